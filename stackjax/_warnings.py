@@ -1,0 +1,2 @@
+class ConvergenceWarning(RuntimeWarning):
+    """A result did not converge; its `status` says why."""

@@ -1,0 +1,1 @@
+"""The game: networks, parameters, dynamics, costs and results. Nothing here solves anything."""

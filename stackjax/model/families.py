@@ -1,0 +1,133 @@
+"""Families of random games."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stackjax.model import random_edges
+from stackjax.model.arrays import one_of, whole_number
+from stackjax.model.blocks import Layout
+from stackjax.model.game import Game
+from stackjax.model.limits import check_sizes
+from stackjax.model.network import Network
+
+NETWORKS = ("paper", "erdos_renyi", "blocks", "small_world", "preferential")
+OPINIONS = ("uniform", "leaning", "polarised")
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomGames:
+    """A family of games: call it with a key to draw one, on the device and under `jit` or `vmap` if wanted.
+
+    Attributes:
+        network: "paper" (each follower listens to `degree` others), or the undirected "erdos_renyi",
+            "blocks", "small_world" or "preferential", whose mean degree is about `degree`.
+        agents: the number of followers.
+        leaders: the number of leaders; their opinions are spread evenly from -1 to 1.
+        opinions: "uniform" on [-1, 1], "leaning" (mean 0.2) or "polarised" (two camps, near ±0.7).
+        reach: the probability that a follower listens to a given leader.
+        blocks, mixing: for "blocks", their number and the share of edges that run between them.
+        rewiring: for "small_world", the probability that an edge is moved.
+    """
+
+    network: str = "paper"
+    agents: int = 96
+    leaders: int = 2
+    opinions: str = "uniform"
+    degree: int = 4
+    reach: float = 0.3
+    blocks: int = 2
+    mixing: float = 0.1
+    rewiring: float = 0.1
+
+    def __post_init__(self) -> None:
+        one_of("network", self.network, NETWORKS)
+        one_of("opinions", self.opinions, OPINIONS)
+        for name, least in (("agents", 2), ("leaders", 1), ("degree", 1), ("blocks", 2)):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        check_sizes(
+            agents=self.agents + self.leaders,
+            leaders=self.leaders,
+            edges=self.agents * (self.degree + self.leaders),
+        )
+        for name in ("reach", "mixing", "rewiring"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise ValueError(f"{name} must lie in [0, 1], got {getattr(self, name)}")
+        room = random_edges.block_span(self.agents, self.blocks if self.network == "blocks" else 1)
+        if self.degree >= room:
+            raise ValueError(
+                f"degree is {self.degree}, but an agent has only {room - 1} possible neighbours; lower it"
+            )
+        if self.degree % 2 and self.network in ("small_world", "preferential"):
+            raise ValueError(f"degree must be even for the {self.network} family, got {self.degree}")
+
+    def __call__(self, key: Array) -> Game:
+        return _draw(self, key)
+
+
+@partial(jax.jit, static_argnums=0)
+def _draw(family: RandomGames, key: Array) -> Game:
+    edge_key, reach_key, opinion_key = jax.random.split(key, 3)
+    size, m = family.agents, family.leaders
+    first, second = _edges(family, edge_key)
+    reached = random_edges.chance(reach_key, (size, m), family.reach)
+    follower, leader = jnp.indices((size, m), jnp.int32).reshape(2, -1)
+    used = jnp.concatenate([first != second, reached.ravel()])
+    network = Network(
+        jnp.where(used, jnp.concatenate([first, follower]), size),
+        jnp.concatenate([second, size + leader]),
+        used.astype(float),
+        size,
+        m,
+        (
+            Layout(width=family.degree) if family.network == "paper" else Layout(spill=len(first)),
+            Layout(dense=True),
+        ),
+    )
+    camps = None
+    if family.network == "blocks":
+        camps = jnp.arange(size) // random_edges.block_span(size, family.blocks) % 2 == 1
+    return Game(network, random_opinions(opinion_key, size, family.opinions, camps), jnp.linspace(-1, 1, m))
+
+
+def _edges(family: RandomGames, key: Array) -> random_edges.Edges:
+    common = (key, family.agents, family.degree)
+    match family.network:
+        case "paper":
+            return random_edges.fixed_out_degree(*common)
+        case "erdos_renyi":
+            edges = random_edges.erdos_renyi(*common)
+        case "blocks":
+            edges = random_edges.stochastic_blocks(*common, family.blocks, family.mixing)
+        case "small_world":
+            edges = random_edges.small_world(*common, family.rewiring)
+        case _:
+            edges = random_edges.preferential_attachment(*common)
+    return random_edges.both_ways(edges)
+
+
+def random_opinions(key: Array, size: int, kind: str, camps: Array | None = None) -> Array:
+    draws = jax.random.uniform(key, (1 if kind == "uniform" else 4, size), jnp.float32).astype(float)
+    if kind == "uniform":
+        return 2 * draws[0] - 1
+    if kind == "leaning":
+        return 2 * jnp.sort(draws, 0)[2] - 1  # the third of four uniforms is Beta(3, 2)
+    return jnp.where(draws[2] < 0.5 if camps is None else camps, 1, -1) * (0.4 + 0.3 * (draws[0] + draws[1]))
+
+
+def key_from(seed: Any) -> Array:
+    if not isinstance(seed, Array) and whole_number("seed", seed, 0) >= 2**32:
+        raise ValueError(f"seed must be below 2**32, got {seed}")
+    return jax.random.key(jnp.uint32(seed), impl="threefry2x32")
+
+
+def paper_game(seed: int = 0) -> Game:
+    """The paper's experiment: 96 followers, two leaders at ±1, 20 steps, Q = 0.1, R = 1 and ε = 1.
+
+    The paper gives neither its network nor x0, so both are drawn from `seed`.
+    """
+    return RandomGames()(key_from(seed))

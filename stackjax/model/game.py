@@ -1,0 +1,163 @@
+"""The game: a network, opinions and costs, as one pytree."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from stackjax.model.arrays import as_real, float_type, on_device, one_of, whole_number
+from stackjax.model.limits import check_sizes
+from stackjax.model.network import Network
+from stackjax.model.validation import check_values
+
+OBJECTIVES = ("collective", "individual")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Game:
+    """An opinion game between N followers and m leaders. Every number but the horizon is a pytree leaf.
+
+    Args:
+        network: who listens to whom.
+        x0: the followers' initial opinions, (N,).
+        v0: the leaders' initial opinions, (m,).
+        horizon: the number of steps, n.
+        Q: the leaders' weight on the followers' distance from the target: a scalar, a diagonal or a matrix.
+        R: the leaders' weight on their own moves, in the same forms; positive definite.
+        epsilon: the followers' weight on their openness; positive.
+        objective: the followers' M: "collective" (11ᵀ), "individual" (I), or a weight like Q.
+        terminal: S11 as a weight like Q, or the tuple (S11, S12, S22).
+        target: the opinion that both sides want.
+        leader_bounds: (low, high) on the leaders' opinions, each a scalar or (m,).
+        bracket: keep each leader on its own side of the target, which is the paper's Assumption 1.
+    """
+
+    network: Network
+    x0: Array
+    v0: Array
+    horizon: int
+    Q: Array
+    R: Array
+    epsilon: Array
+    objective: Any
+    terminal: Any
+    target: Array
+    leader_bounds: tuple[Array, Array] | None
+    bracket: bool
+
+    def __init__(
+        self,
+        network: Network,
+        x0: Any,
+        v0: Any,
+        horizon: int = 20,
+        Q: Any = 0.1,
+        R: Any = 1.0,
+        epsilon: Any = 1.0,
+        objective: Any = "collective",
+        terminal: Any = 0.0,
+        target: Any = 0.0,
+        leader_bounds: Any = None,
+        *,
+        bracket: bool = False,
+    ) -> None:
+        if not isinstance(network, Network):
+            raise ValueError(f"network is a {type(network).__name__}; build one with Network.from_matrix(W)")
+        if network.weights.ndim != 1:
+            raise ValueError("this is a stack of games; change each game before stacking, or use jax.vmap")
+        check_sizes(horizon=whole_number("horizon", horizon))
+        dtype = float_type(network.weights, x0, v0)
+        N, m = network.n_regular, network.n_leaders
+
+        def array(name: str, value: Any, *shapes: tuple[int, ...]) -> Array:
+            value = as_real(name, value)
+            if value.shape not in shapes:
+                raise ValueError(
+                    f"{name} has shape {value.shape}; with {N} followers and {m} leaders it must be "
+                    + " or ".join(str(shape or "a scalar") for shape in shapes)
+                )
+            return on_device(value, dtype)
+
+        def weight(name: str, value: Any, size: int = N) -> Array:
+            return array(name, value, (), (size,), (size, size))
+
+        if isinstance(objective, str):
+            one_of("objective", objective, OBJECTIVES)
+        else:
+            objective = weight("objective (M)", objective)
+        if _is_three_blocks(terminal):
+            terminal = tuple(map(weight, ("terminal S11", "terminal S12", "terminal S22"), terminal))
+        else:
+            terminal = weight("terminal", terminal)
+        if leader_bounds is not None:
+            if isinstance(leader_bounds, str) or not np.iterable(leader_bounds) or len(leader_bounds) != 2:
+                raise ValueError(f"leader_bounds must be a pair (low, high), got {leader_bounds!r}")
+            leader_bounds = tuple(array("leader_bounds", bound, (), (m,)) for bound in leader_bounds)
+        vars(self).update(
+            network=dataclasses.replace(network, weights=on_device(network.weights, dtype)),
+            x0=array("x0", x0, (N,)),
+            v0=array("v0", v0, (m,)),
+            horizon=int(horizon),
+            Q=weight("Q", Q),
+            R=weight("R", R, m),
+            epsilon=array("epsilon", epsilon, ()),
+            objective=objective,
+            terminal=terminal,
+            target=array("target", target, ()),
+            leader_bounds=leader_bounds,
+            bracket=bool(bracket),
+        )
+        check_values(self)
+
+    @property
+    def n_regular(self) -> int:
+        return self.network.n_regular
+
+    @property
+    def n_leaders(self) -> int:
+        return self.network.n_leaders
+
+    def replace(self, **changes: Any) -> "Game":
+        """A copy with other values, checked like a new game. Works on tracers, and on each game of a stack."""
+        if unknown := changes.keys() - vars(self).keys():
+            raise ValueError(f"a game has no {', '.join(sorted(unknown))}; it has {', '.join(vars(self))}")
+        if self.x0.ndim == 2:
+            return jax.vmap(lambda game: game.replace(**changes))(self)
+        return Game(**(vars(self) | changes))
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
+        named = self.objective if isinstance(self.objective, str) else None
+        values = vars(self) | ({"objective": None} if named else {})
+        children = [(jax.tree_util.GetAttrKey(name), values[name]) for name in _CHILDREN]
+        return children, (self.horizon, named, self.bracket)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> "Game":
+        game = object.__new__(cls)  # no checks: leaves may be gradients, batches or placeholders
+        horizon, named, bracket = static
+        vars(game).update(zip(_CHILDREN, children, strict=True), horizon=horizon, bracket=bracket)
+        if named:
+            vars(game)["objective"] = named
+        return game
+
+
+_CHILDREN = tuple(
+    field.name for field in dataclasses.fields(Game) if field.name not in ("horizon", "bracket")
+)
+
+
+def _is_three_blocks(terminal: Any) -> bool:
+    """A tuple of three is the blocks; a list of three numbers is a diagonal."""
+    if not isinstance(terminal, tuple | list) or len(terminal) != 3:
+        return False
+    return isinstance(terminal, tuple) or any(np.ndim(block) == 2 for block in terminal)
+
+
+def require_single(game: Game, caller: str) -> None:
+    if not isinstance(game, Game):
+        raise ValueError(f"{caller} takes a Game, got {type(game).__name__}")
+    if game.x0.ndim != 1:
+        raise ValueError(f"{caller} takes one game, not a stack; use solve_batch or jax.vmap")

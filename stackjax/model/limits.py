@@ -1,0 +1,33 @@
+"""Sizes past which stackjax refuses at once, before it allocates anything."""
+
+import jax
+import psutil
+
+MAX_SIZE = {
+    "agents": 20_000_000,
+    "edges": 200_000_000,
+    "leaders": 5_000,
+    "horizon": 10_000,
+    "games": 2_000_000_000,
+}
+GIB = 2**30
+
+
+def check_sizes(**sizes: int) -> None:
+    for name, size in sizes.items():
+        if size > MAX_SIZE[name]:
+            raise ValueError(f"{name}: {size:,} is past the limit of {MAX_SIZE[name]:,}")
+
+
+def device_memory() -> int:
+    """Bytes of memory on one accelerator, or in the host when JAX runs on the CPU."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return statistics.get("bytes_limit") or psutil.virtual_memory().total
+
+
+def check_memory(what: str, needed: int, mend: str) -> None:
+    if needed > (limit := device_memory()):
+        raise ValueError(
+            f"{what} needs about {needed / GIB:,.1f} GiB, past the limit of {limit / GIB:,.1f} GiB "
+            f"(this device's memory); {mend}"
+        )

@@ -1,0 +1,98 @@
+"""Random graphs with static shapes, so that they can be drawn under `jit` and `vmap`.
+
+Each function returns the two ends of its edge slots. A slot whose ends are equal holds no edge.
+Draws are 32-bit whatever JAX's x64 setting, so a key gives the same graph in either precision.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Edges = tuple[Array, Array]
+
+
+def _below(key: Array, shape: tuple[int, ...], limit: Array | int) -> Array:
+    return jax.random.randint(key, shape, 0, limit, jnp.int32)
+
+
+def chance(key: Array, shape: tuple[int, ...], probability: float) -> Array:
+    return jax.random.uniform(key, shape, jnp.float32) < probability
+
+
+def fixed_out_degree(key: Array, size: int, degree: int) -> Edges:
+    """Arcs from each agent to `degree` distinct others, by Floyd's sampling. In order of agent."""
+    agents, tops = jnp.arange(size, dtype=jnp.int32), jnp.arange(size - 1 - degree, size - 1, dtype=jnp.int32)
+    draws = _below(key, (degree, size), tops[:, None] + 1)
+
+    def choose(index: Array, chosen: Array) -> Array:
+        taken = (chosen == draws[index]).any(0)
+        return chosen.at[index].set(jnp.where(taken, tops[index], draws[index]))
+
+    others = lax.fori_loop(0, degree, choose, jnp.full_like(draws, -1))
+    return jnp.repeat(agents, degree), (others + (others >= agents)).T.ravel()
+
+
+def _scatter(key: Array, size: int, span: int, probability: float) -> Edges:
+    """Join each pair within the same run of `span` agents with the given probability.
+
+    A Poisson number of uniform throws hits each pair independently, in memory linear in the edges.
+    """
+    expected = -math.log1p(-min(probability, 1 - 1e-12)) * size * span / 2
+    slots = math.ceil(expected + 8 * math.sqrt(expected) + 16)  # overflows less than once in 1e14
+    count_key, first_key, second_key = jax.random.split(key, 3)
+    first = _below(first_key, (slots,), size)
+    second = first // span * span + _below(second_key, (slots,), span)
+    thrown = jnp.arange(slots) < jax.random.poisson(count_key, jnp.float32(expected), dtype=jnp.int32)
+    return first, jnp.where(thrown & (second < size), second, first)
+
+
+def erdos_renyi(key: Array, size: int, degree: float) -> Edges:
+    return _scatter(key, size, size, degree / (size - 1))
+
+
+def block_span(size: int, blocks: int) -> int:
+    return -(-size // blocks)
+
+
+def stochastic_blocks(key: Array, size: int, degree: float, blocks: int, mixing: float) -> Edges:
+    """Consecutive blocks, with the share `mixing` of an agent's edges expected to leave its own."""
+    span, (inner_key, outer_key) = block_span(size, blocks), jax.random.split(key)
+    within = _scatter(inner_key, size, span, degree * (1 - mixing) / (span - 1))
+    first, second = _scatter(outer_key, size, size, degree * mixing / (size - span))
+    second = jnp.where(first // span == second // span, first, second)
+    return jnp.concatenate([within[0], first]), jnp.concatenate([within[1], second])
+
+
+def small_world(key: Array, size: int, degree: int, rewiring: float) -> Edges:
+    """Watts and Strogatz's ring, each edge's far end moved at random with probability `rewiring`."""
+    first = jnp.repeat(jnp.arange(size, dtype=jnp.int32), degree // 2)
+    near = jnp.tile(jnp.arange(1, degree // 2 + 1, dtype=jnp.int32), size)
+    coin_key, far_key = jax.random.split(key)
+    offset = jnp.where(
+        chance(coin_key, first.shape, rewiring), 1 + _below(far_key, first.shape, size - 1), near
+    )
+    return first, (first + offset) % size
+
+
+def preferential_attachment(key: Array, size: int, degree: int) -> Edges:
+    """Each newcomer copies `degree` / 2 random ends of earlier edges, and so picks agents by degree."""
+    links = degree // 2
+    first = jnp.repeat(jnp.arange(1, size, dtype=jnp.int32), links)
+    ends = _below(key, first.shape, jnp.maximum(2 * links * (first - 1), 1))
+    # An even end is an edge's newcomer. An odd one is whatever that edge chose: follow it back.
+    ends = lax.while_loop(
+        lambda e: (e % 2 == 1).any(),
+        lambda e: jnp.where(e % 2 == 1, e[e // 2], e),
+        jnp.where(first == 1, -2, ends),
+    )
+    return first, jnp.where(ends < 0, 0, first[ends // 2])
+
+
+def both_ways(edges: Edges) -> Edges:
+    """The arcs of an undirected graph, with a repeated edge kept once."""
+    low, high = lax.sort((jnp.minimum(*edges), jnp.maximum(*edges)), num_keys=2)
+    repeated = ((low == jnp.roll(low, 1)) & (high == jnp.roll(high, 1))).at[0].set(False)
+    high = jnp.where(repeated, low, high)
+    return jnp.concatenate([low, high]), jnp.concatenate([high, low])

@@ -1,0 +1,118 @@
+"""What `simulate`, `solve` and `anticipate` return."""
+
+import dataclasses
+import enum
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stackjax._warnings import ConvergenceWarning
+from stackjax.model.arrays import is_traced
+from stackjax.model.game import Game
+from stackjax.model.problem import Problem, opinion_bounds
+
+
+class Status(enum.IntEnum):
+    """How one step ended. The codes are stored in files, so they never change."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    REPLY_FAILED = 2
+    NOT_FINITE = 3
+    INVALID_INPUT = 4
+
+
+_ADVICE = {
+    Status.MAX_ITER: "the iteration cap was reached; raise max_iter or tol, or use float64 and the default method",
+    Status.REPLY_FAILED: "a player's best reply was not found; use float64, or a larger R or epsilon",
+    Status.NOT_FINITE: "a value became NaN or infinite; rescale the opinions and weights, or use float64",
+    Status.INVALID_INPUT: "the input is invalid; build the game outside jit and vmap to see why",
+}
+
+
+def explain(status: Any) -> str:
+    """The gravest cause of failure among these codes, with what to do about it."""
+    return _ADVICE[Status(int(np.max(status)))]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Path:
+    """One run of a game with N followers, m leaders and n steps. Opinions are on the user's scale."""
+
+    opinions: Array  # (n+1, N)
+    openness: Array  # (n, N)
+    controls: Array  # (n, m)
+    leader_opinions: Array  # (n, m)
+    follower_cost: Array  # (n,)
+    leader_cost: Array
+    target: Array
+    brackets_target: Array  # Assumption 1: at every step the target lay between two leaders
+    left_range: Array  # some leader left the range of everyone's initial opinions
+    status: Array  # (n,) codes of `Status`
+    converged: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution(Path):
+    """A path on which each step is an equilibrium."""
+
+    cost_to_go: Array  # (n,)
+    iterations: Array  # (n,) leader replies computed
+    residual: Array  # (n,) |reply(u) - u|∞ / max(1, |u|∞)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan(Path):
+    """A path whose moves are a local minimum of the leader cost, with the costs that it set out to beat."""
+
+    equilibrium_cost: Array
+    passive_cost: Array
+    iterations: Array  # evaluations of the leader cost
+
+
+def summarise(game: Game, problem: Problem, x_next: Array, y: Array, u: Array, status: Array) -> Path:
+    """Build a path from each step's outcome, measured from the target."""
+    x = jnp.concatenate([problem.x0[None], x_next])
+    follower_cost = jax.vmap(problem.follower_cost)(x_next, y)
+    leader_cost = jax.vmap(problem.running_cost)(x[:-1], u).sum() + problem.terminal_cost(x[-1], y[-1])
+    status = jnp.where(jnp.isfinite(follower_cost + leader_cost) | (status > 0), status, Status.NOT_FINITE)
+    status = jnp.where(problem.valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+
+    v = game.v0 + u
+    initial = jnp.concatenate([game.x0, game.v0])
+    slack = 8 * jnp.finfo(v.dtype).eps * jnp.abs(initial).max()
+    if (bounds := opinion_bounds(game)) is not None:
+        rounding = jax.lax.stop_gradient(jnp.clip(v, *bounds) - v)  # v0 + (low - v0) need not be low
+        v += jnp.where(jnp.abs(rounding) <= slack, rounding, 0)
+    return Path(
+        opinions=jnp.concatenate([game.x0[None], x_next + game.target]),
+        openness=y,
+        controls=u,
+        leader_opinions=v,
+        follower_cost=follower_cost,
+        leader_cost=leader_cost,
+        target=game.target,
+        brackets_target=((v.min(1) <= game.target + slack) & (v.max(1) >= game.target - slack)).all(),
+        left_range=((v < initial.min() - slack) | (v > initial.max() + slack)).any(),
+        status=status,
+        converged=(status == Status.CONVERGED).all(),
+    )
+
+
+def warn_if_failed(path: Path, caller: str) -> None:
+    """Warn about a concrete result that did not converge. A traced one can only carry its status."""
+    if is_traced(path.status) or not (status := np.asarray(path.status)).any():
+        return
+    failed = status if status.ndim == 1 else status.any(-1)
+    unit = "steps" if status.ndim == 1 else "games"
+    where = f"{np.count_nonzero(failed)} of {len(failed)} {unit} (the first has index {np.flatnonzero(failed)[0]})"
+    warnings.warn(
+        f"{caller} did not converge in {where}: {explain(status)}", ConvergenceWarning, stacklevel=3
+    )

@@ -1,0 +1,120 @@
+"""What makes a game's values valid. One set of rules raises on concrete input and flags traced input."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stackjax.model.arrays import is_traced
+
+if TYPE_CHECKING:
+    from stackjax.model.game import Game
+
+# Only the symmetric part of a weight matters, but past this asymmetry the matrix is likely a mistake.
+_ASYMMETRY = 1e-3
+
+# A name, the values, a test of them (given NumPy or jax.numpy first), and what the test asks for.
+Rule = tuple[str, tuple[Any, ...], Callable[..., Any], str]
+
+
+def _finite(xp: Any, value: Any) -> Any:
+    return xp.isfinite(value).all()
+
+
+def _symmetric(xp: Any, weight: Any) -> Any:
+    return xp.abs(weight - weight.T).max() <= _ASYMMETRY * xp.abs(weight).max()
+
+
+def _spectrum(xp: Any, weight: Any) -> Any:
+    return xp.linalg.eigvalsh((weight + weight.T) / 2) if weight.ndim == 2 else weight
+
+
+def _definite(xp: Any, weight: Any) -> Any:
+    spectrum = _spectrum(xp, weight)
+    return spectrum.min() > (np.finfo(weight.dtype).eps * spectrum.max() if weight.ndim == 2 else 0)
+
+
+def _semidefinite(xp: Any, weight: Any) -> Any:
+    spectrum = _spectrum(xp, weight)
+    return spectrum.min() >= -np.sqrt(np.finfo(weight.dtype).eps) * xp.abs(spectrum).max()
+
+
+def _jointly_semidefinite(size: int, xp: Any, *blocks: Any) -> Any:
+    if all(block.ndim < 2 for block in blocks):
+        S11, S12, S22 = blocks
+        radius = xp.hypot((S11 - S22) / 2, S12)
+        return _semidefinite(xp, xp.ravel(xp.stack([(S11 + S22) / 2 - radius, (S11 + S22) / 2 + radius])))
+    S11, S12, S22 = (b if b.ndim == 2 else b * xp.eye(size, dtype=b.dtype) for b in blocks)
+    return _semidefinite(xp, xp.block([[S11, S12], [S12.T, S22]]))
+
+
+def _ordered(xp: Any, low: Any, high: Any) -> Any:
+    return ((low <= high) & (low < np.inf) & (high > -np.inf)).all()
+
+
+def _bracket(xp: Any, v0: Any, target: Any) -> Any:
+    return (v0.min() <= target) & (target <= v0.max())
+
+
+def _reach_own_side(xp: Any, low: Any, high: Any, v0: Any, target: Any) -> Any:
+    return (((v0 < target) | (high >= target)) & ((v0 > target) | (low <= target))).all()
+
+
+def _rules(game: "Game") -> Iterator[Rule]:
+    weights = {"Q": game.Q, "R": game.R}
+    if not isinstance(game.objective, str):
+        weights["objective (M)"] = game.objective
+    blocks = game.terminal if isinstance(game.terminal, tuple) else ()
+    weights |= (
+        {"terminal S11": blocks[0], "terminal S22": blocks[2]} if blocks else {"terminal": game.terminal}
+    )
+    numbers = {"x0": game.x0, "v0": game.v0, "epsilon": game.epsilon, "target": game.target}
+    for name, value in (numbers | weights | ({"terminal S12": blocks[1]} if blocks else {})).items():
+        yield name, (value,), _finite, "be finite, with no NaN or infinity"
+    yield "epsilon", (game.epsilon,), _definite, "be positive"
+    for name, weight in weights.items():
+        if weight.ndim == 2:
+            yield name, (weight,), _symmetric, "be symmetric"
+        if name == "R":
+            yield name, (weight,), _definite, "be positive (as a matrix, positive definite)"
+        else:
+            yield name, (weight,), _semidefinite, "be positive semi-definite, with no negative eigenvalue"
+    if blocks:
+        test = partial(_jointly_semidefinite, game.n_regular)
+        yield "terminal", blocks, test, "make a positive semi-definite [[S11, S12], [S12ᵀ, S22]]"
+    if game.leader_bounds is not None:
+        yield "leader_bounds", game.leader_bounds, _ordered, "be (low, high) with low <= high and no NaN"
+    if game.bracket:
+        yield "v0 and target", (game.v0, game.target), _bracket, "put a leader on each side to use bracket"
+        if game.leader_bounds is not None:
+            values = (*game.leader_bounds, game.v0, game.target)
+            yield "leader_bounds, v0 and target", values, _reach_own_side, "leave room on each leader's side"
+
+
+def check_values(game: "Game") -> None:
+    """Raise on the first broken rule among those whose values are concrete."""
+    for name, values, test, requirement in _rules(game):
+        if not is_traced(values) and not test(np, *map(np.asarray, values)):
+            shown = ", ".join(map(_brief, values))
+            raise ValueError(f"{name} must {requirement}; got {shown}")
+
+
+def _brief(value: Any) -> str:
+    value = np.asarray(value)
+    if value.size > 9 and (bad := np.argwhere(~np.isfinite(value))).size:
+        return f"{value[tuple(bad[0])]} at index {', '.join(map(str, bad[0]))}"
+    return " ".join(np.array2string(value, threshold=9, edgeitems=2, precision=6).split())
+
+
+def is_valid(game: "Game") -> Array:
+    """Whether every rule holds, as an array, for use where nothing can raise."""
+    game = jax.lax.stop_gradient(game)
+    network = game.network
+    sound = (jnp.isfinite(network.weights) & (network.weights >= 0)) | (
+        network.listeners == network.n_regular
+    )
+    return jnp.stack([sound.all(), *(test(jnp, *values) for _, values, test, _ in _rules(game))]).all()
