@@ -1,0 +1,1 @@
+"""Best replies, the equilibrium between them, and its derivatives."""

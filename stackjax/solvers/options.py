@@ -1,0 +1,83 @@
+"""Which solvers run, how closely, and how much memory they take."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stackjax.model.arrays import as_real, is_traced, on_device, one_of, whole_number
+from stackjax.model.game import Game
+from stackjax.model.limits import GIB, check_memory
+
+METHODS = ("auto", "alternating")
+LEADERS = ("auto", "condensed", "matrix_free", "riccati")
+FOLLOWERS = ("auto", "exact", "projected_gradient")
+
+_DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-10}
+_DEFAULT_MAX_ITER = {"auto": 2000, "alternating": 500}
+_MOST_CONDENSED_MOVES = 128
+
+
+class Route(NamedTuple):
+    """The static choices, with every "auto" but the method's resolved."""
+
+    method: str
+    leader: str
+    follower: str
+    matrix_free: bool  # how derivatives invert the leaders' Hessian
+
+
+class Stopping(NamedTuple):
+    tol: Array
+    max_iter: Array
+
+
+def choose_route(game: Game, method: str = "auto", leader: str = "auto", follower: str = "auto") -> Route:
+    """Resolve the options for one game, and refuse a route that cannot serve it."""
+    one_of("method", method, METHODS)
+    one_of("leader", leader, LEADERS)
+    one_of("follower", follower, FOLLOWERS)
+    if leader == "riccati" and (game.leader_bounds is not None or game.bracket):
+        raise ValueError('leader="riccati" cannot honour leader_bounds or bracket; use leader="auto"')
+    general = not isinstance(game.objective, str) and game.objective.ndim == 2
+    if follower == "exact" and general:
+        raise ValueError('follower="exact" has no formula for a full matrix M; use follower="auto"')
+    if follower == "auto":
+        follower = "projected_gradient" if general else "exact"
+
+    moves = game.horizon * game.n_leaders
+    large = moves > _MOST_CONDENSED_MOVES or moves * game.n_regular * game.x0.dtype.itemsize > GIB
+    if leader == "auto":
+        leader = "matrix_free" if large else "condensed"
+    route = Route(method, leader, follower, large if leader == "riccati" else leader == "matrix_free")
+    check_memory(
+        f"a game with {game.n_regular:,} followers, {game.n_leaders:,} leaders and horizon {game.horizon:,} "
+        f"(leader={leader!r}, follower={follower!r})",
+        working_bytes(game, route),
+        'shorten the horizon, or leave leader and follower on "auto"',
+    )
+    return route
+
+
+def working_bytes(game: Game, route: Route) -> int:
+    """A rough bound on the memory that solving one game takes."""
+    size, n, m = game.n_regular, game.horizon, game.n_leaders
+    numbers = 12 * n * size + 8 * game.network.weights.shape[-1]
+    if not route.matrix_free:
+        numbers += 4 * n * (m + 1) * (size + n * (m + 1))
+    squares = (
+        12 * (route.leader == "riccati") + 4 * (route.follower != "exact") + (game.network.storage == "dense")
+    )
+    return (numbers + squares * size**2) * game.x0.dtype.itemsize
+
+
+def choose_stopping(dtype: Any, method: str, tol: Any = None, max_iter: Any = None) -> Stopping:
+    tol = _DEFAULT_TOL[np.dtype(dtype).name] if tol is None else as_real("tol", tol)
+    if np.ndim(tol) or not (is_traced(tol) or 0 < tol < np.inf):
+        raise ValueError(f"tol must be a positive number, got {tol}")
+    if max_iter is None:
+        max_iter = _DEFAULT_MAX_ITER[method]
+    elif not is_traced(max_iter):
+        max_iter = min(whole_number("max_iter", max_iter), np.iinfo(np.int32).max)
+    return Stopping(on_device(tol, dtype), on_device(max_iter, jnp.int32))

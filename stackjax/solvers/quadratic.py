@@ -1,0 +1,115 @@
+"""Exact minimisers of strictly convex quadratics over a box, and their derivatives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stackjax.model.arrays import inner, matmul, max_norm
+from stackjax.solvers.implicit import implicit
+
+Box = tuple[Array, Array]
+
+_PATIENCE = 5
+
+
+class Quadratic(Protocol):
+    """A pytree that stands for a quadratic function of a flat vector."""
+
+    def gradient(self, z: Array) -> Array: ...
+
+    def inverse(self, free: Array | None) -> Callable[..., Array]:
+        """A solver (rhs, error=None) for the Hessian, with the identity in place of rows that are not free.
+
+        An iterative solver may stop once the answer is within `error`; by default it goes to round-off.
+        """
+
+
+class DenseQuadratic(NamedTuple):
+    """½ zᵀ hessian z + linearᵀ z."""
+
+    hessian: Array
+    linear: Array
+
+    def value(self, z: Array) -> Array:
+        return inner(z, self.gradient(z) + self.linear) / 2
+
+    def gradient(self, z: Array) -> Array:
+        return matmul(self.hessian, z) + self.linear
+
+    def inverse(self, free: Array | None) -> Callable[..., Array]:
+        hessian = self.hessian
+        if free is not None:
+            hessian = jnp.where(free[:, None] & free, hessian, jnp.eye(len(free), dtype=hessian.dtype))
+        factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
+        return lambda rhs, error=None: jax.scipy.linalg.cho_solve((factor, True), rhs)
+
+
+def minimise(quadratic: Quadratic, box: Box | None, start: Array, error: Array) -> tuple[Array, Array]:
+    """The minimiser to within `error`, and whether it was found. Not differentiable: see `differentiable`.
+
+    Under bounds this is block principal pivoting: guess which bounds hold, minimise over the other
+    variables, and change every wrong guess. When that stops helping, only the last wrong guess
+    changes, which ends in finitely many steps (Júdice and Pires; Murty).
+    """
+    if box is None and isinstance(quadratic, DenseQuadratic):  # a direct solve has no use for a start
+        return -quadratic.inverse(None)(quadratic.linear), jnp.array(True)
+    if box is None:
+        return start - quadratic.inverse(None)(quadratic.gradient(start), error), jnp.array(True)
+    low, high = box
+    index = jnp.arange(len(start))
+
+    def pivot(state: tuple) -> tuple:
+        z, side, _, fewest, patience, count = state
+        free = side == 0
+        z = _pinned(z, side, box)
+        z -= quadratic.inverse(free)(jnp.where(free, quadratic.gradient(z), 0), error)
+        slack = error + 8 * jnp.finfo(z.dtype).eps * max_norm(z)
+        beyond = jnp.where(z < low - slack, -1, jnp.where(z > high + slack, 1, 0))
+        wrong = jnp.where(free, beyond != 0, (side * quadratic.gradient(z) > 0) & (low < high))
+        n_wrong = wrong.sum(dtype=jnp.int32)
+        patience = jnp.where(n_wrong < fewest, _PATIENCE, patience - 1)
+        change = jnp.where(patience > 0, wrong, index == jnp.max(jnp.where(wrong, index, -1)))
+        return z, jnp.where(change, beyond, side), n_wrong, jnp.minimum(fewest, n_wrong), patience, count + 1
+
+    def unfinished(state: tuple) -> Array:
+        return (state[2] > 0) & (state[-1] < 20 * len(start) + 100)
+
+    side = jnp.where(start <= low, -1, jnp.where(start >= high, 1, 0))
+    many = jnp.int32(len(start) + 1)
+    z, _, n_wrong, *_ = lax.while_loop(unfinished, pivot, (start, side, many, many, _PATIENCE, 0))
+    return jnp.clip(z, low, high), n_wrong == 0
+
+
+def differentiable(quadratic: Quadratic, box: Box | None, z: Array, held: Array | None = None) -> Array:
+    """Give the minimiser `z` its derivatives in the quadratic and the box, with the active bounds fixed.
+
+    A variable that touches a bound without pressing on it counts as free, unless `held` marks it.
+    """
+    z, side = lax.stop_gradient(z), None
+    if box is not None:
+        low, high = lax.stop_gradient(box)
+        slope = lax.stop_gradient(quadratic).gradient(z)
+        tie = (slope == 0) & ((low == high) if held is None else held)
+        side = jnp.where((z <= low) & ((slope > 0) | tie), -1, jnp.where((z >= high) & (slope < 0), 1, 0))
+    return implicit(_stationarity, _inverse_on_face, z, (), (quadratic, box, side))[0]
+
+
+def _pinned(z: Array, side: Array, box: Box) -> Array:
+    return jnp.where(side < 0, box[0], jnp.where(side > 0, box[1], z))
+
+
+def _stationarity(z: Array, _: Any, parameters: Any) -> tuple[Array, tuple]:
+    quadratic, box, side = parameters
+    if box is None:
+        return quadratic.gradient(z), ()
+    pinned = _pinned(z, side, box)  # in the gradient too, which keeps the Jacobian symmetric
+    return jnp.where(side == 0, quadratic.gradient(pinned), z - pinned), ()
+
+
+def _inverse_on_face(operator: Callable[[Array], Array], rhs: Array, parameters: Any) -> Array:
+    quadratic, _, side = lax.stop_gradient(parameters)
+    solve = quadratic.inverse(None if side is None else side == 0)
+    return lax.custom_linear_solve(operator, rhs, lambda _, b: solve(b), symmetric=True)

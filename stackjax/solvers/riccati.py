@@ -1,0 +1,103 @@
+"""The paper's backward recursion, with its slips mended (see docs/model.md)."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stackjax.model.arrays import as_matrix, as_real, float_type, matmul, symmetric, whole_number
+from stackjax.model.problem import Problem
+from stackjax.solvers.shapes import require_shape
+
+Blocks = tuple[Array, Array, Array]
+
+
+class Recursion(NamedTuple):
+    """The best move at time t is -K[t] x - H[t] d, and the cost-to-go is ½ [x; d]ᵀ S[t] [x; d]."""
+
+    K: Array  # (steps, m, N)
+    H: Array  # (steps, m, N)
+    S11: Array  # (steps + 1, N, N), ending with the terminal block
+    S12: Array
+    S22: Array
+
+
+def backward_recursion(A: Any, B: Any, Q: Any, R: Any, steps: int, terminal: Any = 0.0) -> Recursion:
+    """Solve the leaders' problem for x+ = A x + B u + d over `steps` steps, for every x and d at once.
+
+    Q and R are scalars, diagonals or matrices; `terminal` is S11 or the tuple (S11, S12, S22).
+    `steps` is static under `jit`. The gains are NaN unless Bᵀ S11 B + R is positive definite.
+    """
+    A, B = as_real("A", A), as_real("B", B)
+    require_shape("B", B, (None, None))
+    size, m = B.shape
+    require_shape("A", A, (size, size))
+    dtype = float_type(A, B)
+
+    def matrix(name: str, value: Any, size: int) -> Array:
+        weight = jnp.asarray(as_real(name, value), dtype)
+        require_shape(name, weight, (), (size,), (size, size))
+        return as_matrix(weight, size)
+
+    blocks = terminal if isinstance(terminal, tuple) and len(terminal) == 3 else (terminal, 0.0, 0.0)
+    S11, S12, S22 = (matrix("terminal", block, size) for block in blocks)
+    system = (
+        jnp.asarray(A, dtype),
+        jnp.asarray(B, dtype),
+        symmetric(matrix("Q", Q, size)),
+        symmetric(matrix("R", R, m)),
+    )
+    return _recursion(system, (symmetric(S11), S12, symmetric(S22)), whole_number("steps", steps))
+
+
+@partial(jax.jit, static_argnums=2)
+def _recursion(system: tuple[Array, ...], terminal: Blocks, steps: int) -> Recursion:
+    def step(S: Blocks, _: None) -> tuple[Blocks, Any]:
+        gains, S = _step_back(*system, S)
+        return S, (gains, S)
+
+    _, (gains, earlier) = lax.scan(step, terminal, length=steps, reverse=True)
+    return Recursion(
+        *gains, *(jnp.concatenate([S, last[None]]) for S, last in zip(earlier, terminal, strict=True))
+    )
+
+
+def _step_back(A: Array, B: Array, Q: Array, R: Array, S: Blocks) -> tuple[tuple[Array, Array], Blocks]:
+    S11, S12, S22 = S
+    BS = matmul(B.T, S11)
+    factor = jax.scipy.linalg.cho_factor(matmul(BS, B) + R)
+    K = jax.scipy.linalg.cho_solve(factor, matmul(BS, A))
+    H = jax.scipy.linalg.cho_solve(factor, BS + matmul(B.T, S12))
+    F, E = A - matmul(B, K), jnp.eye(len(A), dtype=A.dtype) - matmul(B, H)
+    KR, carried = matmul(K.T, R), matmul(S11, E) + S12
+    return (K, H), (
+        symmetric(matmul(F.T, matmul(S11, F)) + matmul(KR, K) + Q),
+        matmul(F.T, carried) + matmul(KR, H),
+        symmetric(matmul(E.T, carried + S12) + matmul(matmul(H.T, R), H) + S22),
+    )
+
+
+def riccati_plan(problem: Problem, x: Array, y: Array, steps: Array, length: int) -> Array:
+    """The leaders' best moves, (length, m) with the last move first."""
+    (A, B, d), size, m = problem.matrices(y), len(x), len(problem.v0)
+    system = (A, B, as_matrix(problem.Q, size), as_matrix(problem.R, m))
+    zero = jnp.zeros((), x.dtype)
+    terminal = tuple(as_matrix(block, size) for block in (problem.S11, *(problem.S12_S22 or (zero, zero))))
+
+    def backward(index: Array, state: tuple) -> tuple:
+        gains, offsets, S = state
+        (K, H), S = _step_back(*system, S)
+        return gains.at[index].set(K), offsets.at[index].set(matmul(H, d)), S
+
+    empty = jnp.zeros((length, m), x.dtype)
+    start = (jnp.zeros((length, m, size), x.dtype), empty, terminal)
+    gains, offsets, _ = lax.fori_loop(0, steps, backward, start)
+
+    def forward(time: Array, state: tuple) -> tuple:
+        (plan, x), index = state, steps - 1 - time
+        u = -matmul(gains[index], x) - offsets[index]
+        return plan.at[index].set(u), matmul(A, x) + matmul(B, u) + d
+
+    return lax.fori_loop(0, steps, forward, (empty, x))[0]

@@ -1,0 +1,70 @@
+"""`simulate`: the dynamics under moves that the caller chooses."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stackjax.model.arrays import as_real, is_traced, on_device
+from stackjax.model.game import Game, require_single
+from stackjax.model.limits import check_memory
+from stackjax.model.problem import Problem, prepare
+from stackjax.model.results import Path, Status, summarise, warn_if_failed
+from stackjax.solvers.followers import best_openness
+
+
+def simulate(game: Game, controls: Any = 0.0, openness: Any = None) -> Path:
+    """Play the given moves. With fixed openness and no controls this is the Friedkin-Johnsen model.
+
+    Args:
+        controls: the leaders' moves, (n, m), or (m,) or a scalar for every step. They are played as
+            given, whatever the game's bounds.
+        openness: (n, N), (N,) or a scalar, in [0, 1]. If it is None the followers best-respond.
+    """
+    require_single(game, "simulate")
+    size = game.horizon * game.n_regular
+    check_memory(f"a path of {size:,} opinions", 4 * size * game.x0.dtype.itemsize, "shorten the horizon")
+    controls = _per_step("controls", controls, game, game.n_leaders)
+    if openness is not None:
+        openness = _per_step("openness", openness, game, game.n_regular)
+        if not is_traced(openness) and not 0 <= (values := np.asarray(openness)).min() <= values.max() <= 1:
+            raise ValueError(f"openness must lie in [0, 1]; got values from {values.min()} to {values.max()}")
+    path = _simulate(game, controls, openness)
+    warn_if_failed(path, "simulate")
+    return path
+
+
+def _per_step(name: str, value: Any, game: Game, size: int) -> Array:
+    value = as_real(name, value)
+    if value.shape not in ((), (size,), (game.horizon, size)):
+        raise ValueError(
+            f"{name} has shape {value.shape}; it must be {(game.horizon, size)}, {(size,)} or a scalar"
+        )
+    if not is_traced(value) and not np.isfinite(value).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    return on_device(value, game.x0.dtype)
+
+
+@jax.jit
+def _simulate(game: Game, controls: Array, openness: Array | None) -> Path:
+    if openness is not None:
+        openness = jnp.broadcast_to(openness, (game.horizon, game.n_regular))
+    return follow(game, prepare(game), jnp.broadcast_to(controls, (game.horizon, game.n_leaders)), openness)
+
+
+def follow(game: Game, problem: Problem, controls: Array, openness: Array | None = None) -> Path:
+    def step(state: tuple[Array, Array], given: tuple[Array, Array | None]) -> tuple[Any, Any]:
+        (x, last_y), (u, y) = state, given
+        h = problem.pull(x, u)
+        if y is None:
+            y, found = best_openness(problem, h, last_y)
+            status = jnp.where(found, Status.CONVERGED, Status.REPLY_FAILED)
+        else:
+            status = jnp.where(((y >= 0) & (y <= 1)).all(), Status.CONVERGED, Status.INVALID_INPUT)
+        x = problem.x0 + h * y
+        return (x, y), (x, y, status)
+
+    _, (x, y, status) = lax.scan(step, (problem.x0, jnp.zeros_like(problem.x0)), (controls, openness))
+    return summarise(game, problem, x, y, controls, status)

@@ -1,0 +1,74 @@
+"""`verify`: what each side could gain by deviating alone.
+
+It minimises the costs as the model defines them, by L-BFGS from what was played. It shares no
+formula, recursion or factorisation with the solvers that it checks.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stackjax.model.game import Game, require_single
+from stackjax.model.problem import prepare
+from stackjax.model.results import Path
+from stackjax.solvers.lbfgs import descend
+from stackjax.solvers.leaders import PlanCost
+
+_MOST_EVALUATIONS = 20_000
+
+
+class Gains(NamedTuple):
+    """The cost that each side could save at each step, (n,) each. Zero at an equilibrium; NaN if unknown."""
+
+    leaders: Array
+    followers: Array
+
+
+def verify(game: Game, solution: Path) -> Gains:
+    """Check any result of `solve`, `simulate` or `anticipate` against the definition of equilibrium.
+
+    The leaders' gain compares their best plan with the best one that begins with the move they played,
+    both with the followers' openness held. A move outside the bounds gives NaN.
+    """
+    require_single(game, "verify")
+    expected = ((game.horizon, game.n_regular), (game.horizon, game.n_leaders))
+    if (found := (solution.openness.shape, solution.controls.shape)) != expected:
+        raise ValueError(
+            f"solution has openness and controls of shapes {found}, but this game's are {expected}"
+        )
+    played = (solution.opinions[:-1], solution.openness, solution.controls)
+    return _gains(*lax.stop_gradient((game, [jnp.asarray(values, game.x0.dtype) for values in played])))
+
+
+@jax.jit
+def _gains(game: Game, played: list[Array]) -> Gains:
+    problem, (opinions, openness, controls) = prepare(game), played
+    eps = jnp.finfo(opinions.dtype).eps
+
+    def at_step(step: tuple[Array, ...]) -> Gains:
+        x, y, u, steps = step
+        h = problem.pull(x, u)
+
+        def follower_cost(y: Array) -> Array:
+            return problem.follower_cost(problem.x0 + h * y, y)
+
+        reply = descend(follower_cost, y, (jnp.zeros_like(y), jnp.ones_like(y)), eps, _MOST_EVALUATIONS)
+
+        cost = PlanCost(problem, x, y, steps, game.horizon, matrix_free=True)
+        start = jnp.where((jnp.arange(game.horizon) < steps)[:, None], controls[::-1], 0).ravel()
+        box = cost.box() or (jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.inf))
+        first_move = jnp.repeat(jnp.arange(game.horizon) == steps - 1, len(u))
+        low, high = (jnp.where(first_move, start, bound) for bound in box)
+        kept = descend(cost.value, start, (low, high), eps, _MOST_EVALUATIONS)
+        free = descend(cost.value, kept.point, box, eps, _MOST_EVALUATIONS)
+        allowed = jnp.abs(problem.clip(u) - u).max() <= 8 * eps * jnp.maximum(1, jnp.abs(u).max())
+        return Gains(
+            jnp.where(
+                kept.settled & free.settled & allowed, jnp.maximum(kept.value - free.value, 0), jnp.nan
+            ),
+            jnp.where(reply.settled, jnp.maximum(follower_cost(y) - reply.value, 0), jnp.nan),
+        )
+
+    return lax.map(at_step, (opinions - game.target, openness, controls, jnp.arange(game.horizon, 0, -1)))
