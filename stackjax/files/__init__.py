@@ -1,0 +1,1 @@
+"""Reading networks and opinions as people have them, and storing results."""

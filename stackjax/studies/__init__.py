@@ -1,0 +1,1 @@
+"""Questions asked of many solves: sensitivity, tuning and Monte-Carlo studies."""

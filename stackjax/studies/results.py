@@ -1,0 +1,86 @@
+"""A study's results: loading, export and statistics."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from stackjax.files.archives import atomic
+from stackjax.studies.store import Store
+
+BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")
+SWEEPABLE = ("Q", "R", "epsilon", "target")
+QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StudyResults:
+    """One row a game, converged or not. `results["leader_cost"]` is a column."""
+
+    arrays: dict[str, np.ndarray]
+    manifest: dict[str, Any]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.arrays[name]
+
+    def __len__(self) -> int:
+        return len(self["game"])
+
+    @property
+    def unconverged(self) -> int:
+        return int(np.count_nonzero(~self["converged"]))
+
+    @property
+    def outcomes(self) -> list[str]:
+        return [name for name in self.arrays if name not in (*BOOKKEEPING, *SWEEPABLE)]
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.arrays).set_index("game")
+
+    def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        with atomic(Path(path), overwrite) as file:
+            self.to_frame().to_csv(file)
+
+    def summary(self) -> pd.DataFrame:
+        """For each outcome: the mean, its 95% confidence interval, quantiles, and the games left out.
+
+        Games that did not converge, or whose outcome is not finite, are left out and counted. Games of
+        one draw share a network, so the interval counts draws, not games, as independent.
+        """
+        return pd.DataFrame.from_dict(
+            {name: self._statistics(name) for name in self.outcomes}, orient="index"
+        )
+
+    def _statistics(self, name: str) -> dict[str, float]:
+        used = self["converged"] & np.isfinite(self[name])
+        values, draws = self[name][used].astype(float), self["draw"][used]
+        mean, margin, quantiles = np.nan, np.nan, [np.nan] * len(QUANTILES)
+        if len(values):
+            mean, quantiles = values.mean(), list(np.quantile(values, list(QUANTILES.values())))
+        if (count := np.count_nonzero(np.bincount(draws))) > 1:
+            spread = np.sum(np.bincount(draws, values - mean) ** 2) * count / (count - 1)
+            margin = scipy.special.stdtrit(count - 1, 0.975) * np.sqrt(spread) / len(values)
+        statistics = {"mean": mean, "ci_low": mean - margin, "ci_high": mean + margin}
+        return (
+            statistics | dict(zip(QUANTILES, quantiles, strict=True)) | {"left_out": len(self) - len(values)}
+        )
+
+
+def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> StudyResults:
+    """Load a study. Missing or damaged chunks are an error, unless `partial` asks for what there is."""
+    store = Store.open(Path(folder))
+    chunks = [store.read(chunk) for chunk in range(store.n_chunks)]
+    whole = [chunk for chunk in chunks if chunk is not None]
+    if not whole or (len(whole) < len(chunks) and not partial):
+        raise ValueError(
+            f"{len(chunks) - len(whole)} of the {len(chunks)} chunks in {folder} are missing or damaged (the first is "
+            f"{store.path(chunks.index(None)).name}); run the study again to finish it, or load with partial=True"
+        )
+    arrays = {
+        name: np.concatenate([chunk.pop(name) for chunk in whole]) for name in store.manifest["columns"]
+    }
+    return StudyResults(arrays, store.manifest)

@@ -1,0 +1,57 @@
+"""How a study varies a parameter."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """Each of these values in turn. Every combination of a study's grids is played on each network."""
+
+    values: Sequence[float]
+
+    def __post_init__(self) -> None:
+        values = tuple(map(float, self.values))
+        if not values or len(set(values)) < len(values):
+            raise ValueError(f"a grid needs one or more distinct values, got {values}")
+        object.__setattr__(self, "values", values)
+
+
+@dataclasses.dataclass(frozen=True)
+class Uniform:
+    """A value drawn uniformly from [low, high] for each network."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        vars(self).update(low=float(self.low), high=float(self.high))
+        if not -math.inf < self.low < self.high < math.inf:
+            raise ValueError(f"a range needs finite ends with low < high, got {self.low} and {self.high}")
+
+    def draw(self, key: Array) -> Array:
+        return self._at(jax.random.uniform(key, dtype=jnp.float32).astype(float))
+
+    def _at(self, share: Array) -> Array:
+        return self.low + share * (self.high - self.low)
+
+
+@dataclasses.dataclass(frozen=True)
+class LogUniform(Uniform):
+    """A value whose logarithm is drawn uniformly, for each network."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.low <= 0:
+            raise ValueError(f"a log-uniform range needs low > 0, got {self.low}")
+
+    def _at(self, share: Array) -> Array:
+        return self.low * jnp.exp(share * math.log(self.high / self.low))
+
+
+Sweep = Grid | Uniform

@@ -1,0 +1,193 @@
+"""`tune`: the Q, R and ε that give the outcome you want."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from tqdm import tqdm
+
+from stackjax._warnings import ConvergenceWarning
+from stackjax.model.arrays import max_norm, one_of, whole_number
+from stackjax.model.game import Game, require_single
+from stackjax.solvers import lbfgs
+from stackjax.solvers.batch import choose_schedule, map_games, one_game
+from stackjax.solvers.equilibrium import solve
+from stackjax.solvers.options import choose_route
+from stackjax.solvers.quadratic import Box
+from stackjax.studies.coordinates import LogCoordinates, Point
+from stackjax.studies.sensitivity import PARAMETERS, scalar_outcome
+
+_STILL_STEPS = 10
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuned:
+    game: Game  # with the best parameters seen; a stack if a stack was tuned
+    loss: float  # its loss
+    params: dict[str, np.ndarray]  # its tuned parameters
+    losses: np.ndarray  # at each step, starting with the game as given
+    history: dict[str, np.ndarray]  # each tuned parameter at each step
+    left_out: np.ndarray  # (steps, games): those that did not converge, and so did not count
+    reason: str  # "converged", "steps" (they ran out) or "failed" (no game converged)
+    held_Q_scale: bool
+
+
+def tune(
+    game: Game,
+    loss: str | Callable[..., Array],
+    params: Sequence[str] = PARAMETERS,
+    steps: int = 100,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    data: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Tuned:
+    """Minimise `loss(solution)` over some of Q, R and epsilon, for one game or on average over a stack.
+
+    Scaling Q and R together changes no move, so when both are tuned and there is no terminal cost, Q
+    keeps its overall scale (a scalar Q stays as it is) and R moves against it.
+
+    Args:
+        loss: a scalar function of one solution, or the name of one in `stackjax.losses`.
+        steps: the most evaluations of the loss and its gradient.
+        optimizer: any optax optimiser; it steps in the parameters' logarithms. The default is L-BFGS.
+        bounds: (low, high) by parameter name; for a matrix they bound its eigenvalues.
+        data: passed on as `loss(solution, data)`; for a stack, with a leading batch axis.
+        progress: whether to show a bar; by default only on a terminal.
+        options: passed to `solve`.
+    """
+    names = [params] if isinstance(params, str) else list(dict.fromkeys(params))
+    for name in names or [None]:
+        one_of("each of params", name, PARAMETERS)
+    steps = whole_number("steps", steps)
+    batch = _as_batch(game, data)
+    no_terminal = not any(np.any(block) for block in jax.tree.leaves(game.terminal))
+    values = {name: _shared_value(batch[0], name) for name in names}
+    coordinates = LogCoordinates.around(values, bounds or {}, {"Q", "R"} <= set(names) and no_terminal)
+    solver = optax.with_extra_args_support(_lbfgs(coordinates.box()) if optimizer is None else optimizer)
+    evaluate = _mean_loss(batch[0], scalar_outcome("loss", loss), coordinates, options)
+
+    @jax.jit
+    def step(point: Point, state: Any, batch: Any) -> tuple[Any, ...]:
+        value, gradient, left_out = evaluate(point, batch)
+        value_fn = _with_known_gradient(lambda point: evaluate(coordinates.project(point), batch)[:2])
+        change, state = solver.update(gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
+        moved = coordinates.project(jax.tree.map(jnp.add, point, coordinates.without_flat_part(change)))
+        distance = max_norm(ravel_pytree(moved)[0] - ravel_pytree(point)[0])
+        return moved, state, distance, (value, coordinates.values(point), left_out)
+
+    point, records, reason, still = coordinates.start, [], "steps", 0
+    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), solver.init(point))
+    with tqdm(
+        total=steps, desc="tuning", unit="step", disable=None if progress is None else not progress
+    ) as bar:
+        while len(records) < steps and reason == "steps":
+            point, state, distance, record = step(point, state, batch)
+            records.append(jax.device_get(record))
+            value = records[-1][0]
+            bar.set_postfix(loss=f"{value:.6g}", refresh=False)
+            bar.update()
+            still = still + 1 if float(distance) <= np.sqrt(np.finfo(value.dtype).eps) else 0
+            if np.isnan(value) and (optimizer is not None or len(records) == 1):  # L-BFGS backs off by itself
+                reason = "failed"
+            elif still >= _STILL_STEPS:
+                reason = "converged"
+    return _best(game, records, reason, coordinates.hold_Q_scale)
+
+
+def _as_batch(game: Game, data: Any) -> tuple[Game, Any]:
+    if not isinstance(game, Game) or game.x0.ndim != 2:
+        require_single(game, "tune")
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (game, data))
+    if any(np.shape(leaf)[:1] != game.x0.shape[:1] for leaf in jax.tree.leaves(data)):
+        raise ValueError(f"data needs a leading axis with one entry for each of the {len(game.x0)} games")
+    return game, data
+
+
+def _shared_value(games: Game, name: str) -> Array:
+    values = getattr(games, name)
+    if (np.asarray(values) != np.asarray(values)[0]).any():
+        raise ValueError(
+            f"the games differ in {name}, which tuning shares; set one start with games.replace({name}=...)"
+        )
+    return values[0]
+
+
+def _mean_loss(
+    games: Game, loss: Callable[..., Array], coordinates: LogCoordinates, options: dict[str, Any]
+) -> Any:
+    """A function that gives the mean loss and gradient over the games that converge, and who is left out."""
+    example = one_game(games, "tune")
+    schedule = choose_schedule(example, choose_route(example), len(games.x0))
+
+    def one(item: tuple[Game, Any], values: Point) -> tuple[Array, Point, Array]:
+        game, data = item
+
+        def objective(values: Point) -> tuple[Array, Array]:
+            solution = solve(game.replace(**values), **options)
+            return loss(solution) if data is None else loss(solution, data), solution.converged
+
+        # A gradient for each game, because one NaN would spoil the gradient of a sum.
+        (value, converged), gradient = jax.value_and_grad(objective, has_aux=True)(values)
+        sound = converged & jnp.isfinite(value + max_norm(ravel_pytree(gradient)[0]))
+        return *jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), (value, gradient)), sound
+
+    def evaluate(point: Point, batch: Any) -> tuple[Array, Point, Array]:
+        values, pull_back = jax.vjp(coordinates.values, point)
+        losses, gradients, sound = map_games(one, batch, values, schedule)
+        (gradient,) = pull_back(
+            jax.tree.map(lambda leaf: leaf.sum(0) / jnp.maximum(sound.sum(), 1), gradients)
+        )
+        return losses.sum() / sound.sum(), coordinates.without_flat_part(gradient), ~sound
+
+    return evaluate
+
+
+def _with_known_gradient(evaluate: Callable[[Point], tuple[Array, Point]]) -> Callable[[Point], Array]:
+    """The loss as optax's line searches want it: a function that they can differentiate."""
+    function = jax.custom_jvp(lambda point: evaluate(point)[0])
+
+    @function.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value, gradient = evaluate(*primals)
+        return value, jnp.sum(ravel_pytree(gradient)[0] * ravel_pytree(tangents)[0])
+
+    return function
+
+
+def _lbfgs(box: Box) -> optax.GradientTransformationExtraArgs:
+    """L-BFGS as an optax optimiser. It has no learning rate, and ignores the scale of the loss."""
+
+    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        point, unravel = ravel_pytree(params)
+        state = lbfgs.advance(
+            state, point, extra["value"].astype(point.dtype), ravel_pytree(gradient)[0], box, reach=1.5
+        )
+        return unravel(state.proposal(box) - point), state
+
+    return optax.GradientTransformationExtraArgs(lambda params: lbfgs.begin(ravel_pytree(params)[0]), update)
+
+
+def _best(game: Game, records: list[Any], reason: str, held_Q_scale: bool) -> Tuned:
+    losses, history, left_out = jax.tree.map(lambda *leaves: np.stack(leaves), *records)
+    best = int(np.argmin(np.nan_to_num(losses, nan=np.inf)))
+    if left_out.any():
+        warnings.warn(
+            f"tune left out {left_out.any(0).sum()} of {left_out.shape[1]} games, at {left_out.any(1).sum()} of "
+            f"{len(losses)} steps, because they did not converge or gave no finite loss; see left_out",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    params = {name: values[best] for name, values in history.items()}
+    return Tuned(
+        game.replace(**params), float(losses[best]), params, losses, history, left_out, reason, held_Q_scale
+    )
