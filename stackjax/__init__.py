@@ -11,8 +11,9 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from stackjax import plots
     from stackjax._warnings import ConvergenceWarning
-    from stackjax.files.cases import Case, load_game
+    from stackjax.files.cases import Case
     from stackjax.files.graphs import read_graph
+    from stackjax.files.loading import load_game
     from stackjax.files.runs import load_run, save_run
     from stackjax.model.families import RandomGames, paper_game
     from stackjax.model.game import Game
@@ -36,7 +37,8 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "_warnings": ["ConvergenceWarning"],
-    "files.cases": ["Case", "load_game"],
+    "files.cases": ["Case"],
+    "files.loading": ["load_game"],
     "files.graphs": ["read_graph"],
     "files.runs": ["load_run", "save_run"],
     "model.families": ["RandomGames", "paper_game"],

@@ -1,0 +1,3 @@
+from stackjax.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,56 @@
+"""What goes to standard output and standard error, and where results may be written."""
+
+import json
+import math
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TextIO
+
+
+def _write(text: str, stream: TextIO) -> None:
+    """Ids are users' text: escape what would drive the terminal, or what it cannot show."""
+    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def notice(text: str) -> None:
+    _write(text, sys.stderr)
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's own types, with null for NaN and infinity."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def report(args: Namespace, summary: dict[str, Any], lines: Iterable[str]) -> None:
+    _write(json.dumps(plain(summary)) if args.json else "\n".join(lines), sys.stdout)
+
+
+def claim_folder(args: Namespace, names: Iterable[str]) -> Path | None:
+    """The folder for these results, checked before any work is done."""
+    if args.out is None:
+        return None
+    if not args.overwrite and (taken := [name for name in names if (args.out / name).exists()]):
+        raise ValueError(
+            f"{args.out} already holds results ({taken[0]}); choose another folder, or pass --overwrite"
+        )
+    if args.out.exists() and not args.out.is_dir():
+        raise ValueError(f"{args.out} is a file; --out takes a folder")
+    args.out.mkdir(parents=True, exist_ok=True)
+    return args.out
+
+
+def write_json(path: Path, summary: dict[str, Any]) -> None:
+    from stackjax.files.archives import atomic  # imports NumPy, which --help can do without
+
+    with atomic(path) as file:
+        file.write(json.dumps(plain(summary), indent=2).encode() + b"\n")

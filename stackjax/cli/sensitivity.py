@@ -1,0 +1,63 @@
+"""`stackjax sensitivity`."""
+
+from argparse import Namespace
+
+from stackjax import plots
+from stackjax.cli.console import claim_folder, notice, report, write_json
+from stackjax.cli.inputs import announced_case, solver_options
+from stackjax.files.spreadsheets import write_csv
+from stackjax.model.arrays import whole_number
+from stackjax.plots.style import save
+from stackjax.studies.sensitivity import sensitivity
+
+_MOST_BARS = 20
+
+
+def run(args: Namespace) -> bool:
+    top, case = whole_number("--top", args.top), announced_case(args)
+    folder = claim_folder(
+        args, ("summary.json", "agents.csv", "edges.csv", "elasticities.png", "agents.png", "edges.png")
+    )
+    result, ids = (
+        sensitivity(case.game, args.outcome, **solver_options(args)),
+        case.follower_ids + case.leader_ids,
+    )
+    agents = [(ids[agent], slope) for agent, slope in result.top_agents(len(ids) if folder else top)]
+    edges = [
+        (ids[a], ids[b], slope) for a, b, slope in result.top_edges(len(result.edges) if folder else top)
+    ]
+    summary = {
+        "outcome": args.outcome,
+        "value": result.value,
+        "converged": result.converged,
+        "derivatives": result.derivatives,
+        "elasticities": result.elasticities,
+        "agents": [{"id": agent, "derivative": slope} for agent, slope in agents[:top]],
+        "edges": [{"listener": a, "speaker": b, "effect": slope} for a, b, slope in edges[:top]],
+    }
+    lines = [
+        f"{args.outcome} = {result.value:.9g}" + ("" if result.converged else " (NOT converged)"),
+        f"{'parameter':<10}{'derivative':>14}{'elasticity':>14}",
+        *(
+            f"{name:<10}{slope:>14.7g}{result.elasticities[name]:>14.4g}"
+            for name, slope in result.derivatives.items()
+        ),
+        "agents, by the derivative in their initial opinion:",
+        *(
+            f"{slope:>12.4g}  {agent}{' (leader)' * (agent in case.leader_ids)}"
+            for agent, slope in agents[:top]
+        ),
+        "edges, by weight times derivative:",
+        *(f"{slope:>12.4g}  {a} listens to {b}" for a, b, slope in edges[:top]),
+    ]
+    report(args, summary, lines)
+    if folder:
+        write_csv(folder / "agents.csv", ["id", "derivative"], agents)
+        write_csv(folder / "edges.csv", ["listener", "speaker", "effect"], edges)
+        count = min(top, _MOST_BARS)
+        save(folder / "elasticities.png", lambda ax: plots.elasticities(result, ax))
+        save(folder / "agents.png", lambda ax: plots.top_agents(result, ax, ids=ids, count=count))
+        save(folder / "edges.png", lambda ax: plots.top_edges(result, ax, ids=ids, count=count))
+        write_json(folder / "summary.json", summary)
+        notice(f"wrote the full rankings and figures to {folder}")
+    return result.converged

@@ -1,0 +1,83 @@
+"""Figures of a study. Each leaves out the games that did not converge, and says how many."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from stackjax.model.arrays import one_of
+from stackjax.plots.style import BLUE, ORANGE, axes, legend, literal
+
+if TYPE_CHECKING:
+    from stackjax.studies.results import StudyResults
+
+_BINS = 8
+
+
+def _usable(results: "StudyResults", outcome: str) -> tuple[np.ndarray, str]:
+    one_of("outcome", outcome, results.arrays)
+    used = results["converged"] & np.isfinite(results[outcome])
+    return used, f"{used.sum():,} games" + ("" if used.all() else f", {(~used).sum():,} left out")
+
+
+def _levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
+    """Each game's level of a swept parameter: its grid value, or its bin among random draws."""
+    sweeps, values = results.manifest["settings"]["sweeps"], results.arrays.get(name)
+    one_of("the swept parameter", name, sweeps)
+    assert values is not None
+    if sweeps[name]["kind"] == "Grid":
+        centres, level = np.unique(values, return_inverse=True)
+    else:
+        spacing = np.geomspace if sweeps[name]["kind"] == "LogUniform" else np.linspace
+        marks = spacing(sweeps[name]["low"], sweeps[name]["high"], 2 * _BINS + 1)
+        centres, level = marks[1::2], np.digitize(values, marks[2:-1:2])
+    stride = -(-len(centres) // 10)
+    return level, ["" if i % stride else f"{centre:.3g}" for i, centre in enumerate(centres)]
+
+
+def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | None = None) -> Axes:
+    used, count = _usable(results, outcome)
+    ax, values = axes(ax, count, outcome, "games"), results[outcome][used].astype(float)
+    if values.size:
+        constant = np.ptp(values) <= 1e-12 * np.abs(values).max()
+        bins = 1 if constant else int(np.clip(np.sqrt(values.size), 5, 50))
+        ax.hist(np.full_like(values, values[0]) if constant else values, bins=bins, color=BLUE)
+        ax.axvline(values.mean(), color=ORANGE, label=f"mean {values.mean():.4g}")
+        ax.locator_params(axis="x", nbins=6)
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axes | None = None) -> Axes:
+    """An outcome's mean and spread along one swept parameter."""
+    (used, count), (level, labels) = _usable(results, outcome), _levels(results, x)
+    groups = [results[outcome][used & (level == i)].astype(float) for i in range(len(labels))]
+    mean, low, high = np.array(
+        [(g.mean(), *np.quantile(g, [0.05, 0.95])) if g.size else (np.nan,) * 3 for g in groups]
+    ).T
+    ax = axes(ax, count, x, outcome)
+    ax.fill_between(range(len(labels)), low, high, color=BLUE, alpha=0.25, linewidth=0, label="middle 90%")
+    ax.plot(mean, color=ORANGE, marker="o", label="mean")
+    ax.set_xticks(range(len(labels)), labels, fontsize="small")
+    legend(ax)
+    return ax
+
+
+def heat_map(
+    results: "StudyResults", x: str, y: str, outcome: str = "leader_cost", ax: Axes | None = None
+) -> Axes:
+    """An outcome's mean over two swept parameters. A cell with no games is blank."""
+    (used, count), (across, x_labels), (up, y_labels) = (
+        _usable(results, outcome),
+        _levels(results, x),
+        _levels(results, y),
+    )
+    cell, size = (up * len(x_labels) + across)[used], len(x_labels) * len(y_labels)
+    with np.errstate(invalid="ignore"):
+        means = np.bincount(cell, results[outcome][used], size) / np.bincount(cell, minlength=size)
+    ax = axes(ax, count, x, y)
+    image = ax.imshow(means.reshape(len(y_labels), -1), origin="lower", aspect="auto", cmap="viridis")
+    ax.set_xticks(range(len(x_labels)), x_labels, fontsize="small")
+    ax.set_yticks(range(len(y_labels)), y_labels, fontsize="small")
+    literal([ax.figure.colorbar(image, ax=ax, label=f"mean {outcome}").ax.yaxis.label])
+    return ax

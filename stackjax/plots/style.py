@@ -1,0 +1,89 @@
+"""What all figures share."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.ticker import MaxNLocator
+
+from stackjax.files.archives import atomic
+
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#444444"
+PALETTE = (
+    BLUE,
+    ORANGE,
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)  # Okabe and Ito's, safe for colour blindness
+SIZE = (6.8, 4.2)
+
+
+def axes(ax: Axes | None, title: str, xlabel: str, ylabel: str = "") -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt  # only here, as it starts a window system
+
+        _, ax = plt.subplots(figsize=SIZE, layout="constrained")
+    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    literal([ax.title, ax.xaxis.label, ax.yaxis.label])
+    ax.spines[["top", "right"]].set_visible(False)
+    if xlabel.startswith("step"):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    return ax
+
+
+def literal(texts: Iterable[Text]) -> None:
+    """Users' text is never math or TeX."""
+    for text in texts:
+        text.set(parse_math=False, usetex=False)
+
+
+def short(name: Any) -> str:
+    text = " ".join(str(name).split())
+    return text if len(text) <= 28 else f"{text[:27]}…"
+
+
+def legend(ax: Axes) -> None:
+    """Below the axes, where it hides no data."""
+    literal(
+        ax.legend(
+            loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False, fontsize="small"
+        ).get_texts()
+    )
+
+
+def crowd(ax: Axes, series: Any, who: str, mean_label: str = "mean") -> None:
+    """Draw one series a column: each as a line while they are few, and as quantile bands past that."""
+    series = np.asarray(series)
+    steps, count = np.arange(len(series)), series.shape[1]
+    marker = "o" if len(series) == 1 else None
+    if count <= 200:
+        lines = ax.plot(steps, series, color=BLUE, alpha=max(0.25, count**-0.5), linewidth=0.8, marker=marker)
+        lines[0].set_label(f"each of {count:,} {who}")
+    else:
+        for tail, alpha, label in (
+            (0, 0.12, f"all {count:,} {who}"),
+            (0.05, 0.25, "middle 90%"),
+            (0.25, 0.5, "middle 50%"),
+        ):
+            low, high = np.quantile(series, [tail, 1 - tail], axis=1)
+            ax.fill_between(
+                steps, low, high, color=BLUE, alpha=alpha, linewidth=8 if marker else 0, label=label
+            )
+    ax.plot(steps, series.mean(1), color=ORANGE, linewidth=2, marker=marker, label=mean_label)
+
+
+def save(path: Path, *panels: Callable[[Axes], Any], columns: int = 1) -> None:
+    """Draw each panel on its own axes of one PNG, with no display."""
+    columns = min(columns, len(panels))
+    rows, scale = -(-len(panels) // columns), 1 if len(panels) == 1 else 0.8
+    figure = Figure(figsize=(SIZE[0] * columns * scale, SIZE[1] * rows * scale), layout="constrained")
+    for index, panel in enumerate(panels):
+        panel(figure.add_subplot(rows, columns, index + 1))
+    with atomic(path) as file:
+        figure.savefig(file, format="png", dpi=130)
