@@ -1,3 +1,3 @@
-from stackjax.cli import main
+from stackjax.cli import launch
 
-raise SystemExit(main())
+launch()

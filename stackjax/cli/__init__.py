@@ -1,5 +1,6 @@
 """The command line. Exit status: 0, 2 for bad input, 3 where a solve did not converge."""
 
+import gc
 import importlib
 import sys
 import warnings
@@ -29,3 +30,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         notice("stackjax: interrupted; finished files are kept, and a study resumes when it is run again")
         return INTERRUPTED
     return 0 if converged else NOT_CONVERGED
+
+
+def launch() -> None:
+    """The process's entry point."""
+    # Importing and tracing JAX make millions of lasting objects; scanning them is a fifth of start-up.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

@@ -66,7 +66,8 @@ def _inputs(command: argparse.ArgumentParser) -> None:
     add(
         "--edges",
         choices=("undirected", "listens", "influences"),
-        help="a row 'a b' joins the two, or means that a listens to b, or that a influences b (default: what the file says, else undirected)",
+        help="a row 'a b' joins the two, or means that a listens to b, or that a influences b (default: "
+        "what the file says, else undirected)",
     )
     add("--weight", metavar="COLUMN", help="the column or edge attribute of weights, or none")
     add("--nodes", type=Path, metavar="FILE", help="a node table, such as Gephi's, that supplies attributes")

@@ -17,7 +17,7 @@ def configure(args: Namespace) -> None:
 
 
 def _cache_compilations() -> None:
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError):  # without a cache the command is slower, and nothing else
             folder = platformdirs.user_cache_path("stackjax") / "jax"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -28,7 +28,9 @@ def _cache_compilations() -> None:
 
 def _use_every_core() -> None:
     """One solve uses one core, so each core becomes a device, unless the user has set their number."""
-    if jax.config.jax_num_cpu_devices == -1 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+    if jax.config.values["jax_num_cpu_devices"] == -1 and "device_count" not in os.environ.get(
+        "XLA_FLAGS", ""
+    ):
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         with contextlib.suppress(RuntimeError):  # too late, if a program that already uses JAX calls main()
             jax.config.update("jax_num_cpu_devices", cores or 1)

@@ -25,10 +25,10 @@ _FIGURES = ("leader_opinions.png", "cost_to_go.png", "openness.png", "opinions.p
 def run(args: Namespace) -> bool:
     case = announced_case(args)
     game, folder = case.game, claim_folder(args, ("run.npz", "summary.json", *_TABLES, *_FIGURES))
-    equilibrium = solve(
-        game, leader=args.leader_solver, follower=args.follower_solver, **solver_options(args)
-    )
-    passive = simulate(game)
+    options = solver_options(args) | {"leader": args.leader_solver, "follower": args.follower_solver}
+    # One program, as the two share their preparation and compiling is most of the wait.
+    equilibrium, passive_cost = jax.jit(lambda g: (solve(g, **options), simulate(g).leader_cost))(game)
+    results.warn_if_failed(equilibrium, "solve")
     equilibrium, played = jax.device_get((equilibrium, anticipate(game) if args.anticipate else equilibrium))
     summary = {
         "n_regular": game.n_regular,
@@ -42,7 +42,7 @@ def run(args: Namespace) -> bool:
         "anticipated": args.anticipate,
         "leader_cost": played.leader_cost,
         "equilibrium_cost": equilibrium.leader_cost,
-        "passive_cost": float(passive.leader_cost),
+        "passive_cost": float(passive_cost),
         "mean_initial": played.opinions[0].mean(),
         "mean_final": played.opinions[-1].mean(),
         "brackets_target": played.brackets_target,
@@ -52,7 +52,8 @@ def run(args: Namespace) -> bool:
     if played.left_range:
         low, high = (extreme(np.concatenate([game.x0, game.v0])) for extreme in (np.min, np.max))
         notice(
-            f"note: a leader left the range of the initial opinions; --bounds {low:g} {high:g} keeps them in it"
+            "note: a leader left the range of the initial opinions; "
+            f"--bounds {low:g} {high:g} keeps them in it"
         )
     if folder:
         _write(folder, case, played, equilibrium, game_parameters(args))
@@ -66,12 +67,13 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
         **summary
     )
     yield "mean opinion   {mean_initial:.9g} at first, {mean_final:.9g} at the end".format(**summary)
-    anticipating = "{leader_cost:.9g} anticipating (a local optimum), " if summary["anticipated"] else ""
-    yield f"leader cost    {anticipating}{{equilibrium_cost:.9g}} in equilibrium, {{passive_cost:.9g}} doing nothing".format(
-        **summary
-    )
+    costs = "{equilibrium_cost:.9g} in equilibrium, {passive_cost:.9g} doing nothing"
+    if summary["anticipated"]:
+        costs = "{leader_cost:.9g} anticipating (a local optimum), " + costs
+    yield "leader cost    " + costs.format(**summary)
     verdict = "yes" if summary["converged"] else "NO, so do not rely on these figures"
-    yield f"converged      {verdict} ({summary['iterations']:,} leader replies, largest residual {summary['residual']:.1e})"
+    effort = "{iterations:,} leader replies, largest residual {residual:.1e}".format(**summary)
+    yield f"converged      {verdict} ({effort})"
     if summary["brackets_target"]:
         yield "Assumption 1   held: the leaders bracket the target at every step"
     else:

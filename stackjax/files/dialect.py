@@ -84,7 +84,8 @@ def sniff(
         header = names if _used(names) == columns and is_header(names) else None
     elif header is not None and not is_header(header):
         notes.append(
-            f"line {line_at(text, sample[start - 1].start())} of {path.name} was read as a header: {', '.join(header)[:60]}"
+            f"line {line_at(text, sample[start - 1].start())} of {path.name} was read as a header: "
+            f"{', '.join(header)[:60]}"
         )
     if header is not None:
         columns = _used(header)

@@ -48,7 +48,8 @@ def from_table(table: Table, weight: str | int | None, notes: list[str]) -> List
     konect = _KONECT.match(table.comments[0]) if table.comments else None
     if konect and konect[1] == "bip":
         raise ValueError(
-            f"{table.name} is bipartite ('% bip'), so its two columns count different things; give a network of agents"
+            f"{table.name} is bipartite ('% bip'), so its two columns count different things; "
+            "give a network of agents"
         )
     tail, head, kind = table.find(_TAILS), table.find(_HEADS), table.find(["type", "directed"])
     named = table.find(WEIGHT_NAMES) if weight is None else None if weight == "none" else table.choose(weight)
@@ -58,8 +59,10 @@ def from_table(table: Table, weight: str | int | None, notes: list[str]) -> List
             rest = [i for i in rest if word(table.header[i]) not in ("", "id")]
         if len(rest) < 2 or (len(rest) > 2 + (named is None) and not konect and weight is None):
             raise ValueError(
-                f"{table.name} has {len(table.columns)} columns and no header that says which is which; add one "
-                "(source, target, weight), or pass --weight COLUMN or --weight none if the first two are the ends"
+                f"{table.name} has {len(table.columns)} columns and no header that says which is which; "
+                "add one "
+                "(source, target, weight), or pass --weight COLUMN or --weight none if the first two "
+                "are the ends"
             )
         tail, head = rest[:2]
         if named is None and weight is None and len(rest) > 2 and not (konect and konect[2] == "unweighted"):
@@ -81,7 +84,8 @@ def from_table(table: Table, weight: str | int | None, notes: list[str]) -> List
         and not np.isin([tails[1:], heads[1:]], [tails[0], heads[0]]).any()
     ):
         notes.append(
-            f"line {table.lines[0]} was read as an edge; if it is a header, call its columns source and target"
+            f"line {table.lines[0]} was read as an edge; if it is a header, "
+            "call its columns source and target"
         )
     directed = konect[1] == "asym" if konect else _stated_direction(table, kind)
     return Listing(ids, tails, heads, weights, directed, ordered=False)
@@ -93,7 +97,8 @@ def _unnamed_weight(table: Table, column: int, konect: bool, notes: list[str]) -
         if _TIMESTAMPS[0] < values.min() <= values.max() < _TIMESTAMPS[1]:
             raise table.error(
                 0,
-                f"{table.title(column)} could hold weights or times; pass --weight {column + 1} or --weight none",
+                f"{table.title(column)} could hold weights or times; "
+                f"pass --weight {column + 1} or --weight none",
             )
         notes.append(f"{table.title(column)} was read as weights")
     return column

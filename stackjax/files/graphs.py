@@ -45,7 +45,7 @@ class Graph:
 
     @functools.cached_property
     def _positions(self) -> dict[str, int]:
-        """Each id's index. A file's other name for a node counts too, where it cannot be confused with an id."""
+        """Each id's index. A node's other name counts too, where it cannot be taken for an id."""
         positions = {name: i for i, name in enumerate(self.ids)}
         for key in ("id", "label"):
             aliases = {str(alias): positions[name] for name, alias in self.attributes.get(key, {}).items()}
@@ -76,7 +76,8 @@ class Graph:
         return dataclasses.replace(self, ids=ids, matrix=matrix)
 
     def describe(self) -> str:
-        kind = f"{'directed' if self.directed else 'undirected'}, {'weighted' if self.weighted else 'unweighted'}"
+        kind = "directed" if self.directed else "undirected"
+        kind += ", weighted" if self.weighted else ", unweighted"
         return (
             f"{len(self.ids):,} nodes, {self.n_edges:,} {'arcs' if self.directed else 'edges'} ({kind}); "
             f"repeats merged: {self.repeats:,}, self loops: {self.self_loops:,}, isolated: {self.isolated:,}"
@@ -131,13 +132,15 @@ def _check(listing: Listing, name: str) -> None:
     check_sizes(agents=len(listing.ids), edges=len(listing.tails))
     if listing.ordered and len(set(listing.ids)) < len(listing.ids):
         raise ValueError(
-            f"{name} has two nodes that both read {Counter(listing.ids).most_common(1)[0][0]!r} as text; rename one"
+            f"{name} has two nodes that both read {Counter(listing.ids).most_common(1)[0][0]!r} as text; "
+            "rename one"
         )
     if listing.weights is not None and (bad := ~np.isfinite(listing.weights) | (listing.weights < 0)).any():
         row = int(bad.argmax())
         edge = f"{listing.ids[listing.tails[row]]!r} → {listing.ids[listing.heads[row]]!r}"
         raise ValueError(
-            f"{name}: the edge {edge} has weight {listing.weights[row]}; weights must be finite and not negative"
+            f"{name}: the edge {edge} has weight {listing.weights[row]}; "
+            "weights must be finite and not negative"
         )
 
 
@@ -145,7 +148,8 @@ def _direction(stated: bool | np.ndarray | None, edges: str | None, notes: list[
     if stated is None:
         if edges is None:
             notes.append(
-                "no direction is stated, so edges run both ways; --edges listens or influences makes them arcs"
+                "no direction is stated, so edges run both ways; "
+                "--edges listens or influences makes them arcs"
             )
         return edges in ("listens", "influences")
     if edges == "undirected" and np.any(stated):
@@ -213,7 +217,8 @@ def match_ids(graph: Graph, names: list[str], source: str, what: str) -> tuple[G
     if missing := [name for i, name in enumerate(graph.ids) if i not in known]:
         strangers = f", and it has {some(extra)}, which the network does not" if extra else ""
         raise ValueError(
-            f"{source} has no {what} for {len(missing):,} of the network's nodes ({some(missing)}){strangers}; "
+            f"{source} has no {what} for {len(missing):,} of the network's nodes "
+            f"({some(missing)}){strangers}; "
             + (_counting_hint(graph.ids, names) or "ids must match as text, and every node needs one")
         )
     ids = [name if (i := graph.index(name)) is None else graph.ids[i] for name in names]

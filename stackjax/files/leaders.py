@@ -21,7 +21,8 @@ def choose_leaders(graph: Graph, opinions: np.ndarray | None, target: float, rul
         leaders = np.flatnonzero(np.diff(graph.matrix.indptr) == 0).tolist()
         if not leaders:
             raise ValueError(
-                "no leaders: every agent listens to someone, so 'sources' finds none; name them, or use 'auto'"
+                "no leaders: every agent listens to someone, so 'sources' finds none; name them, "
+                "or use 'auto'"
             )
     elif isinstance(rule, Mapping):
         leaders = sorted(
@@ -49,7 +50,8 @@ def _most_heard(graph: Graph, opinions: np.ndarray, target: float) -> list[int]:
     for side, members in sides.items():
         if not members.any():
             raise ValueError(
-                f"no agent stands {side} the target {target:g}, so 'auto' finds no leader there: opinions run from "
+                f"no agent stands {side} the target {target:g}, so 'auto' finds no leader there: "
+                "opinions run from "
                 f"{opinions.min():g} to {opinions.max():g}; set --target between those, or name the leaders"
             )
     return [int(np.argmax(np.where(members, listeners, -1))) for members in sides.values()]
@@ -58,7 +60,8 @@ def _most_heard(graph: Graph, opinions: np.ndarray, target: float) -> list[int]:
 def _by_attribute(graph: Graph, name: str, wanted: Any) -> list[int]:
     if (attribute := graph.attribute(name)) is None:
         raise ValueError(
-            f"there is no node attribute {name!r}; the network has {some(list(graph.attributes), 10) or 'none'}"
+            f"there is no node attribute {name!r}; "
+            f"the network has {some(list(graph.attributes), 10) or 'none'}"
         )
     accepted = ("true", "1", "yes") if wanted is True else (as_id(wanted).strip().casefold(),)
     leaders = [

@@ -130,7 +130,8 @@ def _check_xml(path: Path, text: str) -> str:
 
     def entity(*_: Any) -> None:
         raise ValueError(
-            f"{path}, line {parser.CurrentLineNumber}: XML entities can expand without limit, and are not read"
+            f"{path}, line {parser.CurrentLineNumber}: XML entities can expand without limit, "
+            "and are not read"
         )
 
     parser.StartElementHandler, parser.EntityDeclHandler = start, entity

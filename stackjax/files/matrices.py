@@ -25,7 +25,7 @@ _USUAL_NAMES = ("a", "adj", "adjacency", "w", "network", "graph")
 def from_matrix(
     matrix: Any, name: str, notes: list[str], first_id: int = 0, directed: bool | None = None
 ) -> Listing:
-    """Entry [a, b] is the arc a → b. A symmetric matrix is undirected; two or three columns are an edge list."""
+    """Entry [a, b] is the arc a → b. Symmetric means undirected; two or three columns list edges."""
     shape = matrix.shape
     if not scipy.sparse.issparse(matrix) and len(shape) == 2 and shape[0] != shape[1] and shape[1] in (2, 3):
         return from_table(frame_table(pd.DataFrame(matrix), name), None, notes)
@@ -126,7 +126,8 @@ def _from_variables(
         choices = [name for name in square if short[name].lower() in _USUAL_NAMES] or square or tables
     if len(choices) != 1:
         raise ValueError(
-            f"{path} holds {some(list(variables), 10) or 'no arrays'}; name the network's matrix with --variable"
+            f"{path} holds {some(list(variables), 10) or 'no arrays'}; "
+            "name the network's matrix with --variable"
         )
     if len(tables) > 1:
         notes.append(f"the network is the variable {choices[0]}")

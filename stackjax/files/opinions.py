@@ -94,7 +94,8 @@ def _as_table(graph: Graph, source: Any, column: str | int | None, encoding: str
         name, source = str(path), arrays.get(str(column), next(iter(arrays.values())))
     if np.squeeze(source).shape != (len(graph.ids),):
         raise ValueError(
-            f"{name} have shape {np.shape(source)}; give one for each of the {len(graph.ids):,} nodes, in order"
+            f"{name} have shape {np.shape(source)}; give one for each of the {len(graph.ids):,} nodes, "
+            "in order"
         )
     return _pairs(name, graph.ids, np.ravel(source).tolist())
 

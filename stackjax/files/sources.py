@@ -40,7 +40,8 @@ def read_listing(
             source if scipy.sparse.issparse(source) else np.asarray(source), "the array", notes
         )
     raise ValueError(
-        f"the network is a {type(source).__name__}; give a path, a networkx graph, a matrix or a frame of edges"
+        f"the network is a {type(source).__name__}; give a path, a networkx graph, "
+        "a matrix or a frame of edges"
     )
 
 

@@ -13,7 +13,7 @@ _FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)'*(\s*[=+\-@＝＋－＠]|[\t\r\n])")
 
 
 def _inert(text: str) -> str:
-    """Text that would run gets an apostrophe; so does such text behind apostrophes, which keeps ids distinct."""
+    """Text that would run gets an apostrophe, even behind other apostrophes, which keeps ids distinct."""
     return f"'{text}" if _FORMULA.match(text) else text
 
 

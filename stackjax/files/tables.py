@@ -114,7 +114,8 @@ class Table:
             row = np.argmax(codes == texts.index(grouped[0]))
             raise self.error(
                 row,
-                f"in {grouped[0]!r} the {mark!r} could mark decimals or thousands; write it without separators, or add a trailing 0",
+                f"in {grouped[0]!r} the {mark!r} could mark decimals or thousands; "
+                "write it without separators, or add a trailing 0",
             )
         return [_to_float(text) for text in texts]
 
@@ -163,7 +164,8 @@ def read_table(
 
 
 def _too_many(dialect: Dialect) -> str:
-    return f"this row has more than the {dialect.columns} cells of the others; put quotes round a cell that holds {dialect.delimiter!r}"
+    mend = f"put quotes round a cell that holds {dialect.delimiter!r}"
+    return f"this row has more than the {dialect.columns} cells of the others; {mend}"
 
 
 def _parse_csv(data: bytes, dialect: Dialect, width: int, dtype: Any) -> list[np.ndarray]:

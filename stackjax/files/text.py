@@ -67,7 +67,8 @@ def decode(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> s
         mixed = not data[: error.start].isascii()  # some of it was valid UTF-8
         if encoding or mixed or "\ufffd" in text:
             raise ValueError(
-                f"{path}, line {line}: this is not {encoding or 'utf-8'} text; name its code page with --encoding"
+                f"{path}, line {line}: this is not {encoding or 'utf-8'} text; "
+                "name its code page with --encoding"
             ) from None
         notes.append(
             f"{path.name} is not UTF-8 (line {line}) and was read as Windows-1252; --encoding names another"

@@ -75,7 +75,9 @@ def float_type(*values: Any) -> np.dtype:
 def on_device(value: Any, dtype: Any) -> Array:
     """A strongly typed array, so that `1`, `1.0` and `np.float64(1)` share one compilation."""
     if isinstance(value, Array):
-        return jnp.asarray(value, dtype)
+        return (
+            value if value.dtype == dtype and not jax.typeof(value).weak_type else jnp.asarray(value, dtype)
+        )
     with np.errstate(over="ignore"):  # the checks that follow report the infinity
         return jax.device_put(np.array(value, dtype))
 

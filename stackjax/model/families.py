@@ -2,10 +2,10 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stackjax.model import random_edges
@@ -119,15 +119,22 @@ def random_opinions(key: Array, size: int, kind: str, camps: Array | None = None
     return jnp.where(draws[2] < 0.5 if camps is None else camps, 1, -1) * (0.4 + 0.3 * (draws[0] + draws[1]))
 
 
-def key_from(seed: Any) -> Array:
-    if not isinstance(seed, Array) and whole_number("seed", seed, 0) >= 2**32:
+def key_from(seed: int) -> Array:
+    if whole_number("seed", seed, 0) >= 2**32:
         raise ValueError(f"seed must be below 2**32, got {seed}")
-    return jax.random.key(jnp.uint32(seed), impl="threefry2x32")
+    return jax.random.key(np.uint32(seed), impl="threefry2x32")
 
 
 def paper_game(seed: int = 0) -> Game:
     """The paper's experiment: 96 followers, two leaders at ±1, 20 steps, Q = 0.1, R = 1 and ε = 1.
 
-    The paper gives neither its network nor x0, so both are drawn from `seed`.
+    The paper gives neither its network nor x0, so both are drawn from `seed`, as `RandomGames()` would
+    draw them but on the host: one small game is not worth a compilation.
     """
-    return RandomGames()(key_from(seed))
+    family, rng = RandomGames(), np.random.default_rng(whole_number("seed", seed, 0))
+    size = family.agents
+    W = np.zeros((size, size + family.leaders))
+    for agent in range(size):
+        W[agent, (agent + 1 + rng.choice(size - 1, family.degree, replace=False)) % size] = 1
+    W[:, size:] = rng.random((size, family.leaders)) < family.reach
+    return Game(Network.from_matrix(W), rng.uniform(-1, 1, size), [-1, 1])

@@ -93,7 +93,11 @@ class Game:
         else:
             terminal = weight("terminal", terminal)
         if leader_bounds is not None:
-            if isinstance(leader_bounds, str) or not np.iterable(leader_bounds) or len(leader_bounds) != 2:
+            if (
+                isinstance(leader_bounds, str)
+                or not np.iterable(leader_bounds)
+                or len(list(leader_bounds)) != 2
+            ):
                 raise ValueError(f"leader_bounds must be a pair (low, high), got {leader_bounds!r}")
             leader_bounds = tuple(array("leader_bounds", bound, (), (m,)) for bound in leader_bounds)
         vars(self).update(
@@ -121,7 +125,7 @@ class Game:
         return self.network.n_leaders
 
     def replace(self, **changes: Any) -> "Game":
-        """A copy with other values, checked like a new game. Works on tracers, and on each game of a stack."""
+        """A copy with other values, checked like a new game. Works on tracers and on stacks."""
         if unknown := changes.keys() - vars(self).keys():
             raise ValueError(f"a game has no {', '.join(sorted(unknown))}; it has {', '.join(vars(self))}")
         if self.x0.ndim == 2:

@@ -109,8 +109,10 @@ class Network:
             )
         if not is_traced((self.listeners, weights)):
             used = np.asarray(self.listeners) < self.n_regular
-            edges = (np.asarray(column)[used] for column in (self.listeners, self.speakers, weights))
-            _check_weights(*edges, self.weights.dtype)  # type: ignore[call-arg]
+            listeners, speakers, given = (
+                np.asarray(a)[used] for a in (self.listeners, self.speakers, weights)
+            )
+            _check_weights(listeners, speakers, given, self.weights.dtype)
         return dataclasses.replace(self, weights=on_device(weights, self.weights.dtype))
 
     def to_scipy(self) -> scipy.sparse.csr_array:

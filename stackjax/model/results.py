@@ -27,7 +27,8 @@ class Status(enum.IntEnum):
 
 
 _ADVICE = {
-    Status.MAX_ITER: "the iteration cap was reached; raise max_iter or tol, or use float64 and the default method",
+    Status.MAX_ITER: "the iteration cap was reached; raise max_iter or tol, "
+    "or use float64 and the default method",
     Status.REPLY_FAILED: "a player's best reply was not found; use float64, or a larger R or epsilon",
     Status.NOT_FINITE: "a value became NaN or infinite; rescale the opinions and weights, or use float64",
     Status.INVALID_INPUT: "the input is invalid; build the game outside jit and vmap to see why",
@@ -110,9 +111,9 @@ def warn_if_failed(path: Path, caller: str) -> None:
     """Warn about a concrete result that did not converge. A traced one can only carry its status."""
     if is_traced(path.status) or not (status := np.asarray(path.status)).any():
         return
-    failed = status if status.ndim == 1 else status.any(-1)
+    failed = np.flatnonzero(status if status.ndim == 1 else status.any(-1))
     unit = "steps" if status.ndim == 1 else "games"
-    where = f"{np.count_nonzero(failed)} of {len(failed)} {unit} (the first has index {np.flatnonzero(failed)[0]})"
+    where = f"{len(failed)} of {len(status)} {unit} (the first has index {failed[0]})"
     warnings.warn(
         f"{caller} did not converge in {where}: {explain(status)}", ConvergenceWarning, stacklevel=3
     )

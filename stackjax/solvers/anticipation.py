@@ -52,7 +52,7 @@ def _anticipate(game: Game, stopping: Stopping, stage_stopping: Stopping, route:
     low, high = (
         jnp.full(shape, bound, starts.dtype).ravel() for bound in problem.bounds or (-jnp.inf, jnp.inf)
     )
-    best = descend(cost, jnp.where(equilibrium_cost <= passive_cost, *starts), (low, high), *stopping)
+    best = descend(cost, starts[jnp.where(equilibrium_cost <= passive_cost, 0, 1)], (low, high), *stopping)
 
     path = follow(game, problem, best.point.reshape(shape))
     status = jnp.maximum(

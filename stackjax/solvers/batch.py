@@ -81,7 +81,7 @@ def choose_schedule(game: Game, route: Route, count: int, chunk_size: int | None
 
 
 def map_games(function: Callable[[Any, Any], Any], batch: Any, shared: Any, schedule: Schedule) -> Any:
-    """`function(item, shared)` for each item of `batch`, as one program. `shared` is never copied per item."""
+    """`function(item, shared)` for each item of `batch`, as one program. `shared` is never copied."""
     count, (devices, width) = len(jax.tree.leaves(batch)[0]), schedule
     if padding := -count % (devices * width):
         batch = jax.tree.map(lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, 0)]), batch)

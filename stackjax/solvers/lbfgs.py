@@ -5,7 +5,7 @@ across one, and the curvature that it learns there leads along the crease (Lewis
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -108,7 +108,7 @@ class Minimum(NamedTuple):
 
 
 def descend(
-    function: Callable[[Array], Array], start: Array, box: Box, tol: Array, max_iter: Array | int
+    function: Callable[[Array], Array], start: Array, box: Box, tol: Any, max_iter: Array | int
 ) -> Minimum:
     """The best point seen, never worse than `start`. It has settled once a long run of evaluations
     gains less than `tol` of the value: a gradient test would never pass at a kink."""

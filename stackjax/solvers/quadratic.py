@@ -47,7 +47,7 @@ class DenseQuadratic(NamedTuple):
         return lambda rhs, error=None: jax.scipy.linalg.cho_solve((factor, True), rhs)
 
 
-def minimise(quadratic: Quadratic, box: Box | None, start: Array, error: Array) -> tuple[Array, Array]:
+def minimise(quadratic: Quadratic, box: Box | None, start: Array, error: Any) -> tuple[Array, Array]:
     """The minimiser to within `error`, and whether it was found. Not differentiable: see `differentiable`.
 
     Under bounds this is block principal pivoting: guess which bounds hold, minimise over the other

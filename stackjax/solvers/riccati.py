@@ -53,7 +53,7 @@ def backward_recursion(A: Any, B: Any, Q: Any, R: Any, steps: int, terminal: Any
 
 
 @partial(jax.jit, static_argnums=2)
-def _recursion(system: tuple[Array, ...], terminal: Blocks, steps: int) -> Recursion:
+def _recursion(system: tuple[Array, Array, Array, Array], terminal: Blocks, steps: int) -> Recursion:
     def step(S: Blocks, _: None) -> tuple[Blocks, Any]:
         gains, S = _step_back(*system, S)
         return S, (gains, S)

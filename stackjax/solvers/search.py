@@ -18,7 +18,7 @@ _AIMED_ERROR = 0.3
 
 class Search(NamedTuple):
     trial: Trial
-    count: Array
+    attempts: Array
 
 
 def _untried(u: Array, warm: Replies) -> Search:
@@ -28,7 +28,7 @@ def _untried(u: Array, warm: Replies) -> Search:
 
 def _goes_on(search: Search, stopping: Stopping) -> Array:
     residual = search.trial.residual
-    return (residual > stopping.tol) & jnp.isfinite(residual) & (search.count < stopping.max_iter)
+    return (residual > stopping.tol) & jnp.isfinite(residual) & (search.attempts < stopping.max_iter)
 
 
 def alternate(stage: Stage, u: Array, warm: Replies, stopping: Stopping) -> Search:
@@ -79,4 +79,4 @@ def accelerate(
 
     start = (_untried(u, warm), slope, jnp.zeros((), u.dtype))
     search, slope, _ = lax.while_loop(lambda state: _goes_on(state[0], stopping), step, start)
-    return search, jnp.where(search.count <= _EASY_REPLIES, slope, fresh)
+    return search, jnp.where(search.attempts <= _EASY_REPLIES, slope, fresh)

@@ -1,4 +1,4 @@
-"""One time step: the two best replies joined into a map of the leaders' move, and its fixed-point condition."""
+"""One time step: the two best replies as a map of the leaders' move, and its fixed-point condition."""
 
 import dataclasses
 from typing import NamedTuple
@@ -44,7 +44,7 @@ class Stage:
         return PlanCost(self.problem, self.x, y, self.steps, horizon, self.route.matrix_free)
 
     def attempt(self, u: Array, warm: Replies, tol: Array) -> Trial:
-        """Reply to the nearest move within bounds. The gap is from `u` itself, so a search can ignore them."""
+        """Reply to the nearest move within bounds. The gap is from `u` itself, so searches ignore them."""
         move = self.problem.clip(u)
         scale = jnp.maximum(1, max_norm(move))
         y, y_found = best_openness(self.problem, self.problem.pull(self.x, move), warm.y, self.route.follower)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,10 @@ from stackjax.solvers.quadratic import Box
 Point = dict[str, Array]
 
 _WIDEST_RANGE = 1e6  # either way from the start, so that a loss with no minimum cannot reach 0 or infinity
+
+
+def _clipped_log(low: float, high: float, values: Array) -> Array:
+    return jnp.log(jnp.clip(values, low, high))
 
 
 def _on_spectrum(function: Any, weight: Array) -> Array:
@@ -43,9 +48,7 @@ class LogCoordinates:
                 raise ValueError(f"{name} is 0, which no factor can move; start it at a positive value")
             limits[name] = low, high = _limits(name, bounds.get(name), np.asarray(value))
             floor = max(low, largest * float(jnp.finfo(value.dtype).eps) ** 0.75) if value.ndim == 2 else low
-            start[name] = _on_spectrum(
-                lambda v, span=(min(floor, high), high): jnp.log(jnp.clip(v, *span)), value
-            )
+            start[name] = _on_spectrum(partial(_clipped_log, min(floor, high), high), value)
             unbounded_below = name not in bounds or not bounds[name][0]
             zeros[name] = (np.asarray(value) <= 0) & (value.ndim == 1 and unbounded_below)
         return cls(start, limits, zeros, hold_Q_scale)
@@ -79,9 +82,7 @@ class LogCoordinates:
                 )
             return jnp.clip(logarithms, low, high)
 
-        return {
-            name: _on_spectrum(lambda v, name=name: inside(name, v), value) for name, value in point.items()
-        }
+        return {name: _on_spectrum(partial(inside, name), value) for name, value in point.items()}
 
     def box(self) -> Box:
         """The limits that apply entry by entry, flattened like the point."""

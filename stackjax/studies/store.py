@@ -133,7 +133,7 @@ def _check_same_study(store: Store, settings: dict[str, Any]) -> None:
             "repeat those to resume it, or choose another folder"
         )
     if store.manifest["versions"] != _versions():
-        message = f"this study began with {store.manifest['versions']}; new chunks may differ from old in the last bits"
+        message = f"this study began with {store.manifest['versions']}; the last bits may differ now"
         warnings.warn(message, stacklevel=2)
 
 

@@ -66,7 +66,7 @@ def tune(
         options: passed to `solve`.
     """
     names = [params] if isinstance(params, str) else list(dict.fromkeys(params))
-    for name in names or [None]:
+    for name in names or [""]:
         one_of("each of params", name, PARAMETERS)
     steps = whole_number("steps", steps)
     batch = _as_batch(game, data)
@@ -85,7 +85,8 @@ def tune(
         distance = max_norm(ravel_pytree(moved)[0] - ravel_pytree(point)[0])
         return moved, state, distance, (value, coordinates.values(point), left_out)
 
-    point, records, reason, still = coordinates.start, [], "steps", 0
+    records: list[Any] = []
+    point, reason, still = coordinates.start, "steps", 0
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), solver.init(point))
     with tqdm(
         total=steps, desc="tuning", unit="step", disable=None if progress is None else not progress
@@ -182,7 +183,8 @@ def _best(game: Game, records: list[Any], reason: str, held_Q_scale: bool) -> Tu
     best = int(np.argmin(np.nan_to_num(losses, nan=np.inf)))
     if left_out.any():
         warnings.warn(
-            f"tune left out {left_out.any(0).sum()} of {left_out.shape[1]} games, at {left_out.any(1).sum()} of "
+            f"tune left out {left_out.any(0).sum()} of {left_out.shape[1]} games, "
+            f"at {left_out.any(1).sum()} of "
             f"{len(losses)} steps, because they did not converge or gave no finite loss; see left_out",
             ConvergenceWarning,
             stacklevel=3,
