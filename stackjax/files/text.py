@@ -43,7 +43,7 @@ def read_bytes(path: Path) -> bytes:
             data = (gzip.GzipFile(fileobj=file) if packed else file).read(MAX_BYTES + 1)
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise ValueError(f"{path} is a damaged gzip file: {error}") from None
-    check_size(path, len(data))
+    check_size(path, len(data), MAX_BYTES)
     return data
 
 

@@ -1,0 +1,91 @@
+"""Run the suite on whatever backend JAX finds, and write its table, JSON and plots."""
+
+import argparse
+import importlib.metadata
+import json
+import os
+import platform
+from functools import partial
+from pathlib import Path
+
+import psutil
+from matplotlib.axes import Axes
+
+from benchmarks import convergence, memory, reading, scaling, solvers, startup, studies
+from benchmarks.hardware import devices
+from benchmarks.measure import Row, in_process
+from stackjax.plots.style import BLUE, axes, save
+
+# Each section's function, and the cores that it may use on a CPU.
+SECTIONS = {
+    "routes": (solvers.routes, 1),
+    "gradients": (solvers.gradients, 1),
+    "simulation": (solvers.simulation, 1),
+    "scaling": (scaling.scaling, 1),
+    "convergence": (convergence.convergence, None),
+    "memory": (memory.memory, None),
+    "studies": (studies.studies, None),
+    "reading": (reading.reading, 1),
+    "startup": (startup.startup, None),
+}
+
+
+def line(row: Row) -> str:
+    text = f"  {row['name']:<52}{row['value']:>10.4g} {row['unit']}"
+    if "compile_s" in row:
+        text += f"   (compiling: {row['compile_s']:.1f} s)"
+    return text + (
+        f"   target {row['target']}: {'met' if row['met'] else 'MISSED'}" if "target" in row else ""
+    )
+
+
+def draw(rows: list[Row], ax: Axes) -> None:
+    places, times = [row["at"] for row in rows], [row["value"] for row in rows]
+    if isinstance(places[0], str):
+        axes(ax, rows[0]["axis"], "ms a game").plot(times, places, "o", color=BLUE)
+        ax.set(xscale="log", ymargin=0.3)
+    else:
+        axes(ax, "", rows[0]["axis"], "ms a game").loglog(places, times, "o-", color=BLUE)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes: finds errors, and measures nothing")
+    parser.add_argument(
+        "--out", type=Path, default=Path("results/benchmarks"), help="where the JSON and plots go"
+    )
+    args = parser.parse_args()
+    if unknown := set(args.sections) - SECTIONS.keys():
+        parser.error(f"there is no section {', '.join(sorted(unknown))}")
+    args.out.mkdir(parents=True, exist_ok=True)
+    machine = in_process(devices) | {
+        "cores": os.cpu_count(),
+        "memory_gib": round(psutil.virtual_memory().total / 2**30),
+    }
+    versions = {
+        name: importlib.metadata.version(name)
+        for name in ("stackjax", "jax", "jaxlib", "numpy", "scipy", "pandas")
+    }
+    record = {
+        "quick": args.quick,
+        "machine": machine,
+        "versions": versions | {"python": platform.python_version()},
+    }
+    print(json.dumps(record))
+    results: dict[str, list[Row]] = {}
+    for name in args.sections or SECTIONS:
+        function, cores = SECTIONS[name]
+        results[name] = in_process(function, args.quick, cores=cores if machine["backend"] == "cpu" else None)
+        print(f"{name}: ran" if args.quick else "\n".join([name, *map(line, results[name])]), flush=True)
+        (args.out / "results.json").write_text(json.dumps(record | {"results": results}, indent=2))
+
+    panels: dict[str, list[Row]] = {}
+    for row in (row for rows in results.values() for row in rows if "axis" in row):
+        panels.setdefault(row["axis"], []).append(row)
+    if panels:
+        save(args.out / "times.png", *(partial(draw, rows) for rows in panels.values()), columns=2)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""Timing, memory and the rows that every section reports."""
+
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).parent.parent
+Row = dict[str, Any]
+
+
+def ratio(
+    name: str, value: float, *, at_least: float | None = None, at_most: float | None = None, unit: str = "x"
+) -> Row:
+    """A headline figure, with the target that it is held to."""
+    row: Row = {"name": name, "value": value, "unit": unit}
+    if at_least is not None:
+        row |= {"target": f">= {at_least:g}", "met": bool(value >= at_least)}
+    if at_most is not None:
+        row |= {"target": f"<= {at_most:g}", "met": bool(value <= at_most)}
+    return row
+
+
+def timing(name: str, seconds: float, **details: Any) -> Row:
+    return {"name": name, "value": seconds * 1e3, "unit": "ms", **details}
+
+
+def seconds(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def interleaved(runs: dict[Any, Callable[[], Any]], repeats: int) -> dict[Any, float]:
+    """Median times, taking the runs in turn so that a drift in the machine's speed hits all alike."""
+    rounds = [{name: seconds(run) for name, run in runs.items()} for _ in range(repeats)]
+    return {name: statistics.median(times[name] for times in rounds) for name in runs}
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], Any], float]:
+    """A call that runs the compiled function to its end, and the seconds that tracing and compiling took."""
+    import jax
+
+    start = time.perf_counter()
+    executable = jax.jit(function).lower(*arguments).compile()
+    return lambda: jax.block_until_ready(executable(*arguments)), time.perf_counter() - start
+
+
+def require(condition: Any, what: str) -> None:
+    if not condition:
+        raise SystemExit(f"benchmark void: {what}")
+
+
+def peak_gib() -> float:
+    """The process's peak resident memory so far."""
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, ru_maxrss starts from the parent's
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+
+
+def in_process(function: Callable[..., Any], *arguments: Any, cores: int | None = None) -> Any:
+    """Call a function of this package in a fresh process, in float64, on so many cores or on all."""
+    call = json.dumps([function.__module__, function.__name__, arguments, cores])
+    # Some machines pin OpenBLAS to an old kernel, which would slow the baseline.
+    env = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    }
+    command = [sys.executable, "-m", "benchmarks.worker", call]
+    done = subprocess.run(
+        command, cwd=ROOT, env=env | {"JAX_ENABLE_X64": "1"}, stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])

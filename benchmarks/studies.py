@@ -1,0 +1,59 @@
+"""What a study costs beyond its solves, and how it uses cores and memory."""
+
+import os
+import statistics
+import tempfile
+
+import jax
+
+import stackjax as sj
+from benchmarks.hardware import devices
+from benchmarks.measure import Row, compiled, in_process, interleaved, peak_gib, ratio, require, seconds
+
+
+def _study(games: int, small: bool) -> sj.Study:
+    family = sj.RandomGames(agents=12 if small else 96, opinions="leaning")
+    return sj.Study(family, games, parameters={"horizon": 3 if small else 20})
+
+
+def _run(study: sj.Study) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        require(not study.run(folder, progress=False).unconverged, "a game did not converge")
+
+
+def overhead(games: int, small: bool) -> float:
+    study = _study(games, small)
+    bare, _ = compiled(sj.solve_batch, sj.stack([study.game(i) for i in range(games)]))
+    with tempfile.TemporaryDirectory() as folder:
+        stored = study.run(folder, progress=False)["leader_cost"]
+    require(jax.numpy.allclose(stored, bare().leader_cost, rtol=1e-9), "the study and solve_batch disagree")
+    times = interleaved({"bare": bare, "study": lambda: _run(study)}, 1 if small else 5)
+    return times["bare"] / times["study"]
+
+
+def duration(games: int) -> float:
+    study = _study(games, False)
+    _run(study)  # compiles
+    return min(seconds(lambda: _run(study)) for _ in range(3))
+
+
+def peak(games: int) -> float:
+    _run(_study(games, False))
+    return peak_gib()
+
+
+def studies(quick: bool) -> list[Row]:
+    share = in_process(overhead, 16 if quick else 2048, quick, cores=1)
+    rows = [ratio("a study's speed against bare solve_batch", share, at_least=0.8)]
+    if quick:
+        return rows
+    cores = min(2, os.cpu_count() or 1)
+    if in_process(devices)["backend"] == "cpu" and cores == 2:
+        gains = [in_process(duration, 2048, cores=1) / in_process(duration, 2048, cores=2) for _ in range(3)]
+        rows.append(ratio("two cores against one", statistics.median(gains), at_least=1.6))
+    small, large = (in_process(peak, games, cores=cores) for games in (20_000, 200_000))
+    return [
+        *rows,
+        ratio("peak memory at 20,000 games", small, unit="GiB"),
+        ratio("peak memory at 200,000 against 20,000", large / small, at_most=1.2),
+    ]
