@@ -9,7 +9,7 @@ from stackjax.files.cases import Case
 from stackjax.model.families import paper_game
 
 if TYPE_CHECKING:
-    from stackjax.files.graphs import Graph
+    from stackjax.files.graph import Graph
 
 _GRAPH_FLAGS = ("edges", "weight", "nodes", "variable", "encoding")
 _OPINION_FLAGS = ("column", "reduce", "words", "encoding", "leaders")

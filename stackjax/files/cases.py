@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from stackjax.model.game import Game
 
 if TYPE_CHECKING:
-    from stackjax.files.graphs import Graph
+    from stackjax.files.graph import Graph
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -61,6 +61,9 @@ def sniff(
     text = text[declared.end() :] if declared else text
     marked = any(mark in text for mark in "#%") or "//" in text
     lines = [match[0] for match in _sample(_COMMENT.sub("", text) if marked else text)]
+    lines = lines or [
+        match[0] for match in _sample(text) if re.match(r"#[^\s#].*[,;\t ]#?\S", match[0])
+    ]  # hashtags
     if not lines:
         raise ValueError(f"{path} holds no rows")
     delimiter = declared[1] if declared else _delimiter(lines)
@@ -149,8 +152,8 @@ def _blank_comments(
         else text
     )
     gap = r"[ \t]+" if delimiter == SPACES else rf'{re.escape(delimiter)} *"?'
-    tagged = re.search(rf"(?m)^[^#%\s].*?{gap}#[^\s#]", text) if re.search(rf"{gap}#[^\s#]", text) else None
-    first_row = _sample(_COMMENT.sub("", text))[0][0]
+    tagged = re.search(rf"(?m)^#?[^#%\s].*?{gap}#[^\s#]", text) if re.search(rf"{gap}#[^\s#]", text) else None
+    first_row = next((match[0] for match in _sample(_COMMENT.sub("", text))), "#")
     rows_begin = text.find(first_row)
 
     def blank(match: re.Match[str]) -> str:
@@ -187,7 +190,9 @@ def _find_header(
         fits = _used(row) == columns
         if index == named:
             return index + 1, row
-        if fits and numeric and not any(is_number(row[i]) for i in numeric):
+        # A column's name, unlike an id, does not come back in the rows below.
+        is_new = not any(cell in later for later in body for cell in row if cell and later is not row)
+        if fits and numeric and is_new and not any(is_number(row[i]) for i in numeric):
             header = row
         elif _used(row) > 1 and (fits or (named is None and is_number(row[0]))):
             if named == index + 1 == 1:  # one line above a header is its title, whatever it looks like

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stackjax.files.graphs import Graph
+from stackjax.files.graph import Graph
 from stackjax.files.listing import some
 from stackjax.files.tables import as_id
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from stackjax.files.cases import Case
-from stackjax.files.graphs import Graph, read_graph
+from stackjax.files.graph import Graph
 from stackjax.files.leaders import choose_leaders
 from stackjax.files.listing import some
 from stackjax.files.opinions import read_opinions
+from stackjax.files.reading import read_graph
 from stackjax.model.game import Game
 from stackjax.model.network import Network
 

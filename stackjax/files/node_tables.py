@@ -40,6 +40,8 @@ def read_node_table(
     def is_header(cells: list[str]) -> bool:
         if len(cells) < 2 or not any(cells[1:]) or cells[0] in known:
             return False
+        if cells == ["", "0"]:  # what pandas calls an unnamed series
+            return True
         named = any(word(cell) in ID_NAMES + OPINION_NAMES for cell in cells)
         return named and (word(cells[0]) in ID_NAMES or not any(map(is_number, cells)))
 

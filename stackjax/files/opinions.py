@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stackjax.files.dialect import word
-from stackjax.files.graphs import Graph, match_ids
+from stackjax.files.graph import Graph, match_ids
 from stackjax.files.listing import some
 from stackjax.files.matrices import load_numpy
 from stackjax.files.node_tables import ID_NAMES, OPINION_NAMES, TIME_NAMES, id_column, read_node_table

@@ -5,16 +5,17 @@ through A^(a-s) B, so the Hessian's (a, b) block sums a Gram matrix of those res
 diagonal. The free response rides along as one more column and gives the linear term.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import as_matrix, matmul, weigh
+from stackjax.model.arrays import as_matrix, half_square, matmul, weigh
 from stackjax.model.problem import Problem
 from stackjax.solvers.quadratic import DenseQuadratic
 
 
 def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int) -> Array:
-    """As (m + 1, length, N), for t < steps: each column of A^t B, then the state t + 1 steps on at u = 0."""
+    """As (length, N, m + 1), for t < steps: each column of A^t B, then the state t + 1 steps on at u = 0."""
     m, d = len(problem.v0), problem.drift(y)
     first = jnp.column_stack([weigh(y, problem.Ws.matrix(m)), y * problem.Wr.times(x) + d])
     forcing = jnp.where(jnp.arange(m + 1) == m, d[:, None], 0)
@@ -24,46 +25,59 @@ def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int) -
         following = weigh(y, problem.Wr.times(previous)) + forcing
         return lax.dynamic_update_index_in_dim(blocks, following, time, 0, allow_negative_indices=False)
 
-    # An agent's m + 1 values are adjacent while they are gathered, and apart once they are multiplied.
-    return lax.fori_loop(1, steps, push, jnp.broadcast_to(first, (length, *first.shape))).transpose(2, 0, 1)
+    return lax.fori_loop(1, steps, push, jnp.broadcast_to(first, (length, *first.shape)))
 
 
 def condense(problem: Problem, y: Array, response: Array, steps: Array) -> DenseQuadratic:
     """The cost of a plan, up to a constant. Moves past `steps` are padding and cost ½ |u|²."""
-    m, length, Q, S11 = len(problem.v0), response.shape[1], problem.Q, problem.S11
-    rows = response.reshape((m + 1) * length, -1)
-    columns = rows[: m * length].T
+    m, length = len(problem.v0), len(response)
+    rows = response.transpose(2, 0, 1).reshape((m + 1) * length, -1)
+    # Without the barrier XLA folds this transpose into the product, which is then slower.
+    columns = lax.optimization_barrier(response[..., :m].transpose(1, 2, 0).reshape(-1, m * length))
+    time = jnp.arange(length, dtype=jnp.int32)
+    ordered = time[:, None, None] >= time
+    sums = _diagonal_sums(rows, columns, ordered, problem.Q, problem.S11)
 
-    def gram(weighted: Array) -> Array:
-        """Sheared, so that block diagonals become columns: [a, b - a] holds block (a, b)."""
-        a, lag, i, j = _indices(length, length, m, m + 1)
-        index = ((j * length + jnp.minimum(a + lag, length - 1)) * m + i) * length + a
-        return _take(matmul(rows, weighted), index).reshape(length, -1)
-
-    earlier = jnp.tri(length, k=-1, dtype=y.dtype)
-    if Q.ndim == S11.ndim == 0:
-        sums = matmul(Q * earlier + as_matrix(S11, length), gram(columns))
-    else:
-        sums = matmul(earlier, gram(weigh(Q, columns))) + gram(weigh(S11, columns))
-
-    def entry(a: Array, i: Array, b: Array, j: Array | int) -> Array:
-        return ((a * length + b - a) * m + i) * (m + 1) + j
-
-    a, i, b, j = _indices(length, m, length, m)
-    hessian = _take(sums, jnp.where(a <= b, entry(a, i, b, j), entry(b, j, a, i)))
-    hessian += jnp.where(a == b, as_matrix(problem.R, m)[:, None], 0)
-    hessian = jnp.where(jnp.maximum(a, b) < steps, hessian, (a == b) & (i == j))
-
-    a, i = _indices(length, m)
-    linear = _take(sums, entry(a, i, jnp.maximum(steps - 1, a), m))
+    real, same_time = time < steps, time[:, None, None] == time
+    hessian = jnp.where(ordered, sums[:m], sums[:m].transpose(2, 3, 0, 1))
+    hessian += jnp.where(same_time, as_matrix(problem.R, m)[:, None, :, None], 0)
+    identity = same_time & jnp.eye(m, dtype=bool)[:, None, :, None]
+    hessian = jnp.where(real[:, None, None] & real, hessian, identity)
+    linear = sums[m, steps - 1]
     if problem.S12_S22 is not None:
-        linear += matmul(weigh(problem.S12_S22[0], problem.drift(y)), columns).reshape(m, length).T
-    return DenseQuadratic(hessian.reshape(length * m, -1), jnp.where(a < steps, linear, 0).ravel())
+        linear += matmul(weigh(problem.S12_S22[0], problem.drift(y)), columns).reshape(m, length)
+    return DenseQuadratic(
+        hessian.transpose(1, 0, 3, 2).reshape(length * m, -1), jnp.where(real, linear, 0).T.ravel()
+    )
 
 
-def _indices(*shape: int) -> tuple[Array, ...]:
-    return jnp.indices(shape, jnp.int32, sparse=True)
+def _diagonal_sums(rows: Array, columns: Array, ordered: Array, Q: Array, S11: Array) -> Array:
+    """At [i, a, j, b] for a >= b: the Gram entry under S11, plus those up its diagonal under Q.
+
+    Reading a matrix in rows one longer than its own turns its diagonals into columns. A product with
+    a triangular matrix then sums them all at once, which is much faster than a gather or a scan.
+    """
+    length = len(ordered)
+    shape = (len(rows) // length, length, -1, length)
+
+    def sheared_gram(weighted: Array) -> Array:
+        gram = jnp.where(ordered, matmul(rows, weighted).reshape(shape), 0).reshape(shape[0], -1)
+        return jnp.pad(gram, ((0, 0), (0, length))).reshape(shape[:3])
+
+    def combine(weights: Array, sheared: Array) -> Array:
+        return matmul(jnp.broadcast_to(weights, (*shape[:2], length)), sheared)  # batched needs no transpose
+
+    earlier = jnp.tri(length, k=-1, dtype=rows.dtype)
+    if Q.ndim == S11.ndim == 0:
+        sums = combine(Q * earlier + as_matrix(S11, length), sheared_gram(columns))
+    else:
+        sums = combine(earlier, sheared_gram(weigh(Q, columns))) + sheared_gram(weigh(S11, columns))
+    return sums.reshape(shape[0], -1)[:, :-length].reshape(shape)
 
 
-def _take(values: Array, index: Array) -> Array:
-    return values.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def idle_cost(problem: Problem, x: Array, y: Array, response: Array, steps: Array) -> Array:
+    """The cost if no leader moves, which is the constant that `condense` leaves out."""
+    free = response[..., -1]
+    costs = jax.vmap(half_square, (None, 0))(problem.Q, free)
+    running = half_square(problem.Q, x) + jnp.where(jnp.arange(len(free)) < steps - 1, costs, 0).sum()
+    return running + problem.terminal_cost(free[steps - 1], y)

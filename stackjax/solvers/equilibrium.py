@@ -65,23 +65,17 @@ def play(game: Game, stopping: Stopping, route: Route) -> Solution:
         u, replies = implicit(
             equilibrium_condition, _invert, problem.clip(trial.u), trial.replies, stage, recompute=True
         )
-        cost_to_go = _cost_to_go(stage, replies)
         x = problem.x0 + problem.pull(x, u) * replies.y
-        record = (x, replies.y, u, _status(trial, stopping), cost_to_go, count, trial.residual)
+        record = (x, replies.y, u, _status(trial, stopping), replies.cost_to_go, count, trial.residual)
         return (x, (start, trial.replies, slope)), record
 
     still = jnp.zeros_like(problem.v0)
-    warm = Replies(jnp.zeros_like(problem.x0), jnp.tile(still, (game.horizon, 1)))
+    warm = Replies(jnp.zeros_like(problem.x0), jnp.tile(still, (game.horizon, 1)), still[0])
     remaining = jnp.arange(game.horizon, 0, -1, dtype=jnp.int32)
     _, records = lax.scan(step, (problem.x0, (still, warm, first_slope(still))), remaining)
     x, y, u, status, cost_to_go, iterations, residual = records
     path = summarise(game, problem, x, y, u, status)
     return Solution(**vars(path), cost_to_go=cost_to_go, iterations=iterations, residual=residual)
-
-
-@jax.checkpoint
-def _cost_to_go(stage: Stage, replies: Replies) -> Array:
-    return stage.plan_cost(replies.y, len(replies.plan)).value(replies.plan)
 
 
 def _invert(operator: Operator, rhs: Array, _: Any) -> Array:
@@ -91,4 +85,4 @@ def _invert(operator: Operator, rhs: Array, _: Any) -> Array:
 def _status(trial: Trial, stopping: Stopping) -> Array:
     status = jnp.where(trial.residual <= stopping.tol, Status.CONVERGED, Status.MAX_ITER)
     status = jnp.where(trial.found, status, Status.REPLY_FAILED)
-    return jnp.where(jnp.isfinite(trial.residual), status, Status.NOT_FINITE)
+    return jnp.where(jnp.isfinite(trial.residual + trial.replies.cost_to_go), status, Status.NOT_FINITE)

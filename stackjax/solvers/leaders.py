@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from stackjax.model.arrays import max_norm
 from stackjax.model.problem import Problem
-from stackjax.solvers.condensed import condense, responses
+from stackjax.solvers.condensed import condense, idle_cost, responses
 from stackjax.solvers.linear import conjugate_gradients
 from stackjax.solvers.quadratic import Box, minimise
 from stackjax.solvers.riccati import riccati_plan
@@ -80,24 +80,26 @@ class PlanCost:
         return jnp.where(real, low, -jnp.inf).ravel(), jnp.where(real, high, jnp.inf).ravel()
 
 
-def best_plan(cost: PlanCost, start: Array, error: Array, route: str) -> tuple[Array, Array]:
-    """The best plan by the given route, to within `error`, and whether it was found. Not differentiable.
+def best_plan(cost: PlanCost, start: Array, error: Array, route: str) -> tuple[Array, Array, Array]:
+    """The best plan to within `error`, its cost, and whether it was found. Not differentiable.
 
     The work is compiled for a few lengths, and the shortest that holds the remaining steps is run.
     """
     problem, steps, horizon = cost.problem, cost.steps, cost.length
     if route == "riccati":
-        return riccati_plan(problem, cost.x, cost.y, steps, horizon), jnp.array(True)
+        return *riccati_plan(problem, cost.x, cost.y, steps, horizon), jnp.array(True)
     response = None if cost.matrix_free else responses(problem, cost.x, cost.y, steps, horizon)
 
-    def solve(length: int) -> tuple[Array, Array]:
+    def solve(length: int) -> tuple[Array, Array, Array]:
         short = dataclasses.replace(cost, length=length)
-        quadratic = short if response is None else condense(problem, cost.y, response[:, :length], steps)
+        quadratic = short if response is None else condense(problem, cost.y, response[:length], steps)
         z = jnp.where((jnp.arange(length) < steps)[:, None], start[:length], 0).ravel()
         z, found = minimise(quadratic, short.box(), z, error)
-        return jnp.pad(z.reshape(length, -1), ((0, horizon - length), (0, 0))), found
+        return jnp.pad(z.reshape(length, -1), ((0, horizon - length), (0, 0))), quadratic.value(z), found
 
     size = max(_LEAST_BUCKET, -(-horizon // _MOST_BUCKETS))
-    return lax.switch(
-        (steps - 1) // size, [partial(solve, n) for n in (*range(size, horizon, size), horizon)]
-    )
+    buckets = [partial(solve, length) for length in (*range(size, horizon, size), horizon)]
+    plan, value, found = lax.switch((steps - 1) // size, buckets)
+    if response is not None:
+        value += idle_cost(problem, cost.x, cost.y, response, steps)
+    return plan, value, found

@@ -35,10 +35,17 @@ def conjugate_gradients(operator: Operator, rhs: Array, diagonal: Array, toleran
     return jnp.where(inner(residual, residual) <= tolerance**2, solution, jnp.nan)
 
 
+def solve_dense(matrix: Array, rhs: Array) -> Array:
+    if len(rhs) != 2:
+        return jnp.linalg.solve(matrix, rhs)
+    (a, b), (c, d) = matrix  # two leaders are the usual case, and too small to be worth a LAPACK call
+    return jnp.stack([d * rhs[0] - b * rhs[1], a * rhs[1] - c * rhs[0]]) / (a * d - b * c)
+
+
 def solve_square(operator: Operator, rhs: Array) -> Array:
     """Solve a general system: directly when it is small, else by GMRES, with NaN if that fails."""
     if len(rhs) <= _LARGEST_DIRECT:
-        return jnp.linalg.solve(jax.vmap(operator, out_axes=1)(jnp.eye(len(rhs), dtype=rhs.dtype)), rhs)
+        return solve_dense(jax.vmap(operator, out_axes=1)(jnp.eye(len(rhs), dtype=rhs.dtype)), rhs)
     return lax.custom_linear_solve(operator, rhs, _gmres, _gmres)
 
 

@@ -18,6 +18,8 @@ _PATIENCE = 5
 class Quadratic(Protocol):
     """A pytree that stands for a quadratic function of a flat vector."""
 
+    def value(self, z: Array) -> Array: ...
+
     def gradient(self, z: Array) -> Array: ...
 
     def inverse(self, free: Array | None) -> Callable[..., Array]:

@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import as_matrix, as_real, float_type, matmul, symmetric, whole_number
+from stackjax.model.arrays import (
+    as_matrix,
+    as_real,
+    float_type,
+    half_square,
+    inner,
+    matmul,
+    symmetric,
+    whole_number,
+)
 from stackjax.model.problem import Problem
 from stackjax.solvers.shapes import require_shape
 
@@ -79,8 +88,8 @@ def _step_back(A: Array, B: Array, Q: Array, R: Array, S: Blocks) -> tuple[tuple
     )
 
 
-def riccati_plan(problem: Problem, x: Array, y: Array, steps: Array, length: int) -> Array:
-    """The leaders' best moves, (length, m) with the last move first."""
+def riccati_plan(problem: Problem, x: Array, y: Array, steps: Array, length: int) -> tuple[Array, Array]:
+    """The leaders' best moves, (length, m) with the last move first, and the cost-to-go."""
     (A, B, d), size, m = problem.matrices(y), len(x), len(problem.v0)
     system = (A, B, as_matrix(problem.Q, size), as_matrix(problem.R, m))
     zero = jnp.zeros((), x.dtype)
@@ -93,11 +102,12 @@ def riccati_plan(problem: Problem, x: Array, y: Array, steps: Array, length: int
 
     empty = jnp.zeros((length, m), x.dtype)
     start = (jnp.zeros((length, m, size), x.dtype), empty, terminal)
-    gains, offsets, _ = lax.fori_loop(0, steps, backward, start)
+    gains, offsets, (S11, S12, S22) = lax.fori_loop(0, steps, backward, start)
 
     def forward(time: Array, state: tuple) -> tuple:
         (plan, x), index = state, steps - 1 - time
         u = -matmul(gains[index], x) - offsets[index]
         return plan.at[index].set(u), matmul(A, x) + matmul(B, u) + d
 
-    return lax.fori_loop(0, steps, forward, (empty, x))[0]
+    plan, _ = lax.fori_loop(0, steps, forward, (empty, x))
+    return plan, half_square(S11, x) + inner(x, matmul(S12, d)) + half_square(S22, d)

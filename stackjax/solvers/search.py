@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.model.arrays import inner, max_norm, select
+from stackjax.solvers.linear import solve_dense
 from stackjax.solvers.options import Stopping
 from stackjax.solvers.stage import Replies, Stage, Trial
 
@@ -59,7 +60,7 @@ def accelerate(
 
     def step(state: tuple) -> tuple:
         (last, count), slope, damping = state
-        change = jnp.linalg.solve(-damping * fresh - slope, last.gap)
+        change = solve_dense(-damping * fresh - slope, last.gap)
         change = jnp.where(jnp.isfinite(change), change, last.gap)
         change *= jnp.minimum(1, 2 * jnp.maximum(1, max_norm(last.gap)) / max_norm(change))
         trial = stage.attempt(last.u + change, last.replies, stopping.tol)

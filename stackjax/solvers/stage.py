@@ -20,6 +20,7 @@ _INNER_ACCURACY = 0.05  # of the tolerance, so that an iterative reply cannot de
 class Replies(NamedTuple):
     y: Array
     plan: Array
+    cost_to_go: Array
 
 
 class Trial(NamedTuple):
@@ -49,9 +50,9 @@ class Stage:
         scale = jnp.maximum(1, max_norm(move))
         y, y_found = best_openness(self.problem, self.problem.pull(self.x, move), warm.y, self.route.follower)
         cost = self.plan_cost(y, len(warm.plan))
-        plan, found = best_plan(cost, warm.plan, _INNER_ACCURACY * tol * scale, self.route.leader)
+        plan, value, found = best_plan(cost, warm.plan, _INNER_ACCURACY * tol * scale, self.route.leader)
         gap = plan[self.steps - 1] - u
-        return Trial(u, Replies(y, plan), gap, max_norm(gap / scale), y_found & found)
+        return Trial(u, Replies(y, plan, value), gap, max_norm(gap / scale), y_found & found)
 
 
 def equilibrium_condition(u: Array, known: Replies, stage: Stage) -> tuple[Array, Replies]:
@@ -59,4 +60,4 @@ def equilibrium_condition(u: Array, known: Replies, stage: Stage) -> tuple[Array
     y, _ = best_openness(stage.problem, stage.problem.pull(stage.x, u), known.y)
     cost = stage.plan_cost(y, len(known.plan))
     plan = differentiable(cost, cost.box(), known.plan.ravel()).reshape(known.plan.shape)
-    return plan[stage.steps - 1] - u, Replies(y, plan)
+    return plan[stage.steps - 1] - u, Replies(y, plan, cost.value(plan))

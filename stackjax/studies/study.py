@@ -25,23 +25,13 @@ from stackjax.model.results import Solution
 from stackjax.solvers.batch import Schedule, choose_schedule, map_games
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.options import choose_route, choose_stopping
-from stackjax.studies import fingerprints
-from stackjax.studies.losses import OUTCOMES
-from stackjax.studies.results import BOOKKEEPING, SWEEPABLE, StudyResults, load_study
+from stackjax.studies import fingerprints, rows
+from stackjax.studies.results import SWEEPABLE, StudyResults, load_study
 from stackjax.studies.store import Store, writing
 from stackjax.studies.sweeps import Grid, Sweep, Uniform
 
 _PAPER_WORK = 96 * 20**2  # agents × horizon², which the time of a solve follows
 _CHUNK_GAMES = {"cpu": 1024, "accelerator": 32768}  # of the paper's size
-
-
-def _default_outcomes(solution: Solution) -> dict[str, Array]:
-    flags = {"brackets_target": solution.brackets_target, "left_range": solution.left_range}
-    return (
-        {"mean_initial": solution.opinions[0].mean()}
-        | {name: f(solution) for name, f in OUTCOMES.items()}
-        | flags
-    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,10 +61,8 @@ class Study:
 
     def __post_init__(self) -> None:
         check_sizes(games=whole_number("games", self.games))
-        vars(self).update(parameters=dict(self.parameters))
-        vars(self).update(
-            gradients=(self.gradients,) if isinstance(self.gradients, str) else tuple(self.gradients)
-        )
+        gradients = (self.gradients,) if isinstance(self.gradients, str) else tuple(self.gradients)
+        vars(self).update(parameters=dict(self.parameters), gradients=gradients)
         for name in (*self._sweeps, *self.gradients):
             one_of("a swept or differentiated parameter", name, SWEEPABLE)
         if self.games < self._cells:
@@ -101,7 +89,7 @@ class Study:
             chunk_size: games in each file. It changes no result, and a resumed study keeps its own.
             progress: whether to show a bar; by default only on a terminal.
         """
-        columns = list(self._columns)
+        columns = self._columns
         size = min(
             self.games, self._chunk_size() if chunk_size is None else whole_number("chunk_size", chunk_size)
         )
@@ -110,10 +98,8 @@ class Study:
         with writing(Path(out), self._settings(), columns, size, process) as store:
             self._fill(store, range(process, store.n_chunks, processes), False if process else progress)
             for chunk in range(store.n_chunks if processes > 1 else 0):
-                while (
-                    store.read(chunk) is None
-                ):  # jax.distributed ends this process if the chunk's owner dies
-                    time.sleep(0.2)
+                while store.read(chunk) is None:
+                    time.sleep(0.2)  # jax.distributed ends this process if the chunk's owner dies
         results = load_study(out)
         if results.unconverged:
             message = (
@@ -139,9 +125,11 @@ class Study:
                 games = store.games_in(chunk)
                 # The last chunk repeats its last game, so that one compilation serves every chunk.
                 indices = np.minimum(games.start + np.arange(size), games[-1]).astype(np.uint32)
-                rows = jax.device_get(self._solve_chunk(indices, self._shared, schedule))
+                solved = jax.device_get(self._solve_chunk(indices, self._shared, schedule))
                 numbering = {"game": np.array(games), "draw": np.array(games) // self._cells}
-                store.write(chunk, numbering | {name: column[: len(games)] for name, column in rows.items()})
+                store.write(
+                    chunk, numbering | {name: column[: len(games)] for name, column in solved.items()}
+                )
                 bar.update(len(games))
 
     @functools.cached_property
@@ -164,9 +152,8 @@ class Study:
     @functools.cached_property
     def _shared(self) -> tuple[np.ndarray, Game | None]:
         """What all games have in common, passed as an argument so that it is stored once."""
-        return np.asarray(jax.random.key_data(key_from(self.seed))), self.source if isinstance(
-            self.source, Game
-        ) else None
+        game = self.source if isinstance(self.source, Game) else None
+        return np.asarray(jax.random.key_data(key_from(self.seed))), game
 
     @functools.cached_property
     def _example(self) -> Game:
@@ -199,62 +186,13 @@ class Study:
                 values[name] = sweep.draw(parameter_keys[SWEEPABLE.index(name)])
         return game.replace(**values)
 
-    def _measure(self, solution: Solution) -> dict[str, Array]:
-        values = (self.outcomes or _default_outcomes)(solution)
-        values = {
-            name: jnp.asarray(v)
-            for name, v in (values if isinstance(values, Mapping) else {"outcome": values}).items()
-        }
-        for name, value in values.items():
-            if (
-                not (isinstance(name, str) and name.isidentifier())
-                or name[0] == "_"
-                or name in (*BOOKKEEPING, *SWEEPABLE, "file", "allow_pickle")
-            ):
-                raise ValueError(
-                    f"an outcome cannot be called {name!r}; use letters, digits and _, and no column's name"
-                )
-            if value.shape:
-                raise ValueError(
-                    f"the outcome {name} has shape {value.shape}; return a scalar under each name"
-                )
-        return values
-
-    def _row(self, index: Array, shared: Any) -> dict[str, Array]:
-        game = self._build(index, shared)
-        scalars = {name: getattr(game, name) for name in SWEEPABLE if getattr(game, name).ndim == 0}
-        if arrays := set(self.gradients) - set(scalars):
-            raise ValueError(
-                f"gradients needs scalar parameters, and {', '.join(sorted(arrays))} is an array here"
-            )
-
-        def evaluate(values: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-            solution = solve(game.replace(**values), self.method, tol=self.tol, max_iter=self.max_iter)
-            outcomes = self._measure(solution)
-            state = {
-                "converged": solution.converged,
-                "status": solution.status.max(),
-                "iterations": solution.iterations.sum(),
-            }
-            return {
-                name: value for name, value in outcomes.items() if value.dtype.kind == "f"
-            }, scalars | outcomes | state
-
-        if not self.gradients:
-            return evaluate({})[1]
-        slopes, row = jax.jacfwd(evaluate, has_aux=True)({name: scalars[name] for name in self.gradients})
-        return row | {
-            f"d_{outcome}_d_{name}": slopes[outcome][name] for outcome in slopes for name in self.gradients
-        }
+    def _row(self, index: Array, shared: Any) -> rows.Row:
+        solver = functools.partial(solve, method=self.method, tol=self.tol, max_iter=self.max_iter)
+        return rows.record(self._build(index, shared), solver, self.outcomes, self.gradients)
 
     @functools.cached_property
-    def _columns(self) -> tuple[str, ...]:
-        names = jax.eval_shape(self._row, np.uint32(0), self._shared)
-        leading = [name for name in (*BOOKKEEPING, *SWEEPABLE) if name in names or name in ("game", "draw")]
-        return (
-            *leading,
-            *sorted(names.keys() - set(leading), key=lambda name: (name.startswith("d_"), name)),
-        )
+    def _columns(self) -> list[str]:
+        return rows.column_order(["game", "draw", *jax.eval_shape(self._row, np.uint32(0), self._shared)])
 
     def _check_parameters(self) -> None:
         """Try each sweep's extremes on a concrete game, since under `jit` nothing could raise."""
@@ -281,7 +219,7 @@ class Study:
         else:
             described = {"function": fingerprints.function_digest(source, key_from(0))}
         outcomes = self.outcomes and fingerprints.function_digest(
-            self._measure, jax.eval_shape(solve, example)
+            functools.partial(rows.measure, self.outcomes), jax.eval_shape(solve, example)
         )
         tol, max_iter = choose_stopping(example.x0.dtype, self.method, self.tol, self.max_iter)
         return {

@@ -1,0 +1,35 @@
+from . import plots as plots
+from ._warnings import ConvergenceWarning as ConvergenceWarning
+from .files.cases import Case as Case
+from .files.loading import load_game as load_game
+from .files.reading import read_graph as read_graph
+from .files.runs import load_run as load_run
+from .files.runs import save_run as save_run
+from .model.families import RandomGames as RandomGames
+from .model.families import paper_game as paper_game
+from .model.game import Game as Game
+from .model.network import Network as Network
+from .model.problem import dynamics as dynamics
+from .model.results import Path as Path
+from .model.results import Plan as Plan
+from .model.results import Solution as Solution
+from .model.results import Status as Status
+from .model.stacking import stack as stack
+from .solvers.anticipation import anticipate as anticipate
+from .solvers.batch import solve_batch as solve_batch
+from .solvers.equilibrium import algorithm1 as algorithm1
+from .solvers.equilibrium import solve as solve
+from .solvers.projected_gradient import box_qp as box_qp
+from .solvers.riccati import backward_recursion as backward_recursion
+from .solvers.simulation import simulate as simulate
+from .solvers.verification import verify as verify
+from .studies import losses as losses
+from .studies.results import load_study as load_study
+from .studies.sensitivity import sensitivity as sensitivity
+from .studies.study import Study as Study
+from .studies.sweeps import Grid as Grid
+from .studies.sweeps import LogUniform as LogUniform
+from .studies.sweeps import Uniform as Uniform
+from .studies.tuning import tune as tune
+
+__version__: str
