@@ -1,0 +1,31 @@
+import gc
+import os
+import tempfile
+
+import jax
+import jaxlib
+import matplotlib
+import pytest
+
+# One compilation cache for the run, shared with its workers and the commands that it starts.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _cache = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+# These games are tiny, so compiling is nearly all of the time, and unoptimised code compiles six times
+# faster. Commands and notebooks that the tests start get no such flags: see `users_environment`.
+if not os.environ.get("STACKJAX_TEST_OPTIMISED"):
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    if jaxlib.__version__.startswith("0.10."):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("Agg")
+gc.set_threshold(200_000)  # tracing makes millions of lasting objects, and scanning them is slow
+
+
+@pytest.fixture(scope="module")
+def users_environment():
+    jax.devices()  # this process reads its flags now
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("XLA_FLAGS", raising=False)
+        yield

@@ -1,0 +1,109 @@
+"""The game's best replies by SciPy's bounded least squares on dense matrices. No code is shared."""
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import lsq_linear
+
+
+def dense(weight, size):
+    weight = np.asarray(weight, float)
+    return weight if weight.ndim == 2 else weight * np.eye(size)
+
+
+def root(matrix):
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.where(values > 1e-13 * values.max(), values, 0))).T
+
+
+def least_squares(matrix, offset, low, high):
+    """The z in the box that minimises ½ |matrix z + offset|², and that minimum."""
+    fit = lsq_linear(matrix, -offset, (low, high), method="bvls", tol=1e-15, max_iter=10_000)
+    return fit.x, fit.cost
+
+
+class Oracle:
+    def __init__(self, game):
+        n, m, network = game.n_regular, game.n_leaders, game.network
+        W = np.zeros((n + 1, n + m))
+        np.add.at(
+            W, (np.asarray(network.listeners), np.asarray(network.speakers)), np.asarray(network.weights)
+        )
+        W = W[:n]
+        alone = np.flatnonzero(W.sum(1) == 0)
+        W[alone, alone] = 1
+        self.W, self.n, self.m = W / W.sum(1, keepdims=True), n, m
+        self.target, self.epsilon, self.horizon = float(game.target), float(game.epsilon), game.horizon
+        self.x0, self.v0 = np.asarray(game.x0) - self.target, np.asarray(game.v0) - self.target
+        self.Q, self.R = dense(game.Q, n), dense(game.R, m)
+        named = {"collective": np.ones((n, n)), "individual": np.eye(n)}
+        self.M = named[game.objective] if isinstance(game.objective, str) else dense(game.objective, n)
+        S11, S12, S22 = (
+            dense(b, n)
+            for b in (game.terminal if isinstance(game.terminal, tuple) else (game.terminal, 0, 0))
+        )
+        self.S = np.block([[S11, S12], [S12.T, S22]])
+        self.low, self.high = (
+            np.asarray(b) - np.asarray(game.v0) for b in game.leader_bounds or (-np.inf, np.inf)
+        )
+
+    def pull(self, x, u):
+        return self.W @ np.r_[x, self.v0 + u] - self.x0
+
+    def dynamics(self, y):
+        A, B = np.hsplit(y[:, None] * self.W, [self.n])
+        return A, B, B @ self.v0 + (1 - y) * self.x0
+
+    def followers(self, x, u):
+        matrix = np.vstack([root(self.M) * self.pull(x, u), np.sqrt(self.epsilon) * np.eye(self.n)])
+        return least_squares(matrix, np.r_[root(self.M) @ self.x0, np.zeros(self.n)], 0, 1)
+
+    def leaders(self, x, y, steps, first=None):
+        """The best moves in order of time, and their cost; with `first`, the best that begin with it."""
+        (A, B, d), m = self.dynamics(y), self.m
+        reach, state = np.zeros((self.n, steps * m)), x
+        rows, offsets = [block_diag(*[root(self.R)] * steps)], [np.zeros(steps * m)]
+        for t in range(steps):
+            rows.append(root(self.Q) @ reach)
+            offsets.append(root(self.Q) @ state)
+            reach, state = A @ reach, A @ state + d
+            reach[:, t * m : (t + 1) * m] = B
+        matrix = np.vstack([*rows, root(self.S) @ np.vstack([reach, 0 * reach])])
+        offset = np.concatenate([*offsets, root(self.S) @ np.r_[state, d]])
+        low, high = np.tile(self.low, steps), np.tile(self.high, steps)
+        if first is not None:
+            low[:m], high[:m] = first, first + 1e-13
+        moves, cost = least_squares(matrix, offset, low, high)
+        return moves.reshape(steps, m), cost
+
+    def realised_cost(self, controls):
+        x, cost = self.x0, 0
+        for u in np.reshape(controls, (self.horizon, self.m)):
+            y = self.followers(x, u)[0]
+            cost += x @ self.Q @ x + u @ self.R @ u
+            x = self.x0 + self.pull(x, u) * y
+        final = np.r_[x, self.dynamics(y)[2]]
+        return (cost + final @ self.S @ final) / 2
+
+
+def assert_equilibrium(game, solution, tol=1e-8):
+    """Each side's play is SciPy's best reply to the other's, and every reported figure follows from it."""
+    oracle = Oracle(game)
+    assert solution.converged
+
+    def check(found, expected):
+        np.testing.assert_allclose(found, expected, rtol=tol, atol=tol)
+
+    x = np.asarray(solution.opinions) - oracle.target
+    check(x[0], oracle.x0)
+    for k, (u, y) in enumerate(
+        zip(np.asarray(solution.controls), np.asarray(solution.openness), strict=True)
+    ):
+        reply, follower_cost = oracle.followers(x[k], u)
+        moves, cost_to_go = oracle.leaders(x[k], y, game.horizon - k)
+        check(y, reply)
+        check(u, moves[0])
+        check(x[k + 1], oracle.x0 + oracle.pull(x[k], u) * y)
+        check(solution.follower_cost[k], follower_cost)
+        check(solution.cost_to_go[k], cost_to_go)
+    check(solution.leader_cost, oracle.realised_cost(np.asarray(solution.controls)))
+    check(solution.leader_opinions, np.asarray(game.v0) + np.asarray(solution.controls))

@@ -1,0 +1,128 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+
+import stackjax as sj
+from stackjax.cli import main
+
+# The game with known answers, under awkward ids.
+EDGES = "# Directed graph\n007,NA\n007,=L\nNA,007\nNA,$\\x$\n$\\x$,NA\n$\\x$,=L\n$\\x$,R\nR,NA\n"
+OPINIONS = "id,opinion\n007,0.8\nNA,0.4\nNA,0.6\n$\\x$,-0.2\n=L,-1\nR,1\n"
+GAME = "edges.csv --opinions opinions.csv --leaders =L,R --horizon 4 --q 1 --r 0.5 --epsilon 0.1"
+
+
+@pytest.fixture
+def stackjax(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "edges.csv").write_text(EDGES)
+    (tmp_path / "opinions.csv").write_text(OPINIONS)
+
+    def run(command, status=0):
+        assert main(command.split()) == status
+        out, err = capsys.readouterr()
+        return (json.loads(out, parse_constant=pytest.fail) if "--json" in command else out), err
+
+    return run
+
+
+def test_solve_writes_everything_once_under_the_users_ids(stackjax, tmp_path):
+    summary, notices = stackjax(f"solve {GAME} --out out --json")
+    assert (summary["n_regular"], summary["n_leaders"], summary["converged"]) == (3, 2, True)
+    assert summary["leader_cost"] == pytest.approx(0.719326356) and summary["mean_initial"] == pytest.approx(
+        1.1 / 3
+    )
+    assert "5 nodes, 8 arcs (directed" in notices
+    run = sj.load_run("out")
+    final = dict(zip(run.follower_ids, run.solution.opinions[-1], strict=True))
+    assert final == pytest.approx({"007": -0.005441468, "NA": 0.266318124, "$\\x$": -0.2}, abs=1e-9)
+    tables = {
+        name: list(csv.reader((tmp_path / "out" / f"{name}.csv").read_text().splitlines()))
+        for name in ("opinions", "leaders")
+    }
+    assert {row[0]: float(row[-1]) for row in tables["opinions"][1:]} == final
+    assert [row[0] for row in tables["leaders"]] == ["id", "'=L", "R"]
+    assert len(list((tmp_path / "out").glob("*.png"))) == 4
+
+    assert "--overwrite" in stackjax(f"solve {GAME} --r 2 --out out", 2)[1]
+    assert sj.load_run("out").settings["R"] == 0.5
+    stackjax(f"solve {GAME} --r 2 --out out --overwrite")
+    assert sj.load_run("out").settings["R"] == 2
+
+
+def test_the_summary_compares_three_costs_and_points_to_bounds(stackjax):
+    out, _ = stackjax(f"solve {GAME} --r 0.01 --anticipate")
+    words = next(line for line in out.splitlines() if line.startswith("leader cost")).split()
+    anticipating, equilibrium, passive = (float(word) for word in words if word[0].isdigit())
+    assert anticipating < min(equilibrium, passive) and "local optimum" in out
+    assert "--bounds -1 1" in stackjax(f"solve {GAME} --r 0.01")[1]
+    assert not stackjax(f"solve {GAME} --r 0.01 --bounds -1e0 1 --json")[0]["left_range"]
+
+
+def test_no_convergence_is_status_3(stackjax):
+    summary, notices = stackjax(f"solve {GAME} --max-iter 1 --json", 3)
+    assert summary["converged"] is False and "iteration cap" in notices
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("solve nowhere.csv --opinions random", "no file nowhere.csv"),
+        ("solve edges.csv", "needs --opinions"),
+        ("solve --leaders 1,2", "needs a GRAPH"),
+        (f"solve {GAME} --leaders Q", "unknown leader id 'Q'"),
+        ("solve --epsilon 0", "epsilon must be positive"),
+        ("solve --q nan", "Q must be finite"),
+        ("solve --horizon 99999999", "past the limit"),
+        ("solve --out edges.csv", "is a file"),
+        ("solve --bounds -1 1 --leader-solver riccati", "cannot honour"),
+        ("tune --params x0", "each of params"),
+        ("study", "--out"),
+        ("study --out s --r log:0:1", "low > 0"),
+        ("study --out s --agents 999999999999", "past the limit"),
+        ("study --out s --processes 2", "go together"),
+        ("study --config edges.csv", "not valid TOML"),
+    ],
+)
+def test_bad_input_is_status_2_with_its_cause(stackjax, command, cause):
+    out, notices = stackjax(command, 2)
+    assert not out and cause in notices
+
+
+def test_inspect(stackjax):
+    facts, _ = stackjax("inspect edges.csv --leaders sources --json")
+    assert (facts["n_nodes"], facts["n_edges"], facts["directed"], facts["leaders"]) == (5, 8, True, ["=L"])
+    assert "leaders: '=L', 'NA'" in stackjax("inspect edges.csv --opinions opinions.csv")[0]
+
+
+def test_sensitivity(stackjax, tmp_path):
+    summary, _ = stackjax(f"sensitivity {GAME} --out out --json")
+    assert summary["derivatives"] == pytest.approx(
+        {"Q": 0.7186077, "R": 0.0014374, "epsilon": -0.0260243}, abs=1e-7
+    )
+    assert len(summary["agents"]) == 5 and len(summary["edges"]) == 7
+    assert (
+        len(list((tmp_path / "out").glob("*.png"))) == 3 and "'=L" in (tmp_path / "out/edges.csv").read_text()
+    )
+
+
+def test_tune_fits_a_stored_run(stackjax, tmp_path):
+    stackjax(f"solve {GAME} --out seen")
+    summary, _ = stackjax(f"tune {GAME} --r 1 --epsilon 1 --limit r 0.01 10 --observed seen --out out --json")
+    assert summary["params"] == pytest.approx({"Q": 1, "R": 0.5, "epsilon": 0.1}, rel=1e-3)
+    assert (tmp_path / "out/tuning.png").exists()
+
+
+def test_a_study_from_toml_is_the_same_study_as_from_flags(stackjax, tmp_path):
+    settings = (
+        'graph = "edges.csv"\nopinions = "opinions.csv"\nleaders = ["=L", "R"]\nhorizon = 4\nQ = [1, 2]\n'
+    )
+    (tmp_path / "study.toml").write_text(settings + 'R = 0.5\nepsilon = [0.1, 1]\ngames = 99\nout = "s"\n')
+    summary, _ = stackjax("study study.toml --games 4 --csv games.csv --json")
+    assert (summary["games"], summary["unconverged"]) == (4, 0)
+    assert sj.load_study("s")["leader_cost"][0] == pytest.approx(0.719326356)
+    assert (tmp_path / "s/report/heat_map_Q_epsilon.png").exists()
+    assert len(np.genfromtxt("games.csv", delimiter=",", skip_header=1)) == 4
+    assert "4 games, of which 0" in stackjax(f"study {GAME} --q 1,2 --epsilon 0.1,1 --games 4 --out s")[0]
+    assert "other settings" in stackjax("study study.toml", 2)[1]

@@ -1,0 +1,61 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import stackjax as sj
+from stackjax.cli import arguments
+from stackjax.model.families import NETWORKS
+from stackjax.studies.losses import OUTCOMES
+
+LAYERS = {"model": 0, "solvers": 1, "files": 2, "studies": 2, "plots": 2, "cli": 3}
+
+
+def python(script):
+    return subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=120, check=True
+    ).stdout
+
+
+def test_imports_point_one_way():
+    paths = list(Path(sj.__file__).parent.glob("*/*.py"))
+    assert paths
+    for path in paths:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("stackjax."):
+                assert LAYERS.get(node.module.split(".")[1], 0) <= LAYERS[path.parent.name], (
+                    path,
+                    node.module,
+                )
+
+
+def test_help_does_not_import_jax():
+    script = """
+import contextlib, sys
+from stackjax.cli import main
+for command in ([], ["solve"], ["study"], ["tune"], ["sensitivity"], ["inspect"]):
+    with contextlib.suppress(SystemExit):
+        main([*command, "--help"])
+print({"jax", "numpy"} & set(sys.modules))
+"""
+    out = python(script)
+    assert out.count("usage:") == 6 and out.endswith("set()\n")
+
+
+def test_every_public_name_loads_and_changes_no_setting():
+    script = """
+import jax, matplotlib, sys
+names = list(jax.config.values)
+def settings():
+    return [jax.config.values[name] for name in names], str(list(dict.items(matplotlib.rcParams)))
+before = settings()
+from stackjax import *
+after = settings()
+print(before == after, "jaxopt" in sys.modules)
+"""
+    assert python(script) == "True False\n"
+
+
+def test_the_command_line_offers_what_the_library_has():
+    assert tuple(OUTCOMES) == arguments.OUTCOMES
+    assert [arguments.parse(["study", "--network", name]).network for name in NETWORKS] == list(NETWORKS)

@@ -1,0 +1,63 @@
+"""What a release stored must open, whole, in every later one. Never regenerate a file in samples/."""
+
+import dataclasses
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import stackjax as sj
+from tests.games import plain_game
+
+SAMPLES = Path(__file__).parent / "samples"
+
+
+@pytest.mark.parametrize(("name", "kind"), [("solution", sj.Solution), ("plan", sj.Plan), ("path", sj.Path)])
+def test_runs_of_version_1(name, kind):
+    path = SAMPLES / f"run-v1-{name}.npz"
+    run = sj.load_run(path)
+    assert (type(run.solution), run.follower_ids, run.leader_ids) == (kind, ["007", "NA", "Zoë"], ["=L", "R"])
+    assert run.settings == {"Q": 1.0}
+    with np.load(path) as stored:
+        for field in set(stored) - {"format_version", "kind", "follower_ids", "leader_ids", "settings"}:
+            np.testing.assert_array_equal(getattr(run.solution, field), stored[field])
+    assert (run.solution.equilibrium_cost if kind is sj.Plan else run.solution.leader_cost) == pytest.approx(
+        0.719326356
+    )
+
+
+@pytest.mark.filterwarnings("ignore:this study began with")
+def test_a_study_of_version_1_loads_and_resumes(tmp_path):
+    stored = sj.load_study(SAMPLES / "study-v1")
+    assert len(stored) == 6 and stored.manifest["settings"]["seed"] == 1
+    folder = shutil.copytree(SAMPLES / "study-v1", tmp_path / "study")
+    (folder / "chunk-000001.npz").unlink()
+    parameters = {"horizon": 3, "R": sj.Grid([0.5, 2]), "epsilon": sj.LogUniform(0.1, 1)}
+    resumed = sj.Study(sj.RandomGames(agents=8), 6, seed=1, parameters=parameters).run(folder)
+    for name in ("game", "R", "epsilon", *stored.outcomes):
+        np.testing.assert_allclose(resumed[name], stored[name], rtol=1e-7, atol=1e-12)
+
+
+def test_a_run_comes_back_as_it_was_saved(tmp_path):
+    solution, path = sj.solve(plain_game()), tmp_path / "run.npz"
+    sj.save_run(path, solution)
+    for field in dataclasses.fields(solution):
+        np.testing.assert_array_equal(
+            getattr(sj.load_run(tmp_path).solution, field.name), getattr(solution, field.name)
+        )
+    with pytest.raises(FileExistsError):
+        sj.save_run(path, solution)
+
+
+def test_newer_foreign_and_damaged_files_are_named(tmp_path):
+    path = tmp_path / "run.npz"
+    np.savez(path, format_version=2)
+    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+        sj.load_run(path)
+    np.savez(path, x=1)
+    with pytest.raises(ValueError, match="not a stackjax run"):
+        sj.load_run(path)
+    path.write_bytes((SAMPLES / "run-v1-path.npz").read_bytes()[:-40])
+    with pytest.raises(ValueError, match="cannot read"):
+        sj.load_run(path)

@@ -1,0 +1,165 @@
+import dataclasses
+import errno
+import os
+import shutil
+
+import filelock
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+
+import stackjax as sj
+from stackjax.solvers.batch import Schedule
+from tests.games import plain_game
+from tests.oracle import Oracle
+
+PARAMETERS = {
+    "horizon": 3,
+    "Q": sj.Grid([0.1, 1]),
+    "R": sj.Grid([0.5, 1, 2]),
+    "epsilon": sj.LogUniform(0.1, 10),
+}
+STUDY = sj.Study(sj.RandomGames(agents=8), 66, seed=5, parameters=PARAMETERS)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    return folder, STUDY.run(folder, chunk_size=20)
+
+
+@pytest.fixture
+def copy(finished, tmp_path):
+    return shutil.copytree(finished[0], tmp_path / "copy")
+
+
+def assert_same(results, expected):
+    pd.testing.assert_frame_equal(results.to_frame(), expected.to_frame(), check_exact=True)
+
+
+def test_grids_are_crossed_with_networks_and_any_game_can_be_rebuilt(finished):
+    _, results = finished
+    frame = results.to_frame()
+    assert len(frame) == 66 and (frame.groupby(["Q", "R"]).size() == 11).all()
+    assert (frame.groupby("draw")[["mean_initial", "epsilon"]].nunique() == 1).all().all()
+    assert frame.mean_initial.nunique() == 11 and frame.epsilon.between(0.1, 10).all()
+    game = STUDY.game(65)
+    np.testing.assert_allclose([game.Q, game.R, game.epsilon], frame[["Q", "R", "epsilon"]].loc[65])
+    assert frame.leader_cost[65] == pytest.approx(Oracle(game).realised_cost(sj.solve(game).controls))
+    assert STUDY._solve_chunk._cache_size() == 1  # the short last chunk included
+
+
+def test_chunk_size_changes_no_bit(finished, tmp_path):
+    assert_same(STUDY.run(tmp_path, chunk_size=66), finished[1])
+
+
+def test_the_interval_counts_networks_not_games(finished):
+    _, results = finished
+    by_network = results.to_frame().groupby("draw").leader_cost.mean()
+    row = results.summary().loc["leader_cost"]
+    assert (row.ci_low, row.ci_high) == pytest.approx(
+        tuple(scipy.stats.ttest_1samp(by_network, 0).confidence_interval())
+    )
+    assert row["median"] == np.median(results["leader_cost"]) and row.left_out == 0
+
+
+def test_csv_is_exact_and_never_overwrites(finished, tmp_path):
+    _, results = finished
+    results.to_csv(tmp_path / "games.csv")
+    read = pd.read_csv(tmp_path / "games.csv", converters={"effort": float})
+    np.testing.assert_array_equal(read.effort, results["effort"])
+    with pytest.raises(FileExistsError):
+        results.to_csv(tmp_path / "games.csv")
+
+
+def test_damaged_chunks_are_noticed_and_redone_and_whole_ones_left(finished, copy):
+    chunks = sorted(copy.glob("chunk-*.npz"))
+    data = bytearray(chunks[0].read_bytes())
+    data[data.index(finished[1]["effort"][3].tobytes())] ^= 1
+    chunks[0].write_bytes(data)
+    chunks[1].write_bytes(chunks[1].read_bytes()[:500])
+    shutil.copy(chunks[2], chunks[3])
+    untouched = chunks[2].stat().st_ino
+    with pytest.raises(ValueError, match="3 of the 4 chunks"):
+        sj.load_study(copy)
+    assert list(sj.load_study(copy, partial=True)["game"]) == list(range(40, 60))
+    with pytest.warns(UserWarning, match="damaged"):
+        assert_same(STUDY.run(copy), finished[1])
+    assert chunks[2].stat().st_ino == untouched
+
+
+@pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()])
+def test_a_full_disk_or_ctrl_c_loses_no_finished_chunk(finished, tmp_path, monkeypatch, fault):
+    def sync(_):
+        if (tmp_path / "chunk-000001.npz").exists():
+            raise fault
+
+    with monkeypatch.context() as patch, pytest.raises(type(fault)):
+        patch.setattr(os, "fsync", sync)
+        STUDY.run(tmp_path, chunk_size=20)
+    assert len(sj.load_study(tmp_path, partial=True)) == 40 and not list(tmp_path.glob("*.partial"))
+    assert_same(STUDY.run(tmp_path), finished[1])
+
+
+def test_other_settings_writers_and_folders_are_refused(copy, tmp_path):
+    with pytest.raises(ValueError, match="seed was 5, and is now 6"):
+        dataclasses.replace(STUDY, seed=6).run(copy)
+    with filelock.FileLock(copy / ".writer-0.lock"), pytest.raises(ValueError, match="another process"):
+        STUDY.run(copy)
+    with pytest.raises(ValueError, match="holds other files"):
+        STUDY.run(tmp_path)
+    manifest = copy / "manifest.json"
+    manifest.write_text(manifest.read_text().replace('"seed": 5', '"seed": 6'))
+    with pytest.raises(ValueError, match="damaged or was edited"):
+        sj.load_study(copy)
+
+
+def test_own_sampler_outcomes_and_gradients_with_failures_kept(tmp_path):
+    def sampler(key, spread=1.0):
+        shift = jax.random.uniform(key, minval=-spread, maxval=spread)
+        return plain_game().replace(x0=plain_game().x0 + jax.numpy.where(shift < -0.5, np.nan, shift))
+
+    study = sj.Study(sampler, 12, outcomes=lambda s: {"first_move": s.controls[0, 0]}, gradients=["epsilon"])
+    with pytest.warns(sj.ConvergenceWarning, match="of 12 games did not converge"):
+        results = study.run(tmp_path)
+    assert len(results) == 12 > results.unconverged == results.summary().left_out["first_move"] > 0
+    index = int(np.argmax(results["converged"]))
+    up, down = (
+        sj.solve(study.game(index).replace(epsilon=0.3 + h), tol=1e-13).controls[0, 0] for h in (1e-6, -1e-6)
+    )
+    assert results["d_first_move_d_epsilon"][index] == pytest.approx(float(up - down) / 2e-6, rel=1e-6)
+
+    assert dataclasses.replace(study, source=lambda key: sampler(key))._settings() == study._settings()
+    assert dataclasses.replace(study, source=lambda key: sampler(key, 0.9))._settings() != study._settings()
+    assert (
+        dataclasses.replace(study, outcomes=lambda s: {"first_move": s.controls[0, 1]})._settings()
+        != study._settings()
+    )
+
+
+def test_one_network_is_not_copied_for_each_game():
+    game = sj.paper_game()
+    study = sj.Study(game, 777, parameters={"target": sj.Uniform(-0.5, 0.5)})
+    side_by_side = Schedule(devices=1, chunk_size=777)
+    program = study._solve_chunk.lower(np.zeros(777, np.uint32), study._shared, side_by_side).as_text()
+    assert (
+        "777x96x" in program
+        and f"777x{len(game.network.weights)}x" not in program
+        and "777x4x96xi32" not in program
+    )
+
+
+def test_bad_studies_are_named_before_any_work():
+    family = sj.RandomGames(agents=8)
+    for call, message in (
+        (lambda: sj.Study(family, 9, parameters={"R": sj.Uniform(-1, 1)}), "R must be positive"),
+        (lambda: sj.Study(family, 9, parameters={"horizon": sj.Grid([1, 2])}), "swept or differentiated"),
+        (lambda: sj.Study(family, 1, parameters={"R": sj.Grid([1, 2])}), "2 combinations"),
+        (lambda: sj.Study(family, 10**12), "past the limit"),
+        (lambda: sj.LogUniform(0, 1), "low > 0"),
+        (lambda: STUDY.game(66), "only 66 games"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
