@@ -8,10 +8,10 @@ from stackjax.model.problem import prepare
 from tests.games import N, known_game, plain_game, random_weights
 
 
-@pytest.mark.parametrize("storage", ["dense", "sparse"])
-def test_each_storage_multiplies_like_the_matrix(storage):
+@pytest.mark.parametrize(("storage", "density"), [("dense", 0.05), ("sparse", 0.05), ("sparse", 0.95)])
+def test_each_storage_multiplies_like_the_matrix(storage, density):
     rng = np.random.default_rng(0)
-    W = random_weights(rng, 30, 12, density=0.05)
+    W = random_weights(rng, 30, 12, density=density)
     W[3], W[4] = 1, 0  # a hub, and someone who listens to nobody
     game = sj.Game(
         sj.Network.from_matrix(scipy.sparse.csr_matrix(W), storage=storage), np.zeros(30), np.zeros(12)

@@ -4,6 +4,7 @@ Each row's first `width` edges sit in a padded table, which multiplies by a gath
 spill into a plain edge list, so a hub costs memory for its own edges and not for everyone's.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from stackjax.model.arrays import matmul
 # Measured CPU cost of one stored entry, relative to one in the padded table.
 _DENSE_COST, _SPILL_COST = 0.3, 2.3
 _ALWAYS_DENSE_COLUMNS = 8
+_MOST_TERMS = 24  # in one written-out sum, which keeps compilation short
 
 
 class Layout(NamedTuple):
@@ -68,7 +70,7 @@ class SparseBlock(NamedTuple):
             opinions = vectors.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
             return (weights if vectors.ndim == 1 else weights[..., None]) * opinions
 
-        product = heard(self.neighbours, self.weights).sum(0)
+        product = _add_up(heard(self.neighbours, self.weights))
         if not self.spill_rows.size:
             return product
         spilled = heard(self.spill_columns, self.spill_weights)
@@ -82,6 +84,14 @@ class SparseBlock(NamedTuple):
 
 
 Block = DenseBlock | SparseBlock
+
+
+def _add_up(terms: Array) -> Array:
+    """`terms.sum(0)`, written out: on a CPU, XLA reduces over a short leading axis up to 25 times slower."""
+    if len(terms) > _MOST_TERMS:
+        padded = jnp.pad(terms, [(0, -len(terms) % _MOST_TERMS)] + [(0, 0)] * (terms.ndim - 1))
+        return _add_up(_add_up(padded.reshape(_MOST_TERMS, -1, *terms.shape[1:])))
+    return functools.reduce(jnp.add, jnp.unstack(terms)) if len(terms) else terms.sum(0)
 
 
 def build_block(layout: Layout, shape: tuple[int, int], rows: Array, columns: Array, weights: Array) -> Block:

@@ -42,7 +42,7 @@ def cost_to_go(solution: Solution, ax: Axes | None = None) -> Axes:
     ax = _start(ax, solution, "Leaders' cost-to-go", "V(k)")
     ax.plot(np.asarray(solution.cost_to_go), color=BLUE, marker=".")
     ax.set_ylim(bottom=0)
-    ax.set_xlabel("step k\nV falls mostly because fewer steps remain, not because opinions reach the target.")
+    ax.set_xlabel("step k\nV(k) falls mostly because fewer steps remain.")
     return ax
 
 

@@ -16,7 +16,7 @@ FOLLOWERS = ("auto", "exact", "projected_gradient")
 
 _DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-10}
 _DEFAULT_MAX_ITER = {"auto": 2000, "alternating": 500}
-_MOST_CONDENSED_MOVES = 128
+_MOST_CONDENSED_MOVES = 100
 
 
 class Route(NamedTuple):
