@@ -1,11 +1,12 @@
 import csv
 import json
 
+import jax
 import numpy as np
 import pytest
 
 import stackjax as sj
-from stackjax.cli import main
+from stackjax.cli import main, programs
 
 # The game with known answers, under awkward ids.
 EDGES = "# Directed graph\n007,NA\n007,=L\nNA,007\nNA,$\\x$\n$\\x$,NA\n$\\x$,=L\n$\\x$,R\nR,NA\n"
@@ -126,3 +127,18 @@ def test_a_study_from_toml_is_the_same_study_as_from_flags(stackjax, tmp_path):
     assert len(np.genfromtxt("games.csv", delimiter=",", skip_header=1)) == 4
     assert "4 games, of which 0" in stackjax(f"study {GAME} --q 1,2 --epsilon 0.1,1 --games 4 --out s")[0]
     assert "other settings" in stackjax("study study.toml", 2)[1]
+
+
+def test_a_traced_solve_is_reused_only_for_its_own_options_and_survives_damage(stackjax, monkeypatch):
+    command, opened, load = f"solve {GAME} --json", [], programs._load
+    monkeypatch.setattr(programs, "_load", lambda path: opened.append(path) or load(path))
+    first = stackjax(command)[0]
+    (traced,) = opened
+    traced.write_bytes(traced.read_bytes()[:-99])
+    assert stackjax(command)[0] == first
+
+    monkeypatch.setattr(jax.export, "export", lambda *_: 1 / 0)
+    assert stackjax(f"{command} --r 2")[0]["leader_cost"] > first["leader_cost"]
+    for change in ("--horizon 3", "--objective individual", "--tol 1e-3", "--bracket"):
+        with pytest.raises(ZeroDivisionError):
+            stackjax(f"{command} {change}")

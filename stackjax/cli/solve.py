@@ -10,10 +10,12 @@ import numpy as np
 
 from stackjax.cli.console import claim_folder, notice, plain, report, write_json
 from stackjax.cli.inputs import announced_case, game_parameters, solver_options
+from stackjax.cli.programs import run_once
 from stackjax.files.cases import Case
 from stackjax.files.runs import save_run
 from stackjax.files.spreadsheets import write_csv
 from stackjax.model import results
+from stackjax.model.game import Game
 from stackjax.solvers.anticipation import anticipate
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.simulation import simulate
@@ -26,10 +28,10 @@ def run(args: Namespace) -> bool:
     case = announced_case(args)
     game, folder = case.game, claim_folder(args, ("run.npz", "summary.json", *_TABLES, *_FIGURES))
     options = solver_options(args) | {"leader": args.leader_solver, "follower": args.follower_solver}
-    # One program, as the two share their preparation and compiling is most of the wait.
-    equilibrium, passive_cost = jax.jit(lambda g: (solve(g, **options), simulate(g).leader_cost))(game)
+    fields, passive_cost = run_once(_solve_and_stand_still, game, **options)
+    equilibrium = results.Solution(**fields)
     results.warn_if_failed(equilibrium, "solve")
-    equilibrium, played = jax.device_get((equilibrium, anticipate(game) if args.anticipate else equilibrium))
+    played: results.Path = jax.device_get(anticipate(game)) if args.anticipate else equilibrium
     summary = {
         "n_regular": game.n_regular,
         "n_leaders": game.n_leaders,
@@ -60,6 +62,10 @@ def run(args: Namespace) -> bool:
         write_json(folder / "summary.json", summary)
         notice(f"wrote the trajectories and figures to {folder}")
     return bool(summary["converged"])
+
+
+def _solve_and_stand_still(game: Game, **options: Any) -> tuple[dict[str, Any], Any]:
+    return vars(solve(game, **options)), simulate(game).leader_cost
 
 
 def _lines(summary: dict[str, Any]) -> Iterator[str]:
