@@ -22,6 +22,7 @@ SAVED_AS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "an accent written two ways": CLEAN.replace("NA,José", "NA,Jose\u0301"),
     "windows-1252": CLEAN.encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
@@ -99,6 +100,7 @@ def test_every_way_of_saving_gives_the_same_network(read, form):
         ("a,b\n#c,d\n", "line 2: '#c' could be an id or a comment"),
         ("% bip unweighted\n1 1\n", "bipartite"),
         ("é,b\n".encode() + b"\xe9,c\n", "line 2: this is not utf-8"),
+        (b"\xe9,c\n" + "é,b\n".encode(), "line 1: this is not utf-8"),
         (gzip.compress(b"1 2\n" * 99)[:-9], "damaged gzip"),
         (b"\x89PNG\0\0\0" + b"x" * 99, "not a text file"),
         ("graph [ node [ id 1 ] edge [ source 1 target 2 ] ]", "not valid GML.*undefined target"),
@@ -122,6 +124,12 @@ def test_size_limits_count_unpacked_bytes(read, monkeypatch):
     monkeypatch.setattr(text, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="past the limit"):
         read(gzip.compress(b"1 2\n" * 10**4))
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [("é", "e\u0301"), ("e\u0301", "é")])
+def test_accents_match_however_unicode_writes_them(read, ours, theirs):
+    case = sj.load_game(read(f"a {ours}\n"), {"a": 0.5, theirs: 1.0}, leaders=theirs)
+    assert (case.follower_ids, case.leader_ids) == (["a"], [ours])
 
 
 def test_ids_stay_text(read):

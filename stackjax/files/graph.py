@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from stackjax.files.listing import natural_order, some
+from stackjax.files.text import composed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -45,10 +46,11 @@ class Graph:
                 positions.get(alias, i) == i for alias, i in aliases.items()
             ):
                 positions |= aliases
-        return positions
+        return {composed(name): i for name, i in positions.items() if not name.isascii()} | positions
 
     def index(self, name: str) -> int | None:
-        return self._positions.get(name)
+        found = self._positions.get(name)
+        return self._positions.get(composed(name)) if found is None else found
 
     def attribute(self, name: str) -> dict[str, Any] | None:
         """An attribute by its exact name, or else by its name in any case."""

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stackjax.files.dialect import SPACES, Dialect, is_number, sniff, word
+from stackjax.files.text import composed
 
 _THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 
@@ -71,9 +72,11 @@ class Table:
         if values.dtype.kind in "iu":
             return list(map(str, values.tolist())), codes.reshape(len(columns), -1)
         texts = [value.strip() for value in values] if self.delimiter else list(map(as_id, values))
-        merged, names = pd.factorize(
-            np.array([*texts, ""], object)
-        )  # a missing value's code, -1, finds the ""
+        texts.append("")  # a missing value's code, -1, finds this
+        if not "".join(texts).isascii():
+            spellings: dict[str, str] = {}
+            texts = [spellings.setdefault(composed(text), text) for text in texts]
+        merged, names = pd.factorize(np.array(texts, object))
         codes = merged[codes]
         broken = np.array([not name or ("\n" in name and bool(self.delimiter)) for name in names])
         if (bad := broken[codes]).any():

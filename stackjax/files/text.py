@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import re
+import unicodedata
 import zlib
 from pathlib import Path
 
@@ -64,7 +65,7 @@ def decode(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> s
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         text = data.decode("cp1252", errors="replace")
-        mixed = not data[: error.start].isascii()  # some of it was valid UTF-8
+        mixed = not data.decode("utf-8", "ignore").isascii()  # some of it is valid UTF-8
         if encoding or mixed or "\ufffd" in text:
             raise ValueError(
                 f"{path}, line {line}: this is not {encoding or 'utf-8'} text; "
@@ -84,6 +85,11 @@ def decode(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> s
             else text.replace("\r\n", "\n").replace("\r", "\n")
         )
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def composed(text: str) -> str:
+    """One spelling for an accent, which Unicode can write as one character or as two."""
+    return unicodedata.normalize("NFC", text)
 
 
 def line_at(text: str, position: int) -> int:
