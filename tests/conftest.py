@@ -12,7 +12,7 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 # These games are tiny, so compiling is nearly all of the time, and unoptimised code compiles six times
-# faster. Commands and notebooks that the tests start get no such flags: see `users_environment`.
+# faster. Commands that the tests start get no such flags: see `users_environment`.
 if not os.environ.get("STACKJAX_TEST_OPTIMISED"):
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if jaxlib.__version__.startswith("0.10."):

@@ -1,0 +1,62 @@
+"""The manual's examples run, its links resolve, and it names all that is public."""
+
+import re
+import shlex
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import pytest
+
+import stackjax as sj
+from stackjax.cli import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+
+
+def text_of(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def readers_folder(tmp_path, monkeypatch):
+    """A folder with a small network in it, and JAX's default precision."""
+    monkeypatch.chdir(tmp_path)
+    Path("edges.csv").write_text("a,b\nb,c\nc,d\nd,e\n")
+    Path("opinions.csv").write_text("a,-1\nb,0.8\nc,0.5\nd,-0.2\ne,1\n")
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page not in ("api.md", "performance.md")])
+def test_examples_run(page, readers_folder):
+    namespace, ran = {}, 0
+    for language, title, code in BLOCK.findall(text_of(page)):
+        if title:
+            Path(title).write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(compile(code, page, "exec"), namespace)
+            ran += 1
+        for command in re.findall(r"^(?:\.venv/bin/)?stackjax (.*)", code, re.MULTILINE):
+            assert main(shlex.split(command, comments=True)) == 0, command
+            ran += 1
+    assert ran
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_resolve(page):
+    for target, anchor in re.findall(r"\]\(([^)#]+)(?:#([^)]+))?\)", text_of(page)):
+        path = PAGES[page].parent / target
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text_of(path.name), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", line).lower().replace(" ", "-") for line in headings]
+
+
+def test_every_public_name_is_documented():
+    documented = set(re.findall(r"`(\w+)", text_of("api.md")))
+    assert {*sj.__all__, *sj.plots.__all__, *sj.losses.__all__} <= documented
