@@ -20,10 +20,8 @@ def startup(quick: bool) -> list[Row]:
                 check=True,
                 capture_output=True,
             )
-            solve, import_jax = (
-                [sys.executable, "-m", "stackjax", "solve"],
-                [sys.executable, "-c", "import jax"],
-            )
+            solve = [sys.executable, "-m", "stackjax", "solve"]
+            import_jax = [sys.executable, "-c", "import jax"]
             rounds.append([seconds(partial(run, command)) for command in (solve, solve, import_jax)])
     first, later, floor = map(statistics.median, zip(*rounds, strict=True))
     return [

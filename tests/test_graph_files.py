@@ -101,7 +101,7 @@ def test_every_way_of_saving_gives_the_same_network(read, form):
         ("% bip unweighted\n1 1\n", "bipartite"),
         ("é,b\n".encode() + b"\xe9,c\n", "line 2: this is not utf-8"),
         (b"\xe9,c\n" + "é,b\n".encode(), "line 1: this is not utf-8"),
-        (gzip.compress(b"1 2\n" * 99)[:-9], "damaged gzip"),
+        (gzip.compress(b"1 2\n" * 99, mtime=0)[:-9], "damaged gzip"),
         (b"\x89PNG\0\0\0" + b"x" * 99, "not a text file"),
         ("graph [ node [ id 1 ] edge [ source 1 target 2 ] ]", "not valid GML.*undefined target"),
         ("graph [ " + "a [ " * 10**5, "nested past the limit"),

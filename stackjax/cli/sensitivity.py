@@ -18,10 +18,8 @@ def run(args: Namespace) -> bool:
     folder = claim_folder(
         args, ("summary.json", "agents.csv", "edges.csv", "elasticities.png", "agents.png", "edges.png")
     )
-    result, ids = (
-        sensitivity(case.game, args.outcome, **solver_options(args)),
-        case.follower_ids + case.leader_ids,
-    )
+    result = sensitivity(case.game, args.outcome, **solver_options(args))
+    ids = case.follower_ids + case.leader_ids
     agents = [(ids[agent], slope) for agent, slope in result.top_agents(len(ids) if folder else top)]
     edges = [
         (ids[a], ids[b], slope) for a, b, slope in result.top_edges(len(result.edges) if folder else top)

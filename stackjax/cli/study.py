@@ -69,10 +69,8 @@ def _source(args: Namespace, parameters: dict[str, Any]) -> Any:
         refuse_flags(args, FILE_FLAGS, "needs a GRAPH to apply to")
         if args.leaders is not None and not args.leaders.isdecimal():
             raise ValueError(f"without a GRAPH, --leaders is their number; got {args.leaders!r}")
-        args.leaders, args.opinions = (
-            args.leaders and int(args.leaders),
-            "uniform" if args.opinions == "random" else args.opinions,
-        )
+        args.leaders = args.leaders and int(args.leaders)
+        args.opinions = "uniform" if args.opinions == "random" else args.opinions
         return RandomGames(**given(args, ("network", "leaders", "opinions", *FAMILY_FLAGS)))
     refuse_flags(args, ("network", *FAMILY_FLAGS), "describes random networks, and cannot go with a GRAPH")
     target = parameters["target"]

@@ -61,9 +61,8 @@ def sniff(
     text = text[declared.end() :] if declared else text
     marked = any(mark in text for mark in "#%") or "//" in text
     lines = [match[0] for match in _sample(_COMMENT.sub("", text) if marked else text)]
-    lines = lines or [
-        match[0] for match in _sample(text) if re.match(r"#[^\s#].*[,;\t ]#?\S", match[0])
-    ]  # hashtags
+    if not lines:  # every row may begin with a hashtag
+        lines = [match[0] for match in _sample(text) if re.match(r"#[^\s#].*[,;\t ]#?\S", match[0])]
     if not lines:
         raise ValueError(f"{path} holds no rows")
     delimiter = declared[1] if declared else _delimiter(lines)
@@ -110,29 +109,19 @@ def _delimiter(lines: list[str]) -> str:
 
     spaced = [_split(line, SPACES) for line in lines[len(lines) // 2 :]]
     regular = len({len(cells) for cells in spaced}) == 1 and len(spaced[0]) > 1
+    decimal_commas = (
+        regular
+        and all(is_number(cells[-1]) and "," not in "".join(cells[:-1]) for cells in spaced)
+        and (len(spaced[0]) > 2 or is_number(spaced[0][0]))
+    )
     for delimiter in "\t;,|":
         found = splits(delimiter)
         if not any(found) or 2 * sum(found) < len(found) - 1:
             continue
-        if (
-            delimiter == "\t"
-            and regular
-            and len({_used(_split(line, "\t")) for line in lines[found.index(True) :]}) > 1
-        ):
-            return (
-                SPACES
-                if len({len(_split(line, SPACES)) for line in lines[found.index(True) :]}) == 1
-                else "\t"
-            )
-        decimal_commas = all(is_number(cells[-1]) and "," not in "".join(cells[:-1]) for cells in spaced)
-        if (
-            delimiter == ","
-            and regular
-            and decimal_commas
-            and (len(spaced[0]) > 2 or is_number(spaced[0][0]))
-        ):
-            return SPACES
-        return delimiter
+        rows = lines[found.index(True) :]
+        if delimiter == "\t" and regular and len({_used(_split(row, "\t")) for row in rows}) > 1:
+            return SPACES if len({len(_split(row, SPACES)) for row in rows}) == 1 else "\t"  # a mix of both
+        return SPACES if delimiter == "," and decimal_commas else delimiter
     return SPACES
 
 
@@ -146,11 +135,8 @@ def _blank_comments(
     comments: list[str],
 ) -> str:
     """Blank the comments, but keep rows whose first id merely starts like one, as a hashtag does."""
-    text = (
-        re.sub(r'(?m)^([^"#%\n]*[^\s"#%])[ \t]+#[ \t].*', r"\1", text)
-        if re.search(r"\S[ \t]+#[ \t]", text)
-        else text
-    )
+    if re.search(r"\S[ \t]+#[ \t]", text):  # a comment at the end of a row
+        text = re.sub(r'(?m)^([^"#%\n]*[^\s"#%])[ \t]+#[ \t].*', r"\1", text)
     gap = r"[ \t]+" if delimiter == SPACES else rf'{re.escape(delimiter)} *"?'
     tagged = re.search(rf"(?m)^#?[^#%\s].*?{gap}#[^\s#]", text) if re.search(rf"{gap}#[^\s#]", text) else None
     first_row = next((match[0] for match in _sample(_COMMENT.sub("", text))), "#")

@@ -20,6 +20,7 @@ _HEADS = _names(
 )
 WEIGHT_NAMES = ["weight", "weights", "edgeweight", "value", "strength", "count", "w", "wt"]
 _KONECT = re.compile(r"%\s*(sym|asym|bip)\b[ \t]*(\w*)")
+_DICT_OF_DATA = re.compile(r"\S \{('.*)?\}$", re.MULTILINE)  # how networkx ends each row
 _TIMESTAMPS = (1e8, 1e14)
 
 
@@ -29,9 +30,7 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def read_edge_list(path: Path, text: str, weight: str | int | None, notes: list[str]) -> Listing:
-    if re.search(
-        r"\S \{('.*)?\}$", text[:10_000], re.MULTILINE
-    ):  # networkx writes each edge's data as a dict
+    if _DICT_OF_DATA.search(text[:10_000]):
         weighted = "'weight':" in text
 
         def weight_of(data: re.Match[str]) -> str:
@@ -60,9 +59,8 @@ def from_table(table: Table, weight: str | int | None, notes: list[str]) -> List
         if len(rest) < 2 or (len(rest) > 2 + (named is None) and not konect and weight is None):
             raise ValueError(
                 f"{table.name} has {len(table.columns)} columns and no header that says which is which; "
-                "add one "
-                "(source, target, weight), or pass --weight COLUMN or --weight none if the first two "
-                "are the ends"
+                "add one (source, target, weight), or, if the first two are the ends, "
+                "pass --weight COLUMN or --weight none"
             )
         tail, head = rest[:2]
         if named is None and weight is None and len(rest) > 2 and not (konect and konect[2] == "unweighted"):

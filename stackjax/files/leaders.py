@@ -51,8 +51,8 @@ def _most_heard(graph: Graph, opinions: np.ndarray, target: float) -> list[int]:
         if not members.any():
             raise ValueError(
                 f"no agent stands {side} the target {target:g}, so 'auto' finds no leader there: "
-                "opinions run from "
-                f"{opinions.min():g} to {opinions.max():g}; set --target between those, or name the leaders"
+                f"opinions run from {opinions.min():g} to {opinions.max():g}; "
+                "set --target between those, or name the leaders"
             )
     return [int(np.argmax(np.where(members, listeners, -1))) for members in sides.values()]
 

@@ -22,10 +22,8 @@ _GML_TOKEN = re.compile(
 
 def from_networkx(graph: nx.Graph, name: str, weight: str | int | None, labelled: bool = False) -> Listing:
     """With `labelled`, the nodes are mere numbers, and their labels are the ids if those are distinct."""
-    ids, nodes = (
-        list(map(as_id, graph)),
-        [graph.graph.get("node_default", {}) | data for _, data in graph.nodes(data=True)],
-    )
+    ids = list(map(as_id, graph))
+    nodes = [graph.graph.get("node_default", {}) | data for _, data in graph.nodes(data=True)]
     labels = [as_id(data["label"]) for data in nodes if data.get("label", "") != ""]
     if labelled and len(set(labels)) == len(ids):
         ids, nodes = labels, [data | {"id": number} for data, number in zip(nodes, ids, strict=True)]
@@ -42,13 +40,8 @@ def from_networkx(graph: nx.Graph, name: str, weight: str | int | None, labelled
         raise ValueError(
             f"the edges of {name} have no attribute {weight!r}; they have {some(list(keys)) or 'none'}"
         )
-    key = (
-        None
-        if weight == "none"
-        else keys.get(str(weight).casefold())
-        if weight
-        else keys.get("weight", keys.get("value"))
-    )
+    usual = keys.get("weight", keys.get("value"))
+    key = None if weight == "none" else keys[str(weight).casefold()] if weight else usual
     try:
         weights = None if key is None else np.array([float(data.get(key, 1)) for *_, data in edges])
     except (TypeError, ValueError) as error:

@@ -53,10 +53,8 @@ def read_opinions(
     names, (codes,) = table.ids(key)
     values = _values(table, value, _word_map(words))
     graph, positions = match_ids(graph, names, table.name, "opinion")
-    agents, origin = (
-        positions[codes],
-        table.name if table.header == ["id", "opinion"] else f"{table.name}, {table.title(value)}",
-    )
+    agents = positions[codes]
+    origin = table.name if table.header == ["id", "opinion"] else f"{table.name}, {table.title(value)}"
     if len(agents) > len(graph.ids):
         origin += f" (the {reduce} of each node's)"
     if reduce == "mean":
@@ -144,9 +142,8 @@ def _values(table: Table, column: int, words: dict[str, float]) -> np.ndarray:
     if words:
         folded = {text.casefold(): number for text, number in words.items()}
         codes, texts = pd.factorize(table.texts(column))
-        cells = np.array([words.get(text, folded.get(text.casefold(), text)) for text in texts], object)[
-            codes
-        ]
+        meanings = [words.get(text, folded.get(text.casefold(), text)) for text in texts]
+        cells = np.array(meanings, object)[codes]
         table = dataclasses.replace(
             table, columns=[cells if i == column else c for i, c in enumerate(table.columns)]
         )

@@ -48,11 +48,8 @@ def read_graph(
     if not listing.ordered:  # so that the order of the rows changes nothing
         order = natural_order(listing.ids)
         rank = np.argsort(order)
-        listing.ids, listing.tails, listing.heads = (
-            [listing.ids[i] for i in order.tolist()],
-            rank[listing.tails],
-            rank[listing.heads],
-        )
+        listing.ids = [listing.ids[i] for i in order.tolist()]
+        listing.tails, listing.heads = rank[listing.tails], rank[listing.heads]
     graph = _merge(listing, _direction(listing.directed, edges, notes), edges == "influences", notes)
     return graph if nodes is None else _with_node_table(graph, nodes, encoding)
 

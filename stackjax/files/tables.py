@@ -148,9 +148,8 @@ def read_table(
         return table
 
     if b'"' in data and len(lines) < data.rstrip(b"\n").count(b"\n") + 1:  # quoted cells span lines
-        lines[1:] += np.cumsum([sum(cell.count("\n") for cell in row) for row in zip(*columns, strict=True)])[
-            :-1
-        ]
+        breaks = [sum(cell.count("\n") for cell in row) for row in zip(*columns, strict=True)]
+        lines[1:] += np.cumsum(breaks)[:-1]
     for column in range(dialect.columns, len(columns)):
         if (extra := table.texts(column) != "").any():
             raise table.error(extra.argmax(), _too_many(dialect))

@@ -22,9 +22,9 @@ def _usable(results: "StudyResults", outcome: str) -> tuple[np.ndarray, str]:
 
 def _levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
     """Each game's level of a swept parameter: its grid value, or its bin among random draws."""
-    sweeps, values = results.manifest["settings"]["sweeps"], results.arrays.get(name)
+    sweeps = results.manifest["settings"]["sweeps"]
     one_of("the swept parameter", name, sweeps)
-    assert values is not None
+    values = results[name]
     if sweeps[name]["kind"] == "Grid":
         centres, level = np.unique(values, return_inverse=True)
     else:
@@ -67,11 +67,8 @@ def heat_map(
     results: "StudyResults", x: str, y: str, outcome: str = "leader_cost", ax: Axes | None = None
 ) -> Axes:
     """An outcome's mean over two swept parameters. A cell with no games is blank."""
-    (used, count), (across, x_labels), (up, y_labels) = (
-        _usable(results, outcome),
-        _levels(results, x),
-        _levels(results, y),
-    )
+    used, count = _usable(results, outcome)
+    (across, x_labels), (up, y_labels) = _levels(results, x), _levels(results, y)
     cell, size = (up * len(x_labels) + across)[used], len(x_labels) * len(y_labels)
     with np.errstate(invalid="ignore"):
         means = np.bincount(cell, results[outcome][used], size) / np.bincount(cell, minlength=size)

@@ -13,14 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from stackjax.files.archives import atomic
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#444444"
-PALETTE = (
-    BLUE,
-    ORANGE,
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-)  # Okabe and Ito's, safe for colour blindness
+# Okabe and Ito's colours, which are safe for colour blindness.
+PALETTE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 SIZE = (6.8, 4.2)
 
 
@@ -57,7 +51,7 @@ def legend(ax: Axes) -> None:
     )
 
 
-def crowd(ax: Axes, series: Any, who: str, mean_label: str = "mean") -> None:
+def crowd(ax: Axes, series: Any, who: str) -> None:
     """Draw one series a column: each as a line while they are few, and as quantile bands past that."""
     series = np.asarray(series)
     steps, count = np.arange(len(series)), series.shape[1]
@@ -75,7 +69,7 @@ def crowd(ax: Axes, series: Any, who: str, mean_label: str = "mean") -> None:
             ax.fill_between(
                 steps, low, high, color=BLUE, alpha=alpha, linewidth=8 if marker else 0, label=label
             )
-    ax.plot(steps, series.mean(1), color=ORANGE, linewidth=2, marker=marker, label=mean_label)
+    ax.plot(steps, series.mean(1), color=ORANGE, linewidth=2, marker=marker, label="mean")
 
 
 def save(path: Path, *panels: Callable[[Axes], Any], columns: int = 1) -> None:

@@ -45,9 +45,8 @@ def _anticipate(game: Game, stopping: Stopping, stage_stopping: Stopping, route:
     def cost(moves: Array) -> Array:
         return follow(game, problem, moves.reshape(shape)).leader_cost
 
-    starts = jnp.stack([equilibrium.controls, problem.clip(jnp.zeros_like(equilibrium.controls))]).reshape(
-        2, -1
-    )
+    still = problem.clip(jnp.zeros_like(equilibrium.controls))
+    starts = jnp.stack([equilibrium.controls.ravel(), still.ravel()])
     equilibrium_cost, passive_cost = jax.lax.map(cost, starts)
     low, high = (
         jnp.full(shape, bound, starts.dtype).ravel() for bound in problem.bounds or (-jnp.inf, jnp.inf)

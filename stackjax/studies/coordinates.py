@@ -58,9 +58,8 @@ class LogCoordinates:
             if logarithm.ndim == 2:
                 return symmetric(jax.scipy.linalg.expm(symmetric(logarithm)))
             value = jnp.exp(logarithm)
-            value += jax.lax.stop_gradient(
-                jnp.clip(value, *self.limits[name]) - value
-            )  # exp(log(b)) need not be b
+            rounding = jnp.clip(value, *self.limits[name]) - value  # exp(log(b)) need not be b
+            value += jax.lax.stop_gradient(rounding)
             return jnp.where(self.zeros[name], 0, value)
 
         return {name: value(name, logarithm) for name, logarithm in point.items()}
@@ -108,6 +107,5 @@ def _limits(name: str, bounds: Any, value: np.ndarray) -> tuple[float, float]:
     low, high = 0.0 if low is None else float(low), np.inf if high is None else float(high)
     if not (0 <= low <= high and high > 0 and low < np.inf):
         raise ValueError(f"the bounds on {name} must have 0 <= low <= high and high > 0, got {bounds!r}")
-    return low or min(smallest, high) / _WIDEST_RANGE, high if high < np.inf else max(
-        largest, low
-    ) * _WIDEST_RANGE
+    low_limit = low or min(smallest, high) / _WIDEST_RANGE
+    return low_limit, high if high < np.inf else max(largest, low) * _WIDEST_RANGE

@@ -78,9 +78,8 @@ def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> Stud
     if not whole or (len(whole) < len(chunks) and not partial):
         raise ValueError(
             f"{len(chunks) - len(whole)} of the {len(chunks)} chunks in {folder} are missing or damaged "
-            "(the first is "
-            f"{store.path(chunks.index(None)).name}); run the study again to finish it, "
-            "or load with partial=True"
+            f"(the first is {store.path(chunks.index(None)).name}); "
+            "run the study again to finish it, or load with partial=True"
         )
     arrays = {
         name: np.concatenate([chunk.pop(name) for chunk in whole]) for name in store.manifest["columns"]
