@@ -18,6 +18,7 @@ from stackjax.solvers.condensed import condense, idle_cost, responses
 from stackjax.solvers.linear import conjugate_gradients
 from stackjax.solvers.quadratic import Box, minimise
 from stackjax.solvers.riccati import riccati_plan
+from stackjax.solvers.rollout import roll_out
 
 _MOST_BUCKETS, _LEAST_BUCKET = 3, 6
 
@@ -35,16 +36,11 @@ class PlanCost:
     matrix_free: bool = dataclasses.field(metadata={"static": True})
 
     def value(self, z: Array) -> Array:
-        problem, y = self.problem, self.y
         moves, real = z.reshape(self.length, -1), jnp.arange(self.length) < self.steps
-        forcing = problem.drift(y) + y * problem.Ws.times(moves.T).T
-
-        def play(x: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jnp.where(step[1], y * problem.Wr.times(x) + step[0], x), x
-
-        final, states = lax.scan(play, self.x, (forcing, real), reverse=True)
-        costs = jnp.where(real, jax.vmap(problem.running_cost)(states, moves), jnp.sum(moves**2, 1) / 2)
-        return costs.sum() + problem.terminal_cost(final, y)
+        states = roll_out(self.problem, self.x, self.y, moves, self.steps)
+        running = jax.vmap(self.problem.running_cost)(states[1:], moves)
+        costs = jnp.where(real, running, jnp.sum(moves**2, 1) / 2)
+        return costs.sum() + self.problem.terminal_cost(states[0], self.y)
 
     def gradient(self, z: Array) -> Array:
         return jax.grad(self.value)(z)
