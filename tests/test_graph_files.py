@@ -135,6 +135,9 @@ def test_accents_match_however_unicode_writes_them(read, ours, theirs):
 def test_ids_stay_text(read):
     assert read("7 007\n18446744073709551616 7\n").ids == ["007", "18446744073709551616", "7"]
     assert read("10 9\n9007199254740993 9\n").ids == ["9", "10", "9007199254740993"]
+    alike = ["12345678", "12345678a", "12345678b", "x2345678a", "é" * 20, "é" * 20 + "x"]
+    for ids in (alike[:5], alike):  # on either side of the longest cell that is read as bytes
+        assert read("source,target\n" + "".join(f"{name},{ids[0]}\n" for name in ids)).ids == ids
     assert read("#a,#b\n#b,c\n").ids == ["#a", "#b", "c"]
     assert read('"O\'Neil, J.",null\nnull,1.0\n').ids == ["1.0", "O'Neil, J.", "null"]
     assert read("Иван,Ольга\n".encode("cp1251"), encoding="cp1251").ids == ["Иван", "Ольга"]

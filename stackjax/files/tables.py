@@ -13,6 +13,7 @@ import pandas as pd
 from stackjax.files.dialect import SPACES, Dialect, is_number, sniff, word
 from stackjax.files.text import composed
 
+_LONGEST_SHORT_CELL = 40
 _THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 
 
@@ -27,11 +28,24 @@ def as_id(value: Any) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
+def _factorize(cells: np.ndarray, sort: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """As `pd.factorize`. Bytes are told apart eight at a time, as integers, and come back as text."""
+    if cells.dtype.kind != "S":
+        return pd.factorize(cells, sort=sort)
+    first, *others = np.ascontiguousarray(cells).view(np.uint64).reshape(len(cells), -1).T
+    codes = pd.factorize(first)[0]
+    for words in others:
+        codes = pd.factorize(codes * len(cells) + pd.factorize(words)[0])[0]
+    examples = np.empty(codes.max() + 1, np.intp)
+    examples[codes] = np.arange(len(cells))
+    return codes, np.array([value.decode() for value in cells[examples].tolist()], object)
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     name: str
     header: list[str] | None
-    columns: list[np.ndarray]  # of text as it was written, or of numbers where that loses nothing
+    columns: list[np.ndarray]  # of text or bytes as written, or of numbers where that loses nothing
     lines: np.ndarray  # each row's line in the file
     comments: list[str] = dataclasses.field(default_factory=list)
     delimiter: str | None = None  # None for a frame
@@ -68,7 +82,7 @@ class Table:
         parts = [self.columns[column] for column in columns]
         if len({part.dtype for part in parts}) > 1:
             parts = [part.astype(object) for part in parts]
-        codes, values = pd.factorize(np.concatenate(parts), sort=parts[0].dtype.kind in "iu")
+        codes, values = _factorize(np.concatenate(parts), sort=parts[0].dtype.kind in "iu")
         if values.dtype.kind in "iu":
             return list(map(str, values.tolist())), codes.reshape(len(columns), -1)
         texts = [value.strip() for value in values] if self.delimiter else list(map(as_id, values))
@@ -86,7 +100,7 @@ class Table:
         return list(names[:-1]), codes.reshape(len(columns), -1)
 
     def texts(self, column: int) -> np.ndarray:
-        codes, values = pd.factorize(self.columns[column])
+        codes, values = _factorize(self.columns[column])
         return np.array([*(as_id(value).strip() for value in values), ""], object)[codes]
 
     def numbers(self, column: int, advice: str = "") -> np.ndarray:
@@ -94,14 +108,15 @@ class Table:
         cells = self.columns[column]
         try:
             values = cells.astype(float)
-            plain = cells.dtype != object or (self.delimiter != ";" and "_" not in "".join(map(str, cells)))
+            # Python reads 1_0 as ten, and among semicolons 1.234 may be over a thousand.
+            plain = cells.dtype.kind not in "OS" or (self.delimiter != ";" and not _has_underscore(cells))
         except (TypeError, ValueError):
             plain = False
         if not plain:
             codes, texts = pd.factorize(self.texts(column))
             values = np.array(self._parse(list(texts), codes))[codes]
         if (bad := ~np.isfinite(values)).any():
-            cell = str(cells[bad.argmax()]).strip()
+            cell = as_id(cells[bad.argmax()]).strip()
             raise self.error(
                 bad.argmax(),
                 f"{self.title(column)} "
@@ -123,6 +138,10 @@ class Table:
         return [_to_float(text) for text in texts]
 
 
+def _has_underscore(cells: np.ndarray) -> bool:
+    return b"_" in cells.tobytes() if cells.dtype.kind == "S" else "_" in "".join(map(str, cells))
+
+
 def _to_float(text: str) -> float:
     try:
         return float(text.replace("−", "-").replace(",", ".")) if is_number(text) else np.nan
@@ -141,7 +160,7 @@ def read_table(
 ) -> Table:
     dialect = sniff(path, text, is_header, ids, notes)
     data = dialect.body.encode()
-    columns = _integers(data, dialect) or _cells(path, data, dialect)
+    columns = _integers(data, dialect) or _short_cells(data, dialect) or _cells(path, data, dialect)
     lines = dialect.first_line + np.arange(len(columns[0]))
     table = Table(str(path), dialect.header, columns, lines, dialect.comments, dialect.delimiter)
     if columns[0].dtype != object:
@@ -198,6 +217,23 @@ def _integers(data: bytes, dialect: Dialect) -> list[np.ndarray] | None:
     except (ValueError, OverflowError):
         return None
     return columns if all(column.dtype == np.int64 for column in columns) else None
+
+
+def _short_cells(data: bytes, dialect: Dialect) -> list[np.ndarray] | None:
+    """The columns as fixed-width bytes, which makes no Python objects, if every row is plain and full."""
+    if dialect.widest != dialect.columns or b'"' in data:
+        return None
+    codes = np.frombuffer(b"\n" + data + b"\n", np.uint8)
+    ends = (codes == ord("\n")) | (codes == ord(dialect.delimiter))
+    if (longest := np.diff(np.flatnonzero(ends)).max() - 1) > _LONGEST_SHORT_CELL:
+        return None
+    dtype = f"S{-(-longest // 8) * 8}"
+    try:
+        columns = [np.asarray(c, dtype) for c in _parse_csv(data.rstrip(), dialect, dialect.columns, dtype)]
+    except ValueError:
+        return None
+    header_again = dialect.header and (columns[0] == dialect.header[0].encode()).any()
+    return None if header_again or any((column == b"").any() for column in columns) else columns
 
 
 def _cells(path: Path, data: bytes, dialect: Dialect) -> list[np.ndarray]:
