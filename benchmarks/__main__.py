@@ -46,6 +46,8 @@ def draw(rows: list[Row], ax: Axes) -> None:
         ax.set(xscale="log", ymargin=0.3)
     else:
         axes(ax, "", rows[0]["axis"], "ms a game").loglog(places, times, "o-", color=BLUE)
+        ax.set_xticks(places, [f"{place:,}" for place in places])
+        ax.set_xticks([], minor=True)
 
 
 def main() -> None:

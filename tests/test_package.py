@@ -59,3 +59,8 @@ print(before == after, "jaxopt" in sys.modules)
 def test_the_command_line_offers_what_the_library_has():
     assert tuple(OUTCOMES) == arguments.OUTCOMES
     assert [arguments.parse(["study", "--network", name]).network for name in NETWORKS] == list(NETWORKS)
+
+
+def test_the_public_modules_load_before_any_other_name():
+    script = "import stackjax as sj; print(sj.losses.effort.__name__, sj.plots.opinions.__name__)"
+    assert python(script) == "effort opinions\n"
