@@ -15,11 +15,11 @@ from .model.results import Plan as Plan
 from .model.results import Solution as Solution
 from .model.results import Status as Status
 from .model.stacking import stack as stack
+from .numerics.projected_gradient import box_qp as box_qp
 from .solvers.anticipation import anticipate as anticipate
 from .solvers.batch import solve_batch as solve_batch
 from .solvers.equilibrium import algorithm1 as algorithm1
 from .solvers.equilibrium import solve as solve
-from .solvers.projected_gradient import box_qp as box_qp
 from .solvers.riccati import backward_recursion as backward_recursion
 from .solvers.simulation import simulate as simulate
 from .solvers.verification import verify as verify

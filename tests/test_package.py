@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ from stackjax.cli import arguments
 from stackjax.model.families import NETWORKS
 from stackjax.studies.losses import OUTCOMES
 
-LAYERS = {"model": 0, "solvers": 1, "files": 2, "studies": 2, "plots": 2, "cli": 3}
+LAYERS = {"model": 0, "numerics": 1, "solvers": 2, "files": 2, "studies": 4, "plots": 5, "cli": 6}
 
 
 def python(script):
@@ -17,16 +18,20 @@ def python(script):
     ).stdout
 
 
-def test_imports_point_one_way():
-    paths = list(Path(sj.__file__).parent.glob("*/*.py"))
-    assert paths
-    for path in paths:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("stackjax."):
-                assert LAYERS.get(node.module.split(".")[1], 0) <= LAYERS[path.parent.name], (
-                    path,
-                    node.module,
-                )
+def test_imports_point_down_and_form_no_circle():
+    root, imports = Path(sj.__file__).parent, {}
+    for path in root.glob("*/**/*.py"):
+        parts = path.relative_to(root).with_suffix("").parts
+        used = {
+            tuple(name.split(".")[1:])
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("stackjax.")
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        }
+        for other in used:
+            assert other[0] == parts[0] or LAYERS.get(other[0], -1) < LAYERS[parts[0]], (path, other)
+        imports[parts] = used
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) >= len(imports) > 50
 
 
 def test_help_does_not_import_jax():

@@ -114,7 +114,7 @@ class Game:
             leader_bounds=leader_bounds,
             bracket=bool(bracket),
         )
-        check_values(self)
+        check_values(vars(self))
 
     @property
     def n_regular(self) -> int:

@@ -71,7 +71,7 @@ def opinion_bounds(game: Game) -> tuple[Array, Array] | None:
 
 def prepare(game: Game) -> Problem:
     Wr, Ws, listens = listening_blocks(game.network)
-    valid = is_valid(game)
+    valid = is_valid(vars(jax.lax.stop_gradient(game)))
     # NaN ends every loop at once, and no number from an invalid game can pass for an answer.
     x0 = (game.x0 - game.target) * jnp.where(valid, 1, jnp.nan)
     if isinstance(game.objective, str):

@@ -1,18 +1,18 @@
 """What makes a game's values valid. One set of rules raises on concrete input and flags traced input."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from types import SimpleNamespace
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from stackjax.model.arrays import is_traced
 
-if TYPE_CHECKING:
-    from stackjax.model.game import Game
+# A game's fields by name. `Game` checks itself with these rules, so they cannot import it.
+Fields = Mapping[str, Any]
 
 # Only the symmetric part of a weight matters, but past this asymmetry the matrix is likely a mistake.
 _ASYMMETRY = 1e-3
@@ -64,7 +64,8 @@ def _reach_own_side(xp: Any, low: Any, high: Any, v0: Any, target: Any) -> Any:
     return (((v0 < target) | (high >= target)) & ((v0 > target) | (low <= target))).all()
 
 
-def _rules(game: "Game") -> Iterator[Rule]:
+def _rules(fields: Fields) -> Iterator[Rule]:
+    game = SimpleNamespace(**fields)
     weights = {"Q": game.Q, "R": game.R}
     if not isinstance(game.objective, str):
         weights["objective (M)"] = game.objective
@@ -84,7 +85,7 @@ def _rules(game: "Game") -> Iterator[Rule]:
         else:
             yield name, (weight,), _semidefinite, "be positive semi-definite, with no negative eigenvalue"
     if blocks:
-        test = partial(_jointly_semidefinite, game.n_regular)
+        test = partial(_jointly_semidefinite, len(game.x0))
         yield "terminal", blocks, test, "make a positive semi-definite [[S11, S12], [S12ᵀ, S22]]"
     if game.leader_bounds is not None:
         yield "leader_bounds", game.leader_bounds, _ordered, "be (low, high) with low <= high and no NaN"
@@ -95,9 +96,9 @@ def _rules(game: "Game") -> Iterator[Rule]:
             yield "leader_bounds, v0 and target", values, _reach_own_side, "leave room on each leader's side"
 
 
-def check_values(game: "Game") -> None:
+def check_values(fields: Fields) -> None:
     """Raise on the first broken rule among those whose values are concrete."""
-    for name, values, test, requirement in _rules(game):
+    for name, values, test, requirement in _rules(fields):
         if not is_traced(values) and not test(np, *map(np.asarray, values)):
             shown = ", ".join(map(_brief, values))
             raise ValueError(f"{name} must {requirement}; got {shown}")
@@ -110,11 +111,10 @@ def _brief(value: Any) -> str:
     return " ".join(np.array2string(value, threshold=9, edgeitems=2, precision=6).split())
 
 
-def is_valid(game: "Game") -> Array:
+def is_valid(fields: Fields) -> Array:
     """Whether every rule holds, as an array, for use where nothing can raise."""
-    game = jax.lax.stop_gradient(game)
-    network = game.network
+    network = fields["network"]
     sound = (jnp.isfinite(network.weights) & (network.weights >= 0)) | (
         network.listeners == network.n_regular
     )
-    return jnp.stack([sound.all(), *(test(jnp, *values) for _, values, test, _ in _rules(game))]).all()
+    return jnp.stack([sound.all(), *(test(jnp, *values) for _, values, test, _ in _rules(fields))]).all()

@@ -10,8 +10,8 @@ from jax import Array
 from stackjax.model.game import Game, require_single
 from stackjax.model.problem import prepare
 from stackjax.model.results import Plan, Status, warn_if_failed
+from stackjax.numerics.lbfgs import descend
 from stackjax.solvers.equilibrium import play
-from stackjax.solvers.lbfgs import descend
 from stackjax.solvers.options import Route, Stopping, choose_route, choose_stopping
 from stackjax.solvers.simulation import follow
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from stackjax.model.arrays import as_matrix, half_square, matmul, weigh
 from stackjax.model.problem import Problem
-from stackjax.solvers.quadratic import DenseQuadratic
+from stackjax.numerics.quadratic import DenseQuadratic
 
 
 def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int) -> Array:

@@ -10,8 +10,8 @@ from jax import Array, lax
 from stackjax.model.game import Game, require_single
 from stackjax.model.problem import prepare
 from stackjax.model.results import Solution, Status, summarise, warn_if_failed
-from stackjax.solvers.implicit import implicit
-from stackjax.solvers.linear import Operator, solve_square
+from stackjax.numerics.implicit import implicit
+from stackjax.numerics.linear import Operator, solve_square
 from stackjax.solvers.options import Route, Stopping, choose_route, choose_stopping
 from stackjax.solvers.search import accelerate, alternate, first_slope
 from stackjax.solvers.stage import Replies, Stage, Trial, equilibrium_condition

@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from stackjax.model.arrays import as_matrix, inner, weigh
 from stackjax.model.problem import Problem
-from stackjax.solvers.implicit import implicit
-from stackjax.solvers.projected_gradient import solve_box
-from stackjax.solvers.quadratic import DenseQuadratic
+from stackjax.numerics.implicit import implicit
+from stackjax.numerics.projected_gradient import solve_box
+from stackjax.numerics.quadratic import DenseQuadratic
 
 
 def has_closed_form(M: Array | None) -> bool:

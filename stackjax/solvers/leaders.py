@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from stackjax.model.arrays import max_norm
 from stackjax.model.problem import Problem
+from stackjax.numerics.linear import conjugate_gradients
+from stackjax.numerics.quadratic import Box, minimise
 from stackjax.solvers.condensed import condense, idle_cost, responses
-from stackjax.solvers.linear import conjugate_gradients
-from stackjax.solvers.quadratic import Box, minimise
 from stackjax.solvers.riccati import riccati_plan
 from stackjax.solvers.rollout import roll_out
 

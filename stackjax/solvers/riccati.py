@@ -18,7 +18,7 @@ from stackjax.model.arrays import (
     whole_number,
 )
 from stackjax.model.problem import Problem
-from stackjax.solvers.shapes import require_shape
+from stackjax.numerics.shapes import require_shape
 
 Blocks = tuple[Array, Array, Array]
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.model.arrays import inner, max_norm, select
-from stackjax.solvers.linear import solve_dense
+from stackjax.numerics.linear import solve_dense
 from stackjax.solvers.options import Stopping
 from stackjax.solvers.stage import Replies, Stage, Trial
 

@@ -9,10 +9,10 @@ from jax import Array
 
 from stackjax.model.arrays import max_norm
 from stackjax.model.problem import Problem
+from stackjax.numerics.quadratic import differentiable
 from stackjax.solvers.followers import best_openness
 from stackjax.solvers.leaders import PlanCost, best_plan
 from stackjax.solvers.options import Route
-from stackjax.solvers.quadratic import differentiable
 
 _INNER_ACCURACY = 0.05  # of the tolerance, so that an iterative reply cannot decide the outer test
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from stackjax.model.game import Game, require_single
 from stackjax.model.problem import prepare
 from stackjax.model.results import Path
-from stackjax.solvers.lbfgs import descend
+from stackjax.numerics.lbfgs import descend
 from stackjax.solvers.leaders import PlanCost
 
 _MOST_EVALUATIONS = 20_000

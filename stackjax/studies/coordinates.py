@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from stackjax.model.arrays import matmul, symmetric
-from stackjax.solvers.quadratic import Box
+from stackjax.numerics.quadratic import Box
 
 Point = dict[str, Array]
 

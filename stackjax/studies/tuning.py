@@ -16,11 +16,11 @@ from tqdm import tqdm
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.arrays import max_norm, one_of, whole_number
 from stackjax.model.game import Game, require_single
-from stackjax.solvers import lbfgs
+from stackjax.numerics import lbfgs
+from stackjax.numerics.quadratic import Box
 from stackjax.solvers.batch import choose_schedule, map_games, one_game
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.options import choose_route
-from stackjax.solvers.quadratic import Box
 from stackjax.studies.coordinates import LogCoordinates, Point
 from stackjax.studies.sensitivity import PARAMETERS, scalar_outcome
 

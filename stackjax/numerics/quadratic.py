@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.model.arrays import inner, matmul, max_norm
-from stackjax.solvers.implicit import implicit
+from stackjax.numerics.implicit import implicit
 
 Box = tuple[Array, Array]
 

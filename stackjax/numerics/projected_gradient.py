@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.arrays import as_real, float_type, is_traced, symmetric
-from stackjax.solvers.quadratic import Box, DenseQuadratic, differentiable, minimise
-from stackjax.solvers.shapes import require_shape
+from stackjax.numerics.quadratic import Box, DenseQuadratic, differentiable, minimise
+from stackjax.numerics.shapes import require_shape
 
 _GRADIENT_STEPS = 200
 

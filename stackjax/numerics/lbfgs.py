@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.model.arrays import inner, max_norm, select
-from stackjax.solvers.quadratic import Box
+from stackjax.numerics.quadratic import Box
 
 _MEMORY = 30
 _MOST_TRIALS = 25  # in one line search, before the memory is dropped
