@@ -37,3 +37,15 @@ def hard_game(seed: int, leaders: int, objective: str, bounded: bool) -> sj.Game
     log_R, log_epsilon = np.random.default_rng([seed, 1]).uniform(-3, (0, 1))
     costs = {"Q": 1.0, "R": 10**log_R, "epsilon": 10**log_epsilon, "objective": objective}
     return random_game(seed, 40, leaders, horizon=10, leader_bounds=(-1, 1) if bounded else None, **costs)
+
+
+def small_hard_games(seed: int, count: int, objective: str, scale: float = 1, middle: float = 0) -> sj.Game:
+    """Eight followers with very uneven ties, cheap control and cheap openness, on middle ± scale."""
+    rng = np.random.default_rng(seed)
+    W = rng.random((count, 8, 10)) ** 6
+    W[:, :, 8:] *= rng.choice([0.1, 1, 5], (count, 1, 1))
+    x0, (epsilon, R) = rng.uniform(-0.5, 1, (count, 8)), 10 ** rng.uniform(-3, -1, (2, count))
+    network, v0 = sj.Network.from_matrix(np.ones((8, 10))), middle + scale * np.array([-1.0, 1.0])
+    weights = np.pad(W.reshape(count, -1), ((0, 0), (0, len(network.weights) - W[0].size)))
+    game = sj.Game(network, x0[0], v0, horizon=4, Q=1.0, objective=objective, target=middle)
+    return sj.vary(game, weights=weights, x0=middle + scale * x0, R=R, epsilon=epsilon * scale**2)

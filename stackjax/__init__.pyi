@@ -15,6 +15,7 @@ from .model.results import Plan as Plan
 from .model.results import Solution as Solution
 from .model.results import Status as Status
 from .model.stacking import stack as stack
+from .model.varying import vary as vary
 from .numerics.projected_gradient import box_qp as box_qp
 from .solvers.anticipation import anticipate as anticipate
 from .solvers.batch import solve_batch as solve_batch

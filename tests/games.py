@@ -1,15 +1,25 @@
 """Games for the tests. They keep to a few shapes, since each new shape is a compilation."""
 
+import jax
 import numpy as np
 
 import stackjax as sj
 
 N, M, HORIZON = 7, 2, 4
+COUNT = 12  # games in a batch: enough for lanes
 ROUTES = {
     "default": {},
     "matrix_free": {"leader": "matrix_free"},
     "paper": {"method": "alternating", "leader": "riccati", "follower": "projected_gradient"},
 }
+
+
+def pick(batch, index):
+    return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
+def log_uniform(seed, low, high):
+    return np.exp(np.random.default_rng(seed).uniform(np.log(low), np.log(high), COUNT))
 
 
 def known_game(objective="collective"):

@@ -1,14 +1,15 @@
 """What can be proved of a GPU without one: the programs lower, at full precision, with no host callback."""
 
+import math
 import re
 
 import jax
 import pytest
 
 import stackjax as sj
-from stackjax.solvers import batch
+from stackjax.solvers import chunks
 from stackjax.solvers.options import choose_route
-from tests.games import ROUTES, bounded_game, full_game, plain_game, sparse_game
+from tests.games import COUNT, ROUTES, bounded_game, full_game, plain_game, sparse_game
 
 
 def gradient(game):
@@ -19,7 +20,7 @@ PROGRAMS = {
     "solve": (sj.solve, sparse_game),
     "matrix-free": (lambda game: sj.solve(game, **ROUTES["matrix_free"]), bounded_game),
     "paper": (sj.algorithm1, plain_game),
-    "batch": (lambda games: sj.solve_batch(games, chunk_size=2), lambda: sj.stack([plain_game()] * 3)),
+    "batch": (sj.solve_batch, lambda: sj.vary(sparse_game(), epsilon=[1.0] * COUNT)),
     "gradient": (gradient, lambda: full_game(leader_bounds=(-1, 1))),
     "anticipate": (lambda game: sj.anticipate(game), bounded_game),
     "random game": (lambda key: sj.solve(sj.RandomGames("blocks")(key)), lambda: jax.random.PRNGKey(0)),
@@ -42,12 +43,10 @@ def test_lowers_for_cuda(name):
 def test_an_accelerator_gets_wide_chunks_that_fit_its_memory(monkeypatch):
     game = sj.paper_game()
     route = choose_route(game)
-    assert batch.choose_schedule(game, route, 10**5).chunk_size == 1
+    assert chunks.first_schedule(game, route, 10**5).chunk_size == 256
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     widths = []
-    for gib in (1, 4):
-        monkeypatch.setattr(batch, "device_memory", lambda gib=gib: gib * 2**30)
-        widths.append(batch.choose_schedule(game, route, 10**5).chunk_size)
-    assert widths[0] > 100 and widths[1] == pytest.approx(4 * widths[0], rel=0.05)
-    with pytest.raises(ValueError, match="a chunk of 1,000,000,000 games needs"):
-        batch.choose_schedule(game, route, 10**9, chunk_size=10**9)
+    for gib in (0.25, 1, math.inf):
+        monkeypatch.setattr(chunks, "device_memory", lambda gib=gib: gib * 2**30)
+        widths.append(chunks.first_schedule(game, route, 10**5).chunk_size)
+    assert widths[0] > 100 and widths[1:] == [pytest.approx(4 * widths[0], rel=0.05), 8192]

@@ -18,9 +18,9 @@ STUDY = "-m stackjax study --games 12000 --agents 8 --horizon 3 --epsilon log:0.
 
 
 @contextlib.contextmanager
-def running(*arguments, devices=1):
+def running(*arguments, devices=1, **options):
     env = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-    with subprocess.Popen([sys.executable, *map(str, arguments)], env=env) as process:
+    with subprocess.Popen([sys.executable, *map(str, arguments)], env=env, **options) as process:
         try:
             yield process
         finally:
@@ -62,18 +62,13 @@ def test_four_devices_store_the_same_bits(undisturbed, tmp_path):
     assert_same_bits(tmp_path, undisturbed)
 
 
-def test_two_processes_store_the_same_bits(undisturbed, tmp_path):
+def free_address():
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    command = [
-        *STUDY.split(),
-        tmp_path,
-        "--coordinator",
-        f"127.0.0.1:{port}",
-        "--processes",
-        2,
-        "--process-id",
-    ]
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def test_two_processes_store_the_same_bits(undisturbed, tmp_path):
+    command = [*STUDY.split(), tmp_path, "--coordinator", free_address(), "--processes", 2, "--process-id"]
     with running(*command, 0) as first, running(*command, 1) as second:
         assert (first.wait(LIMIT), second.wait(LIMIT)) == (0, 0)
     assert_same_bits(tmp_path, undisturbed)
@@ -92,3 +87,45 @@ assert "num_partitions = 4" in total.lower(0.1).as_text()
 np.testing.assert_allclose(total(0.1), 5 * np.array([0.719326356, -0.0260243]), atol=1e-6)
 """
     finish("-c", script, devices=4)
+
+
+def test_processes_that_share_no_folder_say_so(tmp_path):
+    script = "import stackjax.cli as c, stackjax.studies.cluster as k; k._PATIENCE_S = 1; c.launch()"
+    command = ["-c", script, *STUDY.split()[2:]]
+    cluster = ["--coordinator", free_address(), "--processes", 2, "--process-id"]
+    with (
+        running(*command, tmp_path / "a", *cluster, 0, stderr=subprocess.PIPE) as first,
+        running(*command, tmp_path / "b", *cluster, 1, stderr=subprocess.PIPE) as second,
+    ):
+        for process in (first, second):
+            assert b"do not share the folder" in process.communicate(timeout=LIMIT)[1]
+            assert process.returncode == 2
+
+
+def test_games_may_be_placed_on_a_device_or_a_mesh(tmp_path):
+    script = """
+import sys, jax, numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+jax.config.update("jax_enable_x64", True)
+import stackjax as sj
+from tests.games import known_game
+
+games = sj.stack([known_game()] * 6)
+def check(result):
+    np.testing.assert_allclose(result, 0.719326356, atol=1e-8)
+def study(game, name):
+    check(sj.Study(game, 4).run(sys.argv[1] + name, width=1)["leader_cost"])
+
+check(sj.solve_batch(jax.device_put(games, jax.devices()[2])).leader_cost)
+study(jax.device_put(known_game(), jax.devices()[2]), "/one")
+for kind in (AxisType.Auto, AxisType.Explicit):
+    mesh = jax.make_mesh((2, 2), ("a", "b"), (kind, kind))
+    sharded = jax.device_put(games, NamedSharding(mesh, PartitionSpec("a")))
+    check(sj.solve_batch(sharded).leader_cost)
+    check(jax.jit(sj.solve_batch)(sharded).leader_cost)
+    with jax.set_mesh(mesh):
+        check(sj.solve_batch(games).leader_cost)
+        check(jax.jit(sj.solve_batch)(sharded).leader_cost)
+        study(known_game(), "/" + kind.name)
+"""
+    finish("-c", script, tmp_path, devices=4)

@@ -1,6 +1,7 @@
 import dataclasses
 import errno
 import os
+import pathlib
 import shutil
 
 import filelock
@@ -11,7 +12,8 @@ import pytest
 import scipy.stats
 
 import stackjax as sj
-from stackjax.solvers.batch import Schedule
+from stackjax.solvers.chunks import Schedule
+from stackjax.studies.streaming import Stream
 from tests.games import plain_game
 from tests.oracle import Oracle
 
@@ -48,7 +50,7 @@ def test_grids_are_crossed_with_networks_and_any_game_can_be_rebuilt(finished):
     game = STUDY.game(65)
     np.testing.assert_allclose([game.Q, game.R, game.epsilon], frame[["Q", "R", "epsilon"]].loc[65])
     assert frame.leader_cost[65] == pytest.approx(Oracle(game).realised_cost(sj.solve(game).controls))
-    assert STUDY._solve_chunk._cache_size() == 1  # the short last chunk included
+    assert STUDY._streams[True].program._cache_size() == 1  # the short last chunk included
 
 
 def test_chunk_size_changes_no_bit(finished, tmp_path):
@@ -106,7 +108,10 @@ def test_a_full_disk_or_ctrl_c_loses_no_finished_chunk(finished, tmp_path, monke
 def test_other_settings_writers_and_folders_are_refused(copy, tmp_path):
     with pytest.raises(ValueError, match="seed was 5, and is now 6"):
         dataclasses.replace(STUDY, seed=6).run(copy)
-    with filelock.FileLock(copy / ".writer-0.lock"), pytest.raises(ValueError, match="another process"):
+    with (
+        filelock.FileLock(copy / ".writer-0.lock"),
+        pytest.raises(ValueError, match=r"another process.*delete .*writer-0.lock"),
+    ):
         STUDY.run(copy)
     with pytest.raises(ValueError, match="holds other files"):
         STUDY.run(tmp_path)
@@ -131,24 +136,76 @@ def test_own_sampler_outcomes_and_gradients_with_failures_kept(tmp_path):
     )
     assert results["d_first_move_d_epsilon"][index] == pytest.approx(float(up - down) / 2e-6, rel=1e-6)
 
-    assert dataclasses.replace(study, source=lambda key: sampler(key))._settings() == study._settings()
-    assert dataclasses.replace(study, source=lambda key: sampler(key, 0.9))._settings() != study._settings()
-    assert (
-        dataclasses.replace(study, outcomes=lambda s: {"first_move": s.controls[0, 1]})._settings()
-        != study._settings()
-    )
+    with pytest.warns(sj.ConvergenceWarning):
+        assert_same(dataclasses.replace(study, source=lambda key: sampler(key)).run(tmp_path), results)
+    with pytest.raises(ValueError, match=r"give other rows: .*first_move.* of game"):
+        dataclasses.replace(study, source=lambda key: sampler(key, 0.9)).run(tmp_path)
 
 
-def test_one_network_is_not_copied_for_each_game():
-    game = sj.paper_game()
-    study = sj.Study(game, 777, parameters={"target": sj.Uniform(-0.5, 0.5)})
-    side_by_side = Schedule(devices=1, chunk_size=777)
-    program = study._solve_chunk.lower(np.zeros(777, np.uint32), study._shared, side_by_side).as_text()
-    assert (
-        "777x96x" in program
-        and f"777x{len(game.network.weights)}x" not in program
-        and "777x4x96xi32" not in program
-    )
+@pytest.mark.parametrize(
+    ("source", "sweep", "networks"),
+    [(sj.paper_game(), sj.Uniform(-0.5, 0.5), 1), (sj.RandomGames(), sj.Grid(np.linspace(0, 0.5, 7)), 111)],
+)
+def test_a_network_is_not_copied_for_each_game(source, sweep, networks):
+    study = sj.Study(source, 777, parameters={"target": sweep})
+    program = study._streams[True]._lower(Schedule(devices=1, chunk_size=777)).as_text()
+    assert "777x96x" in program and f"<{networks}x4x96xi32" in program and "777x4x96xi32" not in program
+
+
+def test_a_study_grows_without_touching_what_is_stored(finished, tmp_path):
+    small = dataclasses.replace(STUDY, games=31)
+    vars(small)["_streams"] = STUDY._streams  # the same program
+    small.run(tmp_path, chunk_size=20)
+    untouched = (tmp_path / "chunk-000000.npz").stat().st_ino
+    assert_same(STUDY.run(tmp_path), finished[1])
+    assert_same(sj.load_study(tmp_path), finished[1])
+    assert (tmp_path / "chunk-000000.npz").stat().st_ino == untouched
+    with pytest.raises(ValueError, match="games was 66, and is now 31"):
+        small.run(tmp_path)
+
+
+def test_jaxs_other_random_stream_changes_no_game():
+    key = jax.random.key(3)
+    expected = STUDY.game(7).x0, STUDY.game(7).epsilon, STUDY.source(key).x0
+    with jax.threefry_partitionable(False):
+        again = dataclasses.replace(STUDY).game(7)
+        np.testing.assert_equal(
+            jax.device_get((again.x0, again.epsilon, STUDY.source(key).x0)), jax.device_get(expected)
+        )
+
+
+def test_out_of_memory_narrows_and_keeps_what_is_stored(finished, copy, monkeypatch):
+    real, widest = Stream._round, 128
+
+    def cramped(stream, spans, schedule):
+        if schedule.chunk_size > widest:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+        return real(stream, spans, schedule._replace(chunk_size=256))
+
+    monkeypatch.setattr(Stream, "_round", cramped)
+    (copy / "chunk-000002.npz").unlink()
+    with pytest.warns(UserWarning, match="trying 128 games at a time"):
+        assert_same(STUDY.run(copy), finished[1])
+    (copy / "chunk-000002.npz").unlink()
+    widest = 0
+    warns = pytest.warns(UserWarning, match=r"out of memory|keeps its files of 20")
+    with warns, pytest.raises(MemoryError, match="not even one game"):
+        STUDY.run(copy, chunk_size=5)
+    assert len(sj.load_study(copy, partial=True)) == 46
+
+
+def test_a_failed_read_is_not_taken_for_damage(copy, monkeypatch):
+    real = pathlib.Path.read_bytes
+
+    def failing(path):
+        if path.name == "chunk-000001.npz":
+            raise OSError(errno.EIO, "Input/output error")
+        return real(path)
+
+    monkeypatch.setattr(pathlib.Path, "read_bytes", failing)
+    for read in (sj.load_study, STUDY.run):
+        with pytest.raises(OSError, match=r"Input/output error.*chunk-000001"):
+            read(copy)
 
 
 def test_bad_studies_are_named_before_any_work():

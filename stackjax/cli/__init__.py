@@ -21,7 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         configure(args)
         with warnings.catch_warnings():
             warnings.simplefilter("always", ConvergenceWarning)
-            warnings.showwarning = lambda message, *_, **__: notice(f"warning: {message}")  # type: ignore[assignment]
+            warnings.filterwarnings("always", "Error reading persistent compilation cache")
+            warnings.showwarning = _show_warning
             converged = importlib.import_module(f"stackjax.cli.{args.command}").run(args)
     except (ValueError, OSError, MemoryError) as error:
         notice(f"stackjax: error: {error or 'out of memory'}")
@@ -30,6 +31,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         notice("stackjax: interrupted; finished files are kept, and a study resumes when it is run again")
         return INTERRUPTED
     return 0 if converged else NOT_CONVERGED
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    from stackjax.cli.cache import mends
+
+    if not mends(str(message)):
+        notice(f"warning: {message}")
 
 
 def launch() -> None:

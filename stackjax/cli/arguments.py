@@ -108,7 +108,8 @@ def _game(command: argparse.ArgumentParser, number: Any = float, hint: str | Non
         help="alternating is the paper's, and can cycle",
     )
     add("--tol", type=float, help="the equilibrium's tolerance (default 1e-10)")
-    add("--max-iter", type=int, help="the most leader replies at one step")
+    add("--max-iter", type=int, help="the most moves that a search tries at one step")
+    add("--float32", action="store_true", help="half the memory, and faster on most GPUs; --tol becomes 1e-5")
     return add
 
 
@@ -189,6 +190,9 @@ def _study(command: argparse.ArgumentParser) -> None:
     add("--csv", type=Path, metavar="FILE", help="also export every game's row")
     add("--overwrite", action="store_true", help="replace the --csv file")
     add("--chunk-size", type=int, help="games in each stored file")
+    add(
+        "--width", type=int, help="games that a device solves at a time (default: as many as suit and fit it)"
+    )
     add("--distributed", action="store_true", help="run as one of several jax.distributed processes")
     add(
         "--coordinator",

@@ -11,6 +11,7 @@ import jaxlib
 import numpy as np
 
 import stackjax
+from stackjax.cli.cache import cache_folder
 from stackjax.files.archives import atomic, read_arrays
 from stackjax.model.game import Game
 
@@ -49,18 +50,17 @@ def _compile(program: jax.stages.Lowered, game: Game) -> jax.stages.Compiled:
 
 def _cache_file(*settings: Any) -> Path | None:
     """Named after all that tracing depends on, stackjax's own source included."""
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if not folder or "://" in folder or not jax.config.values["jax_enable_compilation_cache"]:
+    if (folder := cache_folder()) is None:
         return None
     versions = (jax.__version__, jaxlib.__version__, jax.default_backend())
     name = hashlib.sha256(repr((settings, versions)).encode())
     for source in sorted(Path(stackjax.__file__).parent.rglob("*.py")):
         name.update(source.read_bytes())
-    return Path(folder) / f"traced-{name.hexdigest()}.npz"
+    return folder / f"traced-{name.hexdigest()}.npz"
 
 
 def _load(path: Path | None) -> bytearray | None:
-    with contextlib.suppress(ValueError, KeyError):  # missing or damaged, so it is traced again
+    with contextlib.suppress(ValueError, KeyError, OSError):  # missing or damaged, so it is traced again
         return bytearray(read_arrays(path)["program"]) if path else None
     return None
 

@@ -5,35 +5,27 @@ import os
 from argparse import Namespace
 
 import jax
-import platformdirs
+
+from stackjax.cli.cache import keep_compilations
+from stackjax.model.host import host_cores
 
 
 def configure(args: Namespace) -> None:
-    jax.config.update("jax_enable_x64", True)
-    _cache_compilations()
+    jax.config.update("jax_enable_x64", not getattr(args, "float32", False))
+    keep_compilations()
     if args.command == "study":
         _use_every_core()
         _join_cluster(args)
 
 
-def _cache_compilations() -> None:
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError):  # without a cache the command is slower, and nothing else
-            folder = platformdirs.user_cache_path("stackjax") / "jax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def _use_every_core() -> None:
     """One solve uses one core, so each core becomes a device, unless the user has set their number."""
-    if jax.config.values["jax_num_cpu_devices"] == -1 and "device_count" not in os.environ.get(
+    chosen = jax.config.values["jax_num_cpu_devices"] != -1 or "device_count" in os.environ.get(
         "XLA_FLAGS", ""
-    ):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    )
+    if not chosen:
         with contextlib.suppress(RuntimeError):  # too late, if a program that already uses JAX calls main()
-            jax.config.update("jax_num_cpu_devices", cores or 1)
+            jax.config.update("jax_num_cpu_devices", host_cores())
 
 
 def _join_cluster(args: Namespace) -> None:
@@ -42,15 +34,30 @@ def _join_cluster(args: Namespace) -> None:
         return
     if any(given) and not all(given):
         raise ValueError("--coordinator, --processes and --process-id go together")
-    # Processes exchange nothing but files, so they need no sockets for collectives.
+    # Processes exchange nothing but files and short notes, so they need no sockets for collectives.
     jax.config.update("jax_cpu_collectives_implementation", None)
     if all(given):
         jax.distributed.initialize(
             args.coordinator,
             args.processes,
             args.process_id,
-            coordinator_bind_address=args.coordinator,
+            coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or args.coordinator,
             cluster_detection_method="deactivate",
         )
     else:
-        jax.distributed.initialize()
+        jax.distributed.initialize(local_device_ids=_own_gpus())
+
+
+def _own_gpus() -> list[int] | None:
+    """JAX gives a node's task k its GPU k, but `--gpus-per-task` shows each task only its own, from 0."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES") or os.environ.get("ROCR_VISIBLE_DEVICES")
+    if not visible or "SLURM_LOCALID" not in os.environ or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+        return None
+    count = len(visible.split(","))
+    return list(range(count)) if count == 1 or "SLURM_GPUS_PER_TASK" in os.environ else None
+
+
+def leave_cluster() -> None:
+    """Together, and before the report: JAX waits only 300 s for a process that stays behind."""
+    if jax.distributed.is_initialized():
+        jax.distributed.shutdown()

@@ -78,7 +78,7 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
         costs = "{leader_cost:.9g} anticipating (a local optimum), " + costs
     yield "leader cost    " + costs.format(**summary)
     verdict = "yes" if summary["converged"] else "NO, so do not rely on these figures"
-    effort = "{iterations:,} leader replies, largest residual {residual:.1e}".format(**summary)
+    effort = "{iterations:,} iterations, largest residual {residual:.1e}".format(**summary)
     yield f"converged      {verdict} ({effort})"
     if summary["brackets_target"]:
         yield "Assumption 1   held: the leaders bracket the target at every step"

@@ -20,6 +20,7 @@ from stackjax.cli.inputs import (
     refuse_flags,
     solver_options,
 )
+from stackjax.cli.runtime import leave_cluster
 from stackjax.files.spreadsheets import write_csv
 from stackjax.model.families import RandomGames
 from stackjax.studies.results import SWEEPABLE, StudyResults
@@ -46,10 +47,12 @@ def run(args: Namespace) -> bool:
         gradients=gradients,
         **solver_options(args),
     )
-    results = study.run(args.out, chunk_size=args.chunk_size, progress=True)
-    if jax.process_index() == 0:
+    results, unconverged = study.fill(args.out, args.chunk_size, args.width, progress=True)
+    reports = jax.process_index() == 0
+    leave_cluster()
+    if reports:
         _report(args, results)
-    return not results.unconverged
+    return not unconverged
 
 
 def _sweep(name: str, text: str) -> float | Sweep:

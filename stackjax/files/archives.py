@@ -1,6 +1,8 @@
 """Writing files whole or not at all, and reading them back without pickle."""
 
 import contextlib
+import errno
+import io
 import os
 import zipfile
 from collections.abc import Iterator
@@ -32,12 +34,16 @@ def atomic(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
     """Every array of an .npz file, checked against the archive's checksums."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        data = io.BytesIO(path.read_bytes())  # at once, as zipfile reports a failed read as a bad file
+        with zipfile.ZipFile(data) as archive:
             if (member := archive.testzip()) is not None:
                 raise ValueError(f"{member} fails its checksum")
-        with np.load(path, allow_pickle=False) as arrays:
+        data.seek(0)
+        with np.load(data, allow_pickle=False) as arrays:
             return dict(arrays)
     except Exception as error:  # damage surfaces as almost any exception from zipfile, zlib or NumPy
+        if isinstance(error, OSError) and error.errno not in (None, errno.ENOENT):
+            raise type(error)(error.errno, error.strerror, str(path)) from None  # the file may well be whole
         raise ValueError(f"cannot read {path} as an .npz file: {error}") from None
 
 

@@ -1,8 +1,12 @@
 """Array helpers shared by every layer.
 
 A *weight* (Q, R, M or a block of S) is a scalar, a diagonal or a full matrix, and keeps that form.
+
+A vector runs along axis 0. Vectors and weights may have one more axis, last, of *lanes*: a game to each,
+or a single lane for what all the games share.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -10,26 +14,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_FEW_COLUMNS = 8  # a product with no more is written out
+
 
 def matmul(left: Array, right: Array) -> Array:
     """Multiply at full precision. GPUs default to TF32, and only a per-product setting always holds."""
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
+def add_up(terms: Any) -> Array:
+    """A sum written out, which XLA fuses with what makes the terms."""
+    return functools.reduce(jnp.add, terms)
+
+
+def product(matrix: Array, vectors: Array) -> Array:
+    """Each lane's matrix times its vector."""
+    if matrix.shape[1] <= _FEW_COLUMNS < matrix.shape[0] or max(matrix.shape[:2]) <= _FEW_COLUMNS // 2:
+        return add_up(matrix[:, j] * vectors[j : j + 1] for j in range(matrix.shape[1]))
+    if matrix.shape[2:] in ((), (1,)):
+        return matmul(matrix.reshape(matrix.shape[:2]), vectors)
+    return jnp.sum(matrix * vectors[None], 1)
+
+
 def inner(left: Array, right: Array) -> Array:
-    return jnp.sum(left * right)
+    return jnp.sum(left * right, 0)
 
 
 def max_norm(values: Array) -> Array:
     """The largest magnitude, with NaN counted as infinite: a max reduction need not propagate NaN."""
-    return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)))
+    return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)), 0)
 
 
 def weigh(weight: Array, vectors: Array) -> Array:
-    """Apply a weight to a vector, or to each column of a matrix."""
-    if weight.ndim == 2:
-        return matmul(weight, vectors)
-    return weight[:, None] * vectors if weight.ndim == 1 and vectors.ndim == 2 else weight * vectors
+    return product(weight, vectors) if weight.ndim > vectors.ndim else weight * vectors
 
 
 def half_square(weight: Array, vector: Array) -> Array:
@@ -37,7 +54,21 @@ def half_square(weight: Array, vector: Array) -> Array:
 
 
 def as_matrix(weight: Array, size: int) -> Array:
-    return weight if weight.ndim == 2 else weight * jnp.eye(size, dtype=weight.dtype)
+    """For one game."""
+    return weight if weight.ndim == 2 else jnp.diag(jnp.broadcast_to(weight, (size,)))
+
+
+def leading(values: Array, ndim: int) -> Array:
+    """Append axes of size 1, so that `values` lines up with the first axes of an array of rank `ndim`."""
+    return values.reshape(values.shape + (1,) * (ndim - values.ndim))
+
+
+def row(rows: Array, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(rows: Array, index: Array | int, values: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(rows, values, index, 0, allow_negative_indices=False)
 
 
 def symmetric(weight: Array) -> Array:
@@ -45,8 +76,12 @@ def symmetric(weight: Array) -> Array:
 
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    """`jnp.where` over two pytrees, with one condition for each lane."""
+
+    def choose(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.broadcast_to(condition, jnp.broadcast_shapes(jnp.shape(a), jnp.shape(b))), a, b)
+
+    return jax.tree.map(choose, chosen, otherwise)
 
 
 def is_traced(tree: Any) -> bool:

@@ -4,19 +4,24 @@ Each row's first `width` edges sit in a padded table, which multiplies by a gath
 spill into a plain edge list, so a hub costs memory for its own edges and not for everyone's.
 """
 
-import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from stackjax.model.arrays import matmul
+from stackjax.model.arrays import add_up, inner, product
 
 # Measured CPU cost of one stored entry, relative to one in the padded table.
 _DENSE_COST, _SPILL_COST = 0.3, 2.3
 _ALWAYS_DENSE_COLUMNS = 8
 _MOST_TERMS = 24  # in one written-out sum, which keeps compilation short
+_MOST_GATHERS = 24  # written out one by one, so that they fuse with the sum
+
+
+# (vectors, base) -> base + Wᵀ vectors. Made before a loop, it keeps its set-up out of the loop.
+Transposed = Callable[[Array, Array], Array]
 
 
 class Layout(NamedTuple):
@@ -50,7 +55,17 @@ class DenseBlock(NamedTuple):
     values: Array
 
     def times(self, vectors: Array) -> Array:
-        return matmul(self.values, vectors)
+        return product(self.values, vectors)
+
+    def transposed(self) -> Transposed:
+        values = self.values.swapaxes(0, 1)
+        if values.shape[2:] in ((), (1,)) or len(values) > _ALWAYS_DENSE_COLUMNS:
+            return lambda vectors, base: base + product(values, vectors)
+        columns = list(values)  # on a CPU, XLA sums them four times faster one by one
+        return lambda vectors, base: base + jnp.stack([inner(column, vectors) for column in columns])
+
+    def entrywise(self, function: Callable[[Array], Array]) -> "DenseBlock":
+        return DenseBlock(function(self.values))
 
     def matrix(self, columns: int) -> Array:
         return self.values
@@ -64,34 +79,81 @@ class SparseBlock(NamedTuple):
     spill_weights: Array
 
     def times(self, vectors: Array) -> Array:
-        """Multiply a vector, or each column of a matrix."""
-
-        def heard(columns: Array, weights: Array) -> Array:
-            opinions = vectors.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            return (weights if vectors.ndim == 1 else weights[..., None]) * opinions
-
-        product = _add_up(heard(self.neighbours, self.weights))
+        heard = table_times(self.neighbours, self.weights, vectors)
         if not self.spill_rows.size:
-            return product
-        spilled = heard(self.spill_columns, self.spill_weights)
-        return product.at[self.spill_rows].add(spilled, mode="promise_in_bounds", wrap_negative_indices=False)
+            return heard
+        return adder(self.spill_rows, 1)(heard, self.spill_weights * read_at(vectors, self.spill_columns))
+
+    def transposed(self) -> Transposed:
+        to_neighbours, to_spill = adder(self.neighbours, 2), adder(self.spill_columns, 1)
+
+        def add_product(vectors: Array, base: Array) -> Array:
+            if self.neighbours.size:
+                base = to_neighbours(base, self.weights * vectors[None])
+            if self.spill_rows.size:
+                base = to_spill(base, self.spill_weights * read_at(vectors, self.spill_rows))
+            return base
+
+        return add_product
+
+    def entrywise(self, function: Callable[[Array], Array]) -> "SparseBlock":
+        """Apply a function that keeps 0 to each stored weight."""
+        return self._replace(weights=function(self.weights), spill_weights=function(self.spill_weights))
 
     def matrix(self, columns: int) -> Array:
+        """For one game."""
         rows = self.weights.shape[1]
         values = jnp.zeros((rows, columns), self.weights.dtype)
-        values = values.at[jnp.arange(rows)[None], self.neighbours].add(self.weights)
+        values = values.at[jnp.arange(rows, dtype=jnp.int32)[None], self.neighbours].add(self.weights)
         return values.at[self.spill_rows, self.spill_columns].add(self.spill_weights)
 
 
 Block = DenseBlock | SparseBlock
 
 
-def _add_up(terms: Array) -> Array:
+def _places(indices: Array, lanes: int) -> Array:
+    """Where each lane's own rows lie in a flattened array of so many lanes."""
+    return indices * lanes + jnp.arange(lanes, dtype=indices.dtype).reshape((1,) * (indices.ndim - 1) + (-1,))
+
+
+def read_at(vectors: Array, indices: Array) -> Array:
+    """Rows of `vectors`; whole ones, if all lanes share the indices."""
+    if vectors.ndim > 1 and indices.shape[-1] == 1:
+        indices = indices[..., 0]
+    elif vectors.ndim > 1:
+        vectors, indices = vectors.ravel(), _places(indices, vectors.shape[1])
+    return vectors.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def adder(indices: Array, rank: int) -> Callable[[Array, Array], Array]:
+    """A function that adds terms into these rows of its first argument. `rank` leaves out any lanes."""
+    own_lanes = indices.shape[rank:] not in ((), (1,))
+    places = (_places(indices, indices.shape[-1]) if own_lanes else indices).reshape(-1, 1)
+
+    def add(vectors: Array, terms: Array) -> Array:
+        lanes = jnp.broadcast_shapes(vectors.shape[1:], indices.shape[rank:], terms.shape[rank:])
+        vectors = jnp.broadcast_to(vectors, (len(vectors), *lanes))
+        terms = jnp.broadcast_to(terms, indices.shape[:rank] + lanes)
+        window = () if own_lanes else lanes
+        numbers = lax.ScatterDimensionNumbers((1,) * len(window), (0,), (0,))
+        flat, terms = vectors.reshape(-1, *window), terms.reshape(-1, *window)
+        return lax.scatter_add(flat, places, terms, numbers, mode="promise_in_bounds").reshape(vectors.shape)
+
+    return add
+
+
+def table_times(neighbours: Array, weights: Array, vectors: Array) -> Array:
+    if 0 < len(neighbours) <= _MOST_GATHERS:
+        return add_up(weights[k] * read_at(vectors, neighbours[k]) for k in range(len(neighbours)))
+    return _sum_rows(weights * read_at(vectors, neighbours))
+
+
+def _sum_rows(terms: Array) -> Array:
     """`terms.sum(0)`, written out: on a CPU, XLA reduces over a short leading axis up to 25 times slower."""
     if len(terms) > _MOST_TERMS:
         padded = jnp.pad(terms, [(0, -len(terms) % _MOST_TERMS)] + [(0, 0)] * (terms.ndim - 1))
-        return _add_up(_add_up(padded.reshape(_MOST_TERMS, -1, *terms.shape[1:])))
-    return functools.reduce(jnp.add, jnp.unstack(terms)) if len(terms) else terms.sum(0)
+        return _sum_rows(_sum_rows(padded.reshape(_MOST_TERMS, -1, *terms.shape[1:])))
+    return add_up(jnp.unstack(terms)) if len(terms) else terms.sum(0)
 
 
 def build_block(layout: Layout, shape: tuple[int, int], rows: Array, columns: Array, weights: Array) -> Block:

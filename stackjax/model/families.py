@@ -1,6 +1,9 @@
 """Families of random games."""
 
+import contextlib
+import contextvars
 import dataclasses
+from collections.abc import Iterator
 from functools import partial
 
 import jax
@@ -17,6 +20,7 @@ from stackjax.model.network import Network
 
 NETWORKS = ("paper", "erdos_renyi", "blocks", "small_world", "preferential")
 OPINIONS = ("uniform", "leaning", "polarised")
+_PARTITIONABLE = contextvars.ContextVar("partitionable", default=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +70,19 @@ class RandomGames:
             raise ValueError(f"degree must be even for the {self.network} family, got {self.degree}")
 
     def __call__(self, key: Array) -> Game:
-        return _draw(self, key)
+        with random_stream():
+            return _draw(self, key)
+
+
+@contextlib.contextmanager
+def random_stream(partitionable: bool | None = None) -> Iterator[None]:
+    """Pin which of JAX's two threefry streams is drawn from: the default one, unless an outer call chose."""
+    token = _PARTITIONABLE.set(_PARTITIONABLE.get() if partitionable is None else partitionable)
+    try:
+        with jax.threefry_partitionable(_PARTITIONABLE.get()):
+            yield
+    finally:
+        _PARTITIONABLE.reset(token)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -66,7 +66,7 @@ class Game:
     ) -> None:
         if not isinstance(network, Network):
             raise ValueError(f"network is a {type(network).__name__}; build one with Network.from_matrix(W)")
-        if network.weights.ndim != 1:
+        if network.listeners.ndim != 1:
             raise ValueError("this is a stack of games; change each game before stacking, or use jax.vmap")
         check_sizes(horizon=whole_number("horizon", horizon))
         dtype = float_type(network.weights, x0, v0)
@@ -78,6 +78,7 @@ class Game:
                 raise ValueError(
                     f"{name} has shape {value.shape}; with {N} followers and {m} leaders it must be "
                     + " or ".join(str(shape or "a scalar") for shape in shapes)
+                    + (". For one value a game, use vary" if value.shape[1:] in shapes else "")
                 )
             return on_device(value, dtype)
 
@@ -124,11 +125,15 @@ class Game:
     def n_leaders(self) -> int:
         return self.network.n_leaders
 
+    @property
+    def is_batch(self) -> bool:
+        return self.x0.ndim > 1
+
     def replace(self, **changes: Any) -> "Game":
-        """A copy with other values, checked like a new game. Works on tracers and on stacks."""
+        """A copy with other values, checked like a new game. In a batch, every game gets these values."""
         if unknown := changes.keys() - vars(self).keys():
             raise ValueError(f"a game has no {', '.join(sorted(unknown))}; it has {', '.join(vars(self))}")
-        if self.x0.ndim == 2:
+        if self.is_batch:
             return jax.vmap(lambda game: game.replace(**changes))(self)
         return Game(**(vars(self) | changes))
 
@@ -163,5 +168,5 @@ def _is_three_blocks(terminal: Any) -> bool:
 def require_single(game: Game, caller: str) -> None:
     if not isinstance(game, Game):
         raise ValueError(f"{caller} takes a Game, got {type(game).__name__}")
-    if game.x0.ndim != 1:
-        raise ValueError(f"{caller} takes one game, not a stack; use solve_batch or jax.vmap")
+    if game.is_batch:
+        raise ValueError(f"{caller} takes one game, not a batch; use solve_batch, or jax.vmap on a stack")

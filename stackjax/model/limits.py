@@ -1,7 +1,10 @@
 """Sizes past which stackjax refuses at once, before it allocates anything."""
 
+import math
+
 import jax
-import psutil
+
+from stackjax.model.host import host_memory
 
 MAX_SIZE = {
     "agents": 20_000_000,
@@ -19,10 +22,12 @@ def check_sizes(**sizes: int) -> None:
             raise ValueError(f"{name}: {size:,} is past the limit of {MAX_SIZE[name]:,}")
 
 
-def device_memory() -> int:
-    """Bytes of memory on one accelerator, or in the host when JAX runs on the CPU."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    return statistics.get("bytes_limit") or psutil.virtual_memory().total
+def device_memory() -> float:
+    """Bytes that one device may use; infinite for an accelerator that does not say."""
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return host_memory()
+    return (device.memory_stats() or {}).get("bytes_limit") or math.inf
 
 
 def check_memory(what: str, needed: int, mend: str) -> None:

@@ -1,10 +1,14 @@
-"""A game made ready to play: opinions measured from the target, with its dynamics and costs."""
+"""A game made ready to play, with its dynamics and costs.
+
+Opinions are measured from the target, in a unit of the game's own, so that no solver sees the user's.
+Every method but `matrices` also works on lanes.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from stackjax.model.arrays import as_real, half_square, inner, symmetric, weigh
 from stackjax.model.blocks import Block
@@ -14,6 +18,8 @@ from stackjax.model.validation import is_valid
 
 
 class Problem(NamedTuple):
+    """A scalar weight has shape (1,) here, so that it broadcasts as a diagonal does."""
+
     Wr: Block
     Ws: Block
     x0: Array
@@ -26,11 +32,21 @@ class Problem(NamedTuple):
     S11: Array
     S12_S22: tuple[Array, Array] | None
     bounds: tuple[Array, Array] | None  # on the moves u, (m,) each
+    unit: Array  # on the user's scale
     valid: Array
 
     def pull(self, x: Array, u: Array) -> Array:
         """h, such that the next opinions are x0 + h * y."""
-        return self.Wr.times(x) + self.Ws.times(self.v0 + u) - self.anchor
+        return self.pull_of(x, self.v0 + u)
+
+    def pull_of(self, x: Array, v: Array) -> Array:
+        """The same, from the leaders' opinions."""
+        return self.Wr.times(x) + self.Ws.times(v) - self.anchor
+
+    def at_rest(self) -> "Problem":
+        """With every initial opinion at the target, which leaves the linear part of the dynamics."""
+        zero, still = (jnp.zeros((len(a), *(1,) * (a.ndim - 1)), a.dtype) for a in (self.x0, self.v0))
+        return self._replace(x0=zero, anchor=zero, v0=still)
 
     def drift(self, y: Array) -> Array:
         """d, the constant term of the dynamics."""
@@ -38,13 +54,14 @@ class Problem(NamedTuple):
 
     def matrices(self, y: Array) -> tuple[Array, Array, Array]:
         """A, B and d, dense."""
-        return weigh(y, self.Wr.matrix(len(self.x0))), weigh(y, self.Ws.matrix(len(self.v0))), self.drift(y)
+        A, B = y[:, None] * self.Wr.matrix(len(self.x0)), y[:, None] * self.Ws.matrix(len(self.v0))
+        return A, B, self.drift(y)
 
     def clip(self, u: Array) -> Array:
         return u if self.bounds is None else jnp.clip(u, *self.bounds)
 
     def follower_cost(self, x_next: Array, y: Array) -> Array:
-        distance = x_next.sum() ** 2 / 2 if self.M is None else half_square(self.M, x_next)
+        distance = x_next.sum(0) ** 2 / 2 if self.M is None else half_square(self.M, x_next)
         return distance + half_square(self.epsilon, y)
 
     def running_cost(self, x: Array, u: Array) -> Array:
@@ -69,30 +86,47 @@ def opinion_bounds(game: Game) -> tuple[Array, Array] | None:
     return low, high
 
 
+def _unit(game: Game, M: Array | None) -> Array:
+    """Half the span of the initial opinions, the target, and wherever the bounds force a leader to be."""
+    bounds = opinion_bounds(game)
+    forced = game.v0 if bounds is None else jnp.clip(game.v0, *bounds)
+    opinions = jnp.concatenate([game.x0, game.v0, forced, game.target[None]])
+    # A consensus has no span, and its only other opinion-sized number is √(ε / M).
+    weight = 1 if M is None else jnp.where(M.any(), jnp.abs(M).max(), 1)
+    least = jnp.finfo(opinions.dtype).eps * jnp.sqrt(game.epsilon.min() / weight)
+    span = opinions.max() / 2 - opinions.min() / 2
+    return jnp.where(span > 0, jnp.maximum(span, least), least / jnp.finfo(opinions.dtype).eps)
+
+
+def _weight(value: Array) -> Array:
+    return jnp.atleast_1d(symmetric(value))
+
+
+@jax.jit
 def prepare(game: Game) -> Problem:
     Wr, Ws, listens = listening_blocks(game.network)
-    valid = is_valid(vars(jax.lax.stop_gradient(game)))
-    # NaN ends every loop at once, and no number from an invalid game can pass for an answer.
-    x0 = (game.x0 - game.target) * jnp.where(valid, 1, jnp.nan)
     if isinstance(game.objective, str):
-        M = None if game.objective == "collective" else jnp.ones((), x0.dtype)
+        M = None if game.objective == "collective" else jnp.ones(1, game.x0.dtype)
     else:
-        M = symmetric(game.objective)
+        M = _weight(game.objective)
+    unit = _unit(*lax.stop_gradient((game, M)))  # any unit gives the same answer, so it has no derivative
+    x0 = (game.x0 - game.target) / unit
     S11, *others = game.terminal if isinstance(game.terminal, tuple) else (game.terminal,)
     return Problem(
         Wr=Wr,
         Ws=Ws,
         x0=x0,
-        v0=game.v0 - game.target,
+        v0=(game.v0 - game.target) / unit,
         anchor=jnp.where(listens, x0, 0),
-        Q=symmetric(game.Q),
-        R=symmetric(game.R),
-        epsilon=game.epsilon,
+        Q=_weight(game.Q),
+        R=_weight(game.R),
+        epsilon=jnp.atleast_1d(game.epsilon / unit / unit),
         M=M,
-        S11=symmetric(S11),
-        S12_S22=(others[0], symmetric(others[1])) if others else None,
-        bounds=jax.tree.map(lambda bound: bound - game.v0, opinion_bounds(game)),
-        valid=valid,
+        S11=_weight(S11),
+        S12_S22=(jnp.atleast_1d(others[0]), _weight(others[1])) if others else None,
+        bounds=jax.tree.map(lambda bound: (bound - game.v0) / unit, opinion_bounds(game)),
+        unit=unit,
+        valid=is_valid(vars(lax.stop_gradient(game))),
     )
 
 
@@ -102,4 +136,6 @@ def dynamics(game: Game, openness: Array) -> tuple[Array, Array, Array]:
     openness = as_real("openness", openness)
     if openness.shape != game.x0.shape:
         raise ValueError(f"openness has shape {openness.shape}; give one value a follower, {game.x0.shape}")
-    return prepare(game).matrices(jnp.asarray(openness, game.x0.dtype))
+    problem = prepare(game)
+    A, B, d = problem.matrices(jnp.asarray(openness, game.x0.dtype))
+    return A, B, d * jnp.where(problem.valid, problem.unit, jnp.nan)

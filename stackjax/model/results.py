@@ -64,8 +64,8 @@ class Solution(Path):
     """A path on which each step is an equilibrium."""
 
     cost_to_go: Array  # (n,)
-    iterations: Array  # (n,) leader replies computed
-    residual: Array  # (n,) |reply(u) - u|∞ / max(1, |u|∞)
+    iterations: Array  # (n,) moves tried by the search that ended the step
+    residual: Array  # (n,) bounds |reply(u) - u|∞ / max(half the span of the opinions, |u|∞)
 
 
 @jax.tree_util.register_dataclass
@@ -78,32 +78,44 @@ class Plan(Path):
     iterations: Array  # evaluations of the leader cost
 
 
-def summarise(game: Game, problem: Problem, x_next: Array, y: Array, u: Array, status: Array) -> Path:
-    """Build a path from each step's outcome, measured from the target."""
-    x = jnp.concatenate([problem.x0[None], x_next])
-    follower_cost = jax.vmap(problem.follower_cost)(x_next, y)
-    leader_cost = jax.vmap(problem.running_cost)(x[:-1], u).sum() + problem.terminal_cost(x[-1], y[-1])
-    status = jnp.where(jnp.isfinite(follower_cost + leader_cost) | (status > 0), status, Status.NOT_FINITE)
-    status = jnp.where(problem.valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+def summarise(
+    game: Game, problem: Problem, x_next: Array, y: Array, u: Array, status: Array, error: Array | float = 0
+) -> Path:
+    """Build a path from each step's outcome in the problem's units, the moves being right to `error`."""
+    poison = jnp.where(problem.valid, 1, jnp.nan)  # no number from an invalid game can pass for an answer
+    unit = problem.unit * poison
+    follower_cost = jax.vmap(problem.follower_cost)(x_next, y) * unit * unit
+    running = jax.vmap(problem.running_cost)(jnp.concatenate([problem.x0[None], x_next[:-1]]), u)
+    leader_cost = (running.sum() + problem.terminal_cost(x_next[-1], y[-1])) * unit * unit
+    finite = jnp.isfinite(follower_cost + leader_cost)
+    status = jnp.where(finite | (status > 0), status, Status.NOT_FINITE.value)
+    status = jnp.where(problem.valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
 
-    v = game.v0 + u
-    initial = jnp.concatenate([game.x0, game.v0])
-    slack = 8 * jnp.finfo(v.dtype).eps * jnp.abs(initial).max()
+    eps, initial, reached = (
+        jnp.finfo(u.dtype).eps,
+        jnp.concatenate([problem.x0, problem.v0]),
+        problem.v0[None] + u,
+    )
+    slack = 8 * eps * jnp.abs(initial).max() + error
+    v = game.v0[None] + u * unit
     if (bounds := opinion_bounds(game)) is not None:
-        rounding = jax.lax.stop_gradient(jnp.clip(v, *bounds) - v)  # v0 + (low - v0) need not be low
-        v += jnp.where(jnp.abs(rounding) <= slack, rounding, 0)
+        # v0 + (low - v0) need not be low.
+        rounding = jax.lax.stop_gradient(jnp.clip(v, bounds[0][None], bounds[1][None]) - v)
+        v += jnp.where(jnp.abs(rounding) <= 8 * eps * (jnp.abs(v) + jnp.abs(game.v0)[None]), rounding, 0)
     return Path(
-        opinions=jnp.concatenate([game.x0[None], x_next + game.target]),
-        openness=y,
-        controls=u,
+        opinions=jnp.concatenate([game.x0[None], x_next * unit + game.target]),
+        openness=y * poison,
+        controls=u * unit,
         leader_opinions=v,
         follower_cost=follower_cost,
         leader_cost=leader_cost,
         target=game.target,
-        brackets_target=((v.min(1) <= game.target + slack) & (v.max(1) >= game.target - slack)).all(),
-        left_range=((v < initial.min() - slack) | (v > initial.max() + slack)).any(),
+        brackets_target=((reached.min(1) <= slack) & (reached.max(1) >= -slack)).all() & problem.valid,
+        left_range=(
+            (reached.min(1) < initial.min() - slack) | (reached.max(1) > initial.max() + slack)
+        ).any(),
         status=status,
-        converged=(status == Status.CONVERGED).all(),
+        converged=(status == Status.CONVERGED.value).all(),
     )
 
 

@@ -17,6 +17,9 @@ from jax.custom_derivatives import SymbolicZero
 Condition = Callable[[Array, Any, Any], tuple[Array, Any]]
 # (the residual's derivative in the root, a right-hand side, parameters) -> solution
 Inverse = Callable[[Callable[[Array], Array], Array, Any], Array]
+# (hints, parameters) -> outputs, or hints
+Surrogate = Callable[[Any, Any], Any]
+Leaves = dict[int, Array]
 
 
 def implicit(
@@ -31,11 +34,43 @@ def implicit(
 
     With `recompute`, reverse mode stores only these arguments and evaluates the condition again.
     """
+    return _checkpointed(partial(_attach, condition, inverse, recompute), recompute)(
+        *jax.lax.stop_gradient((root, outputs)), parameters
+    )
+
+
+def envelope(surrogate: Surrogate, refresh: Surrogate, outputs: Any, hints: Any, parameters: Any) -> Any:
+    """Return `outputs` as they are, with the derivatives of a surrogate that is stationary in its hints.
+
+    First derivatives hold the hints fixed. Only higher ones pay for those that `refresh` attaches to them.
+    """
+    attach = _checkpointed(partial(_envelop, surrogate, refresh), recompute=False)
+    return attach(*jax.lax.stop_gradient((outputs, hints)), parameters)
+
+
+def _checkpointed(function: Callable[..., Any], recompute: bool) -> Callable[..., Any]:
     # The checkpoint is needed either way: JAX 0.10 strips a bare custom rule from the body of a
     # scan that it differentiates, which makes second derivatives wrong in silence.
     policy = None if recompute else jax.checkpoint_policies.everything_saveable
-    attach = jax.checkpoint(partial(_attach, condition, inverse, recompute), prevent_cse=False, policy=policy)
-    return attach(*jax.lax.stop_gradient((root, outputs)), parameters)
+    return jax.checkpoint(function, prevent_cse=False, policy=policy)
+
+
+def _perturbed(parameters: Any, tangents: Any) -> tuple[Leaves, Leaves, Callable[[Leaves], Any]]:
+    """The leaves that change, their changes, and the way back from them to all the parameters.
+
+    Those that nobody perturbs, such as most users' edge weights, are left out of the work.
+    """
+    leaves, structure = jax.tree.flatten(parameters)
+    changes = {
+        i: change
+        for i, change in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(change, SymbolicZero) and jnp.issubdtype(change.dtype, np.floating)
+    }
+
+    def merge(moving: Leaves) -> Any:
+        return jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return {i: leaves[i] for i in changes}, changes, merge
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
@@ -45,27 +80,27 @@ def _attach(
     return root, outputs
 
 
-def _attach_jvp(condition: Condition, inverse: Inverse, recompute: bool, primals: Any, tangents: Any) -> Any:
+@partial(_attach.defjvp, symbolic_zeros=True)
+def _(condition: Condition, inverse: Inverse, recompute: bool, primals: Any, tangents: Any) -> Any:
     root, outputs, parameters = primals
     root, outputs = implicit(condition, inverse, root, outputs, parameters, recompute)  # for higher orders
-    leaves, structure = jax.tree.flatten(parameters)
-    # Parameters that nobody perturbs, such as most users' edge weights, are left out of the work.
-    changes = {i: change for i, change in enumerate(jax.tree.leaves(tangents[2])) if not _is_zero(change)}
-
-    def evaluate(root: Array, moving: dict[int, Array]) -> tuple[Array, Any]:
-        merged = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return condition(root, outputs, jax.tree.unflatten(structure, merged))
-
-    moving = {i: leaves[i] for i in changes}
-    _, push = jax.linearize(evaluate, root, moving)
+    moving, changes, merge = _perturbed(parameters, tangents[2])
+    _, push = jax.linearize(lambda root, moving: condition(root, outputs, merge(moving)), root, moving)
     still = jax.tree.map(jnp.zeros_like, moving)
     residual_change, outputs_change = push(jnp.zeros_like(root), changes)
     root_change = -inverse(lambda direction: push(direction, still)[0], residual_change, parameters)
     return (root, outputs), (root_change, jax.tree.map(jnp.add, outputs_change, push(root_change, still)[1]))
 
 
-def _is_zero(tangent: Any) -> bool:
-    return isinstance(tangent, SymbolicZero) or not jnp.issubdtype(tangent.dtype, np.floating)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _envelop(surrogate: Surrogate, refresh: Surrogate, outputs: Any, hints: Any, parameters: Any) -> Any:
+    return outputs
 
 
-_attach.defjvp(_attach_jvp, symbolic_zeros=True)
+@partial(_envelop.defjvp, symbolic_zeros=True)
+def _(surrogate: Surrogate, refresh: Surrogate, primals: Any, tangents: Any) -> Any:
+    outputs, hints, parameters = primals
+    moving, changes, merge = _perturbed(parameters, tangents[2])
+    fresh = refresh(hints, parameters)
+    _, change = jax.jvp(lambda moving: surrogate(fresh, merge(moving)), (moving,), (changes,))
+    return envelope(surrogate, refresh, outputs, hints, parameters), change

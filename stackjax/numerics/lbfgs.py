@@ -75,7 +75,8 @@ def _aim(state: Descent, box: Box, reach: float) -> Descent:
     free = ~(
         ((state.point <= box[0]) & (state.gradient > 0)) | ((state.point >= box[1]) & (state.gradient < 0))
     )
-    steps, changes, gradient = state.steps * free, state.changes * free, state.gradient * free
+    steps, changes = (jnp.where(free[None], rows, 0) for rows in (state.steps, state.changes))
+    gradient = jnp.where(free, state.gradient, 0)
     curvatures, sizes = jnp.sum(steps * changes, 1), jnp.sum(changes**2, 1)
     usable = curvatures > 1e-10 * jnp.sqrt(sizes * jnp.sum(steps**2, 1)) + jnp.finfo(steps.dtype).tiny
     pairs = (steps, changes, jnp.where(usable, 1 / curvatures, 0))

@@ -6,47 +6,70 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import inner, max_norm
+from stackjax.model.arrays import inner, leading, max_norm
 
 Operator = Callable[[Array], Array]
 
-_LARGEST_DIRECT = 32
+LARGEST_DIRECT = 32
 _KRYLOV_SIZE = 30
 
 
-def conjugate_gradients(operator: Operator, rhs: Array, diagonal: Array, tolerance: Array) -> Array:
-    """Solve a positive definite system until |residual|₂ <= tolerance; NaN if that is not reached."""
+def conjugate_gradients(operator: Operator, rhs: Array, precondition: Operator, tolerance: Array) -> Array:
+    """Solve a positive definite system until |residual|₂ <= tolerance; NaN if that is not reached.
 
-    def unfinished(state: tuple) -> Array:
-        _, residual, *_, count = state
-        return (inner(residual, residual) > tolerance**2) & (count < 10 * rhs.size + 100)
+    Each lane stops by itself.
+    """
+
+    def too_large(residual: Array) -> Array:
+        return inner(residual, residual) > tolerance**2
 
     def step(state: tuple) -> tuple:
-        solution, residual, direction, energy, count = state
+        solution, residual, direction, energy, active, count = state
+        improved = precondition(residual)
+        new_energy = inner(residual, improved)
+        direction = jnp.where(active[None], improved + (new_energy / energy)[None] * direction, 0)
         image = operator(direction)
-        length = energy / inner(direction, image)
-        residual = residual - length * image
-        new_energy = inner(residual, residual / diagonal)
-        turned = residual / diagonal + new_energy / energy * direction
-        return solution + length * direction, residual, turned, new_energy, count + 1
+        length = jnp.where(active, new_energy / inner(direction, image), 0)[None]
+        residual -= length * image
+        return solution + length * direction, residual, direction, new_energy, too_large(residual), count + 1
 
-    start = (jnp.zeros_like(rhs), rhs, rhs / diagonal, inner(rhs, rhs / diagonal), 0)
-    solution, residual, *_ = lax.while_loop(unfinished, step, start)
-    return jnp.where(inner(residual, residual) <= tolerance**2, solution, jnp.nan)
+    zero = jnp.zeros_like(rhs)
+    start = (zero, rhs, zero, jnp.ones_like(rhs[0]), too_large(rhs), 0)
+    most = 10 * len(rhs) + 100
+    solution, residual, *_ = lax.while_loop(lambda state: state[4].any() & (state[5] < most), step, start)
+    return jnp.where((inner(residual, residual) <= tolerance**2)[None], solution, jnp.nan)
+
+
+def solve_definite(matrix: Array, rhs: Array) -> Array:
+    """Gauss-Jordan elimination for small positive definite systems, (k, k, ...) and (k, columns, ...)."""
+    size = len(matrix)
+    both, index = jnp.concatenate([matrix, rhs], 1), leading(jnp.arange(size), matrix.ndim)
+    for k in range(size):  # each pass drops the column that it clears
+        pivot_row = both[k : k + 1, 1:] / both[k : k + 1, :1]
+        both = jnp.where(index == k, pivot_row, both[:, 1:] - both[:, :1] * pivot_row)
+    return both
+
+
+def invert_definite(matrix: Array) -> Array:
+    identity = leading(jnp.eye(len(matrix), dtype=matrix.dtype), matrix.ndim)
+    return solve_definite(matrix, jnp.broadcast_to(identity, matrix.shape))
 
 
 def solve_dense(matrix: Array, rhs: Array) -> Array:
-    if len(rhs) != 2:
-        return jnp.linalg.solve(matrix, rhs)
-    (a, b), (c, d) = matrix  # two leaders are the usual case, and too small to be worth a LAPACK call
-    return jnp.stack([d * rhs[0] - b * rhs[1], a * rhs[1] - c * rhs[0]]) / (a * d - b * c)
+    if len(rhs) == 1:
+        return rhs / matrix[0]
+    if len(rhs) == 2:  # the usual number of leaders, and too small to be worth a LAPACK call
+        (a, b), (c, d) = matrix
+        return jnp.stack([d * rhs[0] - b * rhs[1], a * rhs[1] - c * rhs[0]]) / (a * d - b * c)[None]
+    return (jnp.linalg.solve if rhs.ndim == 1 else jax.vmap(jnp.linalg.solve, -1, -1))(matrix, rhs)
 
 
 def solve_square(operator: Operator, rhs: Array) -> Array:
-    """Solve a general system: directly when it is small, else by GMRES, with NaN if that fails."""
-    if len(rhs) <= _LARGEST_DIRECT:
-        return solve_dense(jax.vmap(operator, out_axes=1)(jnp.eye(len(rhs), dtype=rhs.dtype)), rhs)
-    return lax.custom_linear_solve(operator, rhs, _gmres, _gmres)
+    """Solve a general system: directly if it is small, else by GMRES (not on lanes); NaN on failure."""
+    if len(rhs) > LARGEST_DIRECT:
+        return lax.custom_linear_solve(operator, rhs, _gmres, _gmres)
+    units = leading(jnp.eye(len(rhs), dtype=rhs.dtype), rhs.ndim + 1)
+    return solve_dense(jax.vmap(operator, out_axes=1)(jnp.broadcast_to(units, (len(rhs), *rhs.shape))), rhs)
 
 
 def _gmres(operator: Operator, rhs: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.arrays import as_real, float_type, is_traced, symmetric
-from stackjax.numerics.quadratic import Box, DenseQuadratic, differentiable, minimise
+from stackjax.numerics.quadratic import Box, DenseQuadratic, Face, active_sides, differentiable, minimise
 from stackjax.numerics.shapes import require_shape
 
 _GRADIENT_STEPS = 200
@@ -51,7 +51,7 @@ def solve_box(quadratic: DenseQuadratic, box: Box, start: Array, held: Array | N
     frozen, frozen_box, start = lax.stop_gradient((quadratic, box, start))
     near = _descend(frozen, frozen_box, start)
     y, found = minimise(frozen, frozen_box, near, jnp.finfo(near.dtype).eps)
-    return BoxSolution(differentiable(quadratic, box, y, held), found)
+    return BoxSolution(differentiable(Face(quadratic, box, active_sides(quadratic, box, y, held)), y), found)
 
 
 def _descend(quadratic: DenseQuadratic, box: Box, start: Array) -> Array:

@@ -44,7 +44,7 @@ class DenseQuadratic(NamedTuple):
     def inverse(self, free: Array | None) -> Callable[..., Array]:
         hessian = self.hessian
         if free is not None:
-            hessian = jnp.where(free[:, None] & free, hessian, jnp.eye(len(free), dtype=hessian.dtype))
+            hessian = jnp.where(free[:, None] & free[None], hessian, jnp.eye(len(free), dtype=hessian.dtype))
         factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
         return lambda rhs, error=None: jax.scipy.linalg.cho_solve((factor, True), rhs)
 
@@ -70,7 +70,9 @@ def minimise(quadratic: Quadratic, box: Box | None, start: Array, error: Any) ->
         z -= quadratic.inverse(free)(jnp.where(free, quadratic.gradient(z), 0), error)
         slack = error + 8 * jnp.finfo(z.dtype).eps * max_norm(z)
         beyond = jnp.where(z < low - slack, -1, jnp.where(z > high + slack, 1, 0))
-        wrong = jnp.where(free, beyond != 0, (side * quadratic.gradient(z) > 0) & (low < high))
+        wrong = jnp.where(
+            free, beyond != 0, (side.astype(z.dtype) * quadratic.gradient(z) > 0) & (low < high)
+        )
         n_wrong = wrong.sum(dtype=jnp.int32)
         patience = jnp.where(n_wrong < fewest, _PATIENCE, patience - 1)
         change = jnp.where(patience > 0, wrong, index == jnp.max(jnp.where(wrong, index, -1)))
@@ -85,33 +87,64 @@ def minimise(quadratic: Quadratic, box: Box | None, start: Array, error: Any) ->
     return jnp.clip(z, low, high), n_wrong == 0
 
 
-def differentiable(quadratic: Quadratic, box: Box | None, z: Array, held: Array | None = None) -> Array:
-    """Give the minimiser `z` its derivatives in the quadratic and the box, with the active bounds fixed.
+def active_sides(quadratic: Quadratic, box: Box | None, z: Array, held: Array | None = None) -> Array | None:
+    """-1 or 1 where the minimiser presses on its low or high bound, and 0 where it is free.
 
     A variable that touches a bound without pressing on it counts as free, unless `held` marks it.
     """
-    z, side = lax.stop_gradient(z), None
-    if box is not None:
-        low, high = lax.stop_gradient(box)
-        slope = lax.stop_gradient(quadratic).gradient(z)
-        tie = (slope == 0) & ((low == high) if held is None else held)
-        side = jnp.where((z <= low) & ((slope > 0) | tie), -1, jnp.where((z >= high) & (slope < 0), 1, 0))
-    return implicit(_stationarity, _inverse_on_face, z, (), (quadratic, box, side))[0]
+    if box is None:
+        return None
+    quadratic, (low, high), z = lax.stop_gradient((quadratic, box, z))
+    slope = quadratic.gradient(z)
+    tie = (slope == 0) & ((low == high) if held is None else held)
+    return jnp.where((z <= low) & ((slope > 0) | tie), -1, jnp.where((z >= high) & (slope < 0), 1, 0))
+
+
+class Face(NamedTuple):
+    """A quadratic with its active bounds held."""
+
+    quadratic: Quadratic
+    box: Box | None
+    side: Array | None
+
+    def pinned(self, z: Array) -> Array:
+        return z if self.box is None or self.side is None else _pinned(z, self.side, self.box)
+
+    def stationarity(self, z: Array) -> Array:
+        pinned = self.pinned(z)  # in the gradient too, which keeps the Jacobian symmetric
+        slope = self.quadratic.gradient(pinned)
+        return slope if self.side is None else jnp.where(self.side == 0, slope, z - pinned)
+
+    def inverse(self) -> Callable[..., Array]:
+        """A solver for the Jacobian of `stationarity`. Not differentiable."""
+        return lax.stop_gradient(self.quadratic).inverse(None if self.side is None else self.side == 0)
+
+
+def differentiable(face: Face, z: Array) -> Array:
+    """Give the minimiser `z` its derivatives in the quadratic and the box."""
+    return implicit(_stationarity, _inverse_on_face, z, (), face)[0]
+
+
+def differentiable_solution(face: Face, rhs: Array, solution: Array) -> Array:
+    """Give what the face's inverse made of `rhs` its derivatives in the quadratic."""
+    return implicit(
+        _is_solution, lambda op, b, known: _inverse_on_face(op, b, known[0]), solution, (), (face, rhs)
+    )[0]
+
+
+def _is_solution(solution: Array, _: Any, parameters: tuple[Face, Array]) -> tuple[Array, tuple]:
+    face, rhs = parameters
+    return jax.jvp(face.stationarity, (jnp.zeros_like(solution),), (solution,))[1] - rhs, ()
 
 
 def _pinned(z: Array, side: Array, box: Box) -> Array:
     return jnp.where(side < 0, box[0], jnp.where(side > 0, box[1], z))
 
 
-def _stationarity(z: Array, _: Any, parameters: Any) -> tuple[Array, tuple]:
-    quadratic, box, side = parameters
-    if box is None:
-        return quadratic.gradient(z), ()
-    pinned = _pinned(z, side, box)  # in the gradient too, which keeps the Jacobian symmetric
-    return jnp.where(side == 0, quadratic.gradient(pinned), z - pinned), ()
+def _stationarity(z: Array, _: Any, face: Face) -> tuple[Array, tuple]:
+    return face.stationarity(z), ()
 
 
-def _inverse_on_face(operator: Callable[[Array], Array], rhs: Array, parameters: Any) -> Array:
-    quadratic, _, side = lax.stop_gradient(parameters)
-    solve = quadratic.inverse(None if side is None else side == 0)
+def _inverse_on_face(operator: Callable[[Array], Array], rhs: Array, face: Face) -> Array:
+    solve = face.inverse()
     return lax.custom_linear_solve(operator, rhs, lambda _, b: solve(b), symmetric=True)

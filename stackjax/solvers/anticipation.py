@@ -45,8 +45,8 @@ def _anticipate(game: Game, stopping: Stopping, stage_stopping: Stopping, route:
     def cost(moves: Array) -> Array:
         return follow(game, problem, moves.reshape(shape)).leader_cost
 
-    still = problem.clip(jnp.zeros_like(equilibrium.controls))
-    starts = jnp.stack([equilibrium.controls.ravel(), still.ravel()])
+    still = jax.vmap(problem.clip)(jnp.zeros_like(equilibrium.controls))
+    starts = jnp.stack([equilibrium.controls.ravel() / problem.unit, still.ravel()])
     equilibrium_cost, passive_cost = jax.lax.map(cost, starts)
     low, high = (
         jnp.full(shape, bound, starts.dtype).ravel() for bound in problem.bounds or (-jnp.inf, jnp.inf)
@@ -55,7 +55,7 @@ def _anticipate(game: Game, stopping: Stopping, stage_stopping: Stopping, route:
 
     path = follow(game, problem, best.point.reshape(shape))
     status = jnp.maximum(
-        path.status, jnp.where(best.settled, Status.CONVERGED, Status.MAX_ITER).astype(jnp.int32)
+        path.status, jnp.where(best.settled, Status.CONVERGED.value, Status.MAX_ITER.value).astype(jnp.int32)
     )
     return Plan(
         **vars(path) | {"status": status, "converged": path.converged & best.settled},

@@ -9,23 +9,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import as_matrix, half_square, matmul, weigh
+from stackjax.model.arrays import as_matrix, half_square, matmul, row, weigh, with_row
 from stackjax.model.problem import Problem
+from stackjax.numerics.lanes import one_lane
 from stackjax.numerics.quadratic import DenseQuadratic
 
 
-def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int) -> Array:
+def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int, counted: bool) -> Array:
     """As (length, N, m + 1), for t < steps: each column of A^t B, then the state t + 1 steps on at u = 0."""
     m, d = len(problem.v0), problem.drift(y)
-    first = jnp.column_stack([weigh(y, problem.Ws.matrix(m)), y * problem.Wr.times(x) + d])
-    forcing = jnp.where(jnp.arange(m + 1) == m, d[:, None], 0)
+    first = jnp.column_stack([y[:, None] * problem.Ws.matrix(m), y * problem.Wr.times(x) + d])
+    forcing = jnp.where(jnp.arange(m + 1)[None] == m, d[:, None], 0)
+    Wr = one_lane(problem.Wr)  # the columns are its lanes
 
     def push(time: Array, blocks: Array) -> Array:
-        previous = lax.dynamic_index_in_dim(blocks, time - 1, keepdims=False, allow_negative_indices=False)
-        following = weigh(y, problem.Wr.times(previous)) + forcing
-        return lax.dynamic_update_index_in_dim(blocks, following, time, 0, allow_negative_indices=False)
+        return with_row(blocks, time, y[:, None] * Wr.times(row(blocks, time - 1)) + forcing)
 
-    return lax.fori_loop(1, steps, push, jnp.broadcast_to(first, (length, *first.shape)))
+    return lax.fori_loop(
+        1, length if counted else steps, push, jnp.broadcast_to(first, (length, *first.shape))
+    )
 
 
 def condense(problem: Problem, y: Array, response: Array, steps: Array) -> DenseQuadratic:
@@ -34,21 +36,19 @@ def condense(problem: Problem, y: Array, response: Array, steps: Array) -> Dense
     rows = response.transpose(2, 0, 1).reshape((m + 1) * length, -1)
     # Without the barrier XLA folds this transpose into the product, which is then slower.
     columns = lax.optimization_barrier(response[..., :m].transpose(1, 2, 0).reshape(-1, m * length))
-    time = jnp.arange(length, dtype=jnp.int32)
-    ordered = time[:, None, None] >= time
+    leader, time, other_leader, other_time = jnp.indices((m, length, m, length), jnp.int32, sparse=True)
+    ordered, same_time = time >= other_time, time == other_time
     sums = _diagonal_sums(rows, columns, ordered, problem.Q, problem.S11)
 
-    real, same_time = time < steps, time[:, None, None] == time
     hessian = jnp.where(ordered, sums[:m], sums[:m].transpose(2, 3, 0, 1))
     hessian += jnp.where(same_time, as_matrix(problem.R, m)[:, None, :, None], 0)
-    identity = same_time & jnp.eye(m, dtype=bool)[:, None, :, None]
-    hessian = jnp.where(real[:, None, None] & real, hessian, identity)
+    identity = (same_time & (leader == other_leader)).astype(hessian.dtype)
+    hessian = jnp.where((time < steps) & (other_time < steps), hessian, identity)
     linear = sums[m, steps - 1]
     if problem.S12_S22 is not None:
         linear += matmul(weigh(problem.S12_S22[0], problem.drift(y)), columns).reshape(m, length)
-    return DenseQuadratic(
-        hessian.transpose(1, 0, 3, 2).reshape(length * m, -1), jnp.where(real, linear, 0).T.ravel()
-    )
+    linear = jnp.where(other_time[0, 0] < steps, linear, 0)
+    return DenseQuadratic(hessian.transpose(1, 0, 3, 2).reshape(length * m, -1), linear.T.ravel())
 
 
 def _diagonal_sums(rows: Array, columns: Array, ordered: Array, Q: Array, S11: Array) -> Array:
@@ -57,7 +57,7 @@ def _diagonal_sums(rows: Array, columns: Array, ordered: Array, Q: Array, S11: A
     Reading a matrix in rows one longer than its own turns its diagonals into columns. A product with
     a triangular matrix then sums them all at once, which is much faster than a gather or a scan.
     """
-    length = len(ordered)
+    length = ordered.shape[1]
     shape = (len(rows) // length, length, -1, length)
 
     def sheared_gram(weighted: Array) -> Array:
@@ -68,10 +68,11 @@ def _diagonal_sums(rows: Array, columns: Array, ordered: Array, Q: Array, S11: A
         return matmul(jnp.broadcast_to(weights, (*shape[:2], length)), sheared)  # batched needs no transpose
 
     earlier = jnp.tri(length, k=-1, dtype=rows.dtype)
-    if Q.ndim == S11.ndim == 0:
-        sums = combine(Q * earlier + as_matrix(S11, length), sheared_gram(columns))
+    if Q.size == S11.size == 1:
+        sums = combine(Q.reshape(()) * earlier + as_matrix(S11.reshape(()), length), sheared_gram(columns))
     else:
-        sums = combine(earlier, sheared_gram(weigh(Q, columns))) + sheared_gram(weigh(S11, columns))
+        running, final = (sheared_gram(weigh(one_lane(weight), columns)) for weight in (Q, S11))
+        sums = combine(earlier, running) + final
     return sums.reshape(shape[0], -1)[:, :-length].reshape(shape)
 
 
@@ -79,5 +80,8 @@ def idle_cost(problem: Problem, x: Array, y: Array, response: Array, steps: Arra
     """The cost if no leader moves, which is the constant that `condense` leaves out."""
     free = response[..., -1]
     costs = jax.vmap(half_square, (None, 0))(problem.Q, free)
-    running = half_square(problem.Q, x) + jnp.where(jnp.arange(len(free)) < steps - 1, costs, 0).sum()
+    running = (
+        half_square(problem.Q, x)
+        + jnp.where(jnp.arange(len(free), dtype=steps.dtype) < steps - 1, costs, 0).sum()
+    )
     return running + problem.terminal_cost(free[steps - 1], y)

@@ -1,20 +1,21 @@
 """`solve`: one stage equilibrium after another."""
 
 from functools import partial
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.model.game import Game, require_single
 from stackjax.model.problem import prepare
-from stackjax.model.results import Solution, Status, summarise, warn_if_failed
-from stackjax.numerics.implicit import implicit
-from stackjax.numerics.linear import Operator, solve_square
-from stackjax.solvers.options import Route, Stopping, choose_route, choose_stopping
-from stackjax.solvers.search import accelerate, alternate, first_slope
-from stackjax.solvers.stage import Replies, Stage, Trial, equilibrium_condition
+from stackjax.model.results import Solution, summarise, warn_if_failed
+from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes
+from stackjax.numerics.linear import LARGEST_DIRECT
+from stackjax.numerics.pooling import Method, pooled
+from stackjax.solvers.curvature import stiffness
+from stackjax.solvers.derivatives import replay
+from stackjax.solvers.engine import Steps, find_equilibria
+from stackjax.solvers.options import Route, Stopping, choose_route, choose_stopping, move_scale
+from stackjax.solvers.tiling import shared_audiences, tile_widths
 
 
 def solve(
@@ -28,11 +29,12 @@ def solve(
     """Play the game, with both sides in equilibrium at every step. Works under `jit`, `vmap` and `grad`.
 
     Args:
-        method: "auto" (Broyden's method, then continuation) or "alternating" (the paper's Algorithm 1).
+        method: "auto" (the joint search, then exact replies) or "alternating" (the paper's Algorithm 1).
         leader: "auto", "condensed", "matrix_free" or "riccati" (the paper's backward recursion).
         follower: "auto", "exact" or "projected_gradient" (the paper's box QP).
-        tol: the bound on |reply(u) - u|∞ / max(1, |u|∞); 1e-10 in float64 and 1e-5 in float32.
-        max_iter: the most leader replies at one step; 2000, or 500 when alternating.
+        tol: the bound on |reply(u) - u|∞ / max(s, |u|∞), where s is half the span of the initial
+            opinions and the target; 1e-10 in float64 and 1e-5 in float32.
+        max_iter: the most moves that a search tries at one step; 2000, or 500 when alternating.
 
     A step that fails is marked in `status` and `converged`, and outside `jit` and `vmap` also warns.
     """
@@ -50,39 +52,43 @@ def algorithm1(game: Game, tol: float | None = None, max_iter: int | None = None
 
 @partial(jax.jit, static_argnames="route")
 def play(game: Game, stopping: Stopping, route: Route) -> Solution:
+    """Under `vmap`, however it is nested, the games form one pool, and what they share is stored once."""
+    frozen, stopping = lax.stop_gradient((game, stopping))
+    found = pooled(Method(find_equilibria), route, Steps.shapes(game), frozen, stopping)
+    method = Method(_solutions, _differentiable_solutions, _width)
+    return pooled(method, route, jax.eval_shape(_solution, game, found), game, found, stopping.tol)
+
+
+@jax.jit
+def _solution(game: Game, found: Steps) -> Solution:
     problem = prepare(game)
-    stopping = lax.stop_gradient(stopping)
-
-    def step(state: tuple, steps: Array) -> tuple[tuple, tuple]:
-        x, (start, warm, slope) = state
-        stage = Stage(problem, x, steps, route)
-        if route.method == "alternating":
-            trial, count = alternate(lax.stop_gradient(stage), start, warm, stopping)
-            start = trial.u
-        else:
-            (trial, count), slope = accelerate(lax.stop_gradient(stage), start, warm, slope, stopping)
-            start = trial.replies.plan[steps - 2]  # the move that the leaders plan to make next
-        u, replies = implicit(
-            equilibrium_condition, _invert, problem.clip(trial.u), trial.replies, stage, recompute=True
-        )
-        x = problem.x0 + problem.pull(x, u) * replies.y
-        record = (x, replies.y, u, _status(trial, stopping), replies.cost_to_go, count, trial.residual)
-        return (x, (start, trial.replies, slope)), record
-
-    still = jnp.zeros_like(problem.v0)
-    warm = Replies(jnp.zeros_like(problem.x0), jnp.tile(still, (game.horizon, 1)), still[0])
-    remaining = jnp.arange(game.horizon, 0, -1, dtype=jnp.int32)
-    _, records = lax.scan(step, (problem.x0, (still, warm, first_slope(still))), remaining)
-    x, y, u, status, cost_to_go, iterations, residual = records
-    path = summarise(game, problem, x, y, u, status)
-    return Solution(**vars(path), cost_to_go=cost_to_go, iterations=iterations, residual=residual)
+    error = 4 * lax.stop_gradient(found.residual * move_scale(found.u.T))
+    return Solution(
+        **vars(summarise(game, problem, found.x, found.y, found.u, found.status, error)),
+        cost_to_go=found.cost_to_go * problem.unit * problem.unit,
+        iterations=found.iterations,
+        residual=found.residual,
+    )
 
 
-def _invert(operator: Operator, rhs: Array, _: Any) -> Array:
-    return solve_square(operator, rhs)
+def _solutions(route: Route, on_cpu: bool, games: Game, found: Steps, tol: Array) -> Solution:
+    return each_item(_solution, games, found)
 
 
-def _status(trial: Trial, stopping: Stopping) -> Array:
-    status = jnp.where(trial.residual <= stopping.tol, Status.CONVERGED, Status.MAX_ITER)
-    status = jnp.where(trial.found, status, Status.REPLY_FAILED)
-    return jnp.where(jnp.isfinite(trial.residual + trial.replies.cost_to_go), status, Status.NOT_FINITE)
+def _differentiable_solutions(route: Route, on_cpu: bool, games: Game, found: Steps, tol: Array) -> Solution:
+    route, size = route._replace(counted=not on_cpu), pool_size((games, found))
+    problems, found = each_item(prepare, games), spread(found, size)
+    stiff = each_item(stiffness, lax.stop_gradient(problems))
+    if games.n_leaders > LARGEST_DIRECT:
+        found = each_item(lambda p, s, f, t: replay(p, s, None, f, t, route), problems, stiff, found, tol)
+    else:
+        problem, stiff, found, tol = to_lanes((problems, stiff, found, tol))
+        audiences = shared_audiences(problems.Wr, size, on_cpu)
+        found = from_lanes(replay(problem, stiff, audiences, found, tol, route), size)
+    return each_item(_solution, games, found)
+
+
+def _width(route: Route, on_cpu: bool, games: Game, found: Steps, tol: Array) -> int:
+    widths = tile_widths(games, pool_size((games, found)), on_cpu)
+    on_lanes = on_cpu and games.n_leaders <= LARGEST_DIRECT and len(games.network.speakers) == 1
+    return widths.joint if on_lanes else widths.exact

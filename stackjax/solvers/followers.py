@@ -13,21 +13,30 @@ from jax import Array, lax
 from stackjax.model.arrays import as_matrix, inner, weigh
 from stackjax.model.problem import Problem
 from stackjax.numerics.implicit import implicit
+from stackjax.numerics.lanes import each_lane
 from stackjax.numerics.projected_gradient import solve_box
 from stackjax.numerics.quadratic import DenseQuadratic
-
-
-def has_closed_form(M: Array | None) -> bool:
-    return M is None or M.ndim < 2
 
 
 def best_openness(problem: Problem, h: Array, start: Array, route: str = "auto") -> tuple[Array, Array]:
     """The differentiable reply to the pull `h`, and whether it was found."""
     x0, epsilon, M = problem.x0, problem.epsilon, problem.M
-    if route == "projected_gradient" or not has_closed_form(M):
-        return _by_box_qp(x0, h, epsilon, M, start)
-    y = _collective(x0.sum(), h, epsilon, start) if M is None else _individual(x0, h, epsilon, M)
-    return y, jnp.array(True)
+    if route == "projected_gradient" or (M is not None and M.ndim > h.ndim):
+        return each_lane(_by_box_qp, h.ndim > 1)(x0, h, epsilon, M, start)
+    y = _collective(x0.sum(0)[None], h, epsilon, start) if M is None else _individual(x0, h, epsilon, M)
+    return y, jnp.full(h.shape[1:], True)
+
+
+def approach_openness(problem: Problem, h: Array, start: Array) -> tuple[Array, Array]:
+    """A fixed amount of work towards the reply, and whether that reached it. Not differentiable."""
+    if problem.M is not None:
+        return best_openness(problem, h, start)
+    total = problem.x0.sum(0)[None]
+    parameters = _, relief, _ = _signed(total, h, problem.epsilon)
+    first = _newton_level(*parameters, start >= 1)
+    level = _newton_level(*parameters, first * relief > 1)
+    reached = jnp.abs(level - first) <= 4 * jnp.finfo(h.dtype).eps * level
+    return jnp.clip(level * relief, 0, 1), reached[0]
 
 
 def _opens(lean: Array, h: Array) -> Array:
@@ -42,12 +51,16 @@ def _individual(x0: Array, h: Array, epsilon: Array, M: Array) -> Array:
 
 def _collective(total: Array, h: Array, epsilon: Array, start: Array) -> Array:
     """Everyone opens by level * relief, up to 1, where level = |Σ x+| / ε is the root of `_balance`."""
-    sign = jnp.where(total >= 0, 1, -1)
-    relief = jnp.where(_opens(total, h), -sign * h, 0 * h)
-    parameters = (sign * total, relief, epsilon)
+    parameters = _, relief, _ = _signed(total, h, epsilon)
     level = _find_level(*lax.stop_gradient(parameters), start >= 1)
     level, _ = implicit(_balance, _divide, level, (), parameters)
     return _up_to_one(level * relief)
+
+
+def _signed(total: Array, h: Array, epsilon: Array) -> tuple[Array, Array, Array]:
+    """The excess of Σ x0 over the target, the relief of it that each follower can bring, and ε."""
+    relief = jnp.where(_opens(total, h), jnp.where(total >= 0, -h, h), 0 * h)
+    return jnp.where(total >= 0, total, -total), relief, epsilon
 
 
 def _up_to_one(y: Array) -> Array:
@@ -56,11 +69,19 @@ def _up_to_one(y: Array) -> Array:
 
 def _balance(level: Array, _: Any, parameters: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
     excess, relief, epsilon = parameters
-    return epsilon * level + inner(relief, _up_to_one(level * relief)) - excess, ()
+    return epsilon * level + inner(relief, _up_to_one(level * relief))[None] - excess, ()
 
 
 def _divide(operator: Callable[[Array], Array], rhs: Array, _: Any) -> Array:
     return rhs / operator(jnp.ones_like(rhs))
+
+
+def _newton_level(excess: Array, relief: Array, epsilon: Array, full: Array) -> Array:
+    """The root of the balance, if `full` marks who is fully open."""
+    spent, slope = (
+        jnp.sum(terms, 0)[None] for terms in (jnp.where(full, relief, 0), jnp.where(full, 0, relief**2))
+    )
+    return (excess - spent) / (epsilon + slope)
 
 
 def _find_level(excess: Array, relief: Array, epsilon: Array, guess: Array) -> Array:
@@ -68,18 +89,18 @@ def _find_level(excess: Array, relief: Array, epsilon: Array, guess: Array) -> A
     so the first step lands at or below the root, and the rest climb to it in finitely many steps."""
 
     def step(state: tuple) -> tuple:
-        _, last, full = state
-        spent, slope = jnp.stack([jnp.where(full, relief, 0), jnp.where(full, 0, relief**2)]).sum(1)
-        level = (excess - spent) / (epsilon + slope)
+        climbing, last, full = state
+        level = jnp.where(climbing, _newton_level(excess, relief, epsilon, full), last)
         return level > last, level, level * relief > 1
 
-    lowest = jnp.full_like(excess, -jnp.inf)
-    return jnp.maximum(lax.while_loop(lambda state: state[0], step, (jnp.array(True), lowest, guess))[1], 0)
+    start = (jnp.ones_like(guess[:1]), jnp.full_like(relief[:1], -jnp.inf), guess)
+    return jnp.maximum(lax.while_loop(lambda state: state[0].any(), step, start)[1], 0)
 
 
 def _by_box_qp(x0: Array, h: Array, epsilon: Array, M: Array | None, start: Array) -> tuple[Array, Array]:
     size = len(x0)
     M = jnp.ones((size, size), h.dtype) if M is None else as_matrix(M, size)
     lean = weigh(M, x0)
-    quadratic = DenseQuadratic(h[:, None] * M * h + as_matrix(epsilon, size), h * lean)
-    return solve_box(quadratic, (jnp.zeros_like(h), jnp.ones_like(h)), start, held=(lean == 0) & (h > 0))
+    quadratic = DenseQuadratic(h[:, None] * M * h[None] + as_matrix(epsilon, size), h * lean)
+    y, found = solve_box(quadratic, (jnp.zeros_like(h), jnp.ones_like(h)), start, (lean == 0) & (h > 0))
+    return y, found

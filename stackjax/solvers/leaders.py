@@ -1,8 +1,4 @@
-"""The leaders' best reply: all their remaining moves, with the followers' openness held.
-
-A *plan* is a (length, m) array with the last move first, so that it stays a good start as time goes
-on. Only its first `steps` rows are moves; the rest are padding, which keeps shapes static.
-"""
+"""The leaders' best reply: all their remaining moves, with the followers' openness held."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import max_norm
-from stackjax.model.problem import Problem
-from stackjax.numerics.linear import conjugate_gradients
+from stackjax.model.arrays import max_norm, row
+from stackjax.numerics.linear import Operator, conjugate_gradients
 from stackjax.numerics.quadratic import Box, minimise
 from stackjax.solvers.condensed import condense, idle_cost, responses
+from stackjax.solvers.curvature import Stiffness, curvature
+from stackjax.solvers.options import Route
 from stackjax.solvers.riccati import riccati_plan
-from stackjax.solvers.rollout import roll_out
+from stackjax.solvers.rollout import Held, is_move
 
 _MOST_BUCKETS, _LEAST_BUCKET = 3, 6
 
@@ -26,76 +23,102 @@ _MOST_BUCKETS, _LEAST_BUCKET = 3, 6
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class PlanCost:
-    """The leaders' cost as a `Quadratic` in a flattened plan, evaluated by playing the plan out."""
+    """The leaders' cost as a `Quadratic` in a flattened plan, evaluated by playing the plan out.
 
-    problem: Problem
+    Padding costs ½ |u|². Works on lanes, if `matrix_free`.
+    """
+
+    held: Held
+    stiff: Stiffness
     x: Array
-    y: Array
-    steps: Array
     length: int = dataclasses.field(metadata={"static": True})
     matrix_free: bool = dataclasses.field(metadata={"static": True})
 
+    def as_plan(self, z: Array) -> Array:
+        return z.reshape(self.length, -1, *z.shape[1:])
+
     def value(self, z: Array) -> Array:
-        moves, real = z.reshape(self.length, -1), jnp.arange(self.length) < self.steps
-        states = roll_out(self.problem, self.x, self.y, moves, self.steps)
-        running = jax.vmap(self.problem.running_cost)(states[1:], moves)
-        costs = jnp.where(real, running, jnp.sum(moves**2, 1) / 2)
-        return costs.sum() + self.problem.terminal_cost(states[0], self.y)
+        return self.along(z, self.held.roll_out(self.x, self.as_plan(z)))
+
+    def along(self, z: Array, states: Array) -> Array:
+        """The cost of these moves and this trajectory."""
+        problem, moves = self.held.problem, self.as_plan(z)
+        running = jax.vmap(problem.running_cost)(states[1:], moves)
+        costs = jnp.where(is_move(running, self.held.steps), running, jnp.sum(moves**2, 1) / 2)
+        return costs.sum(0) + problem.terminal_cost(states[0], self.held.y)
 
     def gradient(self, z: Array) -> Array:
-        return jax.grad(self.value)(z)
+        return jax.grad(lambda z: self.value(z).sum())(z)
+
+    def hessian(self, free: Array | None) -> Operator:
+        """The product with the Hessian, with the identity in place of rows that are not free."""
+        held = dataclasses.replace(self.held, problem=self.held.problem.at_rest())
+
+        def times(z: Array) -> Array:
+            plan = self.as_plan(z)
+            first = held.y * held.problem.Ws.times(row(plan, held.steps - 1))
+            slopes, _ = held.sweep(plan, first, jnp.zeros((self.length, *first.shape), z.dtype))
+            return jnp.where(is_move(plan, held.steps), slopes, plan).reshape(z.shape)
+
+        return _on_face(times, free)
 
     def inverse(self, free: Array | None) -> Callable[..., Array]:
+        held, problem = self.held, self.held.problem
         if not self.matrix_free:
-            response = responses(self.problem, self.x, self.y, self.steps, self.length)
-            return condense(self.problem, self.y, response, self.steps).inverse(free)
-        # With every opinion at the target the cost is purely quadratic: its gradient is the Hessian product.
-        zero, R = jnp.zeros_like(self.x), self.problem.R
-        at_rest = self.problem._replace(x0=zero, anchor=zero, v0=jnp.zeros_like(self.problem.v0))
-        hessian = dataclasses.replace(self, problem=at_rest, x=zero).gradient
-        diagonal = jnp.tile(jnp.full_like(at_rest.v0, jnp.diag(R) if R.ndim == 2 else R), self.length)
-        least_curvature = jnp.min(jnp.linalg.eigvalsh(R) if R.ndim == 2 else R)
+            response = responses(problem, self.x, held.y, held.steps, self.length, held.counted)
+            return condense(problem, held.y, response, held.steps).inverse(free)
+        estimate = curvature(problem, self.stiff, held.y)
 
-        def on_face(z: Array) -> Array:
-            return hessian(z) if free is None else jnp.where(free, hessian(jnp.where(free, z, 0)), z)
+        def precondition(z: Array) -> Array:
+            plan = self.as_plan(z)
+            return jnp.where(is_move(plan, held.steps), estimate.divide(plan), plan).reshape(z.shape)
 
         def solve(rhs: Array, error: Array | None = None) -> Array:
             scale = jnp.maximum(max_norm(rhs), jnp.finfo(rhs.dtype).tiny)  # keeps the squares in range
-            round_off = jnp.asarray(4 * jnp.finfo(rhs.dtype).eps)
-            tolerance = (
-                round_off if error is None else jnp.maximum(round_off, error * least_curvature / scale)
+            tolerance = jnp.asarray(4 * jnp.finfo(rhs.dtype).eps)
+            if error is not None:
+                tolerance = jnp.maximum(tolerance, error * self.stiff.least_R / scale)
+            unit = rhs / scale[None]
+            return scale[None] * conjugate_gradients(
+                self.hessian(free), unit, _on_face(precondition, free), tolerance
             )
-            return scale * conjugate_gradients(on_face, rhs / scale, diagonal, tolerance)
 
         return solve
 
     def box(self) -> Box | None:
-        if self.problem.bounds is None:
+        if (bounds := self.held.problem.bounds) is None:
             return None
-        real, (low, high) = (jnp.arange(self.length) < self.steps)[:, None], self.problem.bounds
-        return jnp.where(real, low, -jnp.inf).ravel(), jnp.where(real, high, jnp.inf).ravel()
+        low, high = (jnp.broadcast_to(bound, (self.length, *bound.shape)) for bound in bounds)
+        low, high = (
+            jnp.where(is_move(low, self.held.steps), low, -jnp.inf),
+            jnp.where(is_move(high, self.held.steps), high, jnp.inf),
+        )
+        return lax.collapse(low, 0, 2), lax.collapse(high, 0, 2)
 
 
-def best_plan(cost: PlanCost, start: Array, error: Array, route: str) -> tuple[Array, Array, Array]:
-    """The best plan to within `error`, its cost, and whether it was found. Not differentiable.
+def _on_face(operator: Operator, free: Array | None) -> Operator:
+    return operator if free is None else lambda z: jnp.where(free, operator(jnp.where(free, z, 0)), z)
 
-    The work is compiled for a few lengths, and the shortest that holds the remaining steps is run.
-    """
-    problem, steps, horizon = cost.problem, cost.steps, cost.length
-    if route == "riccati":
-        return *riccati_plan(problem, cost.x, cost.y, steps, horizon), jnp.array(True)
-    response = None if cost.matrix_free else responses(problem, cost.x, cost.y, steps, horizon)
+
+def best_plan(cost: PlanCost, start: Array, error: Array, route: Route) -> tuple[Array, Array, Array]:
+    """One game's best plan to within `error`, its cost, and whether it was found. Not differentiable."""
+    held, horizon = cost.held, cost.length
+    problem, y, steps = held.problem, held.y, held.steps
+    if route.leader == "riccati":
+        return *riccati_plan(problem, cost.x, y, steps, horizon), jnp.array(True)
+    response = None if cost.matrix_free else responses(problem, cost.x, y, steps, horizon, held.counted)
 
     def solve(length: int) -> tuple[Array, Array, Array]:
         short = dataclasses.replace(cost, length=length)
-        quadratic = short if response is None else condense(problem, cost.y, response[:length], steps)
-        z = jnp.where((jnp.arange(length) < steps)[:, None], start[:length], 0).ravel()
+        quadratic = short if response is None else condense(problem, y, response[:length], steps)
+        z = jnp.where(is_move(start, held.steps), start, 0)[:length].ravel()
         z, found = minimise(quadratic, short.box(), z, error)
         return jnp.pad(z.reshape(length, -1), ((0, horizon - length), (0, 0))), quadratic.value(z), found
 
-    size = max(_LEAST_BUCKET, -(-horizon // _MOST_BUCKETS))
+    # Where every step needs it, the work is compiled for a few lengths, so that late steps do less.
+    size = horizon if route.joint or route.counted else max(_LEAST_BUCKET, -(-horizon // _MOST_BUCKETS))
     buckets = [partial(solve, length) for length in (*range(size, horizon, size), horizon)]
     plan, value, found = lax.switch((steps - 1) // size, buckets)
     if response is not None:
-        value += idle_cost(problem, cost.x, cost.y, response, steps)
+        value += idle_cost(problem, cost.x, y, response, steps)
     return plan, value, found

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.model.arrays import as_real, is_traced, on_device, one_of, whole_number
+from stackjax.model.arrays import as_real, is_traced, max_norm, on_device, one_of, whole_number
 from stackjax.model.game import Game
 from stackjax.model.limits import GIB, check_memory
 
@@ -17,6 +17,7 @@ FOLLOWERS = ("auto", "exact", "projected_gradient")
 _DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-10}
 _DEFAULT_MAX_ITER = {"auto": 2000, "alternating": 500}
 _MOST_CONDENSED_MOVES = 100
+ENOUGH_PASSES = 3
 
 
 class Route(NamedTuple):
@@ -25,12 +26,29 @@ class Route(NamedTuple):
     method: str
     leader: str
     follower: str
-    matrix_free: bool  # how derivatives invert the leaders' Hessian
+    matrix_free: bool  # how a lone game's derivatives invert the leaders' Hessian
+    joint: bool  # the joint search goes first, and exact replies only where it fails
+    counted: bool = False  # loops over steps run their full length: an accelerator would wait to be told it
 
 
 class Stopping(NamedTuple):
     tol: Array
     max_iter: Array
+
+    def aim(self, u: Array) -> Array:
+        """The gap to try for: `tol` alone could exceed a small move, whose digits gradients need."""
+        size = max_norm(u)
+        return jnp.minimum(self.tol * move_scale(u), jnp.maximum(self.tol, jnp.sqrt(self.tol) / 100) * size)
+
+    def judge(self, u: Array, residual: Array, passes: Array) -> Array:
+        """Update the count of trials that met `tol`, at `ENOUGH_PASSES` of which a search ends."""
+        passes = jnp.where(residual <= self.tol, passes + 1, jnp.minimum(passes, ENOUGH_PASSES - 1))
+        return jnp.where(residual * move_scale(u) <= self.aim(u), ENOUGH_PASSES, passes)
+
+
+def move_scale(u: Array) -> Array:
+    """What a gap is measured against. The 1 is the problem's unit of opinion."""
+    return jnp.maximum(1, max_norm(u))
 
 
 def choose_route(game: Game, method: str = "auto", leader: str = "auto", follower: str = "auto") -> Route:
@@ -43,6 +61,7 @@ def choose_route(game: Game, method: str = "auto", leader: str = "auto", followe
     general = not isinstance(game.objective, str) and game.objective.ndim == 2
     if follower == "exact" and general:
         raise ValueError('follower="exact" has no formula for a full matrix M; use follower="auto"')
+    joint = method == leader == "auto" and follower != "projected_gradient"
     if follower == "auto":
         follower = "projected_gradient" if general else "exact"
 
@@ -50,7 +69,7 @@ def choose_route(game: Game, method: str = "auto", leader: str = "auto", followe
     large = moves > _MOST_CONDENSED_MOVES or moves * game.n_regular * game.x0.dtype.itemsize > GIB
     if leader == "auto":
         leader = "matrix_free" if large else "condensed"
-    route = Route(method, leader, follower, large if leader == "riccati" else leader == "matrix_free")
+    route = Route(method, leader, follower, large if leader == "riccati" else leader == "matrix_free", joint)
     check_memory(
         f"a game with {game.n_regular:,} followers, {game.n_leaders:,} leaders and horizon {game.horizon:,} "
         f"(leader={leader!r}, follower={follower!r})",

@@ -1,43 +1,144 @@
-"""The opinions that a plan leads to while openness is held."""
+"""Playing a plan forwards while openness is held, and passing its costate back.
+
+A *plan* is a (length, m) array with the last move first, so that it stays a good start as time goes
+on. Only its first `steps` rows are moves; the rest are padding, which keeps shapes static. Likewise
+row t of a trajectory holds the opinions with t steps to go, and move t leads to it.
+"""
+
+import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import weigh
+from stackjax.model.arrays import half_square, leading, row, weigh, with_row
+from stackjax.model.audiences import Audiences
 from stackjax.model.problem import Problem
 
 
-def roll_out(problem: Problem, x: Array, y: Array, moves: Array, steps: Array) -> Array:
-    """Row t holds the opinions with t steps to go, from `x` at row `steps`. Move t leads to row t.
-
-    This is posed as a block-bidiagonal linear system. Its derivatives are then more sweeps, which skip
-    the padding and store nothing, and one product over all steps at once.
-    """
-    to_go = jnp.arange(len(moves) + 1)[:, None]
-    forcing = problem.drift(y) + y * problem.Ws.times(moves.T).T
-    given = jnp.where(to_go < steps, jnp.pad(forcing, ((0, 1), (0, 0))), jnp.where(to_go == steps, x, 0))
-
-    def carry(opinions: Array) -> Array:
-        return weigh(y, problem.Wr.times(opinions))
-
-    def system(states: Array) -> Array:
-        return states - jnp.where(to_go < steps, jnp.pad(carry(states[1:].T).T, ((0, 1), (0, 0))), 0)
-
-    def forwards(_: object, rows: Array) -> Array:
-        return lax.fori_loop(0, steps, lambda k, z: _add(z, steps - k - 1, carry(_row(z, steps - k))), rows)
-
-    def backwards(_: object, rows: Array) -> Array:
-        carry_back = jax.linear_transpose(carry, x)
-        return lax.fori_loop(0, steps, lambda t, z: _add(z, t + 1, *carry_back(_row(z, t))), rows)
-
-    return lax.custom_linear_solve(system, given, forwards, backwards)
+def is_move(rows: Array, steps: Array) -> Array:
+    """Which rows are not padding."""
+    return leading(jnp.arange(len(rows), dtype=steps.dtype), rows.ndim) < steps
 
 
-def _row(rows: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Held:
+    """The linear system that the leaders plan on. Works on lanes."""
 
+    problem: Problem
+    y: Array
+    steps: Array
+    audiences: Audiences | None = None
+    counted: bool = dataclasses.field(default=False, metadata={"static": True})  # see `Route`
 
-def _add(rows: Array, index: Array, change: Array) -> Array:
-    total = _row(rows, index) + change
-    return lax.dynamic_update_index_in_dim(rows, total, index, 0, allow_negative_indices=False)
+    def roll_out(self, x: Array, moves: Array) -> Array:
+        """The trajectory from `x`, which is its row `steps`, with derivatives of every order."""
+        forcing = self.problem.drift(self.y)[None] + self.y[None] * jax.vmap(self.problem.Ws.times)(moves)
+        rows = jnp.pad(jnp.where(is_move(forcing, self.steps), forcing, 0), [(0, 1)] + [(0, 0)] * x.ndim)
+        return self.propagate(with_row(rows, self.steps, jnp.broadcast_to(x, rows.shape[1:])))
+
+    def propagate(self, given: Array) -> Array:
+        """Add to each row of a trajectory what the dynamics carry into it from the row before.
+
+        This is posed as a block-bidiagonal linear system. Its derivatives are then more sweeps, which
+        store nothing, and one product over all steps at once.
+        """
+        problem, y, steps = self.problem, self.y, self.steps
+        last = len(given) - 1 if self.counted else steps
+
+        def system(states: Array) -> Array:
+            carried = jnp.pad(jax.vmap(carry)(states[1:]), [(0, 1)] + [(0, 0)] * y.ndim)
+            return states - jnp.where(is_move(states, steps), carried, 0)
+
+        def carry(opinions: Array) -> Array:
+            return y * problem.Wr.times(opinions)
+
+        def forwards(_: object, rows: Array) -> Array:
+            def step(k: Array, rows: Array) -> Array:
+                t = last - k - 1
+                return self._add(rows, t, t < steps, carry(row(rows, t + 1)))
+
+            return lax.fori_loop(jnp.int32(0), last, step, rows)
+
+        def backwards(_: object, rows: Array) -> Array:
+            pass_back = self._passing_back()
+
+            def step(t: Array, rows: Array) -> Array:
+                passed = pass_back(y * row(rows, t), jnp.zeros_like(y), jnp.ones_like(y))
+                return self._add(rows, t + 1, t < steps, passed)
+
+            return lax.fori_loop(jnp.int32(0), last, step, rows)
+
+        return lax.custom_linear_solve(system, given, forwards, backwards)
+
+    def _add(self, rows: Array, index: Array, wanted: Array, change: Array) -> Array:
+        return with_row(
+            rows, index, row(rows, index) + (jnp.where(wanted, change, 0) if self.counted else change)
+        )
+
+    def _passing_back(self) -> Callable[[Array, Array, Array], Array]:
+        """(vectors, base, scale) -> scale * (base + Wrᵀ vectors)."""
+        if self.audiences is not None:
+            return self.audiences.pass_back
+        add_product = self.problem.Wr.transposed()
+        return lambda vectors, base, scale: scale * add_product(vectors, base)
+
+    def sweep(self, plan: Array, first: Array, states: Array) -> tuple[Array, Array]:
+        """The gradient of the leaders' cost in `plan`, whose first move leads to the opinions `first`.
+
+        This is the solvers' inner loop, and is not differentiable. It also returns the trajectory,
+        written over `states`. Row 0 of that is stale when no terminal cost reads it.
+        """
+        problem, y, steps = self.problem, self.y, self.steps
+
+        pass_back, to_leaders, still = self._passing_back(), problem.Ws.transposed(), jnp.zeros_like(plan[0])
+
+        opinions = problem.v0[None] + plan
+
+        def following(x: Array, v: Array) -> Array:
+            return problem.x0 + y * problem.pull_of(x, v)
+
+        def ahead(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            # The leaders' opinions ride in the state: a slice fused into the sum would stop it vectorising.
+            (states, v), t = state, steps - 2 - k
+            return with_row(states, t, following(row(states, t + 1), v)), row(opinions, jnp.maximum(t - 1, 0))
+
+        def ahead_or_wait(x: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = jnp.where(given[0] < steps - 1, following(x, given[1]), first)
+            return x, x
+
+        def back(t: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            costate = pass_back(state[0], weigh(problem.Q, row(states, t)), y)
+            return costate, with_row(state[1], t, to_leaders(costate, still))
+
+        if self.counted:
+            to_go = jnp.arange(len(plan), dtype=steps.dtype)
+            _, states = lax.scan(ahead_or_wait, first, (to_go, opinions), reverse=True)
+        else:
+            unread = 0 if problem.S12_S22 is not None else (problem.S11 == 0).all().astype(steps.dtype)
+            start = (with_row(states, steps - 1, first), row(opinions, jnp.maximum(steps - 2, 0)))
+            states, _ = lax.fori_loop(jnp.int32(0), steps - 1 - unread, ahead, start)
+        final = weigh(problem.S11, states[0])
+        costate = y * (
+            final if problem.S12_S22 is None else final + weigh(problem.S12_S22[0], problem.drift(y))
+        )
+        start = (costate, jnp.broadcast_to(to_leaders(costate, still), plan.shape))
+        _, slopes = lax.fori_loop(jnp.int32(1), len(plan) if self.counted else steps, back, start)
+        return jnp.where(
+            is_move(plan, steps), slopes + jax.vmap(weigh, (None, 0))(problem.R, plan), 0
+        ), states
+
+    def cost_of(self, x: Array, plan: Array, states: Array) -> Array:
+        """The cost of a plan from `x`, given its trajectory from `sweep`."""
+        problem, steps = self.problem, self.steps
+
+        def add(t: Array, terms: Array) -> Array:
+            return terms + jnp.where(t < steps, row(states, t) * weigh(problem.Q, row(states, t)), 0)
+
+        terms = lax.fori_loop(
+            jnp.int32(1), len(plan) if self.counted else steps, add, x * weigh(problem.Q, x)
+        )
+        effort = jax.vmap(half_square, (None, 0))(problem.R, plan).sum(0)
+        return terms.sum(0) / 2 + effort + problem.terminal_cost(states[0], self.y)

@@ -1,5 +1,6 @@
 """`simulate`: the dynamics under moves that the caller chooses."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ from stackjax.model.game import Game, require_single
 from stackjax.model.limits import check_memory
 from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Path, Status, summarise, warn_if_failed
+from stackjax.numerics.lanes import each_item, pool_size
+from stackjax.numerics.pooling import Method, pooled
 from stackjax.solvers.followers import best_openness
 
 
@@ -51,18 +54,40 @@ def _per_step(name: str, value: Any, game: Game, size: int) -> Array:
 def _simulate(game: Game, controls: Array, openness: Array | None) -> Path:
     if openness is not None:
         openness = jnp.broadcast_to(openness, (game.horizon, game.n_regular))
-    return follow(game, prepare(game), jnp.broadcast_to(controls, (game.horizon, game.n_leaders)), openness)
+    controls = jnp.broadcast_to(controls, (game.horizon, game.n_leaders))
+    method = Method(_paths, _paths, _all_at_once)
+    return pooled(method, None, jax.eval_shape(_path, game, controls, openness), game, controls, openness)
+
+
+def _all_at_once(_: None, on_cpu: bool, *pools: Any) -> int:
+    return pool_size(pools)
+
+
+def _paths(_: None, on_cpu: bool, *pools: Any) -> Path:
+    """As a pool only so that one game's NaN stays out of the others' derivatives."""
+    return each_item(_path, *pools)
+
+
+@jax.jit
+def _path(game: Game, controls: Array, openness: Array | None) -> Path:
+    problem = prepare(game)
+    path = follow(game, problem, controls / problem.unit, openness)
+    return dataclasses.replace(path, controls=jnp.where(problem.valid, controls, jnp.nan))
 
 
 def follow(game: Game, problem: Problem, controls: Array, openness: Array | None = None) -> Path:
+    """The moves are in the problem's units."""
+
     def step(state: tuple[Array, Array], given: tuple[Array, Array | None]) -> tuple[Any, Any]:
         (x, last_y), (u, y) = state, given
         h = problem.pull(x, u)
         if y is None:
             y, found = best_openness(problem, h, last_y)
-            status = jnp.where(found, Status.CONVERGED, Status.REPLY_FAILED)
+            status = jnp.where(found, Status.CONVERGED.value, Status.REPLY_FAILED.value)
         else:
-            status = jnp.where(((y >= 0) & (y <= 1)).all(), Status.CONVERGED, Status.INVALID_INPUT)
+            status = jnp.where(
+                ((y >= 0) & (y <= 1)).all(), Status.CONVERGED.value, Status.INVALID_INPUT.value
+            )
         x = problem.x0 + h * y
         return (x, y), (x, y, status)
 

@@ -1,35 +1,31 @@
-"""One time step: the two best replies as a map of the leaders' move, and its fixed-point condition."""
+"""One time step: the two best replies as a map of the leaders' move."""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from stackjax.model.arrays import max_norm
+from stackjax.model.audiences import Audiences
 from stackjax.model.problem import Problem
-from stackjax.numerics.quadratic import differentiable
+from stackjax.solvers.curvature import Stiffness
 from stackjax.solvers.followers import best_openness
 from stackjax.solvers.leaders import PlanCost, best_plan
-from stackjax.solvers.options import Route
+from stackjax.solvers.options import Route, Stopping, move_scale
+from stackjax.solvers.rollout import Held
 
-_INNER_ACCURACY = 0.05  # of the tolerance, so that an iterative reply cannot decide the outer test
-
-
-class Replies(NamedTuple):
-    y: Array
-    plan: Array
-    cost_to_go: Array
+_INNER_ACCURACY = 0.05  # of the gap aimed at, so that an iterative reply cannot decide the outer test
 
 
 class Trial(NamedTuple):
     """A move, with the followers' reply to it and the leaders' reply to that."""
 
     u: Array
-    replies: Replies
-    gap: Array  # reply(u) - u
-    residual: Array
+    y: Array
+    plan: Array
+    cost_to_go: Array
+    residual: Array  # bounds |reply(u) - u|∞ / move_scale(u)
     found: Array  # both replies were found
 
 
@@ -37,27 +33,30 @@ class Trial(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Stage:
     problem: Problem
+    stiff: Stiffness
     x: Array
     steps: Array  # how many remain, this one included
     route: Route = dataclasses.field(metadata={"static": True})
+    audiences: Audiences | None = None
+
+    def hold(self, y: Array) -> Held:
+        return Held(self.problem, y, self.steps, self.audiences, self.route.counted)
 
     def plan_cost(self, y: Array, horizon: int) -> PlanCost:
-        return PlanCost(self.problem, self.x, y, self.steps, horizon, self.route.matrix_free)
+        return PlanCost(self.hold(y), self.stiff, self.x, horizon, self.route.matrix_free or y.ndim > 1)
 
-    def attempt(self, u: Array, warm: Replies, tol: Array) -> Trial:
-        """Reply to the nearest move within bounds. The gap is from `u` itself, so searches ignore them."""
+    def attempt(self, u: Array, last: Trial, stopping: Stopping) -> Trial:
+        """Reply exactly to the nearest move within bounds, in one game.
+
+        The gap is from `u` itself, so that searches can ignore the bounds.
+        """
         move = self.problem.clip(u)
-        scale = jnp.maximum(1, max_norm(move))
-        y, y_found = best_openness(self.problem, self.problem.pull(self.x, move), warm.y, self.route.follower)
-        cost = self.plan_cost(y, len(warm.plan))
-        plan, value, found = best_plan(cost, warm.plan, _INNER_ACCURACY * tol * scale, self.route.leader)
-        gap = plan[self.steps - 1] - u
-        return Trial(u, Replies(y, plan, value), gap, max_norm(gap / scale), y_found & found)
+        y, y_found = best_openness(self.problem, self.problem.pull(self.x, move), last.y, self.route.follower)
+        cost = self.plan_cost(y, len(last.plan))
+        plan, value, found = best_plan(cost, last.plan, _INNER_ACCURACY * stopping.aim(move), self.route)
+        return Trial(
+            u, y, plan, value, max_norm(plan[self.steps - 1] - u) / move_scale(move), y_found & found
+        )
 
-
-def equilibrium_condition(u: Array, known: Replies, stage: Stage) -> tuple[Array, Replies]:
-    """reply(u) - u and the replies, as differentiable functions, near replies that are already known."""
-    y, _ = best_openness(stage.problem, stage.problem.pull(stage.x, u), known.y)
-    cost = stage.plan_cost(y, len(known.plan))
-    plan = differentiable(cost, cost.box(), known.plan.ravel()).reshape(known.plan.shape)
-    return plan[stage.steps - 1] - u, Replies(y, plan, cost.value(plan))
+    def gap(self, trial: Trial) -> Array:
+        return trial.plan[self.steps - 1] - trial.u

@@ -14,7 +14,10 @@ from stackjax.model.game import Game, require_single
 from stackjax.model.problem import prepare
 from stackjax.model.results import Path
 from stackjax.numerics.lbfgs import descend
+from stackjax.solvers.curvature import stiffness
 from stackjax.solvers.leaders import PlanCost
+from stackjax.solvers.options import move_scale
+from stackjax.solvers.rollout import Held, is_move
 
 _MOST_EVALUATIONS = 20_000
 
@@ -45,7 +48,8 @@ def verify(game: Game, solution: Path) -> Gains:
 @jax.jit
 def _gains(game: Game, played: list[Array]) -> Gains:
     problem, (opinions, openness, controls) = prepare(game), played
-    eps = jnp.finfo(opinions.dtype).eps
+    eps, unit = jnp.finfo(opinions.dtype).eps, problem.unit
+    controls /= unit
 
     def at_step(step: tuple[Array, ...]) -> Gains:
         x, y, u, steps = step
@@ -56,14 +60,14 @@ def _gains(game: Game, played: list[Array]) -> Gains:
 
         reply = descend(follower_cost, y, (jnp.zeros_like(y), jnp.ones_like(y)), eps, _MOST_EVALUATIONS)
 
-        cost = PlanCost(problem, x, y, steps, game.horizon, matrix_free=True)
-        start = jnp.where((jnp.arange(game.horizon) < steps)[:, None], controls[::-1], 0).ravel()
+        cost = PlanCost(Held(problem, y, steps), stiffness(problem), x, game.horizon, matrix_free=True)
+        start = jnp.where(is_move(controls, steps), controls[::-1], 0).ravel()
         box = cost.box() or (jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.inf))
-        first_move = jnp.repeat(jnp.arange(game.horizon) == steps - 1, len(u))
+        first_move = jnp.repeat(jnp.arange(game.horizon, dtype=steps.dtype) == steps - 1, len(u))
         low, high = (jnp.where(first_move, start, bound) for bound in box)
         kept = descend(cost.value, start, (low, high), eps, _MOST_EVALUATIONS)
         free = descend(cost.value, kept.point, box, eps, _MOST_EVALUATIONS)
-        allowed = jnp.abs(problem.clip(u) - u).max() <= 8 * eps * jnp.maximum(1, jnp.abs(u).max())
+        allowed = jnp.abs(problem.clip(u) - u).max() <= 8 * eps * move_scale(u)
         return Gains(
             jnp.where(
                 kept.settled & free.settled & allowed, jnp.maximum(kept.value - free.value, 0), jnp.nan
@@ -71,4 +75,6 @@ def _gains(game: Game, played: list[Array]) -> Gains:
             jnp.where(reply.settled, jnp.maximum(follower_cost(y) - reply.value, 0), jnp.nan),
         )
 
-    return lax.map(at_step, (opinions - game.target, openness, controls, jnp.arange(game.horizon, 0, -1)))
+    remaining = jnp.arange(game.horizon, 0, -1, dtype=jnp.int32)
+    gains = lax.map(at_step, ((opinions - game.target) / unit, openness, controls, remaining))
+    return jax.tree.map(lambda gain: jnp.where(problem.valid, gain * unit * unit, jnp.nan), gains)

@@ -1,12 +1,13 @@
-"""Short digests of data and of users' functions, by which a study tells whether it is the same one."""
+"""How a study tells whether it is the same one: data by a digest, and functions by the rows they give."""
 
 import hashlib
-import re
-from collections.abc import Callable
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+
+_STRAY_SHARE = 0.05  # of games may reach another of their equilibria on another machine or release
 
 
 def digest(*parts: Any) -> str:
@@ -21,7 +22,28 @@ def digest(*parts: Any) -> str:
     return hasher.hexdigest()[:32]
 
 
-def function_digest(function: Callable[..., Any], *arguments: Any) -> str:
-    """A digest of what the function computes, constants included, whatever it is called."""
-    program = jax.jit(lambda *values: function(*values)).lower(*arguments).as_text()
-    return digest(re.sub(r"@[\w.<>\"]+", "@", program))
+def describe(value: Any) -> Any:
+    """A fixed parameter for the manifest: itself if it is short, or else its digest."""
+    leaves = jax.tree.leaves(value)
+    if sum(map(np.size, leaves)) > 16:
+        return digest(*leaves)
+    return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), value)
+
+
+def disagreement(
+    stored: Mapping[str, np.ndarray], rebuilt: Mapping[str, np.ndarray], ignored: Collection[str], tol: float
+) -> str | None:
+    """How rows that were solved again differ from the stored ones, by more than a solve's error."""
+    both = stored["converged"] & rebuilt["converged"]
+    # Better solvers converge more often, so only a loss counts.
+    differs = {"converged": stored["converged"] & ~rebuilt["converged"]}
+    accuracy = max(1e-7, min(1000 * tol, max(1e-3, 10 * tol)))
+    for name in stored.keys() - {"converged", *ignored}:
+        old, new = stored[name].astype(float), rebuilt[name].astype(float)
+        size = np.abs(old[both & np.isfinite(old)]).max(initial=0)
+        differs[name] = both & ~np.isclose(new, old, rtol=0, atol=accuracy * size, equal_nan=True)
+    if np.any(list(differs.values()), 0).sum() <= _STRAY_SHARE * len(both):
+        return None
+    name = max(sorted(differs), key=lambda name: differs[name].sum())
+    row = np.argmax(differs[name])
+    return f"{name} of game {stored['game'][row]} was {stored[name][row]}, and is now {rebuilt[name][row]}"

@@ -1,7 +1,9 @@
 """A study's results: loading, export and statistics."""
 
 import dataclasses
+import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ import pandas as pd
 import scipy.special
 
 from stackjax.files.archives import atomic
-from stackjax.studies.store import Store
+from stackjax.studies.store import Columns, Store
 
 BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")
 SWEEPABLE = ("Q", "R", "epsilon", "target")
@@ -21,8 +23,13 @@ QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 class StudyResults:
     """One row a game, converged or not. `results["leader_cost"]` is a column."""
 
-    arrays: dict[str, np.ndarray]
     manifest: dict[str, Any]
+    _load: Callable[[], Columns] = dataclasses.field(repr=False)
+
+    @functools.cached_property
+    def arrays(self) -> Columns:
+        """Read on first use, since in a cluster most processes never look."""
+        return self._load()
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.arrays[name]
@@ -73,15 +80,20 @@ class StudyResults:
 def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> StudyResults:
     """Load a study. Missing or damaged chunks are an error, unless `partial` asks for what there is."""
     store = Store.open(Path(folder))
-    chunks = [store.read(chunk) for chunk in range(store.n_chunks)]
-    whole = [chunk for chunk in chunks if chunk is not None]
-    if not whole or (len(whole) < len(chunks) and not partial):
+    return StudyResults(store.manifest, gather(store, {}, partial).copy)
+
+
+def gather(store: Store, held: dict[int, Columns], partial: bool = False) -> Columns:
+    """Every row, reading only the chunks that are not `held` already."""
+    chunks = [held.pop(chunk, None) or store.read(chunk) for chunk in range(store.n_chunks)]
+    lacking = [
+        i for i, chunk in enumerate(chunks) if not chunk or len(chunk["game"]) < len(store.games_in(i))
+    ]
+    found = [chunk for chunk in chunks if chunk]
+    if not found or (lacking and not partial):
         raise ValueError(
-            f"{len(chunks) - len(whole)} of the {len(chunks)} chunks in {folder} are missing or damaged "
-            f"(the first is {store.path(chunks.index(None)).name}); "
+            f"{len(lacking)} of the {len(chunks)} chunks in {store.folder} are missing or damaged "
+            f"(the first is {store.path(lacking[0]).name}); "
             "run the study again to finish it, or load with partial=True"
         )
-    arrays = {
-        name: np.concatenate([chunk.pop(name) for chunk in whole]) for name in store.manifest["columns"]
-    }
-    return StudyResults(arrays, store.manifest)
+    return {name: np.concatenate([chunk.pop(name) for chunk in found]) for name in store.manifest["columns"]}

@@ -1,14 +1,17 @@
 """What a study records of one game."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stackjax.model.game import Game
 from stackjax.model.results import Solution
+from stackjax.solvers.equilibrium import solve
 from stackjax.studies.losses import OUTCOMES
 from stackjax.studies.results import BOOKKEEPING, SWEEPABLE
 
@@ -61,6 +64,15 @@ def record(
         return evaluate({})[1]
     slopes, row = jax.jacfwd(evaluate, has_aux=True)({name: scalars[name] for name in gradients})
     return row | {f"d_{outcome}_d_{name}": slopes[outcome][name] for outcome in slopes for name in gradients}
+
+
+def about_the_search(outcomes: Callable[[Solution], Any] | None, game: Game) -> set[str]:
+    """The columns that follow how a game was solved, which differs between releases and machines."""
+    blank = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), jax.eval_shape(solve, game))
+    other = dataclasses.replace(blank, iterations=77 * blank.iterations, residual=0 * blank.residual)
+    first, second = measure(outcomes, blank), measure(outcomes, other)
+    moved = {name for name in first if not np.array_equal(first[name], second[name], equal_nan=True)}
+    return {"iterations", "status", *moved}
 
 
 def column_order(names: Collection[str]) -> list[str]:

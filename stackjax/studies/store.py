@@ -16,7 +16,8 @@ import stackjax
 from stackjax.files.archives import atomic, check_version, read_arrays
 from stackjax.studies.fingerprints import digest
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+OWN = "own"  # stands for a function of the user's
 _MANIFEST = "manifest.json"
 
 Columns = dict[str, np.ndarray]
@@ -53,24 +54,40 @@ class Store:
     def path(self, chunk: int) -> Path:
         return self.folder / f"chunk-{chunk:06d}.npz"
 
+    @property
+    def _tag(self) -> str:
+        """What marks a chunk as this study's: its first digest, which outlasts growth."""
+        return self.manifest.get("first_digest", self.manifest["digest"])
+
+    def grown_to(self, games: int) -> "Store":
+        if games == self.manifest["settings"]["games"]:
+            return self
+        with _locked(self.folder / ".manifest.lock"):
+            settings = self.manifest["settings"] | {"games": games}
+            _write_manifest(self.folder, self.manifest | {"settings": settings, "first_digest": self._tag})
+        return Store.open(self.folder)
+
     def write(self, chunk: int, columns: Columns) -> None:
         arrays: dict[str, Any] = {
             "_format_version": FORMAT_VERSION,
-            "_digest": self.manifest["digest"],
+            "_digest": self._tag,
             **columns,
         }
         with atomic(self.path(chunk)) as file:
             np.savez(file, **arrays)
 
     def read(self, chunk: int) -> Columns | None:
-        """The chunk's columns, or None if it is missing, damaged or from elsewhere."""
+        """The chunk's columns, or None if it is missing, damaged or from elsewhere.
+
+        They are short if the study has grown since.
+        """
         try:
             arrays = read_arrays(self.path(chunk))
             columns = {name: arrays[name] for name in self.manifest["columns"]}
-            ours = arrays["_digest"] == self.manifest["digest"]
+            ours = arrays["_digest"] == self._tag
         except (ValueError, KeyError):
             return None
-        games = self.games_in(chunk)
+        games = self.games_in(chunk)[: columns["game"].size]
         whole = np.array_equal(columns["game"], games) and all(
             c.shape == (len(games),) for c in columns.values()
         )
@@ -81,43 +98,45 @@ class Store:
 def writing(
     folder: Path, settings: dict[str, Any], columns: list[str], chunk_size: int, process: int
 ) -> Iterator[Store]:
-    """Open the folder for one process of one run, starting a study there or resuming the same one.
-
-    The operating system drops the lock when its holder dies, so a killed run leaves none behind.
-    """
+    """Open the folder for one process of one run, starting a study there or finding the same one."""
     folder.mkdir(parents=True, exist_ok=True)
     visible = [path.name for path in folder.iterdir() if not path.name.startswith(".")]
     if visible and not (folder / _MANIFEST).exists():
         raise ValueError(
             f"{folder} holds other files ({visible[0]}) and no study; choose a new or empty folder"
         )
-    try:
-        lock = filelock.FileLock(folder / f".writer-{process}.lock").acquire(blocking=False)
-    except filelock.Timeout:
-        raise ValueError(
-            f"another process is writing to {folder}; wait for it, or choose another folder"
-        ) from None
-    with lock:
-        with filelock.FileLock(folder / ".manifest.lock"):
+    with _locked(folder / f".writer-{process}.lock", patience=0):
+        with _locked(folder / ".manifest.lock"):
             if not (folder / _MANIFEST).exists():
-                manifest = {
-                    "format_version": FORMAT_VERSION,
-                    "settings": settings,
-                    "columns": columns,
-                    "chunk_size": chunk_size,
-                }
-                manifest |= {"digest": _identity(manifest), "versions": _versions()}
-                with atomic(folder / _MANIFEST) as file:
-                    file.write(json.dumps(manifest, indent=2).encode())
+                manifest = {"settings": settings, "columns": columns, "chunk_size": chunk_size}
+                _write_manifest(folder, manifest | {"versions": _versions()})
         store = Store.open(folder)
-        _check_same_study(store, settings)
+        _check_same_study(store, settings, columns)
         yield store
 
 
+def _locked(path: Path, patience: float = 60) -> contextlib.AbstractContextManager[Any]:
+    """With `flock` the system drops a dead holder's lock. Without it, the file itself is the lock."""
+    try:
+        return filelock.FileLock(path).acquire(timeout=patience)
+    except filelock.Timeout:
+        raise ValueError(
+            f"another process is writing to {path.parent}; wait for it, or choose another folder. "
+            f"If none is, a killed run left its lock behind: delete {path}"
+        ) from None
+    except NotImplementedError:  # how some releases of filelock report a file system without flock
+        raise ValueError(f"{path.parent} is on a file system without locks; choose another folder") from None
+
+
+def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    manifest = manifest | {"format_version": FORMAT_VERSION, "digest": _identity(manifest)}
+    with atomic(folder / _MANIFEST) as file:
+        file.write(json.dumps(manifest, indent=2).encode())
+
+
 def _identity(manifest: dict[str, Any]) -> str:
-    return digest(
-        json.dumps([manifest[key] for key in ("settings", "columns", "chunk_size")], sort_keys=True)
-    )
+    keys = ("settings", "columns", "chunk_size", "first_digest")
+    return digest(json.dumps([manifest[key] for key in keys if key in manifest], sort_keys=True))
 
 
 def _versions() -> dict[str, str]:
@@ -126,12 +145,26 @@ def _versions() -> dict[str, str]:
     }
 
 
-def _check_same_study(store: Store, settings: dict[str, Any]) -> None:
-    if differences := list(_differences(store.manifest["settings"], json.loads(json.dumps(settings)))):
-        raise ValueError(
-            f"{store.folder} holds a study with other settings ({'; '.join(differences)}); "
-            "repeat those to resume it, or choose another folder"
-        )
+def other_settings(folder: Path, differences: str) -> ValueError:
+    return ValueError(
+        f"{folder} holds a study with other settings ({differences}); "
+        "repeat those to resume it, or choose another folder"
+    )
+
+
+def _check_same_study(store: Store, settings: dict[str, Any], columns: list[str]) -> None:
+    stored, asked = dict(store.manifest["settings"]), json.loads(json.dumps(settings))
+    stored["games"] = max(stored["games"], asked["games"])  # a study may grow
+    # Version 1 named a user's function by a digest of its program, which no other machine can match.
+    if "function" in stored["source"]:
+        stored["source"] = {"function": OWN}
+    if stored["outcomes"] != "default":
+        stored["outcomes"] = OWN
+    differences = list(_differences(stored, asked)) or list(
+        _differences(sorted(store.manifest["columns"]), sorted(columns), "the list of columns")
+    )
+    if differences:
+        raise other_settings(store.folder, "; ".join(differences))
     if store.manifest["versions"] != _versions():
         message = f"this study began with {store.manifest['versions']}; the last bits may differ now"
         warnings.warn(message, stacklevel=2)

@@ -1,12 +1,12 @@
 """`Study`: many random games, solved in chunks and streamed to a folder."""
 
+import contextlib
 import dataclasses
 import functools
 import math
 import os
-import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +14,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm import tqdm
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.arrays import one_of, whole_number
-from stackjax.model.families import RandomGames, key_from
+from stackjax.model.families import RandomGames, key_from, random_stream
 from stackjax.model.game import Game, require_single
 from stackjax.model.limits import check_memory, check_sizes
 from stackjax.model.results import Solution
-from stackjax.solvers.batch import Schedule, choose_schedule, map_games
+from stackjax.solvers.chunks import first_schedule, outside_mesh, unplaced
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.options import choose_route, choose_stopping
-from stackjax.studies import fingerprints, rows
-from stackjax.studies.results import SWEEPABLE, StudyResults, load_study
-from stackjax.studies.store import Store, writing
+from stackjax.studies import cluster, fingerprints, rows, running
+from stackjax.studies.results import SWEEPABLE, StudyResults, gather
+from stackjax.studies.store import OWN, Columns, Store, other_settings, writing
+from stackjax.studies.streaming import Stream
 from stackjax.studies.sweeps import Grid, Sweep, Uniform
 
-_PAPER_WORK = 96 * 20**2  # agents × horizon², which the time of a solve follows
-_CHUNK_GAMES = {"cpu": 1024, "accelerator": 32768}  # of the paper's size
+_ROUNDS_IN_A_FILE = 4
+_CHECKED_ROWS = 256  # solved again, to tell whether a study is the one in its folder
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,75 +62,113 @@ class Study:
     def __post_init__(self) -> None:
         check_sizes(games=whole_number("games", self.games))
         gradients = (self.gradients,) if isinstance(self.gradients, str) else tuple(self.gradients)
-        vars(self).update(parameters=dict(self.parameters), gradients=gradients)
+        vars(self).update(
+            source=unplaced(self.source), parameters=unplaced(dict(self.parameters)), gradients=gradients
+        )
         for name in (*self._sweeps, *self.gradients):
             one_of("a swept or differentiated parameter", name, SWEEPABLE)
         if self.games < self._cells:
             raise ValueError(
                 f"games is {self.games}, but the grids have {self._cells} combinations; raise it"
             )
-        choose_route(self._example, self.method)
-        self._check_parameters()
+        with outside_mesh():
+            choose_route(self._example, self.method)
+            self._check_parameters()
 
     def game(self, index: int) -> Game:
         """Rebuild one game of the study, to look at it or solve it alone."""
         if whole_number("index", index, 0) >= self.games:
             raise ValueError(f"index is {index}, but the study has only {self.games} games")
-        return self._build_alone(np.uint32(index), self._shared)
+        with outside_mesh():
+            return self._build_alone(*np.array(divmod(index, self._cells), np.uint32), self._shared)
 
     def run(
-        self, out: str | os.PathLike[str], *, chunk_size: int | None = None, progress: bool | None = None
+        self,
+        out: str | os.PathLike[str],
+        *,
+        chunk_size: int | None = None,
+        width: int | None = None,
+        progress: bool | None = None,
     ) -> StudyResults:
         """Solve whatever the folder `out` still lacks, and return all the results.
 
-        Under `jax.distributed`, every process calls this with the same shared folder.
+        The folder may hold the same study with fewer games, which then grows. Under `jax.distributed`,
+        every process calls this with the same shared folder.
 
         Args:
             chunk_size: games in each file. It changes no result, and a resumed study keeps its own.
+            width: games that a device solves at a time; by default as many as suit it and fit its memory.
             progress: whether to show a bar; by default only on a terminal.
         """
-        columns = self._columns
-        size = min(
-            self.games, self._chunk_size() if chunk_size is None else whole_number("chunk_size", chunk_size)
-        )
-        check_memory(f"a chunk of {size:,} games", 32 * size * len(columns), "lower chunk_size")
-        process, processes = jax.process_index(), jax.process_count()
-        with writing(Path(out), self._settings(), columns, size, process) as store:
-            self._fill(store, range(process, store.n_chunks, processes), False if process else progress)
-            for chunk in range(store.n_chunks if processes > 1 else 0):
-                while store.read(chunk) is None:
-                    time.sleep(0.2)  # jax.distributed ends this process if the chunk's owner dies
-        results = load_study(out)
-        if results.unconverged:
-            message = (
-                f"{results.unconverged:,} of {self.games:,} games did not converge; see the status column"
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return results
+        return self.fill(Path(out), chunk_size, width, progress)[0]
 
-    def _fill(self, store: Store, chunks: range, progress: bool | None) -> None:
-        missing = [chunk for chunk in chunks if store.read(chunk) is None]
-        for path in filter(Path.exists, map(store.path, missing)):
-            warnings.warn(f"{path} is damaged, and is being solved again", stacklevel=3)
-        size = store.manifest["chunk_size"]
-        schedule = choose_schedule(self._example, choose_route(self._example, self.method), size)
-        total, to_do = (sum(len(store.games_in(chunk)) for chunk in group) for group in (chunks, missing))
-        with tqdm(
-            total=total,
-            initial=total - to_do,
-            unit="game",
-            disable=None if progress is None else not progress,
-        ) as bar:
-            for chunk in missing:
-                games = store.games_in(chunk)
-                # The last chunk repeats its last game, so that one compilation serves every chunk.
-                indices = np.minimum(games.start + np.arange(size), games[-1]).astype(np.uint32)
-                solved = jax.device_get(self._solve_chunk(indices, self._shared, schedule))
-                numbering = {"game": np.array(games), "draw": np.array(games) // self._cells}
-                store.write(
-                    chunk, numbering | {name: column[: len(games)] for name, column in solved.items()}
-                )
-                bar.update(len(games))
+    def fill(
+        self, folder: Path, chunk_size: int | None, width: int | None, progress: bool | None
+    ) -> tuple[StudyResults, int]:
+        """`run`, with the number of games that did not converge, which no process has to read for."""
+        process, held = jax.process_index(), dict[int, Columns]()
+        width = None if width is None else whole_number("width", width)
+        with outside_mesh(), contextlib.ExitStack() as locks:
+            size = self._file_size() if chunk_size is None else whole_number("chunk_size", chunk_size)
+            rows_in_file = min(size, self.games)
+            check_memory(
+                f"a chunk of {size:,} games", 32 * rows_in_file * len(self._columns), "lower chunk_size"
+            )
+            cluster.require_shared(folder)
+
+            def share(store: Store) -> range:
+                return range(process, store.n_chunks, jax.process_count())
+
+            def open_and_check() -> bool:
+                store = locks.enter_context(writing(folder, self._settings(), self._columns, size, process))
+                if chunk_size not in (None, kept := store.manifest["chunk_size"]):
+                    width_is = "what a device solves at a time is set by width (--width)"
+                    warnings.warn(f"this study keeps its files of {kept:,} games; {width_is}", stacklevel=2)
+                held.update(running.read_share(store, share(store)))
+                return self._stream_of(store, held, width)
+
+            def solve_share() -> int:
+                solver = functools.partial(self._solve, partitionable, width)
+                running.fill(store, share(store), held, solver, False if process else progress)
+                return sum(int(np.count_nonzero(~columns["converged"])) for columns in held.values())
+
+            partitionable = all(cluster.from_every_process(open_and_check))
+            cluster.from_every_process(lambda: process or Store.open(folder).grown_to(self.games).n_chunks)
+            store = Store.open(folder)
+            unconverged = sum(cluster.from_every_process(solve_share))
+        if unconverged:
+            message = f"{unconverged:,} of {self.games:,} games did not converge; see the status column"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        load = functools.partial(gather, store, held)
+        return StudyResults(store.manifest, load if jax.process_count() > 1 else load().copy), unconverged
+
+    def _solve(self, partitionable: bool, width: int | None, spans: Sequence[range]) -> Iterator[Columns]:
+        stream, route = self._streams[partitionable], choose_route(self._example, self.method)
+        return stream.rows(spans, stream.plan(self._example, route, self.games, width))
+
+    def _stream_of(self, store: Store, held: dict[int, Columns], width: int | None) -> bool:
+        """Which random stream gives the stored rows; an error if neither does, with these functions.
+
+        Only studies begun in format 1 can have drawn from the other one.
+        """
+        own = self.outcomes is not None or not isinstance(self.source, Game | RandomGames)
+        unpinned = store.manifest["format_version"] == 1 or "first_digest" in store.manifest
+        if not held or not (own or unpinned):
+            return True
+        stored = {name: column[:_CHECKED_ROWS] for name, column in held[min(held)].items()}
+        for chunk in sorted(held)[1:]:
+            if (room := _CHECKED_ROWS - len(stored["game"])) > 0:
+                stored = {name: np.r_[column, held[chunk][name][:room]] for name, column in stored.items()}
+        runs = np.split(stored["game"], np.flatnonzero(np.diff(stored["game"]) > 1) + 1)
+        ignored = rows.about_the_search(self.outcomes, self._example)
+        faults = []
+        for partitionable in (True, False) if unpinned else (True,):
+            pieces = list(self._solve(partitionable, width, [range(run[0], run[-1] + 1) for run in runs]))
+            rebuilt = {name: np.concatenate([piece[name] for piece in pieces]) for name in stored}
+            faults.append(fingerprints.disagreement(stored, rebuilt, ignored, self._settings()["tol"]))
+            if faults[-1] is None:
+                return partitionable
+        raise other_settings(store.folder, f"its source or outcomes give other rows: {faults[0]}")
 
     @functools.cached_property
     def _sweeps(self) -> dict[str, Sweep]:
@@ -157,22 +195,22 @@ class Study:
 
     @functools.cached_property
     def _example(self) -> Game:
-        return jax.eval_shape(self._build, np.uint32(0), self._shared)
+        return jax.eval_shape(self._build, np.uint32(0), np.uint32(0), self._shared)
 
     @functools.cached_property
     def _build_alone(self) -> Callable[..., Game]:
         return jax.jit(self._build)
 
     @functools.cached_property
-    def _solve_chunk(self) -> Callable[..., dict[str, Array]]:
-        def solve_chunk(indices: Array, shared: Any, schedule: Schedule) -> dict[str, Array]:
-            return map_games(self._row, indices, shared, schedule)
+    def _streams(self) -> dict[bool, Stream]:
+        return {
+            partitionable: Stream(random_stream(partitionable)(self._row), self._shared, self._cells)
+            for partitionable in (True, False)
+        }
 
-        return jax.jit(solve_chunk, static_argnums=2)
-
-    def _build(self, index: Array, shared: Any) -> Game:
+    @random_stream()
+    def _build(self, draw: Array, cell: Array, shared: Any) -> Game:
         key_data, game = shared
-        draw, cell = jnp.divmod(index, self._cells)
         key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), draw)
         game_key, *parameter_keys = jax.random.split(key, 1 + len(SWEEPABLE))
         game = self.source(game_key) if callable(self.source) else game
@@ -186,13 +224,15 @@ class Study:
                 values[name] = sweep.draw(parameter_keys[SWEEPABLE.index(name)])
         return game.replace(**values)
 
-    def _row(self, index: Array, shared: Any) -> rows.Row:
+    def _row(self, draw: Array, cell: Array, shared: Any) -> rows.Row:
         solver = functools.partial(solve, method=self.method, tol=self.tol, max_iter=self.max_iter)
-        return rows.record(self._build(index, shared), solver, self.outcomes, self.gradients)
+        return rows.record(self._build(draw, cell, shared), solver, self.outcomes, self.gradients)
 
     @functools.cached_property
     def _columns(self) -> list[str]:
-        return rows.column_order(["game", "draw", *jax.eval_shape(self._row, np.uint32(0), self._shared)])
+        return rows.column_order(
+            ["game", "draw", *jax.eval_shape(self._row, np.uint32(0), np.uint32(0), self._shared)]
+        )
 
     def _check_parameters(self) -> None:
         """Try each sweep's extremes on a concrete game, since under `jit` nothing could raise."""
@@ -202,12 +242,11 @@ class Study:
             for end in (np.min, np.max):
                 first.replace(**self._fixed, **{name: end(values) for name, values in ends.items()})
 
-    def _chunk_size(self) -> int:
-        """A few seconds' work, evened out so that the last chunk wastes little."""
-        base = _CHUNK_GAMES["cpu" if jax.default_backend() == "cpu" else "accelerator"]
-        scale = min(1, _PAPER_WORK / (self._example.n_regular * self._example.horizon**2))
-        chunks = -(-self.games // (max(1, int(base * scale)) * jax.local_device_count()))
-        return -(-self.games // (-(-chunks // jax.process_count()) * jax.process_count()))
+    def _file_size(self) -> int:
+        """A few rounds' work, or less if every process would not get some."""
+        schedule = first_schedule(self._example, choose_route(self._example, self.method), self.games)
+        size = _ROUNDS_IN_A_FILE * schedule.devices * schedule.chunk_size
+        return size if jax.process_count() == 1 else min(size, -(-self.games // jax.process_count()))
 
     def _settings(self) -> dict[str, Any]:
         example, source = self._example, self.source
@@ -217,10 +256,7 @@ class Study:
         elif isinstance(source, Game):
             described = {"game": fingerprints.digest(*jax.tree.leaves(source))}
         else:
-            described = {"function": fingerprints.function_digest(source, key_from(0))}
-        outcomes = self.outcomes and fingerprints.function_digest(
-            functools.partial(rows.measure, self.outcomes), jax.eval_shape(solve, example)
-        )
+            described = {"function": OWN}
         tol, max_iter = choose_stopping(example.x0.dtype, self.method, self.tol, self.max_iter)
         return {
             "games": int(self.games),
@@ -229,22 +265,14 @@ class Study:
             "horizon": example.horizon,
             "objective": example.objective if isinstance(example.objective, str) else "matrix",
             "bracket": example.bracket,
-            "fixed": {name: _describe(value) for name, value in self._fixed.items()},
+            "fixed": {name: fingerprints.describe(value) for name, value in self._fixed.items()},
             "sweeps": {
                 name: {"kind": type(s).__name__, **dataclasses.asdict(s)} for name, s in self._sweeps.items()
             },
-            "outcomes": outcomes or "default",
+            "outcomes": "default" if self.outcomes is None else OWN,
             "gradients": sorted(self.gradients),
             "method": self.method,
             "tol": float(tol),
             "max_iter": int(max_iter),
             "dtype": example.x0.dtype.name,
         }
-
-
-def _describe(value: Any) -> Any:
-    """A fixed parameter for the manifest: itself if it is short, or else its digest."""
-    leaves = jax.tree.leaves(value)
-    if sum(map(np.size, leaves)) > 16:
-        return fingerprints.digest(*leaves)
-    return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), value)

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,9 +17,10 @@ from tqdm import tqdm
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.arrays import max_norm, one_of, whole_number
 from stackjax.model.game import Game, require_single
+from stackjax.model.varying import count_games, join, one_game, split
 from stackjax.numerics import lbfgs
 from stackjax.numerics.quadratic import Box
-from stackjax.solvers.batch import choose_schedule, map_games, one_game
+from stackjax.solvers.chunks import Schedule, first_schedule, fit, map_games, unplaced
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.options import choose_route
 from stackjax.studies.coordinates import LogCoordinates, Point
@@ -29,7 +31,7 @@ _STILL_STEPS = 10
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tuned:
-    game: Game  # with the best parameters seen; a stack if a stack was tuned
+    game: Game  # with the best parameters seen; a batch if a batch was tuned
     loss: float  # its loss
     params: dict[str, np.ndarray]  # its tuned parameters
     losses: np.ndarray  # at each step, starting with the game as given
@@ -51,7 +53,7 @@ def tune(
     progress: bool | None = None,
     **options: Any,
 ) -> Tuned:
-    """Minimise `loss(solution)` over some of Q, R and epsilon, for one game or on average over a stack.
+    """Minimise `loss(solution)` over some of Q, R and epsilon, for one game or on average over a batch.
 
     Scaling Q and R together changes no move, so when both are tuned and there is no terminal cost, Q
     keeps its overall scale (a scalar Q stays as it is) and R moves against it.
@@ -61,7 +63,7 @@ def tune(
         steps: the most evaluations of the loss and its gradient.
         optimizer: any optax optimiser; it steps in the parameters' logarithms. The default is L-BFGS.
         bounds: (low, high) by parameter name; for a matrix they bound its eigenvalues.
-        data: passed on as `loss(solution, data)`; for a stack, with a leading batch axis.
+        data: passed on as `loss(solution, data)`; for a batch, with a leading batch axis.
         progress: whether to show a bar; by default only on a terminal.
         options: passed to `solve`.
     """
@@ -69,15 +71,17 @@ def tune(
     for name in names or [""]:
         one_of("each of params", name, PARAMETERS)
     steps = whole_number("steps", steps)
-    batch = _as_batch(game, data)
+    batch = unplaced(_as_batch(game, data))
     no_terminal = not any(np.any(block) for block in jax.tree.leaves(game.terminal))
     values = {name: _shared_value(batch[0], name) for name in names}
     coordinates = LogCoordinates.around(values, bounds or {}, {"Q", "R"} <= set(names) and no_terminal)
     solver = optax.with_extra_args_support(_lbfgs(coordinates.box()) if optimizer is None else optimizer)
-    evaluate = _mean_loss(batch[0], scalar_outcome("loss", loss), coordinates, options)
+    example = one_game(batch[0], "tune")
+    schedule = first_schedule(example, choose_route(example), count_games(batch[0]))
 
-    @jax.jit
-    def step(point: Point, state: Any, batch: Any) -> tuple[Any, ...]:
+    @partial(jax.jit, static_argnames="schedule")
+    def step(point: Point, state: Any, batch: Any, schedule: Schedule) -> tuple[Any, ...]:
+        evaluate = _mean_loss(scalar_outcome("loss", loss), coordinates, options, schedule)
         value, gradient, left_out = evaluate(point, batch)
         value_fn = _with_known_gradient(lambda point: evaluate(coordinates.project(point), batch)[:2])
         change, state = solver.update(gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
@@ -88,11 +92,12 @@ def tune(
     records: list[Any] = []
     point, reason, still = coordinates.start, "steps", 0
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), solver.init(point))
+    schedule = fit(partial(step.lower, point, state, batch), schedule)
     with tqdm(
         total=steps, desc="tuning", unit="step", disable=None if progress is None else not progress
     ) as bar:
         while len(records) < steps and reason == "steps":
-            point, state, distance, record = step(point, state, batch)
+            point, state, distance, record = step(point, state, batch, schedule)
             records.append(jax.device_get(record))
             value = records[-1][0]
             bar.set_postfix(loss=f"{value:.6g}", refresh=False)
@@ -106,16 +111,18 @@ def tune(
 
 
 def _as_batch(game: Game, data: Any) -> tuple[Game, Any]:
-    if not isinstance(game, Game) or game.x0.ndim != 2:
+    if not isinstance(game, Game) or not game.is_batch:
         require_single(game, "tune")
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (game, data))
-    if any(np.shape(leaf)[:1] != game.x0.shape[:1] for leaf in jax.tree.leaves(data)):
-        raise ValueError(f"data needs a leading axis with one entry for each of the {len(game.x0)} games")
+    count = count_games(game)
+    if any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(data)):
+        raise ValueError(f"data needs a leading axis with one entry for each of the {count} games")
     return game, data
 
 
 def _shared_value(games: Game, name: str) -> Array:
-    values = getattr(games, name)
+    if (values := getattr(split(games)[0], name)) is None:
+        return getattr(games, name)
     if (np.asarray(values) != np.asarray(values)[0]).any():
         raise ValueError(
             f"the games differ in {name}, which tuning shares; set one start with games.replace({name}=...)"
@@ -124,14 +131,12 @@ def _shared_value(games: Game, name: str) -> Array:
 
 
 def _mean_loss(
-    games: Game, loss: Callable[..., Array], coordinates: LogCoordinates, options: dict[str, Any]
+    loss: Callable[..., Array], coordinates: LogCoordinates, options: dict[str, Any], schedule: Schedule
 ) -> Any:
     """A function that gives the mean loss and gradient over the games that converge, and who is left out."""
-    example = one_game(games, "tune")
-    schedule = choose_schedule(example, choose_route(example), len(games.x0))
 
-    def one(item: tuple[Game, Any], values: Point) -> tuple[Array, Point, Array]:
-        game, data = item
+    def one(item: tuple[Game, Any], shared: tuple[Game, Point]) -> tuple[Array, Point, Array]:
+        game, data, values = join(item[0], shared[0]), item[1], shared[1]
 
         def objective(values: Point) -> tuple[Array, Array]:
             solution = solve(game.replace(**values), **options)
@@ -144,7 +149,8 @@ def _mean_loss(
 
     def evaluate(point: Point, batch: Any) -> tuple[Array, Point, Array]:
         values, pull_back = jax.vjp(coordinates.values, point)
-        losses, gradients, sound = map_games(one, batch, values, schedule)
+        own, common = split(batch[0])
+        losses, gradients, sound = map_games(one, (own, batch[1]), (common, values), schedule)
         (gradient,) = pull_back(
             jax.tree.map(lambda leaf: leaf.sum(0) / jnp.maximum(sound.sum(), 1), gradients)
         )

@@ -1,0 +1,158 @@
+"""`vary`: many settings of one game, with everything else stored once."""
+
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stackjax.model.arrays import as_real, is_traced, one_of
+from stackjax.model.game import Game, require_single
+from stackjax.model.validation import is_valid
+
+_FIELDS = ("x0", "v0", "Q", "R", "epsilon", "objective", "terminal", "target", "leader_bounds")
+_PAIRED = ("terminal", "leader_bounds")  # a tuple of these holds the parts, not the games
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Varied(Game):
+    """A batch in which only the fields named by `varied` have a leading axis."""
+
+    varied: frozenset[str]
+
+    @property
+    def is_batch(self) -> bool:
+        return True
+
+    def replace(self, **changes: Any) -> Game:
+        """Set these for every game. The batch keeps its size."""
+        names = self.varied - {"weights" if name == "network" else name for name in changes}
+        return _remake(self, names or self.varied, {}, changes)
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
+        children, static = super().tree_flatten_with_keys()
+        return children, (static, self.varied)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> Game:
+        games = super().tree_unflatten(static[0], children)
+        vars(games)["varied"] = static[1]
+        return games
+
+
+def vary(game: Game, **values: Any) -> Game:
+    """A batch for `solve_batch` or `tune`, in which game i takes entry i of each of these values.
+
+    Any of x0, v0, Q, R, epsilon, objective, terminal, target, leader_bounds and weights (in the order of
+    `network.weights`) may be given, each with a leading axis of the same length. `leader_bounds` is a
+    tuple (low, high), either of which may be a scalar for all. On a stack, each game gets its own values.
+    """
+    if not values:
+        raise ValueError("vary needs something to vary, like vary(game, R=[0.1, 1, 10])")
+    if not isinstance(game, Game):
+        require_single(game, "vary")
+    for name in values:
+        one_of("what is varied", name, (*_FIELDS, "weights"))
+    values = _with_one_length(values, count_games(game) if game.is_batch else None)
+    is_stack = game.is_batch and not isinstance(game, Varied)
+    names = None if is_stack else getattr(game, "varied", frozenset()) | set(values)
+    games = _remake(game, names, values, {})
+    if not is_traced(games):
+        _check_each(game, games, values)
+    return games
+
+
+def _with_one_length(values: dict[str, Any], count: int | None) -> dict[str, Any]:
+    arrays: dict[str, Any] = {}
+    lengths = {} if count is None else {"the batch": count}
+    for name, value in values.items():
+        paired = name in _PAIRED and isinstance(value, tuple)
+        parts = [as_real(name, part) for part in (value if paired else [value])]
+        if not any(part.ndim and len(part) for part in parts):
+            raise ValueError(f"{name} needs one entry for each game; set a value for all with game.replace")
+        lengths |= {name + f"[{i}]" * paired: len(part) for i, part in enumerate(parts) if part.ndim}
+        arrays[name] = tuple(parts) if paired else parts[0]
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(f"vary needs the same length, one entry for each game, in all: {found}")
+    shape = (max(lengths.values()),)
+    return jax.tree.map(lambda part: part if part.ndim else jnp.broadcast_to(part, shape), arrays)
+
+
+def _changed(game: Game, changes: dict[str, Any]) -> Game:
+    if "weights" in changes:
+        changes = dict(changes)
+        changes["network"] = game.network.with_weights(changes.pop("weights"))
+    return game.replace(**changes)
+
+
+def _remake(games: Game, names: frozenset[str] | None, each: dict[str, Any], shared: dict[str, Any]) -> Game:
+    own, common = split(games)
+
+    def one(own: Game, each: dict[str, Any]) -> tuple[Game, Game]:
+        return _split(_changed(join(own, common), each | shared), names)
+
+    remade = join(*jax.vmap(one, out_axes=(0, None))(own, each))
+    if names is None:
+        return remade
+    children, static = remade.tree_flatten_with_keys()
+    return Varied.tree_unflatten((static, names), [child for _, child in children])
+
+
+def _check_each(before: Game, games: Game, values: dict[str, Any]) -> None:
+    """Under `vmap` nothing could raise, so the first game that these values spoil is built alone."""
+    spoilt = ~np.asarray(_validity(games))
+    if before.is_batch and spoilt.any():
+        spoilt &= np.asarray(_validity(before))
+    for index in np.flatnonzero(spoilt)[:1]:
+        own, common = split(before)
+        own, entries = jax.tree.map(lambda leaf, index=index: leaf[index], (own, values))
+        try:
+            _changed(join(own, common), entries)
+        except ValueError as error:
+            raise ValueError(f"in game {index} of vary, {error}") from None
+
+
+@jax.jit
+def _validity(games: Game) -> jax.Array:
+    own, common = split(games)
+    return jax.vmap(lambda own: is_valid(vars(join(own, common))))(own)
+
+
+def split(games: Game) -> tuple[Game, Game]:
+    """The leaves that have a batch axis, and the others: each as a game with None for what it lacks."""
+    if not isinstance(games, Varied):
+        return _split(games, None if games.is_batch else ())
+    children, (static, names) = games.tree_flatten_with_keys()
+    return _split(Game.tree_unflatten(static, [child for _, child in children]), names)
+
+
+def _split(game: Game, names: Collection[str] | None) -> tuple[Game, Game]:
+    def part(own: bool) -> Game:
+        def keep(path: tuple[Any, ...], leaf: Any) -> Any:
+            name = path[path[0].name == "network"].name
+            return leaf if (names is None or name in names) == own else None
+
+        return jax.tree.map_with_path(keep, game)
+
+    return part(True), part(False)
+
+
+def join(own: Game, common: Game) -> Game:
+    return jax.tree.map(lambda a, b: b if a is None else a, own, common, is_leaf=lambda leaf: leaf is None)
+
+
+def count_games(games: Game) -> int:
+    return jax.tree.leaves(split(games)[0])[0].shape[0]
+
+
+def one_game(games: Game, caller: str) -> Game:
+    """The shapes of one game of a batch."""
+    if not isinstance(games, Game) or not games.is_batch or not count_games(games):
+        raise ValueError(f"{caller} takes games with one batch axis; build them with stack or vary")
+    own, common = split(games)
+    game = join(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), own), common)
+    if game.is_batch:
+        raise ValueError(f"{caller} takes games with one batch axis, and these have more; use jax.vmap")
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), game)

@@ -1,0 +1,69 @@
+"""The derivatives of equilibria that are already found, by the implicit rule at each step, on lanes."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stackjax.model.arrays import row
+from stackjax.model.audiences import Audiences
+from stackjax.model.problem import Problem
+from stackjax.numerics.implicit import implicit
+from stackjax.numerics.linear import LARGEST_DIRECT, Operator, solve_square
+from stackjax.numerics.quadratic import Face, active_sides, differentiable
+from stackjax.solvers.curvature import Stiffness
+from stackjax.solvers.engine import Steps
+from stackjax.solvers.first_move import first_move, first_rows
+from stackjax.solvers.followers import best_openness
+from stackjax.solvers.options import Route
+from stackjax.solvers.stage import Stage
+
+
+class _Known(NamedTuple):
+    """The leaders' reply at the equilibrium."""
+
+    plan: Array
+    side: Array | None
+    answers: Array | None  # the rows of the inverse Hessian that belong to the first move
+
+
+def replay(
+    problem: Problem, stiff: Stiffness, audiences: Audiences | None, found: Steps, tol: Array, route: Route
+) -> Steps:
+    """`found` again, as a differentiable function of the problem."""
+    horizon, m = found.u.shape[:2]
+
+    def step(state: tuple[Array, Array | None], given: tuple[Array, Steps]) -> tuple[Any, Steps]:
+        (x, answers), (steps, known) = state, given
+        stage, plan = Stage(problem, stiff, x, steps, route, audiences), lax.collapse(known.plan, 0, 2)
+        cost = lax.stop_gradient(stage).plan_cost(known.y, horizon)
+        side = active_sides(cost, cost.box(), plan)
+        if answers is not None:
+            answers = first_rows(cost, side, jnp.roll(answers, -m, 1), tol)
+        parameters = (stage, _Known(plan, side, answers))
+        u, (y, value) = implicit(
+            _condition, _invert, known.u, (known.y, known.cost_to_go), parameters, recompute=True
+        )
+        x = problem.x0 + problem.pull(x, u) * y
+        return (x, answers), known._replace(x=x, y=y, u=u, cost_to_go=value)
+
+    answers = jnp.zeros((m, horizon * m, *found.u.shape[2:]), tol.dtype) if m <= LARGEST_DIRECT else None
+    start = (jnp.broadcast_to(problem.x0, found.x.shape[1:]), answers)
+    return lax.scan(step, start, (jnp.arange(horizon, 0, -1, dtype=jnp.int32), found))[1]
+
+
+def _condition(u: Array, outputs: tuple[Array, Array], parameters: tuple[Stage, _Known]) -> tuple[Array, Any]:
+    """reply(u) - u, with the openness and the cost-to-go."""
+    (known_y, known_value), (stage, known) = outputs, parameters
+    y, _ = best_openness(stage.problem, stage.problem.pull(stage.x, u), known_y)
+    cost = stage.plan_cost(y, len(known.plan) // len(u))
+    face = Face(cost, cost.box(), known.side)
+    if known.answers is None:
+        plan = differentiable(face, known.plan)
+        return row(cost.as_plan(plan), stage.steps - 1) - u, (y, cost.value(plan))
+    reply, value = first_move(face, known.plan, known_value, known.answers)
+    return reply - u, (y, value)
+
+
+def _invert(operator: Operator, rhs: Array, _: Any) -> Array:
+    return solve_square(operator, rhs)

@@ -1,0 +1,134 @@
+"""Solving a pool of games, one time step after another.
+
+At each step the games queue for tiles of lanes, in order of how long their last step took, so that a tile's
+games finish together. Those that the joint search gives up on queue again, for exact replies. What happens
+to a game depends on that game alone.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stackjax.model.game import Game
+from stackjax.model.problem import Problem, prepare
+from stackjax.model.results import Status
+from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes, work_through
+from stackjax.solvers.curvature import Stiffness, stiffness
+from stackjax.solvers.joint import search_jointly
+from stackjax.solvers.options import Route, Stopping
+from stackjax.solvers.search import accelerate, alternate, first_slope
+from stackjax.solvers.stage import Stage, Trial
+from stackjax.solvers.tiling import shared_audiences, tile_widths
+
+_FEW_REPLIES = 12  # after a step that took more exact replies, the joint search is not tried
+
+
+class Steps(NamedTuple):
+    """How each step ended, in the problem's units."""
+
+    x: Array  # the opinions after it
+    y: Array
+    u: Array
+    plan: Array
+    cost_to_go: Array
+    residual: Array
+    iterations: Array
+    status: Array
+
+    @classmethod
+    def shapes(cls, game: Game) -> "Steps":
+        n, size, m = game.horizon, game.n_regular, game.n_leaders
+        floats = [
+            jax.ShapeDtypeStruct((n, *s), game.x0.dtype) for s in ((size,), (size,), (m,), (n, m), (), ())
+        ]
+        return cls(*floats, *[jax.ShapeDtypeStruct((n,), jnp.int32)] * 2)  # type: ignore[arg-type]
+
+
+class _Outcome(NamedTuple):
+    trial: Trial
+    x: Array
+    iterations: Array
+
+
+def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping) -> Steps:
+    route, size = route._replace(counted=not on_cpu), pool_size((games, stopping))
+    problems, stiff = each_item(lambda game: (problem := prepare(game), stiffness(problem)), games)
+    widths = tile_widths(games, size, on_cpu)
+    audiences = shared_audiences(problems.Wr, widths.joint, on_cpu) if route.joint else None
+
+    def step(
+        state: tuple[_Outcome, Array, Array], steps: Array
+    ) -> tuple[tuple[_Outcome, Array, Array], Steps]:
+        last, slope, struggled = state
+
+        def jointly(problem: Problem, stiff: Stiffness, stopping: Stopping, *start: Array) -> _Outcome:
+            problem, stiff, stopping, (x, plan, y) = to_lanes(
+                (problem, stiff, stopping, spread(start, widths.joint))
+            )
+            stage = Stage(problem, stiff, x, steps, route, audiences)
+            return from_lanes(_Outcome(*search_jointly(stage, plan, y, stopping)), widths.joint)
+
+        def by_replies(
+            problem: Problem, stiff: Stiffness, stopping: Stopping, last: _Outcome, slope: Array
+        ) -> tuple[_Outcome, Array]:
+            stage = Stage(problem, stiff, last.x, steps, route)
+            if route.method == "alternating":
+                trial, count = alternate(stage, last.trial, stopping)
+            else:  # from the move that the leaders had planned for this step
+                trial, count, slope = accelerate(
+                    stage, last.trial._replace(u=last.trial.plan[steps - 1]), slope, stopping
+                )
+            u = problem.clip(trial.u)
+            return _Outcome(trial._replace(u=u), problem.x0 + problem.pull(last.x, u) * trial.y, count), slope
+
+        outcome, tol = last, spread(stopping.tol, size)
+        waiting = spread(problems.valid, size) & jnp.isfinite(last.x.sum(1))
+        if route.joint:
+            pool = (problems, stiff, stopping, last.x, last.trial.plan, last.trial.y)
+            outcome = work_through(
+                jointly, pool, last, jnp.where(waiting & ~struggled, last.iterations, 0), widths.joint
+            )
+            waiting &= struggled | ~(outcome.trial.residual <= tol)
+        outcome, slope = work_through(
+            lambda *items: each_item(by_replies, *items),
+            (problems, stiff, stopping, last, slope),
+            (outcome, slope),
+            jnp.where(waiting, last.iterations, 0),
+            widths.exact,
+        )
+        trial = outcome.trial
+        record = Steps(
+            outcome.x,
+            trial.y,
+            trial.u,
+            trial.plan,
+            trial.cost_to_go,
+            trial.residual,
+            outcome.iterations,
+            _status(outcome, tol),
+        )
+        return (outcome, slope, waiting & (outcome.iterations > _FEW_REPLIES)), record
+
+    start = spread(each_item(lambda problem: _start(problem, games.horizon), problems), size)
+    _, records = lax.scan(step, start, jnp.arange(games.horizon, 0, -1, dtype=jnp.int32))
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), records)
+
+
+def _start(problem: Problem, horizon: int) -> tuple[_Outcome, Array, Array]:
+    still = jnp.zeros_like(problem.v0)
+    unknown = still[0] + jnp.nan
+    trial = Trial(
+        still, jnp.zeros_like(problem.x0), jnp.tile(still, (horizon, 1)), unknown, unknown, jnp.array(True)
+    )
+    return _Outcome(trial, problem.x0, jnp.int32(1)), first_slope(still), jnp.array(False)
+
+
+def _status(outcome: _Outcome, tol: Array) -> Array:
+    trial = outcome.trial
+    status = jnp.where(trial.residual <= tol, Status.CONVERGED.value, Status.MAX_ITER.value)
+    status = jnp.where(trial.found, status, Status.REPLY_FAILED.value)
+    return jnp.where(jnp.isfinite(trial.residual + outcome.x.sum(1)), status, Status.NOT_FINITE.value).astype(
+        jnp.int32
+    )

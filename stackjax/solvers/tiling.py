@@ -1,0 +1,57 @@
+"""How many games go side by side. The CPU's rules are measured: see docs/solvers.md."""
+
+from typing import NamedTuple
+
+import jax
+
+from stackjax.model.audiences import Audiences, find_audiences
+from stackjax.model.blocks import Block, SparseBlock
+from stackjax.model.game import Game
+
+LANES = 32
+_FEWEST_GAMES = 9  # fewer are solved sooner one by one than in a tile that is mostly padding
+_LARGEST_TILE = 2**27  # bytes in a tile's trajectories
+_MOST_UNSHARED_AGENTS = 1000  # past this, a tile of different networks no longer fits the cache
+_MOST_TILES, _CHUNK_OPINIONS = 8, 2**22  # in a CPU's chunk
+_TILES, _NARROWEST = 4, 1024  # on an accelerator
+
+
+class Widths(NamedTuple):
+    joint: int
+    exact: int
+
+
+def cpu_lanes(game: Game, shared_network: bool) -> int:
+    """The width of a tile of games of this size, if there are enough of them."""
+    if game.horizon * game.n_regular * game.x0.dtype.itemsize * LANES > _LARGEST_TILE:
+        return 1
+    return LANES if shared_network or game.n_regular <= _MOST_UNSHARED_AGENTS else 1
+
+
+def cpu_chunk(game: Game) -> int:
+    """How many such games a CPU takes at a time: enough tiles that games of like difficulty can share one."""
+    if cpu_lanes(game, shared_network=True) == 1:
+        return 1
+    return LANES * min(_MOST_TILES, max(1, _CHUNK_OPINIONS // (LANES * game.horizon * game.n_regular)))
+
+
+def tile_widths(games: Game, size: int, on_cpu: bool) -> Widths:
+    """For a pool of `size` games."""
+    if on_cpu:
+        return Widths(cpu_lanes(games, len(games.network.speakers) == 1) if size >= _FEWEST_GAMES else 1, 1)
+    joint = -(-size // max(1, min(_TILES, size // _NARROWEST)))
+    return Widths(joint, -(-joint // 2))
+
+
+def shared_audiences(pool: Block, width: int, on_cpu: bool) -> Audiences | None:
+    """The table for Wrᵀ, where a CPU has games of one sparse network on lanes."""
+    shared = all(len(leaf) == 1 for leaf in pool)
+    if (
+        on_cpu
+        and width > 1
+        and shared
+        and isinstance(pool, SparseBlock)
+        and (pool.weights.size or pool.spill_weights.size)
+    ):
+        return find_audiences(jax.tree.map(lambda leaf: leaf[0][..., None], pool))
+    return None
