@@ -1,10 +1,16 @@
 from . import plots as plots
 from ._warnings import ConvergenceWarning as ConvergenceWarning
-from .files.cases import Case as Case
-from .files.loading import load_game as load_game
-from .files.reading import read_graph as read_graph
-from .files.runs import load_run as load_run
-from .files.runs import save_run as save_run
+from .analysis import losses as losses
+from .analysis import measures as measures
+from .analysis.intervention import intervene as intervene
+from .analysis.recruiting import recruit as recruit
+from .analysis.sensitivity import sensitivity as sensitivity
+from .analysis.tuning import tune as tune
+from .files.games.cases import Case as Case
+from .files.games.loading import load_game as load_game
+from .files.graphs.reading import read_graph as read_graph
+from .files.stored.runs import load_run as load_run
+from .files.stored.runs import save_run as save_run
 from .model.families import RandomGames as RandomGames
 from .model.families import paper_game as paper_game
 from .model.game import Game as Game
@@ -23,14 +29,13 @@ from .solvers.equilibrium import algorithm1 as algorithm1
 from .solvers.equilibrium import solve as solve
 from .solvers.riccati import backward_recursion as backward_recursion
 from .solvers.simulation import simulate as simulate
+from .solvers.steady import social_power as social_power
+from .solvers.steady import steady_state as steady_state
 from .solvers.verification import verify as verify
-from .studies import losses as losses
 from .studies.results import load_study as load_study
-from .studies.sensitivity import sensitivity as sensitivity
 from .studies.study import Study as Study
 from .studies.sweeps import Grid as Grid
 from .studies.sweeps import LogUniform as LogUniform
 from .studies.sweeps import Uniform as Uniform
-from .studies.tuning import tune as tune
 
 __version__: str

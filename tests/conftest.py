@@ -3,9 +3,10 @@ import os
 import tempfile
 
 import jax
-import jaxlib
 import matplotlib
 import pytest
+
+from stackjax.cli.quick import QUICK_FLAGS
 
 # One compilation cache for the run, shared with its workers and the commands that it starts.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -14,11 +15,12 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 # These games are tiny, so compiling is nearly all of the time, and unoptimised code compiles six times
 # faster. Commands that the tests start get no such flags: see `users_environment`.
 if not os.environ.get("STACKJAX_TEST_OPTIMISED"):
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-    if jaxlib.__version__.startswith("0.10."):
-        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = QUICK_FLAGS
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_enable_x64", True)
+# Users turn these on for their own code, so the whole library has to hold under them.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 matplotlib.use("Agg")
 gc.set_threshold(200_000)  # tracing makes millions of lasting objects, and scanning them is slow
 

@@ -12,7 +12,7 @@ import scipy.io
 import scipy.sparse
 
 import stackjax as sj
-from stackjax.files import text
+from stackjax.files.tables import packing
 
 CLEAN = "source,target,weight\n007,NA,0.8\nNA,José,2\nJosé,9007199254740993,1.5\n"
 EDGES = {("007", "NA"): 0.8, ("NA", "José"): 2, ("José", "9007199254740993"): 1.5}
@@ -121,7 +121,7 @@ def test_what_is_wrong_or_ambiguous_is_named(read, content, message):
 
 
 def test_size_limits_count_unpacked_bytes(read, monkeypatch):
-    monkeypatch.setattr(text, "MAX_BYTES", 1000)
+    monkeypatch.setattr(packing, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="past the limit"):
         read(gzip.compress(b"1 2\n" * 10**4))
 

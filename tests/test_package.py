@@ -5,11 +5,20 @@ import sys
 from pathlib import Path
 
 import stackjax as sj
+from stackjax.analysis.outcomes import OUTCOMES
 from stackjax.cli import arguments
 from stackjax.model.families import NETWORKS
-from stackjax.studies.losses import OUTCOMES
 
-LAYERS = {"model": 0, "numerics": 1, "solvers": 2, "files": 2, "studies": 4, "plots": 5, "cli": 6}
+LAYERS = {
+    "model": 0,
+    "numerics": 1,
+    "solvers": 2,
+    "files": 2,
+    "analysis": 3,
+    "studies": 4,
+    "plots": 5,
+    "cli": 6,
+}
 
 
 def python(script):
@@ -38,13 +47,13 @@ def test_help_does_not_import_jax():
     script = """
 import contextlib, sys
 from stackjax.cli import main
-for command in ([], ["solve"], ["study"], ["tune"], ["sensitivity"], ["inspect"]):
+for command in ["", *"solve study tune sensitivity inspect settle intervene recruit".split()]:
     with contextlib.suppress(SystemExit):
-        main([*command, "--help"])
+        main([*command.split(), "--help"])
 print({"jax", "numpy"} & set(sys.modules))
 """
     out = python(script)
-    assert out.count("usage:") == 6 and out.endswith("set()\n")
+    assert out.count("usage:") == 9 and out.endswith("set()\n")
 
 
 def test_every_public_name_loads_and_changes_no_setting():

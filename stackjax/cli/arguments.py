@@ -7,15 +7,25 @@ from typing import Any
 
 import stackjax
 from stackjax.cli.config import with_config
+from stackjax.cli.flags import folder_flags, game_flags, input_flags, number_or_name
 
-OUTCOMES = ("leader_cost", "mean_final", "target_distance", "disagreement", "effort")
+OUTCOMES = (
+    "leader_cost",
+    "mean_final",
+    "target_distance",
+    "disagreement",
+    "effort",
+    "polarization",
+    "edge_disagreement",
+    "controversy",
+)
 FAMILY_FLAGS = {
     "agents": (int, "followers in each game (default 96)"),
     "degree": (int, "neighbours of a follower, on average (default 4)"),
-    "reach": (float, "the chance of listening to each leader (default 0.3)"),
+    "reach": (str, "the chance of listening to each leader (default 0.3)"),
     "blocks": (int, "the number of blocks (default 2)"),
-    "mixing": (float, "the share of edges between blocks (default 0.1)"),
-    "rewiring": (float, "the share of a small world's edges that are moved (default 0.1)"),
+    "mixing": (str, "the share of edges between blocks (default 0.1)"),
+    "rewiring": (str, "the share of a small world's edges that are moved (default 0.1)"),
 }
 
 
@@ -34,10 +44,13 @@ def parse(argv: list[str]) -> argparse.Namespace:
         ("inspect", "say what is understood of a network, without solving", _inspect),
         ("sensitivity", "find what would change an outcome", _sensitivity),
         ("tune", "tune Q, R and epsilon by gradient", _tune),
+        ("settle", "find where opinions settle, and who has the power", _settle),
+        ("intervene", "find the best change to ties or opinions within a budget", _intervene),
+        ("recruit", "choose which followers to make leaders", _recruit),
         ("study", "run or resume a Monte-Carlo study", _study),
     ):
         command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        _inputs(command)
+        input_flags(command)
         add_flags(command)
         command.add_argument("--json", action="store_true", help="print one JSON object")
     args = parser.parse_args(argv)
@@ -49,73 +62,10 @@ def parse(argv: list[str]) -> argparse.Namespace:
             *(word for word in argv[1:] if Path(word) != args.graph),
         ]
         args = parser.parse_args(argv)
-    return with_config(parser, argv, args) if getattr(args, "config", None) else args
-
-
-def _inputs(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("the network and its opinions").add_argument
-    add(
-        "graph",
-        nargs="?",
-        type=Path,
-        metavar="GRAPH",
-        help="a network file (default: the paper's random network)",
-    )
-    add("--opinions", metavar="SOURCE", help="a table, a node attribute, or random, leaning or polarised")
-    add("--leaders", metavar="WHO", help="ID,ID or ATTRIBUTE=VALUE or auto (default) or sources")
-    add(
-        "--edges",
-        choices=("undirected", "listens", "influences"),
-        help="a row 'a b' joins the two, or means that a listens to b, or that a influences b (default: "
-        "what the file says, else undirected)",
-    )
-    add("--weight", metavar="COLUMN", help="the column or edge attribute of weights, or none")
-    add("--nodes", type=Path, metavar="FILE", help="a node table, such as Gephi's, that supplies attributes")
-    add("--variable", metavar="NAME", help="the matrix to use from a .mat or .npz file")
-    add("--column", help="the column of opinions, by name or counting from 1")
-    add("--reduce", choices=("mean", "first", "last"), help="for a node with several opinions (default mean)")
-    add("--words", metavar="MAP", help="numbers for opinions given as words, like l=-1,n=0,c=1")
-    add("--encoding", help="the code page of files that are not Unicode, like cp1251")
-    add("--seed", type=int, default=0, help="for whatever is random (default 0)")
-
-
-def _game(command: argparse.ArgumentParser, number: Any = float, hint: str | None = None) -> Any:
-    add = command.add_argument_group("the game", hint).add_argument
-    add("--target", type=number, default="0", help="the opinion that both sides want (default 0)")
-    add("--horizon", type=int, default=20, help="steps (default 20)")
-    add(
-        "--q",
-        type=number,
-        default="0.1",
-        help="the leaders' weight on distance from the target (default 0.1)",
-    )
-    add("--r", type=number, default="1", help="the leaders' weight on their own moves (default 1)")
-    add("--epsilon", type=number, default="1", help="the followers' weight on openness (default 1)")
-    add("--terminal", type=float, default=0.0, help="the leaders' weight on the final opinions (default 0)")
-    add(
-        "--objective",
-        choices=("collective", "individual"),
-        default="collective",
-        help="followers mind their sum (default) or each its own opinion",
-    )
-    add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="limits on the leaders' opinions")
-    add("--bracket", action="store_true", help="keep each leader on its own side of the target")
-    add = command.add_argument_group("the solver").add_argument
-    add(
-        "--method",
-        choices=("auto", "alternating"),
-        default="auto",
-        help="alternating is the paper's, and can cycle",
-    )
-    add("--tol", type=float, help="the equilibrium's tolerance (default 1e-10)")
-    add("--max-iter", type=int, help="the most moves that a search tries at one step")
-    add("--float32", action="store_true", help="half the memory, and faster on most GPUs; --tol becomes 1e-5")
-    return add
-
-
-def _folder(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--out", type=Path, metavar="DIR", help="write tables and figures here")
-    command.add_argument("--overwrite", action="store_true", help="replace results that are already there")
+    args = with_config(parser, argv, args) if getattr(args, "config", None) else args
+    if "horizon" in args and args.horizon is None and args.snapshots is None:
+        args.horizon = 20
+    return args
 
 
 def _inspect(command: argparse.ArgumentParser) -> None:
@@ -123,7 +73,7 @@ def _inspect(command: argparse.ArgumentParser) -> None:
 
 
 def _solve(command: argparse.ArgumentParser) -> None:
-    add = _game(command)
+    add = game_flags(command)
     add(
         "--leader-solver",
         choices=("auto", "condensed", "matrix_free", "riccati"),
@@ -139,18 +89,18 @@ def _solve(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--anticipate", action="store_true", help="let the leaders plan for the followers' replies"
     )
-    _folder(command)
+    folder_flags(command)
 
 
 def _sensitivity(command: argparse.ArgumentParser) -> None:
-    _game(command)
+    game_flags(command)
     command.add_argument("--outcome", choices=OUTCOMES, default="leader_cost", help="default leader_cost")
     command.add_argument("--top", type=int, default=10, help="how many agents and edges to list (default 10)")
-    _folder(command)
+    folder_flags(command)
 
 
 def _tune(command: argparse.ArgumentParser) -> None:
-    _game(command)
+    game_flags(command)
     goal = command.add_mutually_exclusive_group()
     goal.add_argument("--loss", choices=OUTCOMES, default="target_distance", help="default target_distance")
     goal.add_argument("--observed", type=Path, metavar="RUN", help="fit a run that solve --out stored")
@@ -163,17 +113,71 @@ def _tune(command: argparse.ArgumentParser) -> None:
         metavar=("PARAM", "LOW", "HIGH"),
         help="bound a parameter; may be repeated",
     )
+    command.add_argument(
+        "--pull",
+        type=float,
+        default=0.0,
+        help="fit each follower's epsilon, with this pull towards a common value",
+    )
     command.add_argument("--steps", type=int, default=100, help="the most evaluations (default 100)")
-    _folder(command)
+    folder_flags(command)
+
+
+def _settle(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    hint = "a number from 0 to 1, a column that gives each follower's, or degree (default): d / (1 + d)"
+    add("--openness", type=number_or_name, default="degree", help=hint)
+    add("--top", type=int, default=10, help="how many agents to list by power (default 10)")
+    add("--tol", type=float, help="the solve's tolerance (default 1e-10)")
+    add("--max-iter", type=int, help="the most iterations (default 20,000)")
+    _inspect(command)
+    folder_flags(command)
+    command.epilog = "There are no leaders unless --leaders names some."
+
+
+def _intervene(command: argparse.ArgumentParser) -> None:
+    game_flags(command)
+    add = command.add_argument_group("the change").add_argument
+    add(
+        "--change",
+        choices=("weights", "opinions", "leaders", "epsilon"),
+        default="weights",
+        help="default weights",
+    )
+    add("--budget", type=float, default=1.0, help="the most that the absolute changes sum to (default 1)")
+    add("--loss", choices=OUTCOMES, help="default leader_cost, or polarization with --openness")
+    add("--maximise", action="store_true", help="raise the loss instead")
+    add("--openness", type=number_or_name, help="judge by the steady state under this openness, as in settle")
+    add("--limit", type=float, nargs=2, metavar=("LOW", "HIGH"), help="bound the new values")
+    add("--only", metavar="WHO", help="change only these agents, or their ties: ID,ID or ATTRIBUTE=VALUE")
+    add("--symmetric", action="store_true", help="keep an undirected network undirected")
+    add("--steps", type=int, default=500, help="the most evaluations (default 500)")
+    add("--top", type=int, default=10, help="how many changes to list (default 10)")
+    folder_flags(command)
+
+
+def _recruit(command: argparse.ArgumentParser) -> None:
+    game_flags(command)
+    add = command.add_argument_group("the recruits").add_argument
+    add("--count", type=int, default=1, help="how many to recruit (default 1)")
+    add("--loss", choices=OUTCOMES, default="leader_cost", help="default leader_cost")
+    add("--only", metavar="WHO", help="choose among these: ID,ID or ATTRIBUTE=VALUE")
+    add(
+        "--shortlist", type=int, metavar="COUNT", help="try only so many (default: all, or 126 of over 1,000)"
+    )
+    folder_flags(command)
 
 
 def _study(command: argparse.ArgumentParser) -> None:
-    _game(
+    game_flags(
         command,
         str,
         "--target, --q, --r and --epsilon also take a grid (0.1,1,10) or a range (uniform:0:1, log:0.01:1).",
     )
-    hint = "Without GRAPH, --leaders is their number and --opinions is uniform, leaning or polarised."
+    hint = (
+        "Without GRAPH, --leaders is their number and --opinions is uniform, leaning or polarised. "
+        "--reach, --mixing and --rewiring also take a grid or a range."
+    )
     add = command.add_argument_group("random networks", hint).add_argument
     add(
         "--network",
@@ -185,6 +189,14 @@ def _study(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--config", type=Path, metavar="FILE", help="a TOML file of these flags; those given here win")
     add("--games", type=int, default=1000, help="how many games to solve (default 1000)")
+    add(
+        "--compare",
+        nargs="?",
+        const="passive,anticipating",
+        metavar="LEADERS",
+        help="also play each game under passive and anticipating leaders, or under the one named",
+    )
+    add("--outcomes", metavar="NAMES", help="also record these: polarization, edge_disagreement, controversy")
     add("--gradients", metavar="PARAMS", help="also differentiate each outcome in these, like R,epsilon")
     add("--out", type=Path, metavar="DIR", help="the study's folder (required); the same command resumes it")
     add("--csv", type=Path, metavar="FILE", help="also export every game's row")

@@ -39,10 +39,14 @@ def with_config(
 
 
 def _as_flag(flag: str, value: Any) -> list[str]:
+    if isinstance(value, bool) and flag == "--header":
+        return [flag, "yes" if value else "no"]
     if isinstance(value, bool):
         return [flag] if value else []
+    if isinstance(value, list) and flag == "--columns":
+        return [f"{flag}={','.join(map(str, value))}"]
     if isinstance(value, list):
         return [flag, *map(str, value)] if flag == "--bounds" else [f"{flag}={','.join(map(str, value))},"]
-    if isinstance(value, dict) and flag == "--words":
+    if isinstance(value, dict) and flag in ("--words", "--columns"):
         return [f"{flag}={','.join(f'{word}={number}' for word, number in value.items())}"]
     return [f"{flag}={value}"]

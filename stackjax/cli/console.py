@@ -50,7 +50,7 @@ def claim_folder(args: Namespace, names: Iterable[str]) -> Path | None:
 
 
 def write_json(path: Path, summary: dict[str, Any]) -> None:
-    from stackjax.files.archives import atomic  # imports NumPy, which --help can do without
+    from stackjax.files.stored.archives import atomic  # imports NumPy, which --help can do without
 
     with atomic(path) as file:
         file.write(json.dumps(plain(summary), indent=2).encode() + b"\n")

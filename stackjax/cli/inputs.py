@@ -1,19 +1,31 @@
 """From flags to a game."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import stackjax  # its names load on first use, and the paper's game needs no reader, nor pandas
 from stackjax.cli.console import notice
-from stackjax.files.cases import Case
+from stackjax.files.games.cases import Case
 from stackjax.model.families import paper_game
 
 if TYPE_CHECKING:
-    from stackjax.files.graph import Graph
+    from stackjax.files.graphs.graph import Graph
 
-_GRAPH_FLAGS = ("edges", "weight", "nodes", "variable", "encoding")
-_OPINION_FLAGS = ("column", "reduce", "words", "encoding", "leaders")
-FILE_FLAGS = (*_GRAPH_FLAGS, "column", "reduce", "words")
+_GRAPH_FLAGS = (
+    "edges",
+    "weight",
+    "nodes",
+    "variable",
+    "encoding",
+    "format",
+    "columns",
+    "header",
+    "signed",
+    "snapshots",
+)
+_OPINION_FLAGS = ("column", "id_column", "reduce", "words", "encoding", "leaders", "signed")
+FILE_FLAGS = (*_GRAPH_FLAGS, "column", "id_column", "reduce", "words")
 
 
 def given(args: Namespace, names: Any) -> dict[str, Any]:
@@ -22,7 +34,7 @@ def given(args: Namespace, names: Any) -> dict[str, Any]:
 
 def refuse_flags(args: Namespace, names: Any, reason: str) -> None:
     if stray := given(args, names):
-        raise ValueError(f"--{next(iter(stray))} {reason}")
+        raise ValueError(f"--{next(iter(stray)).replace('_', '-')} {reason}")
 
 
 def game_parameters(args: Namespace) -> dict[str, Any]:
@@ -48,7 +60,10 @@ def parameter_names(text: str) -> list[str]:
 
 
 def graph_from(args: Namespace) -> "Graph":
-    return stackjax.read_graph(args.graph, **given(args, _GRAPH_FLAGS))
+    opinions_in_a_file = args.opinions is not None and Path(args.opinions).is_file()
+    return stackjax.read_graph(
+        args.graph, **given(args, _GRAPH_FLAGS + ("id_column",) * (not opinions_in_a_file))
+    )
 
 
 def case_from(args: Namespace, parameters: dict[str, Any]) -> Case:
@@ -75,3 +90,28 @@ def announced_case(args: Namespace) -> Case:
     case = case_from(args, game_parameters(args))
     notice(case.description)
     return case
+
+
+def steady_case(args: Namespace, parameters: dict[str, Any]) -> tuple[Case, Any]:
+    """A game for its steady state, which needs no leaders, and the openness that was asked for."""
+    if args.graph is not None and args.leaders is None:
+        args.leaders = "none"
+    in_column = isinstance(args.openness, str) and args.openness != "degree"
+    if in_column and args.graph is None:
+        raise ValueError(f"--openness is a number from 0 to 1, degree, or a column; got {args.openness!r}")
+    case = case_from(args, parameters)
+    notice(case.description)
+    return case, case.follower_values(args.openness) if in_column else args.openness
+
+
+def agents_named(case: Case, who: str) -> list[int]:
+    """The places, followers first, of the agents that --only names."""
+    place = {name: i for i, name in enumerate(case.ids)}
+    names = who.split(",")
+    if case.graph is not None:
+        from stackjax.files.games.leaders import named_agents
+
+        names = [case.graph.ids[i] for i in named_agents(case.graph, who)]
+    if unknown := [name for name in names if name not in place]:
+        raise ValueError(f"--only names {unknown[0]!r}, who is no agent")
+    return [place[name] for name in names]

@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from stackjax.cli.console import report
 from stackjax.cli.inputs import case_from, graph_from, refuse_flags
-from stackjax.files.leaders import choose_leaders
-from stackjax.files.listing import some
+from stackjax.files.games.leaders import choose_leaders
+from stackjax.files.tables.text import some
 
 
 def run(args: Namespace) -> bool:

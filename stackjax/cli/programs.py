@@ -12,15 +12,11 @@ import numpy as np
 
 import stackjax
 from stackjax.cli.cache import cache_folder
-from stackjax.files.archives import atomic, read_arrays
+from stackjax.cli.quick import QUICK_COMPILE
+from stackjax.files.stored.archives import atomic, read_arrays
 from stackjax.model.game import Game
 
 _SMALL_WORK = 1e7  # edges × horizon² × (leaders + 1): about 16 of the paper's games
-_UNOPTIMISED: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
-_OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}  # quicker still, but gone after JAX 0.10
 
 
 def run_once(function: Callable[..., Any], game: Game, **options: Any) -> Any:
@@ -42,9 +38,8 @@ def _compile(program: jax.stages.Lowered, game: Game) -> jax.stages.Compiled:
     """A small game is solved sooner than its code could be optimised."""
     work = game.network.weights.size * game.horizon**2 * (game.n_leaders + 1)
     if work <= _SMALL_WORK and jax.default_backend() == "cpu":
-        for options in (_UNOPTIMISED | _OLD_GENERATOR, _UNOPTIMISED):
-            with contextlib.suppress(jax.errors.JaxRuntimeError):  # this XLA has no such option
-                return program.compile(options)
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # this XLA has no such option
+            return program.compile(dict(QUICK_COMPILE))
     return program.compile()
 
 

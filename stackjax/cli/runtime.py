@@ -13,8 +13,9 @@ from stackjax.model.host import host_cores
 def configure(args: Namespace) -> None:
     jax.config.update("jax_enable_x64", not getattr(args, "float32", False))
     keep_compilations()
-    if args.command == "study":
+    if args.command in ("study", "recruit"):
         _use_every_core()
+    if args.command == "study":
         _join_cluster(args)
 
 

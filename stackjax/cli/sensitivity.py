@@ -3,12 +3,12 @@
 from argparse import Namespace
 
 from stackjax import plots
+from stackjax.analysis.sensitivity import sensitivity
 from stackjax.cli.console import claim_folder, notice, report, write_json
 from stackjax.cli.inputs import announced_case, solver_options
-from stackjax.files.spreadsheets import write_csv
+from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model.arrays import whole_number
 from stackjax.plots.style import save
-from stackjax.studies.sensitivity import sensitivity
 
 _MOST_BARS = 20
 
@@ -19,7 +19,7 @@ def run(args: Namespace) -> bool:
         args, ("summary.json", "agents.csv", "edges.csv", "elasticities.png", "agents.png", "edges.png")
     )
     result = sensitivity(case.game, args.outcome, **solver_options(args))
-    ids = case.follower_ids + case.leader_ids
+    ids = case.ids
     agents = [(ids[agent], slope) for agent, slope in result.top_agents(len(ids) if folder else top)]
     edges = [
         (ids[a], ids[b], slope) for a, b, slope in result.top_edges(len(result.edges) if folder else top)
@@ -34,10 +34,10 @@ def run(args: Namespace) -> bool:
         "edges": [{"listener": a, "speaker": b, "effect": slope} for a, b, slope in edges[:top]],
     }
     lines = [
-        f"{args.outcome} = {result.value:.9g}" + ("" if result.converged else " (NOT converged)"),
-        f"{'parameter':<10}{'derivative':>14}{'elasticity':>14}",
+        f"{args.outcome} = {result.value:.6g}" + ("" if result.converged else " (NOT converged)"),
+        f"{'parameter':<14}{'derivative':>14}{'elasticity':>14}",
         *(
-            f"{name:<10}{slope:>14.7g}{result.elasticities[name]:>14.4g}"
+            f"{name + ' (all)' * slope.ndim:<14}{slope.sum():>14.4g}{result.elasticities[name]:>14.4g}"
             for name, slope in result.derivatives.items()
         ),
         "agents, by the derivative in their initial opinion:",

@@ -11,15 +11,16 @@ import numpy as np
 from stackjax.cli.console import claim_folder, notice, plain, report, write_json
 from stackjax.cli.inputs import announced_case, game_parameters, solver_options
 from stackjax.cli.programs import run_once
-from stackjax.files.cases import Case
-from stackjax.files.runs import save_run
-from stackjax.files.spreadsheets import write_csv
+from stackjax.files.games.cases import Case
+from stackjax.files.stored.runs import save_run
+from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model import results
 from stackjax.model.game import Game
 from stackjax.solvers.anticipation import anticipate
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.simulation import simulate
 
+_LITTLE_GAIN = 0.01
 _TABLES = ("opinions.csv", "openness.csv", "leaders.csv", "steps.csv")
 _FIGURES = ("leader_opinions.png", "cost_to_go.png", "openness.png", "opinions.png")
 
@@ -72,11 +73,13 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
     yield "{n_regular:,} followers, {n_leaders:,} leaders, {horizon:,} steps, target {target:g}".format(
         **summary
     )
-    yield "mean opinion   {mean_initial:.9g} at first, {mean_final:.9g} at the end".format(**summary)
-    costs = "{equilibrium_cost:.9g} in equilibrium, {passive_cost:.9g} doing nothing"
+    yield "mean opinion   {mean_initial:.4g} at first, {mean_final:.4g} at the end".format(**summary)
+    costs = "{equilibrium_cost:.6g} in equilibrium, {passive_cost:.6g} doing nothing"
     if summary["anticipated"]:
-        costs = "{leader_cost:.9g} anticipating (a local optimum), " + costs
+        costs = "{leader_cost:.6g} anticipating (a local optimum), " + costs
     yield "leader cost    " + costs.format(**summary)
+    if summary["converged"]:
+        yield f"steering       {_gain(summary)}"
     verdict = "yes" if summary["converged"] else "NO, so do not rely on these figures"
     effort = "{iterations:,} iterations, largest residual {residual:.1e}".format(**summary)
     yield f"converged      {verdict} ({effort})"
@@ -84,6 +87,20 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
         yield "Assumption 1   held: the leaders bracket the target at every step"
     else:
         yield "Assumption 1   broken: the leaders do not always bracket the target (see --bracket)"
+
+
+def _gain(summary: dict[str, Any]) -> str:
+    cost, passive = float(summary["leader_cost"]), summary["passive_cost"]
+    share = 1 - cost / passive if passive > 0 else 0.0
+    if share >= _LITTLE_GAIN:
+        return f"gains {100 * share:.3g}% on doing nothing"
+    size = (
+        f"little ({100 * share:.2g}%)"
+        if share > 0
+        else f"nothing ({100 * abs(share):.2g}% worse than standing still)"
+    )
+    anticipate = "" if summary["anticipated"] else ", --anticipate"
+    return f"gains {size}; try --objective individual{anticipate}, or a smaller --r or --epsilon"
 
 
 def _write(

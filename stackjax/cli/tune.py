@@ -4,15 +4,17 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from stackjax import plots
+from stackjax.analysis import losses
+from stackjax.analysis.tuning import tune
 from stackjax.cli.console import claim_folder, notice, report, write_json
 from stackjax.cli.inputs import announced_case, parameter_name, parameter_names, solver_options
-from stackjax.files.cases import Case
-from stackjax.files.runs import load_run
-from stackjax.files.spreadsheets import write_csv
+from stackjax.files.games.cases import Case
+from stackjax.files.stored.runs import load_run
+from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.plots.style import save
-from stackjax.studies import losses
-from stackjax.studies.tuning import tune
 
 _REASONS = {
     "converged": "the parameters stopped changing",
@@ -29,8 +31,19 @@ def run(args: Namespace) -> bool:
         bounds: Any = {parameter_name(param): (float(low), float(high)) for param, low, high in args.limit}
     except ValueError as error:
         raise ValueError(f"--limit takes a parameter and two numbers: {error}") from None
+    game = (
+        case.game.replace(epsilon=np.broadcast_to(case.game.epsilon, case.game.x0.shape))
+        if args.pull
+        else case.game
+    )
     tuned = tune(
-        case.game, loss, parameter_names(args.params), args.steps, bounds=bounds, **solver_options(args)
+        game,
+        loss,
+        parameter_names(args.params),
+        args.steps,
+        bounds=bounds,
+        pull=args.pull,
+        **solver_options(args),
     )
     summary = {
         "loss_name": name,
@@ -44,19 +57,20 @@ def run(args: Namespace) -> bool:
     }
     lines = [
         f"{name}: {tuned.losses[0]:.6g} at first, {tuned.loss:.6g} at best",
-        *(f"{param:<8}{tuned.history[param][0]:.6g} -> {value:.6g}" for param, value in tuned.params.items()),
+        *(
+            f"{param:<8}{_brief(tuned.history[param][0])} -> {_brief(value)}"
+            for param, value in tuned.params.items()
+        ),
         f"stopped after {len(tuned.losses)} steps: {_REASONS[tuned.reason]}",
     ]
     report(args, summary, lines)
     if tuned.held_Q_scale:
         notice("note: only the ratio of Q to R changes any move, so Q was held and R tuned")
     if folder:
-        columns = [
-            range(len(tuned.losses)),
-            tuned.losses.tolist(),
-            *(values.tolist() for values in tuned.history.values()),
-        ]
-        write_csv(folder / "history.csv", ["step", "loss", *tuned.history], zip(*columns, strict=True))
+        each = [f"epsilon of {name}" for name in case.follower_ids]
+        names = [name for param, value in tuned.params.items() for name in (each if value.ndim else [param])]
+        rows = enumerate(np.column_stack([tuned.losses, *tuned.history.values()]).tolist())
+        write_csv(folder / "history.csv", ["step", "loss", *names], ([step, *row] for step, row in rows))
         save(
             folder / "tuning.png",
             partial(plots.tuning_loss, tuned),
@@ -66,6 +80,10 @@ def run(args: Namespace) -> bool:
         write_json(folder / "summary.json", summary)
         notice(f"wrote the history and its figure to {folder}")
     return tuned.reason != "failed"
+
+
+def _brief(value: np.ndarray) -> str:
+    return f"{value.min():.4g} to {value.max():.4g}" if value.ndim else f"{value:.4g}"
 
 
 def _fit(args: Namespace, case: Case) -> Any:

@@ -29,6 +29,8 @@ def add_up(terms: Any) -> Array:
 
 def product(matrix: Array, vectors: Array) -> Array:
     """Each lane's matrix times its vector."""
+    if not matrix.shape[1]:
+        return jnp.sum(matrix * vectors[None], 1)
     if matrix.shape[1] <= _FEW_COLUMNS < matrix.shape[0] or max(matrix.shape[:2]) <= _FEW_COLUMNS // 2:
         return add_up(matrix[:, j] * vectors[j : j + 1] for j in range(matrix.shape[1]))
     if matrix.shape[2:] in ((), (1,)):

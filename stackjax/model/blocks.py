@@ -108,6 +108,26 @@ class SparseBlock(NamedTuple):
         return values.at[self.spill_rows, self.spill_columns].add(self.spill_weights)
 
 
+class Looped(NamedTuple):
+    """A square block plus a diagonal."""
+
+    block: DenseBlock | SparseBlock
+    diagonal: Array
+
+    def times(self, vectors: Array) -> Array:
+        return self.block.times(vectors) + self.diagonal * vectors
+
+    def transposed(self) -> Transposed:
+        add_product = self.block.transposed()
+        return lambda vectors, base: add_product(vectors, base + self.diagonal * vectors)
+
+    def entrywise(self, function: Callable[[Array], Array]) -> "Looped":
+        return Looped(self.block.entrywise(function), function(self.diagonal))
+
+    def matrix(self, columns: int) -> Array:
+        return self.block.matrix(columns) + jnp.diag(self.diagonal)
+
+
 Block = DenseBlock | SparseBlock
 
 
@@ -160,6 +180,8 @@ def build_block(layout: Layout, shape: tuple[int, int], rows: Array, columns: Ar
     """Lay out the edges that fall inside `shape`. A row's edges must be adjacent unless the width is 0."""
     inside = (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
     rows = jnp.where(inside, rows, shape[0])  # out of range, so that every scatter below drops the edge
+    if not shape[1]:
+        return DenseBlock(jnp.zeros(shape, weights.dtype))
     if layout.dense:
         return DenseBlock(jnp.zeros(shape, weights.dtype).at[rows, columns].add(weights, mode="drop"))
 

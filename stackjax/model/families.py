@@ -5,6 +5,7 @@ import contextvars
 import dataclasses
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from stackjax.model.network import Network
 
 NETWORKS = ("paper", "erdos_renyi", "blocks", "small_world", "preferential")
 OPINIONS = ("uniform", "leaning", "polarised")
+SETTINGS = {"reach": NETWORKS, "mixing": ("blocks",), "rewiring": ("small_world",)}  # and who uses each
 _PARTITIONABLE = contextvars.ContextVar("partitionable", default=True)
 
 
@@ -58,7 +60,7 @@ class RandomGames:
             leaders=self.leaders,
             edges=self.agents * (self.degree + self.leaders),
         )
-        for name in ("reach", "mixing", "rewiring"):
+        for name in SETTINGS:
             if not 0 <= getattr(self, name) <= 1:
                 raise ValueError(f"{name} must lie in [0, 1], got {getattr(self, name)}")
         room = random_edges.block_span(self.agents, self.blocks if self.network == "blocks" else 1)
@@ -69,9 +71,12 @@ class RandomGames:
         if self.degree % 2 and self.network in ("small_world", "preferential"):
             raise ValueError(f"degree must be even for the {self.network} family, got {self.degree}")
 
-    def __call__(self, key: Array) -> Game:
+    def __call__(self, key: Array, **settings: Array) -> Game:
+        """`settings`, which may be traced, stand in for reach, mixing or rewiring."""
+        for name in settings:
+            one_of("a setting", name, SETTINGS)
         with random_stream():
-            return _draw(self, key)
+            return _draw(self, key, settings)
 
 
 @contextlib.contextmanager
@@ -86,11 +91,12 @@ def random_stream(partitionable: bool | None = None) -> Iterator[None]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _draw(family: RandomGames, key: Array) -> Game:
+def _draw(family: RandomGames, key: Array, settings: dict[str, Any]) -> Game:
+    settings = {name: getattr(family, name) for name in SETTINGS} | settings
     edge_key, reach_key, opinion_key = jax.random.split(key, 3)
     size, m = family.agents, family.leaders
-    first, second = _edges(family, edge_key)
-    reached = random_edges.chance(reach_key, (size, m), family.reach)
+    first, second = _edges(family, edge_key, settings)
+    reached = random_edges.chance(reach_key, (size, m), settings["reach"])
     follower, leader = jnp.indices((size, m), jnp.int32).reshape(2, -1)
     used = jnp.concatenate([first != second, reached.ravel()])
     network = Network(
@@ -110,7 +116,7 @@ def _draw(family: RandomGames, key: Array) -> Game:
     return Game(network, random_opinions(opinion_key, size, family.opinions, camps), jnp.linspace(-1, 1, m))
 
 
-def _edges(family: RandomGames, key: Array) -> random_edges.Edges:
+def _edges(family: RandomGames, key: Array, settings: dict[str, Any]) -> random_edges.Edges:
     common = (key, family.agents, family.degree)
     match family.network:
         case "paper":
@@ -118,9 +124,9 @@ def _edges(family: RandomGames, key: Array) -> random_edges.Edges:
         case "erdos_renyi":
             edges = random_edges.erdos_renyi(*common)
         case "blocks":
-            edges = random_edges.stochastic_blocks(*common, family.blocks, family.mixing)
+            edges = random_edges.stochastic_blocks(*common, family.blocks, settings["mixing"])
         case "small_world":
-            edges = random_edges.small_world(*common, family.rewiring)
+            edges = random_edges.small_world(*common, settings["rewiring"])
         case _:
             edges = random_edges.preferential_attachment(*common)
     return random_edges.both_ways(edges)

@@ -24,10 +24,10 @@ class Game:
         network: who listens to whom.
         x0: the followers' initial opinions, (N,).
         v0: the leaders' initial opinions, (m,).
-        horizon: the number of steps, n.
+        horizon: the number of steps, n: by default 20, or as many as a changing network has.
         Q: the leaders' weight on the followers' distance from the target: a scalar, a diagonal or a matrix.
         R: the leaders' weight on their own moves, in the same forms; positive definite.
-        epsilon: the followers' weight on their openness; positive.
+        epsilon: the followers' weight on their openness: positive, and a scalar or one for each, (N,).
         objective: the followers' M: "collective" (11ᵀ), "individual" (I), or a weight like Q.
         terminal: S11 as a weight like Q, or the tuple (S11, S12, S22).
         target: the opinion that both sides want.
@@ -52,8 +52,8 @@ class Game:
         self,
         network: Network,
         x0: Any,
-        v0: Any,
-        horizon: int = 20,
+        v0: Any = (),
+        horizon: int | None = None,
         Q: Any = 0.1,
         R: Any = 1.0,
         epsilon: Any = 1.0,
@@ -68,7 +68,12 @@ class Game:
             raise ValueError(f"network is a {type(network).__name__}; build one with Network.from_matrix(W)")
         if network.listeners.ndim != 1:
             raise ValueError("this is a stack of games; change each game before stacking, or use jax.vmap")
-        check_sizes(horizon=whole_number("horizon", horizon))
+        horizon = whole_number("horizon", (network.n_steps or 20) if horizon is None else horizon)
+        check_sizes(horizon=horizon)
+        if network.n_steps not in (None, horizon):
+            raise ValueError(
+                f"the horizon is {horizon}, but the network has weights for {network.n_steps} steps"
+            )
         dtype = float_type(network.weights, x0, v0)
         N, m = network.n_regular, network.n_leaders
 
@@ -105,10 +110,10 @@ class Game:
             network=dataclasses.replace(network, weights=on_device(network.weights, dtype)),
             x0=array("x0", x0, (N,)),
             v0=array("v0", v0, (m,)),
-            horizon=int(horizon),
+            horizon=horizon,
             Q=weight("Q", Q),
             R=weight("R", R, m),
-            epsilon=array("epsilon", epsilon, ()),
+            epsilon=array("epsilon", epsilon, (), (N,)),
             objective=objective,
             terminal=terminal,
             target=array("target", target, ()),
@@ -170,3 +175,11 @@ def require_single(game: Game, caller: str) -> None:
         raise ValueError(f"{caller} takes a Game, got {type(game).__name__}")
     if game.is_batch:
         raise ValueError(f"{caller} takes one game, not a batch; use solve_batch, or jax.vmap on a stack")
+
+
+def require_leaders(game: Game) -> None:
+    if not game.n_leaders:
+        raise ValueError(
+            "this game has no leaders, so nobody steers; name or recruit some, "
+            "or use simulate or steady_state (stackjax settle)"
+        )

@@ -22,6 +22,7 @@ class Network:
     Build one with `from_matrix` or `from_edges`. Follower `listeners[e]` listens to agent `speakers[e]`
     with weight `weights[e]`. Weights stay as given; rows are normalised when the game is played, so
     derivatives are in the user's units. A slot whose listener is N is spare, and is ignored.
+    If the network changes, `weights` has a row for each of its `n_steps`.
     """
 
     listeners: Array
@@ -30,31 +31,38 @@ class Network:
     n_regular: int = dataclasses.field(metadata={"static": True})
     n_leaders: int = dataclasses.field(metadata={"static": True})
     _layouts: tuple[Layout, Layout] = dataclasses.field(metadata={"static": True})
+    signed: bool = dataclasses.field(default=False, metadata={"static": True})
+    n_steps: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     @classmethod
-    def from_matrix(cls, W: Any, *, storage: str = "auto") -> "Network":
+    def from_matrix(cls, W: Any, *, signed: bool = False, storage: str = "auto") -> "Network":
         """From an N x (N+m) matrix, dense or scipy.sparse: W[i, j] is how much i listens to j.
 
-        Followers come first. Every entry of a traced matrix is an edge, so each has a derivative.
+        Followers come first, and a square matrix has no leaders. An array or list of matrices has one for
+        each step. With `signed`, a negative weight makes a foe. Every entry of a traced matrix is an edge,
+        so each has a derivative.
         """
+        if isinstance(W, list | tuple) and any(map(scipy.sparse.issparse, W)):
+            W = _sparse_steps(W)
         W = W if scipy.sparse.issparse(W) else as_real("W", W)
-        if W.ndim != 2 or not 0 < W.shape[0] < W.shape[1]:
+        if W.ndim not in (2, 3) or not 0 < W.shape[-2] <= W.shape[-1] or 0 in W.shape:
             raise ValueError(
                 f"W has shape {W.shape}; it must be N x (N+m), with a row for each of N >= 1 followers "
-                "and a last column for each of m >= 1 leaders"
+                "and a last column for each of m leaders, or one such matrix for each step"
             )
-        n_regular, n_leaders = W.shape[0], W.shape[1] - W.shape[0]
-        check_sizes(agents=W.shape[1], leaders=n_leaders)
+        n_regular, n_agents = W.shape[-2:]
+        check_sizes(agents=n_agents, leaders=n_agents - n_regular)
         if scipy.sparse.issparse(W):
-            entries = scipy.sparse.csr_array(W).tocoo()
-            kept = entries.data != 0
-            listeners, speakers, weights = entries.row[kept], entries.col[kept], entries.data[kept]
+            listeners, speakers, weights = _sparse_edges(W)
         elif is_traced(W):
-            (listeners, speakers), weights = np.indices(W.shape).reshape(2, -1), W.ravel()
+            listeners, speakers = np.indices(W.shape[-2:]).reshape(2, -1)
+            weights = W.reshape(*W.shape[:-2], -1)
         else:
-            listeners, speakers = np.nonzero(W := np.asarray(W))
-            weights = W[listeners, speakers]
-        return cls.from_edges(listeners, speakers, weights, n_regular, n_leaders, storage=storage)
+            W = np.asarray(W)
+            listeners, speakers = np.nonzero(W if W.ndim == 2 else W.any(0))
+            weights = W[..., listeners, speakers]
+        sizes = (n_regular, n_agents - n_regular)
+        return cls.from_edges(listeners, speakers, weights, *sizes, signed=signed, storage=storage)
 
     @classmethod
     def from_edges(
@@ -65,18 +73,23 @@ class Network:
         n_regular: int,
         n_leaders: int,
         *,
+        signed: bool = False,
         storage: str = "auto",
     ) -> "Network":
-        """From agent indices and weights, which may be traced. Repeated edges add up."""
+        """From agent indices and weights, which may be traced, with a row for each step if they change.
+
+        Repeated edges add up.
+        """
         one_of("storage", storage, ("auto", "dense", "sparse"))
-        n_regular, n_leaders = whole_number("n_regular", n_regular), whole_number("n_leaders", n_leaders)
+        n_regular, n_leaders = whole_number("n_regular", n_regular), whole_number("n_leaders", n_leaders, 0)
         n_agents = n_regular + n_leaders
         check_sizes(agents=n_agents, leaders=n_leaders, edges=np.size(listeners))
         weights = as_real("weights", weights)
-        listeners = _indices("listeners", listeners, n_regular, weights.shape)
-        speakers = _indices("speakers", speakers, n_agents, weights.shape)
+        shape = weights.shape[1:] if weights.ndim == 2 and len(weights) else weights.shape
+        listeners = _indices("listeners", listeners, n_regular, shape)
+        speakers = _indices("speakers", speakers, n_agents, shape)
         dtype = float_type(weights)
-        _check_weights(listeners, speakers, weights, dtype)
+        _check_weights(listeners, speakers, weights, dtype, signed)
 
         to_leader = speakers >= n_regular
         layouts = (
@@ -84,15 +97,16 @@ class Network:
             choose_layout(np.bincount(listeners[to_leader], minlength=n_regular), n_leaders, storage),
         )
         order = np.argsort(listeners * n_agents + speakers, kind="stable")
-        spare = (0, capacity(max(len(order), 1)) - len(order))
-        pad = jnp.pad if is_traced(weights) else np.pad
+        slots = capacity(max(len(order), 1))
         return cls(
-            on_device(np.pad(listeners[order], spare, constant_values=n_regular), np.int32),
-            on_device(np.pad(speakers[order], spare), np.int32),
-            on_device(pad(weights[order], spare), dtype),
+            on_device(_padded(listeners[order], slots, n_regular), np.int32),
+            on_device(_padded(speakers[order], slots, 0), np.int32),
+            on_device(_padded(weights[..., order], slots, 0), dtype),
             n_regular,
             n_leaders,
             layouts,
+            bool(signed),
+            len(weights) if weights.ndim == 2 else None,
         )
 
     @property
@@ -101,29 +115,75 @@ class Network:
         return "dense" if self._layouts[0].dense else "sparse"
 
     def with_weights(self, weights: Any) -> "Network":
-        """The same edges with other weights, in the order of `self.weights`. Works on tracers."""
+        """The same edges with other weights, in the order of `self.weights`. Works on tracers.
+
+        A row for each step makes a network that changes.
+        """
         weights = as_real("weights", weights)
-        if weights.shape != self.weights.shape:
+        if weights.shape[-1:] != self.listeners.shape or weights.ndim > 2 or not weights.size:
             raise ValueError(
                 f"weights has shape {weights.shape}; match network.weights, {self.weights.shape}"
             )
         if not is_traced((self.listeners, weights)):
             used = np.asarray(self.listeners) < self.n_regular
-            listeners, speakers, given = (
-                np.asarray(a)[used] for a in (self.listeners, self.speakers, weights)
+            edges = (np.asarray(a)[..., used] for a in (self.listeners, self.speakers, weights))
+            _check_weights(*edges, self.weights.dtype, self.signed)  # type: ignore[call-arg]
+        n_steps = len(weights) if weights.ndim == 2 else None
+        return dataclasses.replace(self, weights=on_device(weights, self.weights.dtype), n_steps=n_steps)
+
+    def at(self, step: int) -> "Network":
+        """The network as it stands at this step, counted from 0."""
+        if self.n_steps is None:
+            return self
+        if not isinstance(step, int | np.integer) or not -self.n_steps <= step < self.n_steps:
+            raise ValueError(
+                f"this network changes, so give a step from 0 to {self.n_steps - 1}; got {step!r}"
             )
-            _check_weights(listeners, speakers, given, self.weights.dtype)
-        return dataclasses.replace(self, weights=on_device(weights, self.weights.dtype))
+        return dataclasses.replace(self, weights=self.weights[step], n_steps=None)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The N x (N+m) matrix W with its rows normalised."""
-        listeners, speakers, shares = map(np.asarray, (self.listeners, self.speakers, _shares(self)[0]))
+        if self.n_steps is not None:
+            raise ValueError("this network changes; take one step's with network.at(step).to_scipy()")
+        listeners, speakers, values = map(np.asarray, (self.listeners, self.speakers, shares(self)[0]))
         used = listeners < self.n_regular
         shape = (self.n_regular, self.n_regular + self.n_leaders)
-        return scipy.sparse.csr_array((shares[used], (listeners[used], speakers[used])), shape=shape)
+        return scipy.sparse.csr_array((values[used], (listeners[used], speakers[used])), shape=shape)
 
     def __repr__(self) -> str:
         return f"Network(n_regular={self.n_regular}, n_leaders={self.n_leaders}, storage={self.storage!r})"
+
+
+def _sparse_steps(matrices: Any) -> scipy.sparse.coo_array:
+    steps = [scipy.sparse.coo_array(matrix) for matrix in matrices]
+    if len({step.shape for step in steps}) > 1:
+        raise ValueError(
+            f"W has matrices of shapes {sorted({step.shape for step in steps})}; they must agree"
+        )
+    times = np.repeat(np.arange(len(steps)), [step.nnz for step in steps])
+    data, rows, columns = (
+        np.concatenate([getattr(s, part) for s in steps]) for part in ("data", "row", "col")
+    )
+    return scipy.sparse.coo_array((data, (times, rows, columns)), shape=(len(steps), *steps[0].shape))
+
+
+def _sparse_edges(W: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    entries = scipy.sparse.csr_array(W).tocoo() if W.ndim == 2 else W.tocoo()
+    kept = entries.data != 0
+    *times, listeners, speakers = (axis[kept].astype(np.int64) for axis in entries.coords)
+    if not times:
+        return listeners, speakers, entries.data[kept]
+    pairs, edge = np.unique(listeners * W.shape[2] + speakers, return_inverse=True)
+    check_sizes(edges=W.shape[0] * len(pairs))
+    weights = scipy.sparse.coo_array((entries.data[kept], (*times, edge)), shape=(W.shape[0], len(pairs)))
+    return *np.divmod(pairs, W.shape[2]), weights.toarray()
+
+
+def _padded(values: Any, slots: int, fill: int) -> Any:
+    if values.shape[-1] == slots:
+        return values
+    spare = [(0, 0)] * (values.ndim - 1) + [(0, slots - values.shape[-1])]
+    return (jnp.pad if is_traced(values) else np.pad)(values, spare, constant_values=fill)
 
 
 def _indices(name: str, values: Any, count: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -139,43 +199,57 @@ def _indices(name: str, values: Any, count: int, shape: tuple[int, ...]) -> np.n
     return values.astype(np.int64)
 
 
-def _check_weights(listeners: np.ndarray, speakers: np.ndarray, weights: Any, dtype: np.dtype) -> None:
+def _check_weights(
+    listeners: np.ndarray, speakers: np.ndarray, weights: Any, dtype: np.dtype, signed: bool
+) -> None:
     if is_traced(weights):
         return
     weights, limits = np.asarray(weights), np.finfo(dtype)
-    smallest, largest = np.float64(limits.tiny), np.float64(np.sqrt(limits.max))
+    sizes, smallest, largest = np.abs(weights), np.float64(limits.tiny), np.float64(np.sqrt(limits.max))
     for bad, mend in (
         (~np.isfinite(weights), "weights must be finite"),
-        (weights < 0, "weights must not be negative"),
-        (((weights > 0) & (weights < smallest)) | (weights > largest), f"rescale the weights to fit {dtype}"),
+        (
+            (weights < 0) & (not signed),
+            "weights must not be negative, unless signed=True makes those ties foes",
+        ),
+        (((sizes > 0) & (sizes < smallest)) | (sizes > largest), f"rescale the weights to fit {dtype}"),
     ):
         if bad.any():
-            edge = np.argmax(bad)
-            raise ValueError(f"the weight W[{listeners[edge]}, {speakers[edge]}] is {weights[edge]}; {mend}")
+            *step, edge = place = np.unravel_index(np.argmax(bad), bad.shape)
+            entry = ", ".join(map(str, (*step, listeners[edge], speakers[edge])))
+            raise ValueError(f"the weight W[{entry}] is {weights[place]}; {mend}")
 
 
-def _shares(network: Network) -> tuple[Array, Array]:
+def degrees(network: Network) -> Array:
+    """Each follower's total weight, foes counted as friends; and last, that of the spare slots."""
+    sizes = (
+        jnp.where(network.weights < 0, -network.weights, network.weights)
+        if network.signed
+        else network.weights
+    )
+    return jax.ops.segment_sum(sizes, network.listeners, network.n_regular + 1)
+
+
+def shares(network: Network) -> tuple[Array, Array]:
     """Each edge's share of its listener's attention, and which followers listen to anyone."""
-    totals = jax.ops.segment_sum(network.weights, network.listeners, network.n_regular + 1)
+    totals = degrees(network)
     listens = totals > 0
     scale = jnp.where(listens, 1 / jnp.where(listens, totals, 1), 0)
     return network.weights * scale[network.listeners], listens[:-1]
 
 
-def listening_blocks(network: Network) -> tuple[Block, Block, Array]:
-    """Wr, Ws, and the mask of followers who listen to anyone."""
-    shares, listens = _shares(network)
+def as_blocks(network: Network, values: Array) -> tuple[Block, Block]:
+    """A value for each edge as two matrices: among followers, and from followers to leaders."""
     size, rows, columns = network.n_regular, network.listeners, network.speakers
     return (
-        build_block(network._layouts[0], (size, size), rows, columns, shares),
-        build_block(network._layouts[1], (size, network.n_leaders), rows, columns - size, shares),
-        listens,
+        build_block(network._layouts[0], (size, size), rows, columns, values),
+        build_block(network._layouts[1], (size, network.n_leaders), rows, columns - size, values),
     )
 
 
 def with_common_shape(networks: list[Network]) -> list[Network]:
     """Give networks of one size the same number of edge slots and a layout that holds them all."""
-    slots = max(len(network.weights) for network in networks)
+    slots = max(len(network.listeners) for network in networks)
     followers, leaders = (
         Layout(dense=True)
         if any(layout.dense for layout in block)
@@ -183,19 +257,12 @@ def with_common_shape(networks: list[Network]) -> list[Network]:
         for block in zip(*(network._layouts for network in networks), strict=True)
     )
 
-    def padded(values: Array, fill: int) -> Any:
-        if len(values) == slots:
-            return values
-        return (jnp.pad if is_traced(values) else np.pad)(
-            values, (0, slots - len(values)), constant_values=fill
-        )
-
     return [
         dataclasses.replace(
             network,
-            listeners=padded(network.listeners, network.n_regular),
-            speakers=padded(network.speakers, 0),
-            weights=padded(network.weights, 0),
+            listeners=_padded(network.listeners, slots, network.n_regular),
+            speakers=_padded(network.speakers, slots, 0),
+            weights=_padded(network.weights, slots, 0),
             _layouts=(followers, leaders),
         )
         for network in networks

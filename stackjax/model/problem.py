@@ -4,6 +4,7 @@ Opinions are measured from the target, in a unit of the game's own, so that no s
 Every method but `matrices` also works on lanes.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -11,20 +12,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.model.arrays import as_real, half_square, inner, symmetric, weigh
-from stackjax.model.blocks import Block
+from stackjax.model.blocks import Block, Looped
 from stackjax.model.game import Game, require_single
-from stackjax.model.network import listening_blocks
+from stackjax.model.network import Network, as_blocks, shares
 from stackjax.model.validation import is_valid
 
 
 class Problem(NamedTuple):
     """A scalar weight has shape (1,) here, so that it broadcasts as a diagonal does."""
 
-    Wr: Block
+    Wr: Block | Looped
     Ws: Block
     x0: Array
     v0: Array
-    anchor: Array  # x0, but 0 for those who listen to nobody, so that nothing pulls on them
+    anchor: Array  # what the pull is measured from: x0, but see `_ties`
     Q: Array
     R: Array
     epsilon: Array
@@ -34,6 +35,16 @@ class Problem(NamedTuple):
     bounds: tuple[Array, Array] | None  # on the moves u, (m,) each
     unit: Array  # on the user's scale
     valid: Array
+    schedule: list[Array] | None  # if the ties change, their numbers at each step; the fields hold the last
+
+    def during(self, step: list[Array] | None) -> "Problem":
+        """The problem under one row of `schedule`, which the leaders take to last."""
+        if step is None:
+            return self
+        numbers = iter(step)
+        ties = (self.Wr, self.Ws, self.anchor)
+        Wr, Ws, anchor = jax.tree.map(lambda leaf: next(numbers) if leaf.dtype.kind == "f" else leaf, ties)
+        return self._replace(Wr=Wr, Ws=Ws, anchor=anchor, schedule=None)
 
     def pull(self, x: Array, u: Array) -> Array:
         """h, such that the next opinions are x0 + h * y."""
@@ -91,6 +102,8 @@ def _unit(game: Game, M: Array | None) -> Array:
     bounds = opinion_bounds(game)
     forced = game.v0 if bounds is None else jnp.clip(game.v0, *bounds)
     opinions = jnp.concatenate([game.x0, game.v0, forced, game.target[None]])
+    if game.network.signed:  # a foe hears the opposite
+        opinions = jnp.concatenate([opinions, -opinions])
     # A consensus has no span, and its only other opinion-sized number is √(ε / M).
     weight = 1 if M is None else jnp.where(M.any(), jnp.abs(M).max(), 1)
     least = jnp.finfo(opinions.dtype).eps * jnp.sqrt(game.epsilon.min() / weight)
@@ -102,22 +115,44 @@ def _weight(value: Array) -> Array:
     return jnp.atleast_1d(symmetric(value))
 
 
+def _ties(network: Network, x0: Array, target: Array) -> tuple[Block | Looped, Block, Array]:
+    """Wr, Ws and the anchor, under one step's weights."""
+    attention, listens = shares(network)
+    (Wr, Ws), anchor = as_blocks(network, attention), x0
+    if network.signed:  # a foe's opinion is reversed about the user's 0, and not about the target
+        hostility = jax.ops.segment_sum(jnp.where(attention < 0, -attention, 0), network.listeners, len(x0))
+        anchor += 2 * target * hostility
+    # Whoever listens to nobody listens to itself. Unless the ties change, that leaves it where it began.
+    if network.n_steps is None:
+        return Wr, Ws, jnp.where(listens, anchor, 0)
+    return Looped(Wr, (~listens).astype(x0.dtype)), Ws, anchor
+
+
 @jax.jit
 def prepare(game: Game) -> Problem:
-    Wr, Ws, listens = listening_blocks(game.network)
     if isinstance(game.objective, str):
         M = None if game.objective == "collective" else jnp.ones(1, game.x0.dtype)
     else:
         M = _weight(game.objective)
     unit = _unit(*lax.stop_gradient((game, M)))  # any unit gives the same answer, so it has no derivative
     x0 = (game.x0 - game.target) / unit
+    network, schedule = game.network, None
+
+    def ties(weights: Array) -> tuple[Block | Looped, Block, Array]:
+        return _ties(dataclasses.replace(network, weights=weights), x0, game.target / unit)
+
+    Wr, Ws, anchor = ties(network.weights if network.n_steps is None else network.weights[-1])
+    if network.n_steps is not None:
+        schedule = [
+            leaf for leaf in jax.tree.leaves(jax.vmap(ties)(network.weights)) if leaf.dtype.kind == "f"
+        ]
     S11, *others = game.terminal if isinstance(game.terminal, tuple) else (game.terminal,)
     return Problem(
         Wr=Wr,
         Ws=Ws,
         x0=x0,
         v0=(game.v0 - game.target) / unit,
-        anchor=jnp.where(listens, x0, 0),
+        anchor=anchor,
         Q=_weight(game.Q),
         R=_weight(game.R),
         epsilon=jnp.atleast_1d(game.epsilon / unit / unit),
@@ -127,15 +162,21 @@ def prepare(game: Game) -> Problem:
         bounds=jax.tree.map(lambda bound: (bound - game.v0) / unit, opinion_bounds(game)),
         unit=unit,
         valid=is_valid(vars(lax.stop_gradient(game))),
+        schedule=schedule,
     )
 
 
-def dynamics(game: Game, openness: Array) -> tuple[Array, Array, Array]:
-    """The paper's A (N, N), B (N, m) and d (N,): x+ = A x + B u + d, with x measured from the target."""
+def dynamics(game: Game, openness: Array, step: int | None = None) -> tuple[Array, Array, Array]:
+    """The paper's A (N, N), B (N, m) and d (N,): x+ = A x + B u + d, with x measured from the target.
+
+    If the network changes, `step` says when.
+    """
     require_single(game, "dynamics")
+    game.network.at(step)  # type: ignore[arg-type]  # refuses a step that a changing network lacks
     openness = as_real("openness", openness)
     if openness.shape != game.x0.shape:
         raise ValueError(f"openness has shape {openness.shape}; give one value a follower, {game.x0.shape}")
     problem = prepare(game)
+    problem = problem.during(jax.tree.map(lambda leaf: leaf[step], problem.schedule))
     A, B, d = problem.matrices(jnp.asarray(openness, game.x0.dtype))
     return A, B, d * jnp.where(problem.valid, problem.unit, jnp.nan)

@@ -5,6 +5,7 @@ Draws are 32-bit whatever JAX's x64 setting, so a key gives the same graph in ei
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,8 @@ def _below(key: Array, shape: tuple[int, ...], limit: Array | int) -> Array:
     return jax.random.randint(key, shape, 0, limit, jnp.int32)
 
 
-def chance(key: Array, shape: tuple[int, ...], probability: float) -> Array:
-    return jax.random.uniform(key, shape, jnp.float32) < probability
+def chance(key: Array, shape: tuple[int, ...], probability: Array | float) -> Array:
+    return jax.random.uniform(key, shape, jnp.float32) < jnp.asarray(probability, jnp.float32)
 
 
 def fixed_out_degree(key: Array, size: int, degree: int) -> Edges:
@@ -34,13 +35,20 @@ def fixed_out_degree(key: Array, size: int, degree: int) -> Edges:
     return jnp.repeat(agents, degree), (others + (others >= agents)).T.ravel()
 
 
-def _scatter(key: Array, size: int, span: int, probability: float) -> Edges:
+def _scatter(
+    key: Array, size: int, span: int, probability: Array | float, most: float | None = None
+) -> Edges:
     """Join each pair within the same run of `span` agents with the given probability.
 
     A Poisson number of uniform throws hits each pair independently, in memory linear in the edges.
+    A traced probability needs the `most` that it can be.
     """
-    expected = -math.log1p(-min(probability, 1 - 1e-12)) * size * span / 2
+    expected: Any = (
+        -math.log1p(-min(float(probability) if most is None else most, 1 - 1e-12)) * size * span / 2
+    )
     slots = math.ceil(expected + 8 * math.sqrt(expected) + 16)  # overflows less than once in 1e14
+    if most is not None:
+        expected = jnp.minimum(expected, -jnp.log1p(-jnp.minimum(probability, 1)) * size * span / 2)
     count_key, first_key, second_key = jax.random.split(key, 3)
     first = _below(first_key, (slots,), size)
     second = first // span * span + _below(second_key, (slots,), span)
@@ -56,16 +64,17 @@ def block_span(size: int, blocks: int) -> int:
     return -(-size // blocks)
 
 
-def stochastic_blocks(key: Array, size: int, degree: float, blocks: int, mixing: float) -> Edges:
+def stochastic_blocks(key: Array, size: int, degree: float, blocks: int, mixing: Array | float) -> Edges:
     """Consecutive blocks, with the share `mixing` of an agent's edges expected to leave its own."""
     span, (inner_key, outer_key) = block_span(size, blocks), jax.random.split(key)
-    within = _scatter(inner_key, size, span, degree * (1 - mixing) / (span - 1))
-    first, second = _scatter(outer_key, size, size, degree * mixing / (size - span))
+    most = (degree / (span - 1), degree / (size - span)) if isinstance(mixing, Array) else (None, None)
+    within = _scatter(inner_key, size, span, degree * (1 - mixing) / (span - 1), most[0])
+    first, second = _scatter(outer_key, size, size, degree * mixing / (size - span), most[1])
     second = jnp.where(first // span == second // span, first, second)
     return jnp.concatenate([within[0], first]), jnp.concatenate([within[1], second])
 
 
-def small_world(key: Array, size: int, degree: int, rewiring: float) -> Edges:
+def small_world(key: Array, size: int, degree: int, rewiring: Array | float) -> Edges:
     """Watts and Strogatz's ring, each edge's far end moved at random with probability `rewiring`."""
     first = jnp.repeat(jnp.arange(size, dtype=jnp.int32), degree // 2)
     near = jnp.tile(jnp.arange(1, degree // 2 + 1, dtype=jnp.int32), size)

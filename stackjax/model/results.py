@@ -96,6 +96,7 @@ def summarise(
         jnp.concatenate([problem.x0, problem.v0]),
         problem.v0[None] + u,
     )
+    lowest, highest = reached.min(1, initial=jnp.inf), reached.max(1, initial=-jnp.inf)
     slack = 8 * eps * jnp.abs(initial).max() + error
     v = game.v0[None] + u * unit
     if (bounds := opinion_bounds(game)) is not None:
@@ -110,10 +111,8 @@ def summarise(
         follower_cost=follower_cost,
         leader_cost=leader_cost,
         target=game.target,
-        brackets_target=((reached.min(1) <= slack) & (reached.max(1) >= -slack)).all() & problem.valid,
-        left_range=(
-            (reached.min(1) < initial.min() - slack) | (reached.max(1) > initial.max() + slack)
-        ).any(),
+        brackets_target=((lowest <= slack) & (highest >= -slack)).all() & problem.valid,
+        left_range=((lowest < initial.min() - slack) | (highest > initial.max() + slack)).any(),
         status=status,
         converged=(status == Status.CONVERGED.value).all(),
     )

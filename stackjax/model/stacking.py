@@ -44,6 +44,7 @@ def _stack_leaves(*leaves: Any) -> Any:
 
 def _form(game: Game) -> dict[str, Any]:
     sizes = {"n_regular": game.n_regular, "n_leaders": game.n_leaders, "dtype": game.x0.dtype}
+    sizes |= {"signed": game.network.signed, "the steps of a changing network": game.network.n_steps}
     fields = [field.name for field in dataclasses.fields(game) if field.name != "network"]
     return sizes | {name: jax.tree.map(_describe, getattr(game, name)) for name in fields}
 

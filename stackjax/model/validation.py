@@ -57,7 +57,7 @@ def _ordered(xp: Any, low: Any, high: Any) -> Any:
 
 
 def _bracket(xp: Any, v0: Any, target: Any) -> Any:
-    return (v0.min() <= target) & (target <= v0.max())
+    return (v0 <= target).any() & (v0 >= target).any()
 
 
 def _reach_own_side(xp: Any, low: Any, high: Any, v0: Any, target: Any) -> Any:
@@ -114,7 +114,11 @@ def _brief(value: Any) -> str:
 def is_valid(fields: Fields) -> Array:
     """Whether every rule holds, as an array, for use where nothing can raise."""
     network = fields["network"]
-    sound = (jnp.isfinite(network.weights) & (network.weights >= 0)) | (
-        network.listeners == network.n_regular
-    )
+    spare = jnp.broadcast_to(network.listeners == network.n_regular, network.weights.shape)
+    sound = spare | (jnp.isfinite(network.weights) & ((network.weights >= 0) | network.signed))
     return jnp.stack([sound.all(), *(test(jnp, *values) for _, values, test, _ in _rules(fields))]).all()
+
+
+def check_openness(openness: Any) -> None:
+    if not is_traced(openness) and not 0 <= (values := np.asarray(openness)).min() <= values.max() <= 1:
+        raise ValueError(f"openness must lie in [0, 1]; got values from {values.min()} to {values.max()}")

@@ -43,7 +43,9 @@ def mix(mixer: Mixer, point: Array, step: Array, count: Array) -> tuple[Array, M
     )
     # A ridge in proportion to each turn. One that is 0 gets a share of 0.
     floor = jnp.finfo(point.dtype)
-    ridged = jnp.where(index[None] == index[:, None], gram * (1 + max(_RIDGE, 64 * float(floor.eps))) + floor.tiny, gram)
+    ridged = jnp.where(
+        index[None] == index[:, None], gram * (1 + max(_RIDGE, 64 * float(floor.eps))) + floor.tiny, gram
+    )
     shares = solve_definite(ridged, _inner_products(turns, step)[:, None])
     return image - add_up(shares[k] * shifts[k] for k in range(_MEMORY)), Mixer(
         step, image, turns, shifts, gram

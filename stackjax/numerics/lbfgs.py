@@ -2,6 +2,9 @@
 
 optax's L-BFGS has no bounds, and its strong Wolfe search stalls at a kink. A weak Wolfe search steps
 across one, and the curvature that it learns there leads along the crease (Lewis and Overton).
+
+Within a `Budget` the same line search follows projected gradient steps of the spectral length (Barzilai
+and Borwein): a projection could turn any other direction uphill.
 """
 
 from collections.abc import Callable
@@ -12,7 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.model.arrays import inner, max_norm, select
+from stackjax.numerics.budget import Budget
 from stackjax.numerics.quadratic import Box
+
+Region = Box | Budget
 
 _MEMORY = 30
 _MOST_TRIALS = 25  # in one line search, before the memory is dropped
@@ -33,22 +39,26 @@ class Descent(NamedTuple):
     steps: Array
     changes: Array
 
-    def proposal(self, box: Box) -> Array:
-        return jnp.clip(self.point + self.length * self.direction, *box)
+    def proposal(self, region: Region) -> Array:
+        point = self.point + self.length * self.direction
+        return region.project(point) if isinstance(region, Budget) else jnp.clip(point, *region)
 
 
-def begin(point: Array) -> Descent:
+def begin(point: Array, region: Region) -> Descent:
     zero, still = jnp.zeros((), point.dtype), jnp.zeros_like(point)
-    memory = jnp.zeros((_MEMORY, len(point)), point.dtype)
+    memory = jnp.zeros((1 if isinstance(region, Budget) else _MEMORY, len(point)), point.dtype)
     return Descent(point, zero + jnp.inf, still, still, zero, zero, zero, jnp.int32(0), memory, memory)
 
 
-def advance(state: Descent, point: Array, value: Array, gradient: Array, box: Box, reach: float) -> Descent:
+def advance(
+    state: Descent, point: Array, value: Array, gradient: Array, box: Region, reach: float
+) -> Descent:
     """Take in the value and gradient at the last proposal. No step is longer than `reach` in any entry."""
     step = point - state.point
     slope, longest = inner(state.gradient, step), reach / max_norm(state.direction)
     lower = (value <= state.value + 1e-4 * jnp.minimum(slope, 0)) & jnp.isfinite(value + max_norm(gradient))
     blocked = (state.length >= longest) | ((step != 0) & ((point <= box[0]) | (point >= box[1]))).any()
+    blocked |= isinstance(box, Budget)
     tired = state.trials >= _MOST_TRIALS
     accepted = lower & ((inner(gradient, step) >= 0.9 * slope) | blocked | tired)
 
@@ -67,7 +77,16 @@ def advance(state: Descent, point: Array, value: Array, gradient: Array, box: Bo
         changes=jnp.vstack([gradient - state.gradient, state.changes[:-1]]),
     )
     forgetful = state._replace(steps=jnp.zeros_like(state.steps))
-    return select(accepted | tired, _aim(select(accepted, moved, forgetful), box, reach), searching)
+    state = select(accepted, moved, forgetful)
+    aimed = _aim_downhill(state, reach) if isinstance(box, Budget) else _aim(state, box, reach)
+    return select(accepted | tired, aimed, searching)
+
+
+def _aim_downhill(state: Descent, reach: float) -> Descent:
+    step, steepest = state.steps[0], jnp.where(state.gradient.any(), max_norm(state.gradient), 1)
+    curvature = inner(step, state.changes[0]) / steepest
+    size = jnp.where(curvature > 0, inner(step, step) / curvature, reach)
+    return _along(state, -jnp.where(step.any(), size, 0.1) * (state.gradient / steepest), reach)
 
 
 def _aim(state: Descent, box: Box, reach: float) -> Descent:
@@ -94,6 +113,10 @@ def _aim(state: Descent, box: Box, reach: float) -> Descent:
     first_scale = 0.1 * reach / jnp.where(gradient.any(), max_norm(gradient), 1)
     scale = jnp.where(usable.any(), (curvatures / sizes)[jnp.argmax(usable)], first_scale)
     direction, _ = lax.scan(restore, scale * rest, (*pairs, shares), reverse=True)
+    return _along(state, direction, reach)
+
+
+def _along(state: Descent, direction: Array, reach: float) -> Descent:
     zero = jnp.zeros_like(state.length)
     length = jnp.minimum(1, reach / max_norm(direction))
     return state._replace(
@@ -129,6 +152,6 @@ def descend(
             idle,
         )
 
-    state = begin(start)
+    state = begin(start, box)
     loop = (state, Minimum(start, state.value, jnp.int32(0), jnp.array(False)), state.value, 0)
     return lax.while_loop(lambda loop: ~loop[1].settled & (loop[1].evaluations < max_iter), step, loop)[1]

@@ -1,17 +1,30 @@
 """Figures. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
-from stackjax.plots.analysis import elasticities, top_agents, top_edges, tuning_loss, tuning_parameters
+from stackjax.plots.analysis import (
+    elasticities,
+    intervention,
+    recruits,
+    top_agents,
+    top_edges,
+    tuning_loss,
+    tuning_parameters,
+)
+from stackjax.plots.networks import network
 from stackjax.plots.runs import cost_to_go, leader_opinions, openness, opinions
-from stackjax.plots.studies import heat_map, histogram, sweep
+from stackjax.plots.studies import comparison, heat_map, histogram, sweep
 
 __all__ = [
+    "comparison",
     "cost_to_go",
     "elasticities",
     "heat_map",
     "histogram",
+    "intervention",
     "leader_opinions",
+    "network",
     "openness",
     "opinions",
+    "recruits",
     "sweep",
     "top_agents",
     "top_edges",

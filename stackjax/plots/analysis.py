@@ -1,4 +1,4 @@
-"""Figures of sensitivity and of tuning."""
+"""Figures of sensitivity, tuning, interventions and recruiting."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -9,8 +9,10 @@ from matplotlib.axes import Axes
 from stackjax.plots.style import BLUE, GREY, ORANGE, PALETTE, axes, legend, literal, short
 
 if TYPE_CHECKING:
-    from stackjax.studies.sensitivity import Sensitivity
-    from stackjax.studies.tuning import Tuned
+    from stackjax.analysis.intervention import Intervention
+    from stackjax.analysis.recruiting import Recruits
+    from stackjax.analysis.sensitivity import Sensitivity
+    from stackjax.analysis.tuning import Tuned
 
 
 def _bars(ax: Axes, bars: list[tuple[str, float]]) -> Axes:
@@ -72,5 +74,27 @@ def tuning_parameters(tuned: "Tuned", ax: Axes | None = None) -> Axes:
         ax.semilogy(
             diagonals.mean(1), color=colour, marker=".", label=name if values.ndim == 1 else f"{name} (mean)"
         )
+    legend(ax)
+    return ax
+
+
+def intervention(found: "Intervention", ax: Axes | None = None) -> Axes:
+    ax = axes(ax, f"Changing {found.what}, by {found.spent:.4g} in all", "step", "best objective so far")
+    ax.plot(found.values, color=BLUE, marker=".")
+    return ax
+
+
+def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
+    """The loss after each recruit, beside that of choosing by degree."""
+    ax = axes(ax, "Recruiting", "recruits", "loss")
+    ax.plot(
+        [found.initial_loss, *found.degree_losses],
+        color=ORANGE,
+        marker="s",
+        linestyle="--",
+        label="by degree",
+    )
+    ax.plot([found.initial_loss, *found.losses], color=BLUE, marker="o", label="chosen greedily")
+    ax.locator_params(axis="x", integer=True)
     legend(ax)
     return ax

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from stackjax.model.results import Path, Solution
-from stackjax.plots.style import BLUE, GREY, PALETTE, axes, crowd, legend, short
+from stackjax.plots.style import BLUE, GREY, MOST_LINES, PALETTE, axes, crowd, density, legend, short
 
 
 def _start(ax: Axes | None, solution: Path, title: str, ylabel: str) -> Axes:
@@ -54,6 +54,9 @@ def openness(solution: Path, ax: Axes | None = None) -> Axes:
 
 
 def opinions(solution: Path, ax: Axes | None = None) -> Axes:
-    ax = _start(ax, solution, "Followers' opinions", "opinion")
-    crowd(ax, solution.opinions, "followers")
+    """A line for each follower; for many, their density at each step."""
+    ax, series = _start(ax, solution, "Followers' opinions", "opinion"), np.asarray(solution.opinions)
+    (density if series.shape[1] > MOST_LINES and np.isfinite(series).all() else crowd)(
+        ax, series, "followers"
+    )
     return _finish(ax, solution)

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from stackjax.model.arrays import one_of
-from stackjax.plots.style import BLUE, ORANGE, axes, legend, literal
+from stackjax.plots.style import BLUE, GREY, ORANGE, PALETTE, axes, legend, literal
+from stackjax.studies.noise import steady_means
 
 if TYPE_CHECKING:
     from stackjax.studies.results import StudyResults
@@ -66,15 +67,46 @@ def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axe
 def heat_map(
     results: "StudyResults", x: str, y: str, outcome: str = "leader_cost", ax: Axes | None = None
 ) -> Axes:
-    """An outcome's mean over two swept parameters. A cell with no games is blank."""
+    """An outcome's mean over two swept parameters, less any pattern that sampling alone could give.
+
+    A cell with no games is blank.
+    """
     used, count = _usable(results, outcome)
     (across, x_labels), (up, y_labels) = _levels(results, x), _levels(results, y)
-    cell, size = (up * len(x_labels) + across)[used], len(x_labels) * len(y_labels)
-    with np.errstate(invalid="ignore"):
-        means = np.bincount(cell, results[outcome][used], size) / np.bincount(cell, minlength=size)
+    cell, shape = (up * len(x_labels) + across)[used], (len(y_labels), len(x_labels))
+    means, kept = steady_means(results[outcome][used].astype(float), cell, results["draw"][used], shape)
+    left_out = [name for name, real in zip((y, x, "their interplay"), kept, strict=True) if not real]
     ax = axes(ax, count, x, y)
-    image = ax.imshow(means.reshape(len(y_labels), -1), origin="lower", aspect="auto", cmap="viridis")
+    if left_out:
+        ax.set_title(f"{count}\nwithin noise, so not drawn: {', '.join(left_out)}", fontsize="medium")
+    image = ax.imshow(means, origin="lower", aspect="auto", cmap="viridis")
     ax.set_xticks(range(len(x_labels)), x_labels, fontsize="small")
     ax.set_yticks(range(len(y_labels)), y_labels, fontsize="small")
     literal([ax.figure.colorbar(image, ax=ax, label=f"mean {outcome}").ax.yaxis.label])
+    return ax
+
+
+def comparison(
+    results: "StudyResults", outcome: str = "leader_cost", ax: Axes | None = None, *, x: str | None = None
+) -> Axes:
+    """The mean paired differences between kinds of leader, with 95% intervals; along `x` if it is given."""
+    differences = results.differences(outcome)
+    level, labels = (np.zeros(len(results)), [""]) if x is None else _levels(results, x)
+    ax = axes(ax, f"{_usable(results, outcome)[1]}, with 95% intervals", x or "", f"difference in {outcome}")
+    for number, (pair, values) in enumerate(differences.items()):
+        rows = [results.statistics(np.where(level == i, values, np.nan)) for i in range(len(labels))]
+        mean, high = (np.array([row[name] for row in rows]) for name in ("mean", "ci_high"))
+        places = np.arange(len(labels)) + (number if x is None else 0.04 * number)
+        ax.errorbar(
+            places, mean, high - mean, color=PALETTE[number], marker="o", markersize=4, capsize=3, label=pair
+        )
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    if x is None:
+        ax.set_xticks(
+            range(len(differences)), [pair.replace(" - ", "\n− ") for pair in differences], size="small"
+        )
+        ax.margins(x=0.2)
+    else:
+        ax.set_xticks(range(len(labels)), labels, fontsize="small")
+        legend(ax, columns=2)
     return ax

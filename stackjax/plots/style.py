@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
-from stackjax.files.archives import atomic
+from stackjax.files.stored.archives import atomic
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#444444"
 # Okabe and Ito's colours, which are safe for colour blindness.
 PALETTE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 SIZE = (6.8, 4.2)
+MOST_LINES = 200
 
 
 def axes(ax: Axes | None, title: str, xlabel: str, ylabel: str = "") -> Axes:
@@ -42,11 +44,11 @@ def short(name: Any) -> str:
     return text if len(text) <= 28 else f"{text[:27]}…"
 
 
-def legend(ax: Axes) -> None:
+def legend(ax: Axes, columns: int = 3) -> None:
     """Below the axes, where it hides no data."""
     literal(
         ax.legend(
-            loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False, fontsize="small"
+            loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=columns, frameon=False, fontsize="small"
         ).get_texts()
     )
 
@@ -56,7 +58,7 @@ def crowd(ax: Axes, series: Any, who: str) -> None:
     series = np.asarray(series)
     steps, count = np.arange(len(series)), series.shape[1]
     marker = "o" if len(series) == 1 else None
-    if count <= 200:
+    if count <= MOST_LINES:
         lines = ax.plot(steps, series, color=BLUE, alpha=max(0.25, count**-0.5), linewidth=0.8, marker=marker)
         lines[0].set_label(f"each of {count:,} {who}")
     else:
@@ -70,6 +72,18 @@ def crowd(ax: Axes, series: Any, who: str) -> None:
                 steps, low, high, color=BLUE, alpha=alpha, linewidth=8 if marker else 0, label=label
             )
     ax.plot(steps, series.mean(1), color=ORANGE, linewidth=2, marker=marker, label="mean")
+
+
+def density(ax: Axes, series: np.ndarray, who: str) -> None:
+    """Shade where the series are at each step, which shows camps that quantiles would hide."""
+    steps, count = np.arange(len(series)), series.shape[1]
+    edges = np.histogram_bin_edges(series, int(np.clip(np.sqrt(count), 20, 60)))
+    shares = np.array([np.histogram(values, edges)[0] for values in series]).T * 100 / count
+    mesh = ax.pcolormesh(
+        np.append(steps, len(steps)) - 0.5, edges, shares, cmap="Blues", norm=PowerNorm(0.5, 0)
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=f"% of {count:,} {who}")
+    ax.plot(steps, series.mean(1), color=ORANGE, linewidth=2, label="mean")
 
 
 def save(path: Path, *panels: Callable[[Axes], Any], columns: int = 1) -> None:

@@ -117,14 +117,10 @@ def map_games(function: Callable[[Any, Any], Any], batch: Any, shared: Any, sche
         run = on_one_device
         if mesh is not None:
             split = PartitionSpec(mesh.axis_names)
-            place = None if isinstance(mesh, Mesh) or jax.sharding.get_abstract_mesh().empty else True
+            named = mesh if isinstance(mesh, Mesh) or jax.sharding.get_abstract_mesh().empty else None
             # The default check of varying axes rejects loops whose length differs between games.
             run = jax.shard_map(
-                run,
-                mesh=None if place else mesh,
-                in_specs=(split, PartitionSpec()),
-                out_specs=split,
-                check_vma=False,
+                run, mesh=named, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
             )
         return jax.tree.map(lambda leaf: leaf[:count], run(batch, shared))
 

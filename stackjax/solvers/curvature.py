@@ -37,7 +37,12 @@ def stiffness(problem: Problem) -> Stiffness:
     m, R = len(problem.v0), problem.R
     Q, S = (jnp.diag(weight) if weight.ndim == 2 else weight for weight in (problem.Q, problem.S11))
     least_Q, least_S = (w.min() if w.ndim < 2 else jnp.zeros((), w.dtype) for w in (problem.Q, problem.S11))
-    heard = problem.Wr.entrywise(jnp.abs).transposed()(jnp.ones_like(problem.x0), jnp.zeros_like(problem.x0))
+
+    def column_sums(step: list[Array] | None) -> Array:
+        Wr = problem.during(step).Wr.entrywise(jnp.abs)
+        return Wr.transposed()(jnp.ones_like(problem.x0), jnp.zeros_like(problem.x0))
+
+    heard = column_sums(None) if problem.schedule is None else jax.vmap(column_sums)(problem.schedule)
     weights = Q + S
     for_step = jnp.stack([S.mean(), Q.mean()]) / weights.mean()
     for_bound = jnp.stack([jnp.minimum(least_Q, least_S), least_Q]) / (weights.max() * (2 + 2 * heard.max()))

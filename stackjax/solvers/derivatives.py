@@ -28,13 +28,13 @@ class _Known(NamedTuple):
 
 
 def replay(
-    problem: Problem, stiff: Stiffness, audiences: Audiences | None, found: Steps, tol: Array, route: Route
+    whole: Problem, stiff: Stiffness, audiences: Audiences | None, found: Steps, tol: Array, route: Route
 ) -> Steps:
     """`found` again, as a differentiable function of the problem."""
     horizon, m = found.u.shape[:2]
 
-    def step(state: tuple[Array, Array | None], given: tuple[Array, Steps]) -> tuple[Any, Steps]:
-        (x, answers), (steps, known) = state, given
+    def step(state: tuple[Array, Array | None], given: tuple[Array, Steps, Any]) -> tuple[Any, Steps]:
+        (x, answers), (steps, known), problem = state, given[:2], whole.during(given[2])
         stage, plan = Stage(problem, stiff, x, steps, route, audiences), lax.collapse(known.plan, 0, 2)
         cost = lax.stop_gradient(stage).plan_cost(known.y, horizon)
         side = active_sides(cost, cost.box(), plan)
@@ -48,8 +48,8 @@ def replay(
         return (x, answers), known._replace(x=x, y=y, u=u, cost_to_go=value)
 
     answers = jnp.zeros((m, horizon * m, *found.u.shape[2:]), tol.dtype) if m <= LARGEST_DIRECT else None
-    start = (jnp.broadcast_to(problem.x0, found.x.shape[1:]), answers)
-    return lax.scan(step, start, (jnp.arange(horizon, 0, -1, dtype=jnp.int32), found))[1]
+    start = (jnp.broadcast_to(whole.x0, found.x.shape[1:]), answers)
+    return lax.scan(step, start, (jnp.arange(horizon, 0, -1, dtype=jnp.int32), found, whole.schedule))[1]
 
 
 def _condition(u: Array, outputs: tuple[Array, Array], parameters: tuple[Stage, _Known]) -> tuple[Array, Any]:

@@ -54,14 +54,14 @@ class _Outcome(NamedTuple):
 
 def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping) -> Steps:
     route, size = route._replace(counted=not on_cpu), pool_size((games, stopping))
-    problems, stiff = each_item(lambda game: (problem := prepare(game), stiffness(problem)), games)
+    whole, stiff = each_item(lambda game: (problem := prepare(game), stiffness(problem)), games)
     widths = tile_widths(games, size, on_cpu)
-    audiences = shared_audiences(problems.Wr, widths.joint, on_cpu) if route.joint else None
+    audiences = shared_audiences(whole.Wr, widths.joint, on_cpu) if route.joint else None
 
     def step(
-        state: tuple[_Outcome, Array, Array], steps: Array
+        state: tuple[_Outcome, Array, Array], now: tuple[Array, list[Array] | None]
     ) -> tuple[tuple[_Outcome, Array, Array], Steps]:
-        last, slope, struggled = state
+        (last, slope, struggled), steps, problems = state, now[0], whole.during(now[1])
 
         def jointly(problem: Problem, stiff: Stiffness, stopping: Stopping, *start: Array) -> _Outcome:
             problem, stiff, stopping, (x, plan, y) = to_lanes(
@@ -111,8 +111,9 @@ def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping)
         )
         return (outcome, slope, waiting & (outcome.iterations > _FEW_REPLIES)), record
 
-    start = spread(each_item(lambda problem: _start(problem, games.horizon), problems), size)
-    _, records = lax.scan(step, start, jnp.arange(games.horizon, 0, -1, dtype=jnp.int32))
+    start = spread(each_item(lambda problem: _start(problem, games.horizon), whole), size)
+    schedule = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole.schedule)
+    _, records = lax.scan(step, start, (jnp.arange(games.horizon, 0, -1, dtype=jnp.int32), schedule))
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), records)
 
 

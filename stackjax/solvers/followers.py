@@ -5,7 +5,7 @@ is free to move, and an M x+ of exactly 0 is read as just above 0.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -31,12 +31,11 @@ def approach_openness(problem: Problem, h: Array, start: Array) -> tuple[Array, 
     """A fixed amount of work towards the reply, and whether that reached it. Not differentiable."""
     if problem.M is not None:
         return best_openness(problem, h, start)
-    total = problem.x0.sum(0)[None]
-    parameters = _, relief, _ = _signed(total, h, problem.epsilon)
-    first = _newton_level(*parameters, start >= 1)
-    level = _newton_level(*parameters, first * relief > 1)
+    tilt = _tilt(problem.x0.sum(0)[None], h, problem.epsilon)
+    first = _newton_level(tilt, start >= 1)
+    level = _newton_level(tilt, first * tilt.ease > 1)
     reached = jnp.abs(level - first) <= 4 * jnp.finfo(h.dtype).eps * level
-    return jnp.clip(level * relief, 0, 1), reached[0]
+    return jnp.clip(level * tilt.ease, 0, 1), reached[0]
 
 
 def _opens(lean: Array, h: Array) -> Array:
@@ -49,51 +48,59 @@ def _individual(x0: Array, h: Array, epsilon: Array, M: Array) -> Array:
     return jnp.where(_opens(x0, h), _up_to_one(jnp.where(y < 0, 0, y)), 0 * y)
 
 
+class _Tilt(NamedTuple):
+    """The collective reply: everyone opens by level * ease, up to 1, where level = |Σ x+| / epsilon."""
+
+    excess: Array  # of Σ x0 over the target
+    relief: Array  # of that, which each follower can bring
+    ease: Array  # the relief, less for those whose own ε is larger
+    epsilon: Array  # the least ε
+
+
 def _collective(total: Array, h: Array, epsilon: Array, start: Array) -> Array:
-    """Everyone opens by level * relief, up to 1, where level = |Σ x+| / ε is the root of `_balance`."""
-    parameters = _, relief, _ = _signed(total, h, epsilon)
-    level = _find_level(*lax.stop_gradient(parameters), start >= 1)
-    level, _ = implicit(_balance, _divide, level, (), parameters)
-    return _up_to_one(level * relief)
+    tilt = _tilt(total, h, epsilon)
+    level, _ = implicit(_balance, _divide, _find_level(lax.stop_gradient(tilt), start >= 1), (), tilt)
+    return _up_to_one(level * tilt.ease)
 
 
-def _signed(total: Array, h: Array, epsilon: Array) -> tuple[Array, Array, Array]:
-    """The excess of Σ x0 over the target, the relief of it that each follower can bring, and ε."""
+def _tilt(total: Array, h: Array, epsilon: Array) -> _Tilt:
+    excess = jnp.where(total >= 0, total, -total)
     relief = jnp.where(_opens(total, h), jnp.where(total >= 0, -h, h), 0 * h)
-    return jnp.where(total >= 0, total, -total), relief, epsilon
+    if len(epsilon) == 1:
+        return _Tilt(excess, relief, relief, epsilon)
+    least = lax.stop_gradient(epsilon).min(0)[None]
+    return _Tilt(excess, relief, relief * (least / epsilon), least)
 
 
 def _up_to_one(y: Array) -> Array:
     return jnp.where(y > 1, 1, y)
 
 
-def _balance(level: Array, _: Any, parameters: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
-    excess, relief, epsilon = parameters
-    return epsilon * level + inner(relief, _up_to_one(level * relief))[None] - excess, ()
+def _balance(level: Array, _: Any, tilt: _Tilt) -> tuple[Array, tuple]:
+    return tilt.epsilon * level + inner(tilt.relief, _up_to_one(level * tilt.ease))[None] - tilt.excess, ()
 
 
 def _divide(operator: Callable[[Array], Array], rhs: Array, _: Any) -> Array:
     return rhs / operator(jnp.ones_like(rhs))
 
 
-def _newton_level(excess: Array, relief: Array, epsilon: Array, full: Array) -> Array:
+def _newton_level(tilt: _Tilt, full: Array) -> Array:
     """The root of the balance, if `full` marks who is fully open."""
-    spent, slope = (
-        jnp.sum(terms, 0)[None] for terms in (jnp.where(full, relief, 0), jnp.where(full, 0, relief**2))
-    )
-    return (excess - spent) / (epsilon + slope)
+    spent = jnp.sum(jnp.where(full, tilt.relief, 0), 0)[None]
+    slope = jnp.sum(jnp.where(full, 0, tilt.relief * tilt.ease), 0)[None]
+    return (tilt.excess - spent) / (tilt.epsilon + slope)
 
 
-def _find_level(excess: Array, relief: Array, epsilon: Array, guess: Array) -> Array:
+def _find_level(tilt: _Tilt, guess: Array) -> Array:
     """Newton's method from a guess at who is fully open. The balance is concave and piecewise linear,
     so the first step lands at or below the root, and the rest climb to it in finitely many steps."""
 
     def step(state: tuple) -> tuple:
         climbing, last, full = state
-        level = jnp.where(climbing, _newton_level(excess, relief, epsilon, full), last)
-        return level > last, level, level * relief > 1
+        level = jnp.where(climbing, _newton_level(tilt, full), last)
+        return level > last, level, level * tilt.ease > 1
 
-    start = (jnp.ones_like(guess[:1]), jnp.full_like(relief[:1], -jnp.inf), guess)
+    start = (jnp.ones_like(guess[:1]), jnp.full_like(tilt.ease[:1], -jnp.inf), guess)
     return jnp.maximum(lax.while_loop(lambda state: state[0].any(), step, start)[1], 0)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from stackjax.model.arrays import as_real, is_traced, max_norm, on_device, one_of, whole_number
-from stackjax.model.game import Game
+from stackjax.model.game import Game, require_leaders
 from stackjax.model.limits import GIB, check_memory
 
 METHODS = ("auto", "alternating")
@@ -53,6 +53,7 @@ def move_scale(u: Array) -> Array:
 
 def choose_route(game: Game, method: str = "auto", leader: str = "auto", follower: str = "auto") -> Route:
     """Resolve the options for one game, and refuse a route that cannot serve it."""
+    require_leaders(game)
     one_of("method", method, METHODS)
     one_of("leader", leader, LEADERS)
     one_of("follower", follower, FOLLOWERS)
@@ -82,7 +83,7 @@ def choose_route(game: Game, method: str = "auto", leader: str = "auto", followe
 def working_bytes(game: Game, route: Route) -> int:
     """A rough bound on the memory that solving one game takes."""
     size, n, m = game.n_regular, game.horizon, game.n_leaders
-    numbers = 12 * n * size + 8 * game.network.weights.shape[-1]
+    numbers = 12 * n * size + 8 * game.network.weights.size
     if not route.matrix_free:
         numbers += 4 * n * (m + 1) * (size + n * (m + 1))
     squares = (

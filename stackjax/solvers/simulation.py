@@ -13,6 +13,7 @@ from stackjax.model.game import Game, require_single
 from stackjax.model.limits import check_memory
 from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Path, Status, summarise, warn_if_failed
+from stackjax.model.validation import check_openness
 from stackjax.numerics.lanes import each_item, pool_size
 from stackjax.numerics.pooling import Method, pooled
 from stackjax.solvers.followers import best_openness
@@ -32,8 +33,7 @@ def simulate(game: Game, controls: Any = 0.0, openness: Any = None) -> Path:
     controls = _per_step("controls", controls, game, game.n_leaders)
     if openness is not None:
         openness = _per_step("openness", openness, game, game.n_regular)
-        if not is_traced(openness) and not 0 <= (values := np.asarray(openness)).min() <= values.max() <= 1:
-            raise ValueError(f"openness must lie in [0, 1]; got values from {values.min()} to {values.max()}")
+        check_openness(openness)
     path = _simulate(game, controls, openness)
     warn_if_failed(path, "simulate")
     return path
@@ -78,9 +78,9 @@ def _path(game: Game, controls: Array, openness: Array | None) -> Path:
 def follow(game: Game, problem: Problem, controls: Array, openness: Array | None = None) -> Path:
     """The moves are in the problem's units."""
 
-    def step(state: tuple[Array, Array], given: tuple[Array, Array | None]) -> tuple[Any, Any]:
-        (x, last_y), (u, y) = state, given
-        h = problem.pull(x, u)
+    def step(state: tuple[Array, Array], given: tuple[Array, Array | None, Any]) -> tuple[Any, Any]:
+        (x, last_y), (u, y, ties) = state, given
+        h = problem.during(ties).pull(x, u)
         if y is None:
             y, found = best_openness(problem, h, last_y)
             status = jnp.where(found, Status.CONVERGED.value, Status.REPLY_FAILED.value)
@@ -91,5 +91,12 @@ def follow(game: Game, problem: Problem, controls: Array, openness: Array | None
         x = problem.x0 + h * y
         return (x, y), (x, y, status)
 
-    _, (x, y, status) = lax.scan(step, (problem.x0, jnp.zeros_like(problem.x0)), (controls, openness))
+    _, (x, y, status) = lax.scan(
+        step, (problem.x0, jnp.zeros_like(problem.x0)), (controls, openness, problem.schedule)
+    )
     return summarise(game, problem, x, y, controls, status)
+
+
+def idle_moves(game: Game, problem: Problem) -> Array:
+    """Passive leaders move only as far as their bounds force them to."""
+    return jnp.tile(problem.clip(jnp.zeros_like(problem.v0)), (game.horizon, 1))

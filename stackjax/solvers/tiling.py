@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 
 from stackjax.model.audiences import Audiences, find_audiences
-from stackjax.model.blocks import Block, SparseBlock
+from stackjax.model.blocks import Block, Looped, SparseBlock
 from stackjax.model.game import Game
 
 LANES = 32
@@ -43,9 +43,9 @@ def tile_widths(games: Game, size: int, on_cpu: bool) -> Widths:
     return Widths(joint, -(-joint // 2))
 
 
-def shared_audiences(pool: Block, width: int, on_cpu: bool) -> Audiences | None:
+def shared_audiences(pool: Block | Looped, width: int, on_cpu: bool) -> Audiences | None:
     """The table for Wrᵀ, where a CPU has games of one sparse network on lanes."""
-    shared = all(len(leaf) == 1 for leaf in pool)
+    shared = all(len(leaf) == 1 for leaf in jax.tree.leaves(pool))
     if (
         on_cpu
         and width > 1

@@ -4,13 +4,13 @@ It minimises the costs as the model defines them, by L-BFGS from what was played
 formula, recursion or factorisation with the solvers that it checks.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.game import Game, require_single
+from stackjax.model.game import Game, require_leaders, require_single
 from stackjax.model.problem import prepare
 from stackjax.model.results import Path
 from stackjax.numerics.lbfgs import descend
@@ -36,6 +36,7 @@ def verify(game: Game, solution: Path) -> Gains:
     both with the followers' openness held. A move outside the bounds gives NaN.
     """
     require_single(game, "verify")
+    require_leaders(game)
     expected = ((game.horizon, game.n_regular), (game.horizon, game.n_leaders))
     if (found := (solution.openness.shape, solution.controls.shape)) != expected:
         raise ValueError(
@@ -47,12 +48,13 @@ def verify(game: Game, solution: Path) -> Gains:
 
 @jax.jit
 def _gains(game: Game, played: list[Array]) -> Gains:
-    problem, (opinions, openness, controls) = prepare(game), played
-    eps, unit = jnp.finfo(opinions.dtype).eps, problem.unit
+    whole, (opinions, openness, controls) = prepare(game), played
+    eps, unit = jnp.finfo(opinions.dtype).eps, whole.unit
     controls /= unit
 
-    def at_step(step: tuple[Array, ...]) -> Gains:
-        x, y, u, steps = step
+    def at_step(step: tuple[Any, ...]) -> Gains:
+        x, y, u, steps, ties = step
+        problem = whole.during(ties)
         h = problem.pull(x, u)
 
         def follower_cost(y: Array) -> Array:
@@ -76,5 +78,5 @@ def _gains(game: Game, played: list[Array]) -> Gains:
         )
 
     remaining = jnp.arange(game.horizon, 0, -1, dtype=jnp.int32)
-    gains = lax.map(at_step, ((opinions - game.target) / unit, openness, controls, remaining))
-    return jax.tree.map(lambda gain: jnp.where(problem.valid, gain * unit * unit, jnp.nan), gains)
+    gains = lax.map(at_step, ((opinions - game.target) / unit, openness, controls, remaining, whole.schedule))
+    return jax.tree.map(lambda gain: jnp.where(whole.valid, gain * unit * unit, jnp.nan), gains)

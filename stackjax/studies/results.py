@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -11,11 +12,13 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-from stackjax.files.archives import atomic
+from stackjax.files.stored.archives import atomic
+from stackjax.model.arrays import one_of
 from stackjax.studies.store import Columns, Store
 
 BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")
 SWEEPABLE = ("Q", "R", "epsilon", "target")
+BASELINES = ("passive", "anticipating")
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 
 
@@ -43,7 +46,34 @@ class StudyResults:
 
     @property
     def outcomes(self) -> list[str]:
-        return [name for name in self.arrays if name not in (*BOOKKEEPING, *SWEEPABLE)]
+        inputs = (*BOOKKEEPING, *SWEEPABLE, *self.manifest["settings"]["sweeps"])
+        return [name for name in self.arrays if name not in inputs]
+
+    def differences(self, outcome: str) -> dict[str, np.ndarray]:
+        """For each two kinds of leader that played, the first's outcome less the second's, game by game."""
+        if not (played := self.manifest["settings"].get("compare")):
+            raise ValueError(
+                "this study has no other leaders to compare; run one with compare=True (--compare)"
+            )
+        one_of("outcome", outcome, self._compared)
+        columns = {leaders: self[f"{leaders}_{outcome}"] for leaders in played} | {
+            "equilibrium": self[outcome]
+        }
+        order = [leaders for leaders in ("passive", "equilibrium", "anticipating") if leaders in columns]
+        return {f"{b} - {a}": columns[b] - columns[a] for a, b in itertools.combinations(order, 2)}
+
+    @property
+    def _compared(self) -> list[str]:
+        return [name for name in self.outcomes if any(f"{kind}_{name}" in self.arrays for kind in BASELINES)]
+
+    def comparison(self) -> pd.DataFrame:
+        """As `summary`, for the paired differences between kinds of leader, by outcome and pair."""
+        rows = {
+            (outcome, pair): self.statistics(values)
+            for outcome in self._compared or [""]
+            for pair, values in self.differences(outcome).items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["outcome", "pair"])
 
     def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame(self.arrays).set_index("game")
@@ -59,12 +89,13 @@ class StudyResults:
         one draw share a network, so the interval counts draws, not games, as independent.
         """
         return pd.DataFrame.from_dict(
-            {name: self._statistics(name) for name in self.outcomes}, orient="index"
+            {name: self.statistics(self[name]) for name in self.outcomes}, orient="index"
         )
 
-    def _statistics(self, name: str) -> dict[str, float]:
-        used = self["converged"] & np.isfinite(self[name])
-        values, draws = self[name][used].astype(float), self["draw"][used]
+    def statistics(self, column: np.ndarray) -> dict[str, float]:
+        """A row of `summary`, for any value of each game."""
+        used = self["converged"] & np.isfinite(column)
+        values, draws = column[used].astype(float), self["draw"][used]
         mean, margin, quantiles = np.nan, np.nan, [np.nan] * len(QUANTILES)
         if len(values):
             mean, quantiles = values.mean(), list(np.quantile(values, list(QUANTILES.values())))

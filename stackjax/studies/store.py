@@ -13,7 +13,7 @@ import filelock
 import numpy as np
 
 import stackjax
-from stackjax.files.archives import atomic, check_version, read_arrays
+from stackjax.files.stored.archives import atomic, check_version, read_arrays
 from stackjax.studies.fingerprints import digest
 
 FORMAT_VERSION = 2

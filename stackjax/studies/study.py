@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,24 +10,22 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.arrays import one_of, whole_number
-from stackjax.model.families import RandomGames, key_from, random_stream
-from stackjax.model.game import Game, require_single
+from stackjax.model.families import RandomGames, random_stream
+from stackjax.model.game import Game
 from stackjax.model.limits import check_memory, check_sizes
-from stackjax.model.results import Solution
 from stackjax.solvers.chunks import first_schedule, outside_mesh, unplaced
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.options import choose_route, choose_stopping
 from stackjax.studies import cluster, fingerprints, rows, running
-from stackjax.studies.results import SWEEPABLE, StudyResults, gather
+from stackjax.studies.drawing import Drawing
+from stackjax.studies.results import BASELINES, SWEEPABLE, StudyResults, gather
 from stackjax.studies.store import OWN, Columns, Store, other_settings, writing
 from stackjax.studies.streaming import Stream
-from stackjax.studies.sweeps import Grid, Sweep, Uniform
 
 _ROUNDS_IN_A_FILE = 4
 _CHECKED_ROWS = 256  # solved again, to tell whether a study is the one in its folder
@@ -42,8 +39,10 @@ class Study:
         source: a `RandomGames`, any traceable function from a key to a `Game`, or one `Game` for all.
         games: how many to solve. With grids of c combinations, each c games in a row share a network.
         parameters: changes to each game, by the names of `Game`'s arguments. Q, R, epsilon and target
-            also take a `Grid`, `Uniform` or `LogUniform`.
-        outcomes: a traceable function from a solution to a scalar or a dict of scalars.
+            also take a `Grid`, `Uniform` or `LogUniform`, and so do a family's reach, mixing and rewiring.
+        outcomes: names of measures to record beside the usual outcomes; or, in place of those, a traceable
+            function from a solution to a scalar or a dict of scalars.
+        compare: also play each game under "passive" and "anticipating" leaders, or under those listed.
         gradients: those of Q, R, epsilon and target in which to differentiate every float outcome.
         method, tol, max_iter: as for `solve`.
     """
@@ -53,8 +52,9 @@ class Study:
     seed: int = 0
     _: dataclasses.KW_ONLY
     parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    outcomes: Callable[[Solution], Any] | None = None
+    outcomes: rows.Outcomes = None
     gradients: Sequence[str] = ()
+    compare: bool | Sequence[str] = False
     method: str = "auto"
     tol: float | None = None
     max_iter: int | None = None
@@ -65,22 +65,26 @@ class Study:
         vars(self).update(
             source=unplaced(self.source), parameters=unplaced(dict(self.parameters)), gradients=gradients
         )
-        for name in (*self._sweeps, *self.gradients):
-            one_of("a swept or differentiated parameter", name, SWEEPABLE)
-        if self.games < self._cells:
+        if isinstance(self.outcomes, str):
+            vars(self)["outcomes"] = (self.outcomes,)
+        for name in self.gradients:
+            one_of("a differentiated parameter", name, SWEEPABLE)
+        if self.games < self._drawing.cells:
             raise ValueError(
-                f"games is {self.games}, but the grids have {self._cells} combinations; raise it"
+                f"games is {self.games}, but the grids have {self._drawing.cells} combinations; raise it"
             )
         with outside_mesh():
+            self._drawing.check()
             choose_route(self._example, self.method)
-            self._check_parameters()
 
     def game(self, index: int) -> Game:
         """Rebuild one game of the study, to look at it or solve it alone."""
         if whole_number("index", index, 0) >= self.games:
             raise ValueError(f"index is {index}, but the study has only {self.games} games")
         with outside_mesh():
-            return self._build_alone(*np.array(divmod(index, self._cells), np.uint32), self._shared)
+            return self._build_alone(
+                *np.array(divmod(index, self._drawing.cells), np.uint32), self._drawing.shared
+            )[0]
 
     def run(
         self,
@@ -151,7 +155,7 @@ class Study:
 
         Only studies begun in format 1 can have drawn from the other one.
         """
-        own = self.outcomes is not None or not isinstance(self.source, Game | RandomGames)
+        own = callable(self.outcomes) or not isinstance(self.source, Game | RandomGames)
         unpinned = store.manifest["format_version"] == 1 or "first_digest" in store.manifest
         if not held or not (own or unpinned):
             return True
@@ -161,6 +165,9 @@ class Study:
                 stored = {name: np.r_[column, held[chunk][name][:room]] for name, column in stored.items()}
         runs = np.split(stored["game"], np.flatnonzero(np.diff(stored["game"]) > 1) + 1)
         ignored = rows.about_the_search(self.outcomes, self._example)
+        ignored |= {
+            name for name in stored if "anticipating" in self._baselines and name.startswith("anticipating_")
+        }
         faults = []
         for partitionable in (True, False) if unpinned else (True,):
             pieces = list(self._solve(partitionable, width, [range(run[0], run[-1] + 1) for run in runs]))
@@ -171,76 +178,45 @@ class Study:
         raise other_settings(store.folder, f"its source or outcomes give other rows: {faults[0]}")
 
     @functools.cached_property
-    def _sweeps(self) -> dict[str, Sweep]:
-        """In a fixed order, so that the order of `parameters` changes nothing."""
-        return {
-            name: value
-            for name, value in sorted(self.parameters.items())
-            if isinstance(value, Grid | Uniform)
-        }
-
-    @property
-    def _fixed(self) -> dict[str, Any]:
-        return {name: value for name, value in self.parameters.items() if name not in self._sweeps}
-
-    @property
-    def _cells(self) -> int:
-        return math.prod(len(sweep.values) for sweep in self._sweeps.values() if isinstance(sweep, Grid))
-
-    @functools.cached_property
-    def _shared(self) -> tuple[np.ndarray, Game | None]:
-        """What all games have in common, passed as an argument so that it is stored once."""
-        game = self.source if isinstance(self.source, Game) else None
-        return np.asarray(jax.random.key_data(key_from(self.seed))), game
+    def _drawing(self) -> Drawing:
+        return Drawing(self.source, self.seed, self.parameters)
 
     @functools.cached_property
     def _example(self) -> Game:
-        return jax.eval_shape(self._build, np.uint32(0), np.uint32(0), self._shared)
+        return jax.eval_shape(self._drawing.build, np.uint32(0), np.uint32(0), self._drawing.shared)[0]
 
     @functools.cached_property
-    def _build_alone(self) -> Callable[..., Game]:
-        return jax.jit(self._build)
+    def _build_alone(self) -> Callable[..., tuple[Game, Any]]:
+        return jax.jit(self._drawing.build)
 
     @functools.cached_property
     def _streams(self) -> dict[bool, Stream]:
         return {
-            partitionable: Stream(random_stream(partitionable)(self._row), self._shared, self._cells)
+            partitionable: Stream(
+                random_stream(partitionable)(self._row), self._drawing.shared, self._drawing.cells
+            )
             for partitionable in (True, False)
         }
 
-    @random_stream()
-    def _build(self, draw: Array, cell: Array, shared: Any) -> Game:
-        key_data, game = shared
-        key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), draw)
-        game_key, *parameter_keys = jax.random.split(key, 1 + len(SWEEPABLE))
-        game = self.source(game_key) if callable(self.source) else game
-        require_single(game, "a study's source gives or")
-        values = self._fixed
-        for name, sweep in self._sweeps.items():
-            if isinstance(sweep, Grid):
-                cell, position = jnp.divmod(cell, len(sweep.values))
-                values[name] = jnp.asarray(sweep.values)[position]
-            else:
-                values[name] = sweep.draw(parameter_keys[SWEEPABLE.index(name)])
-        return game.replace(**values)
-
     def _row(self, draw: Array, cell: Array, shared: Any) -> rows.Row:
         solver = functools.partial(solve, method=self.method, tol=self.tol, max_iter=self.max_iter)
-        return rows.record(self._build(draw, cell, shared), solver, self.outcomes, self.gradients)
+        game, settings = self._drawing.build(draw, cell, shared)
+        return rows.record(game, solver, self.outcomes, self.gradients, self._baselines) | settings
+
+    @property
+    def _baselines(self) -> tuple[str, ...]:
+        if isinstance(self.compare, bool):
+            return BASELINES * self.compare
+        asked = [self.compare] if isinstance(self.compare, str) else self.compare
+        for name in asked:
+            one_of("each of compare", name, (*BASELINES, "equilibrium"))
+        return tuple(name for name in BASELINES if name in asked)
 
     @functools.cached_property
     def _columns(self) -> list[str]:
         return rows.column_order(
-            ["game", "draw", *jax.eval_shape(self._row, np.uint32(0), np.uint32(0), self._shared)]
+            ["game", "draw", *jax.eval_shape(self._row, np.uint32(0), np.uint32(0), self._drawing.shared)]
         )
-
-    def _check_parameters(self) -> None:
-        """Try each sweep's extremes on a concrete game, since under `jit` nothing could raise."""
-        if self.parameters:
-            first = self.source(key_from(self.seed)) if callable(self.source) else self.source
-            ends = {n: s.values if isinstance(s, Grid) else (s.low, s.high) for n, s in self._sweeps.items()}
-            for end in (np.min, np.max):
-                first.replace(**self._fixed, **{name: end(values) for name, values in ends.items()})
 
     def _file_size(self) -> int:
         """A few rounds' work, or less if every process would not get some."""
@@ -265,14 +241,15 @@ class Study:
             "horizon": example.horizon,
             "objective": example.objective if isinstance(example.objective, str) else "matrix",
             "bracket": example.bracket,
-            "fixed": {name: fingerprints.describe(value) for name, value in self._fixed.items()},
+            "fixed": {name: fingerprints.describe(value) for name, value in self._drawing.fixed.items()},
             "sweeps": {
-                name: {"kind": type(s).__name__, **dataclasses.asdict(s)} for name, s in self._sweeps.items()
+                name: {"kind": type(s).__name__, **dataclasses.asdict(s)}
+                for name, s in self._drawing.sweeps.items()
             },
-            "outcomes": "default" if self.outcomes is None else OWN,
+            "outcomes": OWN if callable(self.outcomes) else "default",
             "gradients": sorted(self.gradients),
             "method": self.method,
             "tol": float(tol),
             "max_iter": int(max_iter),
             "dtype": example.x0.dtype.name,
-        }
+        } | ({"compare": list(self._baselines)} if self._baselines else {})

@@ -1,0 +1,61 @@
+"""Scalar outcomes of a run, for `tune`, `sensitivity` and studies. Each takes a solution, path or plan."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from stackjax.model.results import Path
+
+__all__ = ["disagreement", "effort", "fit_to", "leader_cost", "mean_final", "misfit", "target_distance"]
+
+
+def leader_cost(solution: Path) -> Array:
+    return solution.leader_cost
+
+
+def mean_final(solution: Path) -> Array:
+    """The followers' mean opinion at the end."""
+    return jnp.mean(solution.opinions[-1])
+
+
+def target_distance(solution: Path) -> Array:
+    """The squared distance of the final mean opinion from the target."""
+    return (mean_final(solution) - solution.target) ** 2
+
+
+def disagreement(solution: Path) -> Array:
+    """The variance of the followers' final opinions."""
+    return jnp.var(solution.opinions[-1])
+
+
+def effort(solution: Path) -> Array:
+    """The sum of the leaders' squared moves."""
+    return jnp.sum(solution.controls**2)
+
+
+def misfit(solution: Path, observed: Any) -> Array:
+    """The mean squared error against a run (its opinions and its moves), or against opinions alone.
+
+    Opinions are (n+1, N), with NaN where nothing was observed.
+    """
+    if isinstance(observed, Path):
+        return misfit(solution, observed.opinions) + _mean_square(
+            "controls", solution.controls, observed.controls
+        )
+    return _mean_square("opinions", solution.opinions, jnp.asarray(observed))
+
+
+def fit_to(observed: Any) -> Callable[[Path], Array]:
+    """`misfit` against one observed run, as a loss."""
+    return lambda solution: misfit(solution, observed)
+
+
+def _mean_square(name: str, values: Array, observed: Array) -> Array:
+    if observed.shape != values.shape:
+        raise ValueError(
+            f"the observed {name} have shape {observed.shape}, but the game's have {values.shape}"
+        )
+    seen = ~jnp.isnan(observed)
+    return jnp.sum(jnp.where(seen, values - observed, 0) ** 2) / seen.sum()

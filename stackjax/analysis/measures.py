@@ -1,0 +1,43 @@
+"""The field's measures of a set of opinions. Each sums over the agents, along the last axis."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from stackjax.model.network import Network
+
+__all__ = ["controversy", "edge_disagreement", "polarization"]
+
+
+def polarization(opinions: Any) -> Array:
+    """Σ (x - mean)². `losses.disagreement` is this divided by the number of followers."""
+    opinions = jnp.asarray(opinions)
+    return jnp.sum((opinions - opinions.mean(-1, keepdims=True)) ** 2, -1)
+
+
+def controversy(opinions: Any) -> Array:
+    """Σ x², for a scale on which 0 is neutral."""
+    return jnp.sum(jnp.asarray(opinions) ** 2, -1)
+
+
+def edge_disagreement(network: Network, opinions: Any) -> Array:
+    """½ Σ weight · (xᵢ - xⱼ)² over the arcs among followers; given N + m opinions, those to leaders too.
+
+    Weights count as given, so an undirected edge counts once. A changing network counts as it ends.
+    """
+    if not isinstance(network, Network):
+        raise ValueError(
+            f"edge_disagreement takes a Network, such as game.network; got {type(network).__name__}"
+        )
+    opinions, network, size = jnp.asarray(opinions), network.at(-1), network.n_regular
+    if opinions.shape[-1:] not in ((size,), (size + network.n_leaders,)):
+        raise ValueError(
+            f"opinions has shape {opinions.shape}; give one for each of the {size} followers, "
+            f"or for all {size + network.n_leaders} agents"
+        )
+    counted = (network.listeners < size) & (network.speakers < opinions.shape[-1])
+    own, other = (
+        opinions[..., jnp.where(counted, ends, 0)] for ends in (network.listeners, network.speakers)
+    )
+    return jnp.sum(jnp.broadcast_to(network.weights, own.shape) * (own - other) ** 2, -1) / 2

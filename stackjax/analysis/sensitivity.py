@@ -1,0 +1,82 @@
+"""`sensitivity`: what would change an outcome."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from stackjax.analysis.outcomes import scalar_outcome
+from stackjax.model.game import Game, require_single
+from stackjax.model.results import Solution, warn_if_failed
+from stackjax.solvers.equilibrium import solve
+
+PARAMETERS = ("Q", "R", "epsilon")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """An outcome's derivatives. Agents are numbered followers first, then leaders."""
+
+    value: float
+    derivatives: dict[str, np.ndarray]  # in Q, R and epsilon, each in its parameter's shape
+    elasticities: dict[str, float]  # % change for 1% more of the whole parameter; NaN if the value is 0
+    agents: np.ndarray  # (N + m,) the derivative in each initial opinion
+    listeners: np.ndarray  # the edges, as in `Network`
+    speakers: np.ndarray
+    edges: np.ndarray  # weight × derivative: 1% more weight, at every step, changes the outcome by 1% of it
+    converged: bool
+
+    def top_agents(self, count: int = 10) -> list[tuple[int, float]]:
+        """(agent, derivative), largest in size first."""
+        return [(int(i), float(self.agents[i])) for i in largest(self.agents, count)]
+
+    def top_edges(self, count: int = 10) -> list[tuple[int, int, float]]:
+        """(listener, speaker, weight × derivative), largest in size first."""
+        return [
+            (int(self.listeners[e]), int(self.speakers[e]), float(self.edges[e]))
+            for e in largest(self.edges, count)
+        ]
+
+
+def largest(values: np.ndarray, count: int) -> np.ndarray:
+    return np.argsort(-np.abs(values), kind="stable")[:count]
+
+
+def sensitivity(
+    game: Game, outcome: str | Callable[[Solution], Array] = "leader_cost", **options: Any
+) -> Sensitivity:
+    """Differentiate an outcome in Q, R, ε, every opinion and every edge, in one reverse pass.
+
+    Args:
+        outcome: a function of the solution, or the name of a loss or measure.
+        options: passed to `solve`.
+    """
+    require_single(game, "sensitivity")
+    measure = scalar_outcome("outcome", outcome)
+
+    def evaluate(game: Game) -> tuple[Array, Solution]:
+        solution = solve(game, **options)
+        return measure(game, solution), solution
+
+    (value, solution), slopes = jax.jit(jax.value_and_grad(evaluate, has_aux=True, allow_int=True))(game)
+    warn_if_failed(solution, "sensitivity")
+    value, network = float(value), jax.device_get(game.network)
+    derivatives = {name: np.asarray(getattr(slopes, name)) for name in PARAMETERS}
+    changes = {
+        name: float(np.sum(slope * np.asarray(getattr(game, name)))) for name, slope in derivatives.items()
+    }
+    weights, effects = np.atleast_2d(network.weights, network.weights * np.asarray(slopes.network.weights))
+    used = (network.listeners < game.n_regular) & weights.any(0)
+    return Sensitivity(
+        value=value,
+        derivatives=derivatives,
+        elasticities={name: change / value if value else np.nan for name, change in changes.items()},
+        agents=np.concatenate([slopes.x0, slopes.v0]),
+        listeners=network.listeners[used],
+        speakers=network.speakers[used],
+        edges=effects.sum(0)[used],
+        converged=bool(solution.converged),
+    )

@@ -1,0 +1,110 @@
+"""The flags that several commands share. This module imports nothing heavy."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+FORMATS = ("edgelist", "matrix", "adjlist", "gml", "graphml", "gexf", "pajek", "dl", "gdf", "json", "mtx")
+
+
+def number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def yes_or_no(text: str) -> bool:
+    if text.lower() not in ("yes", "no"):
+        raise argparse.ArgumentTypeError(f"give yes or no, not {text!r}")
+    return text.lower() == "yes"
+
+
+def input_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the network and its opinions").add_argument
+    add(
+        "graph",
+        nargs="?",
+        type=Path,
+        metavar="GRAPH",
+        help="a network file (default: the paper's random network)",
+    )
+    add("--opinions", metavar="SOURCE", help="a table, a node attribute, or random, leaning or polarised")
+    add("--leaders", metavar="WHO", help="ID,ID or ATTRIBUTE=VALUE or auto (default) or sources or none")
+    add(
+        "--edges",
+        choices=("undirected", "listens", "influences"),
+        help="a row 'a b' joins the two, or means that a listens to b, or that a influences b (default: "
+        "what the file says, else undirected)",
+    )
+    add("--format", choices=FORMATS, help="default: what the content shows")
+    add(
+        "--columns",
+        metavar="ROLES",
+        help="an edge list's columns, like time,source,target or source=u,target=v",
+    )
+    add(
+        "--header", type=yes_or_no, metavar="yes|no", help="whether the network's first row names its columns"
+    )
+    add("--signed", action="store_const", const=True, help="allow negative weights, which make foes")
+    add(
+        "--snapshots",
+        nargs="?",
+        type=int,
+        const=True,
+        metavar="COUNT",
+        help="cut the edges by their times into so many steps (default: one for each distinct time)",
+    )
+    add("--weight", metavar="COLUMN", help="the column or edge attribute of weights, or none")
+    add("--nodes", type=Path, metavar="FILE", help="a node table, such as Gephi's, that supplies attributes")
+    add("--variable", metavar="NAME", help="the matrix of a .mat or .npz file, or the member of a zip")
+    add("--column", help="the column of opinions, by name or counting from 1")
+    add("--id-column", metavar="COLUMN", help="the column of ids beside the opinions, or in the node table")
+    add("--reduce", choices=("mean", "first", "last"), help="for a node with several opinions (default mean)")
+    add("--words", metavar="MAP", help="numbers for opinions given as words, like l=-1,n=0,c=1")
+    add("--encoding", help="the code page of files that are not Unicode, like cp1251")
+    add("--seed", type=int, default=0, help="for whatever is random (default 0)")
+
+
+def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str | None = None) -> Any:
+    add = command.add_argument_group("the game", hint).add_argument
+    add("--target", type=number, default="0", help="the opinion that both sides want (default 0)")
+    add("--horizon", type=int, help="steps (default 20, or the number of snapshots)")
+    add(
+        "--q",
+        type=number,
+        default="0.1",
+        help="the leaders' weight on distance from the target (default 0.1)",
+    )
+    add("--r", type=number, default="1", help="the leaders' weight on their own moves (default 1)")
+    add(
+        "--epsilon",
+        type=number_or_name if number is float else number,
+        default="1",
+        help="the followers' weight on openness (default 1), or a column that gives each its own",
+    )
+    add("--terminal", type=float, default=0.0, help="the leaders' weight on the final opinions (default 0)")
+    add(
+        "--objective",
+        choices=("collective", "individual"),
+        default="collective",
+        help="followers mind their sum (default) or each its own opinion",
+    )
+    add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="limits on the leaders' opinions")
+    add("--bracket", action="store_true", help="keep each leader on its own side of the target")
+    add = command.add_argument_group("the solver").add_argument
+    add(
+        "--method",
+        choices=("auto", "alternating"),
+        default="auto",
+        help="alternating is the paper's, and can cycle",
+    )
+    add("--tol", type=float, help="the equilibrium's tolerance (default 1e-10)")
+    add("--max-iter", type=int, help="the most moves that a search tries at one step")
+    add("--float32", action="store_true", help="half the memory, and faster on most GPUs; --tol becomes 1e-5")
+    return add
+
+
+def folder_flags(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--out", type=Path, metavar="DIR", help="write tables and figures here")
+    command.add_argument("--overwrite", action="store_true", help="replace results that are already there")

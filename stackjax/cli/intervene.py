@@ -1,0 +1,101 @@
+"""`stackjax intervene`."""
+
+import dataclasses
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stackjax import plots
+from stackjax.analysis.intervention import intervene, named_objective
+from stackjax.cli.console import claim_folder, notice, report, write_json
+from stackjax.cli.inputs import (
+    agents_named,
+    announced_case,
+    game_parameters,
+    given,
+    solver_options,
+    steady_case,
+)
+from stackjax.files.games.cases import Case
+from stackjax.files.stored.spreadsheets import write_csv
+from stackjax.model.arrays import whole_number
+from stackjax.plots.style import save
+from stackjax.solvers.equilibrium import solve
+from stackjax.solvers.steady import steady_state
+
+_REASONS = {
+    "converged": "no better change is near",
+    "steps": "the steps ran out (--steps allows more)",
+    "failed": "the game as given did not converge",
+}
+
+
+def run(args: Namespace) -> bool:
+    top, steady = whole_number("--top", args.top), args.openness is not None
+    case, openness = steady_case(args, game_parameters(args)) if steady else (announced_case(args), None)
+    folder = claim_folder(args, ("summary.json", "changes.csv", "search.png", "network.png"))
+    options = given(args, ("tol", "max_iter")) if steady else solver_options(args)
+    name, sign = args.loss or ("polarization" if steady else "leader_cost"), -1 if args.maximise else 1
+    loss = named_objective(name, openness, options)
+    found = intervene(
+        case.game,
+        lambda game: sign * loss(game),
+        args.change,
+        args.budget,
+        bounds=args.limit,
+        mask=args.only and _mask(case, args.change, args.only),
+        symmetric=args.symmetric,
+        steps=args.steps,
+    )
+    found = dataclasses.replace(found, values=sign * found.values)
+    changes = found.top_changes(found.before.size if folder else top, case.ids)
+    summary = {
+        "loss_name": name,
+        "initial_loss": found.values[0],
+        "loss": found.value,
+        "budget": args.budget,
+        "spent": found.spent,
+        "changed": int(np.count_nonzero(found.after != found.before)),
+        "steps": len(found.values),
+        "reason": found.reason,
+        "converged": found.reason != "failed",
+        "changes": changes[:top],
+    }
+    lines = [
+        f"{name}{' of the steady state' * steady}: {found.values[0]:.6g} at first, {found.value:.6g} after",
+        f"spent {found.spent:.4g} of {args.budget:g} on {summary['changed']:,} changes; the largest:",
+        *(f"{row['before']:>10.4g} -> {row['after']:<10.4g}  {_who(row)}" for row in changes[:top]),
+        f"stopped after {len(found.values)} steps: {_REASONS[found.reason]}",
+    ]
+    report(args, summary, lines)
+    if case.graph and not case.graph.directed and args.change == "weights" and not args.symmetric:
+        notice("note: each way of an edge was changed by itself; --symmetric keeps the network undirected")
+    if folder:
+        header = list(changes[0]) if changes else ["id", "before", "after"]
+        write_csv(folder / "changes.csv", header, (list(row.values()) for row in changes))
+        after = steady_state(found.game, openness, **options) if steady else solve(found.game, **options)
+        save(folder / "search.png", partial(plots.intervention, found))
+        save(
+            folder / "network.png",
+            lambda ax: plots.network(found.game, after, ax, ids=case.ids, changed=found),
+        )
+        write_json(folder / "summary.json", summary)
+        notice(f"wrote every change and the figures to {folder}")
+    return found.reason != "failed"
+
+
+def _mask(case: Case, change: str, who: str) -> np.ndarray:
+    game, named = case.game, np.isin(np.arange(len(case.ids) + 1), agents_named(case, who))
+    if change == "weights":
+        return named[np.asarray(game.network.listeners)] | named[np.asarray(game.network.speakers)]
+    return named[game.n_regular : -1] if change == "leaders" else named[: game.n_regular]
+
+
+def _who(row: dict[str, Any]) -> str:
+    if "id" in row:
+        return row["id"]
+    return f"{row['listener']} listens to {row['speaker']}" + (
+        f" at step {row['step']}" if "step" in row else ""
+    )

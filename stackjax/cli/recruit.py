@@ -1,0 +1,60 @@
+"""`stackjax recruit`."""
+
+from argparse import Namespace
+from functools import partial
+
+from stackjax.analysis.recruiting import recruit
+from stackjax.cli.console import claim_folder, notice, report, write_json
+from stackjax.cli.inputs import agents_named, announced_case, solver_options
+from stackjax.files.stored.spreadsheets import write_csv
+from stackjax.solvers.equilibrium import solve
+
+
+def run(args: Namespace) -> bool:
+    case = announced_case(args)
+    folder = claim_folder(args, ("summary.json", "recruits.csv", "losses.png", "network.png"))
+    size, options = case.game.n_regular, solver_options(args)
+    candidates = args.only and [i for i in agents_named(case, args.only) if i < size]
+    found = recruit(
+        case.game, args.count, args.loss, candidates=candidates, shortlist=args.shortlist, **options
+    )
+    chosen, popular = ([case.ids[i] for i in team] for team in (found.followers, found.by_degree))
+    summary = {
+        "loss_name": args.loss,
+        "initial_loss": found.initial_loss,
+        "recruits": chosen,
+        "losses": found.losses,
+        "by_degree": popular,
+        "degree_losses": found.degree_losses,
+        "shortlist": None if found.shortlist is None else len(found.shortlist),
+        "left_out": found.left_out,
+        "converged": not found.left_out,
+    }
+    rows = list(zip(chosen, found.losses.tolist(), popular, found.degree_losses.tolist(), strict=True))
+    width = max(map(len, [*chosen, "recruit"]))
+    lines = [
+        f"{args.loss}: {found.initial_loss:.6g} with no recruit",
+        f"{'loss':>12}  {'recruit':<{width}}{'loss':>14}  by degree",
+        *(
+            f"{loss:>12.6g}  {name:<{width}}{other_loss:>14.6g}  {other}"
+            for name, loss, other, other_loss in rows
+        ),
+        "every candidate was tried"
+        if found.shortlist is None
+        else f"tried a shortlist of {len(found.shortlist):,}",
+    ]
+    report(args, summary, lines)
+    if folder:
+        from stackjax import plots  # matplotlib is slow to import
+        from stackjax.plots.style import save
+
+        write_csv(folder / "recruits.csv", ["id", "loss", "by_degree", "degree_loss"], rows)
+        ids = [name for name in case.ids if name not in chosen] + chosen
+        marked, after = range(len(ids) - len(chosen), len(ids)), solve(found.game, **options)
+        save(folder / "losses.png", partial(plots.recruits, found))
+        save(
+            folder / "network.png", lambda ax: plots.network(found.game, after, ax, ids=ids, recruits=marked)
+        )
+        write_json(folder / "summary.json", summary)
+        notice(f"wrote the recruits and the figures to {folder}")
+    return not found.left_out

@@ -1,0 +1,1 @@
+"""Assembling a game from a graph, opinions and a choice of leaders."""

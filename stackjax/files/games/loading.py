@@ -1,0 +1,78 @@
+"""`load_game`: from a network, opinions and a choice of leaders to a game."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from stackjax.files.games.cases import Case
+from stackjax.files.games.leaders import choose_leaders
+from stackjax.files.games.opinions import read_for_each, read_opinions
+from stackjax.files.graphs.graph import Graph
+from stackjax.files.graphs.reading import read_graph
+from stackjax.files.tables.text import some
+from stackjax.model.game import Game
+from stackjax.model.network import Network
+
+_READING = ("format", "columns", "header", "weight", "signed", "snapshots")
+
+
+def load_game(
+    graph: Any,
+    opinions: Any,
+    leaders: Any = "auto",
+    *,
+    column: str | int | None = None,
+    reduce: str = "mean",
+    words: str | Mapping[Any, float] | None = None,
+    seed: int = 0,
+    edges: str | None = None,
+    encoding: str | None = None,
+    id_column: str | int | None = None,
+    **parameters: Any,
+) -> Case:
+    """Build a game from data as it is. The leaders stop listening to others.
+
+    Args:
+        graph: anything that `read_graph` takes, or its result.
+        opinions: a table (a file or a frame), a node attribute's name, a mapping from ids, an array in
+            the order of the graph's ids, or "random", "leaning" or "polarised".
+        leaders: ids; "attribute=value"; "auto", the agent with the most listeners on each side of the
+            target; "sources", all who listen to nobody; or "none".
+        column: the table's column of opinions, by name or counting from 1.
+        reduce: "mean", "first" or "last", for a node with several opinions.
+        words: numbers for opinions given as words, as a mapping or like "l=-1,n=0,c=1".
+        seed: for random opinions.
+        id_column: the table's column of ids, or "none" if its rows are in the graph's order.
+        edges, encoding, format, columns, header, weight, signed, snapshots: as for `read_graph`.
+        parameters: passed to `Game`. `epsilon` may name a column of the table, or a node attribute.
+    """
+    reading = {name: parameters.pop(name) for name in _READING if name in parameters}
+    if not isinstance(graph, Graph):
+        graph = read_graph(graph, edges=edges, encoding=encoding, **reading)
+    elif late := sorted(reading.keys() - {"signed"}) + ["edges"] * (edges is not None):
+        raise ValueError(f"this graph has been read already; pass {late[0]} to read_graph instead")
+    found = read_opinions(graph, opinions, column, id_column, reduce, words, seed, encoding)
+    graph, values, origin = found[:3]
+    leading = choose_leaders(graph, values, float(parameters.get("target", 0.0)), leaders)
+    following = np.setdiff1d(np.arange(len(graph.ids)), leading)
+    for_followers = partial(read_for_each, found, wanted=following)
+    if isinstance(name := parameters.get("epsilon"), str):
+        parameters["epsilon"], origin = for_followers(name), f"{origin}; epsilon: {name!r}"
+
+    def block(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        return matrix[following][:, np.concatenate([following, leading])]
+
+    signed = reading.get(
+        "signed", any((matrix.data < 0).any() for matrix in (graph.matrix, *graph.snapshots))
+    )
+    network = Network.from_matrix(list(map(block, graph.snapshots)) or block(graph.matrix), signed=signed)
+    game = Game(network, values[following], values[leading], **parameters)
+
+    follower_ids, leader_ids = ([graph.ids[i] for i in group.tolist()] for group in (following, leading))
+    named = some(leader_ids) or "none"
+    cast = f"opinions from {values.min():.4g} to {values.max():.4g}: {origin}; leaders: {named}"
+    lines = [graph.describe(), cast, *(f"note: {note}" for note in graph.notes)]
+    return Case(game, follower_ids, leader_ids, "\n".join(lines), graph, for_followers)

@@ -1,0 +1,148 @@
+"""Opinions from a table, a node attribute, a mapping, an array or a seed."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stackjax.files.graphs.graph import Graph, match_ids
+from stackjax.files.graphs.matrices import load_matlab, load_numpy
+from stackjax.files.graphs.node_tables import match_rows, node_file, read_node_table
+from stackjax.files.tables.names import word
+from stackjax.files.tables.packing import MissingFileError
+from stackjax.files.tables.roles import describe
+from stackjax.files.tables.signatures import binary_format
+from stackjax.files.tables.table import Table, as_id
+from stackjax.files.tables.text import some
+from stackjax.model.arrays import one_of
+from stackjax.model.families import OPINIONS, key_from, random_opinions
+
+REDUCTIONS = ("mean", "first", "last")
+
+
+class Opinions(NamedTuple):
+    graph: Graph  # with any agents that only the opinions name
+    values: np.ndarray  # one for each agent
+    origin: str
+    table: Table | None = None  # where they came from one, and each row's agent
+    agents: np.ndarray | None = None
+
+
+def read_opinions(
+    graph: Graph,
+    source: Any,
+    column: str | int | None,
+    id_column: str | int | None,
+    reduce: str,
+    words: Any,
+    seed: int,
+    encoding: str | None,
+) -> Opinions:
+    one_of("reduce", reduce, REDUCTIONS)
+    if (
+        isinstance(source, str)
+        and source in ("random", *OPINIONS)
+        and graph.attribute(source) is None
+        and not Path(source).is_file()
+    ):
+        kind = "uniform" if source == "random" else source
+        values = np.asarray(random_opinions(key_from(seed), len(graph.ids), kind))
+        return Opinions(graph, values, f"random ({kind}, seed {seed})")
+
+    graph = dataclasses.replace(graph, notes=list(graph.notes))
+    table = _as_table(graph, source, column, encoding)
+    if table.lines.dtype == object:  # from `_pairs`
+        names, (codes,) = table.ids(0)
+        graph, positions = match_ids(graph, names, table.name, "opinion")
+        roles, agents, origin = {"opinion": 1}, positions[codes], table.name
+    else:
+        graph, roles, agents = match_rows(graph, table, id_column, column)
+        origin = f"{table.name} ({describe(table, roles)})"
+    values = _values(table, roles["opinion"], _word_map(words))
+    if len(agents) > len(graph.ids):
+        origin += f", the {reduce} of each node's"
+    if reduce == "mean":
+        return Opinions(graph, np.bincount(agents, values) / np.bincount(agents), origin, table, agents)
+    order = (
+        np.argsort(table.times(roles["time"]), kind="stable") if "time" in roles else np.arange(len(agents))
+    )
+    order = order[:: 1 if reduce == "first" else -1]
+    return Opinions(
+        graph, values[order][np.unique(agents[order], return_index=True)[1]], origin, table, agents
+    )
+
+
+def read_for_each(opinions: Opinions, name: str, wanted: np.ndarray) -> np.ndarray:
+    """Another number for each of these agents, from a column beside the opinions or a node attribute."""
+    graph, table, agents = opinions.graph, opinions.table, opinions.agents
+    if table is None or agents is None or (table.find([word(name)]) is None and not name.isdecimal()):
+        if (attribute := graph.attribute(name)) is None:
+            raise ValueError(f"{name!r} is no number, no column of the opinions' table and no node attribute")
+        ids = [graph.ids[i] for i in wanted]
+        return _pairs(
+            f"the attribute {name!r}", ids, (attribute.get(agent, "") for agent in ids), name
+        ).numbers(1)
+    rows = np.isin(agents, wanted)
+    values, counts = table.part(rows).numbers(table.choose(name)), np.bincount(agents[rows])
+    if counts.max() > 1:
+        graph.notes.append(f"{name} is the mean of each node's rows")
+    return np.bincount(agents[rows], values)[wanted] / counts[wanted]
+
+
+def _pairs(name: str, ids: Any, values: Any, what: str = "opinion") -> Table:
+    columns = [np.fromiter(items, object) for items in (ids, values)]
+    return Table(
+        name, ["id", what], columns, np.array([f"for {as_id(agent)!r}" for agent in columns[0]], object)
+    )
+
+
+def _as_table(graph: Graph, source: Any, column: str | int | None, encoding: str | None) -> Table:
+    name = "the opinions"
+    if isinstance(source, str) and (attribute := graph.attribute(source)) is not None:
+        return _pairs(f"the attribute {source!r}", attribute.keys(), attribute.values())
+    if isinstance(source, Mapping | pd.Series):
+        return _pairs(name, source.keys(), (value for _, value in source.items()))
+    if isinstance(source, pd.DataFrame):
+        return read_node_table(source, encoding, graph)
+    if isinstance(source, str | os.PathLike):
+        if not (path := Path(source)).exists():
+            raise MissingFileError(
+                f"there is no file {source}, and no node attribute of that name (the network has "
+                f"{some(list(graph.attributes), 10) or 'none'}); 'random' draws opinions"
+            )
+        if (kind := binary_format(*(file := node_file(path)))) not in ("npy", "mat"):
+            return read_node_table(file, encoding, graph)
+        arrays = (load_numpy if kind == "npy" else load_matlab)(*file)
+        graph.notes.append(f"{path} has no ids, so it was read in the graph's order: {some(graph.ids)}")
+        if len(arrays) != 1 and column not in arrays:
+            raise ValueError(f"{path} holds {some(list(arrays))}; name the opinions with --column")
+        name, source = str(path), arrays.get(str(column), next(iter(arrays.values())))
+    if np.squeeze(source).shape != (len(graph.ids),):
+        raise ValueError(
+            f"{name} have shape {np.shape(source)}; give one for each of the {len(graph.ids):,} nodes, "
+            "in order"
+        )
+    return _pairs(name, graph.ids, np.ravel(source).tolist())
+
+
+def _word_map(words: Any) -> dict[str, float]:
+    try:
+        pairs = (
+            [item.rsplit("=", 1) for item in words.split(",")]
+            if isinstance(words, str)
+            else (words or {}).items()
+        )
+        return {as_id(text).strip(): float(str(number).replace("−", "-")) for text, number in pairs}
+    except (AttributeError, ValueError):
+        raise ValueError(f"words must map text to numbers, like 'l=-1,n=0,c=1'; got {words!r}") from None
+
+
+def _values(table: Table, column: int, words: dict[str, float]) -> np.ndarray:
+    if words:
+        folded = {text.casefold(): number for text, number in words.items()}
+        table = table.rewritten(column, lambda text: words.get(text, folded.get(text.casefold(), text)))
+    return table.numbers(column, "; --words maps words to numbers, like l=-1,n=0,c=1")

@@ -1,0 +1,1 @@
+"""Graph formats, and the one `Graph` that they all become."""

@@ -1,0 +1,170 @@
+"""Networks from tables: edge lists, matrices and adjacency lists."""
+
+import csv
+import dataclasses
+import re
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+
+from stackjax.files.graphs.listing import Listing, Request
+from stackjax.files.tables import kinds, names
+from stackjax.files.tables.delimited import read_table
+from stackjax.files.tables.dialect import SPACES, Dialect, sniff
+from stackjax.files.tables.evidence import GAPS, SIGN_WORDS, Evidence
+from stackjax.files.tables.roles import KONECT, Roles, describe, edge_roles
+from stackjax.files.tables.table import Table
+
+_DICT_OF_DATA = re.compile(r"\S \{('.*)?\}$", re.MULTILINE)  # how networkx ends each row
+_IGNORE = "; --weight none ignores this column"
+
+
+def read_text(path: Path, text: str, request: Request) -> Listing:
+    if _DICT_OF_DATA.search(text[:10_000]):
+        text = _with_data_as_columns(text)
+    notes: list[str] = []
+    listed = request.format == "adjlist"
+    dialect = sniff(path, text, names.heads_edges, (), notes, False if listed else request.header)
+    undecided = request.format is None and request.columns is None and request.weight is None
+    if listed or (undecided and kinds.is_adjacency_list(path, dialect)):
+        return _adjacency_list(dialect, request)
+    request.notes += notes
+    return from_table(read_table(path, dialect), request)
+
+
+def _with_data_as_columns(text: str) -> str:
+    pair = re.compile(r"'(\w+)': (?:np\.\w+\()?([-+.\w]+)")
+    keys = list(dict.fromkeys(key for key, _ in pair.findall(text)))[:20]
+
+    def cells(data: re.Match[str]) -> str:
+        values = dict(pair.findall(data[0]))
+        return "".join(f" {values.get(key, 1)}" for key in keys)
+
+    rows = re.sub(r" \{.*\}$", cells, text, flags=re.MULTILINE)
+    return f"source target {' '.join(keys)}\n{rows}" if keys else rows
+
+
+def _adjacency_list(dialect: Dialect, request: Request) -> Listing:
+    index: dict[str, int] = {}
+    tails: list[int] = []
+    heads: list[int] = []
+    text = dialect.text.replace("\t", " ") if dialect.delimiter == SPACES else dialect.text
+    for row in csv.reader(text.split("\n"), delimiter=dialect.delimiter, skipinitialspace=True):
+        if cells := [cell.strip() for cell in row if cell.strip()]:
+            node, *others = (
+                index.setdefault(name, len(index)) for name in (cells[0].removesuffix(":"), *cells[1:])
+            )
+            tails += [node] * len(others)
+            heads += others
+    request.notes.append("read as an adjacency list: each row is a node, and then its neighbours")
+    directed = _direction_in(dialect.comments)
+    return Listing(
+        list(index), np.array(tails, np.intp), np.array(heads, np.intp), None, directed, ordered=False
+    )
+
+
+def from_table(table: Table, request: Request) -> Listing:
+    konect = KONECT.match(table.comments[0]) if table.comments else None
+    as_edges = (
+        konect or request.format == "edgelist" or request.columns or request.weight not in (None, "none")
+    )
+    asked = request.format == "matrix"
+    if (asked or not as_edges) and (matrix := kinds.as_matrix(table, asked, request.header is None)):
+        return _matrix(*matrix, request)
+    if request.header is None:
+        table = kinds.under_counted_header(table, request.notes)
+    roles = edge_roles(table, request.columns, request.weight)
+    ids, (tails, heads) = table.ids(roles["source"], roles["target"])
+    if konect:
+        directed: bool | np.ndarray | None = konect[1] == "asym"
+    elif "direction" not in roles or (directed := stated_direction(table, roles["direction"])) is None:
+        directed = _direction_in(table.comments)
+        roles.pop("direction", None)
+    request.notes.append(f"read as an edge list: {describe(table, roles)}")
+    if not table.header and table.delimiter and request.header is None and len(tails) > 1:
+        first = [tails[0], heads[0]]
+        if not ids[tails[0]].isdigit() and not np.isin([tails[1:], heads[1:]], first).any():
+            request.notes.append(
+                f"line {table.lines[0]} was read as an edge; if it is a header, pass --header yes"
+            )
+    weights, times = weights_and_times(table, roles, request)
+    return Listing(ids, tails, heads, weights, directed, ordered=False, times=times)
+
+
+def weights_and_times(
+    table: Table, roles: Roles, request: Request
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    weights = table.numbers(roles["weight"], _IGNORE) if "weight" in roles else None
+    if (column := roles.get("sign")) is not None:
+        signs = table.rewritten(column, lambda cell: SIGN_WORDS.get(cell.casefold(), cell)).numbers(
+            column, _IGNORE
+        )
+        weights = signs if weights is None else np.where(signs < 0, -np.abs(weights), weights * (signs > 0))
+    if weights is not None and not request.signed and (weights < 0).any():
+        raise table.error(
+            np.argmax(weights < 0),
+            f"the weight is {weights[weights < 0][0]:g}; weights and signs must not be negative, "
+            "unless --signed (signed=True) makes those ties foes",
+        )
+    for column in set(range(len(table.columns))) - set(roles.values()):
+        if (seen := Evidence(table, column)).is_numeric and (seen.values < 0).any():
+            request.notes.append(f"{table.title(column)} holds negative values, and is not used")
+    return weights, table.times(roles["time"]) if request.timed and "time" in roles else None
+
+
+def _matrix(entries: Table, labels: list[str] | None, request: Request) -> Listing:
+    columns, gaps = [], 0
+    for label, cells in zip(labels or range(len(entries.lines)), entries.columns, strict=True):
+        one = dataclasses.replace(entries, header=[str(label)], columns=[cells])
+        try:
+            values = one.numbers(0)
+        except ValueError:
+            gaps += sum(cell in GAPS for cell in one.texts(0))
+            values = one.rewritten(0, lambda cell: 0 if cell in GAPS else cell).numbers(0)
+        columns.append(scipy.sparse.csc_array(values[:, None]))
+    listing = from_entries(scipy.sparse.hstack(columns))
+    ids = "labelled" if labels else "with no labels, so its nodes count from 0"
+    request.notes.append(f"read as a matrix, {ids}: the entry in row a and column b is the arc a → b")
+    if gaps:
+        request.notes.append(f"empty or NA entries read as no edge: {gaps:,}")
+    return dataclasses.replace(listing, ids=labels or listing.ids, unlabelled=not labels)
+
+
+def from_entries(matrix: scipy.sparse.sparray, first_id: int = 0, directed: bool | None = None) -> Listing:
+    """Entry [a, b] is the arc a → b. Symmetric means undirected."""
+    entries = scipy.sparse.coo_array(matrix, dtype=float)
+    if directed is None:
+        rows = entries.tocsr()
+        directed = bool((rows != rows.T).nnz)
+    kept = (entries.data != 0) & (directed or entries.row >= entries.col)
+    weights, ids = entries.data[kept], [str(first_id + i) for i in range(matrix.shape[0])]
+    return Listing(
+        ids, entries.row[kept], entries.col[kept], None if (weights == 1).all() else weights, directed
+    )
+
+
+def stated_direction(table: Table, column: int) -> bool | np.ndarray | None:
+    yes, no = ["directed"], ["undirected", "mutual"]
+    if names.word(table.name_of(column)) != "type":
+        yes, no = [*yes, "true", "1", "yes"], [*no, "false", "0", "no"]
+    said = table.rewritten(column, str.casefold).columns[column]
+    directed, undirected = np.isin(said, yes), np.isin(said, no)
+    if (directed | undirected).all():
+        return directed if directed.any() and undirected.any() else bool(directed.any())
+    if (directed | undirected).any():
+        cause = f"{table.title(column)} must say Directed or Undirected, as other rows do"
+        raise table.error(np.argmin(directed | undirected), cause)
+    return None
+
+
+def _direction_in(comments: list[str]) -> bool | None:
+    for comment in comments:
+        said = re.match(r"\W*(un)?directed\b(\W*(false|no|0)\b)?", comment, re.IGNORECASE) or re.search(
+            r"(?<!not )(?<!not a )\b(un)?directed( ?)(?:\w+ )?(?:graph|network|edge ?list)()",
+            comment,
+            re.IGNORECASE,
+        )
+        if said:
+            return bool(said[1]) == bool(said[3])
+    return None

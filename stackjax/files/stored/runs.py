@@ -1,0 +1,70 @@
+"""One run of a game on disk: a versioned .npz file. See docs/formats.md."""
+
+import dataclasses
+import json
+import os
+import pathlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from stackjax.files.stored.archives import atomic, check_version, read_arrays
+from stackjax.model.results import Path, Plan, Solution
+
+FORMAT_VERSION = 1
+_KINDS: dict[str, type[Path]] = {"path": Path, "solution": Solution, "plan": Plan}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Run:
+    solution: Path  # a Solution, Plan or Path as it was saved, of NumPy arrays in their stored precision
+    follower_ids: list[str]
+    leader_ids: list[str]
+    settings: dict[str, Any]
+
+
+def save_run(
+    path: str | os.PathLike[str],
+    solution: Path,
+    follower_ids: Sequence[str] | None = None,
+    leader_ids: Sequence[str] | None = None,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Store the result of `solve`, `solve_batch`, `simulate` or `anticipate`, with any JSON `settings`."""
+    size, m = solution.openness.shape[-1], solution.controls.shape[-1]
+    followers = list(map(str, range(size) if follower_ids is None else follower_ids))
+    leaders = list(map(str, range(size, size + m) if leader_ids is None else leader_ids))
+    if (len(followers), len(leaders)) != (size, m):
+        raise ValueError(
+            f"got {len(followers)} follower ids and {len(leaders)} leader ids; the run has {size} and {m}"
+        )
+    arrays: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "kind": next(name for name, kind in reversed(_KINDS.items()) if isinstance(solution, kind)),
+        "follower_ids": followers,
+        "leader_ids": leaders,
+        "settings": json.dumps(dict(settings or {})),
+    }
+    with atomic(pathlib.Path(path), overwrite) as file:
+        np.savez(file, **arrays, **vars(solution))
+
+
+def load_run(path: str | os.PathLike[str]) -> Run:
+    """Load what `save_run` or `stackjax solve --out` stored. `path` is the file or that folder."""
+    path = pathlib.Path(path)
+    arrays = read_arrays(path := path / "run.npz" if path.is_dir() else path)
+    try:
+        check_version(path, arrays["format_version"].item(), FORMAT_VERSION)
+        kind = _KINDS[arrays["kind"].item()]
+        solution = kind(**{field.name: arrays[field.name] for field in dataclasses.fields(kind)})  # type: ignore[arg-type]
+        return Run(
+            solution,
+            arrays["follower_ids"].tolist(),
+            arrays["leader_ids"].tolist(),
+            json.loads(arrays["settings"].item()),
+        )
+    except KeyError as error:
+        raise ValueError(f"{path} is not a stackjax run: it has no {error}") from None

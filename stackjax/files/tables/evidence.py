@@ -1,0 +1,89 @@
+"""What a table's first rows show about each column."""
+
+import functools
+import re
+
+import numpy as np
+import pandas as pd
+
+from stackjax.files.tables import names
+from stackjax.files.tables.table import Table, as_plain_number, to_float
+
+_SAMPLE = 2000
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}|\d\d?:\d\d")
+_TIMESTAMPS, _YEARS = (1e8, 1e14), (1900, 2100)
+GAPS = ("", "NA", "N/A", "NaN", "nan", "None", "null", "-")
+
+
+class Evidence:
+    def __init__(self, table: Table, column: int) -> None:
+        self._table, self._column = table, column
+        self.name = table.name_of(column)
+
+    @functools.cached_property
+    def cells(self) -> list[str]:
+        sample = self._table.part(slice(_SAMPLE)).texts(self._column)
+        return [as_plain_number(cell) for cell in sample]
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """NaN where a cell is no number."""
+        return np.array([to_float(cell) for cell in self.cells])
+
+    @functools.cached_property
+    def distinct(self) -> set[str]:
+        return set(self.cells)
+
+    @property
+    def is_numeric(self) -> bool:
+        """Mostly: a stray word among numbers is a fault to name, not a reason to drop the column."""
+        given = np.array([cell not in GAPS for cell in self.cells], bool)
+        return bool(given.any() and 2 * np.isfinite(self.values[given]).sum() >= given.sum())
+
+    @property
+    def is_whole(self) -> bool:
+        return bool((self.values % 1 == 0).all())
+
+    @property
+    def could_be_ids(self) -> bool:
+        return self.is_whole or not self.is_numeric
+
+    @property
+    def counts_rows(self) -> bool:
+        offsets = self.values - np.arange(len(self.values))
+        return len(offsets) > 1 and offsets[0] in (0, 1) and bool((offsets == offsets[0]).all())
+
+    @property
+    def is_date(self) -> bool:
+        return all(_DATE.match(cell) for cell in self.distinct)
+
+    @property
+    def like_times(self) -> bool:
+        """Seconds since 1970, or years."""
+        low, high = self.values.min(initial=np.inf), self.values.max(initial=-np.inf)
+        years = self.is_whole and _YEARS[0] <= low <= high <= _YEARS[1]
+        return bool(_TIMESTAMPS[0] < low <= high < _TIMESTAMPS[1] or years)
+
+    @property
+    def is_sign(self) -> bool:
+        if self.distinct == {"+", "-"} or names.word(self.name) in names.SIGNS:
+            return self.is_numeric or all(cell.casefold() in SIGN_WORDS for cell in self.distinct)
+        return bool(np.isin(self.values, (-1, 1)).all() and (self.values == -1).any())
+
+    @property
+    def changes_ties(self) -> bool:
+        """As a weight it would turn some rows into foes, or say which rows are ties at all."""
+        if not self.is_numeric:
+            return False
+        return bool((self.values < 0).any() or set(pd.unique(self.values)) == {0, 1})
+
+    def overlap(self, other: "Evidence") -> float:
+        """The share of ids that two columns have in common, as the two ends of edges do."""
+        return len(self.distinct & other.distinct) / max(len(self.distinct), len(other.distinct))
+
+
+SIGN_WORDS = {"+": 1, "-": -1, "pos": 1, "neg": -1, "positive": 1, "negative": -1}
+
+
+def evidence(table: Table) -> list[Evidence]:
+    return [Evidence(table, column) for column in range(len(table.columns))]

@@ -1,0 +1,66 @@
+"""What columns are called, by people and by the tools that write them."""
+
+import re
+from collections.abc import Sequence
+
+
+def word(name: str) -> str:
+    """A column name without its case, spacing and punctuation."""
+    return re.sub(r"[\W_]+", "", name).casefold()
+
+
+def _ends(stems: str, others: str) -> list[str]:
+    return [stem + end for stem in stems.split() for end in ("", "id", "node", "nodeid")] + others.split()
+
+
+# Each list is in order of preference.
+SOURCES = _ends(
+    "source from src listener follower", "node1 id1 user1 vertex1 nodea sender ego tail endnodes1"
+)
+TARGETS = _ends(
+    "target to dst dest destination speaker followee",
+    "node2 id2 user2 vertex2 nodeb receiver alter head endnodes2",
+)
+WEIGHTS = ["weight", "weights", "edgeweight", "value", "strength", "count", "w", "wt"]
+SIGNS = ["sign", "signs", "edgesign", "polarity", "valence"]
+DIRECTIONS = ["type", "directed"]
+IDS = ["id", "node", "nodeid", "agent", "agentid", "user", "userid", "vertex"]
+LABELS = ["name", "label"]
+OPINIONS = "opinion opinions x0 initialopinion value stance leaning belief attitude score".split()  # noqa: SIM905
+
+_TIME = re.compile(
+    r"\w*(time|timestamp|date|createdat)s?|(time|date)\w*|(year|month|week|day|hour|wave|period|round|step)s?"
+    r"|t|ts|start|end|onset|terminus|snapshot|epoch"
+)
+_NOT_TIMES = re.compile(r"\w*(candidate|update|mandate|times)")
+
+
+def is_time(name: str) -> bool:
+    return bool(_TIME.fullmatch(word(name))) and not _NOT_TIMES.fullmatch(word(name))
+
+
+def is_row_number(name: str) -> bool:
+    """As pandas, R, readr and MATLAB head one."""
+    return bool(
+        re.fullmatch(r"|Unnamed: \d+(\.\d+)?|X(\.\d+)?|\.\.\.1|(?i:row[ ._]?(names?|id|number)?)", name)
+    )
+
+
+def is_identifier(name: str) -> bool:
+    """Of the row itself, or of anything else that is no quantity."""
+    known = ("id", "edgeid", "eid", "index", "key", "networkxkey", "label", "name", "layer")
+    return is_row_number(name) or word(name) in known or bool(re.search(r"([\W_](?i:id)|[a-z]I[dD])$", name))
+
+
+def heads_edges(cells: Sequence[str]) -> bool:
+    words = set(map(word, cells))
+    return bool(words.intersection(SOURCES) and words.intersection(TARGETS))
+
+
+def is_default_header(cells: Sequence[str]) -> bool:
+    """V1, V2 from R, Var1, Var2 from MATLAB, and anything over a column of row numbers."""
+    if len(cells) > 1 and not cells[0] and all(cells[1:]):
+        return True
+    return len(cells) > 1 and any(
+        all(cell == f"{stem}{i}" for i, cell in enumerate(cells, 1)) for stem in ("V", "X", "Var", "Column")
+    )

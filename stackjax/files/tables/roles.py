@@ -1,0 +1,266 @@
+"""What each column is for, by the evidence of the header, the values and the other file.
+
+Where two readings are plausible and give different games, these functions refuse, and name the flag.
+"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from stackjax.files.tables import names
+from stackjax.files.tables.evidence import Evidence, evidence
+from stackjax.files.tables.names import word
+from stackjax.files.tables.table import Table
+
+Roles = dict[str, int]  # role → column
+EDGE_ROLES = ("source", "target", "weight", "sign", "time", "direction")
+_UNUSED = ("", "other", "skip", "row", "id")
+KONECT = re.compile(r"%\s*(sym|asym|bip)\b[ \t]*(\w*)")
+
+
+def describe(table: Table, roles: Roles) -> str:
+    parts = [f"{role} = {table.title(column)}" for role, column in sorted(roles.items(), key=lambda r: r[1])]
+    unused = [table.title(i) for i in range(len(table.columns)) if i not in roles.values()]
+    more = f" and {len(unused) - 8} more" * (len(unused) > 8)
+    return "; ".join(
+        filter(None, [", ".join(parts), f"not used: {', '.join(unused[:8])}{more}" * bool(unused)])
+    )
+
+
+def edge_roles(table: Table, columns: Any, weight: str | int | None) -> Roles:
+    if len(table.columns) < 2:
+        raise ValueError(f"{table.name} has one column; an edge list needs the two ends of each edge")
+    if columns is not None:
+        roles = _given(table, columns)
+        if weight is not None:
+            roles.pop("weight", None)
+        return roles if weight in (None, "none") else roles | {"weight": table.choose(weight)}
+    seen = evidence(table)
+    if konect := table.comments and KONECT.match(table.comments[0]):
+        if konect[1] == "bip":
+            raise ValueError(
+                f"{table.name} is bipartite ('% bip'), so its two columns count different things; "
+                "give a network of agents"
+            )
+        roles = dict(zip(("source", "target", "weight", "time"), range(len(seen)), strict=False))
+        if konect[2] == "unweighted" or weight is not None:
+            roles.pop("weight", None)
+        return roles if weight in (None, "none") else roles | {"weight": table.choose(weight)}
+    source, target = table.find(names.SOURCES), table.find(names.TARGETS)
+    if source is not None and target is not None:
+        return attribute_roles(table, {"source": source, "target": target}, weight)
+    return _with_unnamed_ends(table, seen, weight)
+
+
+def _given(table: Table, columns: Any) -> Roles:
+    """From role=COLUMN pairs, a role for each column in turn, or the columns of source, target, weight."""
+    items = [item.strip() for item in columns.split(",")] if isinstance(columns, str) else columns
+    if not isinstance(items, Mapping):
+        items = list(map(str, items))
+        in_header = set(items) <= set(table.header or ())
+        if all("=" in item for item in items):
+            items = dict(item.split("=", 1) for item in items)
+        elif all(word(item) in (*EDGE_ROLES, *_UNUSED) for item in items):
+            used = [(i, item) for i, item in enumerate(items, 1) if word(item) not in _UNUSED]
+            items = {word(item): item if in_header else i for i, item in used}
+        elif len(items) <= 3:
+            items = dict(zip(EDGE_ROLES, items, strict=False))
+    if not isinstance(items, Mapping) or not {"source", "target"} <= items.keys() <= set(EDGE_ROLES):
+        raise ValueError(
+            f"--columns needs a source and a target, like source=u,target=v or time,source,target; "
+            f"the roles are {', '.join(EDGE_ROLES)} and other; got {columns!r}"
+        )
+    roles = {role: table.choose(column) for role, column in items.items()}
+    if len(set(roles.values())) < len(roles):
+        raise ValueError(f"--columns gives one column of {table.name} two roles: {columns!r}")
+    return roles
+
+
+def _with_unnamed_ends(table: Table, seen: list[Evidence], weight: str | int | None) -> Roles:
+    chosen = (
+        table.find(names.WEIGHTS) if weight is None else None if weight == "none" else table.choose(weight)
+    )
+    free = [i for i in range(len(seen)) if i not in (chosen, table.find(names.DIRECTIONS))]
+
+    def set_aside(test: Callable[[int], bool]) -> None:
+        for i in [i for i in free if test(i)][: max(0, len(free) - 2)]:
+            free.remove(i)
+
+    # In s,t and start,end the first two columns are ends, whatever else such names mean.
+    ends = ([word(column.name) for column in seen[:2]] == ["start", "end"]) or word(seen[1].name) == "t"
+    set_aside(lambda i: i == 0 and names.is_row_number(seen[i].name) and word(seen[1].name) != "y")
+    set_aside(lambda i: (names.is_time(seen[i].name) and not (ends and i < 2)) or seen[i].is_date)
+    set_aside(lambda i: word(seen[i].name) in ("id", "index", *names.SIGNS))
+    roles: Roles = {}
+    if len(free) > 2 and (role := _leading_role(table, [seen[i] for i in free], weight is None)):
+        roles[role] = free.pop(0)
+    unexplained = [i for i in free[2:] if seen[i].is_numeric and not seen[i].like_times]
+    if len(free) < 2 or (len(unexplained) > (chosen is None) and weight is None):
+        raise ValueError(
+            f"{table.name} has {len(seen)} columns and no header that says which is which; name them with "
+            "--columns, like source,target,weight,other, or pass --format matrix or --format adjlist"
+        )
+    roles |= {"source": free[0], "target": free[1]}
+    if not table.header and weight is None and len(free) == 3 and seen[free[2]].like_times:
+        raise table.error(
+            0,
+            f"{table.title(free[2])} could hold weights or times; pass --weight {free[2] + 1}, "
+            "or --columns source,target,time",
+        )
+    return attribute_roles(table, roles, weight)
+
+
+def _leading_role(table: Table, columns: list[Evidence], seeks_weight: bool) -> str | None:
+    """What the first of three unnamed columns is, if the other two are the ends."""
+    first, second, third, *more = columns
+    if not (second.could_be_ids and third.could_be_ids):
+        return None
+    apart, joined = first.overlap(second) == 0, second.overlap(third)
+    weighted = more and seeks_weight and joined > 0.3 and len(first.cells) > 2
+    if first.counts_rows and (weighted or not third.is_numeric):
+        return "row number"
+    if apart and joined and first.like_times and not third.like_times:
+        return "time"
+    if not third.is_numeric:
+        rival = joined > first.overlap(second)
+    elif first.counts_rows:  # as a source, each node would have exactly one edge, as in a ring or a tree
+        loopless = all(a != b for a, b in zip(second.cells, third.cells, strict=True))
+        rival = loopless and joined > 0.5 and 2 < len(second.distinct) < len(second.cells)
+    else:
+        rival = apart and joined > 0.3 and len(first.distinct) > 2 and len(third.distinct) > 1
+    if rival or (not third.is_numeric and first.overlap(third) > first.overlap(second)):
+        raise ValueError(
+            f"{table.name}: its first row could be the edge {first.cells[0]!r} → {second.cells[0]!r}, "
+            f"or one to {third.cells[0]!r}; give each column's role with --columns, "
+            f"like source,target,{'weight' if third.is_numeric else 'other'} or other,source,target"
+        )
+    return None
+
+
+def attribute_roles(table: Table, roles: Roles, weight: str | int | None) -> Roles:
+    """Add the roles of what a table, or a graph's edges, hold beside the ends."""
+    roles, seen = dict(roles), evidence(table)
+
+    def free(test: Callable[[Evidence], bool]) -> list[int]:
+        return [i for i, column in enumerate(seen) if i not in roles.values() and test(column)]
+
+    def assign(role: str, columns: Sequence[int | None]) -> None:
+        if role not in roles and columns and columns[0] is not None and columns[0] not in roles.values():
+            roles[role] = columns[0]
+
+    def is_quantity(column: Evidence) -> bool:
+        other = names.is_identifier(column.name) or names.is_time(column.name)
+        return not other and column.is_numeric and not column.like_times
+
+    if weight != "none":
+        assign("weight", [table.find(names.WEIGHTS) if weight is None else table.choose(weight)])
+    assign("direction", [table.find(names.DIRECTIONS)])
+    assign("time", free(lambda column: names.is_time(column.name)))
+    assign(
+        "time",
+        free(lambda column: column.is_date or (column.like_times and not names.is_identifier(column.name))),
+    )
+    if weight == "none":
+        return roles
+    assign("sign", free(lambda column: column.is_sign and not names.is_identifier(column.name)))
+    quantities = [] if "weight" in roles else free(is_quantity)
+    if len(quantities) == 1:
+        assign("weight", quantities)
+    elif telling := [i for i in quantities if seen[i].changes_ties]:
+        raise ValueError(
+            f"{table.name}: {table.title(telling[0])} could say which rows are ties or foes, "
+            "or every row could be a plain edge; "
+            f"pass --weight {table.name_of(telling[0]).lstrip('#')} or --weight none"
+        )
+    return roles
+
+
+def node_roles(
+    table: Table, covers: Callable[[int], bool], id_column: Any, column: Any = None, opinions: bool = True
+) -> Roles:
+    """The ids, and the opinions with their times if asked. With no "id", the rows are in the graph's order.
+
+    `covers` tells whether a column names every node of the graph.
+    """
+    seen, roles = evidence(table), Roles()
+    if id_column not in (None, "none"):
+        roles["id"] = table.choose(id_column)
+    value = table.find(names.OPINIONS) if column is None else table.choose(column)
+    if value is not None and value == roles.get("id"):
+        raise ValueError(f"{table.name}: {table.title(value)} holds the ids; choose another with --column")
+    if opinions and len(seen) == 1:
+        return {"opinion": 0}
+    times = [
+        i for i, other in enumerate(seen) if names.is_time(other.name) and i not in (value, *roles.values())
+    ]
+    free = [i for i in range(len(seen)) if i != value and i not in times]
+    if (
+        id_column is None
+        and (key := _ids_among(table, seen, free, covers, opinions and value is None)) is not None
+    ):
+        roles["id"] = key
+    if not opinions:
+        return roles
+    if value is None:
+        rest = [i for i in free if i != roles.get("id") and not _names_rows(table, seen, i)]
+        repeats = "id" in roles and len(set(table.columns[roles["id"]])) < len(table.lines)
+        if not table.header and len(rest) == 2 and repeats:
+            times = [rest.pop(0)]  # node, time, opinion
+        value = _the_opinions(table, [i for i in rest if seen[i].is_numeric] or rest)
+    elif not table.header and len(seen) == 3 and roles.get("id") == 0 and value == 2:
+        times = [1]
+    if value == roles.get("id"):
+        raise ValueError(f"{table.name}: {table.title(value)} holds the ids; choose another with --column")
+    return roles | {"opinion": value} | ({"time": times[0]} if times else {})
+
+
+def _names_rows(table: Table, seen: list[Evidence], column: int) -> bool:
+    name = word(seen[column].name)
+    return name in ("index", *names.IDS, *names.LABELS) or _numbers_rows(table, seen, column)
+
+
+def _numbers_rows(table: Table, seen: list[Evidence], column: int) -> bool:
+    if table.header:
+        return names.is_row_number(seen[column].name) and column < len(seen) - 1
+    return column == 0 and len(seen) > 2 and seen[0].counts_rows
+
+
+def _ids_among(
+    table: Table, seen: list[Evidence], free: list[int], covers: Callable[[int], bool], needs_value: bool
+) -> int | None:
+    numbering = [i for i in free if _numbers_rows(table, seen, i)]
+    others = [i for i in free if i not in numbering]
+    if needs_value and len(quantities := [i for i in others if not _names_rows(table, seen, i)]) == 1:
+        others.remove(quantities[0])  # it holds the opinions, even if they happen to look like ids
+    named = table.find(names.IDS)
+    if named is None and table.comments and table.comments[-1].startswith("# index,"):  # Netzschleuder's
+        named = 0
+    if named is not None and covers(named):
+        return named
+    fitting = [i for i in others[:20] if covers(i)]
+    if len(fitting) > 1 and table.header:
+        first = table.texts(fitting[0])
+        alike = [i for i in fitting[1:] if seen[i].distinct & seen[fitting[0]].distinct]
+        if rivals := [i for i in alike if (table.texts(i) != first).any()]:
+            raise ValueError(
+                f"{table.name}: both {table.title(fitting[0])} and {table.title(rivals[0])} hold "
+                "the network's ids, in different orders; choose with --id-column"
+            )
+    if fitting:
+        return fitting[0]
+    if covering := [i for i in numbering if covers(i)]:
+        return covering[0]
+    for fallback in (named, table.find(names.LABELS), *others[:1]):  # the error will list what is missing
+        if fallback is not None:
+            return fallback
+    return next((i for i in numbering if not seen[i].counts_rows), None)
+
+
+def _the_opinions(table: Table, candidates: list[int]) -> int:
+    if len(candidates) == 1:
+        return candidates[0]
+    commas = ", or decimal commas without quotes" * (table.delimiter == ",")
+    detail = f" ({', '.join(table.header)})" if table.header else commas
+    raise table.error(
+        0, f"there are {len(table.columns)} columns{detail}; say which holds the opinions with --column"
+    )

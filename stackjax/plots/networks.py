@@ -1,0 +1,167 @@
+"""A picture of the network, before and after."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import CenteredNorm, Normalize
+
+from stackjax.model.game import Game, require_single
+from stackjax.plots.style import GREY, PALETTE, axes, literal, short
+
+if TYPE_CHECKING:
+    from stackjax.analysis.intervention import Intervention
+
+_MOST_AGENTS, _MOST_TIES, _MOST_CHANGES, _MOST_NAMES = 1500, 20_000, 60, 8
+_APART = 2.3  # the two pictures' centres; each has radius 1
+_MORE, _LESS = PALETTE[2], "#7B3294"
+
+
+def network(
+    game: Game,
+    after: Any = None,
+    ax: Axes | None = None,
+    *,
+    ids: Sequence[str] | None = None,
+    recruits: Sequence[int] = (),
+    changed: "Intervention | None" = None,
+    positions: Any = None,
+) -> Axes:
+    """The agents coloured by opinion, at first and after. Past 1,500, only the best connected are drawn.
+
+    Args:
+        after: a run, a steady state, or the followers' opinions.
+        ids: the followers' names, then the leaders'.
+        recruits: agents to pick out, numbered likewise.
+        changed: a result of `intervene`, whose largest changes are picked out.
+        positions: (N + m, 2), in place of a spring layout.
+    """
+    require_single(game, "plots.network")
+    game, size = jax.device_get(game), game.n_regular
+    first = np.r_[game.x0, game.v0]
+    if changed is not None and changed.what in ("x0", "v0"):
+        first = np.r_[changed.before, game.v0] if changed.what == "x0" else np.r_[game.x0, changed.before]
+    pictures = {"at first": first} | ({} if after is None else {"after": _final(game, after)})
+    changes = changed.top_changes(_MOST_CHANGES) if changed else []
+    picked = [row[end] for row in changes for end in ("id", "listener", "speaker") if end in row]
+    shown, place, ties = _arrange(game, [*range(size, len(first)), *recruits, *picked], positions)
+
+    count = (
+        f"{len(first):,} agents" if len(shown) == len(first) else f"{len(shown):,} of {len(first):,} agents"
+    )
+    ax = axes(ax, count + " (NOT CONVERGED)" * (not getattr(after, "converged", True)), "")
+    low, high = np.nanmin(list(pictures.values())), np.nanmax(list(pictures.values()))
+    target = float(game.target)
+    norm = (
+        CenteredNorm(target, max(high - target, target - low))
+        if low < target < high
+        else Normalize(low, high)
+    )
+    area = float(np.clip(5000 / len(shown), 5, 120))
+    groups = {
+        "": (shown[shown < size], "o", area),
+        "leader": (np.setdiff1d(np.arange(size, len(first)), recruits), "s", 40 + area),
+        "recruit": (np.array(recruits, int), "*", 170 + 2 * area),
+    }
+    for number, (title, opinions) in enumerate(pictures.items()):
+        xy, last = place + np.array([number * _APART, 0]), number == len(pictures) - 1
+        faint = float(np.clip(8 / np.sqrt(len(ties) + 1), 0.04, 0.5))
+        ax.add_collection(LineCollection(list(xy[ties]), colors=GREY, linewidths=0.5, alpha=faint, zorder=1))
+        for name, (agents, marker, size_of) in groups.items():
+            if len(agents):
+                style: dict[str, Any] = {
+                    "cmap": "coolwarm",
+                    "norm": norm,
+                    "edgecolors": "black",
+                    "marker": marker,
+                }
+                style |= {"linewidths": 0.9 if name else 0.15, "zorder": 4 if name else 2}
+                dots = ax.scatter(*xy[agents].T, size_of, opinions[agents], label=name * last, **style)
+        ax.text(number * _APART, -1.1, title, ha="center", va="top")
+    _pick_out(ax, xy, changes, area)
+    for agent in range(size, len(first)) if ids is not None and game.n_leaders <= _MOST_NAMES else ():
+        box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
+        name = short(ids[agent])  # type: ignore[index]
+        literal(
+            [
+                ax.annotate(
+                    name, xy[agent], (6, 6), textcoords="offset points", size="x-small", bbox=box, zorder=5
+                )
+            ]
+        )
+    ax.set(aspect="equal", ylim=(-1.3, 1.1))
+    ax.set_axis_off()
+    ax.figure.colorbar(dots, ax=ax, label="opinion", shrink=0.6)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False, fontsize="small")
+    return ax
+
+
+def _final(game: Game, after: Any) -> np.ndarray:
+    opinions = np.asarray(getattr(after, "opinions", after))
+    opinions = opinions[-1] if opinions.ndim == 2 else opinions
+    if opinions.shape != game.x0.shape:
+        raise ValueError(
+            f"after has opinions of shape {opinions.shape}; this game has {game.n_regular} followers"
+        )
+    return np.r_[opinions, after.leader_opinions[-1] if hasattr(after, "leader_opinions") else game.v0]
+
+
+def _pick_out(ax: Axes, xy: np.ndarray, changes: list[dict[str, Any]], area: float) -> None:
+    for grew, colour in ((True, _MORE), (False, _LESS)):
+        rows = [row for row in changes if (row["after"] > row["before"]) == grew]
+        label = "raised" if grew else "lowered"
+        if rows and "id" in rows[0]:
+            spots = xy[[row["id"] for row in rows]].T
+            ax.scatter(*spots, s=60 + 2 * area, facecolors="none", edgecolors=colour, label=label, zorder=5)
+        elif rows:
+            lines = [xy[[row["listener"], row["speaker"]]] for row in rows]
+            ax.add_collection(
+                LineCollection(lines, colors=colour, linewidths=1.3, label=f"tie {label}", zorder=3)
+            )
+
+
+def _arrange(game: Game, wanted: list[int], positions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The agents to draw, every agent's place, and the ties among those drawn."""
+    net, total = game.network, game.n_regular + game.n_leaders
+    used = (
+        (net.listeners < game.n_regular) & np.atleast_2d(net.weights).any(0) & (net.listeners != net.speakers)
+    )
+    ties = np.unique(np.sort(np.c_[net.listeners, net.speakers][used], 1), axis=0)
+    rank = np.bincount(ties.ravel(), minlength=total).astype(float)
+    rank[wanted] = np.inf
+    shown = np.sort(np.argsort(-rank, kind="stable")[: max(_MOST_AGENTS, len(set(wanted)))])
+    ties = ties[np.isin(ties, shown).all(1)]
+    place = np.zeros((total, 2))
+    if positions is None:
+        place[shown] = _springs(len(shown), np.searchsorted(shown, ties))
+    elif np.shape(positions) != place.shape:
+        raise ValueError(f"positions has shape {np.shape(positions)}; it must be {place.shape}")
+    else:
+        place = np.asarray(positions) - np.mean(positions, 0)
+        place /= np.abs(place).max() or 1
+    return shown, place, ties[:: 1 + len(ties) // _MOST_TIES]
+
+
+def _springs(count: int, ties: np.ndarray) -> np.ndarray:
+    """The largest component fills a disc, and everyone else stands round it."""
+    import networkx as nx  # slow to import
+
+    matrix = scipy.sparse.coo_array((np.ones(len(ties)), tuple(ties.T)), shape=(count, count))
+    graph = nx.from_scipy_sparse_array(matrix)
+    core, *others = sorted(map(sorted, nx.connected_components(graph)), key=len, reverse=True)
+    layout = nx.spring_layout(graph.subgraph(core), seed=0)
+    inner = np.array([layout[agent] for agent in core])
+    inner -= np.median(inner, 0)
+    # Springs throw the fringe far out, which would shrink everyone else to a dot.
+    radii = np.hypot(*inner.T) + 1e-12
+    even = np.sqrt((np.argsort(np.argsort(radii)) + 0.5) / len(core))
+    place, outer = np.zeros((count, 2)), [agent for group in others for agent in group]
+    place[core] = inner * ((0.9 if outer else 1) * even / radii)[:, None]
+    angles = np.linspace(0, 2 * np.pi, len(outer), endpoint=False)
+    place[outer] = np.c_[np.cos(angles), np.sin(angles)]
+    return place
