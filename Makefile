@@ -3,8 +3,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+CUDA := $(abspath $(VENV))/cuda
 
-.PHONY: run test lint benchmark install
+.PHONY: run test test-optimised lint benchmark install cuda-compiler
 
 run: $(VENV)/has-core
 	$(BIN)/stackjax solve --out results/paper --overwrite
@@ -12,13 +13,24 @@ run: $(VENV)/has-core
 test: $(VENV)/has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
+# The other tests skip XLA's optimisation, but users run with it.
+test-optimised: $(VENV)/has-test
+	STACKJAX_TEST_OPTIMISED=1 $(BIN)/pytest tests/test_solve.py tests/test_gradients.py tests/test_batches.py \
+		-k "known_answers or forward_mode or (central_differences and plain) or (one_network and sparse)"
+
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 benchmark: $(VENV)/has-bench
-	$(BIN)/python -m benchmarks $(ARGS)
+	STACKJAX_CUDA=$(CUDA) PATH="$$PATH:$(CUDA)/nvidia/cu13/bin" $(BIN)/python -m benchmarks $(ARGS)
+
+# XLA's GPU compiler, for the benchmark section gpu. It needs no GPU, and is kept apart from the environment.
+cuda-compiler: $(VENV)/has-bench
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(CUDA) \
+		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version $(if $(shell command -v ptxas),,nvidia-cuda-nvcc)
 
 install: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[test,bench]"

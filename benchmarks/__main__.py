@@ -11,7 +11,18 @@ from pathlib import Path
 import psutil
 from matplotlib.axes import Axes
 
-from benchmarks import convergence, memory, reading, scaling, solvers, startup, studies
+from benchmarks import (
+    analysis,
+    batches,
+    convergence,
+    gpu,
+    memory,
+    reading,
+    scaling,
+    solvers,
+    startup,
+    studies,
+)
 from benchmarks.hardware import devices
 from benchmarks.measure import Row, in_process
 from stackjax.plots.style import BLUE, axes, save
@@ -19,6 +30,12 @@ from stackjax.plots.style import BLUE, axes, save
 # Each section's function, and the cores that it may use on a CPU.
 SECTIONS = {
     "routes": (solvers.routes, 1),
+    "batches": (batches.batches, None),
+    "singles": (batches.singles, None),
+    "gpu": (gpu.gpu, None),
+    "steady": (analysis.steady, 1),
+    "interventions": (analysis.interventions, 1),
+    "recruiting": (analysis.recruiting, 1),
     "gradients": (solvers.gradients, 1),
     "simulation": (solvers.simulation, 1),
     "scaling": (scaling.scaling, 1),
@@ -79,7 +96,12 @@ def main() -> None:
     for name in args.sections or SECTIONS:
         function, cores = SECTIONS[name]
         results[name] = in_process(function, args.quick, cores=cores if machine["backend"] == "cpu" else None)
-        print(f"{name}: ran" if args.quick else "\n".join([name, *map(line, results[name])]), flush=True)
+        print(
+            f"{name}: {'ran' if results[name] else 'skipped'}"
+            if args.quick
+            else "\n".join([name, *map(line, results[name])]),
+            flush=True,
+        )
         (args.out / "results.json").write_text(json.dumps(record | {"results": results}, indent=2))
 
     panels: dict[str, list[Row]] = {}

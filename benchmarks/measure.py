@@ -1,5 +1,6 @@
 """Timing, memory and the rows that every section reports."""
 
+import contextlib
 import json
 import os
 import resource
@@ -7,12 +8,13 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
 Row = dict[str, Any]
+Caller = Callable[..., Any]
 
 
 def ratio(
@@ -65,17 +67,31 @@ def peak_gib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
 
 
-def in_process(function: Callable[..., Any], *arguments: Any, cores: int | None = None) -> Any:
-    """Call a function of this package in a fresh process, in float64, on so many cores or on all."""
-    call = json.dumps([function.__module__, function.__name__, arguments, cores])
+@contextlib.contextmanager
+def worker(cores: int | None = None, source: str | None = None) -> Iterator[Caller]:
+    """A fresh process that calls this package's functions: in float64, on so many cores or on all, and with
+    the stackjax in the folder `source` if there is one."""
     # Some machines pin OpenBLAS to an old kernel, which would slow the baseline.
     env = {
         name: value
         for name, value in os.environ.items()
         if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     }
-    command = [sys.executable, "-m", "benchmarks.worker", call]
-    done = subprocess.run(
-        command, cwd=ROOT, env=env | {"JAX_ENABLE_X64": "1"}, stdout=subprocess.PIPE, check=True
-    )
-    return json.loads(done.stdout.splitlines()[-1])
+    command, pipe = [sys.executable, "-m", "benchmarks.worker", json.dumps([cores, source])], subprocess.PIPE
+    with subprocess.Popen(
+        command, cwd=ROOT, env=env | {"JAX_ENABLE_X64": "1"}, stdin=pipe, stdout=pipe, text=True
+    ) as child:
+
+        def call(function: Callable[..., Any], *arguments: Any) -> Any:
+            print(
+                json.dumps([function.__module__, function.__name__, arguments]), file=child.stdin, flush=True
+            )
+            require(answer := child.stdout.readline(), f"{function.__name__} failed; see above")
+            return json.loads(answer)
+
+        yield call
+
+
+def in_process(function: Callable[..., Any], *arguments: Any, cores: int | None = None) -> Any:
+    with worker(cores) as call:
+        return call(function, *arguments)

@@ -1,7 +1,10 @@
 """The games that the benchmarks solve."""
 
+import os
+from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import stackjax as sj
@@ -49,3 +52,28 @@ def small_hard_games(seed: int, count: int, objective: str, scale: float = 1, mi
     weights = np.pad(W.reshape(count, -1), ((0, 0), (0, len(network.weights) - W[0].size)))
     game = sj.Game(network, x0[0], v0, horizon=4, Q=1.0, objective=objective, target=middle)
     return sj.vary(game, weights=weights, x0=middle + scale * x0, R=R, epsilon=epsilon * scale**2)
+
+
+EASY = {"R": (0.1, 10), "epsilon": (0.01, 1)}
+HARD = {"Q": (0.1, 1), "R": (0.001, 1), "epsilon": (0.001, 10)}
+
+
+def log_uniform(count: int, ranges: dict[str, tuple[float, float]]) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    return {name: np.exp(rng.uniform(*np.log(ends), count)) for name, ends in ranges.items()}
+
+
+def sweep(game: sj.Game, values: dict[str, Any]) -> sj.Game:
+    """One network under many settings, as well as the release in use can state it."""
+    if hasattr(sj, "vary"):
+        return sj.vary(game, **values)
+    return jax.vmap(lambda values: game.replace(**values))(values)
+
+
+def real_network(folder: str, name: str, agents: int, edges: int) -> Any:
+    """The file `name` under $STACKJAX_DATA; or else an undirected stand-in of its size, with heavy tails."""
+    if data := os.environ.get("STACKJAX_DATA"):
+        return Path(data, folder, name)
+    rng = np.random.default_rng(0)
+    share = np.arange(1, agents + 1) ** -0.6
+    return np.c_[np.arange(edges) % agents, rng.choice(agents, edges, p=share / share.sum())]

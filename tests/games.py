@@ -33,10 +33,13 @@ def random_weights(rng, size=N, leaders=M, density=0.5):
     return W
 
 
-def complete_network(W):
+def complete_network(W, **options):
     """Every entry is an edge, zero or not, so that all networks of a size have one shape."""
-    listeners, speakers = np.indices(W.shape).reshape(2, -1)
-    return sj.Network.from_edges(listeners, speakers, W.ravel(), len(W), W.shape[1] - len(W))
+    listeners, speakers = np.indices(W.shape[-2:]).reshape(2, -1)
+    size, agents = W.shape[-2:]
+    return sj.Network.from_edges(
+        listeners, speakers, W.reshape(*W.shape[:-2], -1), size, agents - size, **options
+    )
 
 
 def plain_game(seed=0, W=None, **changes):
@@ -78,3 +81,20 @@ def sparse_game(seed=0, **changes):
 
 def bounded_game(seed=0, **changes):
     return plain_game(seed, **{"R": 0.05, "leader_bounds": ([-1.2, 0.7], [-0.8, 1.1])} | changes)
+
+
+def changing_weights(seed=0, signed=True):
+    """A matrix for each step, with foes, and with followers who at some steps listen to nobody."""
+    rng = np.random.default_rng([seed, 3])
+    W = np.stack([random_weights(rng) for _ in range(HORIZON)])
+    W[1, 2] = W[3, 4] = 0
+    return W * (rng.choice([1, 1, -1], W.shape) if signed else 1)
+
+
+def rich_game(seed=0, **changes):
+    """Changing ties, foes, and an ε for each follower."""
+    network = complete_network(changing_weights(seed), signed=True, storage="sparse")
+    epsilon = np.random.default_rng([seed, 4]).uniform(0.03, 0.6, N)
+    return plain_game(seed, **{"target": 0.2, "terminal": 0.7, "epsilon": epsilon} | changes).replace(
+        network=network
+    )

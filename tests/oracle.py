@@ -24,15 +24,15 @@ def least_squares(matrix, offset, low, high):
 class Oracle:
     def __init__(self, game):
         n, m, network = game.n_regular, game.n_leaders, game.network
-        W = np.zeros((n + 1, n + m))
-        np.add.at(
-            W, (np.asarray(network.listeners), np.asarray(network.speakers)), np.asarray(network.weights)
-        )
-        W = W[:n]
-        alone = np.flatnonzero(W.sum(1) == 0)
-        W[alone, alone] = 1
-        self.W, self.n, self.m = W / W.sum(1, keepdims=True), n, m
-        self.target, self.epsilon, self.horizon = float(game.target), float(game.epsilon), game.horizon
+        self.schedule = []
+        for weights in np.broadcast_to(network.weights, (game.horizon, len(network.listeners))):
+            W = np.zeros((n + 1, n + m))
+            np.add.at(W, (np.asarray(network.listeners), np.asarray(network.speakers)), weights)
+            alone = np.flatnonzero(~W[:n].any(1))
+            W[alone, alone] = 1
+            self.schedule.append(W[:n] / np.abs(W[:n]).sum(1, keepdims=True))
+        self.W, self.n, self.m = self.schedule[0], n, m  # whoever plays step k sets W to schedule[k]
+        self.target, self.epsilon, self.horizon = float(game.target), np.asarray(game.epsilon), game.horizon
         self.x0, self.v0 = np.asarray(game.x0) - self.target, np.asarray(game.v0) - self.target
         self.Q, self.R = dense(game.Q, n), dense(game.R, m)
         named = {"collective": np.ones((n, n)), "individual": np.eye(n)}
@@ -47,11 +47,11 @@ class Oracle:
         )
 
     def pull(self, x, u):
-        return self.W @ np.r_[x, self.v0 + u] - self.x0
+        return self.W @ (np.r_[x, self.v0 + u] + self.target) - (self.x0 + self.target)
 
     def dynamics(self, y):
         A, B = np.hsplit(y[:, None] * self.W, [self.n])
-        return A, B, B @ self.v0 + (1 - y) * self.x0
+        return A, B, self.x0 + y * self.pull(0 * self.x0, 0 * self.v0)
 
     def followers(self, x, u):
         matrix = np.vstack([root(self.M) * self.pull(x, u), np.sqrt(self.epsilon) * np.eye(self.n)])
@@ -77,7 +77,8 @@ class Oracle:
 
     def realised_cost(self, controls):
         x, cost = self.x0, 0
-        for u in np.reshape(controls, (self.horizon, self.m)):
+        for W, u in zip(self.schedule, np.reshape(controls, (self.horizon, self.m)), strict=True):
+            self.W = W
             y = self.followers(x, u)[0]
             cost += x @ self.Q @ x + u @ self.R @ u
             x = self.x0 + self.pull(x, u) * y
@@ -98,6 +99,7 @@ def assert_equilibrium(game, solution, tol=1e-8):
     for k, (u, y) in enumerate(
         zip(np.asarray(solution.controls), np.asarray(solution.openness), strict=True)
     ):
+        oracle.W = oracle.schedule[k]
         reply, follower_cost = oracle.followers(x[k], u)
         moves, cost_to_go = oracle.leaders(x[k], y, game.horizon - k)
         check(y, reply)

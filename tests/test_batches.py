@@ -7,7 +7,17 @@ import pytest
 
 import stackjax as sj
 from stackjax.solvers import chunks
-from tests.games import COUNT, N, bounded_game, full_game, log_uniform, pick, plain_game, sparse_game
+from tests.games import (
+    COUNT,
+    N,
+    bounded_game,
+    full_game,
+    log_uniform,
+    pick,
+    plain_game,
+    rich_game,
+    sparse_game,
+)
 from tests.oracle import Oracle, assert_equilibrium
 
 R, EPSILON = log_uniform(0, 0.003, 3), log_uniform(1, 0.003, 1)
@@ -26,6 +36,14 @@ def test_a_sweep_on_one_network_has_the_oracles_equilibria(make):
     Rs = [r * np.asarray(game.R) for r in R]
     singles = [game.replace(R=r, epsilon=e) for r, e in zip(Rs, EPSILON, strict=True)]
     assert_each_is_solved_as_alone(sj.vary(game, R=Rs, epsilon=EPSILON), singles)
+
+
+def test_changing_signed_networks_with_an_epsilon_each_go_on_lanes():
+    singles = [rich_game(seed) for seed in range(COUNT)]
+    values = {"x0": [g.x0 for g in singles], "epsilon": [g.epsilon for g in singles]}
+    assert_each_is_solved_as_alone(
+        sj.vary(singles[0], weights=[g.network.weights for g in singles], **values), singles
+    )
 
 
 def test_a_stack_of_networks_takes_a_value_for_each():
@@ -71,10 +89,12 @@ def test_the_residual_bounds_the_gap_to_the_exact_reply(tol):
 
 
 def test_derivatives_on_lanes_match_differences_to_second_order():
-    game = sparse_game(leader_bounds=(-1.1, 1.05))
+    game = rich_game(leader_bounds=(-1.1, 1.05))
 
     def total(logs):
-        games = sj.vary(game, epsilon=jnp.exp(logs[0]) * EPSILON, Q=jnp.exp(logs[1]) * R)
+        games = sj.vary(
+            game, epsilon=jnp.exp(logs[0]) * np.outer(EPSILON, game.epsilon), Q=jnp.exp(logs[1]) * R
+        )
         return (sj.solve_batch(games, 1e-13).controls ** 2).sum()
 
     point, way = np.zeros(2), np.array([0.6, -0.8])

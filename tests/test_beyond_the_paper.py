@@ -37,7 +37,7 @@ def test_bounded_replies_are_scipys_and_not_clipped_free_ones(leader):
         solution = sj.solve(game, leader=leader)
         assert_equilibrium(game, solution)
         low, high = game.leader_bounds
-        assert ((solution.leader_opinions >= low) & (solution.leader_opinions <= high)).all()
+        assert ((solution.leader_opinions >= low[None]) & (solution.leader_opinions <= high[None])).all()
         free = Oracle(game.replace(leader_bounds=None))
         clipped = np.clip(
             game.v0 + free.leaders(free.x0, np.asarray(solution.openness[0]), 4)[0][0], low, high

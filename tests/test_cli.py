@@ -79,6 +79,11 @@ def test_no_convergence_is_status_3(stackjax):
         ("solve --out edges.csv", "is a file"),
         ("solve --bounds -1 1 --leader-solver riccati", "cannot honour"),
         ("tune --params x0", "each of params"),
+        ("settle --openness 2", "must lie in [0, 1]"),
+        ("intervene --budget -1", "budget must"),
+        (f"recruit {GAME} --count 3", "at most 2"),
+        (f"solve {GAME} --leaders none", "no leaders"),
+        (f"solve {GAME} --epsilon mood", "no column"),
         ("study", "--out"),
         ("study --out s --r log:0:1", "low > 0"),
         ("study --out s --agents 999999999999", "past the limit"),
@@ -95,6 +100,32 @@ def test_inspect(stackjax):
     facts, _ = stackjax("inspect edges.csv --leaders sources --json")
     assert (facts["n_nodes"], facts["n_edges"], facts["directed"], facts["leaders"]) == (5, 8, True, ["=L"])
     assert "leaders: '=L', 'NA'" in stackjax("inspect edges.csv --opinions opinions.csv")[0]
+
+
+def test_a_newcomer_is_told_when_steering_gains_little(stackjax):
+    assert "try --objective individual" in stackjax(f"solve {GAME} --r 1000")[0]
+    assert "try" not in stackjax(f"solve {GAME} --r 0.01 --anticipate")[0]
+
+
+def test_settle_intervene_and_recruit_speak_in_the_users_ids(stackjax, tmp_path):
+    game = sj.load_game("edges.csv", "opinions.csv", "none").game
+    settled, _ = stackjax("settle edges.csv --opinions opinions.csv --openness 0.5 --out a --json")
+    expected = sj.measures.polarization(sj.steady_state(game, 0.5).opinions)
+    assert settled["polarization"]["settled"] == pytest.approx(float(expected))
+    assert sum(row["power"] for row in settled["most_powerful"]) == pytest.approx(1)
+
+    flags = "--openness 0.5 --change opinions --only NA --loss mean_final --maximise --budget 0.25"
+    changed, _ = stackjax(f"intervene edges.csv --opinions opinions.csv {flags} --out b --json")
+    assert changed["changes"] == [{"id": "NA", "before": 0.5, "after": pytest.approx(0.75)}]
+    assert changed["loss"] > changed["initial_loss"] == pytest.approx(settled["mean"]["settled"])
+
+    chosen, _ = stackjax(f"recruit {GAME} --out c --json")
+    assert chosen["recruits"] == ["007"] and chosen["by_degree"] == ["NA"]
+    assert (
+        chosen["initial_loss"] == pytest.approx(0.719326356)
+        and "'=L" in (tmp_path / "a/agents.csv").read_text()
+    )
+    assert all((tmp_path / folder / "network.png").exists() for folder in "abc")
 
 
 def test_sensitivity(stackjax, tmp_path):
@@ -126,7 +157,7 @@ def test_a_study_from_toml_is_the_same_study_as_from_flags(stackjax, tmp_path):
     assert (tmp_path / "s/report/heat_map_Q_epsilon.png").exists()
     assert len(np.genfromtxt("games.csv", delimiter=",", skip_header=1)) == 4
     assert "4 games, of which 0" in stackjax(f"study {GAME} --q 1,2 --epsilon 0.1,1 --games 4 --out s")[0]
-    assert "other settings" in stackjax("study study.toml", 2)[1]
+    assert "other settings" in stackjax("study study.toml --seed 1", 2)[1]
 
 
 def test_a_traced_solve_is_reused_only_for_its_own_options_and_survives_damage(stackjax, monkeypatch):

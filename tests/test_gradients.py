@@ -15,6 +15,7 @@ from tests.games import (
     known_game,
     plain_game,
     random_weights,
+    rich_game,
     sparse_game,
 )
 
@@ -54,9 +55,9 @@ def assert_matches_differences(value_and_gradient, inputs):
         direction = rng.normal(size=leaves[i].shape) * (np.asarray(leaves[i]) != 0)
         moved = [
             structure.unflatten([*leaves[:i], leaves[i] + h * direction, *leaves[i + 1 :]])
-            for h in (2e-6, -2e-6)
+            for h in (1e-5, -1e-5)
         ]
-        difference = (value_and_gradient(moved[0])[0] - value_and_gradient(moved[1])[0]) / 4e-6
+        difference = (value_and_gradient(moved[0])[0] - value_and_gradient(moved[1])[0]) / 2e-5
         assert abs(difference) > 1e-4, name
         assert np.sum(slope * direction) == pytest.approx(float(difference), rel=1e-6), name
 
@@ -72,8 +73,9 @@ def assert_matches_differences(value_and_gradient, inputs):
             "matrix_free",
         ),
         (functools.partial(bounded_game, terminal=0.7, leader_bounds=([-1.2, 0.7], [-0.8, 0.8])), "default"),
+        (rich_game, "default"),
     ],
-    ids=["plain", "paper", "full", "sparse-bounded-matrix-free", "bounded"],
+    ids=["plain", "paper", "full", "sparse-bounded-matrix-free", "bounded", "rich"],
 )
 def test_every_input_matches_central_differences(make, route):
     assert_matches_differences(blend_and_gradient(route), make(0))

@@ -40,9 +40,9 @@ def test_storage_is_linear_in_the_edges_even_with_a_hub():
 @pytest.mark.parametrize(
     ("W", "message"),
     [
-        (np.ones((3, 3)), r"shape \(3, 3\).*leader"),
+        (np.ones((3, 2)), r"shape \(3, 2\).*leader"),
         (np.ones(4), "shape"),
-        ([[1, -2.0]], r"W\[0, 1\] is -2.0.*negative"),
+        ([[1, -2.0]], r"W\[0, 1\] is -2.0.*negative, unless signed=True"),
         ([[np.nan, 1]], r"W\[0, 0\] is nan"),
         (scipy.sparse.csr_array([[1, np.inf]]), "finite"),
         ([[1, 1e300]], "rescale"),

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import stackjax as sj
 from stackjax.analysis.outcomes import OUTCOMES
-from stackjax.cli import arguments
+from stackjax.cli import arguments, flags
+from stackjax.files.graphs.sources import FORMATS
 from stackjax.model.families import NETWORKS
 
 LAYERS = {
@@ -71,7 +72,7 @@ print(before == after, "jaxopt" in sys.modules)
 
 
 def test_the_command_line_offers_what_the_library_has():
-    assert tuple(OUTCOMES) == arguments.OUTCOMES
+    assert (OUTCOMES, FORMATS) == (arguments.OUTCOMES, flags.FORMATS)
     assert [arguments.parse(["study", "--network", name]).network for name in NETWORKS] == list(NETWORKS)
 
 

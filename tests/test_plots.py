@@ -5,6 +5,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import stackjax as sj
+from stackjax.studies.noise import steady_means
+from tests.games import known_game
 from tests.test_stored_formats import SAMPLES
 
 SOLUTION = sj.load_run(SAMPLES / "run-v1-solution.npz").solution
@@ -22,10 +24,12 @@ def test_each_figure_draws_its_own_field_on_the_given_axes(ax, name):
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), values if values.ndim == 1 else values[:, 0])
 
 
-def test_a_crowd_becomes_bands(ax):
-    opinions = np.random.default_rng(0).normal(size=(5, 100_000))
+def test_a_crowd_becomes_a_density_that_shows_its_camps(ax):
+    opinions = np.random.default_rng(0).normal(np.tile([-3, 3], 50_000), size=(5, 100_000))
     sj.plots.opinions(dataclasses.replace(SOLUTION, opinions=opinions), ax)
     assert len(ax.lines) + len(ax.collections) < 10 and ax.get_ylim()[1] > opinions.max()
+    shares = ax.collections[0].get_array()[:, 0]
+    assert shares.sum() == pytest.approx(100) and 10 * shares[30] < min(shares[:30].max(), shares[30:].max())
 
 
 def test_ids_are_never_math_and_failure_is_in_the_title(ax):
@@ -41,3 +45,26 @@ def test_a_heat_map_shows_the_mean_of_each_cell(ax):
     frame = results.to_frame()
     expected = frame.groupby([np.floor(8 * (np.log10(frame.epsilon) + 1)), "R"]).effort.mean()
     np.testing.assert_allclose(cells.compressed(), expected)
+
+
+def test_a_heat_map_keeps_real_effects_and_drops_noise():
+    rng = np.random.default_rng(0)
+    row, column = rng.integers(0, 8, (2, 4000))
+    values = 0.1 * row + rng.normal(size=4000)
+    means, kept = steady_means(values, 8 * row + column, np.arange(4000), (8, 8))
+    assert kept == [True, False, False] and np.ptp(means, 1).max() < 1e-12
+    np.testing.assert_allclose(means[:, 0], 0.1 * np.arange(8), atol=0.15)
+
+    draw, column = np.divmod(np.arange(4000), 8)  # a grid on each network resolves far smaller effects
+    values = 1e-3 * column + rng.normal(size=500)[draw]
+    assert steady_means(values, 8 * row[draw] + column, draw, (8, 8))[1][:2] == [False, True]
+
+
+def test_a_network_is_coloured_before_and_after_with_its_leaders_marked(ax):
+    game = known_game()
+    sj.plots.network(game, SOLUTION, ax, ids=["a", "b", "c", r"$\nope{$", "R"], recruits=[4])
+    ax.figure.draw_without_rendering()
+    colours = [dots.get_array().tolist() for dots in ax.collections if dots.get_array() is not None]
+    last, leaders = SOLUTION.opinions[-1].tolist(), SOLUTION.leader_opinions[-1].tolist()
+    assert colours == [[0.8, 0.5, -0.2], [-1], [1], last, leaders[:1], leaders[1:]]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["leader", "recruit"]

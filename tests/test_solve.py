@@ -6,7 +6,7 @@ import pytest
 
 import stackjax as sj
 from stackjax.solvers.options import choose_route
-from tests.games import ROUTES, N, full_game, known_game, plain_game, random_weights, sparse_game
+from tests.games import ROUTES, N, full_game, known_game, plain_game, random_weights, rich_game, sparse_game
 from tests.oracle import Oracle, assert_equilibrium
 
 # u(0) and y(0); then V(0), x(4) and the leader cost. Worked out with SciPy's bounded least squares.
@@ -31,7 +31,7 @@ def test_known_answers(objective, solve):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("make", [plain_game, full_game, sparse_game])
+@pytest.mark.parametrize("make", [plain_game, full_game, sparse_game, rich_game])
 def test_every_route_finds_the_oracles_equilibrium(make, route):
     for seed in range(4):
         solution = sj.solve(make(seed), **ROUTES[route])
@@ -57,7 +57,7 @@ def test_consensus_isolation_and_relabelling(route):
     game = plain_game(W=W)
     solution = sj.solve(game, **ROUTES[route])
     assert_equilibrium(game, solution)
-    np.testing.assert_allclose(solution.opinions[:, [1, 4]] - np.asarray(game.x0)[[1, 4]], 0, atol=1e-15)
+    np.testing.assert_allclose((solution.opinions - game.x0[None])[:, [1, 4]], 0, atol=1e-15)
 
     order = np.random.default_rng(3).permutation(N)
     relabelled = plain_game(W=W[order][:, [*order, N + 1, N]], x0=game.x0[order], v0=game.v0[::-1])

@@ -28,15 +28,30 @@ def test_runs_of_version_1(name, kind):
 
 
 @pytest.mark.filterwarnings("ignore:this study began with")
-def test_a_study_of_version_1_loads_and_resumes(tmp_path):
-    stored = sj.load_study(SAMPLES / "study-v1")
+@pytest.mark.parametrize("sample", ["study-v1", "study-v2"])
+def test_a_stored_study_loads_and_resumes(tmp_path, sample):
+    stored = sj.load_study(SAMPLES / sample)
     assert len(stored) == 6 and stored.manifest["settings"]["seed"] == 1
-    folder = shutil.copytree(SAMPLES / "study-v1", tmp_path / "study")
+    folder = shutil.copytree(SAMPLES / sample, tmp_path / "study")
     (folder / "chunk-000001.npz").unlink()
     parameters = {"horizon": 3, "R": sj.Grid([0.5, 2]), "epsilon": sj.LogUniform(0.1, 1)}
     resumed = sj.Study(sj.RandomGames(agents=8), 6, seed=1, parameters=parameters).run(folder)
     for name in ("game", "R", "epsilon", *stored.outcomes):
         np.testing.assert_allclose(resumed[name], stored[name], rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:this study began with")
+def test_a_study_of_version_1_with_its_own_functions_resumes_only_with_those(tmp_path):
+    def source(key):
+        game = sj.RandomGames(agents=8)(key)
+        return game.replace(x0=game.x0 / 2, horizon=3)
+
+    folder = shutil.copytree(SAMPLES / "study-v1-own", tmp_path / "study")
+    (folder / "chunk-000001.npz").unlink()
+    with pytest.raises(ValueError, match="give other rows"):
+        sj.Study(source, 6, outcomes=lambda s: {"last": s.opinions[-1, 1]}).run(folder)
+    resumed = sj.Study(source, 6, outcomes=lambda s: {"last": s.opinions[-1, 0]}).run(folder)
+    np.testing.assert_allclose(resumed["last"], sj.load_study(SAMPLES / "study-v1-own")["last"], rtol=1e-7)
 
 
 def test_a_run_comes_back_as_it_was_saved(tmp_path):

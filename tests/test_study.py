@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from matplotlib.figure import Figure
 
 import stackjax as sj
 from stackjax.solvers.chunks import Schedule
@@ -212,7 +213,7 @@ def test_bad_studies_are_named_before_any_work():
     family = sj.RandomGames(agents=8)
     for call, message in (
         (lambda: sj.Study(family, 9, parameters={"R": sj.Uniform(-1, 1)}), "R must be positive"),
-        (lambda: sj.Study(family, 9, parameters={"horizon": sj.Grid([1, 2])}), "swept or differentiated"),
+        (lambda: sj.Study(family, 9, parameters={"horizon": sj.Grid([1, 2])}), "a swept parameter"),
         (lambda: sj.Study(family, 1, parameters={"R": sj.Grid([1, 2])}), "2 combinations"),
         (lambda: sj.Study(family, 10**12), "past the limit"),
         (lambda: sj.LogUniform(0, 1), "low > 0"),
@@ -220,3 +221,53 @@ def test_bad_studies_are_named_before_any_work():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_compared_leaders_play_the_same_games_over_a_familys_setting(tmp_path):
+    family = sj.RandomGames("blocks", agents=8, degree=2, opinions="leaning")
+    parameters = {
+        "horizon": 3,
+        "Q": 1.0,
+        "epsilon": 0.1,
+        "mixing": sj.Grid([0.1, 0.6]),
+        "reach": sj.Uniform(0.3, 1),
+    }
+    study = sj.Study(family, 12, parameters=parameters, compare=True, outcomes=["polarization"])
+    results = study.run(tmp_path)
+    frame, game = results.to_frame(), study.game(11)
+    assert (
+        frame.mixing.tolist() == [0.1, 0.6] * 6
+        and frame.reach.nunique() == 6
+        and "reach" not in results.outcomes
+    )
+    assert frame.passive_leader_cost[11] == pytest.approx(Oracle(game).realised_cost(np.zeros((3, 2))))
+    assert (
+        frame.anticipating_leader_cost <= frame[["leader_cost", "passive_leader_cost"]].min(axis=1) + 1e-12
+    ).all()
+    np.testing.assert_allclose(frame.polarization, 8 * frame.disagreement)
+    paired = (frame.leader_cost - frame.passive_leader_cost).groupby(frame.draw).mean()
+    row = results.comparison().loc["leader_cost", "equilibrium - passive"]
+    np.testing.assert_allclose(
+        [row.ci_low, row.ci_high], scipy.stats.ttest_1samp(paired, 0).confidence_interval()
+    )
+    drawn = (
+        sj.plots.comparison(results, x="mixing", ax=Figure().subplots()).containers[0].lines[0].get_ydata()
+    )
+    np.testing.assert_allclose(
+        drawn.astype(float), (frame.leader_cost - frame.passive_leader_cost).groupby(frame.mixing).mean()
+    )
+    with pytest.raises(ValueError, match="mixing is a setting of these random networks: blocks"):
+        sj.Study(sj.RandomGames(), 4, parameters={"mixing": sj.Grid([0.1])})
+
+
+def test_a_swept_setting_draws_the_familys_own_network():
+    family, key = sj.RandomGames("blocks", agents=30), jax.random.key(0)
+    fixed, swept = dataclasses.replace(family, mixing=0.4, reach=0.8)(key), family(key, mixing=0.4, reach=0.8)
+    assert (fixed.network.to_scipy() != swept.network.to_scipy()).nnz == 0
+
+
+def test_a_lock_left_behind_is_named_with_its_mend(copy, monkeypatch):
+    monkeypatch.setattr(filelock, "FileLock", filelock.SoftFileLock)
+    (copy / ".writer-0.lock").write_text("")
+    with pytest.raises(ValueError, match=r"delete .*\.writer-0\.lock"):
+        STUDY.run(copy)

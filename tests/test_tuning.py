@@ -99,5 +99,18 @@ def test_sensitivity_predicts_small_changes():
     listener, speaker, effect = result.top_edges(1)[0]
     edge = (game.network.listeners == listener) & (game.network.speakers == speaker)
     assert effect == pytest.approx(
-        slope(network=game.network.with_weights(game.network.weights * (1 + 1e-6 * edge))), rel=1e-3
+        slope(network=game.network.with_weights(game.network.weights * (1 + 1e-6 * np.asarray(edge)))),
+        rel=1e-3,
     )
+
+
+def test_each_followers_epsilon_is_fitted_and_a_pull_draws_them_together():
+    truth = np.geomspace(0.1, 0.9, plain_game().n_regular)
+    game = plain_game(objective="individual", epsilon=np.full_like(truth, 0.3))
+    observed = sj.solve(game.replace(epsilon=truth))
+    seen = np.asarray((observed.openness > 0) & (observed.openness < 1)).any(0)
+    free, pulled = (
+        sj.tune(game, sj.losses.fit_to(observed), "epsilon", pull=p).params["epsilon"] for p in (0, 100)
+    )
+    np.testing.assert_allclose(free[seen], truth[seen], rtol=1e-3)
+    assert seen.sum() > 3 and np.log(pulled).std() < np.log(free).std() / 20

@@ -26,7 +26,7 @@ def _on_spectrum(function: Any, weight: Array) -> Array:
     if weight.ndim < 2:
         return function(weight)
     values, vectors = jnp.linalg.eigh(weight)
-    return symmetric(matmul(vectors * function(values), vectors.T))
+    return symmetric(matmul(vectors * function(values)[None], vectors.T))
 
 
 @dataclasses.dataclass(frozen=True)

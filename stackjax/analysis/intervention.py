@@ -145,7 +145,7 @@ def intervene(
         progress,
     )
     if search.reason == "failed":
-        message = "intervene changed nothing: the objective or its gradient is not finite at the start"
+        message = "intervene changed nothing: the objective or its gradient is not finite"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     change = np.asarray(search.best).reshape(before.shape)
     after = np.clip(
@@ -208,8 +208,8 @@ def _limits(
         low = np.where(low <= 0, _LEAST_EPSILON * before, low)
     if (outside := free & ~((low <= before) & (before <= high))).any():
         raise ValueError(
-            f"bounds must hold the present {what}, but {before[outside][0]:g} is not from {low[outside][0]:g} "
-            f"to {high[outside][0]:g}; widen them, or mask that value"
+            f"bounds must hold the present {what}, but {before[outside][0]:g} is not from "
+            f"{low[outside][0]:g} to {high[outside][0]:g}; widen them, or mask that value"
         )
     return np.where(free, low, before), np.where(free, high, before)
 

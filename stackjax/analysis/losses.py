@@ -58,4 +58,4 @@ def _mean_square(name: str, values: Array, observed: Array) -> Array:
             f"the observed {name} have shape {observed.shape}, but the game's have {values.shape}"
         )
     seen = ~jnp.isnan(observed)
-    return jnp.sum(jnp.where(seen, values - observed, 0) ** 2) / seen.sum()
+    return jnp.sum(jnp.where(seen, values - observed, 0) ** 2) / seen.sum(dtype=values.dtype)

@@ -85,6 +85,7 @@ def tune(
     schedule = first_schedule(example, choose_route(example), count_games(batch[0]))
 
     @partial(jax.jit, static_argnames="schedule")
+    @jax.numpy_dtype_promotion("standard")  # which optax's line searches and JAX's own expm need
     def step(point: Point, state: Any, batch: Any, strength: Array, schedule: Schedule) -> tuple[Any, ...]:
         evaluate = _mean_loss(scalar_outcome("loss", loss), coordinates, options, schedule)
         if pull:
@@ -154,10 +155,9 @@ def _mean_loss(
         values, pull_back = jax.vjp(coordinates.values, point)
         own, common = split(batch[0])
         losses, gradients, sound = map_games(one, (own, batch[1]), (common, values), schedule)
-        (gradient,) = pull_back(
-            jax.tree.map(lambda leaf: leaf.sum(0) / jnp.maximum(sound.sum(), 1), gradients)
-        )
-        return losses.sum() / sound.sum(), coordinates.without_flat_part(gradient), ~sound
+        count = sound.sum(dtype=losses.dtype)
+        (gradient,) = pull_back(jax.tree.map(lambda leaf: leaf.sum(0) / jnp.maximum(count, 1), gradients))
+        return losses.sum() / count, coordinates.without_flat_part(gradient), ~sound
 
     return evaluate
 

@@ -28,11 +28,11 @@ def fixed_out_degree(key: Array, size: int, degree: int) -> Edges:
     draws = _below(key, (degree, size), tops[:, None] + 1)
 
     def choose(index: Array, chosen: Array) -> Array:
-        taken = (chosen == draws[index]).any(0)
+        taken = (chosen == draws[index][None]).any(0)
         return chosen.at[index].set(jnp.where(taken, tops[index], draws[index]))
 
     others = lax.fori_loop(0, degree, choose, jnp.full_like(draws, -1))
-    return jnp.repeat(agents, degree), (others + (others >= agents)).T.ravel()
+    return jnp.repeat(agents, degree), (jnp.where(others >= agents[None], others + 1, others)).T.ravel()
 
 
 def _scatter(
@@ -52,7 +52,9 @@ def _scatter(
     count_key, first_key, second_key = jax.random.split(key, 3)
     first = _below(first_key, (slots,), size)
     second = first // span * span + _below(second_key, (slots,), span)
-    thrown = jnp.arange(slots) < jax.random.poisson(count_key, jnp.float32(expected), dtype=jnp.int32)
+    thrown = jnp.arange(slots, dtype=jnp.int32) < jax.random.poisson(
+        count_key, jnp.float32(expected), dtype=jnp.int32
+    )
     return first, jnp.where(thrown & (second < size), second, first)
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from stackjax.model.arrays import one_of
 from stackjax.plots.style import BLUE, GREY, ORANGE, PALETTE, axes, legend, literal
-from stackjax.studies.noise import steady_means
+from stackjax.studies.noise import FEWEST_DRAWS, steady_means
 
 if TYPE_CHECKING:
     from stackjax.studies.results import StudyResults
@@ -79,6 +79,8 @@ def heat_map(
     ax = axes(ax, count, x, y)
     if left_out:
         ax.set_title(f"{count}\nwithin noise, so not drawn: {', '.join(left_out)}", fontsize="medium")
+    elif 1 < len(np.unique(results["draw"][used])) < FEWEST_DRAWS:
+        ax.set_title(f"{count}\ntoo few draws to tell a pattern from noise", fontsize="medium")
     image = ax.imshow(means, origin="lower", aspect="auto", cmap="viridis")
     ax.set_xticks(range(len(x_labels)), x_labels, fontsize="small")
     ax.set_yticks(range(len(y_labels)), y_labels, fontsize="small")

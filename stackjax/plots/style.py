@@ -83,6 +83,7 @@ def density(ax: Axes, series: np.ndarray, who: str) -> None:
         np.append(steps, len(steps)) - 0.5, edges, shares, cmap="Blues", norm=PowerNorm(0.5, 0)
     )
     ax.figure.colorbar(mesh, ax=ax, label=f"% of {count:,} {who}")
+    mesh.sticky_edges.y.clear()
     ax.plot(steps, series.mean(1), color=ORANGE, linewidth=2, label="mean")
 
 

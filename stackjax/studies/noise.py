@@ -2,6 +2,7 @@
 
 import numpy as np
 
+FEWEST_DRAWS = 8  # with fewer, noise cannot be measured, and every effect is kept
 _REPLICATES, _CONFIDENCE = 200, 0.99
 
 
@@ -31,7 +32,9 @@ def steady_means(
 
     parts, rng = effects(values), np.random.default_rng(0)
     residuals = (values - np.sum(parts, 0).ravel()[cell]) * np.sqrt(counts / np.maximum(counts - 1, 1))[cell]
+    if (lone := counts[cell] == 1).any() and not lone.all():  # a cell's only game shows no noise of its own
+        residuals[lone] = rng.choice(residuals[~lone], lone.sum())
     flips = (rng.choice((-1.0, 1.0), draw.max(initial=0) + 1)[draw] for _ in range(_REPLICATES))
     noise = np.quantile([sizes(effects(residuals * signs)) for signs in flips], _CONFIDENCE, axis=0)
-    kept = (sizes(parts) >= noise).tolist()
+    kept = ((sizes(parts) >= noise) | (len(np.unique(draw)) < FEWEST_DRAWS)).tolist()
     return np.where(filled, np.sum(parts, 0, where=np.array([True, *kept])[:, None, None]), np.nan), kept

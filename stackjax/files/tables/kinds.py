@@ -28,7 +28,7 @@ def as_matrix(table: Table, asked: bool, may_lift: bool) -> tuple[Table, list[st
 
     With `may_lift`, a first row that was taken for data may be the header after all.
     """
-    if table.header and names.heads_edges(table.header) and not asked:
+    if table.header and names.heads_edges(table.header) and not asked and table.row(0)[0] not in table.header:
         return None
     if not table.header and may_lift and len(table.lines) > 1 and _first_row_labels(table, asked):
         table = table.under_first_row()

@@ -1,0 +1,176 @@
+"""The steady state, interventions and recruiting, each beside what a SciPy user would write."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+import scipy.sparse.linalg
+
+import stackjax as sj
+from benchmarks.measure import (
+    Row,
+    compiled,
+    in_process,
+    interleaved,
+    peak_gib,
+    ratio,
+    require,
+    seconds,
+    timing,
+)
+from benchmarks.workloads import random_game, real_network
+
+OPENNESS = 0.9
+_twitter = partial(real_network, "twitter_delhi", "edges_twitter.txt", 548, 3638)
+
+
+def _by_scipy(A: Any, x0: np.ndarray, v0: np.ndarray, solver: Any) -> np.ndarray:
+    """From raw weights, as ours is. The system is never formed, which is the quicker."""
+    total = A.sum(1)
+    y = np.where(total > 0, OPENNESS, 0)
+    scale, Ar = y / np.where(total > 0, total, 1), A[:, : len(x0)]
+    system = scipy.sparse.linalg.LinearOperator(Ar.shape, lambda x: x - scale * (Ar @ x), dtype=float)
+    return solver(system, (1 - y) * x0 + scale * (A @ np.r_[0 * x0, v0]), rtol=1e-10)[0]
+
+
+def settle_peak(agents: int) -> float:
+    require(sj.steady_state(random_game(0, agents, degree=5), OPENNESS).converged, "it did not settle")
+    return peak_gib()
+
+
+def steady(quick: bool) -> list[Row]:
+    game = random_game(0, agents := 300 if quick else 10**6, degree=5)
+
+    def spread(weights: jax.Array, game: sj.Game) -> jax.Array:
+        changed = game.replace(network=game.network.with_weights(weights))
+        return sj.measures.polarization(sj.steady_state(changed, OPENNESS).opinions)
+
+    ours, compile_s = compiled(lambda game: sj.steady_state(game, OPENNESS).opinions, game)
+    given = (game.network.to_scipy(), np.asarray(game.x0), np.asarray(game.v0))
+    others = {
+        name: partial(_by_scipy, *given, getattr(scipy.sparse.linalg, name))
+        for name in ("bicgstab", "cgs", "tfqmr", "gmres")
+    }
+    exact = np.asarray(sj.steady_state(game, OPENNESS, tol=1e-14).opinions)
+    errors = {name: np.abs(run() - exact).max() for name, run in (others | {"ours": ours}).items()}
+    require(errors["ours"] < 1e-9, "the steady state is not accurate")
+    others = {name: run for name, run in others.items() if errors[name] < 1e-7}
+    gradient, _ = compiled(jax.grad(spread), game.network.weights, game)
+    times = interleaved({"ours": ours, "gradient": gradient, **others}, 1 if quick else 3)
+    best = min(others, key=times.get)
+    return [
+        timing(f"the steady state of {agents:,} agents", times["ours"], compile_s=compile_s),
+        ratio(f"against SciPy's fastest, {best}", times["ours"] / times[best], at_most=1),
+        ratio("its largest error against SciPy's", errors["ours"] / errors[best]),
+        ratio("the gradient in every weight", times["gradient"] / times["ours"], at_most=3, unit="solves"),
+        ratio("peak memory", in_process(settle_peak, agents), at_most=2, unit="GiB"),
+    ]
+
+
+def _calm(game: sj.Game, budget: float, **options: Any) -> Any:
+    return sj.intervene(game, "polarization", budget=budget, openness="degree", symmetric=True, **options)
+
+
+def intervene_at_scale() -> list[float]:
+    game = sj.load_game(
+        real_network("brightkite", "out.loc-brightkite_edges", 58_228, 214_078), "random", "none"
+    ).game
+    found = []
+    time = seconds(lambda: found.append(_calm(game, 1000, steps=100)))
+    require(found[0].value < found[0].values[0], "nothing was gained")
+    return [peak_gib(), time]
+
+
+def interventions(quick: bool) -> list[Row]:
+    game, count, budget = sj.load_game(_twitter(), "random", "none").game, 5 if quick else 200, 40
+    size, x0 = game.n_regular, np.asarray(game.x0)
+    first, second = (np.asarray(ends, np.int64) for ends in (game.network.listeners, game.network.speakers))
+    pairs = np.unique((first * size + second)[(first < second) & (second < size)])
+    chosen = np.random.default_rng(0).choice(pairs, count, replace=False)
+    mask = np.isin(np.minimum(first, second) * size + np.maximum(first, second), chosen)
+    A = (game.network.to_scipy() > 0).astype(float)
+    B = (
+        scipy.sparse.eye_array(size).tocsc()[:, chosen // size]
+        - scipy.sparse.eye_array(size).tocsc()[:, chosen % size]
+    )
+    base = scipy.sparse.diags_array(1 + A.sum(1)) - A
+
+    def polarization(parts: np.ndarray) -> tuple[float, np.ndarray]:
+        """Of the rises and the falls of the chosen weights, with its exact gradient."""
+        factor = scipy.linalg.cho_factor((base + B * (parts[:count] - parts[count:]) @ B.T).toarray())
+        z = scipy.linalg.cho_solve(factor, x0)
+        slope = -2 * (B.T @ scipy.linalg.cho_solve(factor, z - z.mean())) * (B.T @ z)
+        return size * z.var(), np.r_[slope, -slope]
+
+    def theirs(method: str) -> float:
+        spending = scipy.optimize.LinearConstraint(np.full(2 * count, 2.0), ub=budget)
+        bounds = scipy.optimize.Bounds(0, np.repeat([np.inf, 1], count))
+        options = {
+            "jac": True,
+            "bounds": bounds,
+            "constraints": spending,
+            "tol": 1e-10,
+            "options": {"maxiter": 1000},
+        }
+        return scipy.optimize.minimize(polarization, np.zeros(2 * count), method=method, **options).fun
+
+    values: dict[str, float] = {}
+    runs = {"ours": lambda: _calm(game, budget, mask=mask).value} | {
+        m: partial(theirs, m) for m in ("SLSQP", "trust-constr")
+    }
+    times = {
+        name: seconds(lambda name=name, run=run: values.update({name: run()})) for name, run in runs.items()
+    }
+    rows = [timing(f"{count} edges of {size} agents, compiling included", times["ours"])]
+    for method in ("SLSQP", "trust-constr"):
+        rows.append(
+            ratio(
+                f"polarization, above that of {method}",
+                values["ours"] / values[method] - 1,
+                at_most=1e-9,
+                unit="",
+            )
+        )
+        rows.append(ratio(f"speed-up on {method}", times[method] / times["ours"], at_least=1))
+    if not quick:
+        peak, time = in_process(intervene_at_scale)
+        rows += [
+            ratio("all of 214,078 edges", peak, at_most=2, unit="GiB"),
+            ratio("100 steps of that", time, unit="s"),
+        ]
+    return rows
+
+
+def recruit_by(method: str, quick: bool) -> tuple[float, list[str]]:
+    """In a process of its own, so that each side compiles for itself. The graph is read once."""
+    graph = sj.read_graph(np.c_[np.arange(5), np.arange(1, 6)] if quick else _twitter())
+    x0, chosen = np.random.default_rng(0).beta(3, 2, len(graph.ids)) * 2 - 1, []
+    load = partial(sj.load_game, graph, x0, horizon=2 if quick else 20)
+    case = load()
+
+    def by_loop() -> None:
+        for _ in range(1 if quick else 3):
+            rest = [name for name in case.follower_ids if name not in chosen]
+            costs = [
+                float(sj.solve(load([*case.leader_ids, *chosen, name]).game).leader_cost) for name in rest
+            ]
+            chosen.append(rest[np.argmin(costs)])
+
+    def at_once() -> None:
+        chosen.extend(case.follower_ids[i] for i in sj.recruit(case.game, 1 if quick else 3).followers)
+
+    return seconds(by_loop if method == "loop" else at_once), chosen
+
+
+def recruiting(quick: bool) -> list[Row]:
+    (ours, chosen), (loop, expected) = (
+        in_process(recruit_by, method, quick, cores=1) for method in ("recruit", "loop")
+    )
+    require(chosen == expected, "the recruits differ")
+    return [
+        ratio("recruiting 3 of 546", ours, unit="s"),
+        ratio("speed-up on a loop", loop / ours, at_least=5),
+    ]

@@ -1,0 +1,128 @@
+"""Batches and single games beside the first release, in processes that take turns."""
+
+import statistics
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import stackjax as sj
+from benchmarks.measure import Row, ratio, require, seconds, timing
+from benchmarks.releases import RELEASE, both_releases
+from benchmarks.workloads import EASY, HARD, log_uniform, random_game, random_games, sweep
+
+TOL = 1e-8
+# The least speed-up on the release that each case is held to.
+BATCHES = {
+    "one network": 6,
+    "one network, with the gradient": 3,
+    "hard, collective": 3,
+    "hard, individual": 3,
+    "a network each": 2,
+    "a network each, by vmap": None,
+    "256 easy": None,
+    "254 easy and 2 hard": None,
+}
+SINGLES = {
+    "100 agents": {"agents": 100},
+    "100 agents, with the gradient": {"agents": 100},
+    "1,000 agents": {"agents": 1000},
+    "10,000 agents": {"agents": 10_000},
+    "100,000 agents": {"agents": 100_000},
+    "horizon 200": {"horizon": 200},
+    "200 leaders": {"leaders": 200},
+}
+_programs: dict[str, Any] = {}
+
+
+def _case(name: str, count: int) -> tuple[Any, Any]:
+    """A function that gives solutions, and its argument."""
+    batch = partial(sj.solve_batch, tol=TOL)
+    if name in SINGLES:
+        game = random_game(0, **SINGLES[name])
+        if "gradient" not in name:
+            return partial(sj.solve, tol=TOL), game
+        return lambda values: sj.solve(game.replace(**values), tol=TOL), {
+            "R": game.R,
+            "epsilon": game.epsilon,
+        }
+    if name.startswith("a network each"):
+        return jax.vmap(partial(sj.solve, tol=TOL)) if "vmap" in name else batch, random_games(count)
+    if "easy" in name:
+        values = log_uniform(256, EASY) | {"Q": np.full(256, 0.1)}
+        for place in (7, 200) if "hard" in name else ():
+            values["Q"][place], values["R"][place], values["epsilon"][place] = 1, 1e-3, 1e-3
+        return partial(batch, chunk_size=256), sweep(random_game(0, objective="individual"), values)
+    game = random_game(0, objective="individual" if "individual" in name else "collective")
+    values = log_uniform(count, HARD if "hard" in name else EASY)
+    return (
+        (lambda values: batch(sweep(game, values)), values)
+        if "gradient" in name
+        else (batch, sweep(game, values))
+    )
+
+
+def prepare(name: str, count: int) -> dict[str, Any]:
+    solver, argument = _case(name, count)
+
+    def total(argument: Any) -> tuple[jax.Array, sj.Solution]:
+        return (solutions := solver(argument)).leader_cost.sum(), solutions
+
+    function = jax.grad(total, has_aux=True) if "gradient" in name else total
+    jax.clear_caches()
+    compile_s = seconds(lambda: _programs.update({name: jax.jit(function).lower(argument).compile()}))
+    scratch = _programs[name].memory_analysis().temp_size_in_bytes
+    _programs[name] = partial(_programs[name], argument)
+    solutions = _programs[name]()[1]
+    require(solutions.converged.all(), f"a game did not converge in {name}")
+    return {"compile_s": compile_s, "scratch": scratch, "costs": np.ravel(solutions.leader_cost).tolist()}
+
+
+def run(name: str) -> float:
+    return seconds(lambda: jax.block_until_ready(_programs[name]()))
+
+
+def _compare(cases: dict[str, Any], count: int, repeats: int) -> tuple[list[Row], dict[str, float]]:
+    rows, ours = [], {}
+    with both_releases() as releases:
+        for name, target in cases.items():
+            facts = {release: call(prepare, name, count) for release, call in releases.items()}
+            rounds = [
+                {release: call(run, name) for release, call in releases.items()} for _ in range(repeats)
+            ]
+            now, ours[name] = facts["now"], statistics.median(times["now"] for times in rounds)
+            rows.append(timing(f"{name}, a game", ours[name] / len(now["costs"]), compile_s=now["compile_s"]))
+            if before := facts.get("before"):
+                require(
+                    np.isclose(now["costs"], before["costs"], rtol=1e-5).mean() > 0.9, "the releases disagree"
+                )
+                gain = statistics.median(times["before"] / times["now"] for times in rounds)
+                rows.append(ratio(f"  speed-up on {RELEASE}", gain, at_least=target))
+                rows.append(
+                    ratio("  compiling, against it", now["compile_s"] / before["compile_s"], at_most=1)
+                )
+                if name in SINGLES:
+                    rows.append(
+                        ratio("  scratch memory, against it", now["scratch"] / before["scratch"], at_most=1)
+                    )
+    return rows, ours
+
+
+def batches(quick: bool) -> list[Row]:
+    if quick:
+        return _compare({"one network": 6}, 12, 1)[0]
+    rows, times = _compare(BATCHES, 512, 7)
+    return [
+        *rows,
+        ratio(
+            "vmap against solve_batch",
+            times["a network each, by vmap"] / times["a network each"],
+            at_most=1.3,
+        ),
+        ratio("2 hard games among 256", times["254 easy and 2 hard"] / times["256 easy"], at_most=1.5),
+    ]
+
+
+def singles(quick: bool) -> list[Row]:
+    return _compare(dict.fromkeys(["100 agents"] if quick else SINGLES, 1), 1, 1 if quick else 5)[0]

@@ -1,0 +1,118 @@
+"""The program that an A100 would run, compiled without one. These are counts, and no measure of speed.
+
+It needs XLA's CUDA plugin at jaxlib's version and `ptxas`; `make cuda-compiler` installs both.
+"""
+
+import importlib.util
+import os
+import shutil
+import sys
+import tempfile
+from collections import Counter
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental import topologies
+from jax.interpreters import mlir
+
+import stackjax as sj
+from benchmarks.hlo import Program
+from benchmarks.measure import Row, ratio, require
+from benchmarks.releases import RELEASE, both_releases
+from benchmarks.workloads import HARD, log_uniform, random_game, sweep
+
+_A100 = {
+    "cuda_compute_capability": "{ major: 8 minor: 0 }",
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "l2_cache_size": 40 * 2**20,
+    "device_memory_size": 85 * 10**9,
+    "memory_bandwidth": 2039 * 10**9,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "block_dim_limit_x": 2**31 - 1,
+    **dict.fromkeys(("block_dim_limit_y", "block_dim_limit_z"), 2**16 - 1),
+    **dict.fromkeys(("registers_per_core_limit", "registers_per_block_limit"), 2**16),
+    "shared_memory_per_block": 48 * 2**10,
+    "shared_memory_per_block_optin": 163 * 2**10,
+    "shared_memory_per_core": 164 * 2**10,
+}
+
+
+def _for_a100(function: Any, arguments: Any) -> jax.stages.Compiled:
+    facts = " ".join(f"{name}: {value}" for name, value in _A100.items())
+    config = f'platform_name: "CUDA" dnn_version_info {{ major: 9 minor: 10 }} gpu_device_info {{ {facts} }}'
+    device = topologies.get_topology_desc("a100", "cuda", target_config=config, topology="1x1x1").devices[0]
+    place = jax.sharding.SingleDeviceSharding(device)
+    shapes = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place), arguments
+    )
+    return jax.jit(function).lower(*shapes).compile()
+
+
+def _passes_on_cpu(function: Any, arguments: Any) -> dict[Any, float]:
+    """Run the accelerator's form of the program here, and count each loop's passes in a profile."""
+    if hasattr(sj, "vary"):
+        from stackjax.numerics import pooling
+
+        mlir.register_lowering(pooling._pooled_p, mlir.lower_fun(partial(pooling._run, on_cpu=False)), "cpu")
+    keep_loops = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=0"}
+    compiled = jax.jit(function).lower(*arguments).compile(keep_loops)
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder):
+            require(compiled(*arguments)[1].converged.mean(dtype=float) > 0.99, "the games did not converge")
+        profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    events = Counter(event.name for plane in profile.planes for line in plane.lines for event in line.events)
+    return Program(compiled.as_text()).passes(events)
+
+
+def count(games: int, bits: int, gradient: bool, small: bool) -> dict[str, float]:
+    def total(values: Any, game: sj.Game) -> tuple[jax.Array, sj.Solution]:
+        solutions = sj.solve_batch(sweep(game, values), 1e-8 if bits == 64 else None, chunk_size=games)
+        return solutions.leader_cost.sum(), solutions
+
+    with jax.enable_x64(bits == 64):
+        game = random_game(0, **{"agents": 12, "horizon": 3} if small else {})
+        arguments = (jax.device_put(log_uniform(games, HARD)), game)
+        function = jax.grad(total, has_aux=True) if gradient else total
+        compiled = _for_a100(function, arguments)
+        totals = Program(compiled.as_text()).totals(_passes_on_cpu(function, arguments))
+    return totals | Counter(scratch=compiled.memory_analysis().temp_size_in_bytes)
+
+
+def gpu(quick: bool) -> list[Row]:
+    if folder := os.environ.get("STACKJAX_CUDA"):  # for this section alone: the others use what JAX finds
+        sys.path.append(folder)
+        os.environ["PYTHONPATH"] = folder
+    if not (shutil.which("ptxas") and any(importlib.util.find_spec(f"jax_cuda{n}_plugin") for n in (12, 13))):
+        print("gpu: SKIPPED, for want of XLA's CUDA plugin or ptxas; see make cuda-compiler", file=sys.stderr)
+        return []
+    os.environ["JAX_PLATFORMS"], games, rows = "cpu", 64 if quick else 8192, []
+    with both_releases(cores=None) as releases:
+        for bits, gradient in (
+            ((32, False), (64, True)) if quick else ((32, False), (32, True), (64, False), (64, True))
+        ):
+            name, plain = (
+                f"float{bits} {'gradient' if gradient else 'solve'}",
+                (bits, gradient) == (32, False),
+            )
+            now = releases["now"](count, games, bits, gradient, quick)
+            rows += [
+                ratio(
+                    f"{name}: scratch",
+                    now["scratch"] / games / 1e3,
+                    at_most=40 if plain else None,
+                    unit="kB a game",
+                ),
+                ratio(f"{name}: moved", now["bytes"] / games / 1e6, unit="MB a game"),
+                *(ratio(f"{name}: {what}", now[what], unit="a chunk") for what in ("launches", "waits")),
+            ]
+            if plain and "before" in releases and not quick:
+                before = releases["before"](count, games, bits, gradient, quick)
+                for what, most in (("scratch", None), ("bytes", 0.5), ("launches", None), ("waits", 0.5)):
+                    rows.append(ratio(f"  {what}, against {RELEASE}", now[what] / before[what], at_most=most))
+    return rows

@@ -1,0 +1,105 @@
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.optimize
+
+import stackjax as sj
+from tests.games import N, plain_game, rich_game
+
+
+def mean_square(game):
+    return (sj.steady_state(game, "degree").opinions ** 2).mean()
+
+
+def test_the_known_answer_of_beers():
+    """From the tests of BeeRS, by Kühne et al."""
+    game = sj.Game(sj.Network.from_matrix([[0, 1, 0], [1, 0, 1], [1, 0, 0]]), [-1, 1, 0.5])
+    mask = np.isin(np.arange(len(game.network.weights)), (0, 2))
+    found = sj.intervene(game, mean_square, "weights", budget=10, bounds=(0, 2), mask=mask)
+    assert found.reason == "converged" and found.value == pytest.approx(0.046007, abs=1e-6)
+    np.testing.assert_allclose(found.game.network.weights[:4], [1.65, 1, 2, 1], atol=5e-3)
+    assert found.top_changes(1, "abc") == [{"listener": "b", "speaker": "c", "before": 1, "after": 2}]
+
+
+def test_a_binding_budget_on_an_undirected_network_matches_slsqp():
+    graph, x0 = nx.gnm_random_graph(12, 24, seed=0), np.random.default_rng(0).uniform(-1, 1, 12)
+    B = nx.incidence_matrix(graph, oriented=True).toarray()
+
+    def polarization(parts):
+        weights = 1 + parts[:24] - parts[24:]
+        return 12 * np.linalg.solve(np.eye(12) + B * weights @ B.T, x0).var()
+
+    spending = {"type": "ineq", "fun": lambda parts: 3 - 2 * parts.sum()}
+    best = scipy.optimize.minimize(
+        polarization, np.zeros(48), bounds=[(0, 1)] * 48, constraints=spending, tol=1e-14
+    )
+    found = sj.intervene(
+        sj.load_game(graph, x0, "none").game, "polarization", budget=3, symmetric=True, openness="degree"
+    )
+    assert found.value == pytest.approx(best.fun, rel=1e-7) and found.spent == pytest.approx(3)
+    network = found.game.network
+    W = np.zeros((13, 12))
+    W[np.asarray(network.listeners), np.asarray(network.speakers)] = network.weights
+    assert (W[:12] == W[:12].T).all() and W.min() >= 0 and (np.diff(found.values) <= 0).all()
+
+
+@pytest.mark.parametrize("s", [1, 1e-9])
+def test_a_linear_objective_spends_on_the_most_powerful_first(s):
+    game = plain_game(x0=s * plain_game().x0, v0=[-s, s], target=0.0)
+    power, room = np.asarray(sj.social_power(game, 0.7).power[:N]), np.asarray(game.x0) / s + 1
+    best = scipy.optimize.linprog(-power, np.ones((1, N)), [2], bounds=[(0, r) for r in room])
+    found = sj.intervene(game, "mean_final", "opinions", 2 * s, bounds=(-s, s), openness=0.7)
+    np.testing.assert_allclose((found.before - found.after) / s, best.x, atol=1e-7)
+
+
+def test_each_followers_epsilon_can_be_changed_in_the_game_itself():
+    game = plain_game()
+    found = sj.intervene(game, "polarization", "epsilon", 0.4, steps=30)
+    assert found.game.epsilon.shape == (N,) and found.after.min() > 0 and found.spent <= 0.4 + 1e-12
+    assert sj.measures.polarization(sj.solve(found.game).opinions[-1]) == pytest.approx(found.value)
+    assert found.value < 0.99 * found.values[0]
+
+
+def test_one_recruit_is_the_best_of_everyone_and_leads_as_if_named():
+    graph = nx.gnm_random_graph(8, 16, seed=1)
+    x0, costs = (
+        np.random.default_rng(1).uniform(-1, 1, 8),
+        {"horizon": 3, "Q": 1, "epsilon": 0.1, "target": 0.1},
+    )
+    costs |= {"leader_bounds": (0.3, 2), "terminal": 0.5}
+
+    def cost(*leaders):
+        return float(sj.solve(sj.load_game(graph, x0, [0, *leaders], **costs).game).leader_cost)
+
+    found = sj.recruit(sj.load_game(graph, x0, [0], **costs).game, 2)
+    each, team = [cost(node) for node in range(1, 8)], (found.followers + 1).tolist()
+    assert team[0] == 1 + np.argmin(each)
+    np.testing.assert_allclose(found.losses, [min(each), cost(*team)])
+    assert sj.solve(found.game).leader_cost == pytest.approx(found.losses[1])
+    assert found.degree_losses[1] == pytest.approx(cost(*found.by_degree + 1)) and found.shortlist is None
+    assert found.initial_loss == pytest.approx(cost())
+
+
+def test_recruits_on_a_changing_signed_network_by_a_measure_from_a_shortlist():
+    found = sj.recruit(rich_game(Q=np.linspace(1, 2, N)), 1, "edge_disagreement", shortlist=3)
+    assert len(found.shortlist) == 3 and found.followers[0] in found.shortlist
+    final = sj.solve(found.game).opinions[-1]
+    assert sj.measures.edge_disagreement(found.game.network, final) == pytest.approx(found.losses[0])
+
+
+def test_bad_requests_are_named():
+    game = plain_game()
+    for call, message in (
+        (lambda: sj.intervene(game, mean_square, budget=-1), "budget must"),
+        (lambda: sj.intervene(game, mean_square, "Q"), "what must be one of"),
+        (lambda: sj.intervene(game, mean_square, symmetric=True), "undirected"),
+        (lambda: sj.intervene(game, mean_square, "x0", bounds=(0.9, 1)), "bounds must hold"),
+        (lambda: sj.intervene(game, mean_square, mask=[True]), "mask has shape"),
+        (lambda: sj.intervene(game, lambda game: game.x0), "float scalar"),
+        (lambda: sj.intervene(game, "effort", openness=0.5), "steady state"),
+        (lambda: sj.recruit(game, N), f"at most {N - 1}"),
+        (lambda: sj.recruit(game, 0), "count must"),
+        (lambda: sj.recruit(game.replace(R=[1, 2]), 1), "scalar R"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()

@@ -1,0 +1,92 @@
+"""The limits of a job, the compilation cache, and joining a cluster."""
+
+import os
+import subprocess
+import sys
+from argparse import Namespace
+
+import jax
+import pytest
+
+from stackjax.cli import cache, runtime
+from stackjax.model import host, limits
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "cgroup": "0::/job/step",
+            "job/memory.max": "1048576",
+            "job/step/memory.max": "max",
+            "job/step/cpu.max": "50000 100000",
+        },
+        {
+            "cgroup": "4:memory:/job\n3:cpu,cpuacct:/",
+            "memory/job/memory.limit_in_bytes": "1048576",
+            "cpu/cpu.cfs_quota_us": "100000",
+            "cpu/cpu.cfs_period_us": "100000",
+        },
+    ],
+    ids=["version 2", "version 1"],
+)
+def test_control_groups_limit_memory_and_cores(tmp_path, files):
+    for name, text in files.items():
+        path = tmp_path / ("proc/self" if name == "cgroup" else "sys/fs/cgroup") / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    assert (host.host_memory(tmp_path), host.host_cores(tmp_path)) == (2**20, 1)
+
+
+def test_a_gpus_memory_is_never_the_hosts(monkeypatch):
+    for stats, expected in (({"bytes_limit": 5}, 5), (None, float("inf"))):
+        gpu = Namespace(platform="gpu", memory_stats=lambda stats=stats: stats)
+        monkeypatch.setattr(jax, "local_devices", lambda gpu=gpu: [gpu])
+        assert limits.device_memory() == expected
+
+
+def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 25)
+    for age, name in enumerate("abc"):
+        (tmp_path / name).write_bytes(bytes(10))
+        os.utime(tmp_path / name, (1000 - age,) * 2)
+    cache.trim(tmp_path, "*")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b"]
+
+
+def test_a_truncated_entry_of_the_cache_heals(tmp_path):
+    def settle():
+        command = [sys.executable, "-m", "stackjax", "settle"]
+        env = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+        return subprocess.run(command, env=env, capture_output=True, text=True, timeout=200, check=True)
+
+    first = settle().stdout
+    entry = next(tmp_path.glob("jit__steady_state-*-cache"))
+    entry.write_bytes(entry.read_bytes()[:100])
+    again = settle()
+    assert again.stdout == first and "warning" not in again.stderr and entry.stat().st_size > 1000
+
+
+@pytest.mark.parametrize(
+    ("env", "flags", "expected"),
+    [
+        (
+            {"JAX_COORDINATOR_BIND_ADDRESS": "127.0.0.1:2"},
+            ("127.0.0.1:1", 2, 0),
+            {"coordinator_bind_address": "127.0.0.1:2"},
+        ),
+        ({"SLURM_LOCALID": "3", "CUDA_VISIBLE_DEVICES": "0"}, (None,) * 3, {"local_device_ids": [0]}),
+        ({"SLURM_LOCALID": "3", "CUDA_VISIBLE_DEVICES": "0,1,2,3"}, (None,) * 3, {"local_device_ids": None}),
+    ],
+)
+def test_the_cluster_is_joined_as_the_environment_says(monkeypatch, env, flags, expected):
+    asked = {}
+    monkeypatch.setattr(os, "environ", env)
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: asked.update(options))
+    runtime._join_cluster(
+        Namespace(
+            distributed=True, **dict(zip(("coordinator", "processes", "process_id"), flags, strict=True))
+        )
+    )
+    assert expected.items() <= asked.items()
