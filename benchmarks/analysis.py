@@ -23,7 +23,7 @@ from benchmarks.measure import (
 )
 from benchmarks.workloads import random_game, real_network
 
-OPENNESS = 0.9
+OPENNESS, TOL = 0.9, 1e-10
 _twitter = partial(real_network, "twitter_delhi", "edges_twitter.txt", 548, 3638)
 
 
@@ -33,7 +33,7 @@ def _by_scipy(A: Any, x0: np.ndarray, v0: np.ndarray, solver: Any) -> np.ndarray
     y = np.where(total > 0, OPENNESS, 0)
     scale, Ar = y / np.where(total > 0, total, 1), A[:, : len(x0)]
     system = scipy.sparse.linalg.LinearOperator(Ar.shape, lambda x: x - scale * (Ar @ x), dtype=float)
-    return solver(system, (1 - y) * x0 + scale * (A @ np.r_[0 * x0, v0]), rtol=1e-10)[0]
+    return solver(system, (1 - y) * x0 + scale * (A @ np.r_[0 * x0, v0]), rtol=TOL)[0]
 
 
 def settle_peak(agents: int) -> float:
@@ -46,9 +46,9 @@ def steady(quick: bool) -> list[Row]:
 
     def spread(weights: jax.Array, game: sj.Game) -> jax.Array:
         changed = game.replace(network=game.network.with_weights(weights))
-        return sj.measures.polarization(sj.steady_state(changed, OPENNESS).opinions)
+        return sj.measures.polarization(sj.steady_state(changed, OPENNESS, tol=TOL).opinions)
 
-    ours, compile_s = compiled(lambda game: sj.steady_state(game, OPENNESS).opinions, game)
+    ours, compile_s = compiled(lambda game: sj.steady_state(game, OPENNESS, tol=TOL).opinions, game)
     given = (game.network.to_scipy(), np.asarray(game.x0), np.asarray(game.v0))
     others = {
         name: partial(_by_scipy, *given, getattr(scipy.sparse.linalg, name))

@@ -103,7 +103,7 @@ def test_inspect(stackjax):
 
 
 def test_a_newcomer_is_told_when_steering_gains_little(stackjax):
-    assert "try --objective individual" in stackjax(f"solve {GAME} --r 1000")[0]
+    assert "try a smaller --r" in stackjax(f"solve {GAME} --r 1000")[0]
     assert "try" not in stackjax(f"solve {GAME} --r 0.01 --anticipate")[0]
 
 

@@ -67,4 +67,9 @@ def test_a_network_is_coloured_before_and_after_with_its_leaders_marked(ax):
     colours = [dots.get_array().tolist() for dots in ax.collections if dots.get_array() is not None]
     last, leaders = SOLUTION.opinions[-1].tolist(), SOLUTION.leader_opinions[-1].tolist()
     assert colours == [[0.8, 0.5, -0.2], [-1], [1], last, leaders[:1], leaders[1:]]
-    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["leader", "recruit"]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        "leader",
+        "recruit",
+        r" $\nope{$",
+        " R",
+    ]

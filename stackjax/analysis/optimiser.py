@@ -57,7 +57,8 @@ def run_search(
     progress: bool | None,
 ) -> Search:
     """`step(point, state)` gives the next two, with the value and a record at `point`."""
-    values, records, best, least, reason, still = [], [], point, np.inf, "steps", 0
+    values, records = list[Any](), list[Any]()
+    best, least, reason, still = point, np.inf, "steps", 0
     with tqdm(
         total=steps, desc=label, unit="step", disable=None if progress is None else not progress
     ) as bar:

@@ -260,7 +260,7 @@ def promote(game: Game, team: np.ndarray) -> Game:
     game = jax.jit(_promoted)(game, team)
     network = jax.device_get(game.network)
     used = network.listeners < game.n_regular
-    edges = (values[..., used] for values in (network.listeners, network.speakers, network.weights))
+    edges = (network.listeners[used], network.speakers[used], network.weights[..., used])
     return game.replace(
         network=Network.from_edges(*edges, game.n_regular, game.n_leaders, signed=network.signed)
-    )  # type: ignore[call-arg]
+    )

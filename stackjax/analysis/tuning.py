@@ -75,7 +75,7 @@ def tune(
     no_terminal = not any(np.any(block) for block in jax.tree.leaves(game.terminal))
     values = {name: _shared_value(batch[0], name) for name in names}
     coordinates = LogCoordinates.around(values, bounds or {}, {"Q", "R"} <= set(names) and no_terminal)
-    if not 0 <= pull < np.inf or (pull and np.ndim(values.get("epsilon")) != 1):
+    if not 0 <= pull < np.inf or (pull and np.ndim(values.get("epsilon", 0)) != 1):
         raise ValueError(
             f"pull is {pull}; it must not be negative, and needs an epsilon for each follower among params, "
             "like game.replace(epsilon=np.ones(game.n_regular))"

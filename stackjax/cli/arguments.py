@@ -128,7 +128,7 @@ def _settle(command: argparse.ArgumentParser) -> None:
     hint = "a number from 0 to 1, a column that gives each follower's, or degree (default): d / (1 + d)"
     add("--openness", type=number_or_name, default="degree", help=hint)
     add("--top", type=int, default=10, help="how many agents to list by power (default 10)")
-    add("--tol", type=float, help="the solve's tolerance (default 1e-10)")
+    add("--tol", type=float, help="the solve's tolerance (default 1e-12)")
     add("--max-iter", type=int, help="the most iterations (default 20,000)")
     _inspect(command)
     folder_flags(command)

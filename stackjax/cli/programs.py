@@ -39,7 +39,7 @@ def _compile(program: jax.stages.Lowered, game: Game) -> jax.stages.Compiled:
     work = game.network.weights.size * game.horizon**2 * (game.n_leaders + 1)
     if work <= _SMALL_WORK and jax.default_backend() == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # this XLA has no such option
-            return program.compile(dict(QUICK_COMPILE))
+            return program.compile(QUICK_COMPILE)
     return program.compile()
 
 

@@ -1,8 +1,10 @@
 """XLA options under which small programs compile about six times sooner, and run slower."""
 
+from typing import Any
+
 import jaxlib
 
-QUICK_COMPILE: dict[str, int | bool] = {
+QUICK_COMPILE: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
 }

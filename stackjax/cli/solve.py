@@ -99,8 +99,8 @@ def _gain(summary: dict[str, Any]) -> str:
         if share > 0
         else f"nothing ({100 * abs(share):.2g}% worse than standing still)"
     )
-    anticipate = "" if summary["anticipated"] else ", --anticipate"
-    return f"gains {size}; try --objective individual{anticipate}, or a smaller --r or --epsilon"
+    anticipate = "" if summary["anticipated"] else ", or --anticipate"
+    return f"gains {size}; try a smaller --r with a --target away from the mean opinion{anticipate}"
 
 
 def _write(

@@ -78,7 +78,7 @@ def _sweep(name: str, text: str) -> float | Sweep:
         raise ValueError(f"--{name.lower()} {text} is not {forms} ({error})") from None
 
 
-def _family(args: Namespace, settings: dict[str, float]) -> RandomGames:
+def _family(args: Namespace, settings: dict[str, Any]) -> RandomGames:
     refuse_flags(args, FILE_FLAGS, "needs a GRAPH to apply to")
     if args.leaders is not None and not args.leaders.isdecimal():
         raise ValueError(f"without a GRAPH, --leaders is their number; got {args.leaders!r}")
@@ -161,3 +161,7 @@ def _draw(folder: Path, results: StudyResults) -> None:
             *(partial(plots.heat_map, results, x, y, name) for name in _PLOTTED),
             columns=2,
         )
+        if compared:
+            pair = next(iter(results.differences(_PLOTTED[0])))
+            panels = (partial(plots.heat_map, results, x, y, name, pair=pair) for name in _PLOTTED)
+            save(folder / f"comparison_{x}_{y}.png", *panels, columns=2)

@@ -126,8 +126,10 @@ class Network:
             )
         if not is_traced((self.listeners, weights)):
             used = np.asarray(self.listeners) < self.n_regular
-            edges = (np.asarray(a)[..., used] for a in (self.listeners, self.speakers, weights))
-            _check_weights(*edges, self.weights.dtype, self.signed)  # type: ignore[call-arg]
+            listeners, speakers, given = (
+                np.asarray(a)[..., used] for a in (self.listeners, self.speakers, weights)
+            )
+            _check_weights(listeners, speakers, given, self.weights.dtype, self.signed)
         n_steps = len(weights) if weights.ndim == 2 else None
         return dataclasses.replace(self, weights=on_device(weights, self.weights.dtype), n_steps=n_steps)
 

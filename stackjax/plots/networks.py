@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import CenteredNorm, Normalize
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
 
 from stackjax.model.game import Game, require_single
 from stackjax.plots.style import GREY, PALETTE, axes, literal, short
@@ -54,13 +55,9 @@ def network(
         f"{len(first):,} agents" if len(shown) == len(first) else f"{len(shown):,} of {len(first):,} agents"
     )
     ax = axes(ax, count + " (NOT CONVERGED)" * (not getattr(after, "converged", True)), "")
-    low, high = np.nanmin(list(pictures.values())), np.nanmax(list(pictures.values()))
-    target = float(game.target)
-    norm = (
-        CenteredNorm(target, max(high - target, target - low))
-        if low < target < high
-        else Normalize(low, high)
-    )
+    # A leader who goes far out would wash out everyone else's colour.
+    spanned = np.r_[first, list(pictures.values())[-1][:size]]
+    norm = Normalize(np.nanmin(spanned), np.nanmax(spanned))
     area = float(np.clip(5000 / len(shown), 5, 120))
     groups = {
         "": (shown[shown < size], "o", area),
@@ -68,7 +65,7 @@ def network(
         "recruit": (np.array(recruits, int), "*", 170 + 2 * area),
     }
     for number, (title, opinions) in enumerate(pictures.items()):
-        xy, last = place + np.array([number * _APART, 0]), number == len(pictures) - 1
+        xy = place + np.array([number * _APART, 0])
         faint = float(np.clip(8 / np.sqrt(len(ties) + 1), 0.04, 0.5))
         ax.add_collection(LineCollection(list(xy[ties]), colors=GREY, linewidths=0.5, alpha=faint, zorder=1))
         for name, (agents, marker, size_of) in groups.items():
@@ -80,24 +77,36 @@ def network(
                     "marker": marker,
                 }
                 style |= {"linewidths": 0.9 if name else 0.15, "zorder": 4 if name else 2}
-                dots = ax.scatter(*xy[agents].T, size_of, opinions[agents], label=name * last, **style)
+                dots = ax.scatter(xy[agents, 0], xy[agents, 1], size_of, opinions[agents], **style)
         ax.text(number * _APART, -1.1, title, ha="center", va="top")
     _pick_out(ax, xy, changes, area)
-    for agent in range(size, len(first)) if ids is not None and game.n_leaders <= _MOST_NAMES else ():
-        box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
-        name = short(ids[agent])  # type: ignore[index]
-        literal(
-            [
-                ax.annotate(
-                    name, xy[agent], (6, 6), textcoords="offset points", size="x-small", bbox=box, zorder=5
-                )
-            ]
-        )
     ax.set(aspect="equal", ylim=(-1.3, 1.1))
     ax.set_axis_off()
     ax.figure.colorbar(dots, ax=ax, label="opinion", shrink=0.6)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False, fontsize="small")
+    keys: list[Any] = [
+        Line2D([], [], color="black", marker=marker, fillstyle="none", linestyle="none", label=name)
+        for name, (agents, marker, _) in groups.items()
+        if name and len(agents)
+    ]
+    for number, name in enumerate(ids[size:] if ids is not None and game.n_leaders <= _MOST_NAMES else (), 1):
+        box = {"boxstyle": "circle,pad=0.1", "facecolor": "white", "linewidth": 0.3}
+        offset = (9 * np.cos(2.4 * number), 9 * np.sin(2.4 * number))  # neighbours' tags go different ways
+        tag: dict[str, Any] = {
+            "textcoords": "offset points",
+            "size": "x-small",
+            "ha": "center",
+            "va": "center",
+            "zorder": 5,
+        }
+        ax.annotate(str(number), xy[size + number - 1], offset, bbox=box, **tag)
+        keys.append(
+            Line2D(
+                [], [], color="black", marker=f"${number}$", mew=0, linestyle="none", label=f" {short(name)}"
+            )
+        )
+    if keys := keys + ax.get_legend_handles_labels()[0]:
+        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}
+        literal(ax.legend(handles=keys, ncols=3, frameon=False, fontsize="small", **below).get_texts())
     return ax
 
 
@@ -116,8 +125,8 @@ def _pick_out(ax: Axes, xy: np.ndarray, changes: list[dict[str, Any]], area: flo
         rows = [row for row in changes if (row["after"] > row["before"]) == grew]
         label = "raised" if grew else "lowered"
         if rows and "id" in rows[0]:
-            spots = xy[[row["id"] for row in rows]].T
-            ax.scatter(*spots, s=60 + 2 * area, facecolors="none", edgecolors=colour, label=label, zorder=5)
+            x, y = xy[[row["id"] for row in rows]].T
+            ax.scatter(x, y, s=60 + 2 * area, facecolors="none", edgecolors=colour, label=label, zorder=5)
         elif rows:
             lines = [xy[[row["listener"], row["speaker"]]] for row in rows]
             ax.add_collection(
@@ -154,9 +163,10 @@ def _springs(count: int, ties: np.ndarray) -> np.ndarray:
     matrix = scipy.sparse.coo_array((np.ones(len(ties)), tuple(ties.T)), shape=(count, count))
     graph = nx.from_scipy_sparse_array(matrix)
     core, *others = sorted(map(sorted, nx.connected_components(graph)), key=len, reverse=True)
-    layout = nx.spring_layout(graph.subgraph(core), seed=0)
+    layout = nx.spring_layout(graph.subgraph(core), seed=0, iterations=50 if len(core) < 500 else 25)
     inner = np.array([layout[agent] for agent in core])
     inner -= np.median(inner, 0)
+    inner = inner @ np.linalg.eigh(inner.T @ inner)[1]  # the long way up, as the pictures stand side by side
     # Springs throw the fringe far out, which would shrink everyone else to a dot.
     radii = np.hypot(*inner.T) + 1e-12
     even = np.sqrt((np.argsort(np.argsort(radii)) + 0.5) / len(core))

@@ -32,8 +32,10 @@ def _levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
         spacing = np.geomspace if sweeps[name]["kind"] == "LogUniform" else np.linspace
         marks = spacing(sweeps[name]["low"], sweeps[name]["high"], 2 * _BINS + 1)
         centres, level = marks[1::2], np.digitize(values, marks[2:-1:2])
+    digits = next((n for n in (2, 3, 4) if len({f"{centre:.{n}g}" for centre in centres}) == len(centres)), 6)
+    digits = max(digits, 3 * (sweeps[name]["kind"] == "Grid"))
     stride = -(-len(centres) // 10)
-    return level, ["" if i % stride else f"{centre:.3g}" for i, centre in enumerate(centres)]
+    return level, ["" if i % stride else f"{centre:.{digits}g}" for i, centre in enumerate(centres)]
 
 
 def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | None = None) -> Axes:
@@ -65,16 +67,27 @@ def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axe
 
 
 def heat_map(
-    results: "StudyResults", x: str, y: str, outcome: str = "leader_cost", ax: Axes | None = None
+    results: "StudyResults",
+    x: str,
+    y: str,
+    outcome: str = "leader_cost",
+    ax: Axes | None = None,
+    *,
+    pair: str | None = None,
 ) -> Axes:
     """An outcome's mean over two swept parameters, less any pattern that sampling alone could give.
 
-    A cell with no games is blank.
+    A cell with no games is blank. A `pair`, like "equilibrium - passive", draws that paired difference.
     """
     used, count = _usable(results, outcome)
+    values = results[outcome].astype(float)
+    if pair is not None:
+        one_of("pair", pair, differences := results.differences(outcome))
+        values, outcome = differences[pair], f"{outcome}\n{pair}"
+        used &= np.isfinite(values)
     (across, x_labels), (up, y_labels) = _levels(results, x), _levels(results, y)
     cell, shape = (up * len(x_labels) + across)[used], (len(y_labels), len(x_labels))
-    means, kept = steady_means(results[outcome][used].astype(float), cell, results["draw"][used], shape)
+    means, kept = steady_means(values[used], cell, results["draw"][used], shape)
     left_out = [name for name, real in zip((y, x, "their interplay"), kept, strict=True) if not real]
     ax = axes(ax, count, x, y)
     if left_out:

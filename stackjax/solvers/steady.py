@@ -44,7 +44,7 @@ def steady_state(
     Args:
         openness: a scalar or (N,), in [0, 1]; or "degree", d / (1 + d) for weighted degree d.
         controls: the leaders' lasting moves, a scalar or (m,).
-        tol: the largest residual, as a share of the largest constant term; 1e-10, or 1e-5 in float32.
+        tol: the largest residual, as a share of the largest constant term; 1e-12, or 1e-5 in float32.
     """
     openness, stopping = _checked(game, "steady_state", openness, tol, max_iter)
     if (controls := as_real("controls", controls)).shape not in ((), game.v0.shape):
@@ -73,6 +73,7 @@ def _checked(
         raise ValueError(
             f"{caller} needs a fixed network, and this one changes with time; take network.at(step)"
         )
+    tol = 1e-12 if tol is None and game.x0.dtype == jnp.float64 else tol
     stopping = choose_stopping(game.x0.dtype, "auto", tol, max_iter)
     if isinstance(openness, str):
         if openness != "degree":
@@ -172,5 +173,5 @@ def _steady_state(game: Game, openness: Array | None, controls: Array, stopping:
 @jax.jit
 def _social_power(game: Game, openness: Array | None, stopping: Stopping) -> SocialPower:
     mixing, still = _mixing(game, openness), (jnp.zeros_like(game.x0), jnp.zeros_like(game.v0))
-    power = jnp.concatenate(jax.grad(lambda pair: mixing.settle(*pair, stopping).mean())(still))
+    power = jnp.concatenate(jax.grad(lambda x0, v: mixing.settle(x0, v, stopping).mean(), (0, 1))(*still))
     return SocialPower(power, jnp.isfinite(power).all(), mixing.unique)

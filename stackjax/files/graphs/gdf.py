@@ -36,5 +36,5 @@ def read_gdf(path: Path, text: str, request: Request) -> Listing:
                 nodes[cells[0]] = data
             else:
                 said = data.pop("directed", "false" if "directed" in header else None)
-                edges.append(Edge(cells[0], cells[1], data, said and said.lower() in ("true", "1")))
+                edges.append(Edge(cells[0], cells[1], data, said.lower() in ("true", "1") if said else None))
     return from_records(str(path), "GDF", nodes, edges, None, request)

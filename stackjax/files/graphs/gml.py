@@ -51,8 +51,8 @@ def _parse(path: Path, text: str) -> Block:
         if word[0] == "#":
             continue
         if word == "[" and key is not None:
-            blocks[-1].append((key, inner := []))
-            blocks.append(inner)
+            blocks.append([])
+            blocks[-2].append((key, blocks[-1]))
             if len(blocks) > MAX_DEPTH + 1:
                 raise too_deep(path, line_at(text, token.start()))
         elif word == "]" and len(blocks) > 1:

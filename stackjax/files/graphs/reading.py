@@ -165,7 +165,9 @@ def _snapshots(listing: Listing, count: bool | int, name: str, notes: list[str])
     check_sizes(horizon=count)
     sizes = np.bincount(step, minlength=count)
     notes.append(f"cut into {count:,} snapshots, {spans}, of {sizes.min():,} to {sizes.max():,} rows")
-    by_row = {key: value for key, value in vars(listing).items() if isinstance(value, np.ndarray)}
+    by_row: dict[str, Any] = {
+        key: value for key, value in vars(listing).items() if isinstance(value, np.ndarray)
+    }
     return [
         dataclasses.replace(listing, **{key: value[rows] for key, value in by_row.items()})
         for rows in np.split(np.argsort(step, kind="stable"), np.cumsum(sizes)[:-1])

@@ -1,5 +1,6 @@
 """What a table of a network is: an edge list, a matrix or an adjacency list. `roles` takes it from there."""
 
+import dataclasses
 import re
 from pathlib import Path
 
@@ -34,7 +35,7 @@ def as_matrix(table: Table, asked: bool, may_lift: bool) -> tuple[Table, list[st
         table = table.under_first_row()
     size, spare = len(table.lines), len(table.columns) - len(table.lines)
     if spare in (0, 1) and size:
-        entries = Table(**vars(table) | {"columns": table.columns[spare:], "header": None})
+        entries = dataclasses.replace(table, columns=table.columns[spare:], header=None)
         across = table.header[spare:] if table.header else None
         down = [as_plain_number(cell) for cell in table.texts(0)] if spare else None
         if asked or _shows_a_matrix(table, entries, across, down):
@@ -119,7 +120,7 @@ def _in_order(
     if sorted(across) != sorted(wanted) or len(set(across)) < size:
         raise ValueError(f"{entries.name}: a matrix needs the same labels on its rows and columns, each once")
     place = {label: i for i, label in enumerate(across)}
-    return Table(**vars(entries) | {"columns": [entries.columns[place[label]] for label in wanted]}), down
+    return dataclasses.replace(entries, columns=[entries.columns[place[label]] for label in wanted]), down
 
 
 def under_counted_header(table: Table, notes: list[str]) -> Table:
