@@ -60,8 +60,7 @@ def _passes_on_cpu(function: Any, arguments: Any) -> dict[Any, float]:
         from stackjax.numerics import pooling
 
         mlir.register_lowering(pooling._pooled_p, mlir.lower_fun(partial(pooling._run, on_cpu=False)), "cpu")
-    keep_loops = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=0"}
-    compiled = jax.jit(function).lower(*arguments).compile(keep_loops)
+    compiled = jax.jit(function).lower(*arguments).compile()
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
             require(compiled(*arguments)[1].converged.mean(dtype=float) > 0.99, "the games did not converge")
@@ -92,6 +91,9 @@ def gpu(quick: bool) -> list[Row]:
         print("gpu: SKIPPED, for want of XLA's CUDA plugin or ptxas; see make cuda-compiler", file=sys.stderr)
         return []
     os.environ["JAX_PLATFORMS"], games, rows = "cpu", 64 if quick else 8192, []
+    # A small loop would be fused into one kernel, whose passes no profile shows.
+    keep_loops = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {keep_loops}"
     with both_releases(cores=None) as releases:
         for bits, gradient in (
             ((32, False), (64, True)) if quick else ((32, False), (32, True), (64, False), (64, True))

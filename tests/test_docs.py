@@ -42,6 +42,7 @@ def test_examples_run(page, readers_folder):
             exec(compile(code, page, "exec"), namespace)
             ran += 1
         for command in re.findall(r"^(?:\.venv/bin/)?stackjax (.*)", code, re.MULTILINE):
+            command = re.sub(r"--games \d{4,}", "--games 64", command)  # unoptimised code is slow
             assert main(shlex.split(command, comments=True)) == 0, command
             ran += 1
     assert ran

@@ -4,6 +4,7 @@ import pytest
 import scipy.optimize
 
 import stackjax as sj
+from stackjax.analysis.recruiting import _screened
 from tests.games import N, plain_game, rich_game
 
 
@@ -85,6 +86,19 @@ def test_recruits_on_a_changing_signed_network_by_a_measure_from_a_shortlist():
     assert len(found.shortlist) == 3 and found.followers[0] in found.shortlist
     final = sj.solve(found.game).opinions[-1]
     assert sj.measures.edge_disagreement(found.game.network, final) == pytest.approx(found.losses[0])
+
+
+def test_screening_goes_on_as_far_as_its_errors_could_hide_the_best():
+    rng, solved = np.random.default_rng(0), []
+    exact = np.linspace(0, 1, 500)
+    rough_losses = exact + rng.uniform(-0.01, 0.01, 500)
+    rough_losses[0] += 0.09
+
+    def judge(teams, size, rough=False):
+        solved.extend([] if rough else teams)
+        return (rough_losses if rough else exact)[teams]
+
+    assert np.argmin(_screened(judge, np.arange(500), 1)) == 0 and 32 < len(solved) < 500
 
 
 def test_bad_requests_are_named():

@@ -4,6 +4,7 @@ import pytest
 import scipy.sparse
 
 import stackjax as sj
+from benchmarks.workloads import random_game
 from tests.games import N, complete_network, plain_game, random_weights
 from tests.oracle import Oracle
 from tests.test_gradients import assert_matches_differences
@@ -114,3 +115,11 @@ def test_a_game_without_leaders_simulates_and_bad_input_is_named():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_large_network_with_hubs_solves_its_equation_both_ways():
+    game = random_game(0, 15_000, heavy_tailed=True)
+    W, x0 = game.network.to_scipy(), np.asarray(game.x0)
+    z, y = np.asarray(sj.steady_state(game, 0.999).opinions), np.where(W.sum(1) > 0, 0.999, 0)
+    np.testing.assert_allclose(z, y * (W @ np.r_[z, game.v0]) + (1 - y) * x0, atol=1e-11)
+    assert sj.social_power(game, 0.999).power @ np.r_[x0, game.v0] == pytest.approx(z.mean(), rel=1e-8)

@@ -1,9 +1,4 @@
-"""`recruit`: which followers to make leaders.
-
-Every trial has the same shapes and the same edges, so one program serves all candidates and rounds. A
-recruit stays in its place as a stand-in, who sits at the target and has no ties, and so costs nothing;
-its listeners hear a spare leader instead. The loss sees the solution without the stand-ins.
-"""
+"""`recruit`: which followers to make leaders. One compiled program serves all candidates and rounds."""
 
 import dataclasses
 import warnings
@@ -19,17 +14,26 @@ from tqdm import tqdm
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.outcomes import Outcome, scalar_outcome
+from stackjax.analysis.promotion import (
+    NOBODY,
+    enlisted,
+    promote,
+    promoted,
+    with_spare_leaders,
+    without_stand_ins,
+)
 from stackjax.model.arrays import whole_number
 from stackjax.model.game import Game, require_single
 from stackjax.model.network import Network, shares
 from stackjax.model.results import Solution
 from stackjax.solvers.chunks import Schedule, first_schedule, fit, map_games, unplaced
 from stackjax.solvers.equilibrium import solve
-from stackjax.solvers.options import choose_route
+from stackjax.solvers.options import choose_route, choose_stopping
 from stackjax.solvers.tiling import LANES
 
 _MOST_TRIED_IN_FULL, _SHORTLIST = 1000, 126
-_NOBODY = -1
+# Many candidates are first solved roughly, and then exactly as far as the errors seen could hide the best.
+_MOST_UNSCREENED, _ROUGH_TOL, _MARGIN = 128, 1e-3, 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,36 +87,29 @@ def recruit(
             stacklevel=2,
         )
 
-    chosen, losses, left_out = np.full(count, _NOBODY, np.int32), [], 0
-    with tqdm(
-        total=count * (len(tried) + 2) - count * (count - 1) // 2,
-        desc="recruiting",
-        unit="game",
-        disable=None if progress is None else not progress,
-    ) as bar:
-        judge = _judge(game, count, outcome, options, len(tried) + 2, bar.update)
+    chosen, popular = np.full((2, count), NOBODY, np.int32)
+    ours, theirs, left_out = np.zeros(count), np.zeros(count), 0
+    with tqdm(desc="recruiting", unit=" games", disable=None if progress is None else not progress) as bar:
+        judge = _judge(game, count, outcome, options, len(tried), bar)
+        initial = float(judge(chosen[None], 0)[0])
         for number in range(count):
-            # The last two trials are the choice by degree, and the game as given.
             rest = np.setdiff1d(tried, chosen)
-            teams = np.tile(chosen, (len(rest) + 2, 1))
-            teams[:-2, number], teams[-2, : number + 1], teams[-1] = rest, by_degree[: number + 1], _NOBODY
-            values = judge(teams, number + 1)
-            if np.isnan(values[:-2]).all():
+            teams = np.tile(chosen, (len(rest), 1))
+            teams[:, number], popular[number] = rest, by_degree[number]
+            values = _screened(judge, teams, number + 1)
+            if not np.isfinite(values).any():
                 raise ValueError(
                     "no trial of recruit converged to a finite loss; solve the game itself to see why"
                 )
-            chosen[number] = rest[best := np.nanargmin(values[:-2])]
-            losses.append((values[best], *values[-2:]))
-            left_out += int(np.isnan(values[:-2]).sum())
+            chosen[number], ours[number] = rest[np.nanargmin(values)], np.nanmin(values)
+            theirs[number] = judge(popular[None], number + 1)[0]
+            left_out += int(np.isnan(values).sum())
     if left_out:
         warnings.warn(
             f"recruit left out {left_out:,} trials that did not converge", ConvergenceWarning, stacklevel=2
         )
-    ours, theirs, initial = np.array(losses).T
     listed = tried if len(tried) < len(allowed) else None
-    return Recruits(
-        chosen, promote(game, chosen), ours, float(initial[0]), by_degree, theirs, listed, left_out
-    )
+    return Recruits(chosen, promote(game, chosen), ours, initial, by_degree, theirs, listed, left_out)
 
 
 def _allowed(game: Game, count: int, candidates: Any) -> np.ndarray:
@@ -139,128 +136,54 @@ def _audiences(network: Network) -> tuple[np.ndarray, np.ndarray]:
     return np.bincount(speakers[used], minlength=size), np.bincount(speakers, attention * used, size)
 
 
-def _judge(
-    game: Game, count: int, outcome: Outcome, options: dict[str, Any], trials: int, done: Callable[[int], Any]
-) -> Callable[[np.ndarray, int], np.ndarray]:
-    """A function from teams, of which all but the last have so many recruits, to their losses."""
-    roomy = _with_spare_leaders(game, count)
+def _screened(judge: Callable[..., np.ndarray], teams: np.ndarray, size: int) -> np.ndarray:
+    """The teams' losses: exact for those that could be the least, and infinite for the others."""
+    if len(teams) <= _MOST_UNSCREENED:
+        return judge(teams, size)
+    rough, exact = judge(teams, size, rough=True), np.full(len(teams), np.inf)
+    order, error = np.argsort(np.nan_to_num(rough, nan=-np.inf)), 0.0
+    for part in np.split(order, range(LANES, len(order), LANES)):
+        if rough[part[0]] > np.fmin.reduce(exact) + _MARGIN * error:
+            break
+        exact[part] = judge(teams[part], size)
+        error = np.fmax.reduce(np.abs(exact - rough)[part], initial=error)
+    return exact
+
+
+def _judge(game: Game, count: int, outcome: Outcome, options: dict[str, Any], trials: int, bar: tqdm) -> Any:
+    """A function from teams of so many recruits to their losses, which are NaN where a solve failed."""
+    roomy, options = with_spare_leaders(game, count), dict(options)
+    tol = choose_stopping(game.x0.dtype, "auto", options.pop("tol", None)).tol
     schedule = first_schedule(roomy, choose_route(roomy), trials)
-    schedule = (
-        schedule._replace(chunk_size=min(schedule.chunk_size, LANES))
-        if jax.default_backend() == "cpu"
-        else schedule
-    )
+    if jax.default_backend() == "cpu":  # little padding matters more than sorting easy games from hard
+        schedule = schedule._replace(chunk_size=min(schedule.chunk_size, LANES))
 
     @partial(jax.jit, static_argnames="schedule")
-    def play(teams: Array, roomy: Game, schedule: Schedule) -> Solution:
-        return map_games(lambda team, roomy: solve(_enlisted(roomy, team), **options), teams, roomy, schedule)
+    def play(teams: Array, shared: tuple[Game, Array], schedule: Schedule) -> Solution:
+        def trial(team: Array, shared: tuple[Game, Array]) -> Solution:
+            return solve(enlisted(shared[0], team), tol=shared[1], **options)  # type: ignore[arg-type]
 
-    @partial(jax.jit, static_argnames="size")
-    def losses(teams: Array, solutions: Solution, game: Game, size: int) -> Array:
-        def loss(team: Array, solution: Solution) -> Array:
-            kept = _remaining(game.n_regular, team[:size])
-            leaders = {
-                name: getattr(solution, name)[:, : game.n_leaders + size]
-                for name in ("controls", "leader_opinions")
-            }
-            followers = {name: getattr(solution, name)[:, kept] for name in ("opinions", "openness")}
-            value = outcome(
-                _promoted(game, team[:size]), dataclasses.replace(solution, **leaders, **followers)
-            )
-            return jnp.where(solution.converged, value, jnp.nan)
+        return map_games(trial, teams, shared, schedule)
 
-        return jax.vmap(loss)(teams, solutions)
+    @jax.jit
+    @partial(jax.vmap, in_axes=(0, 0, None))
+    def losses(team: Array, solution: Solution, game: Game) -> Array:
+        value = outcome(promoted(game, team), without_stand_ins(solution, team, game.n_leaders))
+        return jnp.where(solution.converged, value, jnp.nan)
 
     def lower(schedule: Schedule) -> jax.stages.Lowered:
-        return play.lower(
-            np.zeros((schedule.devices * schedule.chunk_size, count), np.int32), roomy, schedule=schedule
-        )
+        teams = np.zeros((schedule.devices * schedule.chunk_size, count), np.int32)
+        return play.lower(teams, (roomy, tol), schedule=schedule)
 
-    schedule = fit(lower, schedule.evened(trials))
+    schedule = fit(lower, schedule.evened(trials) if trials <= _MOST_UNSCREENED else schedule)
     width = schedule.devices * schedule.chunk_size
 
-    def judge(teams: np.ndarray, size: int) -> np.ndarray:
-        values = []
+    def judge(teams: np.ndarray, size: int, rough: bool = False) -> np.ndarray:
+        values, shared = [], (roomy, jnp.maximum(tol, _ROUGH_TOL) if rough else tol)
         for first in range(0, len(teams), width):
             part = teams[np.minimum(np.arange(first, first + width), len(teams) - 1)]
-            solutions = play(part, roomy, schedule=schedule)
-            values.append(np.asarray(losses(part, solutions, game, size)))
-            done(min(width, len(teams) - first))
-        initial = losses(part, solutions, game, 0)[-1]
-        return np.append(np.concatenate(values)[: len(teams) - 1], initial)
+            values.append(np.asarray(losses(part[:, :size], play(part, shared, schedule=schedule), game)))
+            bar.update(min(width, len(teams) - first))
+        return np.concatenate(values)[: len(teams)]
 
     return judge
-
-
-def _with_spare_leaders(game: Game, count: int) -> Game:
-    """Everyone has a tie of weight 0 to each of `count` more leaders."""
-    network, size, m = jax.device_get(game.network), game.n_regular, game.n_leaders
-    used, (listeners, spares) = network.listeners < size, np.indices((size, count)).reshape(2, -1)
-    weights = network.weights[..., used]
-    network = Network.from_edges(
-        np.r_[network.listeners[used], listeners],
-        np.r_[network.speakers[used], size + m + spares],
-        np.concatenate([weights, np.zeros((*weights.shape[:-1], len(spares)), weights.dtype)], -1),
-        size,
-        m + count,
-        signed=network.signed,
-    )
-    return game.replace(network=network, v0=np.r_[game.v0, np.repeat(game.target, count)])
-
-
-def _enlisted(roomy: Game, team: Array) -> Game:
-    network, size, first = roomy.network, roomy.n_regular, roomy.n_leaders - len(team)
-    stand_in = (jnp.arange(size + roomy.n_leaders, dtype=team.dtype)[:, None] == team[None]).any(1)
-    spare, to_recruit = network.speakers - size - first, network.speakers[:, None] == team[None]
-
-    def moved(weights: Array) -> Array:
-        heard = jax.ops.segment_sum(jnp.where(to_recruit, weights[:, None], 0), network.listeners, size + 1)
-        weights = jnp.where(spare >= 0, heard[network.listeners, jnp.maximum(spare, 0)], weights)
-        return jnp.where(stand_in[network.listeners] | stand_in[network.speakers], 0, weights)
-
-    v0 = roomy.v0.at[first:].set(jnp.where(team == _NOBODY, roomy.target, roomy.x0[team]))
-    changes: dict[str, Any] = {"x0": jnp.where(stand_in[:size], roomy.target, roomy.x0), "v0": v0}
-    if roomy.leader_bounds is not None:  # which must not force a spare leader to move
-        idle, (low, high) = jnp.pad(team == _NOBODY, (first, 0)), roomy.leader_bounds
-        changes["leader_bounds"] = (jnp.where(idle, -jnp.inf, low), jnp.where(idle, jnp.inf, high))
-    weights = (jax.vmap(moved) if network.n_steps else moved)(network.weights)
-    return roomy.replace(network=network.with_weights(weights), **changes)
-
-
-def _remaining(size: int, team: Array) -> Array:
-    return jnp.flatnonzero(jnp.ones(size, bool).at[team].set(False), size=size - len(team))
-
-
-def _promoted(game: Game, team: Array) -> Game:
-    """Traceable, but its network is not laid out for solving."""
-    network, size, m = game.network, game.n_regular, game.n_leaders
-    kept = _remaining(size, team)
-    order = jnp.concatenate([kept.astype(team.dtype), jnp.arange(size, size + m, dtype=team.dtype), team])
-    place = jnp.zeros_like(order).at[order].set(jnp.arange(size + m, dtype=team.dtype))
-    listeners = jnp.minimum(jnp.append(place[:size], len(kept))[network.listeners], len(kept))
-    network = dataclasses.replace(
-        network,
-        listeners=listeners,
-        speakers=place[network.speakers],
-        n_regular=len(kept),
-        n_leaders=m + len(team),
-    )
-
-    def own(weight: Any) -> Any:
-        return weight if not np.ndim(weight) else weight[kept] if weight.ndim == 1 else weight[kept][:, kept]
-
-    values = jax.tree.map(
-        own, {name: getattr(game, name) for name in ("x0", "Q", "epsilon", "objective", "terminal")}
-    )
-    return game.replace(network=network, v0=jnp.concatenate([game.v0, game.x0[team]]), **values)
-
-
-def promote(game: Game, team: np.ndarray) -> Game:
-    """The game in which these followers lead, after the present leaders."""
-    game = jax.jit(_promoted)(game, team)
-    network = jax.device_get(game.network)
-    used = network.listeners < game.n_regular
-    edges = (network.listeners[used], network.speakers[used], network.weights[..., used])
-    return game.replace(
-        network=Network.from_edges(*edges, game.n_regular, game.n_leaders, signed=network.signed)
-    )

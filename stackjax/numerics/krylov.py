@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import inner, max_norm
+from stackjax.model.arrays import inner, max_norm, select
 from stackjax.numerics.linear import Operator
 
 _PATIENCE = 200  # steps of BiCGSTAB without a new least residual, at the least
@@ -15,8 +15,10 @@ _ROUND_OFF = 16
 class _Round(NamedTuple):
     solution: Array
     residual: Array
+    goal: Array
+    met: Array
     steps: Array
-    stalled: Array
+    stalls: Array  # rounds that did not halve the residual
 
 
 def solve_large(operator: Operator, transposed: Operator, rhs: Array, tol: Array, max_iter: Array) -> Array:
@@ -28,37 +30,34 @@ def solve_large(operator: Operator, transposed: Operator, rhs: Array, tol: Array
     scale = jnp.maximum(max_norm(rhs), jnp.finfo(rhs.dtype).tiny)
     rhs /= scale
 
-    def goal(solution: Array) -> Array:
-        return jnp.maximum(tol, _ROUND_OFF * jnp.finfo(rhs.dtype).eps * max_norm(solution))
-
     def unfinished(state: _Round) -> Array:
-        size = max_norm(state.residual)
-        return (size > goal(state.solution)) & jnp.isfinite(size) & (state.steps < max_iter) & ~state.stalled
+        return ~state.met & (state.steps < max_iter) & (state.stalls < 2)
 
-    def rounds(state: _Round, safe: bool) -> _Round:
-        def step(state: _Round) -> _Round:
-            limits = (state.residual, goal(state.solution), max_iter - state.steps)
-            change, steps = (
-                _normal_equations(operator, transposed, *limits) if safe else _bicgstab(operator, *limits)
-            )
-            residual = rhs - operator(solution := state.solution + change)
-            before, after = inner(state.residual, state.residual), inner(residual, residual)
-            solution, residual = (
-                jnp.where(after < before, *pair) for pair in zip((solution, residual), state, strict=False)
-            )
-            return _Round(solution, residual, state.steps + steps, ~(after < before / 4))
+    def step(state: _Round) -> _Round:
+        most, safe = max_iter - state.steps, state.stalls > 0
+        quick = _bicgstab(operator, state.residual, state.goal, jnp.where(safe, 0, most))
+        sure = _normal_equations(operator, transposed, state.residual, state.goal, jnp.where(safe, most, 0))
+        residual = rhs - operator(solution := state.solution + quick[0] + sure[0])
+        before, after = inner(state.residual, state.residual), inner(residual, residual)
+        solution, residual = select(after < before, (solution, residual), state[:2])
+        goal = jnp.maximum(tol, _ROUND_OFF * jnp.finfo(rhs.dtype).eps * max_norm(solution))
+        stalls = jnp.where(after < before / 4, state.stalls, state.stalls + 1)
+        return _Round(
+            solution, residual, goal, max_norm(residual) <= goal, state.steps + quick[1] + sure[1], stalls
+        )
 
-        return lax.while_loop(unfinished, step, state._replace(stalled=jnp.array(False)))
-
-    end = rounds(rounds(_Round(jnp.zeros_like(rhs), rhs, jnp.int32(0), jnp.array(False)), False), True)
-    return jnp.where(max_norm(end.residual) <= goal(end.solution), end.solution * scale, jnp.nan)
+    first_goal, none = jnp.maximum(tol, _ROUND_OFF * jnp.finfo(rhs.dtype).eps), jnp.int32(0)
+    end = lax.while_loop(
+        unfinished, step, _Round(jnp.zeros_like(rhs), rhs, first_goal, jnp.array(False), none, none)
+    )
+    return jnp.where(end.met, end.solution * scale, jnp.nan)
 
 
 def _bicgstab(operator: Operator, rhs: Array, goal: Array, most: Array) -> tuple[Array, Array]:
     def step(state: tuple) -> tuple:
         solution, residual, direction, rho, _, least, record, count = state
         image = operator(direction)
-        alpha = rho / inner(rhs, image)
+        alpha = jnp.where(rho == 0, 0, rho / inner(rhs, image))
         half = residual - alpha * image
         bent = operator(half)
         omega = inner(bent, half) / jnp.maximum(inner(bent, bent), jnp.finfo(rhs.dtype).tiny)
@@ -72,7 +71,7 @@ def _bicgstab(operator: Operator, rhs: Array, goal: Array, most: Array) -> tuple
         size, _, record, count = state[4:]
         return (size > goal) & jnp.isfinite(size) & (count < jnp.minimum(most, 2 * record + _PATIENCE))
 
-    size, zero = max_norm(rhs), jnp.int32(0)
+    size, zero = jnp.full_like(goal, jnp.finfo(goal.dtype).max), jnp.int32(0)
     end = lax.while_loop(
         goes_on, step, (jnp.zeros_like(rhs), rhs, rhs, inner(rhs, rhs), size, size, zero, zero)
     )

@@ -10,13 +10,14 @@ from jax import Array, lax
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.arrays import as_real, is_traced, on_device
+from stackjax.model.blocks import adder, read_at
 from stackjax.model.game import Game, require_single
 from stackjax.model.network import Network, as_blocks, degrees
 from stackjax.model.validation import check_openness, is_valid
 from stackjax.numerics.krylov import solve_large
 from stackjax.solvers.options import Stopping, choose_stopping
 
-_MOST_ITERATIONS = 20_000
+_MOST_ITERATIONS, _MANY_EDGES = 20_000, 50_000
 
 
 class SteadyState(NamedTuple):
@@ -113,14 +114,22 @@ class _Mixing(NamedTuple):
             said = self.heard * jnp.concatenate([followers, leaders])[network.speakers]
             return jax.ops.segment_sum(said, network.listeners, size)
 
-        # The edge list is the cheaper to differentiate, and the block to multiply by many times.
-        block = as_blocks(network, lax.stop_gradient(self.heard))[0]
+        # The edge list is the sooner compiled and the cheaper to differentiate; a block multiplies faster.
+        heard, block = lax.stop_gradient(self.heard), None
+        if len(heard) > _MANY_EDGES:
+            block = as_blocks(network, heard)[0]
+        among = (network.listeners < size) & (network.speakers < size)
+        listeners, speakers, heard = (
+            jnp.where(among, a, 0) for a in (network.listeners, network.speakers, heard)
+        )
 
         def forwards(x: Array) -> Array:
-            return x - block.times(x)
+            return x - block.times(x) if block else adder(listeners, 1)(x, -heard * read_at(x, speakers))
 
         def backwards(x: Array) -> Array:
-            return x - block.transposed()(x, jnp.zeros_like(x))
+            return (
+                block.transposed()(-x, x) if block else adder(speakers, 1)(x, -heard * read_at(x, listeners))
+            )
 
         limits = (stopping.tol, jnp.where(self.sound, stopping.max_iter, 0))
         rhs = self.kept * x0 + hear(jnp.zeros_like(x0), v) if len(v) else self.kept * x0

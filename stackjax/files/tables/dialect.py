@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from stackjax.files.tables.names import is_default_header
+from stackjax.files.tables.names import are_a_pair, is_default_header
 from stackjax.files.tables.text import line_at
 
 SPACES = " "  # stands for any run of spaces and tabs
@@ -205,7 +205,8 @@ def _find_header(
         # A column's name, unlike an id, does not come back in the rows below.
         own = any(row is other for other in body)
         is_new = not any(later[cell] > own for cell in row if cell)
-        if index == named or (fits and is_default_header(row) and (not row[0] or _unique(row, rows))):
+        usual = fits and (is_default_header(row) or (named is None and len(rows) > 2 and are_a_pair(row)))
+        if index == named or (usual and (not row[0] or _unique(row, rows))):
             return index + 1, row
         if fits and numeric and is_new and not any(is_number(row[i]) for i in numeric):
             header = row

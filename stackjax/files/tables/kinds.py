@@ -40,6 +40,12 @@ def as_matrix(table: Table, asked: bool, may_lift: bool) -> tuple[Table, list[st
         down = [as_plain_number(cell) for cell in table.texts(0)] if spare else None
         if asked or _shows_a_matrix(table, entries, across, down):
             return _in_order(entries, across, down)
+    labels = set(table.header[1:]) & set(table.part(slice(100)).texts(0)) if table.header else set()
+    if len(labels) > 1 and not any(map(is_number, labels)):
+        raise ValueError(
+            f"{table.name} looks like a matrix, but its rows and columns differ in their labels, or it holds "
+            "text; mend it, or pass --format edgelist"
+        )
     if asked:
         raise ValueError(
             f"{table.name} has {size:,} rows of {len(table.columns):,} cells; a matrix is square"
@@ -102,7 +108,7 @@ def _shows_a_matrix(table: Table, entries: Table, across: list[str] | None, down
 
 def _mangled(label: str) -> str:
     """R's data frames turn the column name 7 into X7, and a space into a dot."""
-    return re.sub(r"^X(?=\d)|\W", "", as_plain_number(label))
+    return re.sub(r"^X(?=\d)|\W", "", as_plain_number(label)).casefold()
 
 
 def _in_order(

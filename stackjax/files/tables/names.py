@@ -57,6 +57,12 @@ def heads_edges(cells: Sequence[str]) -> bool:
     return bool(words.intersection(SOURCES) and words.intersection(TARGETS))
 
 
+def are_a_pair(cells: Sequence[str]) -> bool:
+    """Like u and v, or person1 and person2. Ids can look the same, so this is weak evidence."""
+    pair = " ".join(map(word, cells[:2]))
+    return pair in ("u v", "i j", "s t", "x y") or bool(re.fullmatch(r"(\D{3,})(1 \1[2]|a \1b|i \1j)", pair))
+
+
 def is_default_header(cells: Sequence[str]) -> bool:
     """V1, V2 from R, Var1, Var2 from MATLAB, and anything over a column of row numbers."""
     if len(cells) > 1 and not cells[0] and all(cells[1:]):

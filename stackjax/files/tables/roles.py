@@ -113,7 +113,7 @@ def _with_unnamed_ends(table: Table, seen: list[Evidence], weight: str | int | N
 def _leading_role(table: Table, columns: list[Evidence], seeks_weight: bool) -> str | None:
     """What the first of three unnamed columns is, if the other two are the ends."""
     first, second, third, *more = columns
-    if not (second.could_be_ids and third.could_be_ids):
+    if names.are_a_pair([first.name, second.name]) or not (second.could_be_ids and third.could_be_ids):
         return None
     apart, joined = first.overlap(second) == 0, second.overlap(third)
     weighted = more and seeks_weight and joined > 0.3 and len(first.cells) > 2
