@@ -69,18 +69,23 @@ def _passes_on_cpu(function: Any, arguments: Any) -> dict[Any, float]:
     return Program(compiled.as_text()).passes(events)
 
 
-def count(games: int, bits: int, gradient: bool, small: bool) -> dict[str, float]:
+def count(games: int, bits: int, objective: str, gradient: bool, small: bool) -> list[Counter]:
+    """For the solve, and for its gradient, which has no other loops of unknown length."""
+
     def total(values: Any, game: sj.Game) -> tuple[jax.Array, sj.Solution]:
         solutions = sj.solve_batch(sweep(game, values), 1e-8 if bits == 64 else None, chunk_size=games)
         return solutions.leader_cost.sum(), solutions
 
     with jax.enable_x64(bits == 64):
-        game = random_game(0, **{"agents": 12, "horizon": 3} if small else {})
+        game = random_game(0, objective=objective, **{"agents": 12, "horizon": 3} if small else {})
         arguments = (jax.device_put(log_uniform(games, HARD)), game)
-        function = jax.grad(total, has_aux=True) if gradient else total
-        compiled = _for_a100(function, arguments)
-        totals = Program(compiled.as_text()).totals(_passes_on_cpu(function, arguments))
-    return totals | Counter(scratch=compiled.memory_analysis().temp_size_in_bytes)
+        programs = [_for_a100(f, arguments) for f in (total, jax.grad(total, has_aux=True))[: 1 + gradient]]
+        passes = _passes_on_cpu(total, arguments)
+    return [
+        Program(program.as_text()).totals(passes)
+        | Counter(scratch=program.memory_analysis().temp_size_in_bytes)
+        for program in programs
+    ]
 
 
 def gpu(quick: bool) -> list[Row]:
@@ -95,26 +100,18 @@ def gpu(quick: bool) -> list[Row]:
     keep_loops = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0"
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {keep_loops}"
     with both_releases(cores=None) as releases:
-        for bits, gradient in (
-            ((32, False), (64, True)) if quick else ((32, False), (32, True), (64, False), (64, True))
-        ):
-            name, plain = (
-                f"float{bits} {'gradient' if gradient else 'solve'}",
-                (bits, gradient) == (32, False),
-            )
-            now = releases["now"](count, games, bits, gradient, quick)
-            rows += [
-                ratio(
-                    f"{name}: scratch",
-                    now["scratch"] / games / 1e3,
-                    at_most=40 if plain else None,
-                    unit="kB a game",
-                ),
-                ratio(f"{name}: moved", now["bytes"] / games / 1e6, unit="MB a game"),
-                *(ratio(f"{name}: {what}", now[what], unit="a chunk") for what in ("launches", "waits")),
-            ]
-            if plain and "before" in releases and not quick:
-                before = releases["before"](count, games, bits, gradient, quick)
+        for bits, objective in ((32, "collective"), (64, "collective"), (32, "individual"))[: 3 - quick]:
+            counts = releases["now"](count, games, bits, objective, objective == "collective", quick)
+            for now, task in zip(counts, ("solve", "gradient"), strict=False):
+                name, most = f"float{bits} {task}, {objective}", 40 if (bits, task) == (32, "solve") else None
+                rows += [
+                    ratio(f"{name}: scratch", now["scratch"] / games / 1e3, at_most=most, unit="kB a game"),
+                    ratio(f"{name}: moved", now["bytes"] / games / 1e6, unit="MB a game"),
+                    *(ratio(f"{name}: {what}", now[what], unit="a chunk") for what in ("launches", "waits")),
+                ]
+            if bits == 32 and "before" in releases and not quick:
+                (before,) = releases["before"](count, games, bits, objective, False, quick)
                 for what, most in (("scratch", None), ("bytes", 0.5), ("launches", None), ("waits", 0.5)):
-                    rows.append(ratio(f"  {what}, against {RELEASE}", now[what] / before[what], at_most=most))
+                    name = f"  the solve's {what}, against {RELEASE}"
+                    rows.append(ratio(name, counts[0][what] / before[what], at_most=most))
     return rows

@@ -2,6 +2,7 @@
 
 import math
 import re
+import statistics
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -37,7 +38,8 @@ class Program:
         name, frame = (
             re.search(pattern, op.details) for pattern in (r'op_name="(.*?)"', r"stack_frame_id=(\d+)")
         )
-        key = (name and name[1], frame and self.places[frame[1]])
+        scopes = [part for part in (name[1] if name else "").split("/") if "(" not in part]  # no transforms
+        key = ("/".join(scopes), frame and self.places[frame[1]])
         if op.kind == "while":
             yield (*key, "body"), re.search(r"body=%([\w.-]+)", op.details)[1]
         elif op.kind in ("conditional", "call"):
@@ -52,7 +54,8 @@ class Program:
         inside, outside = Counter(), Counter()
         for op in (op for body in self.bodies.values() for op in body.values()):
             for key, name in self.inner(op):
-                inside[key] += max(events[other] for other in self.bodies[name])
+                # A few kinds of op leave no event, or two.
+                inside[key] += statistics.mode([events[o] for o in self.bodies[name] if events[o]] or [0])
                 outside[key] += events[op.name]
         return {key: inside[key] / count if count else 0 for key, count in outside.items()}
 

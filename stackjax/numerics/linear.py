@@ -14,6 +14,7 @@ LARGEST_DIRECT = 32
 _KRYLOV_SIZE = 30
 
 
+@jax.named_scope("conjugate_gradients")
 def conjugate_gradients(operator: Operator, rhs: Array, precondition: Operator, tolerance: Array) -> Array:
     """Solve a positive definite system until |residual|₂ <= tolerance; NaN if that is not reached.
 

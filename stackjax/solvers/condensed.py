@@ -25,17 +25,23 @@ def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int, c
     def push(time: Array, blocks: Array) -> Array:
         return with_row(blocks, time, y[:, None] * Wr.times(row(blocks, time - 1)) + forcing)
 
-    return lax.fori_loop(
-        1, length if counted else steps, push, jnp.broadcast_to(first, (length, *first.shape))
-    )
+    if counted:
+        return lax.scan(
+            lambda block, _: (y[:, None] * Wr.times(block) + forcing, block), first, length=length, unroll=2
+        )[1]
+    return lax.fori_loop(1, steps, push, jnp.broadcast_to(first, (length, *first.shape)))
 
 
-def condense(problem: Problem, y: Array, response: Array, steps: Array) -> DenseQuadratic:
+def condense(problem: Problem, y: Array, response: Array, steps: Array, counted: bool) -> DenseQuadratic:
     """The cost of a plan, up to a constant. Moves past `steps` are padding and cost ½ |u|²."""
     m, length = len(problem.v0), len(response)
     rows = response.transpose(2, 0, 1).reshape((m + 1) * length, -1)
-    # Without the barrier XLA folds this transpose into the product, which is then slower.
-    columns = lax.optimization_barrier(response[..., :m].transpose(1, 2, 0).reshape(-1, m * length))
+    # Without a barrier XLA folds the transpose into the product, which is then slower.
+    if counted:  # an accelerator reads one copy both ways
+        rows = lax.optimization_barrier(rows)
+        columns = rows[: m * length].T
+    else:
+        columns = lax.optimization_barrier(response[..., :m].transpose(1, 2, 0).reshape(-1, m * length))
     leader, time, other_leader, other_time = jnp.indices((m, length, m, length), jnp.int32, sparse=True)
     ordered, same_time = time >= other_time, time == other_time
     sums = _diagonal_sums(rows, columns, ordered, problem.Q, problem.S11)

@@ -55,7 +55,7 @@ def replay(
 def _condition(u: Array, outputs: tuple[Array, Array], parameters: tuple[Stage, _Known]) -> tuple[Array, Any]:
     """reply(u) - u, with the openness and the cost-to-go."""
     (known_y, known_value), (stage, known) = outputs, parameters
-    y, _ = best_openness(stage.problem, stage.problem.pull(stage.x, u), known_y)
+    y, _ = best_openness(stage.problem, stage.problem.pull(stage.x, u), known_y, counted=stage.route.counted)
     cost = stage.plan_cost(y, len(known.plan) // len(u))
     face = Face(cost, cost.box(), known.side)
     if known.answers is None:

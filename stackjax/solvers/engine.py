@@ -1,10 +1,12 @@
 """Solving a pool of games, one time step after another.
 
 At each step the games queue for tiles of lanes, in order of how long their last step took, so that a tile's
-games finish together. Those that the joint search gives up on queue again, for exact replies. What happens
-to a game depends on that game alone.
+games finish together. The first try is the joint search; or, where an accelerator can condense the plan, a
+few exact replies, which take far fewer launches. Games that it leaves unsolved queue again for narrower
+tiles, and as many exact replies as they need. What happens to a game depends on that game alone.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,7 +24,8 @@ from stackjax.solvers.search import accelerate, alternate, first_slope
 from stackjax.solvers.stage import Stage, Trial
 from stackjax.solvers.tiling import shared_audiences, tile_widths
 
-_FEW_REPLIES = 12  # after a step that took more exact replies, the joint search is not tried
+_FEW_REPLIES = 12  # after a step that took more exact replies, the first try is skipped
+_FIRST_REPLIES = 8
 
 
 class Steps(NamedTuple):
@@ -55,8 +58,9 @@ class _Outcome(NamedTuple):
 def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping) -> Steps:
     route, size = route._replace(counted=not on_cpu), pool_size((games, stopping))
     whole, stiff = each_item(lambda game: (problem := prepare(game), stiffness(problem)), games)
+    route = route._replace(joint=route.joint and (on_cpu or route.matrix_free))
     widths = tile_widths(games, size, on_cpu)
-    audiences = shared_audiences(whole.Wr, widths.joint, on_cpu) if route.joint else None
+    audiences = shared_audiences(whole.Wr, widths.first, on_cpu) if route.joint else None
 
     def step(
         state: tuple[_Outcome, Array, Array], now: tuple[Array, list[Array] | None]
@@ -65,10 +69,10 @@ def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping)
 
         def jointly(problem: Problem, stiff: Stiffness, stopping: Stopping, *start: Array) -> _Outcome:
             problem, stiff, stopping, (x, plan, y) = to_lanes(
-                (problem, stiff, stopping, spread(start, widths.joint))
+                (problem, stiff, stopping, spread(start, widths.first))
             )
             stage = Stage(problem, stiff, x, steps, route, audiences)
-            return from_lanes(_Outcome(*search_jointly(stage, plan, y, stopping)), widths.joint)
+            return from_lanes(_Outcome(*search_jointly(stage, plan, y, stopping)), widths.first)
 
         def by_replies(
             problem: Problem, stiff: Stiffness, stopping: Stopping, last: _Outcome, slope: Array
@@ -87,12 +91,23 @@ def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping)
         waiting = spread(problems.valid, size) & jnp.isfinite(last.x.sum(1))
         if route.joint:
             pool = (problems, stiff, stopping, last.x, last.trial.plan, last.trial.y)
-            outcome = work_through(
-                jointly, pool, last, jnp.where(waiting & ~struggled, last.iterations, 0), widths.joint
+            outcome = jax.named_scope("joint_search")(work_through)(
+                jointly, pool, last, jnp.where(waiting & ~struggled, last.iterations, 0), widths.first
             )
             waiting &= struggled | ~(outcome.trial.residual <= tol)
-        outcome, slope = work_through(
-            lambda *items: each_item(by_replies, *items),
+        elif widths.exact < widths.first and not on_cpu:
+            brief = stopping._replace(max_iter=jnp.minimum(stopping.max_iter, _FIRST_REPLIES))
+            outcome, learnt = jax.named_scope("first_replies")(work_through)(
+                partial(each_item, by_replies),
+                (problems, stiff, brief, last, slope),
+                (last, slope),
+                jnp.where(waiting & ~struggled, last.iterations, 0),
+                widths.first,
+            )
+            waiting &= struggled | (outcome.iterations >= _FIRST_REPLIES)
+            slope = jnp.where(waiting[:, None, None], slope, learnt)  # the second try repeats the first
+        outcome, slope = jax.named_scope("exact_replies")(work_through)(
+            partial(each_item, by_replies),
             (problems, stiff, stopping, last, slope),
             (outcome, slope),
             jnp.where(waiting, last.iterations, 0),

@@ -79,7 +79,7 @@ def _differentiable_solutions(route: Route, on_cpu: bool, games: Game, found: St
     route, size = route._replace(counted=not on_cpu), pool_size((games, found))
     problems, found = each_item(prepare, games), spread(found, size)
     stiff = each_item(stiffness, lax.stop_gradient(problems))
-    if games.n_leaders > LARGEST_DIRECT:
+    if games.n_leaders > LARGEST_DIRECT or not (on_cpu or route.matrix_free):
         found = each_item(lambda p, s, f, t: replay(p, s, None, f, t, route), problems, stiff, found, tol)
     else:
         problem, stiff, found, tol = to_lanes((problems, stiff, found, tol))
@@ -90,5 +90,5 @@ def _differentiable_solutions(route: Route, on_cpu: bool, games: Game, found: St
 
 def _width(route: Route, on_cpu: bool, games: Game, found: Steps, tol: Array) -> int:
     widths = tile_widths(games, pool_size((games, found)), on_cpu)
-    on_lanes = on_cpu and games.n_leaders <= LARGEST_DIRECT and len(games.network.speakers) == 1
-    return widths.joint if on_lanes else widths.exact
+    on_lanes = games.n_leaders <= LARGEST_DIRECT and len(games.network.speakers) == 1
+    return widths.first if on_lanes or not on_cpu else widths.exact

@@ -7,6 +7,7 @@ is free to move, and an M x+ of exactly 0 is read as just above 0.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,12 +19,18 @@ from stackjax.numerics.projected_gradient import solve_box
 from stackjax.numerics.quadratic import DenseQuadratic
 
 
-def best_openness(problem: Problem, h: Array, start: Array, route: str = "auto") -> tuple[Array, Array]:
-    """The differentiable reply to the pull `h`, and whether it was found."""
+def best_openness(
+    problem: Problem, h: Array, start: Array, route: str = "auto", counted: bool = False
+) -> tuple[Array, Array]:
+    """The differentiable reply to the pull `h`, and whether it was found. See `Route` for `counted`."""
     x0, epsilon, M = problem.x0, problem.epsilon, problem.M
     if route == "projected_gradient" or (M is not None and M.ndim > h.ndim):
         return each_lane(_by_box_qp, h.ndim > 1)(x0, h, epsilon, M, start)
-    y = _collective(x0.sum(0)[None], h, epsilon, start) if M is None else _individual(x0, h, epsilon, M)
+    y = (
+        _collective(x0.sum(0)[None], h, epsilon, None if counted else start)
+        if M is None
+        else _individual(x0, h, epsilon, M)
+    )
     return y, jnp.full(h.shape[1:], True)
 
 
@@ -57,9 +64,11 @@ class _Tilt(NamedTuple):
     epsilon: Array  # the least ε
 
 
-def _collective(total: Array, h: Array, epsilon: Array, start: Array) -> Array:
+def _collective(total: Array, h: Array, epsilon: Array, start: Array | None) -> Array:
     tilt = _tilt(total, h, epsilon)
-    level, _ = implicit(_balance, _divide, _find_level(lax.stop_gradient(tilt), start >= 1), (), tilt)
+    frozen = lax.stop_gradient(tilt)
+    level = _level_by_sorting(frozen) if start is None else _find_level(frozen, start >= 1)
+    level, _ = implicit(_balance, _divide, level, (), tilt)
     return _up_to_one(level * tilt.ease)
 
 
@@ -91,6 +100,7 @@ def _newton_level(tilt: _Tilt, full: Array) -> Array:
     return (tilt.excess - spent) / (tilt.epsilon + slope)
 
 
+@jax.named_scope("find_level")
 def _find_level(tilt: _Tilt, guess: Array) -> Array:
     """Newton's method from a guess at who is fully open. The balance is concave and piecewise linear,
     so the first step lands at or below the root, and the rest climb to it in finitely many steps."""
@@ -102,6 +112,15 @@ def _find_level(tilt: _Tilt, guess: Array) -> Array:
 
     start = (jnp.ones_like(guess[:1]), jnp.full_like(tilt.ease[:1], -jnp.inf), guess)
     return jnp.maximum(lax.while_loop(lambda state: state[0].any(), step, start)[1], 0)
+
+
+def _level_by_sorting(tilt: _Tilt) -> Array:
+    """With no loop. The easiest open fully first, and a wrong count of them only lowers `_newton_level`."""
+    ease, relief = lax.sort(jnp.broadcast_arrays(-tilt.ease, tilt.relief), 0, is_stable=False, num_keys=1)
+    none = jnp.zeros_like(relief[:1])
+    spent = jnp.concatenate([none, jnp.cumsum(relief, 0)])
+    slope = jnp.concatenate([lax.cumsum(-ease * relief, 0, reverse=True), none])
+    return ((tilt.excess - spent) / (tilt.epsilon + slope)).max(0)[None]
 
 
 def _by_box_qp(x0: Array, h: Array, epsilon: Array, M: Array | None, start: Array) -> tuple[Array, Array]:

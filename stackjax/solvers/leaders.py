@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from stackjax.model.arrays import max_norm, row
 from stackjax.numerics.linear import Operator, conjugate_gradients
-from stackjax.numerics.quadratic import Box, minimise
+from stackjax.numerics.quadratic import Box, Quadratic, minimise
 from stackjax.solvers.condensed import condense, idle_cost, responses
 from stackjax.solvers.curvature import Stiffness, curvature
 from stackjax.solvers.options import Route
@@ -66,7 +66,7 @@ class PlanCost:
         held, problem = self.held, self.held.problem
         if not self.matrix_free:
             response = responses(problem, self.x, held.y, held.steps, self.length, held.counted)
-            return condense(problem, held.y, response, held.steps).inverse(free)
+            return condense(problem, held.y, response, held.steps, held.counted).inverse(free)
         estimate = curvature(problem, self.stiff, held.y)
 
         def precondition(z: Array) -> Array:
@@ -106,19 +106,31 @@ def best_plan(cost: PlanCost, start: Array, error: Array, route: Route) -> tuple
     problem, y, steps = held.problem, held.y, held.steps
     if route.leader == "riccati":
         return *riccati_plan(problem, cost.x, y, steps, horizon), jnp.array(True)
-    response = None if cost.matrix_free else responses(problem, cost.x, y, steps, horizon, held.counted)
+
+    def respond(length: int) -> Array:
+        return responses(problem, cost.x, y, steps, length, held.counted)
+
+    whole = None if cost.matrix_free or held.counted else respond(horizon)  # its loop stops at `steps` anyway
 
     def solve(length: int) -> tuple[Array, Array, Array]:
         short = dataclasses.replace(cost, length=length)
-        quadratic = short if response is None else condense(problem, y, response[:length], steps)
+        quadratic: Quadratic = short
+        idle: Array | float = 0
+        if not cost.matrix_free:
+            response = respond(length) if whole is None else whole[:length]
+            quadratic, idle = (
+                condense(problem, y, response, steps, held.counted),
+                idle_cost(problem, cost.x, y, response, steps),
+            )
         z = jnp.where(is_move(start, held.steps), start, 0)[:length].ravel()
         z, found = minimise(quadratic, short.box(), z, error)
-        return jnp.pad(z.reshape(length, -1), ((0, horizon - length), (0, 0))), quadratic.value(z), found
+        return (
+            jnp.pad(z.reshape(length, -1), ((0, horizon - length), (0, 0))),
+            quadratic.value(z) + idle,
+            found,
+        )
 
     # Where every step needs it, the work is compiled for a few lengths, so that late steps do less.
-    size = horizon if route.joint or route.counted else max(_LEAST_BUCKET, -(-horizon // _MOST_BUCKETS))
+    size = horizon if route.joint else max(_LEAST_BUCKET, -(-horizon // _MOST_BUCKETS))
     buckets = [partial(solve, length) for length in (*range(size, horizon, size), horizon)]
-    plan, value, found = lax.switch((steps - 1) // size, buckets)
-    if response is not None:
-        value += idle_cost(problem, cost.x, y, response, steps)
-    return plan, value, found
+    return lax.switch((steps - 1) // size, buckets)

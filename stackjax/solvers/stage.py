@@ -51,7 +51,8 @@ class Stage:
         The gap is from `u` itself, so that searches can ignore the bounds.
         """
         move = self.problem.clip(u)
-        y, y_found = best_openness(self.problem, self.problem.pull(self.x, move), last.y, self.route.follower)
+        h = self.problem.pull(self.x, move)
+        y, y_found = best_openness(self.problem, h, last.y, self.route.follower, self.route.counted)
         cost = self.plan_cost(y, len(last.plan))
         plan, value, found = best_plan(cost, last.plan, _INNER_ACCURACY * stopping.aim(move), self.route)
         return Trial(

@@ -13,12 +13,12 @@ _FEWEST_GAMES = 9  # fewer are solved sooner one by one than in a tile that is m
 _LARGEST_TILE = 2**27  # bytes in a tile's trajectories
 _MOST_UNSHARED_AGENTS = 1000  # past this, a tile of different networks no longer fits the cache
 _MOST_TILES, _CHUNK_OPINIONS = 8, 2**22  # in a CPU's chunk
-_TILES, _NARROWEST = 4, 1024  # on an accelerator
+_TILES, _NARROWEST, _FEWEST_STRAGGLERS = 3, 1024, 8  # on an accelerator
 
 
 class Widths(NamedTuple):
-    joint: int
-    exact: int
+    first: int  # for the first try at a step
+    exact: int  # for the games that it leaves
 
 
 def cpu_lanes(game: Game, shared_network: bool) -> int:
@@ -39,8 +39,8 @@ def tile_widths(games: Game, size: int, on_cpu: bool) -> Widths:
     """For a pool of `size` games."""
     if on_cpu:
         return Widths(cpu_lanes(games, len(games.network.speakers) == 1) if size >= _FEWEST_GAMES else 1, 1)
-    joint = -(-size // max(1, min(_TILES, size // _NARROWEST)))
-    return Widths(joint, -(-joint // 2))
+    first = -(-size // max(1, min(_TILES, size // _NARROWEST)))
+    return Widths(first, min(first, max(_FEWEST_STRAGGLERS, first // 8)))
 
 
 def shared_audiences(pool: Block | Looped, width: int, on_cpu: bool) -> Audiences | None:
