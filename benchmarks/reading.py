@@ -1,5 +1,6 @@
-"""Reading a large edge list, beside pandas reading it as text and doing nothing more."""
+"""Reading a large edge list, beside the first release, and beside pandas reading it as text and no more."""
 
+import statistics
 import tempfile
 from pathlib import Path
 
@@ -7,7 +8,13 @@ import numpy as np
 import pandas as pd
 
 import stackjax as sj
-from benchmarks.measure import Row, interleaved, ratio, require, timing
+from benchmarks.measure import Row, ratio, require, seconds, timing
+from benchmarks.releases import RELEASE, both_releases
+
+
+def read(path: str, edges: int) -> float:
+    read_graph = sj.read_graph  # imported before the clock starts
+    return seconds(lambda: require(read_graph(path).n_edges == edges, "the edges were miscounted"))
 
 
 def reading(quick: bool) -> list[Row]:
@@ -16,17 +23,20 @@ def reading(quick: bool) -> list[Row]:
     numbers = pd.DataFrame(rng.integers(0, count // 5, (count, 2)), columns=["source", "target"])
     expected = len(np.unique(numbers.min(axis=1) * count + numbers.max(axis=1)))
     frames = {"numeric ids": numbers, "text ids": "user" + numbers.astype(str)}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "edges.csv"
+    with tempfile.TemporaryDirectory() as folder, both_releases() as releases:
+        path = str(Path(folder) / "edges.csv")
         for name, frame in frames.items():
             frame.to_csv(path, index=False)
-            require(sj.read_graph(path).n_edges == expected, "the edges were miscounted")
-            times = interleaved(
-                {"ours": lambda: sj.read_graph(path), "pandas": lambda: pd.read_csv(path, dtype=str)},
-                1 if quick else 3,
-            )
-            rows += [
-                timing(f"{count:,} rows, {name}", times["ours"]),
-                ratio(f"against pandas.read_csv, {name}", times["ours"] / times["pandas"], at_most=3),
+            rounds = [
+                {release: call(read, path, expected) for release, call in releases.items()}
+                | {"pandas": seconds(lambda: pd.read_csv(path, dtype=str))}
+                for _ in range(1 if quick else 3)
             ]
+            times = {who: statistics.median(one[who] for one in rounds) for who in rounds[0]}
+            rows += [
+                timing(f"{count:,} rows, {name}", times["now"]),
+                ratio(f"against pandas.read_csv, {name}", times["now"] / times["pandas"], at_most=3),
+            ]
+            if "before" in times:
+                rows.append(ratio(f"against {RELEASE}, {name}", times["now"] / times["before"], at_most=1))
     return rows

@@ -133,7 +133,9 @@ def _merge(listing: Listing, reverse: bool, notes: list[str]) -> Graph:
 
     arcs, listed = summed(directed), summed(np.logical_not(directed))
     mirrored = listed.T.tocsr()
-    both_ways = listed + (mirrored - mirrored.multiply(listed.astype(bool)))
+    both_ways = listed.maximum(mirrored)
+    if (listed.data < 0).any():
+        both_ways = listed + (mirrored - mirrored.multiply(listed.astype(bool)))
     if weighted:
         shared = (
             listed.multiply(mirrored.astype(bool)) - mirrored.multiply(listed.astype(bool))

@@ -137,10 +137,10 @@ def under_counted_header(table: Table, notes: list[str]) -> Table:
     if table.row(0) != list(map(str, range(width))):
         return table
     body = table.part(slice(1, None))
-    ids = set(body.ids(0, 1)[0])
     decimals = width > 2 and all("." in cell for cell in body.part(slice(100)).texts(2))
     floats = all("." in cell for cell in body.row(0)[:2])
-    if decimals or floats or ids.isdisjoint(("0", "1", "2")):
+    strangers = all({"0", "1", "2"}.isdisjoint(rows.ids(0, 1)[0]) for rows in (body.part(slice(1000)), body))
+    if decimals or floats or strangers:
         notes.append(
             f"line {table.lines[0]} was read as pandas' default header; --header no makes it an edge"
         )
