@@ -13,7 +13,7 @@ _FEWEST_GAMES = 9  # fewer are solved sooner one by one than in a tile that is m
 _LARGEST_TILE = 2**27  # bytes in a tile's trajectories
 _MOST_UNSHARED_AGENTS = 1000  # past this, a tile of different networks no longer fits the cache
 _MOST_TILES, _CHUNK_OPINIONS = 8, 2**22  # in a CPU's chunk
-_TILES, _NARROWEST, _FEWEST_STRAGGLERS = 2, 1024, 8  # on an accelerator
+_TILES, _NARROWEST, _FEWEST_STRAGGLERS = 3, 1024, 8  # on an accelerator
 
 
 class Widths(NamedTuple):
