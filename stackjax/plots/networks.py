@@ -1,6 +1,7 @@
 """A picture of the network, before and after."""
 
 from collections.abc import Sequence
+from string import ascii_uppercase
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -88,26 +89,25 @@ def network(
         for name, (agents, marker, _) in groups.items()
         if name and len(agents)
     ]
-    for number, name in enumerate(ids[size:] if ids is not None and game.n_leaders <= _MOST_NAMES else (), 1):
-        box = {"boxstyle": "circle,pad=0.1", "facecolor": "white", "linewidth": 0.3}
-        offset = (9 * np.cos(2.4 * number), 9 * np.sin(2.4 * number))  # neighbours' tags go different ways
-        tag: dict[str, Any] = {
-            "textcoords": "offset points",
-            "size": "x-small",
-            "ha": "center",
-            "va": "center",
-            "zorder": 5,
-        }
-        ax.annotate(str(number), xy[size + number - 1], offset, bbox=box, **tag)
-        keys.append(
-            Line2D(
-                [], [], color="black", marker=f"${number}$", mew=0, linestyle="none", label=f" {short(name)}"
-            )
-        )
+    if ids is not None and game.n_leaders <= _MOST_NAMES:
+        keys += _tag(ax, xy[size:], ids[size:])
     if keys := keys + ax.get_legend_handles_labels()[0]:
         below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}
         literal(ax.legend(handles=keys, ncols=3, frameon=False, fontsize="small", **below).get_texts())
     return ax
+
+
+def _tag(ax: Axes, places: np.ndarray, names: Sequence[Any]) -> list[Line2D]:
+    """Mark these places, and return their keys. The marks are letters, as ids are often numbers."""
+    box = {"boxstyle": "circle,pad=0.1", "facecolor": "white", "linewidth": 0.3}
+    style: dict[str, Any] = {"size": "x-small", "ha": "center", "va": "center", "zorder": 5, "bbox": box}
+    keys = []
+    for number, (letter, place, name) in enumerate(zip(ascii_uppercase, places, names, strict=False), 1):
+        offset = (9 * np.cos(2.4 * number), 9 * np.sin(2.4 * number))  # neighbours' tags go different ways
+        ax.annotate(letter, place, offset, textcoords="offset points", **style)
+        marker = rf"$\mathrm{{{letter}}}$"
+        keys.append(Line2D([], [], color="black", marker=marker, mew=0, ls="none", label=f" {short(name)}"))
+    return keys
 
 
 def _final(game: Game, after: Any) -> np.ndarray:
