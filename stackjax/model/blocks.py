@@ -186,14 +186,21 @@ def build_block(layout: Layout, shape: tuple[int, int], rows: Array, columns: Ar
         return DenseBlock(jnp.zeros(shape, weights.dtype).at[rows, columns].add(weights, mode="drop"))
 
     position = jnp.arange(len(rows), dtype=rows.dtype)
-    first = jnp.full(shape[0] + 1, len(rows), rows.dtype).at[rows].min(position)
+    first = jnp.full(shape[0] + 1, len(rows), rows.dtype)
+    first = first.at[rows].min(position, mode="promise_in_bounds", wrap_negative_indices=False)
     rank = position - first[rows]
     spills = inside & (rank >= layout.width)
     spill_slot = jnp.where(spills, jnp.cumsum(spills, dtype=rows.dtype) - 1, layout.spill)
 
+    slot, owner = jnp.indices((layout.width, shape[0]), rows.dtype, sparse=True)
+    wanted = first[None, :-1] + slot
+    source = jnp.minimum(wanted, len(rows) - 1)
+
     def table(values: Array) -> Array:
-        empty = jnp.zeros((layout.width, shape[0]), values.dtype)
-        return empty.at[rank, rows].add(values, mode="drop") if layout.width else empty
+        """By gathers, which need no scratch of the edges' size."""
+        if not layout.width:
+            return jnp.zeros((0, shape[0]), values.dtype)
+        return jnp.where((wanted == source) & (read_at(rows, source) == owner), read_at(values, source), 0)
 
     def overflow(values: Array) -> Array:
         empty = jnp.zeros(layout.spill, values.dtype)

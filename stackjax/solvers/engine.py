@@ -1,6 +1,6 @@
 """Solving a pool of games, one time step after another.
 
-At each step the games queue for tiles of lanes, in order of how long their last step took, so that a tile's
+At each step the games queue for tiles of lanes, in order of how long their last steps took, so that a tile's
 games finish together. The first try is the joint search; or, where an accelerator can condense the plan, a
 few exact replies, which take far fewer launches. Games that it leaves unsolved queue again for narrower
 tiles, and as many exact replies as they need. What happens to a game depends on that game alone.
@@ -49,6 +49,14 @@ class Steps(NamedTuple):
         return cls(*floats, *[jax.ShapeDtypeStruct((n,), jnp.int32)] * 2)  # type: ignore[arg-type]
 
 
+class _Experience(NamedTuple):
+    """What a game's earlier steps say about its next."""
+
+    slope: Array  # of the gap
+    struggled: Array
+    effort: Array  # a running mean of the iterations, in sixteenths
+
+
 class _Outcome(NamedTuple):
     trial: Trial
     x: Array
@@ -63,9 +71,9 @@ def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping)
     audiences = shared_audiences(whole.Wr, widths.first, on_cpu) if route.joint else None
 
     def step(
-        state: tuple[_Outcome, Array, Array], now: tuple[Array, list[Array] | None]
-    ) -> tuple[tuple[_Outcome, Array, Array], Steps]:
-        (last, slope, struggled), steps, problems = state, now[0], whole.during(now[1])
+        state: tuple[_Outcome, _Experience], now: tuple[Array, list[Array] | None]
+    ) -> tuple[tuple[_Outcome, _Experience], Steps]:
+        (last, (slope, struggled, effort)), steps, problems = state, now[0], whole.during(now[1])
 
         def jointly(problem: Problem, stiff: Stiffness, stopping: Stopping, *start: Array) -> _Outcome:
             problem, stiff, stopping, (x, plan, y) = to_lanes(
@@ -92,7 +100,7 @@ def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping)
         if route.joint:
             pool = (problems, stiff, stopping, last.x, last.trial.plan, last.trial.y)
             outcome = jax.named_scope("joint_search")(work_through)(
-                jointly, pool, last, jnp.where(waiting & ~struggled, last.iterations, 0), widths.first
+                jointly, pool, last, jnp.where(waiting & ~struggled, effort, 0), widths.first
             )
             waiting &= struggled | ~(outcome.trial.residual <= tol)
         elif widths.exact < widths.first and not on_cpu:
@@ -101,7 +109,7 @@ def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping)
                 partial(each_item, by_replies),
                 (problems, stiff, brief, last, slope),
                 (last, slope),
-                jnp.where(waiting & ~struggled, last.iterations, 0),
+                jnp.where(waiting & ~struggled, effort, 0),
                 widths.first,
             )
             waiting &= struggled | (outcome.iterations >= _FIRST_REPLIES)
@@ -110,7 +118,7 @@ def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping)
             partial(each_item, by_replies),
             (problems, stiff, stopping, last, slope),
             (outcome, slope),
-            jnp.where(waiting, last.iterations, 0),
+            jnp.where(waiting, effort, 0),
             widths.exact,
         )
         trial = outcome.trial
@@ -124,7 +132,8 @@ def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping)
             outcome.iterations,
             _status(outcome, tol),
         )
-        return (outcome, slope, waiting & (outcome.iterations > _FEW_REPLIES)), record
+        struggled = waiting & (outcome.iterations > _FEW_REPLIES)
+        return (outcome, _Experience(slope, struggled, effort // 2 + 8 * outcome.iterations)), record
 
     start = spread(each_item(lambda problem: _start(problem, games.horizon), whole), size)
     schedule = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole.schedule)
@@ -132,13 +141,15 @@ def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping)
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), records)
 
 
-def _start(problem: Problem, horizon: int) -> tuple[_Outcome, Array, Array]:
+def _start(problem: Problem, horizon: int) -> tuple[_Outcome, _Experience]:
     still = jnp.zeros_like(problem.v0)
     unknown = still[0] + jnp.nan
     trial = Trial(
         still, jnp.zeros_like(problem.x0), jnp.tile(still, (horizon, 1)), unknown, unknown, jnp.array(True)
     )
-    return _Outcome(trial, problem.x0, jnp.int32(1)), first_slope(still), jnp.array(False)
+    return _Outcome(trial, problem.x0, jnp.int32(1)), _Experience(
+        first_slope(still), jnp.array(False), jnp.int32(1)
+    )
 
 
 def _status(outcome: _Outcome, tol: Array) -> Array:

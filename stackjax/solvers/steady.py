@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.arrays import as_real, is_traced, on_device
-from stackjax.model.blocks import adder, read_at
+from stackjax.model.blocks import Block, SparseBlock, read_at
 from stackjax.model.game import Game, require_single
 from stackjax.model.network import Network, as_blocks, degrees
 from stackjax.model.validation import check_openness, is_valid
@@ -99,42 +99,42 @@ def _warned(caller: str, result: Any) -> Any:
 
 
 class _Mixing(NamedTuple):
-    """x = kept * x0 + Σ heard * (the speaker's opinion), over each follower's edges."""
+    """x = kept * x0 + scale * Σ weight * (the speaker's opinion), over each follower's edges."""
 
     network: Network
     kept: Array
-    heard: Array
+    scale: Array
     unique: Array
     sound: Array
 
     def settle(self, x0: Array, v: Array, stopping: Stopping) -> Array:
         network, size = self.network, len(x0)
 
-        def hear(followers: Array, leaders: Array) -> Array:
-            said = self.heard * jnp.concatenate([followers, leaders])[network.speakers]
-            return jax.ops.segment_sum(said, network.listeners, size)
+        def hear(opinions: Array, first: int) -> Array:
+            """What each follower takes from the agents numbered from `first`, who hold these opinions."""
+            place = network.speakers - first
+            within = jnp.clip(place, 0, len(opinions) - 1)
+            said = jnp.where(place == within, network.weights * read_at(opinions, within), 0)
+            return self.scale * jax.ops.segment_sum(said, network.listeners, size)
 
         # The edge list is the sooner compiled and the cheaper to differentiate; a block multiplies faster.
-        heard, block = lax.stop_gradient(self.heard), None
-        if len(heard) > _MANY_EDGES:
-            block = as_blocks(network, heard)[0]
+        weights, scale = lax.stop_gradient((network.weights, self.scale))
         among = (network.listeners < size) & (network.speakers < size)
-        listeners, speakers, heard = (
-            jnp.where(among, a, 0) for a in (network.listeners, network.speakers, heard)
-        )
+        edges = (jnp.where(among, a, 0) for a in (network.listeners, network.speakers, weights))
+        block: Block = SparseBlock(jnp.zeros((0, size), jnp.int32), jnp.zeros((0, size), x0.dtype), *edges)
+        if len(weights) > _MANY_EDGES:
+            block = as_blocks(network, weights)[0]
 
         def forwards(x: Array) -> Array:
-            return x - block.times(x) if block else adder(listeners, 1)(x, -heard * read_at(x, speakers))
+            return x - scale * block.times(x)
 
         def backwards(x: Array) -> Array:
-            return (
-                block.transposed()(-x, x) if block else adder(speakers, 1)(x, -heard * read_at(x, listeners))
-            )
+            return block.transposed()(-scale * x, x)
 
         limits = (stopping.tol, jnp.where(self.sound, stopping.max_iter, 0))
-        rhs = self.kept * x0 + hear(jnp.zeros_like(x0), v) if len(v) else self.kept * x0
+        rhs = self.kept * x0 + hear(v, size) if len(v) else self.kept * x0
         settled = lax.custom_linear_solve(
-            lambda x: x - hear(x, jnp.zeros_like(v)),
+            lambda x: x - hear(x, 0),
             rhs,
             lambda _, rhs: solve_large(forwards, backwards, rhs, *limits),
             lambda _, rhs: solve_large(backwards, forwards, rhs, *limits),
@@ -151,22 +151,23 @@ def _mixing(game: Game, openness: Array | None) -> _Mixing:
         valid &= ((openness >= 0) & (openness <= 1)).all()
         kept = jnp.where(total > 0, 1 - openness, 1)
         scale = jnp.where(total > 0, openness / jnp.where(total > 0, total, 1), 0)
-    heard = network.weights * jnp.pad(scale, (0, 1))[network.listeners]
-    unique = jnp.array(True) if openness is None else _is_unique(network, kept > 0, heard != 0)
-    return _Mixing(network, kept, heard, unique, unique & valid)
+    unique = jnp.array(True) if openness is None else _is_unique(network, kept > 0)
+    return _Mixing(network, kept, scale, unique, unique & valid)
 
 
-def _is_unique(network: Network, anchored: Array, used: Array) -> Array:
+def _is_unique(network: Network, anchored: Array) -> Array:
     """Whether a chain of ties leads from everyone to a leader, or to a follower who is not fully open."""
 
     def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
         everyone = jnp.pad(state[0], (0, network.n_leaders), constant_values=True)
-        now = state[0].at[network.listeners].max(used & everyone[network.speakers], mode="drop")
+        reached = (network.weights != 0) & everyone[network.speakers]
+        now = state[0].at[network.listeners].max(reached, mode="drop")
         return now, (now != state[0]).any()
 
-    return lax.while_loop(lambda state: state[1] & ~state[0].all(), spread, (anchored, jnp.array(True)))[
-        0
-    ].all()
+    def search() -> Array:
+        return lax.while_loop(lambda state: state[1], spread, (anchored, jnp.array(True)))[0].all()
+
+    return lax.cond(anchored.all(), lambda: jnp.array(True), search)
 
 
 @jax.jit
