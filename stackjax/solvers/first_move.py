@@ -19,6 +19,8 @@ from stackjax.numerics.quadratic import Face, differentiable, differentiable_sol
 from stackjax.solvers.leaders import PlanCost
 from stackjax.solvers.rollout import is_move
 
+_SHORT_ROW = 512  # up to this many opinions, a CPU spends more on a loop over steps than the cache saves
+
 
 def first_rows(cost: PlanCost, side: Array | None, guess: Array, tol: Array) -> Array:
     """Pᵀ, to a residual of `tol`. Not differentiable."""
@@ -71,15 +73,16 @@ def _lagrangian(cost: PlanCost, point: _Point) -> Array:
     """Without its term in the states and costates alone, which no parameter touches."""
     problem, y, steps = cost.held.problem, cost.held.y, cost.held.steps
 
-    def add(total: Array, rows: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        costate, x, u = rows
-        return total + costate * problem.pull(x, u), None
+    def term(costate: Array, x: Array, u: Array) -> Array:
+        return costate * problem.pull(x, u)
 
     # The sum over steps comes before the product with y, so that a change in y costs one pass, not a sweep.
     start = row(point.costates, steps - 1) * problem.Wr.times(cost.x)
-    pulled, _ = lax.scan(
-        add, jnp.zeros_like(y), (point.costates[:-1], point.states[1:], cost.as_plan(point.z))
-    )
+    rows = (point.costates[:-1], point.states[1:], cost.as_plan(point.z))
+    if cost.held.counted or y.size <= _SHORT_ROW:
+        pulled = jax.vmap(term, 1, 1)(*(each.swapaxes(0, 1) for each in rows)).sum(1)
+    else:
+        pulled, _ = lax.scan(lambda total, each: (total + term(*each), None), jnp.zeros_like(y), rows)
     now = problem.running_cost(cost.x, jnp.zeros_like(problem.v0))
     return (
         cost.along(point.z, point.states)
