@@ -145,7 +145,7 @@ def _merge(listing: Listing, reverse: bool, notes: list[str]) -> Graph:
             notes.append("some pairs stand both ways with different weights, so the two ways were added up")
         if arcs.nnz + listed.nnz < len(tails) - zeros:
             notes.append("the weights of repeated rows were added up")
-    matrix = arcs + both_ways
+    matrix = arcs + both_ways if arcs.nnz else both_ways
     if not weighted:
         matrix.data[:] = 1
     repeats = len(tails) - zeros - arcs.nnz - (both_ways.nnz + np.count_nonzero(both_ways.diagonal())) // 2

@@ -34,10 +34,15 @@ def as_text(value: Any) -> str:
     return f"{value:.0f}" if isinstance(value, float | np.floating) and value.is_integer() else as_id(value)
 
 
-def _factorize(cells: np.ndarray, sort: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """As `pd.factorize`. Bytes are told apart eight at a time, as integers, and come back as text."""
+def _factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `pd.factorize`, with integers sorted. Bytes are told apart eight at a time, and become text."""
+    integers = cells.dtype.kind in "iu"
+    if integers and len(cells) and cells.min() >= 0 and cells.max() < len(cells):  # a table beats hashing
+        present = np.zeros(len(cells), bool)
+        present[cells] = True
+        return (np.cumsum(present) - 1)[cells], np.flatnonzero(present)
     if cells.dtype.kind != "S":
-        return pd.factorize(cells, sort=sort)
+        return pd.factorize(cells, sort=integers)
     first, *others = np.ascontiguousarray(cells).view(np.uint64).reshape(len(cells), -1).T
     codes = pd.factorize(first)[0]
     for words in others:
@@ -101,7 +106,7 @@ class Table:
         parts = [self.columns[column] for column in columns]
         if len({part.dtype for part in parts}) > 1:
             parts = [part.astype(object) for part in parts]
-        codes, values = _factorize(np.concatenate(parts), sort=parts[0].dtype.kind in "iu")
+        codes, values = _factorize(np.concatenate(parts))
         if values.dtype.kind in "iu":
             return list(map(str, values.tolist())), codes.reshape(len(columns), -1)
         texts = [value.strip() for value in values] if self.delimiter else list(map(as_id, values))
