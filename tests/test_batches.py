@@ -38,6 +38,13 @@ def test_a_sweep_on_one_network_has_the_oracles_equilibria(make):
     assert_each_is_solved_as_alone(sj.vary(game, R=Rs, epsilon=EPSILON), singles)
 
 
+@pytest.mark.parametrize("Q", [0.0, 1e-12])
+def test_games_that_look_effortless_are_still_solved(Q):
+    game = plain_game().replace(Q=Q, terminal=0.0)
+    singles = [game.replace(R=r, epsilon=e) for r, e in zip(R, EPSILON, strict=True)]
+    assert_each_is_solved_as_alone(sj.vary(game, R=R, epsilon=EPSILON), singles)
+
+
 def test_changing_signed_networks_with_an_epsilon_each_go_on_lanes():
     singles = [rich_game(seed) for seed in range(COUNT)]
     values = {"x0": [g.x0 for g in singles], "epsilon": [g.epsilon for g in singles]}

@@ -55,7 +55,8 @@ def find_audiences(block: SparseBlock) -> Audiences:
     rank = position - jnp.searchsorted(speakers, speakers).astype(jnp.int32)
 
     mean = len(speakers) / size
-    width = min(_WIDEST, math.ceil(mean + 3.5 * math.sqrt(mean)))  # holds nearly all of a random graph
+    # A column of the table costs as much as a few spilt edges, so it stops short of a random graph's tail.
+    width = min(_WIDEST, math.ceil(mean + 2 * math.sqrt(mean)))
     piece = max(_LEAST_PIECE, -(-len(speakers) // _MOST_PIECES))
     slots = -(-len(speakers) // piece) * piece
     spills = (rank >= width) & (speakers < size)

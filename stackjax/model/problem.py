@@ -48,11 +48,15 @@ class Problem(NamedTuple):
 
     def pull(self, x: Array, u: Array) -> Array:
         """h, such that the next opinions are x0 + h * y."""
-        return self.pull_of(x, self.v0 + u)
+        return self.heard(x, self.v0 + u) - self.anchor
 
-    def pull_of(self, x: Array, v: Array) -> Array:
-        """The same, from the leaders' opinions."""
-        return self.Wr.times(x) + self.Ws.times(v) - self.anchor
+    def heard(self, x: Array, v: Array) -> Array:
+        """What each follower hears, from the followers' opinions and the leaders'."""
+        return self.Wr.times(x) + self.Ws.times(v)
+
+    def kept(self, y: Array) -> Array:
+        """What each follower keeps of its own: the next opinions are this, plus y times what it hears."""
+        return self.x0 - y * self.anchor
 
     def at_rest(self) -> "Problem":
         """With every initial opinion at the target, which leaves the linear part of the dynamics."""

@@ -135,21 +135,26 @@ def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping)
         struggled = waiting & (outcome.iterations > _FEW_REPLIES)
         return (outcome, _Experience(slope, struggled, effort // 2 + 8 * outcome.iterations)), record
 
-    start = spread(each_item(lambda problem: _start(problem, games.horizon), whole), size)
+    start = spread(each_item(partial(_start, games.horizon), whole, stiff), size)
     schedule = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole.schedule)
     _, records = lax.scan(step, start, (jnp.arange(games.horizon, 0, -1, dtype=jnp.int32), schedule))
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), records)
 
 
-def _start(problem: Problem, horizon: int) -> tuple[_Outcome, _Experience]:
+def _start(horizon: int, problem: Problem, stiff: Stiffness) -> tuple[_Outcome, _Experience]:
     still = jnp.zeros_like(problem.v0)
     unknown = still[0] + jnp.nan
     trial = Trial(
         still, jnp.zeros_like(problem.x0), jnp.tile(still, (horizon, 1)), unknown, unknown, jnp.array(True)
     )
-    return _Outcome(trial, problem.x0, jnp.int32(1)), _Experience(
-        first_slope(still), jnp.array(False), jnp.int32(1)
-    )
+    experience = _Experience(first_slope(still), jnp.array(False), _guess_effort(problem, stiff))
+    return _Outcome(trial, problem.x0, jnp.int32(1)), experience
+
+
+def _guess_effort(problem: Problem, stiff: Stiffness) -> Array:
+    """A place in the first step's queue: cheap control and cheap openness take more iterations."""
+    cheapness = stiff.weights.max() / stiff.least_R / jnp.sqrt(problem.epsilon.min())
+    return jnp.clip((16 + 2 * jnp.log2(cheapness)).astype(jnp.int32), 1, 64)  # at 0 it would not queue
 
 
 def _status(outcome: _Outcome, tol: Array) -> Array:

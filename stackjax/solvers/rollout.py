@@ -95,10 +95,10 @@ class Held:
 
         pass_back, to_leaders, still = self._passing_back(), problem.Ws.transposed(), jnp.zeros_like(plan[0])
 
-        opinions = problem.v0[None] + plan
+        opinions, kept = problem.v0[None] + plan, problem.kept(y)
 
         def following(x: Array, v: Array) -> Array:
-            return problem.x0 + y * problem.pull_of(x, v)
+            return kept + y * problem.heard(x, v)
 
         def ahead(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             # The leaders' opinions ride in the state: a slice fused into the sum would stop it vectorising.

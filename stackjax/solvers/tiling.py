@@ -11,7 +11,8 @@ from stackjax.model.game import Game
 LANES = 32
 _FEWEST_GAMES = 9  # fewer are solved sooner one by one than in a tile that is mostly padding
 _LARGEST_TILE = 2**27  # bytes in a tile's trajectories
-_MOST_UNSHARED_AGENTS = 1000  # past this, a tile of different networks no longer fits the cache
+# Different networks crowd the cache: past the first size a tile is halved, and past the second given up.
+_FEW_UNSHARED_AGENTS, _MOST_UNSHARED_AGENTS = 64, 1000
 _MOST_TILES, _CHUNK_OPINIONS = 8, 2**22  # in a CPU's chunk
 _TILES, _NARROWEST, _FEWEST_STRAGGLERS = 3, 1024, 8  # on an accelerator
 
@@ -25,7 +26,9 @@ def cpu_lanes(game: Game, shared_network: bool) -> int:
     """The width of a tile of games of this size, if there are enough of them."""
     if game.horizon * game.n_regular * game.x0.dtype.itemsize * LANES > _LARGEST_TILE:
         return 1
-    return LANES if shared_network or game.n_regular <= _MOST_UNSHARED_AGENTS else 1
+    if shared_network or game.n_regular <= _FEW_UNSHARED_AGENTS:
+        return LANES
+    return LANES // 2 if game.n_regular <= _MOST_UNSHARED_AGENTS else 1
 
 
 def cpu_chunk(game: Game) -> int:
