@@ -27,7 +27,7 @@ from .solvers.anticipation import anticipate as anticipate
 from .solvers.batch import solve_batch as solve_batch
 from .solvers.equilibrium import algorithm1 as algorithm1
 from .solvers.equilibrium import solve as solve
-from .solvers.riccati import backward_recursion as backward_recursion
+from .solvers.replies.riccati import backward_recursion as backward_recursion
 from .solvers.simulation import simulate as simulate
 from .solvers.steady import social_power as social_power
 from .solvers.steady import steady_state as steady_state

@@ -13,7 +13,7 @@ import scipy.stats
 from matplotlib.figure import Figure
 
 import stackjax as sj
-from stackjax.solvers.chunks import Schedule
+from stackjax.runtime.launcher import Schedule
 from stackjax.studies.streaming import Stream
 from tests.games import plain_game
 from tests.oracle import Oracle

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.model.arrays import matmul, symmetric
+from stackjax.numerics.arrays import matmul, symmetric
 from stackjax.numerics.quadratic import Box
 
 Point = dict[str, Array]

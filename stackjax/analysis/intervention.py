@@ -14,9 +14,9 @@ from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.optimiser import first_state, line_search, run_search
 from stackjax.analysis.outcomes import OF_OPINIONS, as_scalar, scalar_outcome
 from stackjax.analysis.sensitivity import largest
-from stackjax.model.arrays import as_real, one_of, whole_number
 from stackjax.model.game import Game, require_leaders, require_single
 from stackjax.model.network import Network
+from stackjax.numerics.arrays import as_real, one_of, whole_number
 from stackjax.numerics.budget import Budget
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.steady import steady_state

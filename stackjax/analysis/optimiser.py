@@ -11,8 +11,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from tqdm import tqdm
 
-from stackjax.model.arrays import max_norm
 from stackjax.numerics import lbfgs
+from stackjax.numerics.arrays import max_norm
 
 _STILL_STEPS = 10
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from stackjax.analysis import losses, measures
-from stackjax.model.arrays import one_of
 from stackjax.model.game import Game
 from stackjax.model.results import Path
+from stackjax.numerics.arrays import one_of
 
 Outcome = Callable[..., Array]  # (game, solution, *data) -> scalar
 

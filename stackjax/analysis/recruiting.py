@@ -22,14 +22,14 @@ from stackjax.analysis.promotion import (
     with_spare_leaders,
     without_stand_ins,
 )
-from stackjax.model.arrays import whole_number
 from stackjax.model.game import Game, require_single
 from stackjax.model.network import Network, shares
 from stackjax.model.results import Solution
-from stackjax.solvers.chunks import Schedule, first_schedule, fit, map_games, unplaced
+from stackjax.numerics.arrays import whole_number
+from stackjax.runtime.launcher import Schedule, first_schedule, fit, map_games, unplaced
+from stackjax.runtime.strategy import LANES
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.options import choose_route, choose_stopping
-from stackjax.solvers.tiling import LANES
 
 _MOST_TRIED_IN_FULL, _SHORTLIST = 1000, 126
 # Many candidates are first solved roughly, and then exactly as far as the errors seen could hide the best.

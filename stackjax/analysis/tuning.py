@@ -18,10 +18,10 @@ from stackjax.analysis.coordinates import LogCoordinates, Point
 from stackjax.analysis.optimiser import Search, first_state, line_search, run_search
 from stackjax.analysis.outcomes import scalar_outcome
 from stackjax.analysis.sensitivity import PARAMETERS
-from stackjax.model.arrays import max_norm, one_of, whole_number
 from stackjax.model.game import Game, require_single
 from stackjax.model.varying import count_games, join, one_game, split
-from stackjax.solvers.chunks import Schedule, first_schedule, fit, map_games, unplaced
+from stackjax.numerics.arrays import max_norm, one_of, whole_number
+from stackjax.runtime.launcher import Schedule, first_schedule, fit, map_games, unplaced
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.options import choose_route
 

@@ -16,7 +16,7 @@ BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(list(sys.argv[1:] if argv is None else argv))
-        from stackjax.cli.runtime import configure  # imports JAX, so only once there is work to do
+        from stackjax.cli.process import configure  # imports JAX, so only once there is work to do
 
         configure(args)
         with warnings.catch_warnings():
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    from stackjax.cli.cache import mends
+    from stackjax.runtime.cache import mends
 
     if not mends(str(message)):
         notice(f"warning: {message}")

@@ -20,7 +20,7 @@ from stackjax.cli.inputs import (
 )
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.spreadsheets import write_csv
-from stackjax.model.arrays import whole_number
+from stackjax.numerics.arrays import whole_number
 from stackjax.plots.style import save
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.steady import steady_state

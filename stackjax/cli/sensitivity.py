@@ -7,7 +7,7 @@ from stackjax.analysis.sensitivity import sensitivity
 from stackjax.cli.console import claim_folder, notice, report, write_json
 from stackjax.cli.inputs import announced_case, solver_options
 from stackjax.files.stored.spreadsheets import write_csv
-from stackjax.model.arrays import whole_number
+from stackjax.numerics.arrays import whole_number
 from stackjax.plots.style import save
 
 _MOST_BARS = 20

@@ -10,7 +10,7 @@ from stackjax.analysis.sensitivity import largest
 from stackjax.cli.console import claim_folder, notice, report, write_json
 from stackjax.cli.inputs import given, steady_case
 from stackjax.files.stored.spreadsheets import write_csv
-from stackjax.model.arrays import whole_number
+from stackjax.numerics.arrays import whole_number
 from stackjax.solvers.steady import social_power, steady_state
 
 

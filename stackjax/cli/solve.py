@@ -10,12 +10,12 @@ import numpy as np
 
 from stackjax.cli.console import claim_folder, notice, plain, report, write_json
 from stackjax.cli.inputs import announced_case, game_parameters, solver_options
-from stackjax.cli.programs import run_once
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.runs import save_run
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model import results
 from stackjax.model.game import Game
+from stackjax.runtime.programs import run_once
 from stackjax.solvers.anticipation import anticipate
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.simulation import simulate

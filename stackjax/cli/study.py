@@ -21,7 +21,7 @@ from stackjax.cli.inputs import (
     refuse_flags,
     solver_options,
 )
-from stackjax.cli.runtime import leave_cluster
+from stackjax.cli.process import leave_cluster
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model.families import SETTINGS, RandomGames
 from stackjax.studies.results import BASELINES, SWEEPABLE, StudyResults

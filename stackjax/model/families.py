@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 
 from stackjax.model import random_edges
-from stackjax.model.arrays import one_of, whole_number
-from stackjax.model.blocks import Layout
 from stackjax.model.game import Game
 from stackjax.model.limits import check_sizes
 from stackjax.model.network import Network
+from stackjax.numerics.arrays import one_of, whole_number
+from stackjax.numerics.blocks import Layout
 
 NETWORKS = ("paper", "erdos_renyi", "blocks", "small_world", "preferential")
 OPINIONS = ("uniform", "leaning", "polarised")

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from stackjax.model.arrays import as_real, float_type, on_device, one_of, whole_number
 from stackjax.model.limits import check_sizes
 from stackjax.model.network import Network
 from stackjax.model.validation import check_values
+from stackjax.numerics.arrays import as_real, float_type, on_device, one_of, whole_number
 
 OBJECTIVES = ("collective", "individual")
 

@@ -4,7 +4,7 @@ import math
 
 import jax
 
-from stackjax.model.host import host_memory
+from stackjax.runtime.host import host_memory
 
 MAX_SIZE = {
     "agents": 20_000_000,

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from stackjax.model.arrays import as_real, float_type, is_traced, on_device, one_of, whole_number
-from stackjax.model.blocks import Block, Layout, build_block, capacity, choose_layout
 from stackjax.model.limits import check_sizes
+from stackjax.numerics.arrays import as_real, float_type, is_traced, on_device, one_of, whole_number
+from stackjax.numerics.blocks import Block, Layout, build_block, capacity, choose_layout
 
 
 @jax.tree_util.register_dataclass

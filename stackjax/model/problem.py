@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import as_real, half_square, inner, symmetric, weigh
-from stackjax.model.blocks import Block, Looped
 from stackjax.model.game import Game, require_single
 from stackjax.model.network import Network, as_blocks, shares
 from stackjax.model.validation import is_valid
+from stackjax.numerics.arrays import as_real, half_square, inner, symmetric, weigh
+from stackjax.numerics.blocks import Block, Looped
 
 
 class Problem(NamedTuple):

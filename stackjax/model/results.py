@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.model.arrays import is_traced
 from stackjax.model.game import Game
 from stackjax.model.problem import Problem, opinion_bounds
+from stackjax.numerics.arrays import is_traced
 
 
 class Status(enum.IntEnum):

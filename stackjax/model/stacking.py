@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stackjax.model.arrays import is_traced
 from stackjax.model.game import Game, require_single
 from stackjax.model.network import with_common_shape
+from stackjax.numerics.arrays import is_traced
 
 
 def stack(games: Sequence[Game]) -> Game:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.model.arrays import is_traced
+from stackjax.numerics.arrays import is_traced
 
 # A game's fields by name. `Game` checks itself with these rules, so they cannot import it.
 Fields = Mapping[str, Any]

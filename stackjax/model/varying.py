@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stackjax.model.arrays import as_real, is_traced, one_of
 from stackjax.model.game import Game, require_single
 from stackjax.model.validation import is_valid
+from stackjax.numerics.arrays import as_real, is_traced, one_of
 
 _FIELDS = ("x0", "v0", "Q", "R", "epsilon", "objective", "terminal", "target", "leader_bounds")
 _PAIRED = ("terminal", "leader_bounds")  # a tuple of these holds the parts, not the games

@@ -1,1 +1,1 @@
-"""Numerical methods that know nothing of the game."""
+"""Numerical methods, which know no game and no machine."""

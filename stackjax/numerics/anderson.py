@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from stackjax.model.arrays import add_up, leading, row, with_row
+from stackjax.numerics.arrays import add_up, leading, row, with_row
 from stackjax.numerics.linear import solve_definite
 
 _MEMORY = 4

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import max_norm
+from stackjax.numerics.arrays import max_norm
 
 
 class Budget(NamedTuple):

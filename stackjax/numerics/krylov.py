@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import inner, max_norm, select
+from stackjax.numerics.arrays import inner, max_norm, select
 from stackjax.numerics.linear import Operator
 
 _PATIENCE = 200  # steps of BiCGSTAB without a new least residual, at the least

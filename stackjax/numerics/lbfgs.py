@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import inner, max_norm, select
+from stackjax.numerics.arrays import inner, max_norm, select
 from stackjax.numerics.budget import Budget
 from stackjax.numerics.quadratic import Box
 

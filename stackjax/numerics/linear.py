@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import inner, leading, max_norm
+from stackjax.numerics.arrays import inner, leading, max_norm
 
 Operator = Callable[[Array], Array]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.model.arrays import as_real, float_type, is_traced, symmetric
+from stackjax.numerics.arrays import as_real, float_type, is_traced, symmetric
 from stackjax.numerics.quadratic import Box, DenseQuadratic, Face, active_sides, differentiable, minimise
 from stackjax.numerics.shapes import require_shape
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import inner, matmul, max_norm
+from stackjax.numerics.arrays import inner, matmul, max_norm
 from stackjax.numerics.implicit import implicit
 
 Box = tuple[Array, Array]

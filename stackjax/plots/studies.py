@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from stackjax.model.arrays import one_of
+from stackjax.numerics.arrays import one_of
 from stackjax.plots.style import BLUE, GREY, ORANGE, PALETTE, axes, legend, literal
 from stackjax.studies.noise import FEWEST_DRAWS, steady_means
 

@@ -1,1 +1,1 @@
-"""Best replies, the equilibrium between them, and its derivatives."""
+"""The entry points that solve a game, over `replies`, `search` and `derivatives`."""

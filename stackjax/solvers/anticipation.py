@@ -13,8 +13,8 @@ from stackjax.model.results import Path, Plan, Status, warn_if_failed
 from stackjax.model.varying import count_games, join, one_game, split
 from stackjax.numerics.lanes import each_item, in_tiles, pool_size
 from stackjax.numerics.lbfgs import descend
-from stackjax.numerics.pooling import Method, pooled
-from stackjax.solvers.chunks import Schedule, first_schedule, map_games, outside_mesh, unplaced
+from stackjax.runtime.launcher import Schedule, first_schedule, map_games, outside_mesh, unplaced
+from stackjax.runtime.pooling import Method, pooled
 from stackjax.solvers.equilibrium import play
 from stackjax.solvers.options import Route, Stopping, choose_route, choose_stopping
 from stackjax.solvers.simulation import follow, idle_moves

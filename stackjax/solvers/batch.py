@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 
-from stackjax.model.arrays import is_traced
 from stackjax.model.game import Game
 from stackjax.model.limits import check_memory, device_memory
 from stackjax.model.results import Solution, warn_if_failed
 from stackjax.model.varying import count_games, join, one_game, split
-from stackjax.solvers.chunks import (
+from stackjax.numerics.arrays import is_traced
+from stackjax.runtime.launcher import (
     Schedule,
     first_schedule,
     fit,

@@ -10,12 +10,12 @@ from stackjax.model.problem import prepare
 from stackjax.model.results import Solution, summarise, warn_if_failed
 from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes
 from stackjax.numerics.linear import LARGEST_DIRECT
-from stackjax.numerics.pooling import Method, pooled
-from stackjax.solvers.curvature import stiffness
-from stackjax.solvers.derivatives import replay
-from stackjax.solvers.engine import Steps, find_equilibria
+from stackjax.runtime.pooling import Method, pooled
+from stackjax.runtime.strategy import shared_audiences, tile_widths
+from stackjax.solvers.derivatives.replay import replay
 from stackjax.solvers.options import Route, Stopping, choose_route, choose_stopping, move_scale
-from stackjax.solvers.tiling import shared_audiences, tile_widths
+from stackjax.solvers.replies.curvature import stiffness
+from stackjax.solvers.search.steps import Steps, find_equilibria
 
 
 def solve(

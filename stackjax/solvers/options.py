@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.model.arrays import as_real, is_traced, max_norm, on_device, one_of, whole_number
 from stackjax.model.game import Game, require_leaders
 from stackjax.model.limits import GIB, check_memory
+from stackjax.numerics.arrays import as_real, is_traced, max_norm, on_device, one_of, whole_number
 
 METHODS = ("auto", "alternating")
 LEADERS = ("auto", "condensed", "matrix_free", "riccati")

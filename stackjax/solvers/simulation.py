@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stackjax.model.arrays import as_real, is_traced, on_device
 from stackjax.model.game import Game, require_single
 from stackjax.model.limits import check_memory
 from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Path, Status, summarise, warn_if_failed
 from stackjax.model.validation import check_openness
+from stackjax.numerics.arrays import as_real, is_traced, on_device
 from stackjax.numerics.lanes import each_item, pool_size
-from stackjax.numerics.pooling import Method, pooled
-from stackjax.solvers.followers import best_openness
+from stackjax.runtime.pooling import Method, pooled
+from stackjax.solvers.replies.followers import best_openness
 
 
 def simulate(game: Game, controls: Any = 0.0, openness: Any = None) -> Path:

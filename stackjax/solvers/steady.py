@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.model.arrays import as_real, is_traced, on_device
-from stackjax.model.blocks import Block, SparseBlock, read_at
 from stackjax.model.game import Game, require_single
 from stackjax.model.network import Network, as_blocks, degrees
 from stackjax.model.validation import check_openness, is_valid
+from stackjax.numerics.arrays import as_real, is_traced, on_device
+from stackjax.numerics.blocks import Block, SparseBlock, read_at
 from stackjax.numerics.krylov import solve_large
 from stackjax.solvers.options import Stopping, choose_stopping
 

@@ -14,10 +14,10 @@ from stackjax.model.game import Game, require_leaders, require_single
 from stackjax.model.problem import prepare
 from stackjax.model.results import Path
 from stackjax.numerics.lbfgs import descend
-from stackjax.solvers.curvature import stiffness
-from stackjax.solvers.leaders import PlanCost
 from stackjax.solvers.options import move_scale
-from stackjax.solvers.rollout import Held, is_move
+from stackjax.solvers.replies.curvature import stiffness
+from stackjax.solvers.replies.leaders import PlanCost
+from stackjax.solvers.replies.rollout import Held, is_move
 
 _MOST_EVALUATIONS = 20_000
 

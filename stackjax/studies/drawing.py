@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.model.arrays import one_of
 from stackjax.model.families import SETTINGS, RandomGames, key_from, random_stream
 from stackjax.model.game import Game, require_single
+from stackjax.numerics.arrays import one_of
 from stackjax.studies.results import SWEEPABLE
 from stackjax.studies.sweeps import Grid, Sweep, Uniform
 

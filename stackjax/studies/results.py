@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.special
 
 from stackjax.files.stored.archives import atomic
-from stackjax.model.arrays import one_of
+from stackjax.numerics.arrays import one_of
 from stackjax.studies.store import Columns, Store
 
 BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from stackjax.model.game import Game
-from stackjax.solvers.chunks import Schedule, first_schedule, fit, map_games, run_narrowing
+from stackjax.runtime.launcher import Schedule, first_schedule, fit, map_games, run_narrowing
+from stackjax.runtime.strategy import LANES
 from stackjax.solvers.options import Route
-from stackjax.solvers.tiling import LANES
 from stackjax.studies.store import Columns
 
 # (a game's draw, its cell of the grids, what all games share) -> its row

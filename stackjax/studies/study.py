@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.model.arrays import one_of, whole_number
 from stackjax.model.families import RandomGames, random_stream
 from stackjax.model.game import Game
 from stackjax.model.limits import check_memory, check_sizes
-from stackjax.solvers.chunks import first_schedule, outside_mesh, unplaced
+from stackjax.numerics.arrays import one_of, whole_number
+from stackjax.runtime.launcher import first_schedule, outside_mesh, unplaced
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.options import choose_route, choose_stopping
 from stackjax.studies import cluster, fingerprints, rows, running

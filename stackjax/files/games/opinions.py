@@ -18,8 +18,8 @@ from stackjax.files.tables.roles import describe
 from stackjax.files.tables.signatures import binary_format
 from stackjax.files.tables.table import Table, as_id
 from stackjax.files.tables.text import some
-from stackjax.model.arrays import one_of
 from stackjax.model.families import OPINIONS, key_from, random_opinions
+from stackjax.numerics.arrays import one_of
 
 REDUCTIONS = ("mean", "first", "last")
 

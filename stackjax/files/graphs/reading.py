@@ -12,8 +12,8 @@ from stackjax.files.graphs.graph import Graph
 from stackjax.files.graphs.listing import Listing, Request, natural_order
 from stackjax.files.graphs.node_tables import with_node_table
 from stackjax.files.graphs.sources import FORMATS, read_listing
-from stackjax.model.arrays import one_of, whole_number
 from stackjax.model.limits import check_sizes
+from stackjax.numerics.arrays import one_of, whole_number
 
 DIRECTIONS = ("undirected", "listens", "influences")
 

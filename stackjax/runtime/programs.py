@@ -11,10 +11,10 @@ import jaxlib
 import numpy as np
 
 import stackjax
-from stackjax.cli.cache import cache_folder
-from stackjax.cli.quick import QUICK_COMPILE
 from stackjax.files.stored.archives import atomic, read_arrays
 from stackjax.model.game import Game
+from stackjax.runtime.cache import cache_folder
+from stackjax.runtime.quick import QUICK_COMPILE
 
 _SMALL_WORK = 1e7  # edges × horizon² × (leaders + 1): about 16 of the paper's games
 

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from stackjax.model.arrays import is_traced, whole_number
 from stackjax.model.game import Game
 from stackjax.model.limits import GIB, device_memory
+from stackjax.numerics.arrays import is_traced, whole_number
+from stackjax.runtime.strategy import cpu_chunk
 from stackjax.solvers.options import Route, working_bytes
-from stackjax.solvers.tiling import cpu_chunk
 
 _MEMORY_SHARE = 0.5  # for scratch; the rest is left to the inputs, the results and the caller
 _WIDEST_CHUNK = 8192

@@ -6,8 +6,8 @@ from argparse import Namespace
 
 import jax
 
-from stackjax.cli.cache import keep_compilations
-from stackjax.model.host import host_cores
+from stackjax.runtime.cache import keep_compilations
+from stackjax.runtime.host import host_cores
 
 
 def configure(args: Namespace) -> None:

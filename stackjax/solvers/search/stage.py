@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from stackjax.model.arrays import max_norm
-from stackjax.model.audiences import Audiences
 from stackjax.model.problem import Problem
-from stackjax.solvers.curvature import Stiffness
-from stackjax.solvers.followers import best_openness
-from stackjax.solvers.leaders import PlanCost, best_plan
+from stackjax.numerics.arrays import max_norm
+from stackjax.numerics.transposed import Audiences
 from stackjax.solvers.options import Route, Stopping, move_scale
-from stackjax.solvers.rollout import Held
+from stackjax.solvers.replies.curvature import Stiffness
+from stackjax.solvers.replies.followers import best_openness
+from stackjax.solvers.replies.leaders import PlanCost, best_plan
+from stackjax.solvers.replies.rollout import Held
 
 _INNER_ACCURACY = 0.05  # of the gap aimed at, so that an iterative reply cannot decide the outer test
 

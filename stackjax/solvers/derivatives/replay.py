@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import row
-from stackjax.model.audiences import Audiences
 from stackjax.model.problem import Problem
+from stackjax.numerics.arrays import row
 from stackjax.numerics.implicit import implicit
 from stackjax.numerics.linear import LARGEST_DIRECT, Operator, solve_square
 from stackjax.numerics.quadratic import Face, active_sides, differentiable
-from stackjax.solvers.curvature import Stiffness
-from stackjax.solvers.engine import Steps
-from stackjax.solvers.first_move import first_move, first_rows
-from stackjax.solvers.followers import best_openness
+from stackjax.numerics.transposed import Audiences
+from stackjax.solvers.derivatives.first_move import first_move, first_rows
 from stackjax.solvers.options import Route
-from stackjax.solvers.stage import Stage
+from stackjax.solvers.replies.curvature import Stiffness
+from stackjax.solvers.replies.followers import best_openness
+from stackjax.solvers.search.stage import Stage
+from stackjax.solvers.search.steps import Steps
 
 
 class _Known(NamedTuple):

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import as_matrix, inner, weigh
 from stackjax.model.problem import Problem
+from stackjax.numerics.arrays import as_matrix, inner, weigh
 from stackjax.numerics.implicit import implicit
 from stackjax.numerics.lanes import each_lane
 from stackjax.numerics.projected_gradient import solve_box

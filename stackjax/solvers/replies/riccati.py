@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import (
+from stackjax.model.problem import Problem
+from stackjax.numerics.arrays import (
     as_matrix,
     as_real,
     float_type,
@@ -17,7 +18,6 @@ from stackjax.model.arrays import (
     symmetric,
     whole_number,
 )
-from stackjax.model.problem import Problem
 from stackjax.numerics.shapes import require_shape
 
 Blocks = tuple[Array, Array, Array]

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import max_norm, row
+from stackjax.numerics.arrays import max_norm, row
 from stackjax.numerics.linear import Operator, conjugate_gradients
 from stackjax.numerics.quadratic import Box, Quadratic, minimise
-from stackjax.solvers.condensed import condense, idle_cost, responses
-from stackjax.solvers.curvature import Stiffness, curvature
 from stackjax.solvers.options import Route
-from stackjax.solvers.riccati import riccati_plan
-from stackjax.solvers.rollout import Held, is_move
+from stackjax.solvers.replies.condensed import condense, idle_cost, responses
+from stackjax.solvers.replies.curvature import Stiffness, curvature
+from stackjax.solvers.replies.riccati import riccati_plan
+from stackjax.solvers.replies.rollout import Held, is_move
 
 _MOST_BUCKETS, _LEAST_BUCKET = 3, 6
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import row
-from stackjax.model.blocks import SparseBlock, adder, read_at, table_times
+from stackjax.numerics.arrays import row
+from stackjax.numerics.blocks import SparseBlock, adder, read_at, table_times
 
 _WIDEST = 24
 _MOST_PIECES, _LEAST_PIECE = 32, 8

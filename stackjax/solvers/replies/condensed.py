@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import as_matrix, half_square, matmul, row, weigh, with_row
 from stackjax.model.problem import Problem
+from stackjax.numerics.arrays import as_matrix, half_square, matmul, row, weigh, with_row
 from stackjax.numerics.lanes import one_lane
 from stackjax.numerics.quadratic import DenseQuadratic
 

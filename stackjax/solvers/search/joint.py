@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import row, select
 from stackjax.model.problem import Problem
 from stackjax.numerics import anderson
-from stackjax.solvers.curvature import Curvature, curvature
-from stackjax.solvers.followers import approach_openness
+from stackjax.numerics.arrays import row, select
 from stackjax.solvers.options import ENOUGH_PASSES, Stopping, move_scale
-from stackjax.solvers.rollout import is_move
-from stackjax.solvers.stage import Stage, Trial
+from stackjax.solvers.replies.curvature import Curvature, curvature
+from stackjax.solvers.replies.followers import approach_openness
+from stackjax.solvers.replies.rollout import is_move
+from stackjax.solvers.search.stage import Stage, Trial
 
 MOST_SWEEPS = 39  # a game that needs more is solved sooner by exact replies
 _SWEEPS_BETWEEN_WAITS = 3

@@ -17,7 +17,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from stackjax.model.arrays import leading
+from stackjax.numerics.arrays import leading
 from stackjax.numerics.lanes import in_tiles, pool_size, spread
 
 

@@ -17,12 +17,12 @@ from stackjax.model.game import Game
 from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Status
 from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes, work_through
-from stackjax.solvers.curvature import Stiffness, stiffness
-from stackjax.solvers.joint import search_jointly
+from stackjax.runtime.strategy import shared_audiences, tile_widths
 from stackjax.solvers.options import Route, Stopping
-from stackjax.solvers.search import accelerate, alternate, first_slope
-from stackjax.solvers.stage import Stage, Trial
-from stackjax.solvers.tiling import shared_audiences, tile_widths
+from stackjax.solvers.replies.curvature import Stiffness, stiffness
+from stackjax.solvers.search.exact import accelerate, alternate, first_slope
+from stackjax.solvers.search.joint import search_jointly
+from stackjax.solvers.search.stage import Stage, Trial
 
 _FEW_REPLIES = 12  # after a step that took more exact replies, the first try is skipped
 _FIRST_REPLIES = 8

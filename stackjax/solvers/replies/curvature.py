@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stackjax.model.arrays import as_matrix, product, with_row
-from stackjax.model.blocks import DenseBlock
 from stackjax.model.problem import Problem
+from stackjax.numerics.arrays import as_matrix, product, with_row
+from stackjax.numerics.blocks import DenseBlock
 from stackjax.numerics.linear import invert_definite
 
 _LARGEST_BLOCK = 4  # past this many leaders only the diagonals are used

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stackjax.model.arrays import add_up, inner, product
+from stackjax.numerics.arrays import add_up, inner, product
 
 # Measured CPU cost of one stored entry, relative to one in the padded table.
 _DENSE_COST, _SPILL_COST = 0.3, 2.3

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import inner, leading, max_norm, row
+from stackjax.numerics.arrays import inner, leading, max_norm, row
 from stackjax.numerics.implicit import envelope
 from stackjax.numerics.quadratic import Face, differentiable, differentiable_solution
-from stackjax.solvers.leaders import PlanCost
-from stackjax.solvers.rollout import is_move
+from stackjax.solvers.replies.leaders import PlanCost
+from stackjax.solvers.replies.rollout import is_move
 
 _SHORT_ROW = 512  # up to this many opinions, a CPU spends more on a loop over steps than the cache saves
 

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import half_square, leading, row, weigh, with_row
-from stackjax.model.audiences import Audiences
 from stackjax.model.problem import Problem
+from stackjax.numerics.arrays import half_square, leading, row, weigh, with_row
+from stackjax.numerics.transposed import Audiences
 
 
 def is_move(rows: Array, steps: Array) -> Array:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 
-from stackjax.model.audiences import Audiences, find_audiences
-from stackjax.model.blocks import Block, Looped, SparseBlock
 from stackjax.model.game import Game
+from stackjax.numerics.blocks import Block, Looped, SparseBlock
+from stackjax.numerics.transposed import Audiences, find_audiences
 
 LANES = 32
 _FEWEST_GAMES = 9  # fewer are solved sooner one by one than in a tile that is mostly padding

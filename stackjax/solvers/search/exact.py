@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.arrays import inner, max_norm, select
+from stackjax.numerics.arrays import inner, max_norm, select
 from stackjax.numerics.linear import solve_dense
 from stackjax.solvers.options import ENOUGH_PASSES, Stopping, move_scale
-from stackjax.solvers.stage import Stage, Trial
+from stackjax.solvers.search.stage import Stage, Trial
 
 _BOLD_REPLIES = 20  # undamped steps at the start of each round
 _ROUND = 200

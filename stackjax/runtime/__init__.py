@@ -1,0 +1,1 @@
+"""How programs meet the machine: strategy, batching, devices, memory and compiling. No game is known here."""

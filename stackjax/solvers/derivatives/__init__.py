@@ -1,0 +1,1 @@
+"""Derivatives of equilibria that are already found."""

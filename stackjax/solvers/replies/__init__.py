@@ -1,0 +1,1 @@
+"""Each side's best reply to the other."""

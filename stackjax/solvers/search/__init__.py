@@ -1,0 +1,1 @@
+"""The search for the move at which the two replies agree, step after step."""
