@@ -20,7 +20,7 @@ def test_each_storage_multiplies_like_the_matrix(storage, density):
     expected = W / np.maximum(W.sum(1, keepdims=True), 1e-300)
     assert game.network.storage == storage
     np.testing.assert_allclose(
-        jax.jit(lambda g, x: prepare(g).pull(x, v))(game, x), expected @ np.r_[x, v], atol=1e-14
+        jax.jit(lambda g, x: prepare(g).peer_gap(x, v))(game, x), expected @ np.r_[x, v], atol=1e-14
     )
     np.testing.assert_allclose(game.network.to_scipy().toarray(), expected, atol=1e-15)
 

@@ -61,20 +61,20 @@ def sensitivity(
         solution = solve(game, **options)
         return measure(game, solution), solution
 
-    (value, solution), slopes = jax.jit(jax.value_and_grad(evaluate, has_aux=True, allow_int=True))(game)
+    (value, solution), gradients = jax.jit(jax.value_and_grad(evaluate, has_aux=True, allow_int=True))(game)
     warn_if_failed(solution, "sensitivity")
     value, network = float(value), jax.device_get(game.network)
-    derivatives = {name: np.asarray(getattr(slopes, name)) for name in PARAMETERS}
+    derivatives = {name: np.asarray(getattr(gradients, name)) for name in PARAMETERS}
     changes = {
         name: float(np.sum(slope * np.asarray(getattr(game, name)))) for name, slope in derivatives.items()
     }
-    weights, effects = np.atleast_2d(network.weights, network.weights * np.asarray(slopes.network.weights))
+    weights, effects = np.atleast_2d(network.weights, network.weights * np.asarray(gradients.network.weights))
     used = (network.listeners < game.n_regular) & weights.any(0)
     return Sensitivity(
         value=value,
         derivatives=derivatives,
         elasticities={name: change / value if value else np.nan for name, change in changes.items()},
-        agents=np.concatenate([slopes.x0, slopes.v0]),
+        agents=np.concatenate([gradients.x0, gradients.v0]),
         listeners=network.listeners[used],
         speakers=network.speakers[used],
         edges=effects.sum(0)[used],

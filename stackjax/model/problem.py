@@ -25,7 +25,7 @@ class Problem(NamedTuple):
     Ws: Block
     x0: Array
     v0: Array
-    anchor: Array  # what the pull is measured from: x0, but see `_ties`
+    anchor: Array  # what the peer gap is measured from: x0, but see `_ties`
     Q: Array
     R: Array
     epsilon: Array
@@ -35,18 +35,20 @@ class Problem(NamedTuple):
     bounds: tuple[Array, Array] | None  # on the moves u, (m,) each
     unit: Array  # on the user's scale
     valid: Array
-    schedule: list[Array] | None  # if the ties change, their numbers at each step; the fields hold the last
+    ties_by_step: (
+        list[Array] | None
+    )  # if the ties change, their numbers at each step; the fields hold the last
 
     def during(self, step: list[Array] | None) -> "Problem":
-        """The problem under one row of `schedule`, which the leaders take to last."""
+        """The problem under one row of `ties_by_step`, which the leaders take to last."""
         if step is None:
             return self
         numbers = iter(step)
         ties = (self.Wr, self.Ws, self.anchor)
         Wr, Ws, anchor = jax.tree.map(lambda leaf: next(numbers) if leaf.dtype.kind == "f" else leaf, ties)
-        return self._replace(Wr=Wr, Ws=Ws, anchor=anchor, schedule=None)
+        return self._replace(Wr=Wr, Ws=Ws, anchor=anchor, ties_by_step=None)
 
-    def pull(self, x: Array, u: Array) -> Array:
+    def peer_gap(self, x: Array, u: Array) -> Array:
         """h, such that the next opinions are x0 + h * y."""
         return self.heard(x, self.v0 + u) - self.anchor
 
@@ -140,14 +142,14 @@ def prepare(game: Game) -> Problem:
         M = _weight(game.objective)
     unit = _unit(*lax.stop_gradient((game, M)))  # any unit gives the same answer, so it has no derivative
     x0 = (game.x0 - game.target) / unit
-    network, schedule = game.network, None
+    network, ties_by_step = game.network, None
 
     def ties(weights: Array) -> tuple[Block | Looped, Block, Array]:
         return _ties(dataclasses.replace(network, weights=weights), x0, game.target / unit)
 
     Wr, Ws, anchor = ties(network.weights if network.n_steps is None else network.weights[-1])
     if network.n_steps is not None:
-        schedule = [
+        ties_by_step = [
             leaf for leaf in jax.tree.leaves(jax.vmap(ties)(network.weights)) if leaf.dtype.kind == "f"
         ]
     S11, *others = game.terminal if isinstance(game.terminal, tuple) else (game.terminal,)
@@ -166,7 +168,7 @@ def prepare(game: Game) -> Problem:
         bounds=jax.tree.map(lambda bound: (bound - game.v0) / unit, opinion_bounds(game)),
         unit=unit,
         valid=is_valid(vars(lax.stop_gradient(game))),
-        schedule=schedule,
+        ties_by_step=ties_by_step,
     )
 
 
@@ -181,6 +183,6 @@ def dynamics(game: Game, openness: Array, step: int | None = None) -> tuple[Arra
     if openness.shape != game.x0.shape:
         raise ValueError(f"openness has shape {openness.shape}; give one value a follower, {game.x0.shape}")
     problem = prepare(game)
-    problem = problem.during(jax.tree.map(lambda leaf: leaf[step], problem.schedule))
+    problem = problem.during(jax.tree.map(lambda leaf: leaf[step], problem.ties_by_step))
     A, B, d = problem.matrices(jnp.asarray(openness, game.x0.dtype))
     return A, B, d * jnp.where(problem.valid, problem.unit, jnp.nan)

@@ -83,9 +83,9 @@ def _normal_equations(
 ) -> tuple[Array, Array]:
     def step(state: tuple) -> tuple:
         solution, residual, direction, energy, count = state
-        slope = transposed(residual)
-        new_energy = inner(slope, slope)
-        direction = slope + (new_energy / energy) * direction
+        gradient = transposed(residual)
+        new_energy = inner(gradient, gradient)
+        direction = gradient + (new_energy / energy) * direction
         image = operator(direction)
         length = new_energy / inner(image, image)
         return solution + length * direction, residual - length * image, direction, new_energy, count + 1

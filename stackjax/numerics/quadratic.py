@@ -95,9 +95,9 @@ def active_sides(quadratic: Quadratic, box: Box | None, z: Array, held: Array | 
     if box is None:
         return None
     quadratic, (low, high), z = lax.stop_gradient((quadratic, box, z))
-    slope = quadratic.gradient(z)
-    tie = (slope == 0) & ((low == high) if held is None else held)
-    return jnp.where((z <= low) & ((slope > 0) | tie), -1, jnp.where((z >= high) & (slope < 0), 1, 0))
+    gradient = quadratic.gradient(z)
+    tie = (gradient == 0) & ((low == high) if held is None else held)
+    return jnp.where((z <= low) & ((gradient > 0) | tie), -1, jnp.where((z >= high) & (gradient < 0), 1, 0))
 
 
 class Face(NamedTuple):
@@ -112,8 +112,8 @@ class Face(NamedTuple):
 
     def stationarity(self, z: Array) -> Array:
         pinned = self.pinned(z)  # in the gradient too, which keeps the Jacobian symmetric
-        slope = self.quadratic.gradient(pinned)
-        return slope if self.side is None else jnp.where(self.side == 0, slope, z - pinned)
+        gradient = self.quadratic.gradient(pinned)
+        return gradient if self.side is None else jnp.where(self.side == 0, gradient, z - pinned)
 
     def inverse(self) -> Callable[..., Array]:
         """A solver for the Jacobian of `stationarity`. Not differentiable."""

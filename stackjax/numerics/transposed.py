@@ -1,7 +1,7 @@
 """Who listens to each follower: the transpose of Wr, laid out for gathers.
 
 Adding into rows is three times slower than gathering them, so this pays wherever many lanes share one
-network. Audiences are uneven, and their sizes are not static: what overflows the table is added by a
+network. TransposedTable are uneven, and their sizes are not static: what overflows the table is added by a
 loop that runs only as far as it must. Not differentiable.
 """
 
@@ -18,7 +18,7 @@ _WIDEST = 24
 _MOST_PIECES, _LEAST_PIECE = 32, 8
 
 
-class Audiences(NamedTuple):
+class TransposedTable(NamedTuple):
     listeners: Array  # (width, N, 1)
     weights: Array
     spill_speakers: Array  # (pieces, piece, 1)
@@ -38,7 +38,7 @@ class Audiences(NamedTuple):
         return lax.fori_loop(jnp.int32(0), self.pieces_used, add_piece, total)
 
 
-def find_audiences(block: SparseBlock) -> Audiences:
+def transposed_table(block: SparseBlock) -> TransposedTable:
     """For a block on lanes, all of which have the same edges."""
     width, size, _ = block.neighbours.shape
     listeners = jnp.concatenate([jnp.tile(jnp.arange(size, dtype=jnp.int32), width), block.spill_rows[:, 0]])
@@ -74,7 +74,7 @@ def find_audiences(block: SparseBlock) -> Audiences:
         return flat.reshape(-1, piece, values.shape[1])
 
     listeners, used = listeners[:, None], (spills.sum(dtype=jnp.int32) + piece - 1) // piece
-    return Audiences(
+    return TransposedTable(
         table(listeners),
         table(weights),
         overflow(speakers[:, None]),

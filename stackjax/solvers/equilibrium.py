@@ -14,7 +14,7 @@ from stackjax.runtime.pooling import Method, pooled
 from stackjax.runtime.strategy import shared_audiences, tile_widths
 from stackjax.solvers.derivatives.replay import replay
 from stackjax.solvers.options import Route, Stopping, choose_route, choose_stopping, move_scale
-from stackjax.solvers.replies.curvature import stiffness
+from stackjax.solvers.replies.curvature import curvature_terms
 from stackjax.solvers.search.steps import Steps, find_equilibria
 
 
@@ -78,13 +78,13 @@ def _solutions(route: Route, on_cpu: bool, games: Game, found: Steps, tol: Array
 def _differentiable_solutions(route: Route, on_cpu: bool, games: Game, found: Steps, tol: Array) -> Solution:
     route, size = route._replace(counted=not on_cpu), pool_size((games, found))
     problems, found = each_item(prepare, games), spread(found, size)
-    stiff = each_item(stiffness, lax.stop_gradient(problems))
+    terms = each_item(curvature_terms, lax.stop_gradient(problems))
     if games.n_leaders > LARGEST_DIRECT or not (on_cpu or route.matrix_free):
-        found = each_item(lambda p, s, f, t: replay(p, s, None, f, t, route), problems, stiff, found, tol)
+        found = each_item(lambda p, s, f, t: replay(p, s, None, f, t, route), problems, terms, found, tol)
     else:
-        problem, stiff, found, tol = to_lanes((problems, stiff, found, tol))
-        audiences = shared_audiences(problems.Wr, size, on_cpu)
-        found = from_lanes(replay(problem, stiff, audiences, found, tol, route), size)
+        problem, terms, found, tol = to_lanes((problems, terms, found, tol))
+        transposed = shared_audiences(problems.Wr, size, on_cpu)
+        found = from_lanes(replay(problem, terms, transposed, found, tol, route), size)
     return each_item(_solution, games, found)
 
 

@@ -80,7 +80,7 @@ def follow(game: Game, problem: Problem, controls: Array, openness: Array | None
 
     def step(state: tuple[Array, Array], given: tuple[Array, Array | None, Any]) -> tuple[Any, Any]:
         (x, last_y), (u, y, ties) = state, given
-        h = problem.during(ties).pull(x, u)
+        h = problem.during(ties).peer_gap(x, u)
         if y is None:
             y, found = best_openness(problem, h, last_y)
             status = jnp.where(found, Status.CONVERGED.value, Status.REPLY_FAILED.value)
@@ -92,7 +92,7 @@ def follow(game: Game, problem: Problem, controls: Array, openness: Array | None
         return (x, y), (x, y, status)
 
     _, (x, y, status) = lax.scan(
-        step, (problem.x0, jnp.zeros_like(problem.x0)), (controls, openness, problem.schedule)
+        step, (problem.x0, jnp.zeros_like(problem.x0)), (controls, openness, problem.ties_by_step)
     )
     return summarise(game, problem, x, y, controls, status)
 

@@ -15,7 +15,7 @@ from stackjax.model.problem import prepare
 from stackjax.model.results import Path
 from stackjax.numerics.lbfgs import descend
 from stackjax.solvers.options import move_scale
-from stackjax.solvers.replies.curvature import stiffness
+from stackjax.solvers.replies.curvature import curvature_terms
 from stackjax.solvers.replies.leaders import PlanCost
 from stackjax.solvers.replies.rollout import Held, is_move
 
@@ -55,14 +55,14 @@ def _gains(game: Game, played: list[Array]) -> Gains:
     def at_step(step: tuple[Any, ...]) -> Gains:
         x, y, u, steps, ties = step
         problem = whole.during(ties)
-        h = problem.pull(x, u)
+        h = problem.peer_gap(x, u)
 
         def follower_cost(y: Array) -> Array:
             return problem.follower_cost(problem.x0 + h * y, y)
 
         reply = descend(follower_cost, y, (jnp.zeros_like(y), jnp.ones_like(y)), eps, _MOST_EVALUATIONS)
 
-        cost = PlanCost(Held(problem, y, steps), stiffness(problem), x, game.horizon, matrix_free=True)
+        cost = PlanCost(Held(problem, y, steps), curvature_terms(problem), x, game.horizon, matrix_free=True)
         start = jnp.where(is_move(controls, steps), controls[::-1], 0).ravel()
         box = cost.box() or (jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.inf))
         first_move = jnp.repeat(jnp.arange(game.horizon, dtype=steps.dtype) == steps - 1, len(u))
@@ -78,5 +78,7 @@ def _gains(game: Game, played: list[Array]) -> Gains:
         )
 
     remaining = jnp.arange(game.horizon, 0, -1, dtype=jnp.int32)
-    gains = lax.map(at_step, ((opinions - game.target) / unit, openness, controls, remaining, whole.schedule))
+    gains = lax.map(
+        at_step, ((opinions - game.target) / unit, openness, controls, remaining, whole.ties_by_step)
+    )
     return jax.tree.map(lambda gain: jnp.where(whole.valid, gain * unit * unit, jnp.nan), gains)

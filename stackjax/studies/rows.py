@@ -69,10 +69,12 @@ def record(
         return floats, (scalars | measured | state, solution)
 
     if gradients:
-        slopes, (row, solution) = jax.jacfwd(evaluate, has_aux=True)(
+        gradients, (row, solution) = jax.jacfwd(evaluate, has_aux=True)(
             {name: scalars[name] for name in gradients}
         )
-        row |= {f"d_{outcome}_d_{name}": slopes[outcome][name] for outcome in slopes for name in gradients}
+        row |= {
+            f"d_{outcome}_d_{name}": gradients[outcome][name] for outcome in gradients for name in gradients
+        }
     else:
         _, (row, solution) = evaluate({})
     for leaders in compare:

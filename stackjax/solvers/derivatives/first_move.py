@@ -34,7 +34,7 @@ def first_rows(cost: PlanCost, side: Array | None, guess: Array, tol: Array) -> 
         # A guess that is no help, such as one from before a bound came to hold, would only add round-off.
         rest = probe - cost.hessian(free)(guess)
         helps = (max_norm(rest) < 1)[None]
-        return jnp.where(helps, guess, 0) + solve(jnp.where(helps, rest, probe), tol / cost.stiff.least_R)
+        return jnp.where(helps, guess, 0) + solve(jnp.where(helps, rest, probe), tol / cost.terms.least_R)
 
     return lax.map(refine, (probes, guess))
 
@@ -64,8 +64,8 @@ class _Point(NamedTuple):
 
 def _point(cost: PlanCost, z: Array) -> _Point:
     held, states = cost.held, cost.held.roll_out(cost.x, cost.as_plan(z))
-    slopes = jax.grad(lambda states: cost.along(z, states).sum())(states)
-    (costates,) = jax.linear_transpose(held.propagate, states)(slopes)
+    gradients = jax.grad(lambda states: cost.along(z, states).sum())(states)
+    (costates,) = jax.linear_transpose(held.propagate, states)(gradients)
     return _Point(z, *(jnp.where(is_move(rows, held.steps), rows, 0) for rows in (states, costates)))
 
 
@@ -74,7 +74,7 @@ def _lagrangian(cost: PlanCost, point: _Point) -> Array:
     problem, y, steps = cost.held.problem, cost.held.y, cost.held.steps
 
     def term(costate: Array, x: Array, u: Array) -> Array:
-        return costate * problem.pull(x, u)
+        return costate * problem.peer_gap(x, u)
 
     # The sum over steps comes before the product with y, so that a change in y costs one pass, not a sweep.
     start = row(point.costates, steps - 1) * problem.Wr.times(cost.x)
@@ -111,10 +111,10 @@ def _surrogate(hints: tuple[_Point, Array, _Point], face: Face) -> tuple[Array, 
     cost: Any = face.quadratic
     point, rows, directions = hints
     point = point._replace(z=face.pinned(point.z))
-    slopes = lax.map(lambda along: jax.jvp(partial(_lagrangian, cost), (point,), (along,))[1], directions)
+    gradients = lax.map(lambda along: jax.jvp(partial(_lagrangian, cost), (point,), (along,))[1], directions)
     on_bounds = (
         0
         if face.side is None
         else jnp.sum(rows * point.z[None] * (face.side != 0).astype(rows.dtype)[None], 1)
     )
-    return on_bounds - slopes, _lagrangian(cost, point)
+    return on_bounds - gradients, _lagrangian(cost, point)

@@ -10,10 +10,10 @@ from stackjax.numerics.arrays import row
 from stackjax.numerics.implicit import implicit
 from stackjax.numerics.linear import LARGEST_DIRECT, Operator, solve_square
 from stackjax.numerics.quadratic import Face, active_sides, differentiable
-from stackjax.numerics.transposed import Audiences
+from stackjax.numerics.transposed import TransposedTable
 from stackjax.solvers.derivatives.first_move import first_move, first_rows
 from stackjax.solvers.options import Route
-from stackjax.solvers.replies.curvature import Stiffness
+from stackjax.solvers.replies.curvature import CurvatureTerms
 from stackjax.solvers.replies.followers import best_openness
 from stackjax.solvers.search.stage import Stage
 from stackjax.solvers.search.steps import Steps
@@ -28,14 +28,19 @@ class _Known(NamedTuple):
 
 
 def replay(
-    whole: Problem, stiff: Stiffness, audiences: Audiences | None, found: Steps, tol: Array, route: Route
+    whole: Problem,
+    terms: CurvatureTerms,
+    transposed: TransposedTable | None,
+    found: Steps,
+    tol: Array,
+    route: Route,
 ) -> Steps:
     """`found` again, as a differentiable function of the problem."""
     horizon, m = found.u.shape[:2]
 
     def step(state: tuple[Array, Array | None], given: tuple[Array, Steps, Any]) -> tuple[Any, Steps]:
         (x, answers), (steps, known), problem = state, given[:2], whole.during(given[2])
-        stage, plan = Stage(problem, stiff, x, steps, route, audiences), lax.collapse(known.plan, 0, 2)
+        stage, plan = Stage(problem, terms, x, steps, route, transposed), lax.collapse(known.plan, 0, 2)
         cost = lax.stop_gradient(stage).plan_cost(known.y, horizon)
         side = active_sides(cost, cost.box(), plan)
         if answers is not None:
@@ -44,18 +49,20 @@ def replay(
         u, (y, value) = implicit(
             _condition, _invert, known.u, (known.y, known.cost_to_go), parameters, recompute=True
         )
-        x = problem.x0 + problem.pull(x, u) * y
+        x = problem.x0 + problem.peer_gap(x, u) * y
         return (x, answers), known._replace(x=x, y=y, u=u, cost_to_go=value)
 
     answers = jnp.zeros((m, horizon * m, *found.u.shape[2:]), tol.dtype) if m <= LARGEST_DIRECT else None
     start = (jnp.broadcast_to(whole.x0, found.x.shape[1:]), answers)
-    return lax.scan(step, start, (jnp.arange(horizon, 0, -1, dtype=jnp.int32), found, whole.schedule))[1]
+    return lax.scan(step, start, (jnp.arange(horizon, 0, -1, dtype=jnp.int32), found, whole.ties_by_step))[1]
 
 
 def _condition(u: Array, outputs: tuple[Array, Array], parameters: tuple[Stage, _Known]) -> tuple[Array, Any]:
     """reply(u) - u, with the openness and the cost-to-go."""
     (known_y, known_value), (stage, known) = outputs, parameters
-    y, _ = best_openness(stage.problem, stage.problem.pull(stage.x, u), known_y, counted=stage.route.counted)
+    y, _ = best_openness(
+        stage.problem, stage.problem.peer_gap(stage.x, u), known_y, counted=stage.route.counted
+    )
     cost = stage.plan_cost(y, len(known.plan) // len(u))
     face = Face(cost, cost.box(), known.side)
     if known.answers is None:

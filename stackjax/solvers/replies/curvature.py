@@ -23,7 +23,7 @@ from stackjax.numerics.linear import invert_definite
 _LARGEST_BLOCK = 4  # past this many leaders only the diagonals are used
 
 
-class Stiffness(NamedTuple):
+class CurvatureTerms(NamedTuple):
     """What does not depend on the openness."""
 
     weights: Array  # D
@@ -32,7 +32,7 @@ class Stiffness(NamedTuple):
     least_R: Array  # its least eigenvalue
 
 
-def stiffness(problem: Problem) -> Stiffness:
+def curvature_terms(problem: Problem) -> CurvatureTerms:
     """For one game."""
     m, R = len(problem.v0), problem.R
     Q, S = (jnp.diag(weight) if weight.ndim == 2 else weight for weight in (problem.Q, problem.S11))
@@ -42,18 +42,18 @@ def stiffness(problem: Problem) -> Stiffness:
         Wr = problem.during(step).Wr.entrywise(jnp.abs)
         return Wr.transposed()(jnp.ones_like(problem.x0), jnp.zeros_like(problem.x0))
 
-    heard = column_sums(None) if problem.schedule is None else jax.vmap(column_sums)(problem.schedule)
+    heard = column_sums(None) if problem.ties_by_step is None else jax.vmap(column_sums)(problem.ties_by_step)
     weights = Q + S
     for_step = jnp.stack([S.mean(), Q.mean()]) / weights.mean()
     for_bound = jnp.stack([jnp.minimum(least_Q, least_S), least_Q]) / (weights.max() * (2 + 2 * heard.max()))
     shares = jnp.where(weights.any(), jnp.maximum(jnp.concatenate([for_step, for_bound]), 0), 0)
     least_R = (jnp.linalg.eigvalsh(R) if R.ndim == 2 else R).min()
     if m <= _LARGEST_BLOCK and isinstance(problem.Ws, DenseBlock):
-        return Stiffness(weights, shares, as_matrix(R, m), least_R)
-    return Stiffness(weights, shares, jnp.diag(R) if R.ndim == 2 else jnp.broadcast_to(R, (m,)), least_R)
+        return CurvatureTerms(weights, shares, as_matrix(R, m), least_R)
+    return CurvatureTerms(weights, shares, jnp.diag(R) if R.ndim == 2 else jnp.broadcast_to(R, (m,)), least_R)
 
 
-class Curvature(NamedTuple):
+class Preconditioner(NamedTuple):
     """For a given openness. Axis 0 of each array is the last move, then all the others. Works on lanes."""
 
     diagonals: Array  # (2, m), of the blocks to step by
@@ -77,19 +77,19 @@ class Curvature(NamedTuple):
         return jnp.sqrt(jnp.where(steps == 1, last / others, 1) * squares)
 
 
-def curvature(problem: Problem, stiff: Stiffness, y: Array) -> Curvature:
-    m, weights = len(problem.v0), stiff.weights * y * y
-    if stiff.R.ndim == y.ndim:
+def preconditioner(problem: Problem, terms: CurvatureTerms, y: Array) -> Preconditioner:
+    m, weights = len(problem.v0), terms.weights * y * y
+    if terms.R.ndim == y.ndim:
         own = problem.Ws.entrywise(jnp.square).transposed()(weights, jnp.zeros((m, *y.shape[1:]), y.dtype))
-        return Curvature(
-            stiff.R[None] + stiff.shares[:2, None] * own[None], None, jnp.stack([1 / stiff.least_R] * 2)
+        return Preconditioner(
+            terms.R[None] + terms.shares[:2, None] * own[None], None, jnp.stack([1 / terms.least_R] * 2)
         )
     columns = problem.Ws.matrix(m).swapaxes(0, 1)
     pairs = DenseBlock(jax.lax.collapse(columns[:, None] * columns[None], 0, 2).swapaxes(0, 1))
     gram = pairs.transposed()(weights, jnp.zeros((), y.dtype)).reshape(m, m, 1, *y.shape[1:])
-    blocks = stiff.R[:, :, None] + stiff.shares[None, None] * gram
+    blocks = terms.R[:, :, None] + terms.shares[None, None] * gram
     inverses = invert_definite(blocks)
-    return Curvature(
+    return Preconditioner(
         jnp.stack([blocks[i, i, :2] for i in range(m)], 1),
         jnp.moveaxis(inverses[:, :, :2], 2, 0),
         jnp.abs(inverses[:, :, 2:]).sum(0).max(0),

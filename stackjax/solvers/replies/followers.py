@@ -22,7 +22,7 @@ from stackjax.numerics.quadratic import DenseQuadratic
 def best_openness(
     problem: Problem, h: Array, start: Array, route: str = "auto", counted: bool = False
 ) -> tuple[Array, Array]:
-    """The differentiable reply to the pull `h`, and whether it was found. See `Route` for `counted`."""
+    """The differentiable reply to the peer gap `h`, and whether it was found. See `Route` for `counted`."""
     x0, epsilon, M = problem.x0, problem.epsilon, problem.M
     if route == "projected_gradient" or (M is not None and M.ndim > h.ndim):
         return each_lane(_by_box_qp, h.ndim > 1)(x0, h, epsilon, M, start)

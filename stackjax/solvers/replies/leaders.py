@@ -13,7 +13,7 @@ from stackjax.numerics.linear import Operator, conjugate_gradients
 from stackjax.numerics.quadratic import Box, Quadratic, minimise
 from stackjax.solvers.options import Route
 from stackjax.solvers.replies.condensed import condense, idle_cost, responses
-from stackjax.solvers.replies.curvature import Stiffness, curvature
+from stackjax.solvers.replies.curvature import CurvatureTerms, preconditioner
 from stackjax.solvers.replies.riccati import riccati_plan
 from stackjax.solvers.replies.rollout import Held, is_move
 
@@ -29,7 +29,7 @@ class PlanCost:
     """
 
     held: Held
-    stiff: Stiffness
+    terms: CurvatureTerms
     x: Array
     length: int = dataclasses.field(metadata={"static": True})
     matrix_free: bool = dataclasses.field(metadata={"static": True})
@@ -57,8 +57,8 @@ class PlanCost:
         def times(z: Array) -> Array:
             plan = self.as_plan(z)
             first = held.y * held.problem.Ws.times(row(plan, held.steps - 1))
-            slopes, _ = held.sweep(plan, first, jnp.zeros((self.length, *first.shape), z.dtype))
-            return jnp.where(is_move(plan, held.steps), slopes, plan).reshape(z.shape)
+            gradients, _ = held.sweep(plan, first, jnp.zeros((self.length, *first.shape), z.dtype))
+            return jnp.where(is_move(plan, held.steps), gradients, plan).reshape(z.shape)
 
         return _on_face(times, free)
 
@@ -67,7 +67,7 @@ class PlanCost:
         if not self.matrix_free:
             response = responses(problem, self.x, held.y, held.steps, self.length, held.counted)
             return condense(problem, held.y, response, held.steps, held.counted).inverse(free)
-        estimate = curvature(problem, self.stiff, held.y)
+        estimate = preconditioner(problem, self.terms, held.y)
 
         def precondition(z: Array) -> Array:
             plan = self.as_plan(z)
@@ -77,7 +77,7 @@ class PlanCost:
             scale = jnp.maximum(max_norm(rhs), jnp.finfo(rhs.dtype).tiny)  # keeps the squares in range
             tolerance = jnp.asarray(4 * jnp.finfo(rhs.dtype).eps)
             if error is not None:
-                tolerance = jnp.maximum(tolerance, error * self.stiff.least_R / scale)
+                tolerance = jnp.maximum(tolerance, error * self.terms.least_R / scale)
             unit = rhs / scale[None]
             return scale[None] * conjugate_gradients(
                 self.hessian(free), unit, _on_face(precondition, free), tolerance

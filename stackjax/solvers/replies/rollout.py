@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import half_square, leading, row, weigh, with_row
-from stackjax.numerics.transposed import Audiences
+from stackjax.numerics.transposed import TransposedTable
 
 
 def is_move(rows: Array, steps: Array) -> Array:
@@ -30,7 +30,7 @@ class Held:
     problem: Problem
     y: Array
     steps: Array
-    audiences: Audiences | None = None
+    transposed: TransposedTable | None = None
     counted: bool = dataclasses.field(default=False, metadata={"static": True})  # see `Route`
 
     def roll_out(self, x: Array, moves: Array) -> Array:
@@ -80,8 +80,8 @@ class Held:
 
     def _passing_back(self) -> Callable[[Array, Array, Array], Array]:
         """(vectors, base, scale) -> scale * (base + Wrᵀ vectors)."""
-        if self.audiences is not None:
-            return self.audiences.pass_back
+        if self.transposed is not None:
+            return self.transposed.pass_back
         add_product = self.problem.Wr.transposed()
         return lambda vectors, base, scale: scale * add_product(vectors, base)
 
@@ -125,9 +125,9 @@ class Held:
             final if problem.S12_S22 is None else final + weigh(problem.S12_S22[0], problem.drift(y))
         )
         start = (costate, jnp.broadcast_to(to_leaders(costate, still), plan.shape))
-        _, slopes = lax.fori_loop(jnp.int32(1), len(plan) if self.counted else steps, back, start)
+        _, gradients = lax.fori_loop(jnp.int32(1), len(plan) if self.counted else steps, back, start)
         return jnp.where(
-            is_move(plan, steps), slopes + jax.vmap(weigh, (None, 0))(problem.R, plan), 0
+            is_move(plan, steps), gradients + jax.vmap(weigh, (None, 0))(problem.R, plan), 0
         ), states
 
     def cost_of(self, x: Array, plan: Array, states: Array) -> Array:

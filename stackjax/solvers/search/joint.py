@@ -15,7 +15,7 @@ from stackjax.model.problem import Problem
 from stackjax.numerics import anderson
 from stackjax.numerics.arrays import row, select
 from stackjax.solvers.options import ENOUGH_PASSES, Stopping, move_scale
-from stackjax.solvers.replies.curvature import Curvature, curvature
+from stackjax.solvers.replies.curvature import Preconditioner, preconditioner
 from stackjax.solvers.replies.followers import approach_openness
 from stackjax.solvers.replies.rollout import is_move
 from stackjax.solvers.search.stage import Stage, Trial
@@ -31,7 +31,7 @@ class _Search(NamedTuple):
     y: Array
     states: Array
     gradient: Array
-    curvature: Curvature
+    preconditioner: Preconditioner
     mixer: anderson.Mixer
     residual: Array
     passes: Array
@@ -43,7 +43,7 @@ class _Search(NamedTuple):
 def search_jointly(stage: Stage, plan: Array, y: Array, stopping: Stopping) -> tuple[Trial, Array, Array]:
     """The last trial, the opinions that it leads to, and the number of sweeps, from a plan and openness."""
     problem, steps, counted = stage.problem, stage.steps, stage.route.counted
-    idle_pull = problem.pull(stage.x, jnp.zeros_like(plan[0]))
+    idle_peer_gap = problem.peer_gap(stage.x, jnp.zeros_like(plan[0]))
 
     def iterate(last: _Search) -> _Search:
         if counted:  # the first step is 0 anyway, and an accelerator would wait to learn which branch to take
@@ -53,12 +53,12 @@ def search_jointly(stage: Stage, plan: Array, y: Array, stopping: Stopping) -> t
                 last.made > 0, lambda: _improve(stage, last), lambda: (last.plan, last.mixer)
             )
         u = row(plan, steps - 1)
-        h = idle_pull + problem.Ws.times(u)
+        h = idle_peer_gap + problem.Ws.times(u)
         y, exact = approach_openness(problem, h, last.y)
         y = select(last.active, y, last.y)  # a finished lane repeats its last sweep, bit for bit
         gradient, states = stage.hold(y).sweep(plan, problem.x0 + y * h, last.states)
 
-        estimate = curvature(problem, stage.stiff, y)
+        estimate = preconditioner(problem, stage.terms, y)
         bound = estimate.error_bound(_projected(problem, plan, gradient), steps)
         residual = jnp.where(exact, bound / move_scale(u), jnp.inf)
         passes = stopping.judge(u, residual, last.passes)
@@ -73,13 +73,16 @@ def search_jointly(stage: Stage, plan: Array, y: Array, stopping: Stopping) -> t
     def several(search: _Search) -> _Search:
         return lax.fori_loop(0, _SWEEPS_BETWEEN_WAITS, lambda _, search: iterate(search), search)
 
-    none, estimate = jnp.zeros(y.shape[1:], jnp.int32), jax.eval_shape(curvature, problem, stage.stiff, y)
+    none, estimate = (
+        jnp.zeros(y.shape[1:], jnp.int32),
+        jax.eval_shape(preconditioner, problem, stage.terms, y),
+    )
     start = _Search(
         plan=_feasible(stage, plan),
         y=y,
         states=jnp.zeros((len(plan), *y.shape), y.dtype),
         gradient=jnp.zeros_like(plan),
-        curvature=jax.tree.map(jnp.ones_like, estimate),
+        preconditioner=jax.tree.map(jnp.ones_like, estimate),
         mixer=anderson.begin(lax.collapse(plan, 0, 2)),
         residual=none.astype(y.dtype),
         passes=none,
@@ -96,9 +99,9 @@ def search_jointly(stage: Stage, plan: Array, y: Array, stopping: Stopping) -> t
 def _improve(stage: Stage, last: _Search) -> tuple[Array, anderson.Mixer]:
     plan, bounds = last.plan, stage.problem.bounds
     if bounds is None:
-        step = -last.curvature.divide(last.gradient)
+        step = -last.preconditioner.divide(last.gradient)
     else:  # only a diagonal step can be clipped
-        unclipped = plan - last.curvature.divide_by_diagonal(last.gradient)
+        unclipped = plan - last.preconditioner.divide_by_diagonal(last.gradient)
         step = _feasible(stage, unclipped) - plan
     better, mixer = anderson.mix(
         last.mixer, lax.collapse(plan, 0, 2), lax.collapse(step, 0, 2), last.made - 1

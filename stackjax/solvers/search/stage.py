@@ -8,9 +8,9 @@ from jax import Array
 
 from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import max_norm
-from stackjax.numerics.transposed import Audiences
+from stackjax.numerics.transposed import TransposedTable
 from stackjax.solvers.options import Route, Stopping, move_scale
-from stackjax.solvers.replies.curvature import Stiffness
+from stackjax.solvers.replies.curvature import CurvatureTerms
 from stackjax.solvers.replies.followers import best_openness
 from stackjax.solvers.replies.leaders import PlanCost, best_plan
 from stackjax.solvers.replies.rollout import Held
@@ -33,17 +33,17 @@ class Trial(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Stage:
     problem: Problem
-    stiff: Stiffness
+    terms: CurvatureTerms
     x: Array
     steps: Array  # how many remain, this one included
     route: Route = dataclasses.field(metadata={"static": True})
-    audiences: Audiences | None = None
+    transposed: TransposedTable | None = None
 
     def hold(self, y: Array) -> Held:
-        return Held(self.problem, y, self.steps, self.audiences, self.route.counted)
+        return Held(self.problem, y, self.steps, self.transposed, self.route.counted)
 
     def plan_cost(self, y: Array, horizon: int) -> PlanCost:
-        return PlanCost(self.hold(y), self.stiff, self.x, horizon, self.route.matrix_free or y.ndim > 1)
+        return PlanCost(self.hold(y), self.terms, self.x, horizon, self.route.matrix_free or y.ndim > 1)
 
     def attempt(self, u: Array, last: Trial, stopping: Stopping) -> Trial:
         """Reply exactly to the nearest move within bounds, in one game.
@@ -51,7 +51,7 @@ class Stage:
         The gap is from `u` itself, so that searches can ignore the bounds.
         """
         move = self.problem.clip(u)
-        h = self.problem.pull(self.x, move)
+        h = self.problem.peer_gap(self.x, move)
         y, y_found = best_openness(self.problem, h, last.y, self.route.follower, self.route.counted)
         cost = self.plan_cost(y, len(last.plan))
         plan, value, found = best_plan(cost, last.plan, _INNER_ACCURACY * stopping.aim(move), self.route)
