@@ -9,7 +9,7 @@ from jax import Array
 from stackjax.numerics.arrays import add_up, leading, row, with_row
 from stackjax.numerics.linear import solve_definite
 
-_MEMORY = 4
+_MEMORY = 4  # past steps; each costs a pass over the plan, and more save few sweeps
 _RIDGE = 1e-6  # much less, and round-off can decide which of several fixed points is reached
 
 

@@ -9,7 +9,7 @@ from stackjax.numerics.arrays import inner, max_norm, select
 from stackjax.numerics.linear import Operator
 
 _PATIENCE = 200  # steps of BiCGSTAB without a new least residual, at the least
-_ROUND_OFF = 16
+_ROUND_OFF = 16  # a residual of so many roundings of the solution is as small as can be told
 
 
 class _Round(NamedTuple):
@@ -53,47 +53,77 @@ def solve_large(operator: Operator, transposed: Operator, rhs: Array, tol: Array
     return jnp.where(end.met, end.solution * scale, jnp.nan)
 
 
+class _Stabilised(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    rho: Array  # the residual's overlap with the first one
+    size: Array  # of the residual
+    least: Array  # size so far, and the step that reached it
+    least_at: Array
+    steps: Array
+
+
 def _bicgstab(operator: Operator, rhs: Array, goal: Array, most: Array) -> tuple[Array, Array]:
-    def step(state: tuple) -> tuple:
-        solution, residual, direction, rho, _, least, record, count = state
-        image = operator(direction)
-        alpha = jnp.where(rho == 0, 0, rho / inner(rhs, image))
-        half = residual - alpha * image
+    def step(last: _Stabilised) -> _Stabilised:
+        image = operator(last.direction)
+        alpha = jnp.where(last.rho == 0, 0, last.rho / inner(rhs, image))
+        half = last.residual - alpha * image
         bent = operator(half)
         omega = inner(bent, half) / jnp.maximum(inner(bent, bent), jnp.finfo(rhs.dtype).tiny)
-        solution, residual = solution + alpha * direction + omega * half, half - omega * bent
-        new_rho, size = inner(rhs, residual), max_norm(residual)
-        direction = residual + (new_rho / rho) * (alpha / omega) * (direction - omega * image)
-        record = jnp.where(size < least, count, record)
-        return solution, residual, direction, new_rho, size, jnp.minimum(size, least), record, count + 1
+        residual = half - omega * bent
+        rho, size = inner(rhs, residual), max_norm(residual)
+        return _Stabilised(
+            solution=last.solution + alpha * last.direction + omega * half,
+            residual=residual,
+            direction=residual + (rho / last.rho) * (alpha / omega) * (last.direction - omega * image),
+            rho=rho,
+            size=size,
+            least=jnp.minimum(size, last.least),
+            least_at=jnp.where(size < last.least, last.steps, last.least_at),
+            steps=last.steps + 1,
+        )
 
-    def goes_on(state: tuple) -> Array:
-        size, _, record, count = state[4:]
-        return (size > goal) & jnp.isfinite(size) & (count < jnp.minimum(most, 2 * record + _PATIENCE))
+    def goes_on(state: _Stabilised) -> Array:
+        patient = state.steps < jnp.minimum(most, 2 * state.least_at + _PATIENCE)
+        return (state.size > goal) & jnp.isfinite(state.size) & patient
 
     size, zero = jnp.full_like(goal, jnp.finfo(goal.dtype).max), jnp.int32(0)
     end = lax.while_loop(
-        goes_on, step, (jnp.zeros_like(rhs), rhs, rhs, inner(rhs, rhs), size, size, zero, zero)
+        goes_on, step, _Stabilised(jnp.zeros_like(rhs), rhs, rhs, inner(rhs, rhs), size, size, zero, zero)
     )
-    return end[0], end[-1]
+    return end.solution, end.steps
+
+
+class _Normal(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    energy: Array  # the square of the last gradient
+    steps: Array
 
 
 def _normal_equations(
     operator: Operator, transposed: Operator, rhs: Array, goal: Array, most: Array
 ) -> tuple[Array, Array]:
-    def step(state: tuple) -> tuple:
-        solution, residual, direction, energy, count = state
-        gradient = transposed(residual)
-        new_energy = inner(gradient, gradient)
-        direction = gradient + (new_energy / energy) * direction
+    def step(last: _Normal) -> _Normal:
+        gradient = transposed(last.residual)
+        energy = inner(gradient, gradient)
+        direction = gradient + (energy / last.energy) * last.direction
         image = operator(direction)
-        length = new_energy / inner(image, image)
-        return solution + length * direction, residual - length * image, direction, new_energy, count + 1
+        length = energy / inner(image, image)
+        return _Normal(
+            last.solution + length * direction,
+            last.residual - length * image,
+            direction,
+            energy,
+            last.steps + 1,
+        )
 
-    def goes_on(state: tuple) -> Array:
-        size = max_norm(state[1])
-        return (size > goal) & jnp.isfinite(size) & (state[-1] < most)
+    def goes_on(state: _Normal) -> Array:
+        size = max_norm(state.residual)
+        return (size > goal) & jnp.isfinite(size) & (state.steps < most)
 
     zero = jnp.zeros_like(rhs)
-    end = lax.while_loop(goes_on, step, (zero, rhs, zero, jnp.ones_like(goal), jnp.int32(0)))
-    return end[0], end[-1]
+    end = lax.while_loop(goes_on, step, _Normal(zero, rhs, zero, jnp.ones_like(goal), jnp.int32(0)))
+    return end.solution, end.steps

@@ -5,11 +5,14 @@ share a row: one row is shared by all. On *lanes* that axis is last, and has siz
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from stackjax.numerics.arrays import row, with_row
 
 
 def pool_size(pool: Any) -> int:
@@ -91,6 +94,11 @@ def each_item(function: Callable[..., Any], *pools: Any) -> Any:
     )
 
 
+class _Queue(NamedTuple):
+    head: Array  # how many places have been served
+    results: Any
+
+
 def work_through(work: Callable[..., Any], pool: Any, results: Any, priority: Array, width: int) -> Any:
     """Replace the `results` of the items whose priority is positive by `work(*items)`, a tile at a time.
 
@@ -99,26 +107,37 @@ def work_through(work: Callable[..., Any], pool: Any, results: Any, priority: Ar
     size = len(priority)
     if size == 1:
         return lax.cond(priority[0] > 0, lambda: work(*pool), lambda: results)
-    order = lax.sort((-priority, jnp.arange(size, dtype=jnp.int32)), num_keys=1)[1]
-    waiting = jnp.sum(priority > 0, dtype=jnp.int32)
+    rank, order = lax.sort((-priority, np.arange(size, dtype=np.int32)), num_keys=1)
 
-    def tile(number: Array, results: Any) -> Any:
-        places = number * width + jnp.arange(width, dtype=jnp.int32)
-        indices = order[jnp.minimum(places, waiting - 1)]  # spare lanes repeat the last item
+    def more_wait(queue: _Queue) -> Array:
+        return (queue.head < size) & (row(rank, queue.head) < 0)
+
+    def tile(queue: _Queue) -> _Queue:
+        indices = targets = row(order, queue.head)[None]
+        if width > 1:
+            places = queue.head + np.arange(width, dtype=np.int32)
+            waits = (places < size) & (rank.at[places].get(mode="clip") < 0)
+            indices = jnp.where(
+                waits, order.at[places].get(mode="clip"), indices
+            )  # spare lanes repeat the first
+            targets = jnp.where(waits, indices, size)
+
+        def store(old: Array, new: Array) -> Array:
+            if width == 1:
+                return with_row(old, targets[0], new[0])
+            return old.at[targets].set(new, mode="drop", wrap_negative_indices=False)
+
         done = spread(work(*take(pool, indices, size)), width)
-        targets = jnp.where(places < waiting, indices, size)
-        return jax.tree.map(
-            lambda old, new: old.at[targets].set(new, mode="drop", wrap_negative_indices=False), results, done
-        )
+        return _Queue(queue.head + width, jax.tree.map(store, queue.results, done))
 
-    return lax.fori_loop(jnp.int32(0), (waiting + width - 1) // width, tile, results)
+    return lax.while_loop(more_wait, tile, _Queue(jnp.int32(0), results)).results
 
 
 def in_tiles(work: Callable[[Any], Any], pool: Any, width: int) -> Any:
     """`work` on every item of a pool, `width` at a time."""
     size = pool_size(pool)
-    if size == 1:
-        return work(pool)
-    places = jnp.minimum(jnp.arange(-(-size // width) * width, dtype=jnp.int32), size - 1).reshape(-1, width)
+    if size in (1, width):
+        return spread(work(pool), size)
+    places = np.minimum(np.arange(-(-size // width) * width, dtype=np.int32), size - 1).reshape(-1, width)
     tiles = lax.map(lambda indices: spread(work(take(pool, indices, size)), width), places)
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], tiles)

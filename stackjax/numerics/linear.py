@@ -1,6 +1,7 @@
 """Linear solves for operators that are given as functions."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,17 @@ from stackjax.numerics.arrays import inner, leading, max_norm
 
 Operator = Callable[[Array], Array]
 
-LARGEST_DIRECT = 32
-_KRYLOV_SIZE = 30
+LARGEST_DIRECT = 32  # unknowns; past this, forming the matrix costs more products than GMRES needs
+_KRYLOV_SIZE = 30  # vectors that GMRES keeps between restarts
+
+
+class _Conjugate(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    energy: Array  # the residual's square, in the preconditioner's metric
+    active: Array
+    steps: Array
 
 
 @jax.named_scope("conjugate_gradients")
@@ -24,21 +34,26 @@ def conjugate_gradients(operator: Operator, rhs: Array, precondition: Operator, 
     def too_large(residual: Array) -> Array:
         return inner(residual, residual) > tolerance**2
 
-    def step(state: tuple) -> tuple:
-        solution, residual, direction, energy, active, count = state
-        improved = precondition(residual)
-        new_energy = inner(residual, improved)
-        direction = jnp.where(active[None], improved + (new_energy / energy)[None] * direction, 0)
+    def step(last: _Conjugate) -> _Conjugate:
+        improved = precondition(last.residual)
+        energy = inner(last.residual, improved)
+        direction = jnp.where(last.active[None], improved + (energy / last.energy)[None] * last.direction, 0)
         image = operator(direction)
-        length = jnp.where(active, new_energy / inner(direction, image), 0)[None]
-        residual -= length * image
-        return solution + length * direction, residual, direction, new_energy, too_large(residual), count + 1
+        length = jnp.where(last.active, energy / inner(direction, image), 0)[None]
+        residual = last.residual - length * image
+        return _Conjugate(
+            last.solution + length * direction,
+            residual,
+            direction,
+            energy,
+            too_large(residual),
+            last.steps + 1,
+        )
 
-    zero = jnp.zeros_like(rhs)
-    start = (zero, rhs, zero, jnp.ones_like(rhs[0]), too_large(rhs), 0)
-    most = 10 * len(rhs) + 100
-    solution, residual, *_ = lax.while_loop(lambda state: state[4].any() & (state[5] < most), step, start)
-    return jnp.where((inner(residual, residual) <= tolerance**2)[None], solution, jnp.nan)
+    zero, most = jnp.zeros_like(rhs), 10 * len(rhs) + 100  # far more than exact arithmetic would need
+    start = _Conjugate(zero, rhs, zero, jnp.ones_like(rhs[0]), too_large(rhs), jnp.int32(0))
+    end = lax.while_loop(lambda state: state.active.any() & (state.steps < most), step, start)
+    return jnp.where((inner(end.residual, end.residual) <= tolerance**2)[None], end.solution, jnp.nan)
 
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:

@@ -12,7 +12,7 @@ from stackjax.numerics.implicit import implicit
 
 Box = tuple[Array, Array]
 
-_PATIENCE = 5
+_PATIENCE = 5  # block pivots that may fail to help, before single ones take over
 
 
 class Quadratic(Protocol):
@@ -49,6 +49,15 @@ class DenseQuadratic(NamedTuple):
         return lambda rhs, error=None: jax.scipy.linalg.cho_solve((factor, True), rhs)
 
 
+class _Pivoting(NamedTuple):
+    z: Array
+    side: Array  # -1 or 1 where a bound is guessed to hold
+    wrong: Array  # how many guesses were
+    fewest_wrong: Array
+    patience: Array
+    pivots: Array
+
+
 def minimise(quadratic: Quadratic, box: Box | None, start: Array, error: Any) -> tuple[Array, Array]:
     """The minimiser to within `error`, and whether it was found. Not differentiable: see `differentiable`.
 
@@ -63,7 +72,7 @@ def minimise(quadratic: Quadratic, box: Box | None, start: Array, error: Any) ->
     low, high = box
     index = jnp.arange(len(start))
 
-    def pivot(state: tuple) -> tuple:
+    def pivot(state: _Pivoting) -> _Pivoting:
         z, side, _, fewest, patience, count = state
         free = side == 0
         z = _pinned(z, side, box)
@@ -76,15 +85,19 @@ def minimise(quadratic: Quadratic, box: Box | None, start: Array, error: Any) ->
         n_wrong = wrong.sum(dtype=jnp.int32)
         patience = jnp.where(n_wrong < fewest, _PATIENCE, patience - 1)
         change = jnp.where(patience > 0, wrong, index == jnp.max(jnp.where(wrong, index, -1)))
-        return z, jnp.where(change, beyond, side), n_wrong, jnp.minimum(fewest, n_wrong), patience, count + 1
+        return _Pivoting(
+            z, jnp.where(change, beyond, side), n_wrong, jnp.minimum(fewest, n_wrong), patience, count + 1
+        )
 
-    def unfinished(state: tuple) -> Array:
-        return (state[2] > 0) & (state[-1] < 20 * len(start) + 100)
+    def unfinished(state: _Pivoting) -> Array:
+        return (state.wrong > 0) & (state.pivots < 20 * len(start) + 100)
 
     side = jnp.where(start <= low, -1, jnp.where(start >= high, 1, 0))
     many = jnp.int32(len(start) + 1)
-    z, _, n_wrong, *_ = lax.while_loop(unfinished, pivot, (start, side, many, many, _PATIENCE, 0))
-    return jnp.clip(z, low, high), n_wrong == 0
+    end = lax.while_loop(
+        unfinished, pivot, _Pivoting(start, side, many, many, jnp.int32(_PATIENCE), jnp.int32(0))
+    )
+    return jnp.clip(end.z, low, high), end.wrong == 0
 
 
 def active_sides(quadratic: Quadratic, box: Box | None, z: Array, held: Array | None = None) -> Array | None:

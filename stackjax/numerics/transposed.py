@@ -1,7 +1,7 @@
-"""Who listens to each follower: the transpose of Wr, laid out for gathers.
+"""The transpose of a sparse block, as a neighbour table of its own.
 
 Adding into rows is three times slower than gathering them, so this pays wherever many lanes share one
-network. TransposedTable are uneven, and their sizes are not static: what overflows the table is added by a
+matrix. Its columns are uneven, and their lengths are not static: what overflows the table is added by a
 loop that runs only as far as it must. Not differentiable.
 """
 
@@ -9,13 +9,14 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stackjax.numerics.arrays import row
 from stackjax.numerics.blocks import SparseBlock, adder, read_at, table_times
 
-_WIDEST = 24
-_MOST_PIECES, _LEAST_PIECE = 32, 8
+_WIDEST = 24  # gathers, which are written out one by one
+_MOST_PIECES, _LEAST_PIECE = 32, 8  # the overflow is added in pieces: few passes, and little padding
 
 
 class TransposedTable(NamedTuple):
@@ -41,7 +42,7 @@ class TransposedTable(NamedTuple):
 def transposed_table(block: SparseBlock) -> TransposedTable:
     """For a block on lanes, all of which have the same edges."""
     width, size, _ = block.neighbours.shape
-    listeners = jnp.concatenate([jnp.tile(jnp.arange(size, dtype=jnp.int32), width), block.spill_rows[:, 0]])
+    listeners = jnp.concatenate([np.tile(np.arange(size, dtype=np.int32), width), block.spill_rows[:, 0]])
     speakers = jnp.concatenate([block.neighbours.ravel(), block.spill_columns[:, 0]])
     lanes = max(block.weights.shape[-1], block.spill_weights.shape[-1])
     parts = (lax.collapse(block.weights, 0, 2), block.spill_weights)
@@ -49,36 +50,35 @@ def transposed_table(block: SparseBlock) -> TransposedTable:
         jnp.concatenate([jnp.broadcast_to(part, (len(part), lanes)) for part in parts])
     )
 
-    position = jnp.arange(len(speakers), dtype=jnp.int32)
+    count, mean = len(speakers), len(speakers) / size
+    position = np.arange(count, dtype=np.int32)
     speakers, order = lax.sort((jnp.where((weights != 0).any(1), speakers, size), position), num_keys=1)
-    listeners, weights = listeners[order], weights[order]
-    rank = position - jnp.searchsorted(speakers, speakers).astype(jnp.int32)
+    first = jnp.full(size + 1, count, jnp.int32).at[speakers].min(position, mode="promise_in_bounds")
 
-    mean = len(speakers) / size
     # A column of the table costs as much as a few spilt edges, so it stops short of a random graph's tail.
     width = min(_WIDEST, math.ceil(mean + 2 * math.sqrt(mean)))
-    piece = max(_LEAST_PIECE, -(-len(speakers) // _MOST_PIECES))
-    slots = -(-len(speakers) // piece) * piece
-    spills = (rank >= width) & (speakers < size)
-    slot = jnp.where(spills, jnp.cumsum(spills, dtype=jnp.int32) - 1, slots)
+    wanted = first[None, :-1] + np.arange(width, dtype=np.int32)[:, None]
+    source = jnp.minimum(wanted, count - 1)
+    in_table = (wanted < count) & (read_at(speakers, source) == np.arange(size, dtype=np.int32)[None])
 
-    def table(values: Array) -> Array:
-        return (
-            jnp.zeros((width, size, values.shape[1]), values.dtype)
-            .at[rank, speakers]
-            .set(values, mode="drop")
+    piece = max(_LEAST_PIECE, -(-count // _MOST_PIECES))
+    stays = (position - read_at(first, speakers) < width) | (speakers == size)
+    stays, spilt = lax.sort((stays, position), num_keys=1)
+    slots = np.arange(-(-count // piece) * piece, dtype=np.int32).reshape(-1, piece)
+    spilt, spills = (
+        read_at(spilt, np.minimum(slots, count - 1)),
+        ~read_at(stays, np.minimum(slots, count - 1)) & (slots < count),
+    )
+
+    def laid_out(values: Array, edges: Array, used: Array) -> Array:
+        return jnp.where(
+            used[..., None], values.at[edges].get(mode="promise_in_bounds", wrap_negative_indices=False), 0
         )
 
-    def overflow(values: Array) -> Array:
-        flat = jnp.zeros((slots, values.shape[1]), values.dtype).at[slot].set(values, mode="drop")
-        return flat.reshape(-1, piece, values.shape[1])
-
-    listeners, used = listeners[:, None], (spills.sum(dtype=jnp.int32) + piece - 1) // piece
+    table, overflow = (read_at(order, source), in_table), (read_at(order, spilt), spills)
     return TransposedTable(
-        table(listeners),
-        table(weights),
-        overflow(speakers[:, None]),
-        overflow(listeners),
-        overflow(weights),
-        used,
+        *(laid_out(values, *table) for values in (listeners[:, None], weights)),
+        laid_out(speakers[:, None], spilt, spills),
+        *(laid_out(values, *overflow) for values in (listeners[:, None], weights)),
+        spills[:, 0].sum(dtype=jnp.int32),
     )
