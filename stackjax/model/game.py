@@ -11,10 +11,12 @@ from stackjax.model.limits import check_sizes
 from stackjax.model.network import Network
 from stackjax.model.validation import check_values
 from stackjax.numerics.arrays import as_real, float_type, on_device, one_of, whole_number
+from stackjax.runtime.exporting import exportable
 
 OBJECTIVES = ("collective", "individual")
 
 
+@exportable
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Game:

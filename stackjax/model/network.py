@@ -12,6 +12,7 @@ from jax import Array
 from stackjax.model.limits import check_sizes
 from stackjax.numerics.arrays import as_real, float_type, is_traced, on_device, one_of, whole_number
 from stackjax.numerics.blocks import Block, Layout, build_block, capacity, choose_layout
+from stackjax.runtime.exporting import exportable
 
 
 @jax.tree_util.register_dataclass
@@ -154,6 +155,9 @@ class Network:
 
     def __repr__(self) -> str:
         return f"Network(n_regular={self.n_regular}, n_leaders={self.n_leaders}, storage={self.storage!r})"
+
+
+exportable(Network, lambda static: (*static[:2], tuple(Layout(*each) for each in static[2]), *static[3:]))
 
 
 def _sparse_steps(matrices: Any) -> scipy.sparse.coo_array:

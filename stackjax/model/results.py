@@ -14,6 +14,7 @@ from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game
 from stackjax.model.problem import Problem, opinion_bounds
 from stackjax.numerics.arrays import is_traced
+from stackjax.runtime.exporting import exportable
 
 
 class Status(enum.IntEnum):
@@ -40,6 +41,7 @@ def explain(status: Any) -> str:
     return _ADVICE[Status(int(np.max(status)))]
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Path:
@@ -58,6 +60,7 @@ class Path:
     converged: Array
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solution(Path):
@@ -68,6 +71,7 @@ class Solution(Path):
     residual: Array  # (n,) bounds |reply(u) - u|∞ / max(half the span of the opinions, |u|∞)
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan(Path):

@@ -10,6 +10,7 @@ import numpy as np
 from stackjax.model.game import Game, require_single
 from stackjax.model.validation import is_valid
 from stackjax.numerics.arrays import as_real, is_traced, one_of
+from stackjax.runtime.exporting import exportable
 
 _FIELDS = ("x0", "v0", "Q", "R", "epsilon", "objective", "terminal", "target", "leader_bounds")
 _PAIRED = ("terminal", "leader_bounds")  # a tuple of these holds the parts, not the games
@@ -39,6 +40,9 @@ class Varied(Game):
         games = super().tree_unflatten(static[0], children)
         vars(games)["varied"] = static[1]
         return games
+
+
+exportable(Varied, lambda static: (tuple(static[0]), frozenset(static[1])))
 
 
 def vary(game: Game, **values: Any) -> Game:

@@ -2,13 +2,14 @@
 
 `jax.custom_batching.custom_vmap` cannot be differentiated in reverse, cannot tell which platform it is
 compiled for, and lets one item's NaN into the gradient of what the items share. This does all three.
-Its operands are always a pool (see `lanes`), so batching only makes the pool larger.
+Its operands are always a pool (see `numerics.lanes`), so batching only makes the pool larger. What runs
+inside it sees no mesh, so no loop has to declare which mesh axes its state varies over.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,170 +17,137 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 
-from stackjax.numerics.arrays import leading
-from stackjax.numerics.lanes import in_tiles, pool_size, spread
-
-
-class Method(NamedTuple):
-    """How to compute something for a pool. Each function takes (options, on_cpu, *pools)."""
-
-    compute: Callable[..., Any]
-    differentiable: Callable[..., Any] | None = None  # the same results for one tile, with derivatives
-    width: Callable[..., int] | None = None  # of that tile, from the pools' shapes
+from stackjax.numerics.lanes import each_item, pool_size, spread
+from stackjax.runtime import meshes
+from stackjax.runtime.kernels import Call, Derivative, Method
+from stackjax.runtime.programs import Program
+from stackjax.runtime.strategy import Strategy, choose_strategy
 
 
-def pooled(method: Method, options: Any, results: Any, *arguments: Any) -> Any:
+def pooled(method: Method, options: Any, results: Any, *arguments: Any, strategy: str = "auto") -> Any:
     """`method` for one item, whose `results` have the given shapes. `options` must be hashable."""
     leaves, structure = jax.tree.flatten(arguments)
     outputs, result_structure = jax.tree.flatten(results)
-    kernel = _Call(method, options, structure, tuple((leaf.shape, np.dtype(leaf.dtype)) for leaf in outputs))
-    rows = _pooled_p.bind(*(jnp.asarray(leaf)[None] for leaf in leaves), kernel=kernel)
-    return jax.tree.unflatten(result_structure, [result[0] for result in rows])
+    shapes = tuple((leaf.shape, np.dtype(leaf.dtype)) for leaf in outputs)
+    rows = _bind(*_as_pool(leaves), kernel=Call(method, options, structure, shapes, strategy))
+    return jax.tree.unflatten(result_structure, [jax.lax.squeeze(result, [0]) for result in rows])
 
 
-Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
+def _as_pool(leaves: Sequence[Any]) -> list[Array]:
+    return [jax.lax.expand_dims(leaf, [0]) for leaf in leaves]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Call:
-    method: Method
-    options: Any
-    structure: Any
-    outputs: Shapes  # of one item
-
-    def _apply(self, function: Any, on_cpu: bool, leaves: Sequence[Any]) -> Any:
-        return function(self.options, on_cpu, *jax.tree.unflatten(self.structure, leaves))
-
-    def run(self, on_cpu: bool, leaves: Sequence[Array]) -> list[Array]:
-        return spread(jax.tree.leaves(self._apply(self.method.compute, on_cpu, leaves)), pool_size(leaves))
-
-    def tile(self, on_cpu: bool, leaves: Sequence[Array]) -> tuple[list[Array], Array]:
-        """The outputs, and which items are dropped from derivatives."""
-        size = pool_size(leaves)
-        outputs = jax.tree.leaves(self._apply(self.method.differentiable, on_cpu, leaves))
-        return spread(outputs, size), jnp.zeros(size, bool)
-
-    def width(self, on_cpu: bool, leaves: Sequence[Array]) -> int:
-        return self._apply(self.method.width, on_cpu, leaves[: self.structure.num_leaves])
+def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
+    with meshes.meshless():
+        return jax.eval_shape(function, *meshes.bare_shapes(arguments))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Derivative:
-    """The linear map between changes in some of a kernel's inputs and in some of its outputs.
-
-    It takes the kernel's own operands, then the changes. Those may have further axes of `directions`.
-    """
-
-    kernel: "_Call | _Derivative"
-    inputs: Shapes  # the kernel's
-    moving: tuple[int, ...]
-    watched: tuple[int, ...]
-    reverse: bool = False
-    directions: tuple[int, ...] = ()
-
-    @property
-    def outputs(self) -> Shapes:
-        shapes, chosen = (self.inputs, self.moving) if self.reverse else (self.kernel.outputs, self.watched)
-        return tuple((self.directions + shapes[i][0], shapes[i][1]) for i in chosen)
-
-    def width(self, on_cpu: bool, leaves: Sequence[Array]) -> int:
-        return self.kernel.width(on_cpu, leaves)
-
-    def run(self, on_cpu: bool, leaves: Sequence[Array]) -> list[Array]:
-        return in_tiles(lambda tile: self.tile(on_cpu, tile)[0], leaves, self.width(on_cpu, leaves))
-
-    def tile(self, on_cpu: bool, leaves: Sequence[Array]) -> tuple[list[Array], Array]:
-        size, operands = pool_size(leaves), leaves[: len(self.inputs)]
-
-        def evaluate(moving: list[Array]) -> tuple[list[Array], Array]:
-            moved = dict(zip(self.moving, moving, strict=True))
-            outputs, dropped = self.kernel.tile(
-                on_cpu, [moved.get(i, leaf) for i, leaf in enumerate(operands)]
-            )
-            return spread([outputs[i] for i in self.watched], size), dropped
-
-        moving, changes = spread(([operands[i] for i in self.moving], list(leaves[len(operands) :])), size)
-        apply: Callable[..., Any]
-        if self.reverse:
-            outputs, pull_back, dropped = jax.vjp(evaluate, moving, has_aux=True)
-            apply = partial(_pull_back_in_isolation, pull_back, _any(map(jnp.isnan, outputs)), dropped)
-        else:
-
-            def apply(changes: list[Array]) -> tuple[list[Array], Array]:
-                return jax.jvp(evaluate, (moving,), (changes,), has_aux=True)[1:]
-
-        for _ in self.directions:
-            apply = jax.vmap(apply, 1, 1)
-        results, dropped = apply(changes)
-        return results, dropped.reshape(size, -1).all(1)
+def isolated(function: Callable[..., Any], *arguments: Any, seconds: Any = None) -> Any:
+    """`function(*arguments)`, such that under `vmap` a masked item's NaN reaches no shared gradient."""
+    method = Method(_side_by_side, _side_by_side, _whole_pool, seconds)
+    return pooled(method, function, shapes_of(function, *arguments), *arguments)
 
 
-def _any(flags: Any) -> Array:
-    return jnp.stack([flag.reshape(len(flag), -1).any(1) for flag in flags]).any(0)
+def _side_by_side(function: Callable[..., Any], _: Strategy, *pools: Any) -> Any:
+    return each_item(function, *pools)
 
 
-def _pull_back_in_isolation(
-    pull_back: Callable[..., Any], failed: Array, dropped: Array, changes: list[Array]
-) -> tuple[list[Array], Array]:
-    """An item that the caller masks out gets 0, where 0 times its NaN would spoil any sum over the items."""
-    (results,) = pull_back(changes)
-    # A masked function of a failed item's NaN hands back NaN, not 0.
-    wanted = _any((change != 0) & ~(jnp.isnan(change) & leading(failed, change.ndim)) for change in changes)
-    dropped |= ~wanted & (failed | _any(~jnp.isfinite(result) for result in results))
-    return [jnp.where(leading(dropped, result.ndim), 0, result) for result in results], dropped
+def _whole_pool(_: Any, __: Strategy, *pools: Any) -> int:
+    return pool_size(pools)
 
 
-@partial(jax.jit, static_argnames=("kernel", "on_cpu"))
-def _run(*leaves: Array, kernel: Any, on_cpu: bool) -> list[Array]:
-    return kernel.run(on_cpu, leaves)
+def _bind(*leaves: Array, kernel: Call | Derivative) -> list[Array]:
+    return pooled_p.bind(*meshes.whole_and_alike(leaves), kernel=kernel)
 
 
-def _shapes(*leaves: Any, kernel: Any) -> list[Any]:
-    return [jax.core.ShapedArray((pool_size(leaves), *shape), dtype) for shape, dtype in kernel.outputs]
+def _shapes(*leaves: Any, kernel: Call | Derivative) -> list[Any]:
+    return [meshes.type_beside(leaves, (pool_size(leaves), *shape), dtype) for shape, dtype in kernel.outputs]
 
 
-def _batch(leaves: Sequence[Array], axes: Sequence[Any], *, kernel: Any) -> tuple[list[Array], list[int]]:
-    count = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
+@functools.partial(jax.jit, static_argnames=("kernel", "strategy"))
+def _run(*leaves: Array, kernel: Call | Derivative, strategy: Strategy) -> list[Array]:
+    return kernel.run(strategy, leaves)
 
-    def in_front(leaf: Array, axis: int | None) -> Array:
-        return jnp.broadcast_to(leaf, (count, *leaf.shape)) if axis is None else jnp.moveaxis(leaf, axis, 0)
 
-    known = len(kernel.inputs) if isinstance(kernel, _Derivative) else len(leaves)
-    if count and all(axis is None for axis in axes[:known]):  # many directions share one linearisation
-        changes = [in_front(*pair).swapaxes(0, 1) for pair in zip(leaves[known:], axes[known:], strict=True)]
-        kernel = dataclasses.replace(kernel, directions=(count, *kernel.directions))
-        return _pooled_p.bind(*leaves[:known], *changes, kernel=kernel), [1] * len(kernel.outputs)
+def _lower(platform: str, context: Any, *operands: Any, kernel: Call | Derivative) -> Any:
+    """Here "auto" becomes a strategy, so a program that is exported for a GPU gets the accelerator's."""
+    run = functools.partial(_run, kernel=kernel, strategy=choose_strategy(kernel.strategy, platform))
+    bare = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
+    with meshes.meshless():
+        return mlir.lower_fun(run)(context.replace(avals_in=bare), *operands)
 
-    size = max(leaf.shape[1 if axis == 0 else 0] for leaf, axis in zip(leaves, axes, strict=True))
-    if not count:
-        return [jnp.zeros((0, size, *shape), dtype) for shape, dtype in kernel.outputs], [0] * len(
-            kernel.outputs
-        )
-    pool = [
-        leaf if axis is None and len(leaf) == 1 else jax.lax.collapse(in_front(leaf, axis), 0, 2)
-        for leaf, axis in zip(leaves, axes, strict=True)
+
+def _stackjax_pooled(*leaves: Array, kernel: Call | Derivative) -> list[Array]:
+    return pooled_p.bind(*leaves, kernel=kernel)
+
+
+# Outside `jit`, as under a plain `jax.grad`, each use of the primitive is a program of its own.
+_eagerly = Program(_stackjax_pooled, lambda *leaves, kernel: kernel.seconds(leaves))
+
+
+def _batch(
+    axis: Any, leaves: Sequence[Array], dims: Sequence[int | None], *, kernel: Call | Derivative
+) -> tuple[list[Array], list[Any]]:
+    if all(dim is None for dim in dims):
+        return _bind(*leaves, kernel=kernel), [None] * len(kernel.outputs)
+    leaves = [
+        leaf if dim is None else jnp.moveaxis(leaf, dim, 0) for leaf, dim in zip(leaves, dims, strict=True)
     ]
-    results = _pooled_p.bind(*pool, kernel=kernel)
-    return [result.reshape(count, size, *result.shape[1:]) for result in results], [0] * len(results)
+    mapped = [dim is not None for dim in dims]
+
+    def run(*leaves: Array) -> list[Array]:
+        return _enlarge(leaves, mapped, kernel)
+
+    if names := axis.explicit_mesh_axis:  # each device takes the items that it holds
+        split, mesh = PartitionSpec(names), meshes.mesh_of(list(map(jax.typeof, leaves)))
+        specs = tuple(split if each else PartitionSpec() for each in mapped)
+        with jax.sharding.use_abstract_mesh(mesh):
+            results = jax.shard_map(run, in_specs=specs, out_specs=split, axis_names=set(names))(*leaves)
+    else:
+        results = run(*leaves)
+    return results, [0] * len(results)
+
+
+def _enlarge(leaves: Sequence[Array], mapped: Sequence[bool], kernel: Call | Derivative) -> list[Array]:
+    """Run many pools as one. The `mapped` leaves, and the results, have a leading axis of pools."""
+    pairs = list(zip(leaves, mapped, strict=True))
+    count, size = next(len(leaf) for leaf, own in pairs if own), max(leaf.shape[own] for leaf, own in pairs)
+
+    def for_each(leaf: Array, own: bool) -> Array:
+        return leaf if own else jnp.broadcast_to(leaf, (count, *leaf.shape))
+
+    if not count:
+        return [jnp.zeros((0, size, *shape), dtype) for shape, dtype in kernel.outputs]
+    if isinstance(kernel, Derivative) and not any(mapped[: (known := len(kernel.inputs))]):
+        # Many directions share one linearisation.
+        changes = [for_each(*pair).swapaxes(0, 1) for pair in pairs[known:]]
+        kernel = dataclasses.replace(kernel, directions=(count, *kernel.directions))
+        return [result.swapaxes(0, 1) for result in _bind(*leaves[:known], *changes, kernel=kernel)]
+    pool = [
+        leaf if not own and len(leaf) == 1 else jax.lax.collapse(for_each(leaf, own), 0, 2)
+        for leaf, own in pairs
+    ]
+    return [result.reshape(count, size, *result.shape[1:]) for result in _bind(*pool, kernel=kernel)]
 
 
 def _push(leaves: Sequence[Array], changes: Sequence[Any], *, kernel: Any) -> tuple[list[Array], list[Any]]:
-    results = _pooled_p.bind(*leaves, kernel=kernel)
+    results = _bind(*leaves, kernel=kernel)
     moving = tuple(i for i, change in enumerate(changes) if _is_change(change))
     watched = tuple(i for i, (_, dtype) in enumerate(kernel.outputs) if dtype.kind == "f")
     tangents = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     if moving:
-        derivative = _Derivative(
+        derivative = Derivative(
             kernel, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves), moving, watched
         )
         own_changes = spread([changes[i] for i in moving], pool_size(leaves))
-        for i, tangent in zip(watched, _pooled_p.bind(*leaves, *own_changes, kernel=derivative), strict=True):
+        for i, tangent in zip(watched, _bind(*leaves, *own_changes, kernel=derivative), strict=True):
             tangents[i] = tangent
     return results, tangents
 
 
-def _transpose(changes: Sequence[Any], *leaves: Any, kernel: _Derivative) -> list[Any]:
+def _transpose(changes: Sequence[Any], *leaves: Any, kernel: Derivative) -> list[Any]:
     known = len(kernel.inputs)
     given = [k for k, change in enumerate(changes) if _is_change(change)]
     sought = [k for k, leaf in enumerate(leaves[known:]) if ad.is_undefined_primal(leaf)]
@@ -192,7 +160,7 @@ def _transpose(changes: Sequence[Any], *leaves: Any, kernel: _Derivative) -> lis
             watched=tuple(kernel.watched[k] for k in watched),
             reverse=not kernel.reverse,
         )
-        results = _pooled_p.bind(*leaves[:known], *(changes[k] for k in given), kernel=transposed)
+        results = _bind(*leaves[:known], *(changes[k] for k in given), kernel=transposed)
         for k, result in zip(sought, results, strict=True):
             rows = leaves[known + k].aval.shape[0]
             answers[known + k] = result.reshape(rows, len(result) // rows, *result.shape[1:]).sum(1)
@@ -203,14 +171,12 @@ def _is_change(change: Any) -> bool:
     return not isinstance(change, ad.Zero) and change.dtype != jax.dtypes.float0
 
 
-_pooled_p = Primitive("stackjax_pooled")
-_pooled_p.multiple_results = True
-_pooled_p.def_impl(
-    lambda *leaves, kernel: _run(*leaves, kernel=kernel, on_cpu=jax.default_backend() == "cpu")
-)
-_pooled_p.def_abstract_eval(_shapes)
-batching.primitive_batchers[_pooled_p] = _batch
-ad.primitive_jvps[_pooled_p] = _push
-ad.primitive_transposes[_pooled_p] = _transpose
-mlir.register_lowering(_pooled_p, mlir.lower_fun(partial(_run, on_cpu=False)))
-mlir.register_lowering(_pooled_p, mlir.lower_fun(partial(_run, on_cpu=True)), platform="cpu")
+pooled_p = Primitive("stackjax_pooled")
+pooled_p.multiple_results = True
+pooled_p.def_impl(_eagerly.run)
+pooled_p.def_abstract_eval(_shapes)
+batching.fancy_primitive_batchers[pooled_p] = _batch
+ad.primitive_jvps[pooled_p] = _push
+ad.primitive_transposes[pooled_p] = _transpose
+mlir.register_lowering(pooled_p, functools.partial(_lower, "accelerator"))
+mlir.register_lowering(pooled_p, functools.partial(_lower, "cpu"), platform="cpu")

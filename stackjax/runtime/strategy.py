@@ -1,60 +1,141 @@
-"""How many games go side by side. The CPU's rules are measured: see docs/solvers.md."""
+"""All that differs between a CPU's program and an accelerator's. docs/architecture.md gives the reasons."""
 
+import abc
+import dataclasses
 from typing import NamedTuple
 
 import jax
 
-from stackjax.model.game import Game
-from stackjax.numerics.blocks import Block, Looped, SparseBlock
-from stackjax.numerics.transposed import Audiences, find_audiences
+from stackjax.numerics.arrays import one_of
 
-LANES = 32
-_FEWEST_GAMES = 9  # fewer are solved sooner one by one than in a tile that is mostly padding
-_LARGEST_TILE = 2**27  # bytes in a tile's trajectories
-# Different networks crowd the cache: past the first size a tile is halved, and past the second given up.
-_FEW_UNSHARED_AGENTS, _MOST_UNSHARED_AGENTS = 64, 1000
-_MOST_TILES, _CHUNK_OPINIONS = 8, 2**22  # in a CPU's chunk
-_TILES, _NARROWEST, _FEWEST_STRAGGLERS = 3, 1024, 8  # on an accelerator
+STRATEGIES = ("auto", "cpu", "accelerator")
 
 
-class Widths(NamedTuple):
-    first: int  # for the first try at a step
-    exact: int  # for the games that it leaves
+class ItemSize(NamedTuple):
+    """What a strategy needs to know of each item in a batch."""
+
+    rows: int  # the length of its vectors
+    steps: int  # how many of those it keeps at a time
+    itemsize: int
+    shares_matrix: bool = True  # all items multiply by one sparsity pattern
 
 
-def cpu_lanes(game: Game, shared_network: bool) -> int:
-    """The width of a tile of games of this size, if there are enough of them."""
-    if game.horizon * game.n_regular * game.x0.dtype.itemsize * LANES > _LARGEST_TILE:
+class Tiles(NamedTuple):
+    """How many items go side by side."""
+
+    first: int  # in the first try at a step
+    stragglers: int  # among the items that it leaves
+    derivatives: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Strategy(abc.ABC):
+    name: str
+    factorises_first: bool  # a few exact, dense steps come before, and in place of, many cheap ones
+    counted_loops: bool  # loops run a static length, so that the device never waits to be told it
+    sorts: bool  # a piecewise-linear equation is solved by a sort, and not by a loop
+    gathers_transposes: bool  # a transposed product reads a table of its own, and does not scatter
+    fixed_chunks: bool  # a chunk's width does not follow the size of the job
+
+    @abc.abstractmethod
+    def tiles(self, item: ItemSize, count: int) -> Tiles: ...
+
+    @abc.abstractmethod
+    def chunk_size(self, item: ItemSize) -> int:
+        """The most items that a device should have in hand, if memory allows."""
+
+    @abc.abstractmethod
+    def uneven_width(self, count: int) -> int:
+        """How many go side by side, of items whose loops differ a hundredfold in length."""
+
+    @abc.abstractmethod
+    def groups_at_once(self, group: int, chunk_size: int) -> int:
+        """How many groups share a chunk, where each is `group` items with one matrix."""
+
+
+class _Cpu(Strategy):
+    """Tiles that stay in the cache. The limits are measured, on games of 8 to 100,000 agents."""
+
+    LANES = 32
+    FEWEST_ITEMS = 9  # fewer are solved sooner one by one than in a tile that is mostly padding
+    LARGEST_TILE = 2**27  # bytes in a tile's trajectories
+    # Different matrices crowd the cache: past the first size a tile is halved, and past the second given up.
+    FEW_UNSHARED_ROWS, MOST_UNSHARED_ROWS = 64, 1000
+    MOST_TILES, CHUNK_NUMBERS = 8, 2**22  # in a chunk: enough that items of like difficulty share a tile
+    FULL_ENOUGH = 0.75  # of the lanes of a group's tiles, for it to go alone
+
+    def _lanes(self, item: ItemSize) -> int:
+        if item.steps * item.rows * item.itemsize * self.LANES > self.LARGEST_TILE:
+            return 1
+        if item.shares_matrix or item.rows <= self.FEW_UNSHARED_ROWS:
+            return self.LANES
+        return self.LANES // 2 if item.rows <= self.MOST_UNSHARED_ROWS else 1
+
+    def tiles(self, item: ItemSize, count: int) -> Tiles:
+        first = self._lanes(item) if count >= self.FEWEST_ITEMS else 1
+        return Tiles(first, 1, first if item.shares_matrix else 1)
+
+    def chunk_size(self, item: ItemSize) -> int:
+        if self._lanes(item._replace(shares_matrix=True)) == 1:
+            return 1
+        fitting = self.CHUNK_NUMBERS // (self.LANES * item.steps * item.rows)
+        return self.LANES * min(self.MOST_TILES, max(1, fitting))
+
+    def uneven_width(self, count: int) -> int:
         return 1
-    if shared_network or game.n_regular <= _FEW_UNSHARED_AGENTS:
-        return LANES
-    return LANES // 2 if game.n_regular <= _MOST_UNSHARED_AGENTS else 1
+
+    def groups_at_once(self, group: int, chunk_size: int) -> int:
+        """Lanes are fastest when all have one matrix."""
+        return 1 if group >= self.FULL_ENOUGH * (group + -group % self.LANES) else chunk_size // group
 
 
-def cpu_chunk(game: Game) -> int:
-    """How many such games a CPU takes at a time: enough tiles that games of like difficulty can share one."""
-    if cpu_lanes(game, shared_network=True) == 1:
-        return 1
-    return LANES * min(_MOST_TILES, max(1, _CHUNK_OPINIONS // (LANES * game.horizon * game.n_regular)))
+class _Accelerator(Strategy):
+    """Few, wide launches. The limits come from what XLA compiles for an A100."""
+
+    WIDEST_CHUNK = 8192
+    MOST_TILES, NARROWEST_TILE = 3, 1024  # with two tiles, scratch passes 40 kB a game
+    STRAGGLERS_SHARE, FEWEST_STRAGGLERS = 8, 8
+
+    def tiles(self, item: ItemSize, count: int) -> Tiles:
+        first = -(-count // max(1, min(self.MOST_TILES, count // self.NARROWEST_TILE)))
+        return Tiles(first, min(first, max(self.FEWEST_STRAGGLERS, first // self.STRAGGLERS_SHARE)), first)
+
+    def chunk_size(self, item: ItemSize) -> int:
+        return self.WIDEST_CHUNK
+
+    def uneven_width(self, count: int) -> int:
+        return count
+
+    def groups_at_once(self, group: int, chunk_size: int) -> int:
+        return chunk_size // group
 
 
-def tile_widths(games: Game, size: int, on_cpu: bool) -> Widths:
-    """For a pool of `size` games."""
-    if on_cpu:
-        return Widths(cpu_lanes(games, len(games.network.speakers) == 1) if size >= _FEWEST_GAMES else 1, 1)
-    first = -(-size // max(1, min(_TILES, size // _NARROWEST)))
-    return Widths(first, min(first, max(_FEWEST_STRAGGLERS, first // 8)))
+CPU = _Cpu(
+    "cpu",
+    factorises_first=False,
+    counted_loops=False,
+    sorts=False,
+    gathers_transposes=True,
+    fixed_chunks=True,
+)
+ACCELERATOR = _Accelerator(
+    "accelerator",
+    factorises_first=True,
+    counted_loops=True,
+    sorts=True,
+    gathers_transposes=False,
+    fixed_chunks=False,
+)
 
 
-def shared_audiences(pool: Block | Looped, width: int, on_cpu: bool) -> Audiences | None:
-    """The table for Wrᵀ, where a CPU has games of one sparse network on lanes."""
-    shared = all(len(leaf) == 1 for leaf in jax.tree.leaves(pool))
-    if (
-        on_cpu
-        and width > 1
-        and shared
-        and isinstance(pool, SparseBlock)
-        and (pool.weights.size or pool.spill_weights.size)
-    ):
-        return find_audiences(jax.tree.map(lambda leaf: leaf[0][..., None], pool))
-    return None
+def choose_strategy(name: str = "auto", platform: str | None = None) -> Strategy:
+    """The strategy of this name; for "auto", that of `platform`, or else of JAX's default device."""
+    one_of("strategy", name, STRATEGIES)
+    if name == "auto":
+        name = platform or default_platform()
+    return CPU if name == "cpu" else ACCELERATOR
+
+
+def default_platform() -> str:
+    device = jax.config.values["jax_default_device"]
+    return getattr(device, "platform", device) or jax.default_backend()

@@ -1,0 +1,132 @@
+"""What the batching primitive runs on a pool: a method, or a derivative of any order of one."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stackjax.numerics.arrays import leading
+from stackjax.numerics.lanes import in_tiles, pool_size, spread
+from stackjax.runtime.strategy import Strategy
+
+_DERIVATIVE_COST = 3  # roughly, in runs of what it differentiates
+
+
+class Method(NamedTuple):
+    """How to compute something for a pool. The first three take (options, strategy, *pools)."""
+
+    compute: Callable[..., Any]
+    differentiable: Callable[..., Any] | None = None  # the same results for one tile, with derivatives
+    width: Callable[..., int] | None = None  # of that tile, from the pools' shapes
+    seconds: Callable[..., float] | None = None  # (options, *pools) -> a rough time; see `Program`
+
+
+Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """A method, as a function of flat operands."""
+
+    method: Method
+    options: Any
+    structure: Any
+    outputs: Shapes  # of one item
+    strategy: str  # as the user named it
+
+    def seconds(self, leaves: Sequence[Any]) -> float:
+        pools = jax.tree.unflatten(self.structure, leaves[: self.structure.num_leaves])
+        return self.method.seconds(self.options, *pools) if self.method.seconds else 0.0
+
+    def _apply(self, function: Any, strategy: Strategy, leaves: Sequence[Any]) -> Any:
+        return function(self.options, strategy, *jax.tree.unflatten(self.structure, leaves))
+
+    def run(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Array]:
+        return spread(jax.tree.leaves(self._apply(self.method.compute, strategy, leaves)), pool_size(leaves))
+
+    def tile(self, strategy: Strategy, leaves: Sequence[Array]) -> tuple[list[Array], Array]:
+        """The outputs, and which items are dropped from derivatives."""
+        size = pool_size(leaves)
+        outputs = jax.tree.leaves(self._apply(self.method.differentiable, strategy, leaves))
+        return spread(outputs, size), jnp.zeros(size, bool)
+
+    def width(self, strategy: Strategy, leaves: Sequence[Array]) -> int:
+        return self._apply(self.method.width, strategy, leaves[: self.structure.num_leaves])
+
+
+@dataclasses.dataclass(frozen=True)
+class Derivative:
+    """The linear map between changes in some of a kernel's inputs and in some of its outputs.
+
+    It takes the kernel's own operands, then the changes. Those may have further axes of `directions`.
+    """
+
+    kernel: "Call | Derivative"
+    inputs: Shapes  # the kernel's
+    moving: tuple[int, ...]
+    watched: tuple[int, ...]
+    reverse: bool = False
+    directions: tuple[int, ...] = ()
+
+    @property
+    def outputs(self) -> Shapes:
+        shapes, chosen = (self.inputs, self.moving) if self.reverse else (self.kernel.outputs, self.watched)
+        return tuple((self.directions + shapes[i][0], shapes[i][1]) for i in chosen)
+
+    @property
+    def strategy(self) -> str:
+        return self.kernel.strategy
+
+    def seconds(self, leaves: Sequence[Any]) -> float:
+        return _DERIVATIVE_COST * self.kernel.seconds(leaves)
+
+    def width(self, strategy: Strategy, leaves: Sequence[Array]) -> int:
+        return self.kernel.width(strategy, leaves)
+
+    def run(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Array]:
+        return in_tiles(lambda tile: self.tile(strategy, tile)[0], leaves, self.width(strategy, leaves))
+
+    def tile(self, strategy: Strategy, leaves: Sequence[Array]) -> tuple[list[Array], Array]:
+        size, operands = pool_size(leaves), leaves[: len(self.inputs)]
+
+        def evaluate(moving: list[Array]) -> tuple[list[Array], Array]:
+            moved = dict(zip(self.moving, moving, strict=True))
+            outputs, dropped = self.kernel.tile(
+                strategy, [moved.get(i, leaf) for i, leaf in enumerate(operands)]
+            )
+            return spread([outputs[i] for i in self.watched], size), dropped
+
+        moving, changes = spread(([operands[i] for i in self.moving], list(leaves[len(operands) :])), size)
+        apply: Callable[..., Any]
+        if self.reverse:
+            outputs, pull_back, dropped = jax.vjp(evaluate, moving, has_aux=True)
+            apply = partial(_pull_back_in_isolation, pull_back, _any(map(jnp.isnan, outputs)), dropped)
+        else:
+
+            def apply(changes: list[Array]) -> tuple[list[Array], Array]:
+                return jax.jvp(evaluate, (moving,), (changes,), has_aux=True)[1:]
+
+        for _ in self.directions:
+            apply = jax.vmap(apply, 1, 1)
+        results, dropped = apply(changes)
+        return results, dropped.reshape(size, -1).all(1)
+
+
+def _any(flags: Any) -> Array:
+    return jnp.stack([flag.reshape(len(flag), -1).any(1) for flag in flags]).any(0)
+
+
+def _pull_back_in_isolation(
+    pull_back: Callable[..., Any], failed: Array, dropped: Array, changes: list[Array]
+) -> tuple[list[Array], Array]:
+    """An item that the caller masks out gets 0, where 0 times its NaN would spoil any sum over the items."""
+    (results,) = pull_back(changes)
+    # A masked function of a failed item's NaN hands back NaN, not 0.
+    wanted = _any((change != 0) & ~(jnp.isnan(change) & leading(failed, change.ndim)) for change in changes)
+    dropped |= ~wanted & (failed | _any(~jnp.isfinite(result) for result in results))
+    return [jnp.where(leading(dropped, result.ndim), 0, result) for result in results], dropped

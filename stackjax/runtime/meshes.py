@@ -1,0 +1,66 @@
+"""Getting along with the caller's meshes: `shard_map`, explicit sharding and `set_mesh`."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+from stackjax.numerics.arrays import is_traced
+
+
+def unplaced(tree: Any) -> Any:
+    """The same values, tied to no device, so that a program may put them where it runs."""
+
+    def free(leaf: Any) -> Any:
+        tied = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+        return np.asarray(leaf) if tied else leaf
+
+    return jax.tree.map(free, tree)
+
+
+def outside_mesh() -> contextlib.AbstractContextManager[Any]:
+    """Set aside the mesh of a `jax.set_mesh`, where JAX allows that: not under a transformation."""
+    with contextlib.suppress(ValueError):
+        return jax.set_mesh(None)
+    return contextlib.nullcontext()
+
+
+def meshless() -> contextlib.AbstractContextManager[Any]:
+    """Trace as for one device, with none of the types by which JAX tracks a mesh."""
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+
+
+def bare_shapes(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype), tree)
+
+
+def mesh_of(avals: Sequence[Any]) -> Any:
+    """The mesh of the program that these types are part of, which may be empty."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(aval.sharding.mesh for aval in avals)]
+    return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+
+
+def whole_and_alike(leaves: Sequence[Array]) -> list[Array]:
+    """These arrays, each whole on every device, and all varying over the same axes of a `shard_map`."""
+    varying = frozenset[Any]().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in leaves))
+
+    def conform(leaf: Array) -> Array:
+        aval = jax.typeof(leaf)
+        if any(aval.sharding.spec):
+            leaf = jax.sharding.reshard(leaf, NamedSharding(aval.sharding.mesh, PartitionSpec()))
+        lacking = varying - aval.manual_axis_type.varying
+        return jax.lax.pcast(leaf, tuple(sorted(lacking)), to="varying") if lacking else leaf
+
+    return list(map(conform, leaves))
+
+
+def type_beside(avals: Sequence[Any], shape: tuple[int, ...], dtype: Any) -> Any:
+    """The type of a result that is computed from arrays which are `whole_and_alike`."""
+    if (mesh := mesh_of(avals)).empty:
+        return jax.core.ShapedArray(shape, dtype)
+    sharding = NamedSharding(mesh, PartitionSpec(*[None] * len(shape)))
+    return jax.core.ShapedArray(shape, dtype, sharding=sharding, manual_axis_type=avals[0].manual_axis_type)
