@@ -1,8 +1,10 @@
-"""One function of many games as one program: over all local devices, in chunks that fit their memory."""
+"""Launching a batch: size it, place it on the local devices, run it, and narrow it if memory is short."""
 
 import contextlib
+import dataclasses
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,102 +13,133 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from stackjax.model.game import Game
-from stackjax.model.limits import GIB, device_memory
-from stackjax.numerics.arrays import is_traced, whole_number
-from stackjax.runtime.strategy import cpu_chunk
-from stackjax.solvers.options import Route, working_bytes
+from stackjax.numerics.arrays import whole_number
+from stackjax.runtime import memory
+from stackjax.runtime.meshes import mesh_of, outside_mesh
+from stackjax.runtime.programs import inspecting
+from stackjax.runtime.strategy import ItemSize, Strategy
 
 _MEMORY_SHARE = 0.5  # for scratch; the rest is left to the inputs, the results and the caller
-_WIDEST_CHUNK = 8192
+_MARGIN = 0.9  # scratch is not quite in proportion to a chunk's width
 
 
-class Schedule(NamedTuple):
+class LaunchPlan(NamedTuple):
     devices: int
-    chunk_size: int  # games that one device has in hand at a time
+    chunk_size: int  # items that one device has in hand at a time
 
-    def evened(self, count: int) -> "Schedule":
-        """No wider, and with as little padding as `count` games allow."""
-        chunks = -(-count // (self.devices * self.chunk_size))
-        return self._replace(chunk_size=-(-count // (self.devices * chunks)))
+    @property
+    def round_size(self) -> int:
+        return self.devices * self.chunk_size
+
+    def evened(self, count: int) -> "LaunchPlan":
+        """No wider, and with as little padding as `count` items allow."""
+        rounds = -(-count // self.round_size)
+        return self._replace(chunk_size=-(-count // (self.devices * rounds)))
 
 
-def first_schedule(game: Game, route: Route, count: int, chunk_size: int | None = None) -> Schedule:
-    """A start for `fit`, from the shapes of one game."""
-    devices, on_cpu = min(jax.local_device_count(), count), jax.default_backend() == "cpu"
-    fitting = int(min(_WIDEST_CHUNK, max(1, _MEMORY_SHARE * device_memory() / working_bytes(game, route))))
-    if on_cpu:
+def first_plan(
+    strategy: Strategy, item: ItemSize, item_bytes: int, count: int, chunk_size: int | None = None
+) -> LaunchPlan:
+    """A start for a `Launcher`, from a rough figure for the memory that one item takes."""
+    widest, devices = strategy.chunk_size(item), min(jax.local_device_count(), count)
+    fitting = int(max(1, min(widest * devices, _MEMORY_SHARE * memory.device_memory() / item_bytes)))
+    if memory.shares_host_memory():
         devices = min(devices, fitting)
-    if chunk_size is None:
-        chunk_size = min(cpu_chunk(game), fitting // devices) if on_cpu else fitting
-    return Schedule(devices, whole_number("chunk_size", chunk_size))
-
-
-def fit(lower: Callable[[Schedule], jax.stages.Lowered], schedule: Schedule) -> Schedule:
-    """Narrow the schedule until the compiler's plan for the program fits in memory."""
-    while True:
-        plan = lower(schedule).compile().memory_analysis()
-        sharing = schedule.devices if jax.default_backend() == "cpu" else 1  # CPU devices have one memory
-        needed = sharing * plan.temp_size_in_bytes if plan else 0
-        if needed <= (room := _MEMORY_SHARE * device_memory()):
-            return schedule
-        if schedule.chunk_size > 1:
-            schedule = schedule._replace(chunk_size=max(1, int(0.9 * schedule.chunk_size * room / needed)))
-        elif sharing > 1:
-            schedule = schedule._replace(devices=schedule.devices // 2)
-        elif needed > device_memory():
-            raise _no_room(f"it needs {needed / GIB:,.1f} GiB of the {device_memory() / GIB:,.1f}")
-        else:
-            return schedule
-
-
-def run_narrowing(run: Callable[[Schedule], Any], schedule: Schedule) -> tuple[Any, Schedule]:
-    """The result of `run`, and the schedule that gave it: a narrower one, if the memory ran out."""
-    while True:
-        try:
-            return jax.block_until_ready(run(schedule)), schedule
-        except (RuntimeError, MemoryError) as error:
-            words = str(error).lower().replace("_", " ")
-            exhausted = "resource exhausted" in words or "out of memory" in words
-            if not (exhausted or isinstance(error, MemoryError)):
-                raise
-            if schedule.chunk_size == 1:
-                raise _no_room(str(error).partition("\n")[0]) from None
-        schedule = schedule._replace(chunk_size=schedule.chunk_size // 2)
-        warnings.warn(f"out of memory; trying {schedule.chunk_size:,} games at a time", stacklevel=3)
-
-
-def _no_room(cause: str) -> MemoryError:
-    return MemoryError(
-        f"not even one game fits in the device's memory ({cause}); "
-        "use float32, a shorter horizon or fewer gradients, or free the device"
+        fitting //= devices
+    return LaunchPlan(
+        devices, min(widest, fitting) if chunk_size is None else whole_number("chunk_size", chunk_size)
     )
 
 
-def unplaced(tree: Any) -> Any:
-    """The same values, tied to no device, so that a program may put them where it runs."""
-
-    def free(leaf: Any) -> Any:
-        tied = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
-        return np.asarray(leaf) if tied else leaf
-
-    return jax.tree.map(free, tree)
+class _TooWideError(Exception):
+    """A compiled program's scratch would not fit. Its argument is a narrower plan."""
 
 
-def outside_mesh() -> contextlib.AbstractContextManager[Any]:
-    """Set aside the mesh of a `jax.set_mesh`, where JAX allows that: not under a transformation."""
-    with contextlib.suppress(ValueError):
-        return jax.set_mesh(None)
-    return contextlib.nullcontext()
+@dataclasses.dataclass
+class Launcher:
+    """Runs work under a plan, which narrows for good whenever it must."""
+
+    plan: LaunchPlan
+    sizes_itself: bool = True  # false if the user chose the width, which then holds until memory runs out
+
+    def run(self, work: Callable[[LaunchPlan], Any]) -> Any:
+        while True:
+            try:
+                with (
+                    outside_mesh(),
+                    inspecting(self._check) if self.sizes_itself else contextlib.nullcontext(),
+                ):
+                    return jax.block_until_ready(work(self.plan))
+            except _TooWideError as error:
+                (self.plan,) = error.args
+            except (RuntimeError, MemoryError) as error:
+                if not memory.is_out_of_memory(error):
+                    raise
+                self._halve(str(error).partition("\n")[0] or "an allocation failed")
+
+    def in_rounds(self, work: Callable[[Any, LaunchPlan], Any], items: Any) -> Iterator[Any]:
+        """The results of `work(some items, plan)`, on the host. All rounds have one shape."""
+        items, done = jax.device_get(items), 0
+        count = len(jax.tree.leaves(items)[0])
+
+        def next_round(plan: LaunchPlan) -> Any:
+            places = np.minimum(np.arange(done, done + plan.round_size), count - 1)
+            results = jax.device_get(work(jax.tree.map(lambda leaf: leaf[places], items), plan))
+            return jax.tree.map(lambda leaf: leaf[: count - done], results)
+
+        while done < count:
+            yield self.run(next_round)
+            done += self.plan.round_size
+
+    def _check(self, scratch: int) -> None:
+        plan, limit = self.plan, memory.device_memory()
+        sharing = plan.devices if memory.shares_host_memory() else 1
+        if (needed := sharing * scratch) <= (room := _MEMORY_SHARE * limit):
+            return
+        if plan.chunk_size > 1:
+            raise _TooWideError(
+                plan._replace(chunk_size=max(1, int(_MARGIN * plan.chunk_size * room / needed)))
+            )
+        if sharing > 1:
+            raise _TooWideError(plan._replace(devices=plan.devices // 2))
+        if needed > limit:
+            raise MemoryError(f"it needs {needed / memory.GIB:,.1f} GiB of the {limit / memory.GIB:,.1f}")
+
+    def _halve(self, cause: str) -> None:
+        devices, chunk_size = self.plan
+        if chunk_size > 1:
+            self.plan = LaunchPlan(devices, chunk_size // 2)
+        elif devices > 1 and memory.shares_host_memory():
+            self.plan = LaunchPlan(devices // 2, 1)
+        else:
+            raise MemoryError(
+                f"not even one game fits in the device's memory ({cause}); "
+                "use float32, a shorter horizon, a lookahead or fewer gradients, or free the device"
+            ) from None
+        warnings.warn(f"out of memory; trying {self.plan.chunk_size:,} games at a time", stacklevel=4)
 
 
-def map_games(function: Callable[[Any, Any], Any], batch: Any, shared: Any, schedule: Schedule) -> Any:
-    """`function(item, shared)` for each item of `batch`, as one program. `shared` is never copied."""
-    mesh = _mesh_for((batch, shared), schedule.devices)
+def map_items(function: Callable[[Any, Any], Any], batch: Any, shared: Any, plan: LaunchPlan) -> Any:
+    """`function(item, shared)` for each item of `batch`, as one program. `shared` is never copied.
+
+    `function` must be one that lasts, since its traces are cached.
+    """
+    mesh = _mesh_for((batch, shared), plan.devices)
+    if mesh is None and len(jax.tree.leaves(batch)[0]) <= plan.chunk_size:
+        return jax.vmap(function, (0, None))(batch, shared)
+    return _in_chunks(batch, shared, function=function, chunk_size=plan.chunk_size, mesh=mesh)
+
+
+@functools.partial(jax.jit, static_argnames=("function", "chunk_size", "mesh"))
+def _in_chunks(
+    batch: Any, shared: Any, *, function: Callable[[Any, Any], Any], chunk_size: int, mesh: Any
+) -> Any:
     count, devices = len(jax.tree.leaves(batch)[0]), 1 if mesh is None else mesh.size
-    width = Schedule(devices, schedule.chunk_size).evened(count).chunk_size
+    width = LaunchPlan(devices, chunk_size).evened(count).chunk_size
 
     def on_one_device(batch: Any, shared: Any) -> Any:
+        if count <= devices * width:
+            return jax.vmap(function, (0, None))(batch, shared)
         return lax.map(lambda item: function(item, shared), batch, batch_size=width if width > 1 else None)
 
     def on_all(batch: Any, shared: Any) -> Any:
@@ -118,7 +151,7 @@ def map_games(function: Callable[[Any, Any], Any], batch: Any, shared: Any, sche
         if mesh is not None:
             split = PartitionSpec(mesh.axis_names)
             named = mesh if isinstance(mesh, Mesh) or jax.sharding.get_abstract_mesh().empty else None
-            # The default check of varying axes rejects loops whose length differs between games.
+            # The default check of varying axes rejects loops whose length differs between items.
             run = jax.shard_map(
                 run, mesh=named, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
             )
@@ -132,11 +165,6 @@ def map_games(function: Callable[[Any, Any], Any], batch: Any, shared: Any, sche
 
 def _mesh_for(tree: Any, devices: int) -> Any:
     """The caller's own mesh if this is part of a program on one, or else a mesh of the local devices."""
-    meshes = [
-        jax.sharding.get_abstract_mesh(),
-        *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)),
-    ]
-    for mesh in meshes:
-        if not mesh.empty:
-            return None if mesh.manual_axes else mesh
+    if not (mesh := mesh_of([jax.typeof(leaf) for leaf in jax.tree.leaves(tree)])).empty:
+        return None if mesh.manual_axes else mesh
     return Mesh(np.array(jax.local_devices()[:devices]), ("games",)) if devices > 1 else None
