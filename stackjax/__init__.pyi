@@ -22,9 +22,11 @@ from .model.results import Solution as Solution
 from .model.results import Status as Status
 from .model.stacking import stack as stack
 from .model.varying import vary as vary
-from .numerics.projected_gradient import box_qp as box_qp
+from .runtime.cache import enable_cache as enable_cache
+from .runtime.quick import compiling as compiling
 from .solvers.anticipation import anticipate as anticipate
 from .solvers.batch import solve_batch as solve_batch
+from .solvers.box import box_qp as box_qp
 from .solvers.equilibrium import algorithm1 as algorithm1
 from .solvers.equilibrium import solve as solve
 from .solvers.replies.riccati import backward_recursion as backward_recursion

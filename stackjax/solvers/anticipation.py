@@ -1,6 +1,5 @@
 """`anticipate`: the Stackelberg problem, in which the leaders know how the followers will reply."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,17 +9,29 @@ from jax import Array
 from stackjax.model.game import Game, require_single
 from stackjax.model.problem import prepare
 from stackjax.model.results import Path, Plan, Status, warn_if_failed
-from stackjax.model.varying import count_games, join, one_game, split
+from stackjax.model.varying import count_games, one_game
 from stackjax.numerics.lanes import each_item, in_tiles, pool_size
 from stackjax.numerics.lbfgs import descend
-from stackjax.runtime.launcher import Schedule, first_schedule, map_games, outside_mesh, unplaced
-from stackjax.runtime.pooling import Method, pooled
+from stackjax.runtime.kernels import Method
+from stackjax.runtime.launcher import LaunchPlan
+from stackjax.runtime.meshes import unplaced
+from stackjax.runtime.pooling import pooled, shapes_of
+from stackjax.runtime.programs import Program
+from stackjax.runtime.strategy import Strategy
+from stackjax.solvers.batch import each_game
 from stackjax.solvers.equilibrium import play
-from stackjax.solvers.options import Route, Stopping, choose_route, choose_stopping
+from stackjax.solvers.options import choose_route, choose_stopping, launcher_for
+from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.sizes import solving_seconds
+from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.simulation import follow, idle_moves
 
+ANTICIPATING_COST = 100  # roughly, in solves
 
-def anticipate(game: Game, tol: float | None = None, max_iter: int = 10_000) -> Plan:
+
+def anticipate(
+    game: Game, tol: float | None = None, max_iter: int = 10_000, *, strategy: str = "auto"
+) -> Plan:
     """Choose all the leaders' moves to minimise the leader cost that results when followers best-respond.
 
     The search starts from the better of the equilibrium and doing nothing, so it is never worse than
@@ -36,14 +47,13 @@ def anticipate(game: Game, tol: float | None = None, max_iter: int = 10_000) -> 
     if not batch:
         require_single(game, "anticipate")
     example = one_game(game, "anticipate") if batch else game
-    dtype, route = example.x0.dtype, choose_route(example)
+    dtype, route = example.x0.dtype, choose_route(example, strategy=strategy)
     stoppings = (plan_stopping(dtype, tol, max_iter), choose_stopping(dtype, "auto"))
     if batch:
-        schedule = first_schedule(example, route, count_games(game))
-        with outside_mesh():
-            plan = _anticipate_all(unplaced(game), stoppings, route, schedule)
+        launcher, games = launcher_for(example, route, count_games(game)), unplaced(game)
+        plan = launcher.run(lambda plan: _anticipating_all(games, stoppings, route=route, plan=plan))
     else:
-        plan = _anticipate(game, stoppings, route)
+        plan = _anticipating(game, stoppings, route=route)
     warn_if_failed(plan, "anticipate")
     return plan
 
@@ -52,31 +62,37 @@ def plan_stopping(dtype: Any, tol: float | None = None, max_iter: int = 10_000) 
     return choose_stopping(dtype, "auto", 1e-7 if tol is None and dtype == jnp.float64 else tol, max_iter)
 
 
-@partial(jax.jit, static_argnames="route")
 def _anticipate(game: Game, stoppings: tuple[Stopping, Stopping], route: Route) -> Plan:
     game = _refuse_derivatives(game)
-    return improve_on(game, play(game, stoppings[1], route), stoppings[0])
+    return improve_on(game, play(game, stoppings[1], route), stoppings[0], route.strategy)
 
 
-@partial(jax.jit, static_argnames=("route", "schedule"))
 def _anticipate_all(
-    games: Game, stoppings: tuple[Stopping, Stopping], route: Route, schedule: Schedule
+    games: Game, stoppings: tuple[Stopping, Stopping], route: Route, plan: LaunchPlan
 ) -> Plan:
-    own, common = split(games)
-    return map_games(
-        lambda own, rest: _anticipate(join(own, rest[0]), rest[1], route), own, (common, stoppings), schedule
-    )
+    return each_game(_anticipate, games, stoppings, route, plan)
 
 
-def improve_on(game: Game, equilibrium: Path, stopping: Stopping) -> Plan:
+def _seconds(games: Game, *_: Any, **__: Any) -> float:
+    return ANTICIPATING_COST * solving_seconds(games, count_games(games) if games.is_batch else 1)
+
+
+_anticipating, _anticipating_all = Program(_anticipate, _seconds), Program(_anticipate_all, _seconds)
+
+
+def improve_on(game: Game, equilibrium: Path, stopping: Stopping, strategy: str) -> Plan:
     """The anticipating plan, from an equilibrium that is already known."""
     arguments = (game, equilibrium.controls, equilibrium.converged, stopping)
-    return pooled(Method(_plans), None, jax.eval_shape(_plan, *arguments), *arguments)
+    method = Method(_plans, seconds=_pool_seconds)
+    return pooled(method, None, shapes_of(_plan, *arguments), *arguments, strategy=strategy)
 
 
-def _plans(_: None, on_cpu: bool, *pools: Any) -> Plan:
-    """Searches differ a hundredfold in length, so a CPU takes one at a time."""
-    return in_tiles(lambda tile: each_item(_plan, *tile), pools, 1 if on_cpu else pool_size(pools))
+def _plans(_: None, strategy: Strategy, *pools: Any) -> Plan:
+    return in_tiles(lambda tile: each_item(_plan, *tile), pools, strategy.uneven_width(pool_size(pools)))
+
+
+def _pool_seconds(_: None, *pools: Any) -> float:
+    return ANTICIPATING_COST * solving_seconds(pools[0], pool_size(pools))
 
 
 @jax.jit

@@ -1,26 +1,24 @@
 """`solve_batch`: many games at once."""
 
-from functools import partial
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from stackjax.model.game import Game
-from stackjax.model.limits import check_memory, device_memory
 from stackjax.model.results import Solution, warn_if_failed
 from stackjax.model.varying import count_games, join, one_game, split
-from stackjax.numerics.arrays import is_traced
-from stackjax.runtime.launcher import (
-    Schedule,
-    first_schedule,
-    fit,
-    map_games,
-    outside_mesh,
-    run_narrowing,
-    unplaced,
-)
+from stackjax.runtime import memory
+from stackjax.runtime.launcher import LaunchPlan, map_items
+from stackjax.runtime.meshes import bare_shapes, outside_mesh, unplaced
+from stackjax.runtime.programs import Program, is_concrete
+from stackjax.runtime.staging import by_text
 from stackjax.solvers.equilibrium import play
-from stackjax.solvers.options import Route, Stopping, choose_route, choose_stopping, working_bytes
+from stackjax.solvers.options import choose_route, choose_stopping, launcher_for, working_bytes
+from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.sizes import solving_seconds
+from stackjax.solvers.search.stopping import Stopping
 
 _AMPLE = 32  # with room for this many times a rough estimate, a gradient is not compiled just to size it
 
@@ -34,6 +32,7 @@ def solve_batch(
     follower: str = "auto",
     max_iter: int | None = None,
     chunk_size: int | None = None,
+    strategy: str = "auto",
 ) -> Solution:
     """`solve` for each game of a `stack` or of `vary`; every field of the result gains a leading batch axis.
 
@@ -41,42 +40,48 @@ def solve_batch(
     a few hundred on a CPU and up to 8,192 on an accelerator, or as many as fit its memory.
     """
     game, count = one_game(games, "solve_batch"), count_games(games)
-    route, size = choose_route(game, method, leader, follower), game.x0.dtype.itemsize
-    check_memory(
+    route, size = choose_route(game, method, leader, follower, strategy), game.x0.dtype.itemsize
+    memory.check_memory(
         f"the result for {count:,} games",
         2 * count * (game.horizon + 1) * game.n_regular * size,
         "solve fewer at a time, or run a Study, which keeps only outcomes",
     )
-    schedule = first_schedule(game, route, count, chunk_size).evened(count)
+    launcher = launcher_for(game, route, count, chunk_size)
     with outside_mesh():
-        arguments = (unplaced(games), choose_stopping(game.x0.dtype, method, tol, max_iter), route)
-        if not is_traced((games, arguments[1])):
-            if chunk_size is None:
-                schedule = fit(partial(_play_all.lower, *arguments), schedule)
-            solutions, _ = run_narrowing(partial(_play_all, *arguments), schedule)
+        arguments = (unplaced(games), choose_stopping(game.x0.dtype, method, tol, max_iter))
+        if is_concrete(arguments):
+            solutions = launcher.run(lambda plan: _play_all.run(*arguments, route=route, plan=plan))
         else:  # the caller may go on to differentiate
-            rough = schedule.devices * schedule.chunk_size * working_bytes(game, route)
-            if chunk_size is None and _AMPLE * rough > device_memory():
-                shapes = jax.tree.map(
-                    lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments[:2]
-                )
-                schedule = fit(partial(_slopes_of_all.lower, *shapes, route), schedule)
-            solutions = _play_all(*arguments, schedule)
+            rough = launcher.plan.round_size * working_bytes(game, route)
+            if chunk_size is None and _AMPLE * rough > memory.device_memory():
+                launcher.run(functools.partial(_compile_largest_gradient, bare_shapes(arguments), route))
+            solutions = play_all(*arguments, route, launcher.plan)
     warn_if_failed(solutions, "solve_batch")
     return solutions
 
 
-@partial(jax.jit, static_argnames=("route", "schedule"))
-def _play_all(games: Game, stopping: Stopping, route: Route, schedule: Schedule) -> Solution:
+def each_game(solver: Callable[..., Any], games: Game, stopping: Any, route: Route, plan: LaunchPlan) -> Any:
+    """`solver(game, stopping, route)` for each game of a batch."""
     own, common = split(games)
-    return map_games(
-        lambda own, rest: play(join(own, rest[0]), rest[1], route), own, (common, stopping), schedule
-    )
+    return map_items(_on_parts(solver, route), own, (common, stopping), plan)
 
 
-@partial(jax.jit, static_argnames=("route", "schedule"))
-def _slopes_of_all(games: Game, stopping: Stopping, route: Route, schedule: Schedule) -> Any:
-    """The largest gradient that a caller could take: in every input."""
-    return jax.grad(
-        lambda games: _play_all(games, stopping, route, schedule).leader_cost.sum(), allow_int=True
-    )(games)
+@functools.cache
+def _on_parts(solver: Callable[..., Any], route: Route) -> Callable[[Game, tuple[Game, Any]], Any]:
+    return lambda own, shared: solver(join(own, shared[0]), shared[1], route)
+
+
+def play_all(games: Game, stopping: Stopping, route: Route, plan: LaunchPlan) -> Solution:
+    return each_game(play, games, stopping, route, plan)
+
+
+_play_all = Program(play_all, lambda games, *_, route, plan: solving_seconds(games, count_games(games)))
+
+
+def _compile_largest_gradient(arguments: tuple[Game, Stopping], route: Route, plan: LaunchPlan) -> None:
+    """That is the one in every input. Compiling it shows the launcher its scratch."""
+
+    def total(games: Game, stopping: Stopping) -> jax.Array:
+        return play_all(games, stopping, route, plan).leader_cost.sum()
+
+    by_text(jax.grad(total, allow_int=True), *arguments).ready(seconds=0)

@@ -1,21 +1,22 @@
 """`solve`: one stage equilibrium after another."""
 
-from functools import partial
-
 import jax
 from jax import Array, lax
 
 from stackjax.model.game import Game, require_single
 from stackjax.model.problem import prepare
 from stackjax.model.results import Solution, summarise, warn_if_failed
-from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes
-from stackjax.numerics.linear import LARGEST_DIRECT
-from stackjax.runtime.pooling import Method, pooled
-from stackjax.runtime.strategy import shared_audiences, tile_widths
-from stackjax.solvers.derivatives.replay import replay
-from stackjax.solvers.options import Route, Stopping, choose_route, choose_stopping, move_scale
-from stackjax.solvers.replies.curvature import curvature_terms
+from stackjax.numerics.lanes import each_item, pool_size
+from stackjax.runtime.kernels import Method
+from stackjax.runtime.pooling import pooled, shapes_of
+from stackjax.runtime.programs import Program
+from stackjax.runtime.strategy import Strategy
+from stackjax.solvers.derivatives.replay import replay_tile, tile_width
+from stackjax.solvers.options import choose_route, choose_stopping
+from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.sizes import solving_seconds
 from stackjax.solvers.search.steps import Steps, find_equilibria
+from stackjax.solvers.search.stopping import Stopping, move_scale
 
 
 def solve(
@@ -25,6 +26,8 @@ def solve(
     follower: str = "auto",
     tol: float | None = None,
     max_iter: int | None = None,
+    *,
+    strategy: str = "auto",
 ) -> Solution:
     """Play the game, with both sides in equilibrium at every step. Works under `jit`, `vmap` and `grad`.
 
@@ -35,12 +38,13 @@ def solve(
         tol: the bound on |reply(u) - u|∞ / max(s, |u|∞), where s is half the span of the initial
             opinions and the target; 1e-10 in float64 and 1e-5 in float32.
         max_iter: the most moves that a search tries at one step; 2000, or 500 when alternating.
+        strategy: "cpu" or "accelerator" runs that kind of device's program on any device.
 
     A step that fails is marked in `status` and `converged`, and outside `jit` and `vmap` also warns.
     """
     require_single(game, "solve")
-    route = choose_route(game, method, leader, follower)
-    solution = play(game, choose_stopping(game.x0.dtype, method, tol, max_iter), route)
+    route = choose_route(game, method, leader, follower, strategy)
+    solution = _play(game, choose_stopping(game.x0.dtype, method, tol, max_iter), route=route)
     warn_if_failed(solution, "solve")
     return solution
 
@@ -50,13 +54,25 @@ def algorithm1(game: Game, tol: float | None = None, max_iter: int | None = None
     return solve(game, "alternating", "riccati", "projected_gradient", tol, max_iter)
 
 
-@partial(jax.jit, static_argnames="route")
 def play(game: Game, stopping: Stopping, route: Route) -> Solution:
-    """Under `vmap`, however it is nested, the games form one pool, and what they share is stored once."""
+    """Search, then summarise: only the summary has derivatives, so the search is never differentiated.
+
+    Under `vmap`, however it is nested, the games form one pool, and what they share is stored once.
+    """
     frozen, stopping = lax.stop_gradient((game, stopping))
-    found = pooled(Method(find_equilibria), route, Steps.shapes(game), frozen, stopping)
-    method = Method(_solutions, _differentiable_solutions, _width)
-    return pooled(method, route, jax.eval_shape(_solution, game, found), game, found, stopping.tol)
+    search, shapes = Method(find_equilibria, seconds=_seconds), Steps.shapes(game)
+    found = pooled(search, route, shapes, frozen, stopping, strategy=route.strategy)
+    summary = Method(_solutions, _differentiable_solutions, _width, _seconds)
+    return pooled(
+        summary, route, shapes_of(_solution, game, found), game, found, stopping.tol, strategy=route.strategy
+    )
+
+
+_play = Program(play, lambda game, *_, route: solving_seconds(game))
+
+
+def _seconds(route: Route, games: Game, *others: object) -> float:
+    return solving_seconds(games, pool_size((games, others)))
 
 
 @jax.jit
@@ -71,24 +87,15 @@ def _solution(game: Game, found: Steps) -> Solution:
     )
 
 
-def _solutions(route: Route, on_cpu: bool, games: Game, found: Steps, tol: Array) -> Solution:
+def _solutions(route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array) -> Solution:
     return each_item(_solution, games, found)
 
 
-def _differentiable_solutions(route: Route, on_cpu: bool, games: Game, found: Steps, tol: Array) -> Solution:
-    route, size = route._replace(counted=not on_cpu), pool_size((games, found))
-    problems, found = each_item(prepare, games), spread(found, size)
-    terms = each_item(curvature_terms, lax.stop_gradient(problems))
-    if games.n_leaders > LARGEST_DIRECT or not (on_cpu or route.matrix_free):
-        found = each_item(lambda p, s, f, t: replay(p, s, None, f, t, route), problems, terms, found, tol)
-    else:
-        problem, terms, found, tol = to_lanes((problems, terms, found, tol))
-        transposed = shared_audiences(problems.Wr, size, on_cpu)
-        found = from_lanes(replay(problem, terms, transposed, found, tol, route), size)
-    return each_item(_solution, games, found)
+def _differentiable_solutions(
+    route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array
+) -> Solution:
+    return each_item(_solution, games, replay_tile(route, strategy, games, found, tol))
 
 
-def _width(route: Route, on_cpu: bool, games: Game, found: Steps, tol: Array) -> int:
-    widths = tile_widths(games, pool_size((games, found)), on_cpu)
-    on_lanes = games.n_leaders <= LARGEST_DIRECT and len(games.network.speakers) == 1
-    return widths.first if on_lanes or not on_cpu else widths.exact
+def _width(route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array) -> int:
+    return tile_width(strategy, games, pool_size((games, found)))

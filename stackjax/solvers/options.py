@@ -1,14 +1,17 @@
 """Which solvers run, how closely, and how much memory they take."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from stackjax.model.game import Game, require_leaders
-from stackjax.model.limits import GIB, check_memory
-from stackjax.numerics.arrays import as_real, is_traced, max_norm, on_device, one_of, whole_number
+from stackjax.numerics.arrays import as_real, is_traced, on_device, one_of, whole_number
+from stackjax.runtime.launcher import Launcher, first_plan
+from stackjax.runtime.memory import GIB, check_memory
+from stackjax.runtime.strategy import STRATEGIES, choose_strategy
+from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.sizes import item_size
+from stackjax.solvers.search.stopping import Stopping
 
 METHODS = ("auto", "alternating")
 LEADERS = ("auto", "condensed", "matrix_free", "riccati")
@@ -16,47 +19,18 @@ FOLLOWERS = ("auto", "exact", "projected_gradient")
 
 _DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-10}
 _DEFAULT_MAX_ITER = {"auto": 2000, "alternating": 500}
-_MOST_CONDENSED_MOVES = 100
-ENOUGH_PASSES = 3
+_MOST_CONDENSED_MOVES = 100  # about where a factorisation comes to cost more than conjugate gradients
 
 
-class Route(NamedTuple):
-    """The static choices, with every "auto" but the method's resolved."""
-
-    method: str
-    leader: str
-    follower: str
-    matrix_free: bool  # how a lone game's derivatives invert the leaders' Hessian
-    joint: bool  # the joint search goes first, and exact replies only where it fails
-    counted: bool = False  # loops over steps run their full length: an accelerator would wait to be told it
-
-
-class Stopping(NamedTuple):
-    tol: Array
-    max_iter: Array
-
-    def aim(self, u: Array) -> Array:
-        """The gap to try for: `tol` alone could exceed a small move, whose digits gradients need."""
-        size = max_norm(u)
-        return jnp.minimum(self.tol * move_scale(u), jnp.maximum(self.tol, jnp.sqrt(self.tol) / 100) * size)
-
-    def judge(self, u: Array, residual: Array, passes: Array) -> Array:
-        """Update the count of trials that met `tol`, at `ENOUGH_PASSES` of which a search ends."""
-        passes = jnp.where(residual <= self.tol, passes + 1, jnp.minimum(passes, ENOUGH_PASSES - 1))
-        return jnp.where(residual * move_scale(u) <= self.aim(u), ENOUGH_PASSES, passes)
-
-
-def move_scale(u: Array) -> Array:
-    """What a gap is measured against. The 1 is the problem's unit of opinion."""
-    return jnp.maximum(1, max_norm(u))
-
-
-def choose_route(game: Game, method: str = "auto", leader: str = "auto", follower: str = "auto") -> Route:
+def choose_route(
+    game: Game, method: str = "auto", leader: str = "auto", follower: str = "auto", strategy: str = "auto"
+) -> Route:
     """Resolve the options for one game, and refuse a route that cannot serve it."""
     require_leaders(game)
     one_of("method", method, METHODS)
     one_of("leader", leader, LEADERS)
     one_of("follower", follower, FOLLOWERS)
+    one_of("strategy", strategy, STRATEGIES)
     if leader == "riccati" and (game.leader_bounds is not None or game.bracket):
         raise ValueError('leader="riccati" cannot honour leader_bounds or bracket; use leader="auto"')
     general = not isinstance(game.objective, str) and game.objective.ndim == 2
@@ -70,7 +44,9 @@ def choose_route(game: Game, method: str = "auto", leader: str = "auto", followe
     large = moves > _MOST_CONDENSED_MOVES or moves * game.n_regular * game.x0.dtype.itemsize > GIB
     if leader == "auto":
         leader = "matrix_free" if large else "condensed"
-    route = Route(method, leader, follower, large if leader == "riccati" else leader == "matrix_free", joint)
+    route = Route(
+        method, leader, follower, large if leader == "riccati" else leader == "matrix_free", joint, strategy
+    )
     check_memory(
         f"a game with {game.n_regular:,} followers, {game.n_leaders:,} leaders and horizon {game.horizon:,} "
         f"(leader={leader!r}, follower={follower!r})",
@@ -92,6 +68,14 @@ def working_bytes(game: Game, route: Route) -> int:
     return (numbers + squares * size**2) * game.x0.dtype.itemsize
 
 
+def launcher_for(game: Game, route: Route, count: int, chunk_size: int | None = None) -> Launcher:
+    """For so many games of this one's shapes, in as few rounds, and with as little padding, as can be."""
+    plan = first_plan(
+        choose_strategy(route.strategy), item_size(game), working_bytes(game, route), count, chunk_size
+    )
+    return Launcher(plan.evened(count), sizes_itself=chunk_size is None)
+
+
 def choose_stopping(dtype: Any, method: str, tol: Any = None, max_iter: Any = None) -> Stopping:
     tol = _DEFAULT_TOL[np.dtype(dtype).name] if tol is None else as_real("tol", tol)
     if np.ndim(tol) or not (is_traced(tol) or 0 < tol < np.inf):
@@ -100,4 +84,9 @@ def choose_stopping(dtype: Any, method: str, tol: Any = None, max_iter: Any = No
         max_iter = _DEFAULT_MAX_ITER[method]
     elif not is_traced(max_iter):
         max_iter = min(whole_number("max_iter", max_iter), np.iinfo(np.int32).max)
-    return Stopping(on_device(tol, dtype), on_device(max_iter, jnp.int32))
+    return Stopping(
+        *(
+            on_device(value, kind) if is_traced(value) else np.asarray(value, kind)
+            for value, kind in ((tol, dtype), (max_iter, np.int32))
+        )
+    )  # type: ignore[arg-type]

@@ -9,14 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from stackjax.model.game import Game, require_single
-from stackjax.model.limits import check_memory
 from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Path, Status, summarise, warn_if_failed
 from stackjax.model.validation import check_openness
 from stackjax.numerics.arrays import as_real, is_traced, on_device
-from stackjax.numerics.lanes import each_item, pool_size
-from stackjax.runtime.pooling import Method, pooled
+from stackjax.numerics.lanes import pool_size
+from stackjax.runtime.memory import check_memory
+from stackjax.runtime.pooling import isolated
+from stackjax.runtime.programs import Program
 from stackjax.solvers.replies.followers import best_openness
+from stackjax.solvers.search.sizes import solving_seconds
 
 
 def simulate(game: Game, controls: Any = 0.0, openness: Any = None) -> Path:
@@ -34,7 +36,7 @@ def simulate(game: Game, controls: Any = 0.0, openness: Any = None) -> Path:
     if openness is not None:
         openness = _per_step("openness", openness, game, game.n_regular)
         check_openness(openness)
-    path = _simulate(game, controls, openness)
+    path = _simulating(game, controls, openness)
     warn_if_failed(path, "simulate")
     return path
 
@@ -50,22 +52,18 @@ def _per_step(name: str, value: Any, game: Game, size: int) -> Array:
     return on_device(value, game.x0.dtype)
 
 
-@jax.jit
 def _simulate(game: Game, controls: Array, openness: Array | None) -> Path:
     if openness is not None:
         openness = jnp.broadcast_to(openness, (game.horizon, game.n_regular))
     controls = jnp.broadcast_to(controls, (game.horizon, game.n_leaders))
-    method = Method(_paths, _paths, _all_at_once)
-    return pooled(method, None, jax.eval_shape(_path, game, controls, openness), game, controls, openness)
+    return isolated(_path, game, controls, openness, seconds=_seconds)
 
 
-def _all_at_once(_: None, on_cpu: bool, *pools: Any) -> int:
-    return pool_size(pools)
+def _seconds(_: Any, games: Game, *others: Any) -> float:
+    return solving_seconds(games, pool_size((games, others))) / games.horizon
 
 
-def _paths(_: None, on_cpu: bool, *pools: Any) -> Path:
-    """As a pool only so that one game's NaN stays out of the others' derivatives."""
-    return each_item(_path, *pools)
+_simulating = Program(_simulate, lambda game, *_: solving_seconds(game) / game.horizon)
 
 
 @jax.jit

@@ -14,14 +14,20 @@ from stackjax.model.game import Game, require_leaders, require_single
 from stackjax.model.problem import prepare
 from stackjax.model.results import Path
 from stackjax.numerics.lbfgs import descend
-from stackjax.solvers.options import move_scale
+from stackjax.runtime.exporting import exportable
+from stackjax.runtime.pooling import isolated
+from stackjax.runtime.programs import Program
 from stackjax.solvers.replies.curvature import curvature_terms
 from stackjax.solvers.replies.leaders import PlanCost
 from stackjax.solvers.replies.rollout import Held, is_move
+from stackjax.solvers.search.sizes import solving_seconds
+from stackjax.solvers.search.stopping import move_scale
 
-_MOST_EVALUATIONS = 20_000
+_MOST_EVALUATIONS = 20_000  # of one cost, past which a gain is unknown
+_COST = 200  # roughly, in solves
 
 
+@exportable
 class Gains(NamedTuple):
     """The cost that each side could save at each step, (n,) each. Zero at an equilibrium; NaN if unknown."""
 
@@ -43,7 +49,14 @@ def verify(game: Game, solution: Path) -> Gains:
             f"solution has openness and controls of shapes {found}, but this game's are {expected}"
         )
     played = (solution.opinions[:-1], solution.openness, solution.controls)
-    return _gains(*lax.stop_gradient((game, [jnp.asarray(values, game.x0.dtype) for values in played])))
+    return _verifying(*lax.stop_gradient((game, [jnp.asarray(values, game.x0.dtype) for values in played])))
+
+
+def _verify(game: Game, played: list[Array]) -> Gains:
+    return isolated(_gains, game, played)
+
+
+_verifying = Program(_verify, lambda game, _: _COST * solving_seconds(game))
 
 
 @jax.jit

@@ -1,20 +1,25 @@
 """The derivatives of equilibria that are already found, by the implicit rule at each step, on lanes."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.problem import Problem
+from stackjax.model.game import Game
+from stackjax.model.problem import Problem, prepare
 from stackjax.numerics.arrays import row
 from stackjax.numerics.implicit import implicit
+from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes
 from stackjax.numerics.linear import LARGEST_DIRECT, Operator, solve_square
 from stackjax.numerics.quadratic import Face, active_sides, differentiable
 from stackjax.numerics.transposed import TransposedTable
+from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.derivatives.first_move import first_move, first_rows
-from stackjax.solvers.options import Route
-from stackjax.solvers.replies.curvature import CurvatureTerms
+from stackjax.solvers.replies.curvature import CurvatureTerms, curvature_terms
 from stackjax.solvers.replies.followers import best_openness
+from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.sizes import item_size, shared_transpose
 from stackjax.solvers.search.stage import Stage
 from stackjax.solvers.search.steps import Steps
 
@@ -27,20 +32,40 @@ class _Known(NamedTuple):
     answers: Array | None  # the rows of the inverse Hessian that belong to the first move
 
 
-def replay(
+def tile_width(strategy: Strategy, games: Game, size: int) -> int:
+    """How many games of a pool are differentiated side by side."""
+    tiles = strategy.tiles(item_size(games), size)
+    return tiles.derivatives if games.n_leaders <= LARGEST_DIRECT or strategy.factorises_first else 1
+
+
+def replay_tile(route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array) -> Steps:
+    """`found` again, as a differentiable function of a pool of games."""
+    size = pool_size((games, found))
+    problems, found = each_item(prepare, games), spread(found, size)
+    terms = each_item(curvature_terms, lax.stop_gradient(problems))
+    if games.n_leaders > LARGEST_DIRECT or (strategy.factorises_first and not route.matrix_free):
+        return each_item(partial(_replay, route, strategy, None), problems, terms, found, tol)
+    transposed = shared_transpose(problems.Wr, size, strategy)
+    return from_lanes(_replay(route, strategy, transposed, *to_lanes((problems, terms, found, tol))), size)
+
+
+def _replay(
+    route: Route,
+    strategy: Strategy,
+    transposed: TransposedTable | None,
     whole: Problem,
     terms: CurvatureTerms,
-    transposed: TransposedTable | None,
     found: Steps,
     tol: Array,
-    route: Route,
 ) -> Steps:
-    """`found` again, as a differentiable function of the problem."""
     horizon, m = found.u.shape[:2]
 
     def step(state: tuple[Array, Array | None], given: tuple[Array, Steps, Any]) -> tuple[Any, Steps]:
         (x, answers), (steps, known), problem = state, given[:2], whole.during(given[2])
-        stage, plan = Stage(problem, terms, x, steps, route, transposed), lax.collapse(known.plan, 0, 2)
+        stage, plan = (
+            Stage(problem, terms, x, steps, route, strategy, transposed),
+            lax.collapse(known.plan, 0, 2),
+        )
         cost = lax.stop_gradient(stage).plan_cost(known.y, horizon)
         side = active_sides(cost, cost.box(), plan)
         if answers is not None:
@@ -61,7 +86,7 @@ def _condition(u: Array, outputs: tuple[Array, Array], parameters: tuple[Stage, 
     """reply(u) - u, with the openness and the cost-to-go."""
     (known_y, known_value), (stage, known) = outputs, parameters
     y, _ = best_openness(
-        stage.problem, stage.problem.peer_gap(stage.x, u), known_y, counted=stage.route.counted
+        stage.problem, stage.problem.peer_gap(stage.x, u), known_y, sorts=stage.strategy.sorts
     )
     cost = stage.plan_cost(y, len(known.plan) // len(u))
     face = Face(cost, cost.box(), known.side)

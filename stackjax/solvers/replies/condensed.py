@@ -7,6 +7,7 @@ diagonal. The free response rides along as one more column and gives the linear 
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stackjax.model.problem import Problem
@@ -19,7 +20,7 @@ def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int, c
     """As (length, N, m + 1), for t < steps: each column of A^t B, then the state t + 1 steps on at u = 0."""
     m, d = len(problem.v0), problem.drift(y)
     first = jnp.column_stack([y[:, None] * problem.Ws.matrix(m), y * problem.Wr.times(x) + d])
-    forcing = jnp.where(jnp.arange(m + 1)[None] == m, d[:, None], 0)
+    forcing = jnp.where(np.arange(m + 1)[None] == m, d[:, None], 0)
     Wr = one_lane(problem.Wr)  # the columns are its lanes
 
     def push(time: Array, blocks: Array) -> Array:
@@ -42,7 +43,7 @@ def condense(problem: Problem, y: Array, response: Array, steps: Array, counted:
         columns = rows[: m * length].T
     else:
         columns = lax.optimization_barrier(response[..., :m].transpose(1, 2, 0).reshape(-1, m * length))
-    leader, time, other_leader, other_time = jnp.indices((m, length, m, length), jnp.int32, sparse=True)
+    leader, time, other_leader, other_time = np.indices((m, length, m, length), np.int32, sparse=True)
     ordered, same_time = time >= other_time, time == other_time
     sums = _diagonal_sums(rows, columns, ordered, problem.Q, problem.S11)
 
@@ -57,7 +58,7 @@ def condense(problem: Problem, y: Array, response: Array, steps: Array, counted:
     return DenseQuadratic(hessian.transpose(1, 0, 3, 2).reshape(length * m, -1), linear.T.ravel())
 
 
-def _diagonal_sums(rows: Array, columns: Array, ordered: Array, Q: Array, S11: Array) -> Array:
+def _diagonal_sums(rows: Array, columns: Array, ordered: np.ndarray, Q: Array, S11: Array) -> Array:
     """At [i, a, j, b] for a >= b: the Gram entry under S11, plus those up its diagonal under Q.
 
     Reading a matrix in rows one longer than its own turns its diagonals into columns. A product with
@@ -73,7 +74,7 @@ def _diagonal_sums(rows: Array, columns: Array, ordered: Array, Q: Array, S11: A
     def combine(weights: Array, sheared: Array) -> Array:
         return matmul(jnp.broadcast_to(weights, (*shape[:2], length)), sheared)  # batched needs no transpose
 
-    earlier = jnp.tri(length, k=-1, dtype=rows.dtype)
+    earlier = np.tri(length, k=-1, dtype=rows.dtype)
     if Q.size == S11.size == 1:
         sums = combine(Q.reshape(()) * earlier + as_matrix(S11.reshape(()), length), sheared_gram(columns))
     else:

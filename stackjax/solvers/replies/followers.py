@@ -20,14 +20,14 @@ from stackjax.numerics.quadratic import DenseQuadratic
 
 
 def best_openness(
-    problem: Problem, h: Array, start: Array, route: str = "auto", counted: bool = False
+    problem: Problem, h: Array, start: Array, route: str = "auto", sorts: bool = False
 ) -> tuple[Array, Array]:
-    """The differentiable reply to the peer gap `h`, and whether it was found. See `Route` for `counted`."""
+    """The differentiable reply to the peer gap `h`, and whether it was found. See `Strategy` for `sorts`."""
     x0, epsilon, M = problem.x0, problem.epsilon, problem.M
     if route == "projected_gradient" or (M is not None and M.ndim > h.ndim):
         return each_lane(_by_box_qp, h.ndim > 1)(x0, h, epsilon, M, start)
     y = (
-        _collective(x0.sum(0)[None], h, epsilon, None if counted else start)
+        _collective(x0.sum(0)[None], h, epsilon, None if sorts else start)
         if M is None
         else _individual(x0, h, epsilon, M)
     )
@@ -46,7 +46,7 @@ def approach_openness(problem: Problem, h: Array, start: Array) -> tuple[Array, 
 
 
 def _opens(lean: Array, h: Array) -> Array:
-    """Who is pulled against the lean, and so gains by opening."""
+    """Who is drawn against the lean, and so gains by opening."""
     return jnp.where(lean >= 0, h <= 0, h >= 0)
 
 
@@ -100,18 +100,23 @@ def _newton_level(tilt: _Tilt, full: Array) -> Array:
     return (tilt.excess - spent) / (tilt.epsilon + slope)
 
 
+class _Climb(NamedTuple):
+    rising: Array
+    level: Array
+    full: Array  # who is fully open at that level
+
+
 @jax.named_scope("find_level")
 def _find_level(tilt: _Tilt, guess: Array) -> Array:
     """Newton's method from a guess at who is fully open. The balance is concave and piecewise linear,
     so the first step lands at or below the root, and the rest climb to it in finitely many steps."""
 
-    def step(state: tuple) -> tuple:
-        climbing, last, full = state
-        level = jnp.where(climbing, _newton_level(tilt, full), last)
-        return level > last, level, level * tilt.ease > 1
+    def step(last: _Climb) -> _Climb:
+        level = jnp.where(last.rising, _newton_level(tilt, last.full), last.level)
+        return _Climb(level > last.level, level, level * tilt.ease > 1)
 
-    start = (jnp.ones_like(guess[:1]), jnp.full_like(tilt.ease[:1], -jnp.inf), guess)
-    return jnp.maximum(lax.while_loop(lambda state: state[0].any(), step, start)[1], 0)
+    start = _Climb(jnp.ones_like(guess[:1]), jnp.full_like(tilt.ease[:1], -jnp.inf), guess)
+    return jnp.maximum(lax.while_loop(lambda climb: climb.rising.any(), step, start).level, 0)
 
 
 def _level_by_sorting(tilt: _Tilt) -> Array:

@@ -11,13 +11,13 @@ from jax import Array, lax
 from stackjax.numerics.arrays import max_norm, row
 from stackjax.numerics.linear import Operator, conjugate_gradients
 from stackjax.numerics.quadratic import Box, Quadratic, minimise
-from stackjax.solvers.options import Route
 from stackjax.solvers.replies.condensed import condense, idle_cost, responses
 from stackjax.solvers.replies.curvature import CurvatureTerms, preconditioner
 from stackjax.solvers.replies.riccati import riccati_plan
 from stackjax.solvers.replies.rollout import Held, is_move
+from stackjax.solvers.replies.route import Route
 
-_MOST_BUCKETS, _LEAST_BUCKET = 3, 6
+_MOST_BUCKETS, _LEAST_BUCKET = 3, 6  # lengths of plan that are compiled, and the steps between them
 
 
 @jax.tree_util.register_dataclass

@@ -19,10 +19,13 @@ from stackjax.numerics.arrays import (
     whole_number,
 )
 from stackjax.numerics.shapes import require_shape
+from stackjax.runtime.exporting import exportable
+from stackjax.runtime.pooling import isolated
 
 Blocks = tuple[Array, Array, Array]
 
 
+@exportable
 class Recursion(NamedTuple):
     """The best move at time t is -K[t] x - H[t] d, and the cost-to-go is ½ [x; d]ᵀ S[t] [x; d]."""
 
@@ -58,7 +61,16 @@ def backward_recursion(A: Any, B: Any, Q: Any, R: Any, steps: int, terminal: Any
         symmetric(matrix("Q", Q, size)),
         symmetric(matrix("R", R, m)),
     )
-    return _recursion(system, (symmetric(S11), S12, symmetric(S22)), whole_number("steps", steps))
+    return isolated(_Recurse(whole_number("steps", steps)), system, (symmetric(S11), S12, symmetric(S22)))
+
+
+class _Recurse(NamedTuple):
+    """`_recursion` for so many steps, as a function that equals another of the same."""
+
+    steps: int
+
+    def __call__(self, *arguments: Any) -> Recursion:
+        return _recursion(*arguments, self.steps)
 
 
 @partial(jax.jit, static_argnums=2)

@@ -31,7 +31,9 @@ class Held:
     y: Array
     steps: Array
     transposed: TransposedTable | None = None
-    counted: bool = dataclasses.field(default=False, metadata={"static": True})  # see `Route`
+    counted: bool = dataclasses.field(
+        default=False, metadata={"static": True}
+    )  # see `Strategy.counted_loops`
 
     def roll_out(self, x: Array, moves: Array) -> Array:
         """The trajectory from `x`, which is its row `steps`, with derivatives of every order."""

@@ -14,14 +14,14 @@ from jax import Array, lax
 from stackjax.model.problem import Problem
 from stackjax.numerics import anderson
 from stackjax.numerics.arrays import row, select
-from stackjax.solvers.options import ENOUGH_PASSES, Stopping, move_scale
 from stackjax.solvers.replies.curvature import Preconditioner, preconditioner
 from stackjax.solvers.replies.followers import approach_openness
 from stackjax.solvers.replies.rollout import is_move
 from stackjax.solvers.search.stage import Stage, Trial
+from stackjax.solvers.search.stopping import ENOUGH_PASSES, Stopping, move_scale
 
 MOST_SWEEPS = 39  # a game that needs more is solved sooner by exact replies
-_SWEEPS_BETWEEN_WAITS = 3
+_SWEEPS_BETWEEN_WAITS = 3  # with counted loops: fewer waits for the host, at the price of a sweep or two
 
 
 class _Search(NamedTuple):
@@ -42,7 +42,7 @@ class _Search(NamedTuple):
 
 def search_jointly(stage: Stage, plan: Array, y: Array, stopping: Stopping) -> tuple[Trial, Array, Array]:
     """The last trial, the opinions that it leads to, and the number of sweeps, from a plan and openness."""
-    problem, steps, counted = stage.problem, stage.steps, stage.route.counted
+    problem, steps, counted = stage.problem, stage.steps, stage.strategy.counted_loops
     idle_peer_gap = problem.peer_gap(stage.x, jnp.zeros_like(plan[0]))
 
     def iterate(last: _Search) -> _Search:

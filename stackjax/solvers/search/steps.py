@@ -1,31 +1,37 @@
-"""Solving a pool of games, one time step after another.
+"""The loop over steps, for a pool of games.
 
 At each step the games queue for tiles of lanes, in order of how long their last steps took, so that a tile's
-games finish together. The first try is the joint search; or, where an accelerator can condense the plan, a
-few exact replies, which take far fewer launches. Games that it leaves unsolved queue again for narrower
-tiles, and as many exact replies as they need. What happens to a game depends on that game alone.
+games finish together. The first try is the joint search, or a few exact replies if the strategy factorises
+first. The stragglers queue again, for narrower tiles and as many exact replies as they need. What happens
+to a game depends on that game alone.
 """
 
+import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stackjax.model.game import Game
 from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Status
+from stackjax.numerics.arrays import row
 from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes, work_through
-from stackjax.runtime.strategy import shared_audiences, tile_widths
-from stackjax.solvers.options import Route, Stopping
+from stackjax.numerics.transposed import TransposedTable
+from stackjax.runtime.strategy import Strategy, Tiles
 from stackjax.solvers.replies.curvature import CurvatureTerms, curvature_terms
-from stackjax.solvers.search.exact import accelerate, alternate, first_slope
+from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.exact import accelerate, alternate, broyden, first_jacobian
 from stackjax.solvers.search.joint import search_jointly
+from stackjax.solvers.search.sizes import item_size, shared_transpose
 from stackjax.solvers.search.stage import Stage, Trial
+from stackjax.solvers.search.stopping import Stopping
 
+_FIRST_REPLIES = 8  # in a first try by exact replies: enough for nearly every easy step
 _FEW_REPLIES = 12  # after a step that took more exact replies, the first try is skipped
-_FIRST_REPLIES = 8
 
 
 class Steps(NamedTuple):
@@ -49,120 +55,147 @@ class Steps(NamedTuple):
         return cls(*floats, *[jax.ShapeDtypeStruct((n,), jnp.int32)] * 2)  # type: ignore[arg-type]
 
 
-class _Experience(NamedTuple):
-    """What a game's earlier steps say about its next."""
-
-    slope: Array  # of the gap
-    struggled: Array
-    effort: Array  # a running mean of the iterations, in sixteenths
-
-
 class _Outcome(NamedTuple):
-    trial: Trial
+    """How one step ended. The small numbers share an array, since the queues take a kernel for each leaf."""
+
     x: Array
-    iterations: Array
+    y: Array
+    plan: Array
+    figures: Array  # along the last axis: the cost-to-go, residual, iterations, whether found, and the move
 
-
-def find_equilibria(route: Route, on_cpu: bool, games: Game, stopping: Stopping) -> Steps:
-    route, size = route._replace(counted=not on_cpu), pool_size((games, stopping))
-    whole, terms = each_item(lambda game: (problem := prepare(game), curvature_terms(problem)), games)
-    route = route._replace(joint=route.joint and (on_cpu or route.matrix_free))
-    widths = tile_widths(games, size, on_cpu)
-    transposed = shared_audiences(whole.Wr, widths.first, on_cpu) if route.joint else None
-
-    def step(
-        state: tuple[_Outcome, _Experience], now: tuple[Array, list[Array] | None]
-    ) -> tuple[tuple[_Outcome, _Experience], Steps]:
-        (last, (slope, struggled, effort)), steps, problems = state, now[0], whole.during(now[1])
-
-        def jointly(problem: Problem, terms: CurvatureTerms, stopping: Stopping, *start: Array) -> _Outcome:
-            problem, terms, stopping, (x, plan, y) = to_lanes(
-                (problem, terms, stopping, spread(start, widths.first))
-            )
-            stage = Stage(problem, terms, x, steps, route, transposed)
-            return from_lanes(_Outcome(*search_jointly(stage, plan, y, stopping)), widths.first)
-
-        def by_replies(
-            problem: Problem, terms: CurvatureTerms, stopping: Stopping, last: _Outcome, slope: Array
-        ) -> tuple[_Outcome, Array]:
-            stage = Stage(problem, terms, last.x, steps, route)
-            if route.method == "alternating":
-                trial, count = alternate(stage, last.trial, stopping)
-            else:  # from the move that the leaders had planned for this step
-                trial, count, slope = accelerate(
-                    stage, last.trial._replace(u=last.trial.plan[steps - 1]), slope, stopping
-                )
-            u = problem.clip(trial.u)
-            return _Outcome(
-                trial._replace(u=u), problem.x0 + problem.peer_gap(last.x, u) * trial.y, count
-            ), slope
-
-        outcome, tol = last, spread(stopping.tol, size)
-        waiting = spread(problems.valid, size) & jnp.isfinite(last.x.sum(1))
-        if route.joint:
-            pool = (problems, terms, stopping, last.x, last.trial.plan, last.trial.y)
-            outcome = jax.named_scope("joint_search")(work_through)(
-                jointly, pool, last, jnp.where(waiting & ~struggled, effort, 0), widths.first
-            )
-            waiting &= struggled | ~(outcome.trial.residual <= tol)
-        elif widths.exact < widths.first and not on_cpu:
-            brief = stopping._replace(max_iter=jnp.minimum(stopping.max_iter, _FIRST_REPLIES))
-            outcome, learnt = jax.named_scope("first_replies")(work_through)(
-                partial(each_item, by_replies),
-                (problems, terms, brief, last, slope),
-                (last, slope),
-                jnp.where(waiting & ~struggled, effort, 0),
-                widths.first,
-            )
-            waiting &= struggled | (outcome.iterations >= _FIRST_REPLIES)
-            slope = jnp.where(waiting[:, None, None], slope, learnt)  # the second try repeats the first
-        outcome, slope = jax.named_scope("exact_replies")(work_through)(
-            partial(each_item, by_replies),
-            (problems, terms, stopping, last, slope),
-            (outcome, slope),
-            jnp.where(waiting, effort, 0),
-            widths.exact,
-        )
-        trial = outcome.trial
-        record = Steps(
-            outcome.x,
+    @classmethod
+    def of(cls, trial: Trial, x: Array, iterations: Array) -> "_Outcome":
+        scalars = (trial.cost_to_go, trial.residual, iterations, trial.found)
+        return cls(
+            x,
             trial.y,
-            trial.u,
             trial.plan,
-            trial.cost_to_go,
-            trial.residual,
-            outcome.iterations,
-            _status(outcome, tol),
+            jnp.concatenate([*(each.astype(x.dtype)[None] for each in scalars), trial.u]),
         )
-        struggled = waiting & (outcome.iterations > _FEW_REPLIES)
-        return (outcome, _Experience(slope, struggled, effort // 2 + 8 * outcome.iterations)), record
+
+    @property
+    def residual(self) -> Array:
+        return self.figures[..., 1]
+
+    @property
+    def iterations(self) -> Array:
+        return self.figures[..., 2]
+
+    @property
+    def u(self) -> Array:
+        return self.figures[..., 4:]
+
+    def as_steps(self, tol: Array) -> Steps:
+        cost_to_go, found = self.figures[..., 0], self.figures[..., 3] > 0
+        status = jnp.where(self.residual <= tol, Status.CONVERGED.value, Status.MAX_ITER.value)
+        status = jnp.where(found, status, Status.REPLY_FAILED.value)
+        status = jnp.where(jnp.isfinite(self.residual), status, Status.NOT_FINITE.value)
+        counts = (self.iterations.astype(jnp.int32), status.astype(jnp.int32))
+        return Steps(self.x, self.y, self.u, self.plan, cost_to_go, self.residual, *counts)
+
+
+class _Carry(NamedTuple):
+    """What a game takes from one step to the next."""
+
+    last: _Outcome
+    jacobian: Array  # of the gap
+    struggled: Array
+    effort: Array  # a running mean of the iterations, which sets its place in the queues
+
+
+def find_equilibria(route: Route, strategy: Strategy, games: Game, stopping: Stopping) -> Steps:
+    size = pool_size((games, stopping))
+    whole, terms = each_item(lambda game: (problem := prepare(game), curvature_terms(problem)), games)
+    route = route._replace(joint=route.joint and (route.matrix_free or not strategy.factorises_first))
+    tiles = strategy.tiles(item_size(games), size)
+    transposed = shared_transpose(whole.Wr, tiles.first, strategy) if route.joint else None
+    valid = spread(whole.valid, size)
+
+    def step(carry: _Carry, now: tuple[Array, list[Array] | None]) -> tuple[_Carry, _Outcome]:
+        searches = _Searches(
+            whole.during(now[1]), terms, stopping, now[0], route, strategy, tiles, transposed
+        )
+        outcome, jacobian, solved = searches.first_try(carry, valid & ~carry.struggled)
+        stragglers = valid & ~solved
+        outcome, jacobian = searches.exact_replies(carry, stragglers, (outcome, jacobian))
+        struggled = stragglers & (outcome.iterations > _FEW_REPLIES)
+        return _Carry(outcome, jacobian, struggled, (carry.effort + outcome.iterations) / 2), outcome
 
     start = spread(each_item(partial(_start, games.horizon), whole, terms), size)
-    schedule = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole.ties_by_step)
-    _, records = lax.scan(step, start, (jnp.arange(games.horizon, 0, -1, dtype=jnp.int32), schedule))
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), records)
+    ties_by_step = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole.ties_by_step)
+    _, outcomes = lax.scan(step, start, (np.arange(games.horizon, 0, -1, dtype=np.int32), ties_by_step))
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), outcomes.as_steps(stopping.tol[None]))
 
 
-def _start(horizon: int, problem: Problem, terms: CurvatureTerms) -> tuple[_Outcome, _Experience]:
+def _start(length: int, problem: Problem, terms: CurvatureTerms) -> _Carry:
     still = jnp.zeros_like(problem.v0)
-    unknown = still[0] + jnp.nan
-    trial = Trial(
-        still, jnp.zeros_like(problem.x0), jnp.tile(still, (horizon, 1)), unknown, unknown, jnp.array(True)
-    )
-    experience = _Experience(first_slope(still), jnp.array(False), _guess_effort(problem, terms))
-    return _Outcome(trial, problem.x0, jnp.int32(1)), experience
-
-
-def _guess_effort(problem: Problem, terms: CurvatureTerms) -> Array:
-    """A place in the first step's queue: cheap control and cheap openness take more iterations."""
+    trial = Trial.starting(still, jnp.zeros_like(problem.x0), jnp.tile(still, (length, 1)))
+    # Before any step is solved: cheap control and cheap openness take more iterations.
     cheapness = terms.weights.max() / terms.least_R / jnp.sqrt(problem.epsilon.min())
-    return jnp.clip((16 + 2 * jnp.log2(cheapness)).astype(jnp.int32), 1, 64)  # at 0 it would not queue
+    effort = jnp.fmin(jnp.fmax(1 + jnp.log2(cheapness) / 8, 0.1), 4)  # at 0 it would not queue
+    jacobian = jnp.asarray(first_jacobian(still))
+    return _Carry(_Outcome.of(trial, problem.x0, jnp.int32(1)), jacobian, jnp.array(False), effort)
 
 
-def _status(outcome: _Outcome, tol: Array) -> Array:
-    trial = outcome.trial
-    status = jnp.where(trial.residual <= tol, Status.CONVERGED.value, Status.MAX_ITER.value)
-    status = jnp.where(trial.found, status, Status.REPLY_FAILED.value)
-    return jnp.where(jnp.isfinite(trial.residual + outcome.x.sum(1)), status, Status.NOT_FINITE.value).astype(
-        jnp.int32
-    )
+@dataclasses.dataclass(frozen=True)
+class _Searches:
+    """The queues of one step. The first three fields are pools."""
+
+    problems: Problem
+    terms: CurvatureTerms
+    stopping: Stopping
+    steps: Array  # in the leaders' plans
+    route: Route
+    strategy: Strategy
+    tiles: Tiles
+    transposed: TransposedTable | None
+
+    def first_try(self, carry: _Carry, wanted: Array) -> tuple[_Outcome, Array, Array]:
+        """The outcomes and Jacobians, and which games are solved."""
+        last, priority, width = carry.last, jnp.where(wanted, carry.effort, 0), self.tiles.first
+        if self.route.joint:
+            pool = (self.problems, self.terms, self.stopping, last[:3])
+            with jax.named_scope("joint_search"):
+                outcome = work_through(self._jointly, pool, last, priority, width)
+            return outcome, carry.jacobian, wanted & (outcome.residual <= self.stopping.tol)
+        if not (self.strategy.factorises_first and self.tiles.stragglers < width):
+            return last, carry.jacobian, jnp.zeros_like(wanted)
+        brief = self.stopping._replace(max_iter=jnp.minimum(self.stopping.max_iter, _FIRST_REPLIES))
+        with jax.named_scope("first_replies"):
+            outcome, learnt = self._by_replies(broyden, brief, carry, priority, width, (last, carry.jacobian))
+        solved = wanted & (outcome.iterations < _FIRST_REPLIES)
+        return outcome, jnp.where(solved[:, None, None], learnt, carry.jacobian), solved
+
+    @jax.named_scope("exact_replies")
+    def exact_replies(
+        self, carry: _Carry, wanted: Array, results: tuple[_Outcome, Array]
+    ) -> tuple[_Outcome, Array]:
+        """`results`, with those of the wanted games replaced. Each starts afresh from its last step."""
+        priority = jnp.where(wanted, carry.effort, 0)
+        return self._by_replies(accelerate, self.stopping, carry, priority, self.tiles.stragglers, results)
+
+    def _jointly(self, problem: Problem, terms: CurvatureTerms, stopping: Stopping, start: Any) -> _Outcome:
+        problem, terms, stopping, (x, y, plan) = to_lanes(
+            (problem, terms, stopping, spread(start, self.tiles.first))
+        )
+        stage = Stage(problem, terms, x, self.steps, self.route, self.strategy, self.transposed)
+        return from_lanes(_Outcome.of(*search_jointly(stage, plan, y, stopping)), self.tiles.first)
+
+    def _by_replies(
+        self, search: Any, stopping: Stopping, carry: _Carry, priority: Array, width: int, results: Any
+    ) -> Any:
+        def one(
+            problem: Problem, terms: CurvatureTerms, stopping: Stopping, last: _Outcome, jacobian: Array
+        ) -> tuple[_Outcome, Array]:
+            stage = Stage(problem, terms, last.x, self.steps, self.route, self.strategy)
+            if self.route.method == "alternating":  # from the last step's move, as in the paper
+                end = alternate(stage, Trial.starting(last.u, last.y, last.plan), stopping)
+            else:  # from the move that the leaders had planned for this step
+                planned = row(last.plan, self.steps - 1)
+                end, jacobian = search(stage, Trial.starting(planned, last.y, last.plan), jacobian, stopping)
+            trial = end.trial._replace(u=problem.clip(end.trial.u))
+            x = problem.x0 + problem.peer_gap(last.x, trial.u) * trial.y
+            return _Outcome.of(trial, x, end.attempts), jacobian
+
+        pool = (self.problems, self.terms, stopping, carry.last, carry.jacobian)
+        return work_through(partial(each_item, one), pool, results, priority, width)
