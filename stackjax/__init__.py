@@ -6,5 +6,8 @@ not wait for JAX.
 
 import lazy_loader
 
+from stackjax._moved import forward_old_modules
+
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+forward_old_modules()
