@@ -1,5 +1,6 @@
 """Large unsymmetric linear systems, in the memory of a few vectors."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,48 +10,49 @@ from stackjax.numerics.arrays import inner, max_norm, select
 from stackjax.numerics.linear import Operator
 
 _PATIENCE = 200  # steps of BiCGSTAB without a new least residual, at the least
-_ROUND_OFF = 16  # a residual of so many roundings of the solution is as small as can be told
+_LEAST_GAIN = 4  # that a round is asked for in the residual, so that success is not taken for a stall
 
 
-class _Round(NamedTuple):
+class Iterate(NamedTuple):
     solution: Array
     residual: Array
-    goal: Array
-    met: Array
+    excess: Array  # how many times too large the residual is: the system is solved if this is at most 1
     steps: Array
     stalls: Array  # rounds that did not halve the residual
 
 
-def solve_large(operator: Operator, transposed: Operator, rhs: Array, tol: Array, max_iter: Array) -> Array:
-    """To a residual of tol · |rhs|∞, or round-off if that is larger; NaN if that is not reached.
+def solve_large(
+    operator: Operator,
+    transposed: Operator,
+    rhs: Array,
+    excess: Callable[[Array, Array], Array],
+    max_iter: Array,
+) -> Iterate:
+    """Iterate until `excess(solution, residual)` is at most 1, the steps run out, or nothing helps.
 
     BiCGSTAB is quick but can break down, as it does on long one-way chains. Conjugate gradients on the
     normal equations cannot, and take over. Each round starts from the true residual.
     """
-    scale = jnp.maximum(max_norm(rhs), jnp.finfo(rhs.dtype).tiny)
-    rhs /= scale
 
-    def unfinished(state: _Round) -> Array:
-        return ~state.met & (state.steps < max_iter) & (state.stalls < 2)
+    def unfinished(state: Iterate) -> Array:
+        return (state.excess > 1) & (state.steps < max_iter) & (state.stalls < 2)
 
-    def step(state: _Round) -> _Round:
-        most, safe = max_iter - state.steps, state.stalls > 0
-        quick = _bicgstab(operator, state.residual, state.goal, jnp.where(safe, 0, most))
-        sure = _normal_equations(operator, transposed, state.residual, state.goal, jnp.where(safe, most, 0))
-        residual = rhs - operator(solution := state.solution + quick[0] + sure[0])
-        before, after = inner(state.residual, state.residual), inner(residual, residual)
-        solution, residual = select(after < before, (solution, residual), state[:2])
-        goal = jnp.maximum(tol, _ROUND_OFF * jnp.finfo(rhs.dtype).eps * max_norm(solution))
-        stalls = jnp.where(after < before / 4, state.stalls, state.stalls + 1)
-        return _Round(
-            solution, residual, goal, max_norm(residual) <= goal, state.steps + quick[1] + sure[1], stalls
+    def step(last: Iterate) -> Iterate:
+        most, safe, size = max_iter - last.steps, last.stalls > 0, max_norm(last.residual)
+        unit = last.residual / size  # so that its squares stay in range
+        goal = jnp.maximum(1 / jnp.maximum(last.excess, _LEAST_GAIN), jnp.finfo(rhs.dtype).eps)
+        quick = _bicgstab(operator, unit, goal, jnp.where(safe, 0, most))
+        sure = _normal_equations(operator, transposed, unit, goal, jnp.where(safe, most, 0))
+        residual = rhs - operator(solution := last.solution + size * (quick[0] + sure[0]))
+        shrunk = inner(residual / size, residual / size) / inner(unit, unit)
+        solution, residual = select(shrunk < 1, (solution, residual), last[:2])
+        stalls = jnp.where(shrunk < 1 / 4, last.stalls, last.stalls + 1)
+        return Iterate(
+            solution, residual, excess(solution, residual), last.steps + quick[1] + sure[1], stalls
         )
 
-    first_goal, none = jnp.maximum(tol, _ROUND_OFF * jnp.finfo(rhs.dtype).eps), jnp.int32(0)
-    end = lax.while_loop(
-        unfinished, step, _Round(jnp.zeros_like(rhs), rhs, first_goal, jnp.array(False), none, none)
-    )
-    return jnp.where(end.met, end.solution * scale, jnp.nan)
+    zero, none = jnp.zeros_like(rhs), jnp.int32(0)
+    return lax.while_loop(unfinished, step, Iterate(zero, rhs, excess(zero, rhs), none, none))
 
 
 class _Stabilised(NamedTuple):

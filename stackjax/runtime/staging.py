@@ -5,6 +5,7 @@ function is traced, and cut where it calls a solver. Each solver is a program th
 The small pieces between them are known by their text, with whatever arrays they close over as arguments.
 """
 
+import functools
 import hashlib
 import itertools
 import math
@@ -104,11 +105,12 @@ def _solves(equation: Any) -> bool:
 
 
 def _solver(equation: Any) -> _Piece:
-    def run(*operands: Any) -> Any:
-        if equation.primitive is pooled_p:
-            return pooled_p.bind(*operands, **equation.params)
-        return _nested.run(*operands, primitive=equation.primitive, params=tuple(equation.params.items()))
-
+    if equation.primitive is pooled_p:
+        run = functools.partial(pooled_p.impl, **equation.params)
+    else:
+        run = functools.partial(
+            _nested.run, primitive=equation.primitive, params=tuple(equation.params.items())
+        )
     return _Piece(equation.invars, equation.outvars, run)
 
 
@@ -116,7 +118,17 @@ def _stackjax_batch(*operands: Any, primitive: Any, params: Any) -> Any:
     return primitive.bind(*operands, **dict(params))
 
 
-_nested = Program(_stackjax_batch, storable=False)
+def _nested_seconds(*_: Any, primitive: Any, params: Any) -> float:
+    inner = (each for jaxpr in core.jaxprs_in_params(dict(params)) for each in jaxpr.eqns)
+    return sum(
+        each.params["kernel"].seconds([atom.aval for atom in each.invars])
+        if each.primitive is pooled_p
+        else _nested_seconds(primitive=each.primitive, params=each.params)
+        for each in inner
+    )
+
+
+_nested = Program(_stackjax_batch, _nested_seconds, storable=False)
 
 
 def _glue(jaxpr: Any, equations: list[Any], needed: set[Any]) -> _Piece:

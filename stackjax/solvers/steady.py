@@ -1,6 +1,7 @@
 """Where opinions settle under a fixed openness, and whose initial opinions they settle on."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,22 +11,38 @@ from jax import Array, lax
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game, require_single
-from stackjax.model.network import Network, as_blocks, degrees
-from stackjax.model.validation import check_openness, is_valid
+from stackjax.model.validation import check_openness
 from stackjax.numerics.arrays import as_real, is_traced, on_device
-from stackjax.numerics.blocks import Block, SparseBlock, read_at
-from stackjax.numerics.krylov import solve_large
-from stackjax.solvers.options import Stopping, choose_stopping
+from stackjax.numerics.implicit import implicit
+from stackjax.numerics.lanes import pool_size
+from stackjax.numerics.linear import Operator
+from stackjax.runtime.exporting import exportable
+from stackjax.runtime.pooling import isolated
+from stackjax.runtime.programs import Program
+from stackjax.solvers.mixing import Conditioning, Mixing, Outcome
+from stackjax.solvers.options import choose_stopping
+from stackjax.solvers.search.stopping import Stopping
 
-_MOST_ITERATIONS, _MANY_EDGES = 20_000, 50_000
+_MOST_ITERATIONS = 20_000  # a ring of N agents needs about N
+_SECONDS_AN_EDGE = 3e-7  # for a whole solve, on one CPU core
+_CAUSES = {
+    Outcome.MAX_ITER: "did not converge; raise max_iter or tol",
+    Outcome.PRECISION: "did not converge: opinions mix too slowly for {dtype} to bound the error, as when "
+    "nearly fully open groups are joined by weak ties; {mend}lower the openness, or raise tol",
+    Outcome.NOT_UNIQUE: "found no unique steady state: a closed group of followers is fully open and hears no "
+    "leader; lower the openness of one of them",
+    Outcome.INVALID: "did not converge: the input is invalid; build the game outside jit and vmap to see why",
+}
 
 
+@exportable
 class SteadyState(NamedTuple):
     opinions: Array  # (N,); NaN unless converged
     converged: Array
-    unique: Array  # false if a closed group is fully open
+    unique: Array  # false if a closed group is fully open, and no foes make its opinions cancel
 
 
+@exportable
 class SocialPower(NamedTuple):
     power: Array  # (N + m,), followers first; NaN unless converged
     converged: Array
@@ -52,18 +69,16 @@ def steady_state(
         raise ValueError(f"controls has shape {controls.shape}; it must be {game.v0.shape} or a scalar")
     if not is_traced(controls) and not np.isfinite(controls).all():
         raise ValueError("controls must be finite, but holds NaN or infinity")
-    return _warned(
-        "steady_state", _steady_state(game, openness, on_device(controls, game.x0.dtype), stopping)
-    )
+    asked = _Asked(game, openness, on_device(controls, game.x0.dtype), stopping)
+    return SteadyState(*_reported("steady_state", *_settling(asked)))
 
 
 def social_power(
     game: Game, openness: Any, *, tol: float | None = None, max_iter: int = _MOST_ITERATIONS
 ) -> SocialPower:
     """Each agent's weight in the followers' mean settled opinion. Without foes, the weights sum to 1."""
-    return _warned(
-        "social_power", _social_power(game, *_checked(game, "social_power", openness, tol, max_iter))
-    )
+    openness, stopping = _checked(game, "social_power", openness, tol, max_iter)
+    return SocialPower(*_reported("social_power", *_settling(_Asked(game, openness, None, stopping))))
 
 
 def _checked(
@@ -86,102 +101,98 @@ def _checked(
     return on_device(openness, game.x0.dtype), stopping
 
 
-def _warned(caller: str, result: Any) -> Any:
-    if not is_traced(result.converged) and not result.converged:
-        cause = (
-            "did not converge; raise max_iter or tol, or use float64"
-            if result.unique
-            else "found no unique steady state: a closed group of followers is fully open and hears no "
-            "leader; lower the openness of one of them"
+def _reported(
+    caller: str, values: Array, outcome: Array, converged: Array, unique: Array
+) -> tuple[Array, ...]:
+    if not is_traced(converged) and not converged:
+        mend = "use float64, " * (values.dtype != jnp.float64)
+        cause = _CAUSES.get(
+            Outcome(int(outcome)), "did not converge: a value overflowed; rescale the opinions"
         )
-        warnings.warn(f"{caller} {cause}", ConvergenceWarning, stacklevel=3)
-    return result
-
-
-class _Mixing(NamedTuple):
-    """x = kept * x0 + scale * Σ weight * (the speaker's opinion), over each follower's edges."""
-
-    network: Network
-    kept: Array
-    scale: Array
-    unique: Array
-    sound: Array
-
-    def settle(self, x0: Array, v: Array, stopping: Stopping) -> Array:
-        network, size = self.network, len(x0)
-
-        def hear(opinions: Array, first: int) -> Array:
-            """What each follower takes from the agents numbered from `first`, who hold these opinions."""
-            place = network.speakers - first
-            within = jnp.clip(place, 0, len(opinions) - 1)
-            said = jnp.where(place == within, network.weights * read_at(opinions, within), 0)
-            return self.scale * jax.ops.segment_sum(said, network.listeners, size)
-
-        # The edge list is the sooner compiled and the cheaper to differentiate; a block multiplies faster.
-        weights, scale = lax.stop_gradient((network.weights, self.scale))
-        among = (network.listeners < size) & (network.speakers < size)
-        edges = (jnp.where(among, a, 0) for a in (network.listeners, network.speakers, weights))
-        block: Block = SparseBlock(jnp.zeros((0, size), jnp.int32), jnp.zeros((0, size), x0.dtype), *edges)
-        if len(weights) > _MANY_EDGES:
-            block = as_blocks(network, weights)[0]
-
-        def forwards(x: Array) -> Array:
-            return x - scale * block.times(x)
-
-        def backwards(x: Array) -> Array:
-            return block.transposed()(-scale * x, x)
-
-        limits = (stopping.tol, jnp.where(self.sound, stopping.max_iter, 0))
-        rhs = self.kept * x0 + hear(v, size) if len(v) else self.kept * x0
-        settled = lax.custom_linear_solve(
-            lambda x: x - hear(x, 0),
-            rhs,
-            lambda _, rhs: solve_large(forwards, backwards, rhs, *limits),
-            lambda _, rhs: solve_large(backwards, forwards, rhs, *limits),
+        warnings.warn(
+            f"{caller} {cause.format(dtype=values.dtype, mend=mend)}", ConvergenceWarning, stacklevel=3
         )
-        return settled * jnp.where(self.sound, 1, jnp.nan)
+    return values, converged, unique
 
 
-def _mixing(game: Game, openness: Array | None) -> _Mixing:
-    network, valid = game.network, is_valid(vars(lax.stop_gradient(game)))
-    total = degrees(network)[:-1]
-    if openness is None:  # in a form that is smooth at degree 0
-        kept = scale = 1 / (1 + total)
-    else:
-        valid &= ((openness >= 0) & (openness <= 1)).all()
-        kept = jnp.where(total > 0, 1 - openness, 1)
-        scale = jnp.where(total > 0, openness / jnp.where(total > 0, total, 1), 0)
-    unique = jnp.array(True) if openness is None else _is_unique(network, kept > 0)
-    return _Mixing(network, kept, scale, unique, unique & valid)
+class _Asked(NamedTuple):
+    """Opinions solve the system. Social power solves its transpose, for the weights of a mean."""
+
+    game: Game
+    openness: Array | None  # None for "degree"
+    controls: Array | None  # None for social power
+    stopping: Stopping
+
+    @property
+    def transposed(self) -> bool:
+        return self.controls is None
+
+    @property
+    def mixing(self) -> Mixing:
+        return Mixing.of(self.game.network, self.openness)
+
+    def scale(self) -> tuple[Array, Array]:
+        """The opinion that others are measured from, so that where 0 is does not matter; and their span."""
+        everyone = lax.stop_gradient(jnp.concatenate([self.game.x0, self.game.v0 + self.controls]))
+        low, high = everyone.min(), everyone.max()
+        return jnp.zeros_like(low) if self.game.network.signed else low / 2 + high / 2, high - low
+
+    def rhs(self) -> Array:
+        if self.transposed:
+            return jnp.full_like(self.game.x0, 1 / self.game.n_regular)
+        middle, _ = self.scale()
+        return self.mixing.constant(self.game.x0 - middle, self.game.v0 + self.controls - middle)
+
+    def answer(self, solution: Array) -> Array:
+        if self.transposed:
+            return jnp.concatenate(
+                jax.linear_transpose(self.mixing.constant, self.game.x0, self.game.v0)(solution)
+            )
+        return self.scale()[0] + solution
 
 
-def _is_unique(network: Network, anchored: Array) -> Array:
-    """Whether a chain of ties leads from everyone to a leader, or to a follower who is not fully open."""
+def _settle(asked: _Asked) -> tuple[Array, ...]:
+    """Solve, and then attach derivatives, so that a gradient does not repeat the solve."""
+    solution, known = isolated(_search, lax.stop_gradient(asked), seconds=_seconds)
+    return isolated(
+        _answer, asked._replace(stopping=lax.stop_gradient(asked.stopping)), solution, known, seconds=_seconds
+    )
 
-    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        everyone = jnp.pad(state[0], (0, network.n_leaders), constant_values=True)
-        reached = (network.weights != 0) & everyone[network.speakers]
-        now = state[0].at[network.listeners].max(reached, mode="drop")
-        return now, (now != state[0]).any()
 
-    def search() -> Array:
-        return lax.while_loop(lambda state: state[1], spread, (anchored, jnp.array(True)))[0].all()
+def _seconds(_: Any, asked: _Asked, *others: Any) -> float:
+    return _SECONDS_AN_EDGE * asked.game.network.speakers.shape[-1] * pool_size((asked, others))
 
-    return lax.cond(anchored.all(), lambda: jnp.array(True), search)
+
+_settling = Program(_settle, lambda asked: _SECONDS_AN_EDGE * asked.game.network.speakers.size)
 
 
 @jax.jit
-def _steady_state(game: Game, openness: Array | None, controls: Array, stopping: Stopping) -> SteadyState:
-    mixing, v = _mixing(game, openness), game.v0 + controls
-    # From the middle of the range, so that the tolerance does not depend on where 0 is.
-    everyone = lax.stop_gradient(jnp.concatenate([game.x0, v]))
-    middle = 0 if game.network.signed else everyone.min() / 2 + everyone.max() / 2
-    opinions = middle + mixing.settle(game.x0 - middle, v - middle, stopping)
-    return SteadyState(opinions, jnp.isfinite(opinions).all(), mixing.unique)
+def _search(asked: _Asked) -> tuple[Array, Conditioning]:
+    mixing = asked.mixing
+    known = mixing.conditioning(asked.game, asked.openness, asked.stopping)
+    span = 0.0 if asked.transposed else asked.scale()[1]
+    solution, outcome = mixing.solve(asked.rhs(), asked.transposed, known, asked.stopping, span)
+    return solution, known._replace(outcome=outcome)
 
 
 @jax.jit
-def _social_power(game: Game, openness: Array | None, stopping: Stopping) -> SocialPower:
-    mixing, still = _mixing(game, openness), (jnp.zeros_like(game.x0), jnp.zeros_like(game.v0))
-    power = jnp.concatenate(jax.grad(lambda x0, v: mixing.settle(x0, v, stopping).mean(), (0, 1))(*still))
-    return SocialPower(power, jnp.isfinite(power).all(), mixing.unique)
+def _answer(asked: _Asked, solution: Array, known: Conditioning) -> tuple[Array, ...]:
+    values = asked.answer(implicit(_residual, _inverse, solution, (), (asked, known))[0])
+    return values, known.outcome, jnp.isfinite(values).all(), known.outcome != Outcome.NOT_UNIQUE.value
+
+
+def _residual(solution: Array, _: Any, parameters: tuple[_Asked, Conditioning]) -> tuple[Array, tuple]:
+    asked = parameters[0]
+    return asked.mixing.times(solution, asked.transposed) - asked.rhs(), ()
+
+
+def _inverse(operator: Operator, rhs: Array, parameters: tuple[_Asked, Conditioning]) -> Array:
+    """Held to the same bound as the steady state: a derivative that cannot meet it is NaN."""
+    asked, known = lax.stop_gradient(parameters)
+
+    def solve(transposed: bool, _: Any, rhs: Array) -> Array:
+        return asked.mixing.solve(rhs, transposed, known, asked.stopping)[0]
+
+    return lax.custom_linear_solve(
+        operator, rhs, partial(solve, asked.transposed), partial(solve, not asked.transposed)
+    )
