@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stackjax.model.results import Path
+from stackjax.numerics.arrays import as_real
 
 __all__ = ["disagreement", "effort", "fit_to", "leader_cost", "mean_final", "misfit", "target_distance"]
 
@@ -44,12 +45,18 @@ def misfit(solution: Path, observed: Any) -> Array:
         return misfit(solution, observed.opinions) + _mean_square(
             "controls", solution.controls, observed.controls
         )
-    return _mean_square("opinions", solution.opinions, jnp.asarray(observed))
+    return _mean_square("opinions", solution.opinions, jnp.asarray(as_real("observed", observed)))
 
 
 def fit_to(observed: Any) -> Callable[[Path], Array]:
     """`misfit` against one observed run, as a loss."""
-    return lambda solution: misfit(solution, observed)
+    observed = observed if isinstance(observed, Path) else as_real("observed", observed)
+
+    def fit(solution: Path) -> Array:
+        return misfit(solution, observed)
+
+    fit.__name__ = "misfit"
+    return fit
 
 
 def _mean_square(name: str, values: Array, observed: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stackjax.model.network import Network
+from stackjax.numerics.arrays import as_real
 
 __all__ = ["controversy", "edge_disagreement", "polarization"]
 
@@ -30,7 +31,7 @@ def edge_disagreement(network: Network, opinions: Any) -> Array:
         raise ValueError(
             f"edge_disagreement takes a Network, such as game.network; got {type(network).__name__}"
         )
-    opinions, network, size = jnp.asarray(opinions), network.at(-1), network.n_regular
+    opinions, network, size = jnp.asarray(as_real("opinions", opinions)), network.at(-1), network.n_regular
     if opinions.shape[-1:] not in ((size,), (size + network.n_leaders,)):
         raise ValueError(
             f"opinions has shape {opinions.shape}; give one for each of the {size} followers, "

@@ -45,7 +45,7 @@ class Network:
         """
         if isinstance(W, list | tuple) and any(map(scipy.sparse.issparse, W)):
             W = _sparse_steps(W)
-        W = W if scipy.sparse.issparse(W) else as_real("W", W)
+        W = W if scipy.sparse.issparse(W) else as_real("W", W.to_numpy() if _is_square_frame(W) else W)
         if W.ndim not in (2, 3) or not 0 < W.shape[-2] <= W.shape[-1] or 0 in W.shape:
             raise ValueError(
                 f"W has shape {W.shape}; it must be N x (N+m), with a row for each of N >= 1 followers "
@@ -158,6 +158,11 @@ class Network:
 
 
 exportable(Network, lambda static: (*static[:2], tuple(Layout(*each) for each in static[2]), *static[3:]))
+
+
+def _is_square_frame(W: Any) -> bool:
+    """Rows that are labelled as the first columns are: position and labels then agree."""
+    return hasattr(W, "columns") and hasattr(W, "index") and list(W.columns[: len(W)]) == list(W.index)
 
 
 def _sparse_steps(matrices: Any) -> scipy.sparse.coo_array:

@@ -7,6 +7,8 @@ or a single lane for what all the games share.
 """
 
 import functools
+import sys
+import warnings
 from typing import Any
 
 import jax
@@ -90,8 +92,29 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def has_ids(value: Any) -> bool:
+    """Whether this is a pandas object with labels other than 0, 1, 2 and so on."""
+    if not type(value).__module__.startswith("pandas"):
+        return False
+    return any(list(axis) != list(range(len(axis))) for axis in getattr(value, "axes", ()))
+
+
+def _outside_stackjax() -> int:
+    """The `stacklevel` of the user's own line."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("stackjax.", "jax.")):
+        level, frame = level + 1, frame.f_back
+    return level
+
+
 def as_real(name: str, value: Any) -> Any:
     """Turn user input into a real array, on the host unless it is already a JAX array."""
+    if has_ids(value):
+        warnings.warn(
+            f"{name} is a pandas object with labels, but is used by position, whatever they say; "
+            "match it to the agents with case.align (or case.observed), or pass its .to_numpy()",
+            stacklevel=_outside_stackjax(),
+        )
     if hasattr(value, "toarray"):
         value = value.toarray()
     try:
