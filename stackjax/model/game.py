@@ -35,6 +35,7 @@ class Game:
         target: the opinion that both sides want.
         leader_bounds: (low, high) on the leaders' opinions, each a scalar or (m,).
         bracket: keep each leader on its own side of the target, which is the paper's Assumption 1.
+        lookahead: the moves that the leaders plan at every step. By default they plan to the horizon.
     """
 
     network: Network
@@ -49,6 +50,7 @@ class Game:
     target: Array
     leader_bounds: tuple[Array, Array] | None
     bracket: bool
+    lookahead: int | None
 
     def __init__(
         self,
@@ -65,6 +67,7 @@ class Game:
         leader_bounds: Any = None,
         *,
         bracket: bool = False,
+        lookahead: int | None = None,
     ) -> None:
         if not isinstance(network, Network):
             raise ValueError(f"network is a {type(network).__name__}; build one with Network.from_matrix(W)")
@@ -76,6 +79,8 @@ class Game:
             raise ValueError(
                 f"the horizon is {horizon}, but the network has weights for {network.n_steps} steps"
             )
+        if lookahead is not None:
+            check_sizes(horizon=(lookahead := whole_number("lookahead", lookahead)))
         dtype = float_type(network.weights, x0, v0)
         N, m = network.n_regular, network.n_leaders
 
@@ -121,6 +126,7 @@ class Game:
             target=array("target", target, ()),
             leader_bounds=leader_bounds,
             bracket=bool(bracket),
+            lookahead=lookahead,
         )
         check_values(vars(self))
 
@@ -136,6 +142,9 @@ class Game:
     def is_batch(self) -> bool:
         return self.x0.ndim > 1
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"lookahead": None} | state)  # which an older pickle lacks
+
     def replace(self, **changes: Any) -> "Game":
         """A copy with other values, checked like a new game. In a batch, every game gets these values."""
         if unknown := changes.keys() - vars(self).keys():
@@ -148,20 +157,22 @@ class Game:
         named = self.objective if isinstance(self.objective, str) else None
         values = vars(self) | ({"objective": None} if named else {})
         children = [(jax.tree_util.GetAttrKey(name), values[name]) for name in _CHILDREN]
-        return children, (self.horizon, named, self.bracket)
+        return children, (self.horizon, named, self.bracket, self.lookahead)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> "Game":
         game = object.__new__(cls)  # no checks: leaves may be gradients, batches or placeholders
-        horizon, named, bracket = static
-        vars(game).update(zip(_CHILDREN, children, strict=True), horizon=horizon, bracket=bracket)
+        horizon, named, bracket, lookahead = static
+        vars(game).update(
+            zip(_CHILDREN, children, strict=True), horizon=horizon, bracket=bracket, lookahead=lookahead
+        )
         if named:
             vars(game)["objective"] = named
         return game
 
 
 _CHILDREN = tuple(
-    field.name for field in dataclasses.fields(Game) if field.name not in ("horizon", "bracket")
+    field.name for field in dataclasses.fields(Game) if field.name not in ("horizon", "bracket", "lookahead")
 )
 
 
@@ -170,6 +181,17 @@ def _is_three_blocks(terminal: Any) -> bool:
     if not isinstance(terminal, tuple | list) or len(terminal) != 3:
         return False
     return isinstance(terminal, tuple) or any(np.ndim(block) == 2 for block in terminal)
+
+
+def plan_length(game: Game) -> int:
+    """The most moves that the leaders plan at once."""
+    return game.lookahead or game.horizon
+
+
+def planned_moves(game: Game) -> np.ndarray:
+    """How many they plan at each step."""
+    to_the_end = np.arange(game.horizon, 0, -1, dtype=np.int32)
+    return to_the_end if game.lookahead is None else np.full_like(to_the_end, game.lookahead)
 
 
 def require_single(game: Game, caller: str) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stackjax.model.game import Game, require_leaders
+from stackjax.model.game import Game, plan_length, require_leaders
 from stackjax.numerics.arrays import as_real, is_traced, on_device, one_of, whole_number
 from stackjax.runtime.launcher import Launcher, first_plan
 from stackjax.runtime.memory import GIB, check_memory
@@ -40,7 +40,7 @@ def choose_route(
     if follower == "auto":
         follower = "projected_gradient" if general else "exact"
 
-    moves = game.horizon * game.n_leaders
+    moves = plan_length(game) * game.n_leaders
     large = moves > _MOST_CONDENSED_MOVES or moves * game.n_regular * game.x0.dtype.itemsize > GIB
     if leader == "auto":
         leader = "matrix_free" if large else "condensed"
@@ -51,15 +51,15 @@ def choose_route(
         f"a game with {game.n_regular:,} followers, {game.n_leaders:,} leaders and horizon {game.horizon:,} "
         f"(leader={leader!r}, follower={follower!r})",
         working_bytes(game, route),
-        'shorten the horizon, or leave leader and follower on "auto"',
+        'shorten the horizon, set a lookahead, or leave leader and follower on "auto"',
     )
     return route
 
 
 def working_bytes(game: Game, route: Route) -> int:
     """A rough bound on the memory that solving one game takes."""
-    size, n, m = game.n_regular, game.horizon, game.n_leaders
-    numbers = 12 * n * size + 8 * game.network.weights.size
+    size, n, m = game.n_regular, plan_length(game), game.n_leaders
+    numbers = (8 * n + 4 * game.horizon) * size + 8 * game.network.weights.size
     if not route.matrix_free:
         numbers += 4 * n * (m + 1) * (size + n * (m + 1))
     squares = (

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stackjax.model.game import Game, require_single
+from stackjax.model.game import Game, plan_length, require_single
 from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Path, Status, summarise, warn_if_failed
 from stackjax.model.validation import check_openness
@@ -60,10 +60,10 @@ def _simulate(game: Game, controls: Array, openness: Array | None) -> Path:
 
 
 def _seconds(_: Any, games: Game, *others: Any) -> float:
-    return solving_seconds(games, pool_size((games, others))) / games.horizon
+    return solving_seconds(games, pool_size((games, others))) / plan_length(games)
 
 
-_simulating = Program(_simulate, lambda game, *_: solving_seconds(game) / game.horizon)
+_simulating = Program(_simulate, lambda game, *_: solving_seconds(game) / plan_length(game))
 
 
 @jax.jit

@@ -4,9 +4,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from stackjax.model.game import Game
+from stackjax.model.game import Game, planned_moves
 from stackjax.model.problem import Problem, prepare
 from stackjax.numerics.arrays import row
 from stackjax.numerics.implicit import implicit
@@ -40,25 +41,29 @@ def tile_width(strategy: Strategy, games: Game, size: int) -> int:
 
 def replay_tile(route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array) -> Steps:
     """`found` again, as a differentiable function of a pool of games."""
-    size = pool_size((games, found))
+    size, moves = pool_size((games, found)), planned_moves(games)
     problems, found = each_item(prepare, games), spread(found, size)
     terms = each_item(curvature_terms, lax.stop_gradient(problems))
     if games.n_leaders > LARGEST_DIRECT or (strategy.factorises_first and not route.matrix_free):
-        return each_item(partial(_replay, route, strategy, None), problems, terms, found, tol)
+        return each_item(partial(_replay, route, strategy, moves, None), problems, terms, found, tol)
     transposed = shared_transpose(problems.Wr, size, strategy)
-    return from_lanes(_replay(route, strategy, transposed, *to_lanes((problems, terms, found, tol))), size)
+    return from_lanes(
+        _replay(route, strategy, moves, transposed, *to_lanes((problems, terms, found, tol))), size
+    )
 
 
 def _replay(
     route: Route,
     strategy: Strategy,
+    moves: np.ndarray,
     transposed: TransposedTable | None,
     whole: Problem,
     terms: CurvatureTerms,
     found: Steps,
     tol: Array,
 ) -> Steps:
-    horizon, m = found.u.shape[:2]
+    length, m = found.plan.shape[1:3]
+    shift = 0 if len(set(moves.tolist())) == 1 else -m  # where the first move is in the next plan
 
     def step(state: tuple[Array, Array | None], given: tuple[Array, Steps, Any]) -> tuple[Any, Steps]:
         (x, answers), (steps, known), problem = state, given[:2], whole.during(given[2])
@@ -66,10 +71,10 @@ def _replay(
             Stage(problem, terms, x, steps, route, strategy, transposed),
             lax.collapse(known.plan, 0, 2),
         )
-        cost = lax.stop_gradient(stage).plan_cost(known.y, horizon)
+        cost = lax.stop_gradient(stage).plan_cost(known.y, length)
         side = active_sides(cost, cost.box(), plan)
         if answers is not None:
-            answers = first_rows(cost, side, jnp.roll(answers, -m, 1), tol)
+            answers = first_rows(cost, side, jnp.roll(answers, shift, 1), tol)
         parameters = (stage, _Known(plan, side, answers))
         u, (y, value) = implicit(
             _condition, _invert, known.u, (known.y, known.cost_to_go), parameters, recompute=True
@@ -77,9 +82,9 @@ def _replay(
         x = problem.x0 + problem.peer_gap(x, u) * y
         return (x, answers), known._replace(x=x, y=y, u=u, cost_to_go=value)
 
-    answers = jnp.zeros((m, horizon * m, *found.u.shape[2:]), tol.dtype) if m <= LARGEST_DIRECT else None
+    answers = jnp.zeros((m, length * m, *found.u.shape[2:]), tol.dtype) if m <= LARGEST_DIRECT else None
     start = (jnp.broadcast_to(whole.x0, found.x.shape[1:]), answers)
-    return lax.scan(step, start, (jnp.arange(horizon, 0, -1, dtype=jnp.int32), found, whole.ties_by_step))[1]
+    return lax.scan(step, start, (moves, found, whole.ties_by_step))[1]
 
 
 def _condition(u: Array, outputs: tuple[Array, Array], parameters: tuple[Stage, _Known]) -> tuple[Array, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from stackjax.model.game import Game
+from stackjax.model.game import Game, plan_length
 from stackjax.numerics.blocks import Block, Looped, SparseBlock
 from stackjax.numerics.transposed import TransposedTable, transposed_table
 from stackjax.runtime.strategy import ItemSize, Strategy
@@ -16,13 +16,13 @@ _SECONDS_A_PRODUCT = 4e-9  # for each edge, at each move of each step's plan; me
 def item_size(games: Game) -> ItemSize:
     """For one game, or for a pool."""
     shares_network = math.prod(games.network.speakers.shape[:-1]) == 1
-    return ItemSize(games.n_regular, games.horizon, games.x0.dtype.itemsize, shares_network)
+    return ItemSize(games.n_regular, plan_length(games), games.x0.dtype.itemsize, shares_network)
 
 
 def solving_seconds(games: Game, count: int = 1) -> float:
     """Roughly how long optimised code takes to solve so many games of these sizes."""
     edges = games.network.speakers.shape[-1] + games.n_regular
-    return _SECONDS_A_PRODUCT * count * edges * games.horizon * games.horizon
+    return _SECONDS_A_PRODUCT * count * edges * games.horizon * plan_length(games)
 
 
 def shared_transpose(pool: Block | Looped, width: int, strategy: Strategy) -> TransposedTable | None:

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from stackjax.model.game import Game
+from stackjax.model.game import Game, plan_length, planned_moves
 from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Status
 from stackjax.numerics.arrays import row
@@ -50,7 +49,8 @@ class Steps(NamedTuple):
     def shapes(cls, game: Game) -> "Steps":
         n, size, m = game.horizon, game.n_regular, game.n_leaders
         floats = [
-            jax.ShapeDtypeStruct((n, *s), game.x0.dtype) for s in ((size,), (size,), (m,), (n, m), (), ())
+            jax.ShapeDtypeStruct((n, *s), game.x0.dtype)
+            for s in ((size,), (size,), (m,), (plan_length(game), m), (), ())
         ]
         return cls(*floats, *[jax.ShapeDtypeStruct((n,), jnp.int32)] * 2)  # type: ignore[arg-type]
 
@@ -84,6 +84,10 @@ class _Outcome(NamedTuple):
     @property
     def u(self) -> Array:
         return self.figures[..., 4:]
+
+    def a_step_on(self) -> "_Outcome":
+        """For a window that moves: each plan drops the move that was played, and repeats its last."""
+        return self._replace(plan=jnp.concatenate([self.plan[:, :1], self.plan[:, :-1]], 1))
 
     def as_steps(self, tol: Array) -> Steps:
         cost_to_go, found = self.figures[..., 0], self.figures[..., 3] > 0
@@ -119,11 +123,12 @@ def find_equilibria(route: Route, strategy: Strategy, games: Game, stopping: Sto
         stragglers = valid & ~solved
         outcome, jacobian = searches.exact_replies(carry, stragglers, (outcome, jacobian))
         struggled = stragglers & (outcome.iterations > _FEW_REPLIES)
-        return _Carry(outcome, jacobian, struggled, (carry.effort + outcome.iterations) / 2), outcome
+        last = outcome if games.lookahead is None else outcome.a_step_on()
+        return _Carry(last, jacobian, struggled, (carry.effort + outcome.iterations) / 2), outcome
 
-    start = spread(each_item(partial(_start, games.horizon), whole, terms), size)
+    start = spread(each_item(partial(_start, plan_length(games)), whole, terms), size)
     ties_by_step = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole.ties_by_step)
-    _, outcomes = lax.scan(step, start, (np.arange(games.horizon, 0, -1, dtype=np.int32), ties_by_step))
+    _, outcomes = lax.scan(step, start, (planned_moves(games), ties_by_step))
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), outcomes.as_steps(stopping.tol[None]))
 
 
