@@ -2,6 +2,7 @@ from . import plots as plots
 from ._warnings import ConvergenceWarning as ConvergenceWarning
 from .analysis import losses as losses
 from .analysis import measures as measures
+from .analysis.fitting import fit as fit
 from .analysis.intervention import intervene as intervene
 from .analysis.recruiting import recruit as recruit
 from .analysis.sensitivity import sensitivity as sensitivity
@@ -29,6 +30,7 @@ from .solvers.batch import solve_batch as solve_batch
 from .solvers.box import box_qp as box_qp
 from .solvers.equilibrium import algorithm1 as algorithm1
 from .solvers.equilibrium import solve as solve
+from .solvers.multiplicity import equilibria as equilibria
 from .solvers.replies.riccati import backward_recursion as backward_recursion
 from .solvers.simulation import simulate as simulate
 from .solvers.steady import social_power as social_power

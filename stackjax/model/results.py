@@ -122,6 +122,18 @@ def summarise(
     )
 
 
+def require_run_of(game: Game, run: Path) -> None:
+    if not isinstance(run, Path):
+        raise ValueError(
+            f"solution must be a result of solve, simulate or anticipate; got {type(run).__name__}"
+        )
+    expected = ((game.horizon, game.n_regular), (game.horizon, game.n_leaders))
+    if (found := (run.openness.shape, run.controls.shape)) != expected:
+        raise ValueError(
+            f"solution has openness and controls of shapes {found}, but this game's are {expected}"
+        )
+
+
 def warn_if_failed(path: Path, caller: str) -> None:
     """Warn about a concrete result that did not converge. A traced one can only carry its status."""
     if is_traced(path.status) or not (status := np.asarray(path.status)).any():

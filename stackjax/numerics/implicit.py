@@ -48,6 +48,17 @@ def envelope(surrogate: Surrogate, refresh: Surrogate, outputs: Any, hints: Any,
     return attach(*jax.lax.stop_gradient((outputs, hints)), parameters)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refusing_derivatives(reason: str, values: Any) -> Any:
+    """`values`, unchanged. Differentiating them is an error, where `stop_gradient` would give 0 in silence."""
+    return values
+
+
+@refusing_derivatives.defjvp
+def _(reason: str, primals: Any, tangents: Any) -> Any:
+    raise ValueError(reason)
+
+
 def _checkpointed(function: Callable[..., Any], recompute: bool) -> Callable[..., Any]:
     # The checkpoint is needed either way: JAX 0.10 strips a bare custom rule from the body of a
     # scan that it differentiates, which makes second derivatives wrong in silence.

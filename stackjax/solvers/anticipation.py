@@ -10,6 +10,7 @@ from stackjax.model.game import Game, require_single
 from stackjax.model.problem import prepare
 from stackjax.model.results import Path, Plan, Status, warn_if_failed
 from stackjax.model.varying import count_games, one_game
+from stackjax.numerics.implicit import refusing_derivatives
 from stackjax.numerics.lanes import each_item, in_tiles, pool_size
 from stackjax.numerics.lbfgs import descend
 from stackjax.runtime.kernels import Method
@@ -27,6 +28,10 @@ from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.simulation import follow, idle_moves
 
 ANTICIPATING_COST = 100  # roughly, in solves
+_NO_DERIVATIVES = (
+    "anticipate has no derivatives, as its optimum often lies on a kink; "
+    "differentiate simulate(game, plan.controls) to hold the moves fixed"
+)
 
 
 def anticipate(
@@ -63,7 +68,7 @@ def plan_stopping(dtype: Any, tol: float | None = None, max_iter: int = 10_000) 
 
 
 def _anticipate(game: Game, stoppings: tuple[Stopping, Stopping], route: Route) -> Plan:
-    game = _refuse_derivatives(game)
+    game = refusing_derivatives(_NO_DERIVATIVES, game)
     return improve_on(game, play(game, stoppings[1], route), stoppings[0], route.strategy)
 
 
@@ -120,17 +125,4 @@ def _plan(game: Game, controls: Array, converged: Array, stopping: Stopping) -> 
         equilibrium_cost=jnp.where(converged, equilibrium_cost, jnp.nan),
         passive_cost=passive_cost,
         iterations=best.evaluations,
-    )
-
-
-@jax.custom_jvp
-def _refuse_derivatives(game: Game) -> Game:
-    return game
-
-
-@_refuse_derivatives.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        "anticipate has no derivatives, as its optimum often lies on a kink; "
-        "differentiate simulate(game, plan.controls) to hold the moves fixed"
     )

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.model.game import Game, require_leaders, require_single
+from stackjax.model.game import Game, plan_length, planned_moves, require_leaders, require_single
 from stackjax.model.problem import prepare
-from stackjax.model.results import Path
+from stackjax.model.results import Path, require_run_of
 from stackjax.numerics.lbfgs import descend
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.pooling import isolated
@@ -43,11 +43,7 @@ def verify(game: Game, solution: Path) -> Gains:
     """
     require_single(game, "verify")
     require_leaders(game)
-    expected = ((game.horizon, game.n_regular), (game.horizon, game.n_leaders))
-    if (found := (solution.openness.shape, solution.controls.shape)) != expected:
-        raise ValueError(
-            f"solution has openness and controls of shapes {found}, but this game's are {expected}"
-        )
+    require_run_of(game, solution)
     played = (solution.opinions[:-1], solution.openness, solution.controls)
     return _verifying(*lax.stop_gradient((game, [jnp.asarray(values, game.x0.dtype) for values in played])))
 
@@ -75,10 +71,13 @@ def _gains(game: Game, played: list[Array]) -> Gains:
 
         reply = descend(follower_cost, y, (jnp.zeros_like(y), jnp.ones_like(y)), eps, _MOST_EVALUATIONS)
 
-        cost = PlanCost(Held(problem, y, steps), curvature_terms(problem), x, game.horizon, matrix_free=True)
-        start = jnp.where(is_move(controls, steps), controls[::-1], 0).ravel()
+        cost = PlanCost(
+            Held(problem, y, steps), curvature_terms(problem), x, plan_length(game), matrix_free=True
+        )
+        guess = controls[::-1] if game.lookahead is None else jnp.tile(u, (game.lookahead, 1))
+        start = jnp.where(is_move(guess, steps), guess, 0).ravel()
         box = cost.box() or (jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.inf))
-        first_move = jnp.repeat(jnp.arange(game.horizon, dtype=steps.dtype) == steps - 1, len(u))
+        first_move = jnp.repeat(jnp.arange(len(guess), dtype=steps.dtype) == steps - 1, len(u))
         low, high = (jnp.where(first_move, start, bound) for bound in box)
         kept = descend(cost.value, start, (low, high), eps, _MOST_EVALUATIONS)
         free = descend(cost.value, kept.point, box, eps, _MOST_EVALUATIONS)
@@ -90,7 +89,7 @@ def _gains(game: Game, played: list[Array]) -> Gains:
             jnp.where(reply.settled, jnp.maximum(follower_cost(y) - reply.value, 0), jnp.nan),
         )
 
-    remaining = jnp.arange(game.horizon, 0, -1, dtype=jnp.int32)
+    remaining = planned_moves(game)
     gains = lax.map(
         at_step, ((opinions - game.target) / unit, openness, controls, remaining, whole.ties_by_step)
     )
