@@ -1,32 +1,129 @@
-"""The points of a box whose absolute values sum to at most a total."""
+"""The changes that a budget allows: a box round 0, a ball of the 1- or 2-norm, and sums that must stay 0.
 
+This works in NumPy, on the host, between the compiled evaluations of an objective.
+"""
+
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
 
-from stackjax.numerics.arrays import max_norm
+# The nearest allowed point, or None if it could not be found to working precision.
+Projection = Callable[[np.ndarray], np.ndarray | None]
+
+_EXACT = 1e-13  # on the constraints, as a share of the size of what is projected
+_MOST_NEWTON_STEPS, _MOST_TRIALS = 200, 100  # tens are usual
+_FLAT_ENOUGH = 0.1  # of the dual's slope, at which a line search ends
+_MOST_SWEEPS = 2000  # of Dykstra's method, which is slow only from far away
 
 
-class Budget(NamedTuple):
-    low: Array  # at most 0
-    high: Array  # at least 0
-    total: Array
+class _Primal(NamedTuple):
+    """The point that some multipliers give."""
 
-    def project(self, point: Array) -> Array:
-        """The nearest point: every entry shrinks towards 0 by one amount, which bisection finds."""
-        size, room = jnp.abs(point), jnp.where(point < 0, -self.low, self.high)
+    point: np.ndarray
+    response: np.ndarray  # each entry's derivative in what is projected: 0 where it sticks
+    violation: np.ndarray  # of each sum, and last of the ball; this is the dual's gradient
 
-        def spent(shrink: Array) -> Array:
-            return jnp.clip(size - shrink, 0, room)
 
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            over = spent(middle).sum() > self.total
-            return jnp.where(over, middle, ends[0]), jnp.where(over, ends[1], middle)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Budget:
+    low: np.ndarray  # at most 0
+    high: np.ndarray  # at least 0
+    total: float
+    norm: int = 1
+    sums: scipy.sparse.csr_array | None = None  # its product with a point must be 0
 
-        zero = jnp.zeros_like(self.total)
-        enough = jnp.where(spent(zero).sum() <= self.total, 0, max_norm(point))
-        return jnp.sign(point) * spent(
-            lax.fori_loop(0, jnp.finfo(point.dtype).nmant + 8, halve, (zero, enough))[1]
+    def project(self, target: np.ndarray) -> np.ndarray | None:
+        """The nearest point, by Newton's method on the dual: a multiplier for each sum, and one for the ball."""
+        if not self.total:
+            return np.zeros_like(target)
+        sums = scipy.sparse.csr_array((0, len(target))) if self.sums is None else self.sums
+        multipliers, exact = np.zeros(sums.shape[0] + 1), _EXACT * max(1, np.abs(target).max(initial=0))
+        primal = self._primal(target, sums, multipliers)
+        for _ in range(_MOST_NEWTON_STEPS):
+            binds = multipliers[-1] > 0 or primal.violation[-1] > 0
+            size = max(
+                np.abs(primal.violation[:-1]).max(initial=0),
+                abs(primal.violation[-1]) / max(1, self.total) ** self.norm if binds else 0,
+            )
+            if size <= exact:
+                length = np.linalg.norm(primal.point, self.norm)
+                return primal.point * (self.total / length if length > self.total else 1)
+            direction = self._newton(primal, sums, binds, size)
+            if not multipliers[-1] and direction[-1] < 0:  # the ball's multiplier cannot fall further
+                direction = self._newton(primal, sums, False, size)
+            multipliers, primal = self._climb(target, sums, multipliers, primal, direction)
+        return None
+
+    def _primal(self, target: np.ndarray, sums: scipy.sparse.csr_array, multipliers: np.ndarray) -> _Primal:
+        shifted, price = target - multipliers[:-1] @ sums if sums.nnz else target, multipliers[-1]
+        if self.norm == 1:
+            free, response = shifted - np.clip(shifted, -price, price), (np.abs(shifted) >= price) * 1.0
+        else:
+            free, response = shifted / (1 + price), np.full_like(shifted, 1 / (1 + price))
+        point = np.clip(free, self.low, self.high)
+        excess = np.abs(point).sum() - self.total if self.norm == 1 else (point @ point - self.total**2) / 2
+        return _Primal(
+            point, response * ((free == point) & (self.low < self.high)), np.append(sums @ point, excess)
         )
+
+    def _newton(self, primal: _Primal, sums: scipy.sparse.csr_array, binds: bool, size: float) -> np.ndarray:
+        normal = (np.sign(primal.point) if self.norm == 1 else primal.point) * binds
+        gradient = np.append(primal.violation[:-1], primal.violation[-1] if binds else 0)
+        # The ridge keeps a step finite where every entry of a sum sticks, and fades as the answer nears.
+        ridge = 1e-3 * min(size, 1) * (primal.response.max(initial=0) or 1)
+        if not sums.nnz:
+            return gradient / (normal @ (primal.response * normal) + ridge)
+        rows = scipy.sparse.vstack([sums, scipy.sparse.csr_array(normal[None])], format="csr")
+        hessian = (rows * primal.response[None]) @ rows.T + ridge * scipy.sparse.eye_array(len(gradient))
+        jacobi = scipy.sparse.diags_array(1 / hessian.diagonal())
+        return scipy.sparse.linalg.cg(hessian, gradient, rtol=1e-4, maxiter=500, M=jacobi)[0]
+
+    def _climb(
+        self,
+        target: np.ndarray,
+        sums: scipy.sparse.csr_array,
+        start: np.ndarray,
+        primal: _Primal,
+        direction: np.ndarray,
+    ) -> tuple[np.ndarray, _Primal]:
+        """Along `direction` until the dual, which is concave, is nearly flat."""
+
+        def slope(primal: _Primal) -> float:
+            moving = direction != 0  # an unlimited budget's violation is infinite
+            return primal.violation[moving] @ direction[moving]
+
+        longest = start[-1] / -direction[-1] if direction[-1] < 0 else np.inf
+        short, long, length, first = 0.0, np.inf, min(1.0, longest), slope(primal)
+        for _ in range(_MOST_TRIALS):
+            multipliers = start + length * direction
+            multipliers[-1] = 0 if length == longest else max(multipliers[-1], 0)
+            primal = self._primal(target, sums, multipliers)
+            rising = slope(primal) > 0
+            if abs(slope(primal)) <= _FLAT_ENOUGH * first or (rising and length == longest):
+                break
+            short, long = (length, long) if rising else (short, length)
+            length = min(4 * length, longest) if long == np.inf else (short + long) / 2
+        return multipliers, primal
+
+
+def onto_both(
+    first: Callable[[np.ndarray], np.ndarray], second: Callable[[np.ndarray], np.ndarray], agreement: float
+) -> Projection:
+    """The projection onto where two convex sets meet, by Dykstra's method. It ends exactly in the second."""
+
+    def project(target: np.ndarray) -> np.ndarray | None:
+        point, first_debt, second_debt = target, np.zeros_like(target), np.zeros_like(target)
+        for _ in range(_MOST_SWEEPS):
+            halfway = first(point + first_debt)
+            first_debt += point - halfway
+            point = second(halfway + second_debt)
+            second_debt += halfway - point
+            if np.abs(point - halfway).max() <= agreement:
+                return point
+        return None
+
+    return project

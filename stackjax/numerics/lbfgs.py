@@ -2,9 +2,6 @@
 
 optax's L-BFGS has no bounds, and its strong Wolfe search stalls at a kink. A weak Wolfe search steps
 across one, and the curvature that it learns there leads along the crease (Lewis and Overton).
-
-Within a `Budget` the same line search follows projected gradient steps of the spectral length (Barzilai
-and Borwein): a projection could turn any other direction uphill.
 """
 
 from collections.abc import Callable
@@ -15,14 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.numerics.arrays import inner, max_norm, select
-from stackjax.numerics.budget import Budget
 from stackjax.numerics.quadratic import Box
 
-Region = Box | Budget
-
-_MEMORY = 30
+_MEMORY = 30  # pairs; a crease needs more than a smooth valley does
 _MOST_TRIALS = 25  # in one line search, before the memory is dropped
-_IDLE_EVALUATIONS = 2 * _MOST_TRIALS + 10
+_IDLE_EVALUATIONS = 2 * _MOST_TRIALS + 10  # two whole line searches, the second from a fresh start
+_SUFFICIENT, _FLATTER = 1e-4, 0.9  # the usual constants of the two Wolfe conditions
 
 
 class Descent(NamedTuple):
@@ -39,28 +34,26 @@ class Descent(NamedTuple):
     steps: Array
     changes: Array
 
-    def proposal(self, region: Region) -> Array:
-        point = self.point + self.length * self.direction
-        return region.project(point) if isinstance(region, Budget) else jnp.clip(point, *region)
+    def proposal(self, box: Box) -> Array:
+        return jnp.clip(self.point + self.length * self.direction, *box)
 
 
-def begin(point: Array, region: Region) -> Descent:
+def begin(point: Array) -> Descent:
     zero, still = jnp.zeros((), point.dtype), jnp.zeros_like(point)
-    memory = jnp.zeros((1 if isinstance(region, Budget) else _MEMORY, len(point)), point.dtype)
+    memory = jnp.zeros((_MEMORY, len(point)), point.dtype)
     return Descent(point, zero + jnp.inf, still, still, zero, zero, zero, jnp.int32(0), memory, memory)
 
 
-def advance(
-    state: Descent, point: Array, value: Array, gradient: Array, box: Region, reach: float
-) -> Descent:
+def advance(state: Descent, point: Array, value: Array, gradient: Array, box: Box, reach: float) -> Descent:
     """Take in the value and gradient at the last proposal. No step is longer than `reach` in any entry."""
     step = point - state.point
     slope, longest = inner(state.gradient, step), reach / max_norm(state.direction)
-    lower = (value <= state.value + 1e-4 * jnp.minimum(slope, 0)) & jnp.isfinite(value + max_norm(gradient))
+    lower = (value <= state.value + _SUFFICIENT * jnp.minimum(slope, 0)) & jnp.isfinite(
+        value + max_norm(gradient)
+    )
     blocked = (state.length >= longest) | ((step != 0) & ((point <= box[0]) | (point >= box[1]))).any()
-    blocked |= isinstance(box, Budget)
     tired = state.trials >= _MOST_TRIALS
-    accepted = lower & ((inner(gradient, step) >= 0.9 * slope) | blocked | tired)
+    accepted = lower & ((inner(gradient, step) >= _FLATTER * slope) | blocked | tired)
 
     too_short = jnp.where(lower, state.length, state.too_short)
     too_long = jnp.where(lower, state.too_long, state.length)
@@ -78,15 +71,7 @@ def advance(
     )
     forgetful = state._replace(steps=jnp.zeros_like(state.steps))
     state = select(accepted, moved, forgetful)
-    aimed = _aim_downhill(state, reach) if isinstance(box, Budget) else _aim(state, box, reach)
-    return select(accepted | tired, aimed, searching)
-
-
-def _aim_downhill(state: Descent, reach: float) -> Descent:
-    step, steepest = state.steps[0], jnp.where(state.gradient.any(), max_norm(state.gradient), 1)
-    curvature = inner(step, state.changes[0]) / steepest
-    size = jnp.where(curvature > 0, inner(step, step) / curvature, reach)
-    return _along(state, -jnp.where(step.any(), size, 0.1) * (state.gradient / steepest), reach)
+    return select(accepted | tired, _aim(state, box, reach), searching)
 
 
 def _aim(state: Descent, box: Box, reach: float) -> Descent:
@@ -113,10 +98,6 @@ def _aim(state: Descent, box: Box, reach: float) -> Descent:
     first_scale = 0.1 * reach / jnp.where(gradient.any(), max_norm(gradient), 1)
     scale = jnp.where(usable.any(), (curvatures / sizes)[jnp.argmax(usable)], first_scale)
     direction, _ = lax.scan(restore, scale * rest, (*pairs, shares), reverse=True)
-    return _along(state, direction, reach)
-
-
-def _along(state: Descent, direction: Array, reach: float) -> Descent:
     zero = jnp.zeros_like(state.length)
     length = jnp.minimum(1, reach / max_norm(direction))
     return state._replace(
@@ -131,27 +112,35 @@ class Minimum(NamedTuple):
     settled: Array
 
 
+class _Loop(NamedTuple):
+    descent: Descent
+    best: Minimum
+    record: Array  # the last value that counted as a gain
+    idle: Array  # evaluations since then
+
+
 def descend(
     function: Callable[[Array], Array], start: Array, box: Box, tol: Any, max_iter: Array | int
 ) -> Minimum:
     """The best point seen, never worse than `start`. It has settled once a long run of evaluations
     gains less than `tol` of the value: a gradient test would never pass at a kink."""
 
-    def step(loop: tuple) -> tuple:
-        state, best, record, idle = loop
-        point = state.proposal(box)
+    def step(loop: _Loop) -> _Loop:
+        point, best = loop.descent.proposal(box), loop.best
         value, gradient = jax.value_and_grad(function)(point)
-        gained = value + tol * jnp.abs(value) < record
-        idle = jnp.where(gained, 0, idle + 1)
+        gained = value + tol * jnp.abs(value) < loop.record
+        idle = jnp.where(gained, 0, loop.idle + 1)
         best_point, best_value = select(value < best.value, (point, value), (best.point, best.value))
         best = Minimum(best_point, best_value, best.evaluations + 1, idle >= _IDLE_EVALUATIONS)
-        return (
-            advance(state, point, value, gradient, box, reach=2.0),
+        return _Loop(
+            advance(loop.descent, point, value, gradient, box, reach=2.0),
             best,
-            jnp.where(gained, value, record),
+            jnp.where(gained, value, loop.record),
             idle,
         )
 
-    state = begin(start, box)
-    loop = (state, Minimum(start, state.value, jnp.int32(0), jnp.array(False)), state.value, 0)
-    return lax.while_loop(lambda loop: ~loop[1].settled & (loop[1].evaluations < max_iter), step, loop)[1]
+    descent, none = begin(start), jnp.int32(0)
+    loop = _Loop(descent, Minimum(start, descent.value, none, jnp.array(False)), descent.value, none)
+    return lax.while_loop(
+        lambda loop: ~loop.best.settled & (loop.best.evaluations < max_iter), step, loop
+    ).best
