@@ -1,82 +1,97 @@
-"""The loop that `tune` and `intervene` share: one compiled step at a time, keeping the best point."""
+"""The loop that `tune` and `intervene` share. It runs on the host, so the optimiser compiles with no loss."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array
-from jax.flatten_util import ravel_pytree
-from tqdm import tqdm
 
-from stackjax.numerics import lbfgs
-from stackjax.numerics.arrays import max_norm
+from stackjax.runtime.waiting import progress_bar
 
-_STILL_STEPS = 10
-
-
-class Search(NamedTuple):
-    best: Any  # the point of the least value
-    values: np.ndarray  # at each step, starting with the first point's
-    records: Any  # what else each step gave, stacked
-    reason: str  # "converged", "steps" (they ran out) or "failed" (the value was NaN)
+REASONS = {
+    "converged": "the gradient at the best point is zero, or presses only on limits that you set",
+    "kink": "no step does better, but the gradient is not zero: the loss has a kink, a jump or noise here",
+    "limit": "a parameter ran to stackjax's own limit, so the loss may have no minimum",
+    "steps": "the steps ran out",
+    "failed": "the game did not converge",
+}
+# The projected gradient that counts as zero, as a share of the first gradients or of the value. A line
+# search sees a fall of about its square, so it is the root of the default tolerance of a solve.
+_STATIONARY = {"float32": 3e-3, "float64": 1e-5}
+_FIRST_TEST, _PATIENCE = 3, 10  # steps that stand still before optimality is tested, and before giving up
 
 
-def line_search(region: lbfgs.Region, reach: float) -> optax.GradientTransformationExtraArgs:
-    """`numerics.lbfgs` as an optax optimiser. It has no learning rate, and ignores the scale of the loss."""
-
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
-        (point, unravel), (descent, region, unit) = ravel_pytree(params), state
-        value, gradient = extra["value"].astype(point.dtype), ravel_pytree(gradient)[0]
-        unit = jnp.where(unit > 0, unit, max_norm(gradient))  # of the loss, so that squares stay in range
-        scale = jnp.where(unit > 0, unit, 1)
-        descent = lbfgs.advance(descent, point, value / scale, gradient / scale, region, reach)
-        return unravel(descent.proposal(region) - point), (descent, region, unit)
-
-    def init(params: Any) -> Any:
-        point = ravel_pytree(params)[0]
-        return lbfgs.begin(point, region), region, jnp.zeros((), point.dtype)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+class Evaluation(NamedTuple):
+    point: np.ndarray
+    value: Any  # NaN where a solve failed
+    gradient: np.ndarray
+    record: Any = None
 
 
-def first_state(optimizer: optax.GradientTransformation, point: Any) -> Any:
-    """Strongly typed, as later states are, so that the step compiles once."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(point))
+class Method(Protocol):
+    def advance(self, point: np.ndarray, value: float, gradient: np.ndarray) -> np.ndarray:
+        """The next point to try."""
+
+    def projected_gradient(self, point: np.ndarray, gradient: np.ndarray) -> float: ...
+
+    def forget(self) -> None:
+        """Drop what was learnt of the curvature."""
+
+
+@dataclasses.dataclass
+class Search:
+    best: Evaluation
+    values: list[Any]  # at each step, starting with the first point's
+    records: list[Any]
+    reason: str = "steps"  # one of REASONS
+
+    def take(self, found: Evaluation) -> None:
+        self.values.append(found.value)
+        self.records.append(found.record)
+        if found.value < self.best.value:
+            self.best = found
 
 
 def run_search(
-    step: Callable[[Any, Any], tuple[Any, Any, Array, Any]],
-    point: Any,
-    state: Any,
+    evaluate: Callable[[np.ndarray], Evaluation],
+    method: Method,
+    start: np.ndarray,
     steps: int,
-    backs_off: bool,
     label: str,
     progress: bool | None,
+    line_search: bool = True,
 ) -> Search:
-    """`step(point, state)` gives the next two, with the value and a record at `point`."""
-    values, records = list[Any](), list[Any]()
-    best, least, reason, still = point, np.inf, "steps", 0
-    with tqdm(
-        total=steps, desc=label, unit="step", disable=None if progress is None else not progress
-    ) as bar:
-        while len(values) < steps and reason == "steps":
-            moved, state, *found = step(point, state)
-            value, record = jax.device_get(found)
-            values.append(value)
-            records.append(record)
-            if value < least:
-                best, least = point, value
-            distance = max(
-                jax.tree.leaves(jax.tree.map(lambda a, b: np.abs(np.subtract(a, b)).max(), moved, point))
-            )
-            point, still = moved, still + 1 if distance <= np.sqrt(np.finfo(value.dtype).eps) else 0
-            bar.set_postfix(loss=f"{value:.6g}", refresh=False)
+    """Only a test of the gradient at the best point gives "converged"; standing still is no proof.
+
+    A method with a `line_search` backs off from a NaN, and is begun afresh where it stalls.
+    """
+    now = evaluate(start)
+    search = Search(now, [now.value], [now.record])
+    if np.isnan(now.value):
+        return dataclasses.replace(search, reason="failed")
+    kind = np.result_type(now.value, np.float32)
+    resolution, scale, still, last_stall = np.sqrt(np.finfo(kind).eps), np.abs(now.gradient).max(), 0, np.inf
+    with progress_bar(progress, total=steps, initial=1, desc=label, unit="step") as bar:
+        while len(search.values) < steps:
+            point = method.advance(now.point, float(now.value), now.gradient)
+            still = still + 1 if np.abs(point - now.point).max() <= resolution else 0
+            search.take(now := evaluate(point))
+            bar.set_postfix(loss=f"{search.best.value:.6g}", refresh=False)
             bar.update()
-            if np.isnan(value) and (not backs_off or len(values) == 1):
-                reason = "failed"
-            elif still >= _STILL_STEPS:
-                reason = "converged"
-    return Search(best, np.stack(values), jax.tree.map(lambda *leaves: np.stack(leaves), *records), reason)
+            if len(search.values) == 2:  # the start may be the minimum, where the gradient has no size
+                scale = np.fmax(scale, np.abs(now.gradient).max())
+            if np.isnan(now.value) and not line_search:
+                return dataclasses.replace(search, reason="failed")
+            if still < (_FIRST_TEST if line_search else _PATIENCE):
+                continue
+            best = search.best
+            if method.projected_gradient(best.point, best.gradient) <= _STATIONARY[kind.name] * max(
+                scale, abs(best.value)
+            ):
+                return dataclasses.replace(search, reason="converged")
+            if still >= _PATIENCE:
+                if not line_search or best.value >= last_stall - resolution * (search.values[0] - best.value):
+                    return dataclasses.replace(search, reason="kink")
+                method.forget()
+                now, still, last_stall = best, 0, best.value
+    return search

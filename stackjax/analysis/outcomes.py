@@ -51,6 +51,12 @@ def scalar_outcome(role: str, outcome: str | Callable[..., Array]) -> Outcome:
     return named
 
 
+def name_of(outcome: Any, otherwise: str) -> str:
+    """What to call it in a figure."""
+    name = outcome if isinstance(outcome, str) else getattr(outcome, "__name__", "")
+    return name if name.isidentifier() else otherwise
+
+
 def as_scalar(role: str, value: Any) -> Array:
     value = jnp.asarray(value)
     if value.shape or value.dtype.kind != "f":

@@ -1,29 +1,35 @@
 """`tune`: the Q, R and ε that give the outcome you want."""
 
+import copy
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.coordinates import LogCoordinates, Point
-from stackjax.analysis.optimiser import Search, first_state, line_search, run_search
-from stackjax.analysis.outcomes import scalar_outcome
+from stackjax.analysis.coordinates import LogCoordinates, Parameters
+from stackjax.analysis.optimiser import Evaluation, Search, run_search
+from stackjax.analysis.outcomes import Outcome, name_of, scalar_outcome
 from stackjax.analysis.sensitivity import PARAMETERS
+from stackjax.analysis.stepping import FromOptax, QuasiNewton
 from stackjax.model.game import Game, require_single
 from stackjax.model.varying import count_games, join, one_game, split
-from stackjax.numerics.arrays import max_norm, one_of, whole_number
-from stackjax.runtime.launcher import Schedule, first_schedule, fit, map_games, unplaced
-from stackjax.solvers.equilibrium import solve
-from stackjax.solvers.options import choose_route
+from stackjax.numerics.arrays import leading, one_of, whole_number
+from stackjax.runtime.launcher import LaunchPlan, map_items
+from stackjax.runtime.meshes import unplaced
+from stackjax.runtime.staging import staged
+from stackjax.solvers.batch import on_parts
+from stackjax.solvers.equilibrium import play
+from stackjax.solvers.options import choose_solver, launcher_for
+
+if TYPE_CHECKING:
+    import optax
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,8 +40,10 @@ class Tuned:
     losses: np.ndarray  # at each step, starting with the game as given
     history: dict[str, np.ndarray]  # each tuned parameter at each step
     left_out: np.ndarray  # (steps, games): those that did not converge, and so did not count
-    reason: str  # "converged", "steps" (they ran out) or "failed" (no game converged)
+    reason: str  # "converged", "kink", "limit", "steps" or "failed"; see `optimiser.REASONS`
     held_Q_scale: bool
+    at_limit: tuple[str, ...] = ()  # the parameters that ended on a bound, yours or ours
+    loss_name: str = "loss"
 
 
 def tune(
@@ -44,7 +52,7 @@ def tune(
     params: Sequence[str] = PARAMETERS,
     steps: int = 100,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     data: Any = None,
     pull: float = 0.0,
@@ -67,138 +75,175 @@ def tune(
         progress: whether to show a bar; by default only on a terminal.
         options: passed to `solve`.
     """
-    names = [params] if isinstance(params, str) else list(dict.fromkeys(params))
-    for name in names or [""]:
-        one_of("each of params", name, PARAMETERS)
-    steps = whole_number("steps", steps)
-    batch = unplaced(_as_batch(game, data))
-    no_terminal = not any(np.any(block) for block in jax.tree.leaves(game.terminal))
-    values = {name: _shared_value(batch[0], name) for name in names}
-    coordinates = LogCoordinates.around(values, bounds or {}, {"Q", "R"} <= set(names) and no_terminal)
+    names, steps = parameter_names(params, PARAMETERS), whole_number("steps", steps)
+    games, data = unplaced(_as_batch(game, data))
+    values = {name: _shared_value(games, name) for name in names}
+    coordinates = LogCoordinates.around(values, bounds or {}, only_ratio_matters(game, names))
     if not 0 <= pull < np.inf or (pull and np.ndim(values.get("epsilon", 0)) != 1):
         raise ValueError(
             f"pull is {pull}; it must not be negative, and needs an epsilon for each follower among params, "
             "like game.replace(epsilon=np.ones(game.n_regular))"
         )
-    solver = optax.with_extra_args_support(optimizer or line_search(coordinates.box(), reach=1.5))
-    example = one_game(batch[0], "tune")
-    schedule = first_schedule(example, choose_route(example), count_games(batch[0]))
+    mean_loss = _mean_loss(games, data, scalar_outcome("loss", loss), options)
+    start, dtype = coordinates.start(), game.x0.dtype
+    # Against the first loss, so that the loss's units do not matter.
+    strength = pull * abs(mean_loss(coordinates.values(start))[0]) if pull else 0
 
-    @partial(jax.jit, static_argnames="schedule")
-    @jax.numpy_dtype_promotion("standard")  # which optax's line searches and JAX's own expm need
-    def step(point: Point, state: Any, batch: Any, strength: Array, schedule: Schedule) -> tuple[Any, ...]:
-        evaluate = _mean_loss(scalar_outcome("loss", loss), coordinates, options, schedule)
+    def evaluate(point: np.ndarray) -> Evaluation:
+        value, gradients, left_out = mean_loss(values := coordinates.values(point))
+        gradient = coordinates.pull_back(point, gradients)
         if pull:
-            evaluate = _with_pull(evaluate, strength)
-        value, gradient, left_out = evaluate(point, batch)
-        value_fn = _with_known_gradient(lambda point: evaluate(coordinates.project(point), batch)[:2])
-        change, state = solver.update(gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
-        moved = coordinates.project(jax.tree.map(jnp.add, point, coordinates.without_flat_part(change)))
-        return moved, state, value, (coordinates.values(point), left_out)
+            logs = coordinates.split(point)["epsilon"]
+            value += dtype.type(strength * logs.var())
+            coordinates.split(gradient)["epsilon"] += strength * 2 * (logs - logs.mean()) / len(logs)
+        return Evaluation(
+            point, value if np.isfinite(gradient).all() else dtype.type(np.nan), gradient, (values, left_out)
+        )
 
-    start, strength = (
-        (coordinates.start, first_state(solver, coordinates.start)),
-        jnp.zeros((), example.x0.dtype),
+    method = (
+        QuasiNewton(coordinates, dtype)
+        if optimizer is None
+        else FromOptax(coordinates, dtype, optimizer=optimizer, evaluate=evaluate)
     )
-    schedule = fit(partial(step.lower, *start, batch, strength), schedule)
-    if pull:  # against the first loss, so that the loss's units do not matter
-        strength = (pull * abs(step(*start, batch, strength, schedule)[2])).astype(strength.dtype)
-    search = run_search(
-        lambda *now: step(*now, batch, strength, schedule),
-        *start,
-        steps,
-        optimizer is None,
-        "tuning",
-        progress,
-    )
-    return _best(game, search, coordinates.hold_Q_scale)
+    search = run_search(evaluate, method, start, steps, "tuning", progress, line_search=optimizer is None)
+    if search.reason in ("converged", "kink"):
+        _run_out_plateaus(search, evaluate, coordinates, steps)
+    return _result(game, search, coordinates, name_of(loss, "loss"))
+
+
+def parameter_names(params: str | Sequence[str], allowed: Sequence[str]) -> list[str]:
+    names = [params] if isinstance(params, str) else list(dict.fromkeys(params))
+    for name in names or [""]:
+        one_of("each of params", name, allowed)
+    return names
+
+
+def only_ratio_matters(game: Game, names: Sequence[str]) -> bool:
+    """Whether scaling Q and R together, which changes no move, is among the changes to these."""
+    return {"Q", "R"} <= set(names) and not any(np.any(block) for block in jax.tree.leaves(game.terminal))
 
 
 def _as_batch(game: Game, data: Any) -> tuple[Game, Any]:
     if not isinstance(game, Game) or not game.is_batch:
         require_single(game, "tune")
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (game, data))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], (game, data))
     count = count_games(game)
     if any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(data)):
         raise ValueError(f"data needs a leading axis with one entry for each of the {count} games")
     return game, data
 
 
-def _shared_value(games: Game, name: str) -> Array:
+def _shared_value(games: Game, name: str) -> Any:
     if (values := getattr(split(games)[0], name)) is None:
         return getattr(games, name)
     if (np.asarray(values) != np.asarray(values)[0]).any():
         raise ValueError(
             f"the games differ in {name}, which tuning shares; set one start with games.replace({name}=...)"
         )
-    return values[0]
+    return np.asarray(values)[0]
 
 
 def _mean_loss(
-    loss: Callable[..., Array], coordinates: LogCoordinates, options: dict[str, Any], schedule: Schedule
-) -> Any:
+    games: Game, data: Any, loss: Outcome, options: dict[str, Any]
+) -> Callable[[Parameters], tuple[Any, ...]]:
     """A function that gives the mean loss and gradient over the games that converge, and who is left out."""
+    example, count, (own, common) = one_game(games, "tune"), count_games(games), split(games)
+    route, stopping = choose_solver(example, **options)
+    launcher = launcher_for(example, route, count)
 
-    def one(item: tuple[Game, Any], shared: tuple[Game, Point]) -> tuple[Array, Point, Array]:
-        game, data, values = join(item[0], shared[0]), item[1], shared[1]
+    def one_round(plan: LaunchPlan, values: Parameters, items: Any, common: Game, stopping: Any) -> Any:
+        own, data, index = items
 
-        def objective(values: Point) -> tuple[Array, Array]:
-            solution = solve(game.replace(**values), **options)
-            return loss(game, solution, *[data] * (data is not None)), solution.converged
+        def solve_all(values: Parameters) -> tuple[dict[str, Array], Any]:
+            parts = _with_values(own, dict.fromkeys(values)), (_with_values(common, values), stopping)
+            solutions = map_items(on_parts(play, route), *parts, plan)
+            return {name: leaf for name, leaf in vars(solutions).items() if leaf.dtype.kind == "f"}, solutions
 
-        # A gradient for each game, because one NaN would spoil the gradient of a sum.
-        (value, converged), gradient = jax.value_and_grad(objective, has_aux=True)(values)
-        sound = converged & jnp.isfinite(value + max_norm(ravel_pytree(gradient)[0]))
-        return *jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), (value, gradient)), sound
+        def judge(floats: dict[str, Array], solution: Any, own: Game, data: Any) -> Array:
+            solution = dataclasses.replace(solution, **floats)
+            return loss(join(own, common), solution, *[data] * (data is not None))
 
-    def evaluate(point: Point, batch: Any) -> tuple[Array, Point, Array]:
-        values, pull_back = jax.vjp(coordinates.values, point)
-        own, common = split(batch[0])
-        losses, gradients, sound = map_games(one, (own, batch[1]), (common, values), schedule)
-        count = sound.sum(dtype=losses.dtype)
-        (gradient,) = pull_back(jax.tree.map(lambda leaf: leaf.sum(0) / jnp.maximum(count, 1), gradients))
-        return losses.sum() / count, coordinates.without_flat_part(gradient), ~sound
+        floats, pull_back, solutions = jax.vjp(solve_all, values, has_aux=True)
+        # Each game's loss is differentiated by itself, because one NaN would spoil the gradient of a sum.
+        losses, changes = jax.vmap(jax.value_and_grad(judge))(floats, solutions, own, data)
+        sizes = sum(jnp.abs(change).reshape(len(change), -1).sum(1) for change in changes.values())
+        sound = solutions.converged & jnp.isfinite(losses + sizes.astype(losses.dtype))
+        counts = sound & (jnp.diff(index, prepend=np.int32(-1)) > 0)  # padding repeats the last game
+        (gradients,) = pull_back(
+            jax.tree.map(lambda each: jnp.where(leading(counts, each.ndim), each, 0), changes)
+        )
+        return jnp.where(sound, losses, 0), sound, jax.tree.map(lambda leaf: leaf[None], gradients)
+
+    program = functools.cache(lambda plan: staged(functools.partial(one_round, plan)))
+    items = jax.device_get((own, data, np.arange(count, dtype=np.int32)))
+
+    def evaluate(values: Parameters) -> tuple[Any, ...]:
+        rounds = launcher.in_rounds(lambda items, plan: program(plan)(values, items, common, stopping), items)
+        losses, sound, gradients = jax.tree.map(lambda *parts: np.concatenate(parts), *rounds)
+        counted = example.x0.dtype.type(sound.sum() or np.nan)
+        return (
+            example.x0.dtype.type(losses.sum()) / counted,
+            {name: each.sum(0) / counted for name, each in gradients.items()},
+            ~sound,
+        )
 
     return evaluate
 
 
-def _with_known_gradient(evaluate: Callable[[Point], tuple[Array, Point]]) -> Callable[[Point], Array]:
-    """The loss as optax's line searches want it: a function that they can differentiate."""
-    function = jax.custom_jvp(lambda point: evaluate(point)[0])
-
-    @function.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        value, gradient = evaluate(*primals)
-        return value, jnp.sum(ravel_pytree(gradient)[0] * ravel_pytree(tangents)[0])
-
-    return function
+def _with_values(part: Game, values: Mapping[str, Any]) -> Game:
+    """One of the parts that `split` makes, which `replace` could not check."""
+    part = copy.copy(part)
+    vars(part).update(values)
+    return part
 
 
-def _with_pull(evaluate: Any, strength: Array) -> Any:
-    def pulled(point: Point, batch: Any) -> tuple[Array, Point, Array]:
-        value, gradient, left_out = evaluate(point, batch)
-        spread, slope = jax.value_and_grad(jnp.var)(point["epsilon"])
-        return (
-            value + strength * spread,
-            gradient | {"epsilon": gradient["epsilon"] + strength * slope},
-            left_out,
-        )
+def _run_out_plateaus(
+    search: Search, evaluate: Callable[[np.ndarray], Evaluation], coordinates: LogCoordinates, steps: int
+) -> None:
+    """A loss that falls for ever also flattens, and round-off can end its search short of the limit.
 
-    return pulled
+    So where a scalar still slopes down towards its limit, that limit is tried too.
+    """
+    low, high = coordinates.box()
+    places = coordinates.split(np.arange(len(low)))
+    for place in (int(each) for each in places.values() if not each.ndim):
+        point, value, gradient, _ = search.best
+        end = low[place] if gradient[place] > 0 else high[place]
+        if gradient[place] and abs(end - point[place]) > 1e-6 and len(search.values) < steps:
+            found = evaluate(np.where(np.arange(len(point)) == place, end, point))
+            if (
+                found.value <= value + 4 * np.finfo(value.dtype).eps * abs(value)
+                and not found.record[1].any()
+            ):
+                search.take(found := found._replace(value=min(found.value, value)))
+                search.best = found
 
 
-def _best(game: Game, search: Search, held_Q_scale: bool) -> Tuned:
-    _, losses, (history, left_out), reason = search
-    best = int(np.argmin(np.nan_to_num(losses, nan=np.inf)))
+def _result(game: Game, search: Search, coordinates: LogCoordinates, loss_name: str) -> Tuned:
+    history, left_out = jax.tree.map(lambda *each: np.stack(each), *search.records)
     if left_out.any():
         warnings.warn(
-            f"tune left out {left_out.any(0).sum()} of {left_out.shape[1]} games, "
-            f"at {left_out.any(1).sum()} of "
-            f"{len(losses)} steps, because they did not converge or gave no finite loss; see left_out",
+            f"tune left out {left_out.any(0).sum()} of {left_out.shape[1]} games, at {left_out.any(1).sum()} of "
+            f"{len(left_out)} steps, because they did not converge or gave no finite loss; see left_out",
             ConvergenceWarning,
             stacklevel=3,
         )
-    params = {name: values[best] for name, values in history.items()}
+    params, limits = search.best.record[0], coordinates.at_limit(search.best.point)
+    if ours := [name for name, is_ours in limits.items() if is_ours]:
+        warnings.warn(
+            f"tune ran {' and '.join(ours)} to stackjax's own limit, so the loss may have no minimum; "
+            "set bounds (--limit) that mean something to you",
+            stacklevel=3,
+        )
     return Tuned(
-        game.replace(**params), float(losses[best]), params, losses, history, left_out, reason, held_Q_scale
+        game=game.replace(**params),
+        loss=float(search.best.value),
+        params=params,
+        losses=np.array(search.values),
+        history={name: history[name] for name in params},
+        left_out=left_out,
+        reason="limit" if ours and search.reason in ("converged", "kink") else search.reason,
+        held_Q_scale=coordinates.hold_Q_scale,
+        at_limit=tuple(limits),
+        loss_name=loss_name,
     )

@@ -63,11 +63,12 @@ def solve_batch(
 def each_game(solver: Callable[..., Any], games: Game, stopping: Any, route: Route, plan: LaunchPlan) -> Any:
     """`solver(game, stopping, route)` for each game of a batch."""
     own, common = split(games)
-    return map_items(_on_parts(solver, route), own, (common, stopping), plan)
+    return map_items(on_parts(solver, route), own, (common, stopping), plan)
 
 
 @functools.cache
-def _on_parts(solver: Callable[..., Any], route: Route) -> Callable[[Game, tuple[Game, Any]], Any]:
+def on_parts(solver: Callable[..., Any], route: Route) -> Callable[[Game, tuple[Game, Any]], Any]:
+    """One function for each solver and route, so that its traces are found again."""
     return lambda own, shared: solver(join(own, shared[0]), shared[1], route)
 
 

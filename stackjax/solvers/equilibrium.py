@@ -12,7 +12,7 @@ from stackjax.runtime.pooling import pooled, shapes_of
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.derivatives.replay import replay_tile, tile_width
-from stackjax.solvers.options import choose_route, choose_stopping
+from stackjax.solvers.options import choose_solver
 from stackjax.solvers.replies.route import Route
 from stackjax.solvers.search.sizes import solving_seconds
 from stackjax.solvers.search.steps import Steps, find_equilibria
@@ -43,8 +43,8 @@ def solve(
     A step that fails is marked in `status` and `converged`, and outside `jit` and `vmap` also warns.
     """
     require_single(game, "solve")
-    route = choose_route(game, method, leader, follower, strategy)
-    solution = _play(game, choose_stopping(game.x0.dtype, method, tol, max_iter), route=route)
+    route, stopping = choose_solver(game, method, leader, follower, tol, max_iter, strategy)
+    solution = _play(game, stopping, route=route)
     warn_if_failed(solution, "solve")
     return solution
 

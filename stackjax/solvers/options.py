@@ -68,6 +68,21 @@ def working_bytes(game: Game, route: Route) -> int:
     return (numbers + squares * size**2) * game.x0.dtype.itemsize
 
 
+def choose_solver(
+    game: Game,
+    method: str = "auto",
+    leader: str = "auto",
+    follower: str = "auto",
+    tol: Any = None,
+    max_iter: Any = None,
+    strategy: str = "auto",
+) -> tuple[Route, Stopping]:
+    """From the options of `solve`."""
+    return choose_route(game, method, leader, follower, strategy), choose_stopping(
+        game.x0.dtype, method, tol, max_iter
+    )
+
+
 def launcher_for(game: Game, route: Route, count: int, chunk_size: int | None = None) -> Launcher:
     """For so many games of this one's shapes, in as few rounds, and with as little padding, as can be."""
     plan = first_plan(

@@ -90,15 +90,19 @@ def _checked(
             f"{caller} needs a fixed network, and this one changes with time; take network.at(step)"
         )
     tol = 1e-12 if tol is None and game.x0.dtype == jnp.float64 else tol
-    stopping = choose_stopping(game.x0.dtype, "auto", tol, max_iter)
+    return checked_openness(game, openness), choose_stopping(game.x0.dtype, "auto", tol, max_iter)
+
+
+def checked_openness(game: Game, openness: Any) -> Array | None:
+    """None stands for "degree"."""
     if isinstance(openness, str):
         if openness != "degree":
             raise ValueError(f"openness must be numbers in [0, 1] or 'degree', got {openness!r}")
-        return None, stopping
+        return None
     if (openness := as_real("openness", openness)).shape not in ((), game.x0.shape):
         raise ValueError(f"openness has shape {openness.shape}; it must be {game.x0.shape} or a scalar")
     check_openness(openness)
-    return on_device(openness, game.x0.dtype), stopping
+    return on_device(openness, game.x0.dtype)
 
 
 def _reported(

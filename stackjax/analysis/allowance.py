@@ -1,0 +1,142 @@
+"""Which changes `intervene` may make, as a projection onto them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from stackjax.model.game import Game
+from stackjax.model.network import Network
+from stackjax.numerics.arrays import as_real
+from stackjax.numerics.budget import Budget, Projection, onto_both
+from stackjax.numerics.spectral import SpectralDescent
+
+_LEAST_EPSILON = 1e-3  # of its value, since it must stay positive
+# The longest step before it is projected, in units: the harder the projection, the nearer it must start.
+_REACH = {"budget": 1e4, "degrees": 1e2, "own": 1.0}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Allowance:
+    """A point is the flattened change, in units of the largest that one value could sensibly take."""
+
+    before: np.ndarray
+    low: np.ndarray  # on the new values
+    high: np.ndarray
+    unit: float
+    mirror: np.ndarray | None  # each arc's slot the other way round, if the two change alike
+
+    @classmethod
+    def of(
+        cls, game: Game, what: str, before: np.ndarray, budget: float, bounds: Any, mask: Any, symmetric: bool
+    ) -> "Allowance":
+        low, high = _ranges(game, what, before, bounds, mask)
+        if (mirror := _mirror(game.network, what) if symmetric else None) is not None:
+            low, high = np.maximum(low, low[..., mirror]), np.minimum(high, high[..., mirror])
+        extent = (
+            np.ptp(np.r_[game.x0, game.v0, game.target]) if what in ("x0", "v0") else np.abs(before).max()
+        )
+        unit = min(budget, 1 if what == "openness" else float(extent) or np.inf)
+        return cls(before, low, high, unit if 0 < unit < np.inf else 1.0, mirror)
+
+    def values(self, point: np.ndarray) -> np.ndarray:
+        change = np.where(np.abs(point) > 4 * np.finfo(float).eps, point, 0).reshape(self.before.shape)
+        return np.clip((self.before + self.unit * change).astype(self.before.dtype), self.low, self.high)
+
+    def point(self, values: Any) -> np.ndarray:
+        return (np.asarray(values, float) - self.before).ravel() / self.unit
+
+    def gradient(self, in_values: Any) -> np.ndarray:
+        return self.unit * self._alike(
+            np.where(self.low < self.high, np.asarray(in_values, float), 0).ravel()
+        )
+
+    def within_budget(self, budget: float, norm: int, degrees_of: Network | None) -> SpectralDescent:
+        sums = None if degrees_of is None else self._degrees(degrees_of)
+        region = Budget(self.point(self.low), self.point(self.high), budget / self.unit, norm, sums)
+        return SpectralDescent(region.project, _REACH["budget" if sums is None else "degrees"])
+
+    def within_own(self, project: Callable[[Any], Any]) -> SpectralDescent:
+        low, high = self.point(self.low), self.point(self.high)
+
+        def theirs(point: np.ndarray) -> np.ndarray:
+            values = np.asarray(project(self.before + self.unit * point.reshape(self.before.shape)))
+            if values.shape != self.before.shape or not np.isfinite(values).all():
+                raise ValueError(
+                    f"project must return finite values of shape {self.before.shape}; got shape {values.shape}"
+                )
+            return self.point(values)
+
+        agreement = 64 * np.finfo(self.before.dtype).eps * max(1, np.abs(self.before).max() / self.unit)
+        both: Projection = onto_both(
+            theirs, lambda point: np.clip(self._alike(point), low, high), max(agreement, 1e-11)
+        )
+        return SpectralDescent(both, _REACH["own"])
+
+    def _alike(self, point: np.ndarray) -> np.ndarray:
+        arcs = point.reshape(self.before.shape)
+        return point if self.mirror is None else ((arcs + arcs[..., self.mirror]) / 2).ravel()
+
+    def _degrees(self, network: Network) -> scipy.sparse.csr_array:
+        """The change in each follower's degree, at each step, as a matrix. Foes count as friends."""
+        before, size = np.atleast_2d(self.before), network.n_regular + 1
+        step, slot = np.indices(before.shape)
+        rows, signs = step * size + np.asarray(network.listeners), np.where(before < 0, -0.5, 0.5)
+        # Half to each way of an edge, so that whatever the multipliers, its two arcs change alike.
+        columns = step * before.shape[1] + np.stack(
+            [slot, slot if self.mirror is None else self.mirror[slot]]
+        )
+        entries = (np.tile(signs.ravel(), 2), (np.tile(rows.ravel(), 2), columns.ravel()))
+        return scipy.sparse.csr_array(entries, shape=(len(before) * size, before.size))
+
+
+def _ranges(
+    game: Game, what: str, before: np.ndarray, bounds: Any, mask: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    def shaped(name: str, value: Any) -> np.ndarray:
+        if (value := np.asarray(as_real(name, value))).shape not in ((), before.shape[-1:], before.shape):
+            raise ValueError(f"{name} has shape {value.shape}; match that of {what}, {before.shape}")
+        return np.broadcast_to(value, before.shape)
+
+    if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
+        raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}")
+    low, high = (
+        shaped("bounds", default if end is None else end).astype(before.dtype)
+        for end, default in zip(bounds or (None, None), (-np.inf, np.inf), strict=True)
+    )
+    free = shaped("mask", True if mask is None else mask) != 0
+    if what == "weights":
+        free = free & np.asarray(game.network.listeners < game.n_regular)
+        low, high = (
+            np.where(before < 0, low, np.maximum(low, 0)),
+            np.where(before < 0, np.minimum(high, 0), high),
+        )
+    elif what == "openness":
+        low, high = np.maximum(low, 0), np.minimum(high, 1)
+    elif what == "epsilon":
+        low = np.where(low <= 0, _LEAST_EPSILON * before, low)
+    if (outside := free & ~((low <= before) & (before <= high))).any():
+        raise ValueError(
+            f"bounds must hold the present {what}, but {before[outside][0]:g} is not from "
+            f"{low[outside][0]:g} to {high[outside][0]:g}; widen them, or mask that value"
+        )
+    return np.where(free, low, before), np.where(free, high, before)
+
+
+def _mirror(network: Network, what: str) -> np.ndarray:
+    """Each arc's slot the other way round; its own, for a tie to a leader or a spare slot."""
+    if what != "weights":
+        raise ValueError("symmetric applies to weights only")
+    size, weights = network.n_regular, np.asarray(network.weights)
+    listeners, speakers = (np.asarray(ends, np.int64) for ends in (network.listeners, network.speakers))
+    arcs, mirror = np.flatnonzero((listeners < size) & (speakers < size)), np.arange(len(listeners))
+    there, back = (
+        arcs[np.lexsort((a[arcs], b[arcs]))] for a, b in ((speakers, listeners), (listeners, speakers))
+    )
+    mirror[there] = back
+    paired = (listeners[there] == speakers[back]) & (speakers[there] == listeners[back])
+    if not paired.all() or (weights != weights[..., mirror]).any():
+        raise ValueError("symmetric needs an undirected network, in which every arc has an equal one back")
+    return mirror
