@@ -15,6 +15,7 @@ from jax import Array
 from stackjax.model.game import Game
 from stackjax.model.network import Network
 from stackjax.model.results import Solution
+from stackjax.runtime.programs import Program
 
 NOBODY = -1  # a team's empty place
 
@@ -82,9 +83,12 @@ def promoted(game: Game, team: Array) -> Game:
     return game.replace(network=network, v0=jnp.concatenate([game.v0, game.x0[team]]), **values)
 
 
+_promoting = Program(promoted)
+
+
 def promote(game: Game, team: np.ndarray) -> Game:
     """The game in which these followers lead, after the present leaders."""
-    game = jax.jit(promoted)(game, team)
+    game = _promoting(game, team)
     network = jax.device_get(game.network)
     used = network.listeners < game.n_regular
     edges = (network.listeners[used], network.speakers[used], network.weights[..., used])

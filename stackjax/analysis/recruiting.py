@@ -1,19 +1,18 @@
 """`recruit`: which followers to make leaders. One compiled program serves all candidates and rounds."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm import tqdm
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.outcomes import Outcome, scalar_outcome
+from stackjax.analysis.outcomes import Outcome, name_of, scalar_outcome
 from stackjax.analysis.promotion import (
     NOBODY,
     enlisted,
@@ -26,14 +25,21 @@ from stackjax.model.game import Game, require_single
 from stackjax.model.network import Network, shares
 from stackjax.model.results import Solution
 from stackjax.numerics.arrays import whole_number
-from stackjax.runtime.launcher import Schedule, first_schedule, fit, map_games, unplaced
-from stackjax.runtime.strategy import LANES
-from stackjax.solvers.equilibrium import solve
-from stackjax.solvers.options import choose_route, choose_stopping
+from stackjax.runtime.launcher import LaunchPlan, map_items
+from stackjax.runtime.meshes import unplaced
+from stackjax.runtime.programs import Program
+from stackjax.runtime.staging import staged
+from stackjax.runtime.strategy import choose_strategy
+from stackjax.runtime.waiting import progress_bar
+from stackjax.solvers.equilibrium import play
+from stackjax.solvers.options import choose_solver, launcher_for
+from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.sizes import solving_seconds
 
 _MOST_TRIED_IN_FULL, _SHORTLIST = 1000, 126
 # Many candidates are first solved roughly, and then exactly as far as the errors seen could hide the best.
 _MOST_UNSCREENED, _ROUGH_TOL, _MARGIN = 128, 1e-3, 10
+_BATCH = 32  # teams that are solved exactly at a time
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +52,7 @@ class Recruits:
     degree_losses: np.ndarray
     shortlist: np.ndarray | None  # the only followers tried, if not all were
     left_out: int  # trials that did not converge
+    loss_name: str = "loss"
 
 
 def recruit(
@@ -70,7 +77,7 @@ def recruit(
     require_single(game, "recruit")
     game, outcome = unplaced(game), scalar_outcome("loss", loss)
     allowed = _allowed(game, count := whole_number("count", count), candidates)
-    listeners, attention = _audiences(game.network)
+    listeners, attention = _attention(game.network)
     by_degree = allowed[np.argsort(-listeners[allowed], kind="stable")[:count]]
     most = (
         (len(allowed) if len(allowed) <= _MOST_TRIED_IN_FULL else _SHORTLIST)
@@ -89,7 +96,7 @@ def recruit(
 
     chosen, popular = np.full((2, count), NOBODY, np.int32)
     ours, theirs, left_out = np.zeros(count), np.zeros(count), 0
-    with tqdm(desc="recruiting", unit=" games", disable=None if progress is None else not progress) as bar:
+    with progress_bar(progress, desc="recruiting", unit=" games") as bar:
         judge = _judge(game, count, outcome, options, len(tried), bar)
         initial = float(judge(chosen[None], 0)[0])
         for number in range(count):
@@ -109,7 +116,17 @@ def recruit(
             f"recruit left out {left_out:,} trials that did not converge", ConvergenceWarning, stacklevel=2
         )
     listed = tried if len(tried) < len(allowed) else None
-    return Recruits(chosen, promote(game, chosen), ours, initial, by_degree, theirs, listed, left_out)
+    return Recruits(
+        chosen,
+        promote(game, chosen),
+        ours,
+        initial,
+        by_degree,
+        theirs,
+        listed,
+        left_out,
+        name_of(loss, "loss"),
+    )
 
 
 def _allowed(game: Game, count: int, candidates: Any) -> np.ndarray:
@@ -126,7 +143,7 @@ def _allowed(game: Game, count: int, candidates: Any) -> np.ndarray:
     return allowed
 
 
-def _audiences(network: Network) -> tuple[np.ndarray, np.ndarray]:
+def _attention(network: Network) -> tuple[np.ndarray, np.ndarray]:
     """How many listen to each agent, and the sum of the shares of attention that they give it."""
     steps = [network.at(step) for step in range(network.n_steps or 1)]
     attention = sum(np.abs(np.asarray(shares(step)[0])) for step in steps)
@@ -142,7 +159,7 @@ def _screened(judge: Callable[..., np.ndarray], teams: np.ndarray, size: int) ->
         return judge(teams, size)
     rough, exact = judge(teams, size, rough=True), np.full(len(teams), np.inf)
     order, error = np.argsort(np.nan_to_num(rough, nan=-np.inf)), 0.0
-    for part in np.split(order, range(LANES, len(order), LANES)):
+    for part in np.split(order, range(_BATCH, len(order), _BATCH)):
         if rough[part[0]] > np.fmin.reduce(exact) + _MARGIN * error:
             break
         exact[part] = judge(teams[part], size)
@@ -150,40 +167,45 @@ def _screened(judge: Callable[..., np.ndarray], teams: np.ndarray, size: int) ->
     return exact
 
 
-def _judge(game: Game, count: int, outcome: Outcome, options: dict[str, Any], trials: int, bar: tqdm) -> Any:
+def _judge(game: Game, count: int, outcome: Outcome, options: dict[str, Any], trials: int, bar: Any) -> Any:
     """A function from teams of so many recruits to their losses, which are NaN where a solve failed."""
-    roomy, options = with_spare_leaders(game, count), dict(options)
-    tol = choose_stopping(game.x0.dtype, "auto", options.pop("tol", None)).tol
-    schedule = first_schedule(roomy, choose_route(roomy), trials)
-    if jax.default_backend() == "cpu":  # little padding matters more than sorting easy games from hard
-        schedule = schedule._replace(chunk_size=min(schedule.chunk_size, LANES))
+    roomy = with_spare_leaders(game, count)
+    route, stopping = choose_solver(roomy, **options)
+    # Little padding matters more than sorting easy games from hard, where a chunk's width is free to choose.
+    narrow = choose_strategy(route.strategy).fixed_chunks and trials > _BATCH
+    launcher = launcher_for(roomy, route, _BATCH * jax.local_device_count() if narrow else trials)
+    seconds = np.float32(solving_seconds(roomy, count * trials))
 
-    @partial(jax.jit, static_argnames="schedule")
-    def play(teams: Array, shared: tuple[Game, Array], schedule: Schedule) -> Solution:
-        def trial(team: Array, shared: tuple[Game, Array]) -> Solution:
-            return solve(enlisted(shared[0], team), tol=shared[1], **options)  # type: ignore[arg-type]
-
-        return map_games(trial, teams, shared, schedule)
-
-    @jax.jit
-    @partial(jax.vmap, in_axes=(0, 0, None))
-    def losses(team: Array, solution: Solution, game: Game) -> Array:
+    def loss(team: Array, solution: Solution, game: Game) -> Array:
         value = outcome(promoted(game, team), without_stand_ins(solution, team, game.n_leaders))
         return jnp.where(solution.converged, value, jnp.nan)
 
-    def lower(schedule: Schedule) -> jax.stages.Lowered:
-        teams = np.zeros((schedule.devices * schedule.chunk_size, count), np.int32)
-        return play.lower(teams, (roomy, tol), schedule=schedule)
-
-    schedule = fit(lower, schedule.evened(trials) if trials <= _MOST_UNSCREENED else schedule)
-    width = schedule.devices * schedule.chunk_size
+    losses = staged(jax.vmap(loss, (0, 0, None)))
 
     def judge(teams: np.ndarray, size: int, rough: bool = False) -> np.ndarray:
-        values, shared = [], (roomy, jnp.maximum(tol, _ROUGH_TOL) if rough else tol)
-        for first in range(0, len(teams), width):
-            part = teams[np.minimum(np.arange(first, first + width), len(teams) - 1)]
-            values.append(np.asarray(losses(part[:, :size], play(part, shared, schedule=schedule), game)))
-            bar.update(min(width, len(teams) - first))
-        return np.concatenate(values)[: len(teams)]
+        tol = np.maximum(stopping.tol, stopping.tol.dtype.type(_ROUGH_TOL if rough else 0))
+
+        def one_round(teams: np.ndarray, plan: LaunchPlan) -> Array:
+            solutions = _trying(teams, (roomy, stopping._replace(tol=tol)), seconds, route=route, plan=plan)
+            return losses(teams[:, :size], solutions, game)
+
+        values = []
+        for part in launcher.in_rounds(one_round, teams):
+            values.append(part)
+            bar.update(len(part))
+        return np.concatenate(values)
 
     return judge
+
+
+@functools.cache
+def _trial(route: Route) -> Callable[[Array, Any], Solution]:
+    return lambda team, shared: play(enlisted(shared[0], team), shared[1], route)
+
+
+def _try_teams(teams: Array, shared: Any, seconds: Any, route: Route, plan: LaunchPlan) -> Solution:
+    """`seconds` is how long the whole job will take, which says how hard to compile."""
+    return map_items(_trial(route), teams, shared, plan)
+
+
+_trying = Program(_try_teams, lambda teams, shared, seconds, **_: float(seconds))

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from stackjax.analysis.outcomes import scalar_outcome
+from stackjax.analysis.outcomes import name_of, scalar_outcome
 from stackjax.model.game import Game, require_single
 from stackjax.model.results import Solution, warn_if_failed
-from stackjax.solvers.equilibrium import solve
+from stackjax.runtime.staging import staged
+from stackjax.solvers.equilibrium import play
+from stackjax.solvers.options import choose_solver
 
 PARAMETERS = ("Q", "R", "epsilon")
 
@@ -28,6 +30,7 @@ class Sensitivity:
     speakers: np.ndarray
     edges: np.ndarray  # weight × derivative: 1% more weight, at every step, changes the outcome by 1% of it
     converged: bool
+    outcome: str = "outcome"  # its name
 
     def top_agents(self, count: int = 10) -> list[tuple[int, float]]:
         """(agent, derivative), largest in size first."""
@@ -57,11 +60,14 @@ def sensitivity(
     require_single(game, "sensitivity")
     measure = scalar_outcome("outcome", outcome)
 
-    def evaluate(game: Game) -> tuple[Array, Solution]:
-        solution = solve(game, **options)
+    route, stopping = choose_solver(game, **options)
+
+    def evaluate(game: Game, stopping: Any) -> tuple[Array, Solution]:
+        solution = play(game, stopping, route)
         return measure(game, solution), solution
 
-    (value, solution), gradients = jax.jit(jax.value_and_grad(evaluate, has_aux=True, allow_int=True))(game)
+    differentiate = staged(jax.value_and_grad(evaluate, has_aux=True, allow_int=True))
+    (value, solution), gradients = differentiate(game, stopping)
     warn_if_failed(solution, "sensitivity")
     value, network = float(value), jax.device_get(game.network)
     derivatives = {name: np.asarray(getattr(gradients, name)) for name in PARAMETERS}
@@ -79,4 +85,5 @@ def sensitivity(
         speakers=network.speakers[used],
         edges=effects.sum(0)[used],
         converged=bool(solution.converged),
+        outcome=name_of(outcome, "outcome"),
     )
