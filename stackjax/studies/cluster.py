@@ -16,15 +16,27 @@ _YEAR_MS = 365 * 24 * 3600 * 1000  # the coordinator ends the wait, and the proc
 _meetings = itertools.count()
 
 
+def _coordinator() -> Any:
+    """Our one private import. JAX's public exchanges are collectives, which time out and need sockets."""
+    try:
+        from jax._src.distributed import global_state
+
+        client: Any = global_state.client
+        if callable(client.key_value_set) and callable(client.blocking_key_value_get):
+            return client
+    except (ImportError, AttributeError):
+        pass
+    raise ValueError(
+        f"a distributed study needs the coordinator's client, which JAX {jax.__version__} does not have at "
+        "jax._src.distributed.global_state.client; use an earlier JAX or a later stackjax, or run one process"
+    )
+
+
 def from_every_process(work: Callable[[], Any]) -> list[Any]:
     """Run `work` here, and gather its JSON result from every process. If it fails in one, all raise."""
     if jax.process_count() == 1:
         return [work()]
-    # JAX's public exchanges are collectives, which time out and need sockets between the devices.
-    from jax._src.distributed import global_state
-
-    client: Any = global_state.client
-    meeting = f"stackjax/{next(_meetings)}"
+    client, meeting = _coordinator(), f"stackjax/{next(_meetings)}"
     try:
         answer = {"result": work()}
     except BaseException as error:

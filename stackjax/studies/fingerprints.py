@@ -40,8 +40,9 @@ def disagreement(
     accuracy = max(1e-7, min(1000 * tol, max(1e-3, 10 * tol)))
     for name in stored.keys() - {"converged", *ignored}:
         old, new = stored[name].astype(float), rebuilt[name].astype(float)
-        size = np.abs(old[both & np.isfinite(old)]).max(initial=0)
-        differs[name] = both & ~np.isclose(new, old, rtol=0, atol=accuracy * size, equal_nan=True)
+        size = np.abs(old[both][np.isfinite(old[both])]).max(initial=0)
+        close = np.isclose(new, old, rtol=0, atol=accuracy * size, equal_nan=True)
+        differs[name] = both & ~close.reshape(len(both), -1).all(1)
     if np.any(list(differs.values()), 0).sum() <= _STRAY_SHARE * len(both):
         return None
     name = max(sorted(differs), key=lambda name: differs[name].sum())

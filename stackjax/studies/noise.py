@@ -6,6 +6,27 @@ FEWEST_DRAWS = 8  # with fewer, noise cannot be measured, and every effect is ke
 _REPLICATES, _CONFIDENCE = 200, 0.99
 
 
+def cell_means(
+    values: np.ndarray, cell: np.ndarray, draw: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's mean, and whether it is mostly noise: its own variance is over half that between the cells.
+
+    Games of one draw count as one, and a cell with one draw cannot show that it is not noise.
+    """
+    size = shape[0] * shape[1]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        counts = np.bincount(cell, minlength=size)
+        means = np.bincount(cell, values, size) / counts
+        pairs, pair = np.unique(draw.astype(np.int64) * size + cell, return_inverse=True)
+        draws, squares = (
+            np.bincount(pairs % size, minlength=size),
+            np.bincount(pair, values - means[cell]) ** 2,
+        )
+        variances = np.bincount(pairs % size, squares, size) * draws / (draws - 1) / counts**2
+    between = np.var(means[counts > 0]) if len(values) else 0
+    return means.reshape(shape), ((draws == 1) | (variances > between / 2)).reshape(shape)
+
+
 def steady_means(
     values: np.ndarray, cell: np.ndarray, draw: np.ndarray, shape: tuple[int, int]
 ) -> tuple[np.ndarray, list[bool]]:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 import scipy.special
 
 from stackjax.files.stored.archives import atomic
+from stackjax.model.printing import printout
 from stackjax.numerics.arrays import one_of
 from stackjax.studies.store import Columns, Store
 
@@ -20,9 +21,10 @@ BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")
 SWEEPABLE = ("Q", "R", "epsilon", "target")
 BASELINES = ("passive", "anticipating")
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
+_ROUND_OFF = 1e-14  # of a mean, as a share of the largest value
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class StudyResults:
     """One row a game, converged or not. `results["leader_cost"]` is a column."""
 
@@ -66,46 +68,107 @@ class StudyResults:
     def _compared(self) -> list[str]:
         return [name for name in self.outcomes if any(f"{kind}_{name}" in self.arrays for kind in BASELINES)]
 
-    def comparison(self) -> pd.DataFrame:
-        """As `summary`, for the paired differences between kinds of leader, by outcome and pair."""
-        rows = {
-            (outcome, pair): self.statistics(values)
-            for outcome in self._compared or [""]
-            for pair, values in self.differences(outcome).items()
-        }
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["outcome", "pair"])
+    @property
+    def grids(self) -> list[str]:
+        """The parameters that were swept over a grid."""
+        return [
+            name for name, sweep in self.manifest["settings"]["sweeps"].items() if sweep["kind"] == "Grid"
+        ]
+
+    @property
+    def is_random(self) -> bool:
+        """False for one game over grids alone, where a further draw is a mere repeat."""
+        settings = self.manifest["settings"]
+        return "game" not in settings["source"] or len(self.grids) < len(settings["sweeps"])
 
     def to_frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self.arrays).set_index("game")
+        """A row for each game. An array has a column for each entry, like `mean_opinion[3]`."""
+        columns = {
+            entry: values for name, column in self.arrays.items() for entry, values in _entries(name, column)
+        }
+        return pd.DataFrame(columns).set_index("game")
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         with atomic(Path(path), overwrite) as file:
             self.to_frame().to_csv(file)
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None) -> pd.DataFrame:
         """For each outcome: the mean, its 95% confidence interval, quantiles, and the games left out.
 
-        Games that did not converge, or whose outcome is not finite, are left out and counted. Games of
-        one draw share a network, so the interval counts draws, not games, as independent.
+        Games that did not converge, or whose outcome is not finite, are left out and counted. Games of one
+        draw share a network, so the interval counts draws, not games, as independent; where nothing is
+        random there is none. With `by_cell`, each combination of the grids has rows of its own.
         """
-        return pd.DataFrame.from_dict(
-            {name: self.statistics(self[name]) for name in self.outcomes}, orient="index"
-        )
+        names = self.outcomes if outcomes is None else outcomes
+        columns = {(entry,): values for name in names for entry, values in _entries(name, self[name])}
+        table = self._table(columns, ["outcome"], by_cell)
+        return table if by_cell and self.grids else table.rename_axis(None)
 
-    def statistics(self, column: np.ndarray) -> dict[str, float]:
-        """A row of `summary`, for any value of each game."""
-        used = self["converged"] & np.isfinite(column)
-        values, draws = column[used].astype(float), self["draw"][used]
+    def comparison(self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None) -> pd.DataFrame:
+        """As `summary`, for the paired differences between kinds of leader, by outcome and pair."""
+        columns = {
+            (entry, pair): values
+            for name in self._compared or [""]
+            if outcomes is None or name in outcomes
+            for pair, differences in self.differences(name).items()
+            for entry, values in _entries(name, differences)
+        }
+        return self._table(columns, ["outcome", "pair"], by_cell)
+
+    def _table(self, columns: Mapping[Any, np.ndarray], levels: list[str], by_cell: bool) -> pd.DataFrame:
+        grids, cells = self.grids * by_cell, {(): slice(None)}
+        if grids:
+            # As they were asked for, and not as float32 rounds them.
+            frame = pd.DataFrame({name: self[name].astype(str).astype(float) for name in grids})
+            cells = {cell: rows.index.to_numpy() for cell, rows in frame.groupby(grids)}
+        rows = {
+            (*cell, *key): self.statistics(column, games)
+            for cell, games in cells.items()
+            for key, column in columns.items()
+        }
+        index = pd.MultiIndex.from_tuples(list(rows), names=[*grids, *levels])
+        return pd.DataFrame(list(rows.values()), index if index.nlevels > 1 else index.get_level_values(0))
+
+    def statistics(self, column: np.ndarray, games: Any = slice(None)) -> dict[str, float]:
+        """A row of `summary`, for any value of each game; over all games, or over those that `games` picks."""
+        column = column[games]
+        used = self["converged"][games] & np.isfinite(column)
+        values, draws = (
+            column[used].astype(float),
+            np.unique(self["draw"][games][used], return_inverse=True)[1],
+        )
         mean, margin, quantiles = np.nan, np.nan, [np.nan] * len(QUANTILES)
         if len(values):
             mean, quantiles = values.mean(), list(np.quantile(values, list(QUANTILES.values())))
-        if (count := np.count_nonzero(np.bincount(draws))) > 1:
-            spread = np.sum(np.bincount(draws, values - mean) ** 2) * count / (count - 1)
-            margin = scipy.special.stdtrit(count - 1, 0.975) * np.sqrt(spread) / len(values)
+        if self.is_random and (count := draws.max(initial=0) + 1) > 1:
+            error = np.sqrt(np.sum(np.bincount(draws, values - mean) ** 2) * count / (count - 1)) / len(
+                values
+            )
+            if (
+                error > _ROUND_OFF * np.abs(values).max()
+            ):  # draws that all agree are no evidence of a width of 0
+                margin = scipy.special.stdtrit(count - 1, 0.975) * error
         statistics = {"mean": mean, "ci_low": mean - margin, "ci_high": mean + margin}
         return (
-            statistics | dict(zip(QUANTILES, quantiles, strict=True)) | {"left_out": len(self) - len(values)}
+            statistics
+            | dict(zip(QUANTILES, quantiles, strict=True))
+            | {"left_out": len(column) - len(values)}
         )
+
+    def __repr__(self) -> str:
+        title = f"StudyResults: {len(self):,} games, of which {self.unconverged:,} did not converge"
+        swept = ", ".join(self.manifest["settings"]["sweeps"]) or "nothing"
+        return printout(
+            title,
+            swept=swept,
+            outcomes=", ".join(self.outcomes),
+            strategy=self.manifest["settings"].get("strategy"),
+        )
+
+
+def _entries(name: str, column: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    for index in np.ndindex(column.shape[1:]):
+        yield name + "".join(f"[{i}]" for i in index), column[(slice(None), *index)]
 
 
 def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> StudyResults:

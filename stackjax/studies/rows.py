@@ -12,9 +12,10 @@ from jax import Array
 from stackjax.analysis.outcomes import LOSSES, scalar_outcome
 from stackjax.model.game import Game
 from stackjax.model.problem import prepare
-from stackjax.model.results import Solution
-from stackjax.solvers.anticipation import improve_on, plan_stopping
+from stackjax.model.results import Path, Solution
+from stackjax.solvers.anticipation import ANTICIPATING_COST, improve_on, plan_stopping
 from stackjax.solvers.equilibrium import solve
+from stackjax.solvers.multiplicity import EQUILIBRIA_COST, equilibria
 from stackjax.solvers.simulation import idle_moves, simulate
 from stackjax.studies.results import BOOKKEEPING, SWEEPABLE
 
@@ -22,10 +23,89 @@ Row = dict[str, Array]
 Outcomes = Callable[[Solution], Any] | Sequence[str] | None
 
 _RESERVED = (*BOOKKEEPING, *SWEEPABLE, "file", "allow_pickle")  # the last two are np.savez's own
+_GRADIENT_COST = 4  # roughly, in solves
+
+
+@dataclasses.dataclass(frozen=True)
+class Recorder:
+    """The fields are those of `Study`."""
+
+    outcomes: Outcomes
+    gradients: Sequence[str]
+    compare: Sequence[str]
+    trajectories: bool
+    equilibria: bool
+    options: Mapping[str, Any]  # of `solve`
+
+    def row(self, game: Game) -> Row:
+        """The game's scalar parameters, its outcomes and their derivatives, and how its solve ended."""
+        scalars = {name: getattr(game, name) for name in SWEEPABLE if getattr(game, name).ndim == 0}
+        if arrays := sorted(set(self.gradients) - set(scalars)):
+            raise ValueError(f"gradients needs scalar parameters, and {', '.join(arrays)} is an array here")
+
+        def evaluate(values: Row) -> tuple[Row, tuple[Row, Solution]]:
+            solution = solve(game.replace(**values), **self.options)
+            measured = measure(self.outcomes, game, solution)
+            return {name: value for name, value in measured.items() if value.dtype.kind == "f"}, (
+                measured,
+                solution,
+            )
+
+        if self.gradients:
+            found, (row, solution) = jax.jacfwd(evaluate, has_aux=True)(
+                {name: scalars[name] for name in self.gradients}
+            )
+            row |= {
+                f"d_{outcome}_d_{name}": found[outcome][name] for outcome in found for name in self.gradients
+            }
+        else:
+            _, (row, solution) = evaluate({})
+        row |= scalars | {
+            "converged": solution.converged,
+            "status": solution.status.max(),
+            "iterations": solution.iterations.sum(),
+        }
+        extras = [self._under(leaders, game, solution) for leaders in self.compare]
+        if self.trajectories:
+            extras.append(_trajectories(solution))
+        if self.equilibria:
+            found = equilibria(game, solution, 1, tol=self.options["tol"], strategy=self.options["strategy"])
+            extras.append({"equilibria": found.count.max()})
+        for extra in extras:
+            if taken := extra.keys() & row.keys():
+                raise ValueError(
+                    f"the outcome {min(taken)} has the name of a column that the study adds; rename it"
+                )
+            row |= extra
+        return row
+
+    def _under(self, leaders: str, game: Game, equilibrium: Solution) -> Row:
+        """The float outcomes under other leaders; NaN where their search failed."""
+        if leaders == "passive":
+            problem = prepare(game)
+            path = simulate(game, idle_moves(game, problem) * problem.unit)
+        else:
+            path = improve_on(game, equilibrium, plan_stopping(game.x0.dtype), self.options["strategy"])
+        try:
+            measured = measure(self.outcomes, game, path) | (_trajectories(path) if self.trajectories else {})
+        except AttributeError as error:
+            raise ValueError(
+                f"to compare, outcomes may use only what every kind of run has: {error}"
+            ) from None
+        return {
+            f"{leaders}_{name}": jnp.where(path.converged, value, jnp.nan)
+            for name, value in measured.items()
+            if value.dtype.kind == "f" and (callable(self.outcomes) or name != "mean_initial")
+        }
+
+    def cost(self) -> float:
+        """Of a row, roughly, in solves."""
+        extras = ANTICIPATING_COST * ("anticipating" in self.compare) + EQUILIBRIA_COST * self.equilibria
+        return 1 + _GRADIENT_COST * bool(self.gradients) + extras
 
 
 def measure(outcomes: Outcomes, game: Game, solution: Any) -> Row:
-    """The user's outcomes, or else the usual ones and any that are named, as scalars by name."""
+    """The user's outcomes, or else the usual ones and any that are named."""
     if not callable(outcomes):
         flags = {"brackets_target": solution.brackets_target, "left_range": solution.left_range}
         usual = {
@@ -35,72 +115,22 @@ def measure(outcomes: Outcomes, game: Game, solution: Any) -> Row:
         return {"mean_initial": solution.opinions[0].mean()} | usual | flags
     values = outcomes(solution)
     values = values if isinstance(values, Mapping) else {"outcome": values}
-    for name, value in values.items():
+    for name in values:
         if not (isinstance(name, str) and name.isidentifier()) or name[0] == "_" or name in _RESERVED:
             raise ValueError(
                 f"an outcome cannot be called {name!r}; use letters, digits and _, and no column's name"
             )
-        if shape := jnp.shape(value):
-            raise ValueError(f"the outcome {name} has shape {shape}; return a scalar under each name")
     return {name: jnp.asarray(value) for name, value in values.items()}
 
 
-def record(
-    game: Game,
-    solver: Callable[[Game], Solution],
-    outcomes: Outcomes,
-    gradients: Sequence[str],
-    compare: Sequence[str],
-) -> Row:
-    """The game's scalar parameters, its outcomes and their derivatives, and how its solve ended."""
-    scalars = {name: getattr(game, name) for name in SWEEPABLE if getattr(game, name).ndim == 0}
-    if arrays := sorted(set(gradients) - set(scalars)):
-        raise ValueError(f"gradients needs scalar parameters, and {', '.join(arrays)} is an array here")
-
-    def evaluate(values: Row) -> tuple[Row, tuple[Row, Solution]]:
-        solution = solver(game.replace(**values))
-        measured = measure(outcomes, game, solution)
-        state = {
-            "converged": solution.converged,
-            "status": solution.status.max(),
-            "iterations": solution.iterations.sum(),
-        }
-        floats = {name: value for name, value in measured.items() if value.dtype.kind == "f"}
-        return floats, (scalars | measured | state, solution)
-
-    if gradients:
-        gradients, (row, solution) = jax.jacfwd(evaluate, has_aux=True)(
-            {name: scalars[name] for name in gradients}
-        )
-        row |= {
-            f"d_{outcome}_d_{name}": gradients[outcome][name] for outcome in gradients for name in gradients
-        }
-    else:
-        _, (row, solution) = evaluate({})
-    for leaders in compare:
-        others = _under(leaders, game, solution, outcomes)
-        if taken := others.keys() & row.keys():
-            raise ValueError(f"the outcome {min(taken)} has the name of a column of compare; rename it")
-        row |= others
-    return row
-
-
-def _under(leaders: str, game: Game, equilibrium: Solution, outcomes: Outcomes) -> Row:
-    """The float outcomes under other leaders; NaN where their search failed."""
-    if leaders == "passive":
-        problem = prepare(game)
-        path = simulate(game, idle_moves(game, problem) * problem.unit)
-    else:
-        path = improve_on(game, equilibrium, plan_stopping(game.x0.dtype))
-    try:
-        measured = measure(outcomes, game, path)
-    except AttributeError as error:
-        raise ValueError(f"to compare, outcomes may use only what every kind of run has: {error}") from None
-    return {
-        f"{leaders}_{name}": jnp.where(path.converged, value, jnp.nan)
-        for name, value in measured.items()
-        if value.dtype.kind == "f" and (callable(outcomes) or name != "mean_initial")
+def _trajectories(run: Path) -> Row:
+    kept = {
+        "mean_opinion": run.opinions.mean(1),
+        "spread": run.opinions.std(1),
+        "leader_opinions": run.leader_opinions,
+        "mean_openness": run.openness.mean(1),
     }
+    return kept | ({"cost_to_go": run.cost_to_go} if isinstance(run, Solution) else {})
 
 
 def about_the_search(outcomes: Outcomes, game: Game) -> set[str]:

@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from tqdm import tqdm
 
+from stackjax.runtime.waiting import progress_bar
 from stackjax.studies.store import Columns, Store
 
 Solver = Callable[[Sequence[range]], Iterator[Columns]]
@@ -28,8 +28,9 @@ def fill(store: Store, chunks: range, held: dict[int, Columns], solve: Solver, p
         if (span := store.games_in(chunk)[len(held[chunk]["game"]) if chunk in held else 0 :])
     }
     total = sum(len(store.games_in(chunk)) for chunk in chunks)
-    done, hidden = total - sum(map(len, lacking.values())), None if progress is None else not progress
-    with tqdm(total=total, initial=done, unit="game", disable=hidden) as bar:
+    with progress_bar(
+        progress, total=total, initial=total - sum(map(len, lacking.values())), unit="game"
+    ) as bar:
         for chunk, solved in zip(lacking, solve(list(lacking.values())) if lacking else (), strict=True):
             bar.update(len(solved["game"]))
             if chunk in held:

@@ -16,7 +16,7 @@ import stackjax
 from stackjax.files.stored.archives import atomic, check_version, read_arrays
 from stackjax.studies.fingerprints import digest
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 OWN = "own"  # stands for a function of the user's
 _MANIFEST = "manifest.json"
 
@@ -59,12 +59,20 @@ class Store:
         """What marks a chunk as this study's: its first digest, which outlasts growth."""
         return self.manifest.get("first_digest", self.manifest["digest"])
 
-    def grown_to(self, games: int) -> "Store":
+    @property
+    def effort(self) -> str:
+        """How hard its program is compiled, which was never quickly before version 3."""
+        return self.manifest.get("compile", "optimised")
+
+    def grown_to(self, games: int, effort: str) -> "Store":
         if games == self.manifest["settings"]["games"]:
             return self
         with _locked(self.folder / ".manifest.lock"):
             settings = self.manifest["settings"] | {"games": games}
-            _write_manifest(self.folder, self.manifest | {"settings": settings, "first_digest": self._tag})
+            _write_manifest(
+                self.folder,
+                self.manifest | {"settings": settings, "first_digest": self._tag, "compile": effort},
+            )
         return Store.open(self.folder)
 
     def write(self, chunk: int, columns: Columns) -> None:
@@ -88,16 +96,15 @@ class Store:
         except (ValueError, KeyError):
             return None
         games = self.games_in(chunk)[: columns["game"].size]
+        shapes = self.manifest["settings"].get("shapes", {})
         whole = np.array_equal(columns["game"], games) and all(
-            c.shape == (len(games),) for c in columns.values()
+            column.shape == (len(games), *shapes.get(name, ())) for name, column in columns.items()
         )
         return columns if ours and whole else None
 
 
 @contextlib.contextmanager
-def writing(
-    folder: Path, settings: dict[str, Any], columns: list[str], chunk_size: int, process: int
-) -> Iterator[Store]:
+def writing(folder: Path, manifest: dict[str, Any], process: int, any_strategy: bool) -> Iterator[Store]:
     """Open the folder for one process of one run, starting a study there or finding the same one."""
     folder.mkdir(parents=True, exist_ok=True)
     visible = [path.name for path in folder.iterdir() if not path.name.startswith(".")]
@@ -108,10 +115,9 @@ def writing(
     with _locked(folder / f".writer-{process}.lock", patience=0):
         with _locked(folder / ".manifest.lock"):
             if not (folder / _MANIFEST).exists():
-                manifest = {"settings": settings, "columns": columns, "chunk_size": chunk_size}
                 _write_manifest(folder, manifest | {"versions": _versions()})
         store = Store.open(folder)
-        _check_same_study(store, settings, columns)
+        _check_same_study(store, manifest["settings"], manifest["columns"], any_strategy)
         yield store
 
 
@@ -135,7 +141,7 @@ def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
 
 
 def _identity(manifest: dict[str, Any]) -> str:
-    keys = ("settings", "columns", "chunk_size", "first_digest")
+    keys = ("settings", "columns", "chunk_size", "first_digest", "compile")
     return digest(json.dumps([manifest[key] for key in keys if key in manifest], sort_keys=True))
 
 
@@ -152,9 +158,11 @@ def other_settings(folder: Path, differences: str) -> ValueError:
     )
 
 
-def _check_same_study(store: Store, settings: dict[str, Any], columns: list[str]) -> None:
+def _check_same_study(store: Store, settings: dict[str, Any], columns: list[str], any_strategy: bool) -> None:
     stored, asked = dict(store.manifest["settings"]), json.loads(json.dumps(settings))
     stored["games"] = max(stored["games"], asked["games"])  # a study may grow
+    if any_strategy or "strategy" not in stored:  # which was not recorded before version 3
+        stored["strategy"] = asked["strategy"]
     # Version 1 named a user's function by a digest of its program, which no other machine can match.
     if "function" in stored["source"]:
         stored["source"] = {"function": OWN}

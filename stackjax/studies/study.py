@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,18 +17,24 @@ from jax import Array
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.families import RandomGames, random_stream
 from stackjax.model.game import Game
-from stackjax.model.limits import check_memory, check_sizes
+from stackjax.model.limits import check_sizes
+from stackjax.model.printing import printout
 from stackjax.numerics.arrays import one_of, whole_number
-from stackjax.runtime.launcher import first_schedule, outside_mesh, unplaced
-from stackjax.solvers.equilibrium import solve
-from stackjax.solvers.options import choose_route, choose_stopping
+from stackjax.runtime.launcher import Launcher, first_plan
+from stackjax.runtime.memory import check_memory
+from stackjax.runtime.meshes import outside_mesh, unplaced
+from stackjax.runtime.quick import effort_for
+from stackjax.runtime.signals import ending_on_sigterm
+from stackjax.runtime.strategy import choose_strategy
+from stackjax.solvers.options import choose_route, choose_stopping, working_bytes
+from stackjax.solvers.search.sizes import item_size, solving_seconds
 from stackjax.studies import cluster, fingerprints, rows, running
 from stackjax.studies.drawing import Drawing
 from stackjax.studies.results import BASELINES, SWEEPABLE, StudyResults, gather
 from stackjax.studies.store import OWN, Columns, Store, other_settings, writing
 from stackjax.studies.streaming import Stream
 
-_ROUNDS_IN_A_FILE = 4
+_ROUNDS_IN_A_FILE, _FILE_BYTES = 4, 2**26  # at most: a kill loses a file's work
 _CHECKED_ROWS = 256  # solved again, to tell whether a study is the one in its folder
 
 
@@ -41,10 +48,13 @@ class Study:
         parameters: changes to each game, by the names of `Game`'s arguments. Q, R, epsilon and target
             also take a `Grid`, `Uniform` or `LogUniform`, and so do a family's reach, mixing and rewiring.
         outcomes: names of measures to record beside the usual outcomes; or, in place of those, a traceable
-            function from a solution to a scalar or a dict of scalars.
+            function from a solution to an array of a fixed shape, or a dict of them.
         compare: also play each game under "passive" and "anticipating" leaders, or under those listed.
         gradients: those of Q, R, epsilon and target in which to differentiate every float outcome.
-        method, tol, max_iter: as for `solve`.
+        trajectories: also keep, at every step, `mean_opinion`, its `spread` (the standard deviation),
+            `leader_opinions`, `mean_openness` and `cost_to_go`.
+        equilibria: also keep the most `equilibria` that were found at any step.
+        method, tol, max_iter, strategy: as for `solve`. With "auto", a study resumes with its own strategy.
     """
 
     source: Game | Callable[[Array], Game]
@@ -58,6 +68,9 @@ class Study:
     method: str = "auto"
     tol: float | None = None
     max_iter: int | None = None
+    strategy: str = "auto"
+    trajectories: bool = False
+    equilibria: bool = False
 
     def __post_init__(self) -> None:
         check_sizes(games=whole_number("games", self.games))
@@ -75,7 +88,7 @@ class Study:
             )
         with outside_mesh():
             self._drawing.check()
-            choose_route(self._example, self.method)
+            choose_route(self._example, self.method, strategy=self.strategy)
 
     def game(self, index: int) -> Game:
         """Rebuild one game of the study, to look at it or solve it alone."""
@@ -112,19 +125,31 @@ class Study:
         """`run`, with the number of games that did not converge, which no process has to read for."""
         process, held = jax.process_index(), dict[int, Columns]()
         width = None if width is None else whole_number("width", width)
-        with outside_mesh(), contextlib.ExitStack() as locks:
+        farewell = f"stackjax: terminated; the finished chunks are kept in {folder}. Run the same study again to resume"
+        with ending_on_sigterm(farewell), outside_mesh(), contextlib.ExitStack() as locks:
             size = self._file_size() if chunk_size is None else whole_number("chunk_size", chunk_size)
-            rows_in_file = min(size, self.games)
-            check_memory(
-                f"a chunk of {size:,} games", 32 * rows_in_file * len(self._columns), "lower chunk_size"
+            # Joining the chunks holds one column twice, and a summary makes a copy of it.
+            needed, mend = (
+                2 * self.games * self._row_bytes,
+                "keep fewer or smaller outcomes, or run fewer games",
             )
+            check_memory(f"holding the results of {self.games:,} games", needed, mend, on_host=True)
             cluster.require_shared(folder)
+            effort = effort_for(
+                self._recorder(self.strategy).cost() * solving_seconds(self._example, self.games)
+            )
+            manifest = {
+                "settings": self._settings(),
+                "columns": list(self._columns),
+                "chunk_size": size,
+                "compile": effort,
+            }
 
             def share(store: Store) -> range:
                 return range(process, store.n_chunks, jax.process_count())
 
             def open_and_check() -> bool:
-                store = locks.enter_context(writing(folder, self._settings(), self._columns, size, process))
+                store = locks.enter_context(writing(folder, manifest, process, self.strategy == "auto"))
                 if chunk_size not in (None, kept := store.manifest["chunk_size"]):
                     width_is = "what a device solves at a time is set by width (--width)"
                     warnings.warn(f"this study keeps its files of {kept:,} games; {width_is}", stacklevel=2)
@@ -132,12 +157,14 @@ class Study:
                 return self._stream_of(store, held, width)
 
             def solve_share() -> int:
-                solver = functools.partial(self._solve, partitionable, width)
+                solver = functools.partial(self._solve, store, partitionable, width)
                 running.fill(store, share(store), held, solver, False if process else progress)
                 return sum(int(np.count_nonzero(~columns["converged"])) for columns in held.values())
 
             partitionable = all(cluster.from_every_process(open_and_check))
-            cluster.from_every_process(lambda: process or Store.open(folder).grown_to(self.games).n_chunks)
+            cluster.from_every_process(
+                lambda: process or Store.open(folder).grown_to(self.games, effort).n_chunks
+            )
             store = Store.open(folder)
             unconverged = sum(cluster.from_every_process(solve_share))
         if unconverged:
@@ -146,9 +173,22 @@ class Study:
         load = functools.partial(gather, store, held)
         return StudyResults(store.manifest, load if jax.process_count() > 1 else load().copy), unconverged
 
-    def _solve(self, partitionable: bool, width: int | None, spans: Sequence[range]) -> Iterator[Columns]:
-        stream, route = self._streams[partitionable], choose_route(self._example, self.method)
-        return stream.rows(spans, stream.plan(self._example, route, self.games, width))
+    def _solve(
+        self, store: Store, partitionable: bool, width: int | None, spans: Sequence[range]
+    ) -> Iterator[Columns]:
+        strategy = store.manifest["settings"].get("strategy", self.strategy)
+        return self._stream(partitionable, strategy).rows(
+            spans, self._launcher(strategy, width), store.effort
+        )
+
+    def _launcher(self, name: str, width: int | None = None) -> Launcher:
+        """With fixed chunks the width does not follow the count, so that neither changes a bit of any row."""
+        strategy, route = choose_strategy(name), choose_route(self._example, self.method)
+        each = working_bytes(self._example, route) + self._row_bytes
+        plan = first_plan(strategy, item_size(self._example), each, self.games, width)
+        return Launcher(
+            plan if strategy.fixed_chunks else plan.evened(self.games), sizes_itself=width is None
+        )
 
     def _stream_of(self, store: Store, held: dict[int, Columns], width: int | None) -> bool:
         """Which random stream gives the stored rows; an error if neither does, with these functions.
@@ -170,7 +210,9 @@ class Study:
         }
         faults = []
         for partitionable in (True, False) if unpinned else (True,):
-            pieces = list(self._solve(partitionable, width, [range(run[0], run[-1] + 1) for run in runs]))
+            pieces = list(
+                self._solve(store, partitionable, width, [range(run[0], run[-1] + 1) for run in runs])
+            )
             rebuilt = {name: np.concatenate([piece[name] for piece in pieces]) for name in stored}
             faults.append(fingerprints.disagreement(stored, rebuilt, ignored, self._settings()["tol"]))
             if faults[-1] is None:
@@ -190,18 +232,26 @@ class Study:
         return jax.jit(self._drawing.build)
 
     @functools.cached_property
-    def _streams(self) -> dict[bool, Stream]:
-        return {
-            partitionable: Stream(
-                random_stream(partitionable)(self._row), self._drawing.shared, self._drawing.cells
-            )
-            for partitionable in (True, False)
-        }
+    def _streams(self) -> dict[tuple[bool, str], Stream]:
+        return {}
 
-    def _row(self, draw: Array, cell: Array, shared: Any) -> rows.Row:
-        solver = functools.partial(solve, method=self.method, tol=self.tol, max_iter=self.max_iter)
+    def _stream(self, partitionable: bool, strategy: str) -> Stream:
+        if (key := (partitionable, strategy)) not in self._streams:
+            row_of = random_stream(partitionable)(functools.partial(self._row, strategy))
+            self._streams[key] = Stream(
+                row_of, self._drawing.shared, self._drawing.cells, choose_strategy(strategy)
+            )
+        return self._streams[key]
+
+    def _recorder(self, strategy: str) -> rows.Recorder:
+        options = {"method": self.method, "tol": self.tol, "max_iter": self.max_iter, "strategy": strategy}
+        return rows.Recorder(
+            self.outcomes, self.gradients, self._baselines, self.trajectories, self.equilibria, options
+        )
+
+    def _row(self, strategy: str, draw: Array, cell: Array, shared: Any) -> rows.Row:
         game, settings = self._drawing.build(draw, cell, shared)
-        return rows.record(game, solver, self.outcomes, self.gradients, self._baselines) | settings
+        return self._recorder(strategy).row(game) | settings
 
     @property
     def _baselines(self) -> tuple[str, ...]:
@@ -213,15 +263,23 @@ class Study:
         return tuple(name for name in BASELINES if name in asked)
 
     @functools.cached_property
-    def _columns(self) -> list[str]:
-        return rows.column_order(
-            ["game", "draw", *jax.eval_shape(self._row, np.uint32(0), np.uint32(0), self._drawing.shared)]
-        )
+    def _columns(self) -> dict[str, jax.ShapeDtypeStruct]:
+        """One row's shapes, in the order in which they are stored."""
+        first = (np.uint32(0), np.uint32(0), self._drawing.shared)
+        row = jax.eval_shape(functools.partial(self._row, self.strategy), *first)
+        row |= dict.fromkeys(("game", "draw"), jax.ShapeDtypeStruct((), np.int64))
+        return {name: row[name] for name in rows.column_order(row)}
+
+    @property
+    def _row_bytes(self) -> int:
+        return sum(math.prod(column.shape) * column.dtype.itemsize for column in self._columns.values())
 
     def _file_size(self) -> int:
-        """A few rounds' work, or less if every process would not get some."""
-        schedule = first_schedule(self._example, choose_route(self._example, self.method), self.games)
-        size = _ROUNDS_IN_A_FILE * schedule.devices * schedule.chunk_size
+        """A few rounds' work, or less if that is a large file or every process would not get some."""
+        size = min(
+            _ROUNDS_IN_A_FILE * self._launcher(self.strategy).plan.round_size,
+            max(1, _FILE_BYTES // self._row_bytes),
+        )
         return size if jax.process_count() == 1 else min(size, -(-self.games // jax.process_count()))
 
     def _settings(self) -> dict[str, Any]:
@@ -234,6 +292,9 @@ class Study:
         else:
             described = {"function": OWN}
         tol, max_iter = choose_stopping(example.x0.dtype, self.method, self.tol, self.max_iter)
+        shapes = {name: column.shape for name, column in self._columns.items() if column.shape}
+        # Left out when unused, as they are in older studies.
+        optional = {"compare": list(self._baselines), "lookahead": example.lookahead, "shapes": shapes}
         return {
             "games": int(self.games),
             "seed": int(self.seed),
@@ -252,4 +313,17 @@ class Study:
             "tol": float(tol),
             "max_iter": int(max_iter),
             "dtype": example.x0.dtype.name,
-        } | ({"compare": list(self._baselines)} if self._baselines else {})
+            "strategy": choose_strategy(self.strategy).name,
+        } | {name: value for name, value in optional.items() if value}
+
+    def __repr__(self) -> str:
+        source = self.source if isinstance(self.source, RandomGames) else repr(self.source).partition("\n")[0]
+        facts = {
+            name: getattr(self, name) or None for name in ("parameters", "outcomes", "gradients", "compare")
+        }
+        return printout(
+            f"Study: {self.games:,} games from seed {self.seed}",
+            source=source,
+            **facts,
+            strategy=self.strategy,
+        )
