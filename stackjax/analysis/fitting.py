@@ -17,6 +17,7 @@ from stackjax.analysis.coordinates import LogCoordinates
 from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.analysis.tuning import only_ratio_matters, parameter_names
 from stackjax.model.game import Game, require_single
+from stackjax.model.printing import fields_printout
 from stackjax.numerics.arrays import as_real, whole_number
 from stackjax.runtime.programs import Program
 from stackjax.solvers.equilibrium import play
@@ -45,6 +46,11 @@ class Fitted:
     predicted: np.ndarray
     n_fitted: int  # waves, the first among them
     converged: bool
+
+    def __repr__(self) -> str:
+        return fields_printout(
+            self, "params", "errors", "rmse", "baselines", "held_out", "at_limit", "unidentified", "converged"
+        )
 
 
 def fit(

@@ -17,6 +17,7 @@ from stackjax.analysis.outcomes import OF_OPINIONS, as_scalar, name_of, scalar_o
 from stackjax.analysis.sensitivity import largest
 from stackjax.model.game import Game, require_leaders, require_single
 from stackjax.model.network import degrees
+from stackjax.model.printing import fields_printout
 from stackjax.numerics.arrays import as_real, one_of, whole_number
 from stackjax.runtime.staging import staged
 from stackjax.solvers.equilibrium import solve
@@ -65,6 +66,11 @@ class Intervention:
                 who = {"id": names[i + self.game.n_regular * (self.what == "v0")]}
             rows.append(who | {"before": self.before.item(place), "after": self.after.item(place)})
         return rows
+
+    def __repr__(self) -> str:
+        return fields_printout(
+            self, "objective", "what", "value", "spent", "reason", "values", "before", "after"
+        )
 
 
 def intervene(

@@ -23,6 +23,7 @@ from stackjax.analysis.promotion import (
 )
 from stackjax.model.game import Game, require_single
 from stackjax.model.network import Network, shares
+from stackjax.model.printing import fields_printout
 from stackjax.model.results import Solution
 from stackjax.numerics.arrays import whole_number
 from stackjax.runtime.launcher import LaunchPlan, map_items
@@ -53,6 +54,11 @@ class Recruits:
     shortlist: np.ndarray | None  # the only followers tried, if not all were
     left_out: int  # trials that did not converge
     loss_name: str = "loss"
+
+    def __repr__(self) -> str:
+        return fields_printout(
+            self, "loss_name", "followers", "initial_loss", "losses", "by_degree", "degree_losses", "left_out"
+        )
 
 
 def recruit(

@@ -10,6 +10,7 @@ from jax import Array
 
 from stackjax.analysis.outcomes import name_of, scalar_outcome
 from stackjax.model.game import Game, require_single
+from stackjax.model.printing import fields_printout
 from stackjax.model.results import Solution, warn_if_failed
 from stackjax.runtime.staging import staged
 from stackjax.solvers.equilibrium import play
@@ -42,6 +43,11 @@ class Sensitivity:
             (int(self.listeners[e]), int(self.speakers[e]), float(self.edges[e]))
             for e in largest(self.edges, count)
         ]
+
+    def __repr__(self) -> str:
+        return fields_printout(
+            self, "outcome", "value", "converged", "derivatives", "elasticities", "agents", "edges"
+        )
 
 
 def largest(values: np.ndarray, count: int) -> np.ndarray:

@@ -19,6 +19,7 @@ from stackjax.analysis.outcomes import Outcome, name_of, scalar_outcome
 from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.analysis.stepping import FromOptax, QuasiNewton
 from stackjax.model.game import Game, require_single
+from stackjax.model.printing import fields_printout
 from stackjax.model.varying import count_games, join, one_game, split
 from stackjax.numerics.arrays import leading, one_of, whole_number
 from stackjax.runtime.launcher import LaunchPlan, map_items
@@ -44,6 +45,9 @@ class Tuned:
     held_Q_scale: bool
     at_limit: tuple[str, ...] = ()  # the parameters that ended on a bound, yours or ours
     loss_name: str = "loss"
+
+    def __repr__(self) -> str:
+        return fields_printout(self, "loss_name", "loss", "params", "reason", "at_limit", "losses")
 
 
 def tune(

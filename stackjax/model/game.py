@@ -9,6 +9,7 @@ from jax import Array
 
 from stackjax.model.limits import check_sizes
 from stackjax.model.network import Network
+from stackjax.model.printing import printout
 from stackjax.model.validation import check_values
 from stackjax.numerics.arrays import as_real, float_type, on_device, one_of, whole_number
 from stackjax.runtime.exporting import exportable
@@ -18,7 +19,7 @@ OBJECTIVES = ("collective", "individual")
 
 @exportable
 @jax.tree_util.register_pytree_with_keys_class
-@dataclasses.dataclass(frozen=True, eq=False, init=False)
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
 class Game:
     """An opinion game between N followers and m leaders. Every number but the horizon is a pytree leaf.
 
@@ -144,6 +145,20 @@ class Game:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"lookahead": None} | state)  # which an older pickle lacks
+
+    def __repr__(self) -> str:
+        sizes = f"{self.n_regular:,} followers, {self.n_leaders:,} leaders, {self.horizon:,} steps"
+        ways = [f"lookahead {self.lookahead}"] * bool(self.lookahead) + ["bracket"] * self.bracket
+        ways += ["signed"] * self.network.signed + ["changing ties"] * bool(self.network.n_steps)
+        names = ("x0", "v0", "target", "Q", "R", "epsilon", "objective", "terminal", "leader_bounds")
+        return printout(
+            ", ".join([f"Game: {self._batch_words()}{sizes}", *ways]),
+            **{name: getattr(self, name) for name in names},
+        )
+
+    def _batch_words(self) -> str:
+        batch = getattr(self.x0, "shape", ())[:-1]
+        return f"a stack of {' x '.join(map(str, batch))}, each with " * bool(batch)
 
     def replace(self, **changes: Any) -> "Game":
         """A copy with other values, checked like a new game. In a batch, every game gets these values."""

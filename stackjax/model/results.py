@@ -12,6 +12,7 @@ from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game
+from stackjax.model.printing import is_known, printout
 from stackjax.model.problem import Problem, opinion_bounds
 from stackjax.numerics.arrays import is_traced
 from stackjax.runtime.exporting import exportable
@@ -43,7 +44,7 @@ def explain(status: Any) -> str:
 
 @exportable
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Path:
     """One run of a game with N followers, m leaders and n steps. Opinions are on the user's scale."""
 
@@ -59,10 +60,34 @@ class Path:
     status: Array  # (n,) codes of `Status`
     converged: Array
 
+    def __repr__(self) -> str:
+        title, shape = type(self).__name__, getattr(self.openness, "shape", ())
+        if len(shape) >= 2 and getattr(self.controls, "shape", ()):
+            batch = f"{' x '.join(map(str, shape[:-2]))} games of " * (len(shape) > 2)
+            title += (
+                f": {batch}{shape[-1]:,} followers, {self.controls.shape[-1]:,} leaders, {shape[-2]:,} steps"
+            )
+        failed = is_known(self.status) and np.any(self.status)
+        means = (
+            np.asarray(self.opinions).mean(-1)[..., [0, -1]].T
+            if is_known(self.opinions) and len(shape) >= 2
+            else None
+        )
+        return printout(
+            title,
+            converged=self.converged,
+            cause=explain(self.status) if failed else None,
+            leader_cost=self.leader_cost,
+            **{name: vars(self).get(name) for name in ("equilibrium_cost", "passive_cost")},
+            **{"mean opinion": None if means is None else dict(zip(("first", "last"), means, strict=True))},
+            controls=self.controls,
+            left_range=self.left_range,
+        )
+
 
 @exportable
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solution(Path):
     """A path on which each step is an equilibrium."""
 
@@ -73,7 +98,7 @@ class Solution(Path):
 
 @exportable
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Plan(Path):
     """A path whose moves are a local minimum of the leader cost, with the costs that it set out to beat."""
 
@@ -120,6 +145,19 @@ def summarise(
         status=status,
         converged=(status == Status.CONVERGED.value).all(),
     )
+
+
+def cost_still_to_pay(game: Game, run: Path) -> np.ndarray:
+    """The part of a run's leader cost that falls from each step on, on the host."""
+
+    def half_squares(weight: Any, rows: np.ndarray) -> np.ndarray:
+        weight = np.asarray(weight)
+        return np.sum(rows * (rows @ weight if weight.ndim == 2 else rows * weight), 1) / 2
+
+    paid = half_squares(game.Q, np.asarray(run.opinions)[:-1] - float(game.target)) + half_squares(
+        game.R, np.asarray(run.controls)
+    )
+    return float(run.leader_cost) - np.r_[0, np.cumsum(paid)[:-1]]
 
 
 def require_run_of(game: Game, run: Path) -> None:

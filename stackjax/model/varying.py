@@ -26,6 +26,12 @@ class Varied(Game):
     def is_batch(self) -> bool:
         return True
 
+    def _batch_words(self) -> str:
+        count = getattr(next(iter(jax.tree.leaves(split(self)[0])), None), "shape", ())[:1]
+        return (
+            f"{''.join(map(str, count)) or 'many'} settings of {', '.join(sorted(self.varied))}, each with "
+        )
+
     def replace(self, **changes: Any) -> Game:
         """Set these for every game. The batch keeps its size."""
         names = self.varied - {"weights" if name == "network" else name for name in changes}

@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stackjax.numerics.quadratic import Box, DenseQuadratic, Face, active_sides, differentiable, minimise
@@ -14,6 +15,10 @@ _GRADIENT_STEPS = 200  # enough to guess the bounds; pivoting does the rest
 class BoxSolution(NamedTuple):
     y: Array
     converged: Array
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=8, edgeitems=2, precision=6, linewidth=200):
+            return f"BoxSolution(y={self.y!r}, converged={self.converged!r})"
 
 
 def solve_box(quadratic: DenseQuadratic, box: Box, start: Array, held: Array | None = None) -> BoxSolution:

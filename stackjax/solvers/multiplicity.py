@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from stackjax.model.game import Game, plan_length, planned_moves, require_single
+from stackjax.model.printing import fields_printout
 from stackjax.model.problem import prepare
 from stackjax.model.results import Path, require_run_of
 from stackjax.numerics.arrays import whole_number
@@ -41,6 +42,9 @@ class Equilibria:
     count: Array  # (n,) how many were found at each step: a lower bound, which may pass `most`
     controls: Array  # (n, most, m), cheapest for the leaders first, and then NaN
     cost_to_go: Array  # (n, most)
+
+    def __repr__(self) -> str:
+        return fields_printout(self, "count", "controls", "cost_to_go")
 
 
 def equilibria(

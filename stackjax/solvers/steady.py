@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game, require_single
+from stackjax.model.printing import fields_printout
 from stackjax.model.validation import check_openness
 from stackjax.numerics.arrays import as_real, is_traced, on_device
 from stackjax.numerics.implicit import implicit
@@ -41,12 +42,18 @@ class SteadyState(NamedTuple):
     converged: Array
     unique: Array  # false if a closed group is fully open, and no foes make its opinions cancel
 
+    def __repr__(self) -> str:
+        return fields_printout(self)
+
 
 @exportable
 class SocialPower(NamedTuple):
     power: Array  # (N + m,), followers first; NaN unless converged
     converged: Array
     unique: Array
+
+    def __repr__(self) -> str:
+        return fields_printout(self)
 
 
 def steady_state(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.model.game import Game, plan_length, planned_moves, require_leaders, require_single
+from stackjax.model.printing import fields_printout
 from stackjax.model.problem import prepare
 from stackjax.model.results import Path, require_run_of
 from stackjax.numerics.lbfgs import descend
@@ -33,6 +34,9 @@ class Gains(NamedTuple):
 
     leaders: Array
     followers: Array
+
+    def __repr__(self) -> str:
+        return fields_printout(self)
 
 
 def verify(game: Game, solution: Path) -> Gains:

@@ -4,12 +4,14 @@ import dataclasses
 import json
 import os
 import pathlib
+import zipfile
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from stackjax.files.stored.archives import atomic, check_version, read_arrays
+from stackjax.model.printing import printout
 from stackjax.model.results import Path, Plan, Solution
 
 FORMAT_VERSION = 1
@@ -22,6 +24,14 @@ class Run:
     follower_ids: list[str]
     leader_ids: list[str]
     settings: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return printout(
+            f"Run of a {self.solution!r}",
+            follower_ids=self.follower_ids,
+            leader_ids=self.leader_ids,
+            settings=self.settings or None,
+        )
 
 
 def save_run(
@@ -50,6 +60,17 @@ def save_run(
     }
     with atomic(pathlib.Path(path), overwrite) as file:
         np.savez(file, **arrays, **vars(solution))
+
+
+def is_run(path: pathlib.Path) -> bool:
+    """Whether this is a folder or file of `save_run`'s kind, and not a user's table or array."""
+    if path.is_dir():
+        return True
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "format_version.npy" in archive.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return path.name == "run.npz"  # so that a damaged one is named as such
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:

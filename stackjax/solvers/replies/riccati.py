@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from stackjax.model.printing import fields_printout
 from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import (
     as_matrix,
@@ -34,6 +35,9 @@ class Recursion(NamedTuple):
     S11: Array  # (steps + 1, N, N), ending with the terminal block
     S12: Array
     S22: Array
+
+    def __repr__(self) -> str:
+        return fields_printout(self)
 
 
 def backward_recursion(A: Any, B: Any, Q: Any, R: Any, steps: int, terminal: Any = 0.0) -> Recursion:
