@@ -2,6 +2,8 @@
 
 from stackjax.plots.analysis import (
     elasticities,
+    fitted_opinions,
+    fitted_waves,
     intervention,
     recruits,
     top_agents,
@@ -9,14 +11,19 @@ from stackjax.plots.analysis import (
     tuning_loss,
     tuning_parameters,
 )
+from stackjax.plots.equilibria import gap
 from stackjax.plots.networks import network
 from stackjax.plots.runs import cost_to_go, leader_opinions, openness, opinions
 from stackjax.plots.studies import comparison, heat_map, histogram, sweep
+from stackjax.plots.trajectories import trajectory
 
 __all__ = [
     "comparison",
     "cost_to_go",
     "elasticities",
+    "fitted_opinions",
+    "fitted_waves",
+    "gap",
     "heat_map",
     "histogram",
     "intervention",
@@ -28,6 +35,7 @@ __all__ = [
     "sweep",
     "top_agents",
     "top_edges",
+    "trajectory",
     "tuning_loss",
     "tuning_parameters",
 ]

@@ -6,9 +6,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from stackjax.plots.style import BLUE, GREY, ORANGE, PALETTE, axes, legend, literal, short
+from stackjax.plots.style import (
+    BLUE,
+    GREY,
+    OPINION,
+    ORANGE,
+    axes,
+    legend,
+    line,
+    literal,
+    named,
+    quantity,
+    short,
+)
 
 if TYPE_CHECKING:
+    from stackjax.analysis.fitting import Fitted
     from stackjax.analysis.intervention import Intervention
     from stackjax.analysis.recruiting import Recruits
     from stackjax.analysis.sensitivity import Sensitivity
@@ -30,7 +43,8 @@ def _bars(ax: Axes, bars: list[tuple[str, float]]) -> Axes:
 
 def elasticities(result: "Sensitivity", ax: Axes | None = None) -> Axes:
     return _bars(
-        axes(ax, "Parameters", "% change in the outcome for 1% more"), list(result.elasticities.items())
+        axes(ax, f"What changes {named(result.outcome)}", "% change for 1% more of the parameter"),
+        list(result.elasticities.items()),
     )
 
 
@@ -39,7 +53,14 @@ def top_agents(
 ) -> Axes:
     """The agents whose initial opinions matter most. `ids` lists the followers, then the leaders."""
     bars = [(short(i if ids is None else ids[i]), slope) for i, slope in result.top_agents(count)]
-    return _bars(axes(ax, "Agents that matter most", "derivative in the initial opinion"), bars)
+    return _bars(
+        axes(
+            ax,
+            f"Agents that matter most\nfor {named(result.outcome)}",
+            "change for a unit more initial opinion",
+        ),
+        bars,
+    )
 
 
 def top_edges(
@@ -50,13 +71,15 @@ def top_edges(
         (" → ".join(short(i if ids is None else ids[i]) for i in (a, b)), slope)
         for a, b, slope in result.top_edges(count)
     ]
-    return _bars(axes(ax, "Edges that matter most", "weight × derivative"), bars)
+    return _bars(
+        axes(ax, f"Edges that matter most\nfor {named(result.outcome)}", "weight × derivative"), bars
+    )
 
 
 def tuning_loss(tuned: "Tuned", ax: Axes | None = None) -> Axes:
-    ax = axes(ax, "Loss", "step", "loss")
+    ax = axes(ax, f"Tuning for {named(tuned.loss_name)}", "step", quantity(tuned.loss_name))
     ax.plot(tuned.losses, color=BLUE, marker=".", linestyle="none", label="each evaluation")
-    ax.plot(np.fmin.accumulate(tuned.losses), color=ORANGE, label="best so far")
+    ax.plot(np.fmin.accumulate(tuned.losses), color="black", label="best so far")
     finite = tuned.losses[np.isfinite(tuned.losses)]
     if finite.size and 0 < 10 * finite.min() < finite.max():
         ax.set_yscale("log")
@@ -66,27 +89,30 @@ def tuning_loss(tuned: "Tuned", ax: Axes | None = None) -> Axes:
 
 def tuning_parameters(tuned: "Tuned", ax: Axes | None = None) -> Axes:
     """Each parameter's history; for a diagonal or a matrix, the mean of the diagonal."""
-    ax = axes(ax, "Parameters", "step", "value")
-    for colour, (name, values) in zip(PALETTE, tuned.history.items(), strict=False):
+    ax = axes(ax, "Parameters", "step", "weight in the cost")
+    for number, (name, values) in enumerate(tuned.history.items()):
         diagonals = (
             np.diagonal(values, axis1=1, axis2=2) if values.ndim == 3 else values.reshape(len(values), -1)
         )
-        ax.semilogy(
-            diagonals.mean(1), color=colour, marker=".", label=name if values.ndim == 1 else f"{name} (mean)"
-        )
+        ax.semilogy(diagonals.mean(1), **line(number), label=name if values.ndim == 1 else f"{name} (mean)")
     legend(ax)
     return ax
 
 
 def intervention(found: "Intervention", ax: Axes | None = None) -> Axes:
-    ax = axes(ax, f"Changing {found.what}, by {found.spent:.4g} in all", "step", "best objective so far")
+    ax = axes(
+        ax,
+        f"Changing {found.what}, by {found.spent:.4g} in all\n(the best so far)",
+        "step",
+        quantity(found.objective),
+    )
     ax.plot(found.values, color=BLUE, marker=".")
     return ax
 
 
 def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
     """The loss after each recruit, beside that of choosing by degree."""
-    ax = axes(ax, "Recruiting", "recruits", "loss")
+    ax = axes(ax, "Recruiting", "recruits", quantity(found.loss_name))
     ax.plot(
         [found.initial_loss, *found.degree_losses],
         color=ORANGE,
@@ -97,4 +123,53 @@ def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
     ax.plot([found.initial_loss, *found.losses], color=BLUE, marker="o", label="chosen greedily")
     ax.locator_params(axis="x", integer=True)
     legend(ax)
+    return ax
+
+
+def fitted_opinions(fitted: "Fitted", ax: Axes | None = None) -> Axes:
+    """Each observed opinion after the first wave, against the model's. A perfect fit lies on the diagonal."""
+    ax = axes(
+        ax,
+        f"Observed against fitted\nRMSE {fitted.rmse:.3g}; no change {fitted.baselines['no_change']:.3g}",
+        f"fitted {OPINION}",
+        f"observed {OPINION}",
+    )
+    parts = {"fitted waves": slice(1, fitted.n_fitted), "held-out waves": slice(fitted.n_fitted, None)}
+    for number, (label, waves) in enumerate(parts.items()):
+        if (observed := fitted.observed[waves]).size:
+            style = line(number) | {
+                "linestyle": "none",
+                "alpha": 0.6,
+                "fillstyle": "none" if number else "full",
+            }
+            ax.plot(
+                fitted.predicted[waves].ravel(),
+                observed.ravel(),
+                **style,
+                label=label,
+                rasterized=observed.size > 5000,
+            )
+    middle = float(np.nanmean(fitted.observed))
+    ax.axline((middle, middle), slope=1, color=GREY, linewidth=0.8, label="perfect fit")
+    legend(ax)
+    return ax
+
+
+def fitted_waves(fitted: "Fitted", ax: Axes | None = None) -> Axes:
+    """The mean opinion in each wave, observed and fitted, over the followers who were observed in it."""
+    ax, seen = (
+        axes(ax, "Mean of those observed", "wave", quantity("mean_opinion")),
+        ~np.isnan(fitted.observed),
+    )
+    waves = np.flatnonzero(seen.any(1))
+    for number, (label, values) in enumerate(
+        {"observed": fitted.observed, "fitted": fitted.predicted}.items()
+    ):
+        ax.plot(waves + 1, np.mean(values[waves], 1, where=seen[waves]), **line(number), label=label)
+    if fitted.n_fitted < len(seen):
+        ax.axvspan(
+            fitted.n_fitted + 0.5, len(seen) + 0.2, color=GREY, alpha=0.12, linewidth=0, label="held out"
+        )
+    ax.locator_params(axis="x", integer=True)
+    legend(ax, 3)
     return ax

@@ -13,14 +13,14 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
 from stackjax.model.game import Game, require_single
-from stackjax.plots.style import GREY, PALETTE, axes, literal, short
+from stackjax.plots.style import GREY, OPINION, PALETTE, axes, literal, short
 
 if TYPE_CHECKING:
     from stackjax.analysis.intervention import Intervention
 
 _MOST_AGENTS, _MOST_TIES, _MOST_CHANGES, _MOST_NAMES = 1500, 20_000, 60, 8
 _APART = 2.3  # the two pictures' centres; each has radius 1
-_MORE, _LESS = PALETTE[2], "#7B3294"
+_MORE, _LESS = PALETTE[1], "#7B3294"
 
 
 def network(
@@ -32,6 +32,7 @@ def network(
     recruits: Sequence[int] = (),
     changed: "Intervention | None" = None,
     positions: Any = None,
+    before: Any = None,
 ) -> Axes:
     """The agents coloured by opinion, at first and after. Past 1,500, only the best connected are drawn.
 
@@ -41,13 +42,20 @@ def network(
         recruits: agents to pick out, numbered likewise.
         changed: a result of `intervene`, whose largest changes are picked out.
         positions: (N + m, 2), in place of a spring layout.
+        before: like `after`, the outcome before a change. It takes the place of the initial opinions.
     """
     require_single(game, "plots.network")
     game, size = jax.device_get(game), game.n_regular
     first = np.r_[game.x0, game.v0]
     if changed is not None and changed.what in ("x0", "v0"):
         first = np.r_[changed.before, game.v0] if changed.what == "x0" else np.r_[game.x0, changed.before]
-    pictures = {"at first": first} | ({} if after is None else {"after": _final(game, after)})
+    titles = (
+        ("initial opinions", "outcome")
+        if before is None
+        else ("outcome before the change", "outcome after it")
+    )
+    first = first if before is None else _final(game, before, first[size:])
+    pictures = {titles[0]: first} | ({} if after is None else {titles[1]: _final(game, after, game.v0)})
     changes = changed.top_changes(_MOST_CHANGES) if changed else []
     picked = [row[end] for row in changes for end in ("id", "listener", "speaker") if end in row]
     shown, place, ties = _arrange(game, [*range(size, len(first)), *recruits, *picked], positions)
@@ -55,9 +63,13 @@ def network(
     count = (
         f"{len(first):,} agents" if len(shown) == len(first) else f"{len(shown):,} of {len(first):,} agents"
     )
-    ax = axes(ax, count + " (NOT CONVERGED)" * (not getattr(after, "converged", True)), "")
+    ax = axes(
+        ax,
+        count + " (NOT CONVERGED)" * (not all(getattr(each, "converged", True) for each in (before, after))),
+        "",
+    )
     # A leader who goes far out would wash out everyone else's colour.
-    spanned = np.r_[first, list(pictures.values())[-1][:size]]
+    spanned = np.r_[game.v0, first[:size], list(pictures.values())[-1][:size]]
     norm = Normalize(np.nanmin(spanned), np.nanmax(spanned))
     area = float(np.clip(5000 / len(shown), 5, 120))
     groups = {
@@ -72,7 +84,7 @@ def network(
         for name, (agents, marker, size_of) in groups.items():
             if len(agents):
                 style: dict[str, Any] = {
-                    "cmap": "coolwarm",
+                    "cmap": "cividis",
                     "norm": norm,
                     "edgecolors": "black",
                     "marker": marker,
@@ -83,7 +95,7 @@ def network(
     _pick_out(ax, xy, changes, area)
     ax.set(aspect="equal", ylim=(-1.3, 1.1))
     ax.set_axis_off()
-    ax.figure.colorbar(dots, ax=ax, label="opinion", shrink=0.6)
+    ax.figure.colorbar(dots, ax=ax, label=OPINION, shrink=0.6)
     keys: list[Any] = [
         Line2D([], [], color="black", marker=marker, fillstyle="none", linestyle="none", label=name)
         for name, (agents, marker, _) in groups.items()
@@ -110,27 +122,38 @@ def _tag(ax: Axes, places: np.ndarray, names: Sequence[Any]) -> list[Line2D]:
     return keys
 
 
-def _final(game: Game, after: Any) -> np.ndarray:
+def _final(game: Game, after: Any, v0: Any) -> np.ndarray:
     opinions = np.asarray(getattr(after, "opinions", after))
     opinions = opinions[-1] if opinions.ndim == 2 else opinions
     if opinions.shape != game.x0.shape:
         raise ValueError(
             f"after has opinions of shape {opinions.shape}; this game has {game.n_regular} followers"
         )
-    return np.r_[opinions, after.leader_opinions[-1] if hasattr(after, "leader_opinions") else game.v0]
+    return np.r_[opinions, after.leader_opinions[-1] if hasattr(after, "leader_opinions") else v0]
 
 
 def _pick_out(ax: Axes, xy: np.ndarray, changes: list[dict[str, Any]], area: float) -> None:
-    for grew, colour in ((True, _MORE), (False, _LESS)):
+    for grew, colour, dash in ((True, _MORE, "solid"), (False, _LESS, "dashed")):
         rows = [row for row in changes if (row["after"] > row["before"]) == grew]
         label = "raised" if grew else "lowered"
         if rows and "id" in rows[0]:
             x, y = xy[[row["id"] for row in rows]].T
-            ax.scatter(x, y, s=60 + 2 * area, facecolors="none", edgecolors=colour, label=label, zorder=5)
+            ax.scatter(
+                x,
+                y,
+                s=60 + 2 * area,
+                facecolors="none",
+                edgecolors=colour,
+                linestyles=dash,
+                label=label,
+                zorder=5,
+            )
         elif rows:
             lines = [xy[[row["listener"], row["speaker"]]] for row in rows]
             ax.add_collection(
-                LineCollection(lines, colors=colour, linewidths=1.3, label=f"tie {label}", zorder=3)
+                LineCollection(
+                    lines, colors=colour, linestyles=dash, linewidths=1.3, label=f"tie {label}", zorder=3
+                )
             )
 
 

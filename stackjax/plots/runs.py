@@ -5,8 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from stackjax.model.results import Path, Solution
-from stackjax.plots.style import BLUE, GREY, MOST_LINES, PALETTE, axes, crowd, density, legend, short
+from stackjax.model.game import Game
+from stackjax.model.results import Path, Solution, cost_still_to_pay
+from stackjax.plots.style import (
+    BLUE,
+    GREY,
+    MOST_LINES,
+    OPINION,
+    PALETTE,
+    axes,
+    crowd,
+    density,
+    legend,
+    line,
+    quantity,
+    short,
+)
 
 
 def _start(ax: Axes | None, solution: Path, title: str, ylabel: str) -> Axes:
@@ -25,29 +39,35 @@ def leader_opinions(solution: Path, ax: Axes | None = None, *, ids: Sequence[str
     """Each leader's opinion against its initial one; for many leaders, the change between the two."""
     played, moves = np.asarray(solution.leader_opinions), np.asarray(solution.controls)
     if played.shape[-1] > len(PALETTE):
-        ax = _start(ax, solution, "Leaders' opinions against their initial ones", "opinion − initial opinion")
+        ax = _start(ax, solution, "Leaders' moves", "opinion − initial (opinion units)")
         crowd(ax, moves, "leaders")
         legend(ax)
         return ax
-    ax = _start(ax, solution, "Leaders' opinions (dashed: initial)", "opinion")
+    ax = _start(ax, solution, "Leaders' opinions (thin lines: initial)", OPINION)
     for i, name in enumerate(range(1, played.shape[1] + 1) if ids is None else ids):
-        ax.plot(played[:, i], color=PALETTE[i], marker=".", label=f"leader {short(name)}")
-        ax.axhline(played[0, i] - moves[0, i], color=PALETTE[i], linestyle="--", linewidth=1)
+        ax.plot(played[:, i], **line(i), label=f"leader {short(name)}")
+        ax.axhline(played[0, i] - moves[0, i], color=PALETTE[i], linewidth=0.6)
     return _finish(ax, solution)
 
 
-def cost_to_go(solution: Solution, ax: Axes | None = None) -> Axes:
+def cost_to_go(solution: Solution, ax: Axes | None = None, *, lookahead: int | None = None) -> Axes:
+    """The cost of the leaders' plan at each step. Give the game's `lookahead` if it has one."""
     if not isinstance(solution, Solution):
         raise ValueError("only a result of solve has a cost-to-go")
-    ax = _start(ax, solution, "Leaders' cost-to-go", "V(k)")
+    ax = _start(ax, solution, "Leaders' cost-to-go", quantity("cost_to_go"))
     ax.plot(np.asarray(solution.cost_to_go), color=BLUE, marker=".")
     ax.set_ylim(bottom=0)
-    ax.set_xlabel("step k\nV(k) falls mostly because fewer steps remain.")
+    caution = (
+        f"Each plan is {lookahead} moves long."
+        if lookahead
+        else "V(k) falls mostly because fewer steps remain."
+    )
+    ax.set_xlabel(f"step k\n{caution}")
     return ax
 
 
 def openness(solution: Path, ax: Axes | None = None) -> Axes:
-    ax = _start(ax, solution, "Followers' openness", "openness y")
+    ax = _start(ax, solution, "Followers' openness", "openness y (share, 0 to 1)")
     crowd(ax, solution.openness, "followers")
     legend(ax)
     return ax
@@ -55,8 +75,16 @@ def openness(solution: Path, ax: Axes | None = None) -> Axes:
 
 def opinions(solution: Path, ax: Axes | None = None) -> Axes:
     """A line for each follower; for many, their density at each step."""
-    ax, series = _start(ax, solution, "Followers' opinions", "opinion"), np.asarray(solution.opinions)
+    ax, series = _start(ax, solution, "Followers' opinions", OPINION), np.asarray(solution.opinions)
     (density if series.shape[1] > MOST_LINES and np.isfinite(series).all() else crowd)(
         ax, series, "followers"
     )
     return _finish(ax, solution)
+
+
+def remaining_cost(game: Game, run: Path, ax: Axes | None = None) -> Axes:
+    """What the leaders go on to pay from each step, which any run has, though only `solve` has a plan's."""
+    ax = _start(ax, run, "Leader cost still to be paid", quantity("leader_cost"))
+    ax.plot(cost_still_to_pay(game, run), color=BLUE, marker=".")
+    ax.set_ylim(bottom=0)
+    return ax

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from stackjax.numerics.arrays import one_of
-from stackjax.plots.style import BLUE, GREY, ORANGE, PALETTE, axes, legend, literal
-from stackjax.studies.noise import FEWEST_DRAWS, steady_means
+from stackjax.plots.style import BLUE, GREY, axes, legend, line, literal, quantity
+from stackjax.studies.noise import FEWEST_DRAWS, cell_means, steady_means
 
 if TYPE_CHECKING:
     from stackjax.studies.results import StudyResults
@@ -17,6 +17,8 @@ _BINS = 8
 
 def _usable(results: "StudyResults", outcome: str) -> tuple[np.ndarray, str]:
     one_of("outcome", outcome, results.arrays)
+    if results[outcome].ndim > 1:
+        raise ValueError(f"{outcome} is an array for each game; plots.trajectory draws those")
     used = results["converged"] & np.isfinite(results[outcome])
     return used, f"{used.sum():,} games" + ("" if used.all() else f", {(~used).sum():,} left out")
 
@@ -34,18 +36,18 @@ def _levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
         centres, level = marks[1::2], np.digitize(values, marks[2:-1:2])
     digits = next((n for n in (2, 3, 4) if len({f"{centre:.{n}g}" for centre in centres}) == len(centres)), 6)
     digits = max(digits, 3 * (sweeps[name]["kind"] == "Grid"))
-    stride = -(-len(centres) // 10)
+    stride = -(-len(centres) // 6)
     return level, ["" if i % stride else f"{centre:.{digits}g}" for i, centre in enumerate(centres)]
 
 
 def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | None = None) -> Axes:
     used, count = _usable(results, outcome)
-    ax, values = axes(ax, count, outcome, "games"), results[outcome][used].astype(float)
+    ax, values = axes(ax, count, quantity(outcome), "games"), results[outcome][used].astype(float)
     if values.size:
         constant = np.ptp(values) <= 1e-12 * np.abs(values).max()
         bins = 1 if constant else int(np.clip(np.sqrt(values.size), 5, 50))
         ax.hist(np.full_like(values, values[0]) if constant else values, bins=bins, color=BLUE)
-        ax.axvline(values.mean(), color=ORANGE, label=f"mean {values.mean():.4g}")
+        ax.axvline(values.mean(), color="black", label=f"mean {values.mean():.4g}")
         ax.locator_params(axis="x", nbins=6)
         ax.legend(frameon=False, fontsize="small")
     return ax
@@ -58,9 +60,9 @@ def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axe
     mean, low, high = np.array(
         [(g.mean(), *np.quantile(g, [0.05, 0.95])) if g.size else (np.nan,) * 3 for g in groups]
     ).T
-    ax = axes(ax, count, x, outcome)
+    ax = axes(ax, count, x, quantity(outcome))
     ax.fill_between(range(len(labels)), low, high, color=BLUE, alpha=0.25, linewidth=0, label="middle 90%")
-    ax.plot(mean, color=ORANGE, marker="o", label="mean")
+    ax.plot(mean, color="black", marker="o", label="mean")
     ax.set_xticks(range(len(labels)), labels, fontsize="small")
     legend(ax)
     return ax
@@ -74,30 +76,45 @@ def heat_map(
     ax: Axes | None = None,
     *,
     pair: str | None = None,
+    smooth: bool = False,
 ) -> Axes:
-    """An outcome's mean over two swept parameters, less any pattern that sampling alone could give.
+    """An outcome's mean over two swept parameters. A cross marks a cell that is mostly sampling noise.
 
     A cell with no games is blank. A `pair`, like "equilibrium - passive", draws that paired difference.
+    `smooth` draws fitted values instead: the means, less any pattern that sampling alone could give.
     """
     used, count = _usable(results, outcome)
     values = results[outcome].astype(float)
     if pair is not None:
         one_of("pair", pair, differences := results.differences(outcome))
-        values, outcome = differences[pair], f"{outcome}\n{pair}"
+        values, count = differences[pair], f"{pair}; {count}"
         used &= np.isfinite(values)
     (across, x_labels), (up, y_labels) = _levels(results, x), _levels(results, y)
     cell, shape = (up * len(x_labels) + across)[used], (len(y_labels), len(x_labels))
-    means, kept = steady_means(values[used], cell, results["draw"][used], shape)
-    left_out = [name for name, real in zip((y, x, "their interplay"), kept, strict=True) if not real]
-    ax = axes(ax, count, x, y)
-    if left_out:
-        ax.set_title(f"{count}\nwithin noise, so not drawn: {', '.join(left_out)}", fontsize="medium")
-    elif 1 < len(np.unique(results["draw"][used])) < FEWEST_DRAWS:
-        ax.set_title(f"{count}\ntoo few draws to tell a pattern from noise", fontsize="medium")
+    ax, draws = axes(ax, count, x, y), results["draw"][used]
+    means, noisy = cell_means(values[used], cell, draws, shape)
+    if smooth:
+        means, kept = steady_means(values[used], cell, draws, shape)
+        left_out = [name for name, real in zip((y, x, "their interplay"), kept, strict=True) if not real]
+        why = "too few draws to smooth" if len(np.unique(draws)) < FEWEST_DRAWS else "nothing left out"
+        ax.set_title(
+            f"{count}\nsmoothed: {'without ' + ', '.join(left_out) if left_out else why}", fontsize="medium"
+        )
+    elif results.is_random and noisy.any():
+        ax.scatter(*np.nonzero(noisy)[::-1], 22, "white", marker="X", edgecolors="black", linewidths=0.5)
+        ax.set_title(f"{count}\n× marks a mean that is mostly noise", fontsize="medium")
     image = ax.imshow(means, origin="lower", aspect="auto", cmap="viridis")
     ax.set_xticks(range(len(x_labels)), x_labels, fontsize="small")
     ax.set_yticks(range(len(y_labels)), y_labels, fontsize="small")
-    literal([ax.figure.colorbar(image, ax=ax, label=f"mean {outcome}").ax.yaxis.label])
+    literal(
+        [
+            ax.figure.colorbar(
+                image,
+                ax=ax,
+                label=f"{'fitted' if smooth else 'mean'} {'difference in' if pair else 'of'}\n{quantity(outcome)}",
+            ).ax.yaxis.label
+        ]
+    )
     return ax
 
 
@@ -107,14 +124,17 @@ def comparison(
     """The mean paired differences between kinds of leader, with 95% intervals; along `x` if it is given."""
     differences = results.differences(outcome)
     level, labels = (np.zeros(len(results)), [""]) if x is None else _levels(results, x)
-    ax = axes(ax, f"{_usable(results, outcome)[1]}, with 95% intervals", x or "", f"difference in {outcome}")
+    ax = axes(
+        ax,
+        _usable(results, outcome)[1] + ", with 95% intervals" * results.is_random,
+        x or "",
+        f"difference in\n{quantity(outcome)}",
+    )
     for number, (pair, values) in enumerate(differences.items()):
-        rows = [results.statistics(np.where(level == i, values, np.nan)) for i in range(len(labels))]
+        rows = [results.statistics(values, level == i) for i in range(len(labels))]
         mean, high = (np.array([row[name] for row in rows]) for name in ("mean", "ci_high"))
         places = np.arange(len(labels)) + (number if x is None else 0.04 * number)
-        ax.errorbar(
-            places, mean, high - mean, color=PALETTE[number], marker="o", markersize=4, capsize=3, label=pair
-        )
+        ax.errorbar(places, mean, high - mean, **line(number), capsize=3, label=pair)
     ax.axhline(0, color=GREY, linewidth=0.8)
     if x is None:
         ax.set_xticks(
@@ -123,5 +143,5 @@ def comparison(
         ax.margins(x=0.2)
     else:
         ax.set_xticks(range(len(labels)), labels, fontsize="small")
-        legend(ax, columns=2)
+        legend(ax, columns=1)
     return ax

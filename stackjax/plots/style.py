@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
@@ -16,8 +17,45 @@ from stackjax.files.stored.archives import atomic
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#444444"
 # Okabe and Ito's colours, which are safe for colour blindness.
 PALETTE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-SIZE = (6.8, 4.2)
+# Each colour has a dash and a marker too, so that a figure reads in greyscale.
+DASHES = ("-", (0, (5, 1.5)), (0, (4, 1, 1, 1)), (0, (1, 1)), (0, (7, 1, 1, 1, 1, 1)), (0, (2.5, 2.5)))
+MARKERS = ("o", "s", "^", "D", "v", "X")
+SIZE = (4.4, 3.4)  # inches: shrunk to a journal's column of 3.4, the smallest text is still over 6 pt
 MOST_LINES = 200
+_QUANTITIES = {
+    "leader_cost": "leader cost (cost units)",
+    "mean_final": "final mean opinion (opinion units)",
+    "mean_initial": "initial mean opinion (opinion units)",
+    "target_distance": "distance from target (opinion units²)",
+    "disagreement": "final variance (opinion units²)",
+    "effort": "leaders' effort (opinion units²)",
+    "polarization": "polarization (opinion units²)",
+    "controversy": "controversy (opinion units²)",
+    "edge_disagreement": "edge disagreement (weight × opinion²)",
+    "misfit": "misfit (opinion units²)",
+    "mean_opinion": "mean opinion (opinion units)",
+    "spread": "spread, as s.d. (opinion units)",
+    "leader_opinions": "leaders' opinions (opinion units)",
+    "mean_openness": "mean openness (share, 0 to 1)",
+    "cost_to_go": "cost-to-go V (cost units)",
+}
+OPINION = "opinion (opinion units)"
+
+
+def quantity(name: str) -> str:
+    """What an outcome is, with its units. A user's own keeps its name."""
+    return _QUANTITIES.get(name, name)
+
+
+def named(name: str) -> str:
+    """The same, without units."""
+    return quantity(name).partition(" (")[0]
+
+
+def line(number: int, marked: bool = True) -> dict[str, Any]:
+    number %= len(PALETTE)
+    marker = {"marker": MARKERS[number], "markersize": 3.5} if marked else {}
+    return {"color": PALETTE[number], "linestyle": DASHES[number], **marker}
 
 
 def axes(ax: Axes | None, title: str, xlabel: str, ylabel: str = "") -> Axes:
@@ -25,7 +63,8 @@ def axes(ax: Axes | None, title: str, xlabel: str, ylabel: str = "") -> Axes:
         import matplotlib.pyplot as plt  # only here, as it starts a window system
 
         _, ax = plt.subplots(figsize=SIZE, layout="constrained")
-    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set_title(title, fontsize="medium")
     literal([ax.title, ax.xaxis.label, ax.yaxis.label])
     ax.spines[["top", "right"]].set_visible(False)
     if xlabel.startswith("step"):
@@ -44,11 +83,11 @@ def short(name: Any) -> str:
     return text if len(text) <= 28 else f"{text[:27]}…"
 
 
-def legend(ax: Axes, columns: int = 3) -> None:
+def legend(ax: Axes, columns: int = 2) -> None:
     """Below the axes, where it hides no data."""
     literal(
         ax.legend(
-            loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=columns, frameon=False, fontsize="small"
+            loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, frameon=False, fontsize="small"
         ).get_texts()
     )
 
@@ -71,7 +110,7 @@ def crowd(ax: Axes, series: Any, who: str) -> None:
             ax.fill_between(
                 steps, low, high, color=BLUE, alpha=alpha, linewidth=8 if marker else 0, label=label
             )
-    ax.plot(steps, series.mean(1), color=ORANGE, linewidth=2, marker=marker, label="mean")
+    ax.plot(steps, series.mean(1), color="black", linewidth=2, marker=marker, label="mean")
 
 
 def density(ax: Axes, series: np.ndarray, who: str) -> None:
@@ -84,15 +123,19 @@ def density(ax: Axes, series: np.ndarray, who: str) -> None:
     )
     ax.figure.colorbar(mesh, ax=ax, label=f"% of {count:,} {who}")
     mesh.sticky_edges.y.clear()
-    ax.plot(steps, series.mean(1), color=ORANGE, linewidth=2, label="mean")
+    ax.plot(steps, series.mean(1), color="black", linewidth=2, label="mean")
 
 
-def save(path: Path, *panels: Callable[[Axes], Any], columns: int = 1) -> None:
-    """Draw each panel on its own axes of one PNG, with no display."""
+def save(path: Path, *panels: Callable[[Axes], Any], columns: int = 1, wide: bool = False) -> None:
+    """Draw each panel on its own axes of one file, with no display. The suffix gives the format."""
     columns = min(columns, len(panels))
-    rows, scale = -(-len(panels) // columns), 1 if len(panels) == 1 else 0.8
-    figure = Figure(figsize=(SIZE[0] * columns * scale, SIZE[1] * rows * scale), layout="constrained")
+    rows, scale = -(-len(panels) // columns), 1 if len(panels) == 1 else 0.95
+    size = (SIZE[0] * columns * scale * (1.55 if wide else 1), SIZE[1] * rows * scale * (1.2 if wide else 1))
+    figure = Figure(figsize=size, layout="constrained")
     for index, panel in enumerate(panels):
         panel(figure.add_subplot(rows, columns, index + 1))
-    with atomic(path) as file:
-        figure.savefig(file, format="png", dpi=130)
+    with (
+        atomic(path) as file,
+        matplotlib.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}),
+    ):  # text stays text
+        figure.savefig(file, format=path.suffix[1:], dpi=180)

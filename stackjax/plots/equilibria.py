@@ -1,0 +1,46 @@
+"""The gap of one step, whose zeros are its equilibria."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from stackjax.model.game import Game
+from stackjax.model.results import Path
+from stackjax.numerics.arrays import whole_number
+from stackjax.plots.style import BLUE, GREY, ORANGE, axes, legend
+from stackjax.solvers.multiplicity import Equilibria, gaps
+
+_POINTS = {1: 400, 2: 60}  # along each leader's axis
+
+
+def gap(game: Game, solution: Path, found: Equilibria, step: int = 0, ax: Axes | None = None) -> Axes:
+    """reply(u) - u at one step, for one or two leaders, with the equilibria that `equilibria` found there."""
+    if game.n_leaders not in _POINTS:
+        raise ValueError(f"the gap can be drawn for one or two leaders, and this game has {game.n_leaders}")
+    if whole_number("step", step, 0) >= game.horizon:
+        raise ValueError(f"step is {step}, but the game has steps 0 to {game.horizon - 1}")
+    roots, played = np.asarray(found.controls)[step], np.asarray(solution.controls)[step]
+    roots, count = roots[~np.isnan(roots).any(1)], int(np.asarray(found.count)[step])
+    shown = np.vstack([roots, played])
+    margin = 0.3 * (
+        np.ptp(shown, axis=0).max() or np.abs(shown).max() or np.ptp(np.r_[game.x0, game.v0]) or 1
+    )
+    along = np.linspace(shown.min(0) - margin, shown.max(0) + margin, _POINTS[game.n_leaders]).T
+    moves = np.stack(np.meshgrid(*along), -1).reshape(-1, game.n_leaders)
+    values = np.asarray(gaps(game, solution, step, moves))
+    title = f"Step {step}: {count} {'equilibrium' if count == 1 else 'equilibria'} found"
+    if game.n_leaders == 1:
+        ax = axes(ax, title, "move u (opinion units)", "gap, reply(u) − u (opinion units)")
+        ax.plot(moves, values, color=BLUE)
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        roots, played = np.c_[roots, 0 * roots], np.r_[played, 0]
+    else:
+        ax = axes(ax, title, "leader 1's move (opinion units)", "leader 2's move (opinion units)")
+        sizes = np.abs(values).max(1).reshape(len(along[0]), -1)
+        scale = LogNorm(max(np.nanmin(sizes), 1e-3 * np.nanmax(sizes)), np.nanmax(sizes), clip=True)
+        mesh = ax.pcolormesh(*along, sizes, norm=scale, cmap="cividis", rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label="largest gap (opinion units)")
+    ax.plot(*roots.T, "o", color="white", markeredgecolor="black", label="equilibrium")
+    ax.plot(*played, "s", color=ORANGE, fillstyle="none", markersize=11, markeredgewidth=1.5, label="played")
+    legend(ax)
+    return ax
