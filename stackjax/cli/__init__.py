@@ -1,10 +1,11 @@
-"""The command line. Exit status: 0, 2 for bad input, 3 where a solve did not converge."""
+"""The command line. Exit status: 0, 2 for bad input, 3 where a solve did not converge or check fails."""
 
 import gc
 import importlib
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.cli.arguments import parse
@@ -14,23 +15,46 @@ BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    args = None
     try:
         args = parse(list(sys.argv[1:] if argv is None else argv))
         from stackjax.cli.process import configure  # imports JAX, so only once there is work to do
+        from stackjax.runtime.quick import asked_effort, compiling
 
         configure(args)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), compiling(getattr(args, "compile", None) or asked_effort()):
             warnings.simplefilter("always", ConvergenceWarning)
             warnings.filterwarnings("always", "Error reading persistent compilation cache")
             warnings.showwarning = _show_warning
             converged = importlib.import_module(f"stackjax.cli.{args.command}").run(args)
-    except (ValueError, OSError, MemoryError) as error:
-        notice(f"stackjax: error: {error or 'out of memory'}")
+    except (ValueError, OSError, MemoryError, RuntimeError) as error:
+        if (shortage := _shortage(error, args)) is None and isinstance(error, RuntimeError):
+            raise
+        notice(f"stackjax: error: {shortage or error}")
         return BAD_INPUT
     except KeyboardInterrupt:
         notice("stackjax: interrupted; finished files are kept, and a study resumes when it is run again")
         return INTERRUPTED
     return 0 if converged else NOT_CONVERGED
+
+
+def _shortage(error: Exception, args: Any) -> str | None:
+    """A sentence for running out of memory, if that is what happened."""
+    if not isinstance(error, MemoryError | RuntimeError):
+        return None
+    from stackjax.runtime.memory import GIB, device_memory, is_out_of_memory
+
+    if not is_out_of_memory(error):
+        return None
+    what, cause = (
+        getattr(args, "size_of_game", "the input"),
+        str(error).partition("\n")[0].partition("; use float32")[0],
+    )
+    return (
+        f"out of memory: {what} does not fit in this device's {device_memory() / GIB:,.1f} GiB"
+        + f" ({cause[:200]})" * bool(cause)
+        + "; try --float32, a shorter --horizon, a --lookahead, or a device with more memory"
+    )
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -1,13 +1,14 @@
 """Every command's flags. This module imports nothing heavy, so that --help is instant."""
 
 import argparse
+import difflib
 import re
 from pathlib import Path
 from typing import Any
 
 import stackjax
 from stackjax.cli.config import with_config
-from stackjax.cli.flags import folder_flags, game_flags, input_flags, number_or_name
+from stackjax.cli.flags import folder_flags, game_flags, input_flags, number_or_name, output_flags
 
 OUTCOMES = (
     "leader_cost",
@@ -34,6 +35,19 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)  # an abbreviation could not survive a new flag
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # -1e-3 and -1,0,1 are values too
 
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:  # type: ignore[override]
+        """Each command refuses its own strays, since only it knows which flag is nearest."""
+        found, strays = super().parse_known_args(args, namespace)
+        flags = [flag for action in self._actions for flag in action.option_strings]
+        for stray in (word.partition("=")[0] for word in strays if word.startswith("-")):
+            typed = f"--{stray.lstrip('-').lower()}"
+            near = [flag for flag in flags if flag.startswith(typed)] or difflib.get_close_matches(
+                typed, flags, 1, 0.65
+            )
+            if near:
+                self.error(f"unrecognized arguments: {stray}; did you mean {min(near, key=len)}?")
+        return found, strays
+
 
 def parse(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(prog="stackjax", description="Steer opinion on a social network.")
@@ -53,6 +67,10 @@ def parse(argv: list[str]) -> argparse.Namespace:
         input_flags(command)
         add_flags(command)
         command.add_argument("--json", action="store_true", help="print one JSON object")
+    summary = "check this installation and device, and print a report"
+    check = commands.add_parser("check", help=summary, description=f"{summary.capitalize()}.")
+    check.add_argument("--games", type=int, help="in each timed batch (default 512 on a CPU, and else 8,192)")
+    check.add_argument("--json", action="store_true", help="print one JSON object")
     args = parser.parse_args(argv)
     if args.command == "study" and args.graph and args.graph.suffix == ".toml":
         argv = [
@@ -63,6 +81,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         ]
         args = parser.parse_args(argv)
     args = with_config(parser, argv, args) if getattr(args, "config", None) else args
+    args.horizon_given = getattr(args, "horizon", None) is not None
     if "horizon" in args and args.horizon is None and args.snapshots is None:
         args.horizon = 20
     return args
@@ -89,6 +108,9 @@ def _solve(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--anticipate", action="store_true", help="let the leaders plan for the followers' replies"
     )
+    command.add_argument(
+        "--equilibria", action="store_true", help="list the steps that have several equilibria"
+    )
     folder_flags(command)
 
 
@@ -103,8 +125,24 @@ def _tune(command: argparse.ArgumentParser) -> None:
     game_flags(command)
     goal = command.add_mutually_exclusive_group()
     goal.add_argument("--loss", choices=OUTCOMES, default="target_distance", help="default target_distance")
-    goal.add_argument("--observed", type=Path, metavar="RUN", help="fit a run that solve --out stored")
-    command.add_argument("--params", default="Q,R,epsilon", help="which to tune (default Q,R,epsilon)")
+    goal.add_argument(
+        "--observed",
+        type=Path,
+        metavar="FILE",
+        help="fit a table of waves of opinion, or a run that solve --out stored",
+    )
+    command.add_argument(
+        "--params", help="which to tune (default Q,R,epsilon; for waves R,epsilon, or else openness)"
+    )
+    command.add_argument(
+        "--hold-out", type=int, metavar="WAVES", help="leave the last waves out of a fit, and predict them"
+    )
+    command.add_argument(
+        "--games", type=int, help="tune over so many random games, and test on as many fresh ones"
+    )
+    _family(
+        command, "With --games: --leaders is their number, and --opinions is uniform, leaning or polarised."
+    )
     command.add_argument(
         "--limit",
         action="append",
@@ -140,11 +178,19 @@ def _intervene(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the change").add_argument
     add(
         "--change",
-        choices=("weights", "opinions", "leaders", "epsilon"),
+        choices=("weights", "opinions", "leaders", "epsilon", "openness"),
         default="weights",
         help="default weights",
     )
-    add("--budget", type=float, default=1.0, help="the most that the absolute changes sum to (default 1)")
+    add("--budget", type=float, default=1.0, help="the most that the change may measure (default 1)")
+    add(
+        "--norm",
+        type=int,
+        choices=(1, 2),
+        default=1,
+        help="1 sums the absolute changes (default), and 2 is Euclidean",
+    )
+    add("--keep-degrees", action="store_true", help="keep each follower's sum of weights")
     add("--loss", choices=OUTCOMES, help="default leader_cost, or polarization with --openness")
     add("--maximise", action="store_true", help="raise the loss instead")
     add("--openness", type=number_or_name, help="judge by the steady state under this openness, as in settle")
@@ -168,6 +214,17 @@ def _recruit(command: argparse.ArgumentParser) -> None:
     folder_flags(command)
 
 
+def _family(command: argparse.ArgumentParser, hint: str) -> None:
+    add = command.add_argument_group("random networks", hint).add_argument
+    add(
+        "--network",
+        choices=("paper", "erdos_renyi", "blocks", "small_world", "preferential"),
+        help="default paper",
+    )
+    for name, (kind, text) in FAMILY_FLAGS.items():
+        add(f"--{name}", type=kind, help=text)
+
+
 def _study(command: argparse.ArgumentParser) -> None:
     game_flags(
         command,
@@ -178,14 +235,7 @@ def _study(command: argparse.ArgumentParser) -> None:
         "Without GRAPH, --leaders is their number and --opinions is uniform, leaning or polarised. "
         "--reach, --mixing and --rewiring also take a grid or a range."
     )
-    add = command.add_argument_group("random networks", hint).add_argument
-    add(
-        "--network",
-        choices=("paper", "erdos_renyi", "blocks", "small_world", "preferential"),
-        help="default paper",
-    )
-    for name, (kind, text) in FAMILY_FLAGS.items():
-        add(f"--{name}", type=kind, help=text)
+    _family(command, hint)
     add = command.add_argument
     add("--config", type=Path, metavar="FILE", help="a TOML file of these flags; those given here win")
     add("--games", type=int, default=1000, help="how many games to solve (default 1000)")
@@ -197,6 +247,14 @@ def _study(command: argparse.ArgumentParser) -> None:
         help="also play each game under passive and anticipating leaders, or under the one named",
     )
     add("--outcomes", metavar="NAMES", help="also record these: polarization, edge_disagreement, controversy")
+    add("--trajectories", action="store_true", help="also keep five outcomes at every step, and draw them")
+    add(
+        "--equilibria",
+        action="store_true",
+        help="also count equilibria, which takes some hundred times as long",
+    )
+    add("--smooth", action="store_true", help="draw heat maps of fitted values, and not of means")
+    output_flags(command)
     add("--gradients", metavar="PARAMS", help="also differentiate each outcome in these, like R,epsilon")
     add("--out", type=Path, metavar="DIR", help="the study's folder (required); the same command resumes it")
     add("--csv", type=Path, metavar="FILE", help="also export every game's row")

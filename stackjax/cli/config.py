@@ -23,7 +23,7 @@ def with_config(
     flags, graph = [], None
     for key, value in settings.items():
         name = key.lower().replace("-", "_")
-        if name not in vars(args) or name in ("command", "config"):
+        if name not in vars(args) or name in ("command", "config", "horizon_given"):
             raise ValueError(
                 f"{path}: there is no setting {key!r}; the keys are the flags of stackjax study --help"
             )

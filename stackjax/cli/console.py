@@ -5,7 +5,7 @@ import math
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -35,10 +35,11 @@ def report(args: Namespace, summary: dict[str, Any], lines: Iterable[str]) -> No
     _write(json.dumps(plain(summary)) if args.json else "\n".join(lines), sys.stdout)
 
 
-def claim_folder(args: Namespace, names: Iterable[str]) -> Path | None:
+def claim_folder(args: Namespace, names: Iterable[str], figures: Iterable[str] = ()) -> Path | None:
     """The folder for these results, checked before any work is done."""
     if args.out is None:
         return None
+    names = [*names, *(f"{name}.{args.figures}" for name in figures)]
     if not args.overwrite and (taken := [name for name in names if (args.out / name).exists()]):
         raise ValueError(
             f"{args.out} already holds results ({taken[0]}); choose another folder, or pass --overwrite"
@@ -47,6 +48,17 @@ def claim_folder(args: Namespace, names: Iterable[str]) -> Path | None:
         raise ValueError(f"{args.out} is a file; --out takes a folder")
     args.out.mkdir(parents=True, exist_ok=True)
     return args.out
+
+
+def draws(args: Namespace) -> bool:
+    return args.out is not None and args.figures != "none"
+
+
+def draw(args: Namespace, name: str, *panels: Callable[[Any], Any], **layout: Any) -> None:
+    """Write one figure under --out, in the format that --figures names."""
+    from stackjax.plots.style import save  # matplotlib is slow to import
+
+    save(args.out / f"{name}.{args.figures}", *panels, **layout)
 
 
 def write_json(path: Path, summary: dict[str, Any]) -> None:

@@ -4,7 +4,20 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-FORMATS = ("edgelist", "matrix", "adjlist", "gml", "graphml", "gexf", "pajek", "dl", "gdf", "json", "mtx")
+FORMATS = (
+    "edgelist",
+    "matrix",
+    "adjlist",
+    "nominations",
+    "gml",
+    "graphml",
+    "gexf",
+    "pajek",
+    "dl",
+    "gdf",
+    "json",
+    "mtx",
+)
 
 
 def number_or_name(text: str) -> float | str:
@@ -55,12 +68,21 @@ def input_flags(command: argparse.ArgumentParser) -> None:
         metavar="COUNT",
         help="cut the edges by their times into so many steps (default: one for each distinct time)",
     )
+    add(
+        "--missing",
+        metavar="CODES",
+        help="what stands for no answer in a matrix or a column, like 9 or -99,99",
+    )
     add("--weight", metavar="COLUMN", help="the column or edge attribute of weights, or none")
     add("--nodes", type=Path, metavar="FILE", help="a node table, such as Gephi's, that supplies attributes")
     add("--variable", metavar="NAME", help="the matrix of a .mat or .npz file, or the member of a zip")
     add("--column", help="the column of opinions, by name or counting from 1")
     add("--id-column", metavar="COLUMN", help="the column of ids beside the opinions, or in the node table")
-    add("--reduce", choices=("mean", "first", "last"), help="for a node with several opinions (default mean)")
+    add(
+        "--reduce",
+        choices=("mean", "first", "last"),
+        help="for a node with several rows (default mean) or waves",
+    )
     add("--words", metavar="MAP", help="numbers for opinions given as words, like l=-1,n=0,c=1")
     add("--encoding", help="the code page of files that are not Unicode, like cp1251")
     add("--seed", type=int, default=0, help="for whatever is random (default 0)")
@@ -71,12 +93,19 @@ def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str 
     add("--target", type=number, default="0", help="the opinion that both sides want (default 0)")
     add("--horizon", type=int, help="steps (default 20, or the number of snapshots)")
     add(
+        "--lookahead",
+        type=int,
+        metavar="MOVES",
+        help="plan so many moves at every step (default: to the horizon)",
+    )
+    add(
         "--q",
+        "--Q",
         type=number,
         default="0.1",
         help="the leaders' weight on distance from the target (default 0.1)",
     )
-    add("--r", type=number, default="1", help="the leaders' weight on their own moves (default 1)")
+    add("--r", "--R", type=number, default="1", help="the leaders' weight on their own moves (default 1)")
     add(
         "--epsilon",
         type=number_or_name if number is float else number,
@@ -101,6 +130,11 @@ def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str 
     )
     add("--tol", type=float, help="the equilibrium's tolerance (default 1e-10)")
     add("--max-iter", type=int, help="the most moves that a search tries at one step")
+    add(
+        "--strategy",
+        choices=("auto", "cpu", "accelerator"),
+        help="run that kind of device's program, on any device (default: this one's)",
+    )
     add("--float32", action="store_true", help="half the memory, and faster on most GPUs; --tol becomes 1e-5")
     return add
 
@@ -108,3 +142,14 @@ def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str 
 def folder_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", type=Path, metavar="DIR", help="write tables and figures here")
     command.add_argument("--overwrite", action="store_true", help="replace results that are already there")
+    output_flags(command)
+
+
+def output_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--figures", choices=("png", "pdf", "svg", "none"), default="png", help="their format (default png)")
+    add(
+        "--compile",
+        choices=("auto", "quick", "optimised"),
+        help="how hard to compile (default: as the job deserves)",
+    )

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import stackjax  # its names load on first use, and the paper's game needs no reader, nor pandas
+from stackjax.cli.arguments import FAMILY_FLAGS
 from stackjax.cli.console import notice
 from stackjax.files.games.cases import Case
-from stackjax.model.families import paper_game
+from stackjax.model.families import SETTINGS, RandomGames, paper_game
 
 if TYPE_CHECKING:
     from stackjax.files.graphs.graph import Graph
@@ -23,8 +24,9 @@ _GRAPH_FLAGS = (
     "header",
     "signed",
     "snapshots",
+    "missing",
 )
-_OPINION_FLAGS = ("column", "id_column", "reduce", "words", "encoding", "leaders", "signed")
+_OPINION_FLAGS = ("column", "id_column", "reduce", "words", "encoding", "leaders", "signed", "missing")
 FILE_FLAGS = (*_GRAPH_FLAGS, "column", "id_column", "reduce", "words")
 
 
@@ -38,7 +40,7 @@ def refuse_flags(args: Namespace, names: Any, reason: str) -> None:
 
 
 def game_parameters(args: Namespace) -> dict[str, Any]:
-    names = ("horizon", "epsilon", "objective", "terminal", "target", "bracket")
+    names = ("horizon", "epsilon", "objective", "terminal", "target", "bracket", "lookahead")
     return given(args, names) | {
         "Q": args.q,
         "R": args.r,
@@ -47,7 +49,7 @@ def game_parameters(args: Namespace) -> dict[str, Any]:
 
 
 def solver_options(args: Namespace) -> dict[str, Any]:
-    return given(args, ("method", "tol", "max_iter"))
+    return given(args, ("method", "tol", "max_iter", "strategy"))
 
 
 def parameter_name(text: str) -> str:
@@ -59,14 +61,44 @@ def parameter_names(text: str) -> list[str]:
     return [parameter_name(name) for name in text.split(",") if name.strip()]
 
 
+def limits_from(args: Namespace) -> dict[str, Any]:
+    try:
+        return {parameter_name(param): (float(low), float(high)) for param, low, high in args.limit}
+    except ValueError as error:
+        raise ValueError(f"--limit takes a parameter and two numbers: {error}") from None
+
+
 def graph_from(args: Namespace) -> "Graph":
-    opinions_in_a_file = args.opinions is not None and Path(args.opinions).is_file()
+    opinions_in_a_file = Path(args.opinions).is_file() if args.opinions else getattr(args, "observed", None)
     return stackjax.read_graph(
         args.graph, **given(args, _GRAPH_FLAGS + ("id_column",) * (not opinions_in_a_file))
     )
 
 
-def case_from(args: Namespace, parameters: dict[str, Any]) -> Case:
+def family_from(args: Namespace, settings: dict[str, Any]) -> RandomGames:
+    refuse_flags(args, FILE_FLAGS, "needs a GRAPH to apply to")
+    if args.leaders is not None and not args.leaders.isdecimal():
+        raise ValueError(f"without a GRAPH, --leaders is their number; got {args.leaders!r}")
+    args.leaders = args.leaders and int(args.leaders)
+    args.opinions = "uniform" if args.opinions == "random" else args.opinions
+    others = ("network", "leaders", "opinions", *(FAMILY_FLAGS.keys() - SETTINGS.keys()))
+    family = RandomGames(**given(args, others) | settings)
+    note_size(args, family.agents, family.leaders, args.horizon)
+    return family
+
+
+def note_size(args: Namespace, followers: int, leaders: int, horizon: int) -> None:
+    """For the message, should memory run out."""
+    args.size_of_game = f"one game of {followers:,} followers, {leaders:,} leaders and {horizon:,} steps"
+
+
+def case_from(args: Namespace, parameters: dict[str, Any], graph: "Graph | None" = None) -> Case:
+    case = _case_from(args, parameters, graph)
+    note_size(args, case.game.n_regular, case.game.n_leaders, case.game.horizon)
+    return case
+
+
+def _case_from(args: Namespace, parameters: dict[str, Any], graph: "Graph | None") -> Case:
     if args.graph is None:
         refuse_flags(args, (*FILE_FLAGS, "opinions", "leaders"), "needs a GRAPH to apply to")
         game = paper_game(args.seed).replace(**parameters)
@@ -77,7 +109,7 @@ def case_from(args: Namespace, parameters: dict[str, Any]) -> Case:
             ids[game.n_regular :],
             f"the paper's experiment, on the random network of seed {args.seed}",
         )
-    graph = graph_from(args)
+    graph = graph or graph_from(args)
     if args.opinions is None:
         attributes = f"a node attribute ({', '.join(graph.attributes)}), " if graph.attributes else ""
         raise ValueError(f"{args.graph} needs --opinions: a table, {attributes}or random")

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from stackjax import plots
+import stackjax
 from stackjax.analysis.intervention import intervene, named_objective
-from stackjax.cli.console import claim_folder, notice, report, write_json
+from stackjax.analysis.optimiser import REASONS
+from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import (
     agents_named,
     announced_case,
@@ -21,41 +22,44 @@ from stackjax.cli.inputs import (
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.numerics.arrays import whole_number
-from stackjax.plots.style import save
 from stackjax.solvers.equilibrium import solve
-from stackjax.solvers.steady import steady_state
+from stackjax.solvers.steady import checked_openness, steady_state
 
-_REASONS = {
-    "converged": "no better change is near",
-    "steps": "the steps ran out (--steps allows more)",
-    "failed": "the game as given did not converge",
-}
+_REASONS = REASONS | {"steps": "the steps ran out (--steps allows more)"}
 
 
 def run(args: Namespace) -> bool:
+    if args.change == "openness" and args.openness is None:
+        args.openness = "degree"  # as in settle
+        notice("note: the openness starts from d / (1 + d) for degree d; --openness gives another start")
     top, steady = whole_number("--top", args.top), args.openness is not None
     case, openness = steady_case(args, game_parameters(args)) if steady else (announced_case(args), None)
-    folder = claim_folder(args, ("summary.json", "changes.csv", "search.png", "network.png"))
+    folder = claim_folder(args, ("summary.json", "changes.csv"), ("search", "network"))
     options = given(args, ("tol", "max_iter")) if steady else solver_options(args)
     name, sign = args.loss or ("polarization" if steady else "leader_cost"), -1 if args.maximise else 1
-    loss = named_objective(name, openness, options)
+    loss = named_objective(name, steady, options)
+    fixed = None if openness is None else checked_openness(case.game, openness)
     found = intervene(
         case.game,
-        lambda game: sign * loss(game),
+        lambda game, openness=fixed: sign * loss(game, openness),
         args.change,
         args.budget,
         bounds=args.limit,
         mask=args.only and _mask(case, args.change, args.only),
         symmetric=args.symmetric,
+        norm=args.norm,
+        keep_degrees=args.keep_degrees,
+        openness=openness if args.change == "openness" else None,
         steps=args.steps,
     )
-    found = dataclasses.replace(found, values=sign * found.values)
+    found = dataclasses.replace(found, values=sign * found.values, objective=name)
     changes = found.top_changes(found.before.size if folder else top, case.ids)
     summary = {
         "loss_name": name,
         "initial_loss": found.values[0],
         "loss": found.value,
         "budget": args.budget,
+        "norm": args.norm,
         "spent": found.spent,
         "changed": int(np.count_nonzero(found.after != found.before)),
         "steps": len(found.values),
@@ -75,14 +79,18 @@ def run(args: Namespace) -> bool:
     if folder:
         header = list(changes[0]) if changes else ["id", "before", "after"]
         write_csv(folder / "changes.csv", header, (list(row.values()) for row in changes))
-        after = steady_state(found.game, openness, **options) if steady else solve(found.game, **options)
-        save(folder / "search.png", partial(plots.intervention, found))
-        save(
-            folder / "network.png",
-            lambda ax: plots.network(found.game, after, ax, ids=case.ids, changed=found),
-        )
         write_json(folder / "summary.json", summary)
-        notice(f"wrote every change and the figures to {folder}")
+        notice(f"wrote every change to {folder}")
+    if draws(args):
+        runs = ((case.game, openness), (found.game, found.after if args.change == "openness" else openness))
+        before, after = (
+            steady_state(*run, **options) if steady else solve(run[0], **options) for run in runs
+        )
+        draw(args, "search", partial(stackjax.plots.intervention, found))
+        picture = partial(
+            stackjax.plots.network, found.game, after, ids=case.ids, changed=found, before=before
+        )
+        draw(args, "network", picture, wide=True)
     return found.reason != "failed"
 
 

@@ -6,14 +6,15 @@ from argparse import Namespace
 
 import jax
 
-from stackjax.runtime.cache import keep_compilations
+from stackjax.runtime.cache import enable_cache
 from stackjax.runtime.host import host_cores
 
 
 def configure(args: Namespace) -> None:
     jax.config.update("jax_enable_x64", not getattr(args, "float32", False))
-    keep_compilations()
-    if args.command in ("study", "recruit"):
+    with contextlib.suppress(OSError):  # without a cache the command is slower, and nothing else
+        enable_cache()
+    if args.command in ("study", "recruit") or (args.command == "tune" and args.games):
         _use_every_core()
     if args.command == "study":
         _join_cluster(args)
@@ -37,6 +38,7 @@ def _join_cluster(args: Namespace) -> None:
         raise ValueError("--coordinator, --processes and --process-id go together")
     # Processes exchange nothing but files and short notes, so they need no sockets for collectives.
     jax.config.update("jax_cpu_collectives_implementation", None)
+    jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM for itself
     if all(given):
         jax.distributed.initialize(
             args.coordinator,

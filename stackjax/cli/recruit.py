@@ -3,8 +3,9 @@
 from argparse import Namespace
 from functools import partial
 
+import stackjax
 from stackjax.analysis.recruiting import recruit
-from stackjax.cli.console import claim_folder, notice, report, write_json
+from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import agents_named, announced_case, solver_options
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.solvers.equilibrium import solve
@@ -12,7 +13,7 @@ from stackjax.solvers.equilibrium import solve
 
 def run(args: Namespace) -> bool:
     case = announced_case(args)
-    folder = claim_folder(args, ("summary.json", "recruits.csv", "losses.png", "network.png"))
+    folder = claim_folder(args, ("summary.json", "recruits.csv"), ("losses", "network"))
     size, options = case.game.n_regular, solver_options(args)
     candidates = args.only and [i for i in agents_named(case, args.only) if i < size]
     found = recruit(
@@ -45,16 +46,17 @@ def run(args: Namespace) -> bool:
     ]
     report(args, summary, lines)
     if folder:
-        from stackjax import plots  # matplotlib is slow to import
-        from stackjax.plots.style import save
-
         write_csv(folder / "recruits.csv", ["id", "loss", "by_degree", "degree_loss"], rows)
-        ids = [name for name in case.ids if name not in chosen] + chosen
-        marked, after = range(len(ids) - len(chosen), len(ids)), solve(found.game, **options)
-        save(folder / "losses.png", partial(plots.recruits, found))
-        save(
-            folder / "network.png", lambda ax: plots.network(found.game, after, ax, ids=ids, recruits=marked)
-        )
         write_json(folder / "summary.json", summary)
-        notice(f"wrote the recruits and the figures to {folder}")
+        notice(f"wrote the recruits to {folder}")
+    if draws(args):
+        plots, ids = stackjax.plots, [name for name in case.ids if name not in chosen] + chosen
+        marked, after = range(len(ids) - len(chosen), len(ids)), solve(found.game, **options)
+        draw(args, "losses", partial(plots.recruits, found))
+        draw(
+            args,
+            "network",
+            lambda ax: plots.network(found.game, after, ax, ids=ids, recruits=marked),
+            wide=True,
+        )
     return not found.left_out

@@ -2,13 +2,12 @@
 
 from argparse import Namespace
 
-from stackjax import plots
+import stackjax
 from stackjax.analysis.sensitivity import sensitivity
-from stackjax.cli.console import claim_folder, notice, report, write_json
+from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import announced_case, solver_options
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.numerics.arrays import whole_number
-from stackjax.plots.style import save
 
 _MOST_BARS = 20
 
@@ -16,7 +15,7 @@ _MOST_BARS = 20
 def run(args: Namespace) -> bool:
     top, case = whole_number("--top", args.top), announced_case(args)
     folder = claim_folder(
-        args, ("summary.json", "agents.csv", "edges.csv", "elasticities.png", "agents.png", "edges.png")
+        args, ("summary.json", "agents.csv", "edges.csv"), ("elasticities", "agents", "edges")
     )
     result = sensitivity(case.game, args.outcome, **solver_options(args))
     ids = case.ids
@@ -52,10 +51,11 @@ def run(args: Namespace) -> bool:
     if folder:
         write_csv(folder / "agents.csv", ["id", "derivative"], agents)
         write_csv(folder / "edges.csv", ["listener", "speaker", "effect"], edges)
-        count = min(top, _MOST_BARS)
-        save(folder / "elasticities.png", lambda ax: plots.elasticities(result, ax))
-        save(folder / "agents.png", lambda ax: plots.top_agents(result, ax, ids=ids, count=count))
-        save(folder / "edges.png", lambda ax: plots.top_edges(result, ax, ids=ids, count=count))
         write_json(folder / "summary.json", summary)
-        notice(f"wrote the full rankings and figures to {folder}")
+        notice(f"wrote the full rankings to {folder}")
+    if draws(args):
+        plots, count = stackjax.plots, min(top, _MOST_BARS)
+        draw(args, "elasticities", lambda ax: plots.elasticities(result, ax))
+        draw(args, "agents", lambda ax: plots.top_agents(result, ax, ids=ids, count=count))
+        draw(args, "edges", lambda ax: plots.top_edges(result, ax, ids=ids, count=count))
     return result.converged

@@ -5,9 +5,10 @@ from argparse import Namespace
 import jax
 import numpy as np
 
+import stackjax
 from stackjax.analysis.outcomes import MEASURES
 from stackjax.analysis.sensitivity import largest
-from stackjax.cli.console import claim_folder, notice, report, write_json
+from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import given, steady_case
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.numerics.arrays import whole_number
@@ -16,7 +17,7 @@ from stackjax.solvers.steady import social_power, steady_state
 
 def run(args: Namespace) -> bool:
     top, (case, openness) = whole_number("--top", args.top), steady_case(args, {"target": args.target})
-    folder = claim_folder(args, ("summary.json", "agents.csv", "network.png"))
+    folder = claim_folder(args, ("summary.json", "agents.csv"), ["network"])
     game, ids, options = case.game, case.ids, given(args, ("tol", "max_iter"))
     rest = jax.device_get(steady_state(game, openness, **options))
     power = (
@@ -45,13 +46,11 @@ def run(args: Namespace) -> bool:
     ]
     report(args, summary, lines)
     if folder:
-        from stackjax import plots  # matplotlib is slow to import
-        from stackjax.plots.style import save
-
         columns = (np.r_[game.x0, game.v0], np.r_[rest.opinions, game.v0], power)
         rows = zip(ids, *(column.tolist() for column in columns), strict=True)
         write_csv(folder / "agents.csv", ["id", "initial", "settled", "power"], rows)
-        save(folder / "network.png", lambda ax: plots.network(game, rest, ax, ids=ids))
         write_json(folder / "summary.json", summary)
-        notice(f"wrote every agent's row and a figure to {folder}")
+        notice(f"wrote every agent's row to {folder}")
+    if draws(args):
+        draw(args, "network", lambda ax: stackjax.plots.network(game, rest, ax, ids=ids), wide=True)
     return converged

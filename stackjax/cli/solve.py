@@ -2,37 +2,42 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from stackjax.cli.console import claim_folder, notice, plain, report, write_json
-from stackjax.cli.inputs import announced_case, game_parameters, solver_options
+from stackjax.cli.console import claim_folder, draw, draws, notice, plain, report, write_json
+from stackjax.cli.inputs import announced_case, game_parameters, given, solver_options
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.runs import save_run
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model import results
-from stackjax.model.game import Game
-from stackjax.runtime.programs import run_once
 from stackjax.solvers.anticipation import anticipate
 from stackjax.solvers.equilibrium import solve
+from stackjax.solvers.multiplicity import Equilibria, equilibria
 from stackjax.solvers.simulation import simulate
 
 _LITTLE_GAIN = 0.01
 _TABLES = ("opinions.csv", "openness.csv", "leaders.csv", "steps.csv")
-_FIGURES = ("leader_opinions.png", "cost_to_go.png", "openness.png", "opinions.png")
+_FIGURES = ("leader_opinions", "cost_to_go", "openness", "opinions")
+_MOST_GAPS = 6  # steps whose gap is drawn
 
 
 def run(args: Namespace) -> bool:
-    case = announced_case(args)
-    game, folder = case.game, claim_folder(args, ("run.npz", "summary.json", *_TABLES, *_FIGURES))
+    case, several = announced_case(args), args.equilibria
+    tables = ("run.npz", "summary.json", *_TABLES, *["equilibria.csv"] * several)
+    game, folder = case.game, claim_folder(args, tables, (*_FIGURES, *["gap"] * several))
     options = solver_options(args) | {"leader": args.leader_solver, "follower": args.follower_solver}
-    fields, passive_cost = run_once(_solve_and_stand_still, game, **options)
-    equilibrium = results.Solution(**fields)
-    results.warn_if_failed(equilibrium, "solve")
-    played: results.Path = jax.device_get(anticipate(game)) if args.anticipate else equilibrium
+    equilibrium, passive_cost = jax.device_get((solve(game, **options), simulate(game).leader_cost))
+    played: results.Path = (
+        jax.device_get(anticipate(game, **given(args, ["strategy"]))) if args.anticipate else equilibrium
+    )
+    found = (
+        jax.device_get(equilibria(game, equilibrium, **given(args, ("tol", "strategy")))) if several else None
+    )
     summary = {
         "n_regular": game.n_regular,
         "n_leaders": game.n_leaders,
@@ -40,8 +45,8 @@ def run(args: Namespace) -> bool:
         "horizon": game.horizon,
         "target": args.target,
         "converged": bool(equilibrium.converged and played.converged),
-        "iterations": equilibrium.iterations.sum(),
-        "residual": equilibrium.residual.max(),
+        "iterations": np.sum(played.iterations),  # type: ignore[attr-defined]
+        "residual": None if args.anticipate else equilibrium.residual.max(),  # a plan is no equilibrium
         "anticipated": args.anticipate,
         "leader_cost": played.leader_cost,
         "equilibrium_cost": equilibrium.leader_cost,
@@ -51,6 +56,8 @@ def run(args: Namespace) -> bool:
         "brackets_target": played.brackets_target,
         "left_range": played.left_range,
     }
+    if found:
+        summary["equilibria"] = _listed(found, np.flatnonzero(found.count > 1))
     report(args, summary, _lines(summary))
     if played.left_range:
         low, high = (extreme(np.concatenate([game.x0, game.v0])) for extreme in (np.min, np.max))
@@ -59,14 +66,31 @@ def run(args: Namespace) -> bool:
             f"--bounds {low:g} {high:g} keeps them in it"
         )
     if folder:
-        _write(folder, case, played, equilibrium, game_parameters(args))
+        _write(folder, case, played, game_parameters(args))
+        if found:
+            rows = (
+                [step["step"], cost, *move]
+                for step in _listed(found, range(game.horizon))
+                for cost, move in zip(step["cost_to_go"], step["controls"], strict=True)
+            )
+            write_csv(
+                folder / "equilibria.csv",
+                ["step", "cost_to_go", *(f"move of {name}" for name in case.leader_ids)],
+                rows,
+            )
+        if draws(args):
+            _draw(args, case, played, equilibrium, found)
         write_json(folder / "summary.json", summary)
-        notice(f"wrote the trajectories and figures to {folder}")
+        notice(f"wrote the results to {folder}")
     return bool(summary["converged"])
 
 
-def _solve_and_stand_still(game: Game, **options: Any) -> tuple[dict[str, Any], Any]:
-    return vars(solve(game, **options)), simulate(game).leader_cost
+def _listed(found: Equilibria, steps: Any) -> list[dict[str, Any]]:
+    def entry(step: int, count: int) -> dict[str, Any]:
+        listed = {name: getattr(found, name)[step, :count].tolist() for name in ("controls", "cost_to_go")}
+        return {"step": step, "count": count, **listed}
+
+    return [entry(int(step), int(found.count[step])) for step in steps]
 
 
 def _lines(summary: dict[str, Any]) -> Iterator[str]:
@@ -81,12 +105,19 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
     if summary["converged"]:
         yield f"steering       {_gain(summary)}"
     verdict = "yes" if summary["converged"] else "NO, so do not rely on these figures"
-    effort = "{iterations:,} iterations, largest residual {residual:.1e}".format(**summary)
-    yield f"converged      {verdict} ({effort})"
+    effort = (
+        "evaluations of the cost" if summary["anticipated"] else "iterations, largest residual {residual:.1e}"
+    )
+    yield f"converged      {verdict} ({summary['iterations']:,} {effort.format(**summary)})"
     if summary["brackets_target"]:
         yield "Assumption 1   held: the leaders bracket the target at every step"
     else:
         yield "Assumption 1   broken: the leaders do not always bracket the target (see --bracket)"
+    if "equilibria" in summary:
+        steps = summary["equilibria"]
+        yield f"equilibria     several at {len(steps)} of {summary['horizon']} steps (a search can miss some)"
+        for step in steps:
+            yield f"  step {step['step']}: {step['count']} found, with cost-to-go {', '.join(f'{cost:.6g}' for cost in step['cost_to_go'])}"
 
 
 def _gain(summary: dict[str, Any]) -> str:
@@ -103,12 +134,7 @@ def _gain(summary: dict[str, Any]) -> str:
     return f"gains {size}; try a smaller --r with a --target away from the mean opinion{anticipate}"
 
 
-def _write(
-    folder: Path, case: Case, played: results.Path, equilibrium: results.Solution, settings: dict[str, Any]
-) -> None:
-    from stackjax import plots  # matplotlib is slow to import
-    from stackjax.plots.style import save
-
+def _write(folder: Path, case: Case, played: results.Path, settings: dict[str, Any]) -> None:
     save_run(
         folder / "run.npz",
         played,
@@ -136,7 +162,21 @@ def _write(
         zip(range(len(played.status)), *(getattr(played, name).tolist() for name in names), strict=True),
     )
 
-    save(folder / "leader_opinions.png", lambda ax: plots.leader_opinions(played, ax, ids=case.leader_ids))
-    save(folder / "cost_to_go.png", lambda ax: plots.cost_to_go(equilibrium, ax))
-    save(folder / "openness.png", lambda ax: plots.openness(played, ax))
-    save(folder / "opinions.png", lambda ax: plots.opinions(played, ax))
+
+def _draw(
+    args: Namespace, case: Case, played: results.Path, equilibrium: results.Solution, found: Equilibria | None
+) -> None:
+    from stackjax import plots  # matplotlib is slow to import
+    from stackjax.plots.runs import remaining_cost
+
+    game = case.game
+    draw(args, "leader_opinions", partial(plots.leader_opinions, played, ids=case.leader_ids))
+    planned = partial(plots.cost_to_go, equilibrium, lookahead=game.lookahead)
+    draw(args, "cost_to_go", partial(remaining_cost, game, played) if args.anticipate else planned)
+    draw(args, "openness", partial(plots.openness, played))
+    draw(args, "opinions", partial(plots.opinions, played))
+    if found and game.n_leaders > 2:
+        notice("note: the gap is drawn only for one or two leaders")
+    elif found:
+        steps = np.flatnonzero(found.count > 1)[:_MOST_GAPS].tolist() or [0]
+        draw(args, "gap", *(partial(plots.gap, game, equilibrium, found, step) for step in steps), columns=2)

@@ -11,18 +11,22 @@ from stackjax.files.tables.table import as_id
 from stackjax.files.tables.text import some
 
 
+class NoLeadersError(ValueError):
+    """A rule found nobody to lead. That stops a solve, but not a description."""
+
+
 def choose_leaders(graph: Graph, opinions: np.ndarray | None, target: float, rule: Any) -> np.ndarray:
     """The leaders' indices, by "auto", "sources", "none", "attribute=value", {attribute: value} or ids."""
     if isinstance(rule, str) and rule == "none" and graph.index(rule) is None:
         return np.zeros(0, np.intp)
     if isinstance(rule, str) and rule == "auto":
         if opinions is None:
-            raise ValueError("--leaders auto needs --opinions")
+            raise NoLeadersError("--leaders auto needs --opinions")
         leaders = _most_heard(graph, opinions, target)
     elif isinstance(rule, str) and rule == "sources":
         leaders = np.flatnonzero(np.diff(graph.matrix.indptr) == 0).tolist()
         if not leaders:
-            raise ValueError(
+            raise NoLeadersError(
                 "no leaders: every agent listens to someone, so 'sources' finds none; name them, "
                 "or use 'auto'"
             )
@@ -31,7 +35,7 @@ def choose_leaders(graph: Graph, opinions: np.ndarray | None, target: float, rul
     if not leaders:
         raise ValueError("no leaders: name at least one, or use 'auto', or 'none' for a game without")
     if len(leaders) == len(graph.ids):
-        raise ValueError(f"all {len(leaders):,} agents are leaders; leave at least one follower")
+        raise NoLeadersError(f"all {len(leaders):,} agents are leaders; leave at least one follower")
     return np.array(leaders)
 
 
@@ -50,7 +54,7 @@ def _most_heard(graph: Graph, opinions: np.ndarray, target: float) -> list[int]:
     sides = {"below": opinions < target, "above": opinions > target}
     for side, members in sides.items():
         if not members.any():
-            raise ValueError(
+            raise NoLeadersError(
                 f"no agent stands {side} the target {target:g}, so 'auto' finds no leader there: "
                 f"opinions run from {opinions.min():g} to {opinions.max():g}; "
                 "set --target between those, or name the leaders"
@@ -72,7 +76,7 @@ def _by_attribute(graph: Graph, name: str, wanted: Any) -> list[int]:
     ]
     if not leaders:
         values = sorted(set(map(as_id, attribute.values())))
-        raise ValueError(f"no leaders: no agent has {name}={wanted}; its values are {some(values)}")
+        raise NoLeadersError(f"no leaders: no agent has {name}={wanted}; its values are {some(values)}")
     return leaders
 
 

@@ -1,0 +1,129 @@
+"""What `stackjax study` prints, and writes into its folder's report."""
+
+import itertools
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+import stackjax
+from stackjax.cli.console import draw, draws, notice, report, write_json
+from stackjax.files.stored.spreadsheets import write_csv
+from stackjax.studies.results import BASELINES, StudyResults
+
+_PLOTTED = ("leader_cost", "mean_final", "disagreement", "effort")
+_OVER_TIME = ("mean_opinion", "spread", "leader_opinions", "mean_openness", "cost_to_go")
+_MOST_PRINTED_CELLS = 40
+
+
+def report_on(args: Namespace, results: StudyResults, opinions: tuple[float, float]) -> None:
+    folder, scalars = args.out / "report", [name for name in results.outcomes if results[name].ndim == 1]
+    folder.mkdir(exist_ok=True)
+    own = [name for name in scalars if name.partition("_")[0] not in BASELINES]
+    summary: dict[str, Any] = {
+        "games": len(results),
+        "converged": not results.unconverged,
+        "unconverged": results.unconverged,
+        "strategy": results.manifest["settings"].get("strategy"),
+        "outcomes": results.summary(outcomes=scalars).to_dict("index"),
+    }
+    table = results.summary(by_cell=True, outcomes=scalars)
+    _write(folder / "summary.csv", table)
+    lines = [f"{len(results):,} games, of which {results.unconverged:,} did not converge"]
+    if results.grids:
+        summary["cells"] = _cells(table, results.grids)
+        lines += _by_cell(
+            table["mean"].unstack()[
+                [name for name in own if name in _PLOTTED or name in (args.outcomes or "")]
+            ],
+            "means",
+            "summary.csv",
+        )
+    else:
+        lines += [
+            _text(table.loc[own]),
+            "ci_low and ci_high bound the mean with 95% confidence, where it is random",
+        ]
+    if "compare" in results.manifest["settings"]:
+        pooled, pairs = (results.comparison(by_cell=by_cell, outcomes=scalars) for by_cell in (False, True))
+        summary["comparison"] = {name: pooled.loc[name].to_dict("index") for name in pooled.index.unique(0)}
+        _write(folder / "comparison.csv", pairs)
+        brief = pairs[
+            ["mean", "ci_low", "ci_high", "left_out"] if results.is_random else ["mean", "left_out"]
+        ]
+        lines += ["", "paired differences between kinds of leader, on the same games:"]
+        lines += (
+            _by_cell(brief.xs("leader_cost", level="outcome"), "leader_cost", "comparison.csv")
+            if results.grids
+            else [_text(brief)]
+        )
+    if "equilibria" in results.arrays:
+        summary["several_equilibria"] = share = results.statistics(results["equilibria"] > 1)["mean"]
+        lines.append(f"at least {100 * share:.3g}% of the games have a step with several equilibria")
+    report(args, summary, lines)
+    if (share := summary["outcomes"]["left_range"]["mean"]) > 0:
+        notice(
+            f"note: in {100 * share:.3g}% of the games a leader left the range of the initial opinions; "
+            "--bounds {:g} {:g} keeps them in it".format(*opinions)
+        )
+    write_json(folder / "summary.json", summary)
+    if args.csv:
+        results.to_csv(args.csv, overwrite=args.overwrite)
+    if draws(args):
+        _draw(args, results)
+    notice(f"wrote the report to {folder}")
+
+
+def _text(table: pd.DataFrame) -> str:
+    return table.to_string(float_format="{:.4g}".format, na_rep="-")
+
+
+def _by_cell(table: pd.DataFrame, what: str, file: str) -> list[str]:
+    shown = (
+        f"the first {_MOST_PRINTED_CELLS} rows"
+        if len(table) > _MOST_PRINTED_CELLS
+        else "each cell of the grid"
+    )
+    return [_text(table.head(_MOST_PRINTED_CELLS)), f"{what} for {shown}; report/{file} has every statistic"]
+
+
+def _cells(table: pd.DataFrame, grids: list[str]) -> list[dict[str, Any]]:
+    groups = table.reset_index(grids).groupby(grids)
+    return [
+        dict(zip(grids, cell, strict=True)) | {"outcomes": rows.drop(columns=grids).to_dict("index")}
+        for cell, rows in groups
+    ]
+
+
+def _write(path: Any, table: pd.DataFrame) -> None:
+    header = [name or "outcome" for name in table.index.names]
+    write_csv(path, [*header, *table.columns], table.reset_index().itertuples(False))
+
+
+def _draw(args: Namespace, results: StudyResults) -> None:
+    plots, settings = stackjax.plots, results.manifest["settings"]
+
+    def each_outcome(name: str, plot: Any, *before: str, **options: Any) -> None:
+        draw(
+            args,
+            f"report/{name}",
+            *(partial(plot, results, *before, outcome, **options) for outcome in _PLOTTED),
+            columns=2,
+        )
+
+    each_outcome("histograms", plots.histogram)
+    if pair := "compare" in settings and next(iter(results.differences(_PLOTTED[0]))):
+        each_outcome("comparison", plots.comparison)
+    for x in settings["sweeps"]:
+        each_outcome(f"sweep_{x}", plots.sweep, x)
+        if pair:
+            each_outcome(f"comparison_{x}", plots.comparison, x=x)
+    for x, y in itertools.combinations(settings["sweeps"], 2):
+        each_outcome(f"heat_map_{x}_{y}", plots.heat_map, x, y, smooth=args.smooth)
+        if pair:
+            each_outcome(f"comparison_{x}_{y}", plots.heat_map, x, y, pair=pair, smooth=args.smooth)
+    for x in (results.grids or [None]) if args.trajectories else ():
+        panels = [partial(plots.trajectory, results, name, x=x) for name in _OVER_TIME]
+        panels += [partial(plots.trajectory, results, "mean_opinion", x=x, pair=pair)] * bool(pair)
+        draw(args, "report/trajectories" + f"_{x}" * bool(x), *panels, columns=2)
