@@ -75,7 +75,7 @@ def input_flags(command: argparse.ArgumentParser) -> None:
     )
     add("--weight", metavar="COLUMN", help="the column or edge attribute of weights, or none")
     add("--nodes", type=Path, metavar="FILE", help="a node table, such as Gephi's, that supplies attributes")
-    add("--variable", metavar="NAME", help="the matrix of a .mat or .npz file, or the member of a zip")
+    add("--variable", metavar="NAME", help="one of several matrices, relations, sheets or members of a zip")
     add("--column", help="the column of opinions, by name or counting from 1")
     add("--id-column", metavar="COLUMN", help="the column of ids beside the opinions, or in the node table")
     add(

@@ -1,18 +1,26 @@
 """A game together with the user's names for its agents."""
 
 import dataclasses
+import warnings
+from collections import Counter
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from stackjax.model.game import Game
+from stackjax.numerics.arrays import as_real
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from stackjax.files.graphs.graph import Graph
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+_MOST_LINES = 8  # of a description, in a printout
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Case:
     """A game, and the user's ids for its agents in the order of its arrays."""
 
@@ -33,3 +41,93 @@ class Case:
         if self._column is None:
             raise ValueError(f"this game was not read from data, so it has no column {name!r}")
         return self._column(name)
+
+    def align(self, values: Any) -> np.ndarray:
+        """Put values that are labelled by id into the order of the game's arrays.
+
+        Args:
+            values: a pandas Series or a mapping, with a number for every follower. Leaders' are left out.
+
+        Returns:
+            (N,), in the order of `follower_ids`.
+
+        Example:
+            >>> case.align({"c": 3.0, "a": 1.0, "b": 2.0})
+            array([1., 2., 3.])
+        """
+        from stackjax.files.tables.table import as_id
+        from stackjax.files.tables.text import some
+
+        if not hasattr(values, "items") or getattr(values, "ndim", 1) != 1:
+            raise ValueError(
+                f"align takes a pandas Series or a mapping from ids, got {type(values).__name__}"
+            )
+        graph, names = self._network(), [as_id(name) for name, _ in values.items()]
+        ids = [None if i is None else graph.ids[i] for i in graph.indices(names)]
+        if twice := [name for name, count in Counter(ids).items() if name is not None and count > 1]:
+            raise ValueError(f"there are several values for {some(twice)}")
+        given = {name: value for name, (_, value) in zip(ids, values.items(), strict=True)}
+        strangers = [name for name, found in zip(names, ids, strict=True) if found is None]
+        if missing := [name for name in self.follower_ids if name not in given]:
+            others = f"; {some(strangers)} match no agent" * bool(strangers)
+            raise ValueError(
+                f"there is no value for {len(missing):,} of the followers: {some(missing, 20)}{others}"
+            )
+        if strangers:
+            warnings.warn(f"left out, as they match no agent: {some(strangers)}", stacklevel=2)
+        return np.asarray(as_real("values", [given[name] for name in self.follower_ids]), float)
+
+    def observed(self, source: Any, **reading: Any) -> np.ndarray:
+        """Read waves of opinion, for `fit`.
+
+        Args:
+            source: a file or a frame: long (id, time, opinion), wide (a column for each wave), or a bare matrix
+                with a row for each node in the graph's order.
+            reading: `column`, `id_column`, `words`, `missing` and `encoding`, as for `load_game`.
+
+        Returns:
+            (waves, N), in the order of `follower_ids`, with NaN for gaps.
+
+        Example:
+            >>> case.observed(pd.DataFrame({"id": ["b", "a"], "wave1": [0.5, 0.8], "wave2": [0.4, None]}))
+            array([[0.8, 0.5, nan],
+                   [nan, 0.4, nan]])
+        """
+        from stackjax.files.games.waves import read_waves
+
+        graph, waves = read_waves(known := self._network(), source, **reading)
+        known.notes[:] = graph.notes
+        place = {name: i for i, name in enumerate(known.ids)}
+        return waves[:, [place[name] for name in self.follower_ids]]
+
+    def to_frame(self, result: Any) -> "pd.DataFrame":
+        """A result as a tidy table, with the agents' ids in its first column.
+
+        Args:
+            result: a run, a steady state, social power, a sensitivity or an intervention, of this game.
+
+        Returns:
+            A row for each agent; for a run, each agent and step; for a change of weights, each tie.
+
+        Example:
+            >>> list(case.to_frame(sj.solve(case.game)).columns)
+            ['id', 'role', 'step', 'opinion', 'openness', 'move']
+        """
+        from stackjax.files.games.frames import tidy
+
+        return tidy(result, self.follower_ids, self.leader_ids)
+
+    def _network(self) -> "Graph":
+        """The graph that was read, or else one of these ids with no ties."""
+        import scipy.sparse
+
+        from stackjax.files.graphs.graph import Graph
+
+        return self.graph or Graph(
+            self.ids, scipy.sparse.csr_array((len(self.ids),) * 2), False, False, 0, {}, []
+        )
+
+    def __repr__(self) -> str:
+        sizes, lines = repr(self.game).partition("\n")[0].removeprefix("Game: "), self.description.split("\n")
+        more = [f"and {len(lines) - _MOST_LINES} more notes in description"] * (len(lines) > _MOST_LINES)
+        return "\n  ".join([f"Case: {sizes}", *lines[:_MOST_LINES], *more])

@@ -12,6 +12,7 @@ from stackjax.files.games.leaders import choose_leaders
 from stackjax.files.games.opinions import read_for_each, read_opinions
 from stackjax.files.graphs.graph import Graph
 from stackjax.files.graphs.reading import read_graph
+from stackjax.files.tables.table import as_codes
 from stackjax.files.tables.text import some
 from stackjax.model.game import Game
 from stackjax.model.network import Network
@@ -25,12 +26,13 @@ def load_game(
     leaders: Any = "auto",
     *,
     column: str | int | None = None,
-    reduce: str = "mean",
+    reduce: str | None = None,
     words: str | Mapping[Any, float] | None = None,
     seed: int = 0,
     edges: str | None = None,
     encoding: str | None = None,
     id_column: str | int | None = None,
+    missing: Any = None,
     **parameters: Any,
 ) -> Case:
     """Build a game from data as it is. The leaders stop listening to others.
@@ -42,19 +44,22 @@ def load_game(
         leaders: ids; "attribute=value"; "auto", the agent with the most listeners on each side of the
             target; "sources", all who listen to nobody; or "none".
         column: the table's column of opinions, by name or counting from 1.
-        reduce: "mean", "first" or "last", for a node with several opinions.
+        reduce: "mean", "first" or "last", for a node with several rows (by default their mean) or waves.
         words: numbers for opinions given as words, as a mapping or like "l=-1,n=0,c=1".
         seed: for random opinions.
         id_column: the table's column of ids, or "none" if its rows are in the graph's order.
+        missing: a code, or several, for no answer, among the opinions and in the network.
         edges, encoding, format, columns, header, weight, signed, snapshots: as for `read_graph`.
         parameters: passed to `Game`. `epsilon` may name a column of the table, or a node attribute.
     """
     reading = {name: parameters.pop(name) for name in _READING if name in parameters}
     if not isinstance(graph, Graph):
-        graph = read_graph(graph, edges=edges, encoding=encoding, **reading)
+        graph = read_graph(graph, edges=edges, encoding=encoding, missing=missing, **reading)
     elif late := sorted(reading.keys() - {"signed"}) + ["edges"] * (edges is not None):
         raise ValueError(f"this graph has been read already; pass {late[0]} to read_graph instead")
-    found = read_opinions(graph, opinions, column, id_column, reduce, words, seed, encoding)
+    found = read_opinions(
+        graph, opinions, column, id_column, reduce, words, seed, encoding, as_codes(missing)
+    )
     graph, values, origin = found[:3]
     leading = choose_leaders(graph, values, float(parameters.get("target", 0.0)), leaders)
     following = np.setdiff1d(np.arange(len(graph.ids)), leading)

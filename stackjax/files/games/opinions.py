@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,16 +13,17 @@ import pandas as pd
 from stackjax.files.graphs.graph import Graph, match_ids
 from stackjax.files.graphs.matrices import load_matlab, load_numpy
 from stackjax.files.graphs.node_tables import match_rows, node_file, read_node_table
+from stackjax.files.tables.accounts import describe
 from stackjax.files.tables.names import word
 from stackjax.files.tables.packing import MissingFileError
-from stackjax.files.tables.roles import describe
 from stackjax.files.tables.signatures import binary_format
-from stackjax.files.tables.table import Table, as_id
+from stackjax.files.tables.table import GAPS, Table, as_id, is_like_a_code
 from stackjax.files.tables.text import some
 from stackjax.model.families import OPINIONS, key_from, random_opinions
 from stackjax.numerics.arrays import one_of
 
 REDUCTIONS = ("mean", "first", "last")
+_FAR_OUT = 1.5  # times the size of any other answer, at which a 9 or a -99 looks like a code
 
 
 class Opinions(NamedTuple):
@@ -37,12 +39,13 @@ def read_opinions(
     source: Any,
     column: str | int | None,
     id_column: str | int | None,
-    reduce: str,
+    reduce: str | None,
     words: Any,
     seed: int,
     encoding: str | None,
+    missing: tuple[str, ...],
 ) -> Opinions:
-    one_of("reduce", reduce, REDUCTIONS)
+    one_of("reduce", reduce or "mean", REDUCTIONS)
     if (
         isinstance(source, str)
         and source in ("random", *OPINIONS)
@@ -60,20 +63,65 @@ def read_opinions(
         graph, positions = match_ids(graph, names, table.name, "opinion")
         roles, agents, origin = {"opinion": 1}, positions[codes], table.name
     else:
-        graph, roles, agents = match_rows(graph, table, id_column, column)
+        graph, table, roles, agents = match_rows(graph, table, id_column, column)
         origin = f"{table.name} ({describe(table, roles)})"
-    values = _values(table, roles["opinion"], _word_map(words))
-    if len(agents) > len(graph.ids):
-        origin += f", the {reduce} of each node's"
-    if reduce == "mean":
-        return Opinions(graph, np.bincount(agents, values) / np.bincount(agents), origin, table, agents)
-    order = (
-        np.argsort(table.times(roles["time"]), kind="stable") if "time" in roles else np.arange(len(agents))
+    if "opinion" not in roles and reduce is None:
+        commas = ", or decimal commas without quotes" * (table.delimiter == ",")
+        detail = f" ({', '.join(table.header)})" if table.header else commas
+        mend = "say which holds the opinions with --column, or take them for waves with --reduce"
+        raise table.error(0, f"there are {len(table.columns)} columns{detail}; {mend}")
+    who, times, values = answers(graph, table, roles, agents, words, missing, reduce in ("first", "last"))
+    seen, counts = ~np.isnan(values), np.bincount(who[~np.isnan(values)], minlength=len(graph.ids))
+    if not counts.all():
+        row, place = np.argmax(counts[agents] == 0), roles.get("opinion", roles.get("wave 1", 0))
+        _numbers(table.part(slice(row, row + 1)), place, _word_map(words))  # names an empty cell or a mark
+        raise table.error(
+            row, f"{graph.ids[agents[row]]!r} has only a missing answer, and every node needs an opinion"
+        )
+    if not seen.all():
+        graph.notes.append(f"missing answers in {table.name}, passed over: {np.sum(~seen):,}")
+    if len(who) > len(graph.ids):
+        origin += f", the {reduce or 'mean'} of each node's"
+    who, times, values = who[seen], times[seen], values[seen]
+    if reduce in ("first", "last"):
+        order = np.argsort(times, kind="stable")[:: 1 if reduce == "first" else -1]
+        return Opinions(
+            graph, values[order][np.unique(who[order], return_index=True)[1]], origin, table, agents
+        )
+    return Opinions(graph, np.bincount(who, values) / counts, origin, table, agents)
+
+
+def answers(
+    graph: Graph,
+    table: Table,
+    roles: dict[str, int],
+    agents: np.ndarray,
+    words: Any,
+    missing: tuple[str, ...],
+    timed: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each answer's agent, time and value, which is NaN for a gap; whether the table is long or wide."""
+    columns, known = (
+        [column for role, column in roles.items() if role == "opinion" or role.startswith("wave")],
+        _word_map(words),
     )
-    order = order[:: 1 if reduce == "first" else -1]
-    return Opinions(
-        graph, values[order][np.unique(agents[order], return_index=True)[1]], origin, table, agents
+    marks, read = set(GAPS) - known.keys(), partial(_numbers, words=known)
+    values = np.concatenate(
+        [table.with_gaps(column, table.gaps(column, missing, marks), read) for column in columns]
     )
+    for code in {np.nanmin(values, initial=0), np.nanmax(values, initial=0)}:
+        if is_like_a_code(code) and abs(code) > _FAR_OUT * np.abs(
+            values[~np.isnan(values) & (values != code)]
+        ).max(initial=0):
+            graph.notes.append(
+                f"{code:g} in {table.name} is read as an opinion; if it marks a missing answer, pass --missing {code:g}"
+            )
+    times = (
+        table.times(roles["time"])
+        if timed and "time" in roles
+        else np.repeat(np.arange(len(columns)), len(agents))
+    )
+    return np.tile(agents, len(columns)), times, values
 
 
 def read_for_each(opinions: Opinions, name: str, wanted: np.ndarray) -> np.ndarray:
@@ -141,7 +189,7 @@ def _word_map(words: Any) -> dict[str, float]:
         raise ValueError(f"words must map text to numbers, like 'l=-1,n=0,c=1'; got {words!r}") from None
 
 
-def _values(table: Table, column: int, words: dict[str, float]) -> np.ndarray:
+def _numbers(table: Table, column: int, words: dict[str, float]) -> np.ndarray:
     if words:
         folded = {text.casefold(): number for text, number in words.items()}
         table = table.rewritten(column, lambda text: words.get(text, folded.get(text.casefold(), text)))

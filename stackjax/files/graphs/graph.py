@@ -123,12 +123,17 @@ class Graph:
         return f"<Graph: {self.describe()}>"
 
 
-def match_ids(graph: Graph, names: list[str], source: str, what: str) -> tuple[Graph, np.ndarray]:
-    """The graph with any new ids as isolated agents, and each name's index in it. No node may be left out."""
+def match_ids(
+    graph: Graph, names: list[str], source: str, what: str, complete: bool = True
+) -> tuple[Graph, np.ndarray]:
+    """The graph with any new ids as isolated agents, and each name's index in it. If `complete`, none may lack."""
     graph = graph.counted_like(names)
     found = graph.indices(names)
     known, extra = set(found), [name for name, i in zip(names, found, strict=True) if i is None]
-    if missing := [name for i, name in enumerate(graph.ids) if i not in known]:
+    missing = [name for i, name in enumerate(graph.ids) if i not in known]
+    if missing and (
+        complete or len(missing) == len(graph.ids) or (extra and _counting_hint(graph.ids, names))
+    ):
         strangers = f", and it has {some(extra)}, which the network does not" if extra else ""
         raise ValueError(
             f"{source} has no {what} for {len(missing):,} of the network's nodes "

@@ -1,6 +1,8 @@
 """GraphML and GEXF. networkx refuses mixed edges, older namespaces and faults in unused attributes."""
 
 import re
+from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, TreeBuilder
@@ -8,9 +10,11 @@ from xml.parsers import expat
 
 from stackjax.files.graphs.listing import Listing, Request
 from stackjax.files.graphs.records import Attributes, Edge, from_records
+from stackjax.files.tables.accounts import check_count
 from stackjax.files.tables.packing import MAX_DEPTH, too_deep
 
 _TRUTHS = {"true": True, "1": True, "false": False, "0": False}
+_DIRECTED = {"directed": True, "dir": True, "undirected": False, "mutual": False, "sim": False, "dou": False}
 _TYPES: dict[str, Any] = {"boolean": lambda text: _TRUTHS[text.strip().lower()]}
 _TYPES |= dict.fromkeys(("int", "integer", "long"), int) | dict.fromkeys(("float", "double"), float)
 Declared = dict[str | None, tuple[str, str | None]]  # an attribute's key → its name and type
@@ -27,6 +31,19 @@ def read_xml(path: Path, text: str, request: Request) -> Listing:
     for tag, keys in (("node", {"id"}), ("edge", {"source", "target"})):
         if not all(keys <= element.attrib.keys() for element in root.iter(tag)):
             raise ValueError(f"{path}: every <{tag}> needs {' and '.join(sorted(keys))}")
+    if twice := [
+        name for name, count in Counter(node.get("id") for node in root.iter("node")).items() if count > 1
+    ]:
+        raise ValueError(f"{path}: two nodes have the id {twice[0]!r}")
+    for tag in ("node", "edge"):
+        for holder, key in (
+            *((each, f"parse.{tag}s") for each in root.iter("graph")),
+            *((each, "count") for each in root.iter(f"{tag}s")),
+        ):
+            if holder.get(key, "").isdecimal():
+                check_count(
+                    path, f"{tag}s", holder.get(key), len(holder.findall(tag)), len(list(holder.iter(tag)))
+                )
     if root.tag == "graphml":
         return from_records(str(path), "GraphML", *_graphml(root, graphs[0]), request)
     return from_records(str(path), "GEXF", *_gexf(graphs[0], request), request)
@@ -75,7 +92,7 @@ def _values(declared: Declared, texts: list[tuple[str | None, str | None]]) -> A
     return values
 
 
-def _graphml(root: Element, graph: Element) -> tuple[dict[str, Attributes], list[Edge], bool]:
+def _graphml(root: Element, graph: Element) -> tuple[dict[str, Attributes], list[Edge], bool | None]:
     keys = root.findall("key")
     declared: Declared = {
         k.get("id"): (k.get("attr.name", k.get("id", "")), k.get("attr.type")) for k in keys
@@ -92,15 +109,24 @@ def _graphml(root: Element, graph: Element) -> tuple[dict[str, Attributes], list
         label = element.findtext("data//NodeLabel")  # yEd's
         return found | {"label": label} if label else found
 
-    directed = graph.get("edgedefault") == "directed"
-    edges = [
-        Edge(e.get("source"), e.get("target"), values(e), _TRUTHS.get(e.get("directed", ""), directed))
-        for e in graph.iter("edge")
-    ]
-    return {node.attrib["id"]: values(node) for node in graph.iter("node")}, edges, directed
+    def edges_in(graph: Element, outer: bool | None) -> Iterator[Edge]:
+        """A graph inside a node or an edge has a default direction of its own."""
+        directed = _DIRECTED.get(graph.get("edgedefault", ""), outer)
+        for e in graph.findall("edge"):
+            yield Edge(
+                e.get("source"),
+                e.get("target"),
+                values(e),
+                _TRUTHS.get(e.get("directed", "").lower(), directed),
+            )
+        for inner in graph.findall("*/graph"):
+            yield from edges_in(inner, directed)
+
+    nodes = {node.attrib["id"]: values(node) for node in graph.iter("node")}
+    return nodes, list(edges_in(graph, None)), _DIRECTED.get(graph.get("edgedefault", ""))
 
 
-def _gexf(graph: Element, request: Request) -> tuple[dict[str, Attributes], list[Edge], bool]:
+def _gexf(graph: Element, request: Request) -> tuple[dict[str, Attributes], list[Edge], bool | None]:
     declared: dict[str, Declared] = {"node": {}, "edge": {}}
     defaults: dict[str, list[Any]] = {"node": [], "edge": []}
     for group in graph.findall("attributes"):
@@ -118,18 +144,27 @@ def _gexf(graph: Element, request: Request) -> tuple[dict[str, Attributes], list
 
     if "dynamic" in (graph.get("mode"), graph.get("type")):
         request.notes.append("the graph is dynamic: an attribute that changes has its last listed value")
-    default = graph.get("defaultedgetype", "undirected")
+    default = _DIRECTED.get(graph.get("defaultedgetype", ""))
     edges = [
         Edge(
             e.get("source"),
             e.get("target"),
-            values(e, "weight", "start", "timestamp"),
-            e.get("type", default) in ("directed", "dir"),
+            values(e, "weight"),
+            _DIRECTED.get(e.get("type", ""), default),
+            _spells(e),
         )
         for e in graph.iter("edge")
     ]
-    return (
-        {node.attrib["id"]: values(node, "label") for node in graph.iter("node")},
-        edges,
-        default == "directed",
-    )
+    return {node.attrib["id"]: values(node, "label") for node in graph.iter("node")}, edges, default
+
+
+def _spells(edge: Element) -> tuple[tuple[str, str], ...]:
+    """GEXF writes them on the edge, in elements below it, or in a list like <[1, 2]; [4, 5]>."""
+    spells = []
+    for each in edge.findall("spells/spell") + edge.findall("slices/slice") or [edge]:
+        start, end = (
+            each.get(key) or each.get(f"{key}open") or each.get("timestamp", "") for key in ("start", "end")
+        )
+        spells += [(start, end)] * bool(start or end)
+    spells += re.findall(r"[\[(]\s*([^,]+?)\s*,\s*([^\])]+?)\s*[\])]", edge.get("intervals", ""))
+    return (*spells, *((time, time) for time in re.findall(r"[^<>\[\],;\s]+", edge.get("timestamps", ""))))

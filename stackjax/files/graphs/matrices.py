@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.io
 import scipy.sparse
 
-from stackjax.files.graphs.listing import Listing, Request
+from stackjax.files.graphs.listing import Listing, Request, one_layer
 from stackjax.files.graphs.tabular import from_entries, from_table
 from stackjax.files.tables.packing import MAX_DEPTH, check_size, parsing
 from stackjax.files.tables.table import frame_table
@@ -27,6 +27,20 @@ def from_matrix(
 ) -> Listing:
     """A square matrix, or two or three columns that list edges."""
     shape, dense = matrix.shape, not scipy.sparse.issparse(matrix)
+    if len(shape) == 3 and shape[1] in (shape[0], shape[2]):
+        # Where either could be, steps are the last axis of MATLAB's arrays, and the first of NumPy's.
+        axis = 2 if shape[0] == shape[1] and (shape[1] != shape[2] or first_id) else 0
+        request.notes.append(
+            f"read {name} as {shape[axis]} matrices along its {'last' if axis else 'first'} axis"
+        )
+        quiet, steps = (
+            dataclasses.replace(request, notes=[], format="matrix"),
+            np.moveaxis(matrix if dense else matrix.toarray(), axis, 0),
+        )
+        layers = {
+            str(k): from_matrix(step, name, quiet, first_id, directed) for k, step in enumerate(steps, 1)
+        }
+        return one_layer(name, "matrices", layers, request, named=False)
     listed = (
         request.format == "edgelist"
         or request.columns
@@ -94,18 +108,22 @@ def load_numpy(path: Path, data: bytes) -> dict[str, Any]:
 def from_variables(path: Path, variables: dict[str, Any], first_id: int, request: Request) -> Listing:
     """Pick the network among a file's arrays. Vectors with a value for each agent become attributes."""
     short = {name: name.rpartition(".")[2] for name in variables}
-    tables = [name for name, value in variables.items() if value.ndim == 2 and min(value.shape) > 1]
+    tables = [name for name, value in variables.items() if value.ndim in (2, 3) and min(value.shape) > 1]
     if (wanted := request.variable) is not None:
         choices = [name for name in variables if wanted in (name, short[name])]
     else:
-        square = [name for name in tables if len(set(variables[name].shape)) == 1]
+        square = [name for name in tables if len(set(variables[name].shape)) < variables[name].ndim]
         choices = [name for name in square if short[name].lower() in _USUAL_NAMES] or square or tables
     if len(choices) != 1:
         raise ValueError(
             f"{path} holds {some(list(variables), 10) or 'no arrays'}; "
             "name the network's matrix with --variable"
         )
-    listing = from_matrix(variables[choices[0]], f"{path} ({choices[0]})", request, first_id)
+    listing = from_matrix(
+        variables[choices[0]], f"{path} ({choices[0]})", dataclasses.replace(request, variable=None), first_id
+    )
+    if unused := [name for name in tables if name != choices[0]]:
+        request.notes.append(f"not used: {some(unused)}; --variable names another matrix")
     for name, value in variables.items():
         if listing.ordered and isinstance(value, np.ndarray) and value.squeeze().shape == (len(listing.ids),):
             unique = list(short.values()).count(short[name]) == 1

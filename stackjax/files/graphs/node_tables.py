@@ -11,11 +11,13 @@ import pandas as pd
 
 from stackjax.files.graphs.graph import Graph, match_ids
 from stackjax.files.tables import names
+from stackjax.files.tables.accounts import without_total_rows
 from stackjax.files.tables.delimited import read_table
 from stackjax.files.tables.dialect import is_number, sniff
 from stackjax.files.tables.names import word
+from stackjax.files.tables.node_roles import node_roles
 from stackjax.files.tables.packing import Member
-from stackjax.files.tables.roles import Roles, node_roles
+from stackjax.files.tables.roles import Roles
 from stackjax.files.tables.sheets import open_members, read_parquet
 from stackjax.files.tables.signatures import binary_format, text_format
 from stackjax.files.tables.table import Table, frame_table
@@ -88,9 +90,14 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
 
 
 def match_rows(
-    graph: Graph, table: Table, id_column: Any, column: Any = None, opinions: bool = True
-) -> tuple[Graph, Roles, np.ndarray]:
-    """The graph with any agents that only the table names, the columns' roles, and each row's agent."""
+    graph: Graph,
+    table: Table,
+    id_column: Any,
+    column: Any = None,
+    opinions: bool = True,
+    complete: bool = True,
+) -> tuple[Graph, Table, Roles, np.ndarray]:
+    """The graph with any agents that only the table names, the rows of agents, the roles, and each row's agent."""
 
     def covers(column: int) -> bool:
         try:
@@ -99,23 +106,30 @@ def match_rows(
             return False
         return len(ids) >= len(graph.ids) and graph.counted_like(ids).is_covered_by(ids)
 
-    roles = node_roles(table, covers, id_column, column, opinions)
+    roles = node_roles(table, len(graph.ids), covers, id_column, column, opinions)
     if "id" in roles:
+        known = graph.counted_like([str(i + 1) for i in range(len(graph.ids))])  # a matrix may count from 1
+        table = without_total_rows(
+            table,
+            roles["id"],
+            lambda name: graph.index(name) is not None or known.index(name) is not None,
+            graph.notes,
+        )
         ids, (codes,) = table.ids(roles["id"])
-        graph, positions = match_ids(graph, ids, table.name, "opinion" if opinions else "row")
-        return graph, roles, positions[codes]
+        graph, positions = match_ids(graph, ids, table.name, "opinion" if opinions else "row", complete)
+        return graph, table, roles, positions[codes]
     if len(table.lines) != len(graph.ids):
         raise ValueError(
             f"{table.name} has {len(table.lines):,} rows and no ids; add a column of ids, or give one row "
             f"for each of the {len(graph.ids):,} nodes, in order"
         )
     note = f"{table.name} has no ids, so its rows were read in the graph's order: {some(graph.ids)}"
-    return dataclasses.replace(graph, notes=[*graph.notes, note]), roles, np.arange(len(graph.ids))
+    return dataclasses.replace(graph, notes=[*graph.notes, note]), table, roles, np.arange(len(graph.ids))
 
 
 def with_node_table(graph: Graph, source: Any, id_column: Any, encoding: str | None) -> Graph:
     table = read_node_table(source, encoding, graph)
-    graph, roles, agents = match_rows(graph, table, id_column, opinions=False)
+    graph, table, roles, agents = match_rows(graph, table, id_column, opinions=False)
     if (again := pd.Series(agents).duplicated().to_numpy()).any():
         raise table.error(
             again.argmax(), f"the node {graph.ids[agents[again.argmax()]]!r} is listed a second time"

@@ -11,9 +11,11 @@ import scipy.sparse
 from stackjax.files.graphs.graph import Graph
 from stackjax.files.graphs.listing import Listing, Request, natural_order
 from stackjax.files.graphs.node_tables import with_node_table
+from stackjax.files.graphs.snapshots import cut_into_steps
 from stackjax.files.graphs.sources import FORMATS, read_listing
+from stackjax.files.tables.table import as_codes, is_like_a_code, to_float
 from stackjax.model.limits import check_sizes
-from stackjax.numerics.arrays import one_of, whole_number
+from stackjax.numerics.arrays import one_of
 
 DIRECTIONS = ("undirected", "listens", "influences")
 
@@ -32,6 +34,7 @@ def read_graph(
     id_column: str | int | None = None,
     signed: bool = False,
     snapshots: bool | int = False,
+    missing: Any = None,
 ) -> Graph:
     """Read a network from a file, a networkx graph, a square matrix or a frame of edges.
 
@@ -40,34 +43,40 @@ def read_graph(
             "undirected". By default the source is believed, and one that does not say is undirected.
         weight: the column or edge attribute that holds the weights, or "none".
         nodes: a node table, such as Gephi's, whose columns become attributes.
-        variable: the matrix to use from a .mat or .npz file, or the member of an archive or workbook.
+        variable: the one to use, of several matrices, relations, members of an archive or sheets.
         encoding: the code page of a text file that is not Unicode.
-        format: "edgelist", "matrix", "adjlist" or a graph format, in place of what the content shows.
+        format: "edgelist", "matrix", "adjlist", "nominations" or a graph format, in place of what the content shows.
         columns: an edge list's roles, like "time,source,target" or {"source": "u", "target": "v"}.
         header: whether a table's first row names its columns.
         id_column: the node table's column of ids.
         signed: allow negative weights, which make foes.
         snapshots: cut the rows by their times: True for a step at each distinct time, or a number of steps.
+        missing: a code, or several, for no answer: in a matrix, a column of weights or a nomination.
     """
     if edges is not None:
         one_of("edges", edges, DIRECTIONS)
     if format is not None:
         one_of("format", format, FORMATS)
-    request = Request(format, columns, header, weight, variable, encoding, signed, snapshots is not False)
+    request = Request(
+        format, columns, header, weight, variable, encoding, signed, snapshots is not False, as_codes(missing)
+    )
     name = str(source) if isinstance(source, str | os.PathLike) else "the network"
     (listing, bundled), notes = read_listing(source, request), request.notes
     if weight == "none":
         listing.weights = None
+    _drop_codes(listing, request)
     _check(listing, name, signed)
     if not listing.ordered:  # so that the order of the rows changes nothing
         order = natural_order(listing.ids)
         rank = np.argsort(order)
         listing.ids = [listing.ids[i] for i in order.tolist()]
         listing.tails, listing.heads = rank[listing.tails], rank[listing.heads]
-    listing.directed = _direction(listing.directed, edges, notes)
+    listing.directed = _direction(
+        _shown_direction(listing, notes) if edges is None else listing.directed, edges, notes
+    )
     graph = _merge(listing, edges == "influences", notes)
     if snapshots is not False:
-        parts = _snapshots(listing, snapshots, name, notes)
+        parts = cut_into_steps(listing, snapshots, name, notes)
         graph = dataclasses.replace(
             graph, snapshots=tuple(_merge(part, edges == "influences", []).matrix for part in parts)
         )
@@ -79,6 +88,61 @@ def read_graph(
         except ValueError as error:  # nobody asked for it
             notes.append(f"{bundled.path} was not used as a node table: {error}")
     return graph
+
+
+def _drop_codes(listing: Listing, request: Request) -> None:
+    """Weights that stand for no answer are no ties. One that looks like such a code is pointed out."""
+    if (weights := listing.weights) is None:
+        return
+    codes = [to_float(code) if code.casefold() != "nan" else None for code in request.missing]
+    if (
+        gaps := np.isin(weights, [code for code in codes if code is not None])
+        | (np.isnan(weights) & (None in codes))
+    ).any():
+        request.notes.append(f"missing answers read as no edge: {gaps.sum():,}")
+        weights = listing.weights = np.where(gaps, 0, weights)
+        if np.isin(weights, (0, 1)).all() and listing.spells is None:
+            kept = {
+                key: value[weights == 1]
+                for key, value in vars(listing).items()
+                if isinstance(value, np.ndarray)
+            }
+            vars(listing).update(kept, weights=None)
+    odd = (weights != 0) & (weights != 1)
+    if 0 < odd.sum() < np.count_nonzero(weights) and len(values := set(weights[odd][:1000].tolist())) <= 2:
+        for value in sorted(values):
+            fills_a_row = (
+                len(listing.ids) > 3
+                and np.bincount(listing.tails[weights == value]).max() >= len(listing.ids) - 1
+            )
+            if fills_a_row or is_like_a_code(value):
+                request.notes.append(
+                    f"among 0s and 1s, {value:g} is read as a weight; if it marks a missing answer, pass --missing {value:g}"
+                )
+
+
+def _shown_direction(listing: Listing, notes: list[str]) -> bool | np.ndarray | None:
+    """A list of every ordered pair is directed if its values differ by direction, though it may not say so."""
+    size, weights = len(listing.ids), listing.weights
+    pairs = size * (size - 1)
+    if listing.directed is not None or weights is None or size < 3 or 4 * len(weights) < 3 * pairs:
+        return listing.directed
+    matrix, listed = (
+        scipy.sparse.csr_array((values, (listing.tails, listing.heads)), shape=(size, size)).toarray()
+        for values in (weights, np.ones(len(weights)))
+    )
+    lacking = np.count_nonzero((listed == 0) & ~np.eye(size, dtype=bool))
+    if (
+        not ((matrix != matrix.T) & (listed * listed.T > 0)).any()
+        or 4 * lacking > pairs
+        or (lacking and weights.all())
+    ):
+        return None
+    but = f" but {lacking:,}" * bool(lacking)
+    notes.append(
+        f"every ordered pair{but} is listed, with values that differ by direction, so the rows are arcs"
+    )
+    return True
 
 
 def _check(listing: Listing, name: str, signed: bool) -> None:
@@ -99,6 +163,7 @@ def _check(listing: Listing, name: str, signed: bool) -> None:
         raise ValueError(
             f"{name}: the edge {edge} has weight {listing.weights[row]}; "
             "weights must be finite, and not negative unless --signed (signed=True) makes those ties foes"
+            "; --missing names a code for no answer"
         )
 
 
@@ -151,26 +216,3 @@ def _merge(listing: Listing, reverse: bool, notes: list[str]) -> Graph:
     repeats = len(tails) - zeros - arcs.nnz - (both_ways.nnz + np.count_nonzero(both_ways.diagonal())) // 2
     facts = (bool(directed.any()), weighted, int(repeats))
     return Graph(listing.ids, matrix, *facts, listing.attributes, notes, unlabelled=listing.unlabelled)
-
-
-def _snapshots(listing: Listing, count: bool | int, name: str, notes: list[str]) -> list[Listing]:
-    """A listing for each distinct time, or for each of `count` equal spans of time."""
-    if listing.times is None:
-        raise ValueError(f"{name} has no column of times to cut it by; name one with --columns")
-    times = listing.times - listing.times.min()
-    if count is True:
-        step, spans = np.unique(times, return_inverse=True)[1], "one for each distinct time"
-        count = int(step.max()) + 1
-    else:
-        count, spans = whole_number("snapshots", count), "equal spans of time"
-        step = np.minimum(times * float(count) // (times.max() or 1), count - 1).astype(np.intp)
-    check_sizes(horizon=count)
-    sizes = np.bincount(step, minlength=count)
-    notes.append(f"cut into {count:,} snapshots, {spans}, of {sizes.min():,} to {sizes.max():,} rows")
-    by_row: dict[str, Any] = {
-        key: value for key, value in vars(listing).items() if isinstance(value, np.ndarray)
-    }
-    return [
-        dataclasses.replace(listing, **{key: value[rows] for key, value in by_row.items()})
-        for rows in np.split(np.argsort(step, kind="stable"), np.cumsum(sizes)[:-1])
-    ]

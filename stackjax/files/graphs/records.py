@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stackjax.files.graphs.listing import Listing, Request
-from stackjax.files.graphs.tabular import weights_and_times
+from stackjax.files.graphs.listing import Listing, Request, Spells
+from stackjax.files.graphs.tabular import spell_ends, weights_and_spells
+from stackjax.files.tables.accounts import describe
 from stackjax.files.tables.names import word
 from stackjax.files.tables.packing import MAX_DEPTH, parsing, too_deep
-from stackjax.files.tables.roles import attribute_roles, describe
+from stackjax.files.tables.roles import attribute_roles
 from stackjax.files.tables.table import Table, as_id
 from stackjax.files.tables.text import line_at, some
 
@@ -25,6 +26,7 @@ class Edge(NamedTuple):
     head: Any
     attributes: Attributes
     directed: bool | None
+    spells: tuple[tuple[str, str], ...] = ()  # each one's start and end, as written
 
 
 def from_records(
@@ -39,7 +41,10 @@ def from_records(
     index = {node: i for i, node in enumerate(nodes)}
     ends = np.array([[index.setdefault(end, len(index)) for end in edge[:2]] for edge in edges], np.intp)
     ends, ids = ends.reshape(-1, 2), list(map(as_id, index))
-    both_ways = np.array([edge.directed is False for edge in edges], bool)
+    if nodes and len(ids) > len(nodes):
+        request.notes.append(f"in an edge but not among the nodes, and added: {some(ids[len(nodes) :])}")
+    stated: Any = {edge.directed for edge in edges} or {directed}
+    both_ways = np.array([not edge.directed and stated != {None} for edge in edges], bool)
     ends[both_ways] = np.sort(ends[both_ways], 1)  # so that a repeat adds up, whichever end comes first
     attributes: dict[str, dict[str, Any]] = {}
     for agent, data in zip(ids, nodes.values(), strict=False):
@@ -67,10 +72,22 @@ def from_records(
     request.notes.append(
         f"read as {kind}" + f": {describe(table, roles).replace('column ', 'attribute ')}" * bool(keys)
     )
-    weights, times = weights_and_times(table, roles, request)
-    stated: Any = {edge.directed for edge in edges} or {directed}
+    weights, spells = weights_and_spells(table, roles, request, ends[:, 0] == ends[:, 1])
+    if any(edge.spells for edge in edges):
+        spells = timed_spells(name, [edge.spells for edge in edges], request)
     stated = stated.pop() if len(stated) == 1 else ~both_ways
-    return Listing(ids, ends[:, 0], ends[:, 1], weights, stated, attributes, times=times)
+    return Listing(ids, ends[:, 0], ends[:, 1], weights, stated, attributes, spells=spells)
+
+
+def timed_spells(name: str, of_each_row: list[Any], request: Request) -> Spells | None:
+    """A row that has none is always there."""
+    if not request.timed:
+        request.notes.append("the times of the ties are not used; --snapshots cuts the network by them")
+        return None
+    listed = [(row, *spell) for row, spells in enumerate(of_each_row) for spell in spells or [("", "")]]
+    rows, *times = (np.array(column, object) for column in zip(*listed, strict=True))
+    table = Table(name, ["start", "end"], times, np.array([f"of edge {row + 1}" for row in rows], object))
+    return Spells(rows.astype(np.intp), spell_ends(table, 0, -np.inf), spell_ends(table, 1, np.inf))
 
 
 def _cell(value: Any) -> Any:

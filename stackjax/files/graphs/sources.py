@@ -25,7 +25,7 @@ from stackjax.files.tables.signatures import binary_format, text_format
 from stackjax.files.tables.table import as_id, frame_table
 from stackjax.files.tables.text import decode, some
 
-_TABLES = ("edgelist", "matrix", "adjlist")
+_TABLES = ("edgelist", "matrix", "adjlist", "nominations")
 _READERS = {
     "gml": read_gml,
     "graphml": read_xml,

@@ -1,5 +1,6 @@
 """Networks from tables: edge lists, matrices and adjacency lists."""
 
+import contextlib
 import csv
 import dataclasses
 import re
@@ -8,26 +9,42 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from stackjax.files.graphs.listing import Listing, Request
+from stackjax.files.graphs.listing import Listing, Request, Spells
+from stackjax.files.graphs.nominations import from_nominations
 from stackjax.files.tables import kinds, names
+from stackjax.files.tables.accounts import check_count, check_unused, describe, without_margins
 from stackjax.files.tables.delimited import read_table
 from stackjax.files.tables.dialect import SPACES, Dialect, sniff
-from stackjax.files.tables.evidence import GAPS, SIGN_WORDS, Evidence
-from stackjax.files.tables.roles import KONECT, Roles, describe, edge_roles
-from stackjax.files.tables.table import Table
+from stackjax.files.tables.evidence import SIGN_WORDS
+from stackjax.files.tables.roles import KONECT, Roles, edge_roles
+from stackjax.files.tables.table import GAPS, Table
 
 _DICT_OF_DATA = re.compile(r"\S \{('.*)?\}$", re.MULTILINE)  # how networkx ends each row
-_IGNORE = "; --weight none ignores this column"
+_IGNORE = "; --weight none ignores this column, and --missing names a mark for no answer"
 
 
 def read_text(path: Path, text: str, request: Request) -> Listing:
     if _DICT_OF_DATA.search(text[:10_000]):
         text = _with_data_as_columns(text)
     notes: list[str] = []
+    if request.format == "adjlist" and request.header:  # columns with names hold nominations
+        request = dataclasses.replace(request, format="nominations")
     listed = request.format == "adjlist"
     dialect = sniff(path, text, names.heads_edges, (), notes, False if listed else request.header)
     undecided = request.format is None and request.columns is None and request.weight is None
-    if listed or (undecided and kinds.is_adjacency_list(path, dialect)):
+    first = dialect.sample[0]
+    numbered = len(first) == dialect.widest > 2 and list(range(1, len(first))) in names.series(first).values()
+    if (
+        numbered
+        and not listed
+        and request.header is None
+        and not any(set(first) & set(row) for row in dialect.sample[1:])
+    ):
+        dialect = sniff(path, text, names.heads_edges, (), notes := [], True)  # its rows may be of any length
+        notes.append(f"the first line of {path.name} was read as a header: {', '.join(first)[:60]}")
+    elif request.format == "nominations" and not dialect.header:
+        dialect = dataclasses.replace(dialect, columns=dialect.widest)
+    elif listed or (undecided and kinds.is_adjacency_list(path, dialect)):
         return _adjacency_list(dialect, request)
     request.notes += notes
     return from_table(read_table(path, dialect), request)
@@ -70,12 +87,17 @@ def from_table(table: Table, request: Request) -> Listing:
         konect or request.format == "edgelist" or request.columns or request.weight not in (None, "none")
     )
     asked = request.format == "matrix"
+    if not (asked or as_edges) and (nominations := from_nominations(table, request)):
+        return nominations
+    if asked or not as_edges:
+        table = without_margins(table, request.notes)
     if (asked or not as_edges) and (matrix := kinds.as_matrix(table, asked, request.header is None)):
         return _matrix(*matrix, request)
     if request.header is None:
         table = kinds.under_counted_header(table, request.notes)
     roles = edge_roles(table, request.columns, request.weight)
     ids, (tails, heads) = table.ids(roles["source"], roles["target"])
+    _check_stated_count(table, tails, heads)
     if konect:
         directed: bool | np.ndarray | None = konect[1] == "asym"
     elif "direction" not in roles or (directed := stated_direction(table, roles["direction"])) is None:
@@ -88,29 +110,62 @@ def from_table(table: Table, request: Request) -> Listing:
             request.notes.append(
                 f"line {table.lines[0]} was read as an edge; if it is a header, pass --header yes"
             )
-    weights, times = weights_and_times(table, roles, request)
-    return Listing(ids, tails, heads, weights, directed, ordered=False, times=times)
+    weights, spells = weights_and_spells(table, roles, request, tails == heads)
+    return Listing(ids, tails, heads, weights, directed, ordered=False, spells=spells)
 
 
-def weights_and_times(
-    table: Table, roles: Roles, request: Request
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    weights = table.numbers(roles["weight"], _IGNORE) if "weight" in roles else None
-    if (column := roles.get("sign")) is not None:
-        signs = table.rewritten(column, lambda cell: SIGN_WORDS.get(cell.casefold(), cell)).numbers(
-            column, _IGNORE
+def _check_stated_count(table: Table, tails: np.ndarray, heads: np.ndarray) -> None:
+    """SNAP's "# Nodes: 3 Edges: 2", or KONECT's second line. Either may count an edge once or both ways."""
+    comments = "\n".join(table.comments)
+    stated = re.search(r"(?im)^\W*nodes: \d+\s+edges: (\d+)\s*$", comments) or re.match(
+        r"%\s*a?sym.*\n%\s*(\d+) \d+ \d+\s*$", comments, re.MULTILINE
+    )
+    if stated and int(stated[1]) != len(tails):
+        pairs = len(np.unique(np.sort([tails, heads], 0), axis=1).T)
+        check_count(table.name, "edges", stated[1], len(tails), pairs, 2 * pairs)
+
+
+def weights_and_spells(
+    table: Table, roles: Roles, request: Request, loops: np.ndarray
+) -> tuple[np.ndarray | None, Spells | None]:
+    def numbers(table: Table, column: int) -> np.ndarray:
+        """A list of all pairs often leaves the diagonal blank. Any other gap needs the user's word."""
+        with contextlib.suppress(ValueError):
+            if not request.missing:
+                return table.numbers(column)
+        gaps = table.gaps(column, request.missing, ()) | (loops & table.gaps(column))
+        if gaps.any():
+            request.notes.append(f"missing answers in {table.title(column)} read as no edge: {gaps.sum():,}")
+        return np.nan_to_num(
+            table.with_gaps(column, gaps, lambda rest, column: rest.numbers(column, _IGNORE))
         )
+
+    weights = numbers(table, roles["weight"]) if "weight" in roles else None
+    if (column := roles.get("sign")) is not None:
+        signs = numbers(table.rewritten(column, lambda cell: SIGN_WORDS.get(cell.casefold(), cell)), column)
         weights = signs if weights is None else np.where(signs < 0, -np.abs(weights), weights * (signs > 0))
-    if weights is not None and not request.signed and (weights < 0).any():
+    foes = weights is not None and bool((weights < 0).any())
+    if weights is not None and foes and not request.signed:
         raise table.error(
             np.argmax(weights < 0),
-            f"the weight is {weights[weights < 0][0]:g}; weights and signs must not be negative, "
-            "unless --signed (signed=True) makes those ties foes",
+            f"the weight is {weights[weights < 0][0]:g}; weights and signs must not be negative, unless --signed "
+            f"(signed=True) makes those ties foes; see {table.title(roles.get('sign', roles.get('weight', 0)))}",
         )
-    for column in set(range(len(table.columns))) - set(roles.values()):
-        if (seen := Evidence(table, column)).is_numeric and (seen.values < 0).any():
-            request.notes.append(f"{table.title(column)} holds negative values, and is not used")
-    return weights, table.times(roles["time"]) if request.timed and "time" in roles else None
+    chosen = request.columns is not None or request.weight == "none"
+    check_unused(table, roles, request.signed and not foes and "sign" not in roles, chosen, request.notes)
+    if not (request.timed and "time" in roles):
+        return weights, None
+    starts = ends = (
+        table.times(roles["time"]) if "end" not in roles else spell_ends(table, roles["time"], -np.inf)
+    )
+    return weights, Spells(
+        np.arange(len(starts)), starts, spell_ends(table, roles["end"], np.inf) if "end" in roles else ends
+    )
+
+
+def spell_ends(table: Table, column: int, open_end: float) -> np.ndarray:
+    is_open = table.gaps(column, marks=(*GAPS, "NaT", "Inf", "inf", "-Inf", "-inf", "Infinity", "-Infinity"))
+    return np.where(is_open, open_end, table.with_gaps(column, is_open, Table.times))
 
 
 def _matrix(entries: Table, labels: list[str] | None, request: Request) -> Listing:
@@ -120,8 +175,8 @@ def _matrix(entries: Table, labels: list[str] | None, request: Request) -> Listi
         try:
             values = one.numbers(0)
         except ValueError:
-            gaps += sum(cell in GAPS for cell in one.texts(0))
-            values = one.rewritten(0, lambda cell: 0 if cell in GAPS else cell).numbers(0)
+            gaps += (blank := one.gaps(0, request.missing)).sum()
+            values = np.nan_to_num(one.with_gaps(0, blank, Table.numbers))
         columns.append(scipy.sparse.csc_array(values[:, None]))
     listing = from_entries(scipy.sparse.hstack(columns))
     ids = "labelled" if labels else "with no labels, so its nodes count from 0"

@@ -1,4 +1,4 @@
-"""UCINET's DL: one network, as a full or half matrix, an edge list or a node list."""
+"""UCINET's DL: networks as full or half matrices, edge lists or node lists."""
 
 import dataclasses
 import re
@@ -7,14 +7,19 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from stackjax.files.graphs.listing import Listing, Request
+from stackjax.files.graphs.listing import Listing, Request, one_layer
 from stackjax.files.graphs.tabular import from_entries
 from stackjax.files.tables.packing import parsing
+from stackjax.files.tables.table import GAPS
 from stackjax.model.limits import check_sizes
 
 _TOKEN = re.compile(r"""\"([^"]*)"|([^\s,]+)""")
 _SHORT = {"fm": "fullmatrix", "el1": "edgelist1", "nl1": "nodelist1", "uh": "upperhalf", "lh": "lowerhalf"}
-_LABELS = r"(?ims)^\s*(?:row\s+)?labels\s*:(.*?)(?=^\s*(?:\w+\s+)?labels\b|\Z)"
+_ALIASES = _SHORT | {"full": "fullmatrix", "edgelist": "edgelist1", "nodelist": "nodelist1"}
+# A list of labels runs to the next phrase, so that a label like NM is not taken for a setting.
+_PHRASE = re.compile(
+    r"""(?i)"[^"]*"|\b(?:(row|col|column|matrix|level)\s+)?labels\s*(embedded\s*:?|:)|\b(?=(?:format|diagonal)\s*=)"""
+)
 Entries = list[tuple[int, int, float]]
 
 
@@ -22,67 +27,163 @@ def read_dl(path: Path, text: str, request: Request) -> Listing:
     with parsing(path, "cannot be read as UCINET DL"):
         if len(parts := re.split(r"(?i)\bdata\s*:", text, maxsplit=1)) < 2:
             raise ValueError("it has no 'data:' line")
-        head, data = parts
-
-        def setting(name: str, default: str) -> str:
-            found = re.search(rf"(?i)\b{name}\b\s*=?\s*(\w+)", head)
-            return found[1].lower() if found else default
-
-        size, form = int(setting("n", setting("nr", "0"))), setting("format", "fullmatrix")
-        if setting("nm", "1") != "1" or int(setting("nc", str(size))) != size:
-            raise ValueError("it holds several matrices, or two kinds of node; export one square network")
-        check_sizes(agents=size)
-        listed = re.search(_LABELS, head)
-        index = {label: i for i, label in enumerate(_tokens(listed[1]) if listed else [])}
-        embedded, form = bool(re.search(r"(?i)\bembedded\b", head)), _SHORT.get(form, form)
+        settings, labels, embedded = _header(parts[0])
+        size, count = int(settings.get("n") or settings.get("nr", 0)), int(settings.get("nm", 1))
+        form = _ALIASES.get(form := settings.get("format", "fullmatrix"), form)
+        if int(settings.get("nc", size)) != size:
+            raise ValueError("it holds two kinds of node; export a square network")
+        check_sizes(agents=size, horizon=count)
+        for kind, listed in labels.items():
+            if len(set(listed)) != len(listed) or len(listed) != (count if kind == "matrix" else size):
+                raise ValueError(
+                    f"it has {len(set(listed))} distinct {kind} labels, and n = {size}, nm = {count}"
+                )
         if form in ("edgelist1", "nodelist1"):
-            entries = _listed(data, form == "edgelist1", size, index if embedded else None)
+            blocks = re.split(r"(?m)^\s*[!|]\s*$", parts[1])
+            blocks = blocks[:-1] if len(blocks) > count and not blocks[-1].strip() else blocks
+            if len(blocks) != count:
+                raise ValueError(
+                    f"it has {len(blocks)} lists of ties, parted by lines of !, and nm = {count}"
+                )
+            ids, layers = _lists(
+                blocks, form == "edgelist1", size, labels.get("row") or labels.get("col", []), bool(embedded)
+            )
         elif form in _SHORT.values():
-            cells = _tokens(data)
-            if embedded:
-                index, cells = {label: i for i, label in enumerate(cells[:size])}, cells[size:]
-            entries = _matrix(cells, form, size, embedded, setting("diagonal", "present") == "present")
+            ids, layers = _matrices(
+                _tokens(parts[1]), form, (count, size), labels, embedded, settings.get("diagonal") != "absent"
+            )
         else:
             raise ValueError(f"its format is {form}; stackjax reads {', '.join(_SHORT.values())}")
-        if len(index) > size or (index and len(index) < size and not embedded):
-            raise ValueError(f"it has {len(index)} distinct labels, and n = {size}")
-    tails, heads, weights = np.array(entries, float).reshape(-1, 3).T
-    ends, shape = (tails.astype(np.intp), heads.astype(np.intp)), (len(index) or size,) * 2
-    matrix = scipy.sparse.csr_array((weights, ends), shape=shape)
-    listing = from_entries(matrix.astype(bool) if (weights == 1).all() else matrix, 1)
     request.notes.append(f"read as UCINET DL ({form})")
-    return dataclasses.replace(listing, ids=list(index) or listing.ids)
+    if 0 < len(ids) < size:
+        request.notes.append(
+            f"n = {size}, but only {len(ids)} nodes are named; any other has no name or tie, and is left out"
+        )
+    if gaps := sum(np.isnan(weight) for entries in layers for *_, weight in entries):
+        request.notes.append(f"missing entries read as no edge: {gaps:,}")
+    names = labels.get("matrix") or [str(number + 1) for number in range(count)]
+    return one_layer(
+        path,
+        "matrices",
+        {name: _listing(entries, ids, size) for name, entries in zip(names, layers, strict=True)},
+        request,
+    )
 
 
 def _tokens(text: str) -> list[str]:
     return [quoted or bare for quoted, bare in _TOKEN.findall(text)]
 
 
-def _listed(data: str, weighted: bool, size: int, index: dict[str, int] | None) -> Entries:
+def _header(head: str) -> tuple[dict[str, str], dict[str, list[str]], set[str]]:
+    """The settings, the lists of labels by kind, and the kinds that are embedded in the data."""
+    phrases = [phrase for phrase in _PHRASE.finditer(head) if not phrase[0].startswith('"')]
+    rest, labels, embedded = head[: phrases[0].start()] if phrases else head, {}, set()
+    for phrase, end in zip(phrases, [*(phrase.start() for phrase in phrases[1:]), len(head)], strict=False):
+        kind, body = (phrase[1] or "").lower(), head[phrase.end() : end]
+        kinds = {"": ["row", "col"], "column": ["col"], "level": ["matrix"]}.get(kind, [kind])
+        if phrase[2] == ":":
+            labels |= dict.fromkeys(kinds, _tokens(body))
+        else:
+            rest, embedded = f"{rest} {body}", embedded | set(kinds if phrase[2] else ())
+    return dict(re.findall(r"\b(n[rcm]?|format|diagonal)\b[\s=,]*(\w+)", rest.lower())), labels, embedded
+
+
+def _weight(token: str) -> float:
+    return np.nan if token in GAPS else float(token)
+
+
+def _lists(
+    blocks: list[str], weighted: bool, size: int, ids: list[str], embedded: bool
+) -> tuple[list[str], list[Entries]]:
+    layers = [list(filter(None, map(_tokens, block.split("\n")))) for block in blocks]
+    if weighted and (long := [row for rows in layers for row in rows if len(row) > 3]):
+        raise ValueError(f"the row {' '.join(long[0])!r} has more than two nodes and a value")
+    named = list(
+        dict.fromkeys(
+            [
+                *ids,
+                *(
+                    token
+                    for rows in layers
+                    for row in rows
+                    for token in row[: 2 if weighted else None]
+                    if embedded
+                ),
+            ]
+        )
+    )
+    # To UCINET a label's case is nothing, but other writers of DL tell by it: n shows which this is.
+    key = str if len(named) == size else str.casefold
+    ids = list({key(name): name for name in reversed(named)}.values())
+    ids.sort(key={name: i for i, name in enumerate(named)}.__getitem__)
+    if len(ids) > size:
+        raise ValueError(f"it has {len(ids)} distinct labels, and n = {size}")
+    place = {key(name): i for i, name in enumerate(ids)}
+
     def node(token: str) -> int:
-        if index is not None:
-            return index.setdefault(token, len(index))
-        if not token.isdecimal() or not 1 <= int(token) <= size:
+        if not embedded and not (token.isdecimal() and 1 <= int(token) <= size):
             raise ValueError(f"{token!r} is not a node number from 1 to {size}")
-        return int(token) - 1
+        return place[key(token)] if embedded else int(token) - 1
 
-    entries: Entries = []
-    for row in filter(None, map(_tokens, data.split("\n"))):
-        tail = node(row[0])
-        weight = float(row[2]) if weighted and len(row) > 2 else 1.0
-        entries += [(tail, node(token), weight) for token in (row[1:2] if weighted else row[1:])]
-    return entries
+    def entries(row: list[str]) -> Entries:
+        weight = _weight(row[2]) if weighted and len(row) > 2 else 1.0
+        return [(node(row[0]), node(token), weight) for token in (row[1:2] if weighted else row[1:])]
+
+    return ids, [[entry for row in rows for entry in entries(row)] for rows in layers]
 
 
-def _matrix(cells: list[str], form: str, size: int, labelled: bool, diagonal: bool) -> Entries:
-    expected = size * (size - 1) // (1 if form == "fullmatrix" else 2) + size * (diagonal + labelled)
-    if len(cells) != expected:
-        raise ValueError(f"its matrix has {len(cells):,} entries, where n = {size} needs {expected:,}")
-    entries: Entries = []
-    values = iter(cells)
-    for row in range(size):
-        if labelled:
-            next(values)
-        columns = range(row if form == "upperhalf" else 0, row + 1 if form == "lowerhalf" else size)
-        entries += [(row, c, w) for c in columns if (diagonal or c != row) and (w := float(next(values)))]
-    return entries if form == "fullmatrix" else entries + [(b, a, w) for a, b, w in entries if a != b]
+def _matrices(
+    cells: list[str],
+    form: str,
+    shape: tuple[int, int],
+    labels: dict[str, list[str]],
+    embedded: set[str],
+    diagonal: bool,
+) -> tuple[list[str], list[Entries]]:
+    count, size = shape
+    each = size * (size - 1) // (1 if form == "fullmatrix" else 2) + size * (
+        diagonal + len(embedded & {"row", "col"})
+    )
+    if len(cells) != count * each:
+        raise ValueError(
+            f"its data have {len(cells):,} entries, where n = {size} and nm = {count} need {count * each:,}"
+        )
+    values, ids, layers = iter(cells), labels.get("row") or labels.get("col", []), []
+    for _ in range(count):
+        across = [next(values) for _ in range(size)] if "col" in embedded else labels.get("col", [])
+        down, entries = [] if "row" in embedded else labels.get("row", []), []
+        for row in range(size):
+            down = [*down, next(values)] if "row" in embedded else down
+            columns = range(row if form == "upperhalf" else 0, row + 1 if form == "lowerhalf" else size)
+            entries += [
+                (row, c, w) for c in columns if (diagonal or c != row) and (w := _weight(next(values)))
+            ]
+        ids = ids or across or down
+        rows, columns_at = (
+            _places(own or other or ids, ids, size) for own, other in ((down, across), (across, down))
+        )
+        entries = [(rows[row], columns_at[column], weight) for row, column, weight in entries]
+        layers.append(
+            entries if form == "fullmatrix" else entries + [(b, a, w) for a, b, w in entries if a != b]
+        )
+    return ids, layers
+
+
+def _places(labels: list[str], ids: list[str], size: int) -> list[int]:
+    """Rows and columns have labels of their own, which need not be in one order."""
+    key = str if set(labels) == set(ids) else str.casefold
+    place = {key(name): i for i, name in enumerate(ids)}
+    if ids and (len(place) < size or set(map(key, labels)) != place.keys()):
+        raise ValueError("its rows and columns need the same labels, each once; export a square network")
+    return [place[key(label)] for label in labels] or list(range(size))
+
+
+def _listing(entries: Entries, ids: list[str], size: int) -> Listing:
+    tails, heads, weights = np.nan_to_num(
+        np.array(entries, float).reshape(-1, 3), posinf=np.inf, neginf=-np.inf
+    ).T
+    matrix = scipy.sparse.csr_array(
+        (weights, (tails.astype(np.intp), heads.astype(np.intp))), shape=(len(ids) or size,) * 2
+    )
+    listing = from_entries(matrix.astype(bool) if (weights == 1).all() else matrix, 1)
+    return dataclasses.replace(listing, ids=ids or listing.ids)

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from stackjax.files.tables import names
-from stackjax.files.tables.table import Table, as_plain_number, to_float
+from stackjax.files.tables.table import GAPS, MONTH, Table, as_plain_number, to_float
 
 _SAMPLE = 2000
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}|\d\d?:\d\d")
 _TIMESTAMPS, _YEARS = (1e8, 1e14), (1900, 2100)
-GAPS = ("", "NA", "N/A", "NaN", "nan", "None", "null", "-")
+_FRIENDLY = "+ pos positive friend friends friendly ally like likes trust support agree"
+_HOSTILE = "- − neg negative enemy enemies foe hostile rival dislike dislikes distrust oppose disagree"
+SIGN_WORDS = dict.fromkeys(_FRIENDLY.split(), 1) | dict.fromkeys(_HOSTILE.split(), -1) | {"neutral": 0}
 
 
 class Evidence:
@@ -49,13 +51,18 @@ class Evidence:
         return self.is_whole or not self.is_numeric
 
     @property
+    def tells_rows_apart(self) -> bool:
+        """As ids do, but for a slip or two."""
+        return self.could_be_ids and len(self.distinct) > 0.8 * len(self.cells)
+
+    @property
     def counts_rows(self) -> bool:
         offsets = self.values - np.arange(len(self.values))
         return len(offsets) > 1 and offsets[0] in (0, 1) and bool((offsets == offsets[0]).all())
 
     @property
     def is_date(self) -> bool:
-        return all(_DATE.match(cell) for cell in self.distinct)
+        return all(_DATE.match(cell) or MONTH.match(cell) for cell in self.distinct)
 
     @property
     def like_times(self) -> bool:
@@ -66,9 +73,12 @@ class Evidence:
 
     @property
     def is_sign(self) -> bool:
-        if self.distinct == {"+", "-"} or names.word(self.name) in names.SIGNS:
-            return self.is_numeric or all(cell.casefold() in SIGN_WORDS for cell in self.distinct)
-        return bool(np.isin(self.values, (-1, 1)).all() and (self.values == -1).any())
+        signs = {SIGN_WORDS.get(cell.casefold(), to_float(cell)) for cell in self.distinct}
+        if names.word(self.name) in names.SIGNS:
+            return self.is_numeric or signs <= {-1, 0, 1}
+        return (
+            -1 in signs and signs <= ({-1, 1} if self.is_numeric else {-1, 0, 1}) and self.distinct != {"-"}
+        )
 
     @property
     def changes_ties(self) -> bool:
@@ -80,9 +90,6 @@ class Evidence:
     def overlap(self, other: "Evidence") -> float:
         """The share of ids that two columns have in common, as the two ends of edges do."""
         return len(self.distinct & other.distinct) / max(len(self.distinct), len(other.distinct))
-
-
-SIGN_WORDS = {"+": 1, "-": -1, "pos": 1, "neg": -1, "positive": 1, "negative": -1}
 
 
 def evidence(table: Table) -> list[Evidence]:

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from stackjax.files.tables import names
+from stackjax.files.tables.accounts import two_readings
 from stackjax.files.tables.dialect import Dialect, is_number
-from stackjax.files.tables.evidence import GAPS, Evidence, evidence
-from stackjax.files.tables.table import Table, as_plain_number, to_float
+from stackjax.files.tables.evidence import Evidence, evidence
+from stackjax.files.tables.table import GAPS, Table, as_plain_number, to_float
 
 
 def is_adjacency_list(path: Path, dialect: Dialect) -> bool:
@@ -99,9 +100,8 @@ def _shows_a_matrix(table: Table, entries: Table, across: list[str] | None, down
     if size == 2 or not (symmetric or hollow or np.isin(values, (0, 1)).all()):
         return False
     if _could_be_edges(columns) and not (symmetric and hollow):
-        raise ValueError(
-            f"{table.name} could be a 3 x 3 matrix, or 3 edges with weights; "
-            "pass --format matrix or --format edgelist"
+        raise two_readings(
+            table.name, {"--format matrix": "a 3 x 3 matrix", "--format edgelist": "3 edges with weights"}
         )
     return True
 

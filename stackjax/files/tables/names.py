@@ -30,13 +30,37 @@ OPINIONS = "opinion opinions x0 initialopinion value stance leaning belief attit
 
 _TIME = re.compile(
     r"\w*(time|timestamp|date|createdat)s?|(time|date)\w*|(year|month|week|day|hour|wave|period|round|step)s?"
-    r"|t|ts|start|end|onset|terminus|snapshot|epoch"
+    r"|t|ts|snapshot|epoch"
+)
+_OF_A_SPELL = r"(time|date|year|wave|valid|t)?(%s)(s|ed|ing)?(time|date|year|wave|at|on)?"
+_START = re.compile(
+    _OF_A_SPELL % "start|onset|begin|since" + "|from(time|date|year)|(time|date|year|valid)from"
+)
+_END = re.compile(
+    _OF_A_SPELL % "end|terminus|stop|until|finish" + "|to(time|date|year)|(time|date|year|valid)to"
 )
 _NOT_TIMES = re.compile(r"\w*(candidate|update|mandate|times)")
 
 
 def is_time(name: str) -> bool:
-    return bool(_TIME.fullmatch(word(name))) and not _NOT_TIMES.fullmatch(word(name))
+    timelike = _TIME.fullmatch(word(name)) or _START.fullmatch(word(name)) or is_end(name)
+    return bool(timelike) and not _NOT_TIMES.fullmatch(word(name))
+
+
+def is_end(name: str) -> bool:
+    """Of a spell, during which a tie lasts."""
+    return bool(_END.fullmatch(word(name)))
+
+
+def series(header: Sequence[str]) -> dict[str, list[int]]:
+    """The columns that differ only in a number, like wave1 and wave2: by what they share, in its order."""
+    found: dict[str, list[tuple[list[int], int]]] = {}
+    for column, name in enumerate(header):
+        if numbers := re.findall(r"\d+", name):
+            found.setdefault(word(re.sub(r"\d+(st|nd|rd|th)?", "", name)), []).append(
+                (list(map(int, numbers)), column)
+            )
+    return {stem: [column for _, column in sorted(each)] for stem, each in found.items() if len(each) > 1}
 
 
 def is_row_number(name: str) -> bool:
@@ -54,6 +78,10 @@ def is_identifier(name: str) -> bool:
 
 def heads_edges(cells: Sequence[str]) -> bool:
     words = set(map(word, cells))
+    if len(cells) > 2 and list(series(cells).values()) == [
+        list(range(len(cells)))
+    ]:  # id1, id2, id3 are agents
+        return False
     return bool(words.intersection(SOURCES) and words.intersection(TARGETS))
 
 

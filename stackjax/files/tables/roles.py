@@ -1,4 +1,4 @@
-"""What each column is for, by the evidence of the header, the values and the other file.
+"""What each column of an edge list is for, by the evidence of the header and the values.
 
 Where two readings are plausible and give different games, these functions refuse, and name the flag.
 """
@@ -13,18 +13,9 @@ from stackjax.files.tables.names import word
 from stackjax.files.tables.table import Table
 
 Roles = dict[str, int]  # role → column
-EDGE_ROLES = ("source", "target", "weight", "sign", "time", "direction")
+EDGE_ROLES = ("source", "target", "weight", "sign", "time", "end", "direction")
 _UNUSED = ("", "other", "skip", "row", "id")
 KONECT = re.compile(r"%\s*(sym|asym|bip)\b[ \t]*(\w*)")
-
-
-def describe(table: Table, roles: Roles) -> str:
-    parts = [f"{role} = {table.title(column)}" for role, column in sorted(roles.items(), key=lambda r: r[1])]
-    unused = [table.title(i) for i in range(len(table.columns)) if i not in roles.values()]
-    more = f" and {len(unused) - 8} more" * (len(unused) > 8)
-    return "; ".join(
-        filter(None, [", ".join(parts), f"not used: {', '.join(unused[:8])}{more}" * bool(unused)])
-    )
 
 
 def edge_roles(table: Table, columns: Any, weight: str | int | None) -> Roles:
@@ -154,8 +145,10 @@ def attribute_roles(table: Table, roles: Roles, weight: str | int | None) -> Rol
 
     if weight != "none":
         assign("weight", [table.find(names.WEIGHTS) if weight is None else table.choose(weight)])
-    assign("direction", [table.find(names.DIRECTIONS)])
-    assign("time", free(lambda column: names.is_time(column.name)))
+    if (kind := table.find(names.DIRECTIONS)) is not None and not seen[kind].is_sign:
+        assign("direction", [kind])
+    assign("time", free(lambda column: names.is_time(column.name) and not names.is_end(column.name)))
+    assign("end" if "time" in roles else "time", free(lambda column: names.is_end(column.name)))
     assign(
         "time",
         free(lambda column: column.is_date or (column.like_times and not names.is_identifier(column.name))),
@@ -166,101 +159,4 @@ def attribute_roles(table: Table, roles: Roles, weight: str | int | None) -> Rol
     quantities = [] if "weight" in roles else free(is_quantity)
     if len(quantities) == 1:
         assign("weight", quantities)
-    elif telling := [i for i in quantities if seen[i].changes_ties]:
-        raise ValueError(
-            f"{table.name}: {table.title(telling[0])} could say which rows are ties or foes, "
-            "or every row could be a plain edge; "
-            f"pass --weight {table.name_of(telling[0]).lstrip('#')} or --weight none"
-        )
     return roles
-
-
-def node_roles(
-    table: Table, covers: Callable[[int], bool], id_column: Any, column: Any = None, opinions: bool = True
-) -> Roles:
-    """The ids, and the opinions with their times if asked. With no "id", the rows are in the graph's order.
-
-    `covers` tells whether a column names every node of the graph.
-    """
-    seen, roles = evidence(table), Roles()
-    if id_column not in (None, "none"):
-        roles["id"] = table.choose(id_column)
-    value = table.find(names.OPINIONS) if column is None else table.choose(column)
-    if value is not None and value == roles.get("id"):
-        raise ValueError(f"{table.name}: {table.title(value)} holds the ids; choose another with --column")
-    if opinions and len(seen) == 1:
-        return {"opinion": 0}
-    times = [
-        i for i, other in enumerate(seen) if names.is_time(other.name) and i not in (value, *roles.values())
-    ]
-    free = [i for i in range(len(seen)) if i != value and i not in times]
-    if (
-        id_column is None
-        and (key := _ids_among(table, seen, free, covers, opinions and value is None)) is not None
-    ):
-        roles["id"] = key
-    if not opinions:
-        return roles
-    if value is None:
-        rest = [i for i in free if i != roles.get("id") and not _names_rows(table, seen, i)]
-        repeats = "id" in roles and len(set(table.columns[roles["id"]])) < len(table.lines)
-        if not table.header and len(rest) == 2 and repeats:
-            times = [rest.pop(0)]  # node, time, opinion
-        value = _the_opinions(table, [i for i in rest if seen[i].is_numeric] or rest)
-    elif not table.header and len(seen) == 3 and roles.get("id") == 0 and value == 2:
-        times = [1]
-    if value == roles.get("id"):
-        raise ValueError(f"{table.name}: {table.title(value)} holds the ids; choose another with --column")
-    return roles | {"opinion": value} | ({"time": times[0]} if times else {})
-
-
-def _names_rows(table: Table, seen: list[Evidence], column: int) -> bool:
-    name = word(seen[column].name)
-    return name in ("index", *names.IDS, *names.LABELS) or _numbers_rows(table, seen, column)
-
-
-def _numbers_rows(table: Table, seen: list[Evidence], column: int) -> bool:
-    if table.header:
-        return names.is_row_number(seen[column].name) and column < len(seen) - 1
-    return column == 0 and len(seen) > 2 and seen[0].counts_rows
-
-
-def _ids_among(
-    table: Table, seen: list[Evidence], free: list[int], covers: Callable[[int], bool], needs_value: bool
-) -> int | None:
-    numbering = [i for i in free if _numbers_rows(table, seen, i)]
-    others = [i for i in free if i not in numbering]
-    if needs_value and len(quantities := [i for i in others if not _names_rows(table, seen, i)]) == 1:
-        others.remove(quantities[0])  # it holds the opinions, even if they happen to look like ids
-    named = table.find(names.IDS)
-    if named is None and table.comments and table.comments[-1].startswith("# index,"):  # Netzschleuder's
-        named = 0
-    if named is not None and covers(named):
-        return named
-    fitting = [i for i in others[:20] if covers(i)]
-    if len(fitting) > 1 and table.header:
-        first = table.texts(fitting[0])
-        alike = [i for i in fitting[1:] if seen[i].distinct & seen[fitting[0]].distinct]
-        if rivals := [i for i in alike if (table.texts(i) != first).any()]:
-            raise ValueError(
-                f"{table.name}: both {table.title(fitting[0])} and {table.title(rivals[0])} hold "
-                "the network's ids, in different orders; choose with --id-column"
-            )
-    if fitting:
-        return fitting[0]
-    if covering := [i for i in numbering if covers(i)]:
-        return covering[0]
-    for fallback in (named, table.find(names.LABELS), *others[:1]):  # the error will list what is missing
-        if fallback is not None:
-            return fallback
-    return next((i for i in numbering if not seen[i].counts_rows), None)
-
-
-def _the_opinions(table: Table, candidates: list[int]) -> int:
-    if len(candidates) == 1:
-        return candidates[0]
-    commas = ", or decimal commas without quotes" * (table.delimiter == ",")
-    detail = f" ({', '.join(table.header)})" if table.header else commas
-    raise table.error(
-        0, f"there are {len(table.columns)} columns{detail}; say which holds the opinions with --column"
-    )

@@ -29,7 +29,7 @@ _TEXT = {
     "json": r'\A\s*(\{\s*["}]|\[\s*[{\[])',
     "pajek": r"(?im)^[ \t]*\*vertices\b",
     "gdf": r"(?im)^[ \t]*nodedef>",
-    "dl": r"(?i)\A\s*dl[\s,]+(n|nr|nc|nm|format)\b\s*=?\s*(\d|full|edge|node|upper|lower)",
+    "dl": r"(?i)\A\s*dl[\s,]+(n|nr|nc|nm|format)\b[\s=,]*(\d|full|edge|node|upper|lower|[en]l1|fm)",
     "DOT": r'(?im)^[ \t]*(strict\s+)?(di)?graph\b[ \t]*("[^"\n]*"|\w+)?\s*\{(?!\}$|\')',
     "gml": r"(?m)^[ \t]*graph\s*\[",
     "LEDA": r"(?m)^LEDA\.GRAPH",

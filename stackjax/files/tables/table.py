@@ -1,8 +1,9 @@
 """Tables of text, from delimited files or pandas frames, with errors that name the line."""
 
+import contextlib
 import dataclasses
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -14,6 +15,12 @@ from stackjax.files.tables.names import word
 from stackjax.files.tables.text import composed
 
 _FLOAT_ID = re.compile(r"-?\d+(\.0+|(\.\d+)?e[+-]\d\d)")  # as NumPy, pandas, R and MATLAB write whole numbers
+GAPS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "None", "null", "NULL", "-", ".")
+_FRACTION = re.compile(r"([+-]?\d+) ?[/⁄] ?([1-9]\d{0,2})|([+-]?[\d.]+) ?%")  # longer, it could be a year
+MONTH = re.compile(
+    r"(?i)(?=.*(?<!\d)\d{4}\b).*(?<![a-z])(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|"
+    r"aug(ust)?|sep(t|tember)?|oct(ober)?|(nov|dec)(ember)?)(?![a-z])"
+)
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 
@@ -72,6 +79,14 @@ class Table:
 
     def part(self, rows: slice | np.ndarray) -> "Table":
         return dataclasses.replace(self, columns=[c[rows] for c in self.columns], lines=self.lines[rows])
+
+    def with_columns(self, kept: Iterable[int]) -> "Table":
+        kept = list(kept)
+        return dataclasses.replace(
+            self,
+            header=self.header and [self.header[i] for i in kept],
+            columns=[self.columns[i] for i in kept],
+        )
 
     def row(self, index: int) -> list[str]:
         return [as_text(column[index]).strip() for column in self.columns]
@@ -136,16 +151,45 @@ class Table:
             self, columns=[cells if i == column else c for i, c in enumerate(self.columns)]
         )
 
+    def gaps(self, column: int, codes: Collection[str] = (), marks: Collection[str] = GAPS) -> np.ndarray:
+        """Which cells hold no answer: one of the usual `marks`, or of the user's `codes` in any spelling."""
+        places, texts = pd.factorize(self.texts(column))
+        numbers = {number for code in codes if np.isfinite(number := to_float(code))}
+        return np.array(
+            [text in marks or text in codes or to_float(text) in numbers for text in texts], bool
+        )[places]
+
+    def with_gaps(
+        self, column: int, gaps: np.ndarray, read: Callable[["Table", int], np.ndarray]
+    ) -> np.ndarray:
+        """What `read` makes of the other cells, and NaN in the gaps."""
+        values = np.full(len(gaps), np.nan)
+        if not gaps.all():
+            values[~gaps] = read(self.part(~gaps), column)
+        return values
+
+    def rough_numbers(self, column: int) -> np.ndarray:
+        """NaN for whatever is no number."""
+        if self.columns[column].dtype.kind in "iuf":
+            return self.columns[column].astype(float)
+        places, texts = pd.factorize(self.texts(column))
+        return np.array([to_float(text) for text in texts])[places]
+
     def times(self, column: int) -> np.ndarray:
-        try:
-            return self.numbers(column)
-        except ValueError:
-            dates = pd.to_datetime(self.texts(column), format="ISO8601", errors="coerce", utc=True)
+        """Numbers, or dates as seconds. In 01/02/2024 either number could be the month, so that is refused."""
+        if self.columns[column].dtype.kind != "M":
+            with contextlib.suppress(ValueError):
+                return self.numbers(column)
+        places, texts = pd.factorize(self.texts(column))
+        form = "mixed" if all(MONTH.match(text) for text in texts) else "ISO8601"
+        dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True)[places]
         if dates.isna().any():
             row = dates.isna().argmax()
-            cell = self.texts(column)[row]
-            raise self.error(row, f"cannot order by the time {cell!r}; use numbers or dates like 2024-01-31")
-        return dates.asi8
+            raise self.error(
+                row,
+                f"cannot order by the time {texts[places[row]]!r}; use numbers, or dates like 2024-01-31 or 31 Jan 2024",
+            )
+        return (dates - pd.Timestamp(0, tz="UTC")).total_seconds().to_numpy()
 
     def numbers(self, column: int, advice: str = "") -> np.ndarray:
         """A column as finite floats, with decimal commas understood where they are unambiguous."""
@@ -208,9 +252,25 @@ def to_float(text: str) -> float:
     try:
         if is_number(text):
             return float(text.replace("−", "-").replace(",", "."))
+        if parts := _FRACTION.fullmatch(text):
+            return float(parts[3]) / 100 if parts[3] else int(parts[1]) / int(parts[2])
         return _TRUTHS.get(text.casefold(), np.nan)
     except ValueError:
         return np.nan
+
+
+def as_codes(missing: Any) -> tuple[str, ...]:
+    """The user's codes for no answer, from one, a list, or text like "-99,99"."""
+    if missing is None:
+        return ()
+    return tuple(
+        as_text(code).strip()
+        for code in (missing.split(",") if isinstance(missing, str) else np.ravel(missing).tolist())
+    )
+
+
+def is_like_a_code(value: float) -> bool:
+    return bool(re.fullmatch(r"-?9+|-?9+[78]", f"{value:g}"))
 
 
 def frame_table(frame: pd.DataFrame, name: str = "the frame") -> Table:

@@ -1,0 +1,83 @@
+"""Results as tidy tables, under the user's ids. They are known by their fields, as they are made above."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stackjax.model.results import Path
+
+
+def tidy(result: Any, followers: list[str], leaders: list[str]) -> pd.DataFrame:
+    agents = pd.DataFrame(
+        {"id": followers + leaders, "role": ["follower"] * len(followers) + ["leader"] * len(leaders)}
+    )
+    following, leading = agents[: len(followers)], agents[len(followers) :]
+    if isinstance(result, Path):
+        parts = [
+            _over_steps(following, opinion=result.opinions, openness=result.openness),
+            _over_steps(leading, opinion=result.leader_opinions, move=result.controls),
+        ]
+        return pd.concat(parts[: 1 + bool(leaders)], ignore_index=True).reindex(
+            columns=["id", "role", "step", "opinion", "openness", "move"]
+        )
+    if hasattr(result, "after") and result.what == "weights":
+        return _ties(result, np.array(followers + leaders, object), len(followers))
+    if hasattr(result, "after"):
+        who = leading if result.what == "v0" else following
+        return _beside(who, before=result.before, after=result.after, change=result.after - result.before)
+    for field, name, who in (
+        ("opinions", "opinion", following),
+        ("power", "power", agents),
+        ("agents", "derivative", agents),
+    ):
+        if hasattr(result, field):
+            return _beside(who, **{name: getattr(result, field)})
+    raise ValueError(
+        f"to_frame takes a run, a steady state, social power, a sensitivity or an intervention; got {type(result).__name__}"
+    )
+
+
+def _check(shape: tuple[int, ...], expected: int, rank: int) -> None:
+    if len(shape) > rank:
+        raise ValueError("this is a batch; pick one result with jax.tree.map(lambda leaf: leaf[i], results)")
+    if shape[-1] != expected:
+        raise ValueError(
+            f"this result has {shape[-1]:,} values where the case has {expected:,} agents; it is another game's"
+        )
+
+
+def _beside(agents: pd.DataFrame, **columns: Any) -> pd.DataFrame:
+    _check(np.shape(next(iter(columns.values()))), len(agents), 1)
+    return agents.assign(**{name: np.asarray(values) for name, values in columns.items()}).reset_index(
+        drop=True
+    )
+
+
+def _over_steps(agents: pd.DataFrame, **series: Any) -> pd.DataFrame:
+    """The first of the series is the longest, and the others end in NaN."""
+    _check(shape := np.shape(next(iter(series.values()))), len(agents), 2)
+    padded = {
+        name: np.pad(np.asarray(values), ((0, shape[0] - len(values)), (0, 0)), constant_values=np.nan)
+        for name, values in series.items()
+    }
+    rows = agents.loc[agents.index.repeat(shape[0])]
+    return rows.assign(
+        step=np.tile(np.arange(shape[0]), len(agents)),
+        **{name: each.T.ravel() for name, each in padded.items()},
+    )
+
+
+def _ties(change: Any, ids: np.ndarray, size: int) -> pd.DataFrame:
+    network = change.game.network
+    _check((network.n_regular + network.n_leaders,), len(ids), 1)
+    listeners, speakers = np.asarray(network.listeners), np.asarray(network.speakers)
+    before, after = np.atleast_2d(change.before, change.after)
+    step, tie = np.nonzero(np.broadcast_to(listeners < size, before.shape))
+    columns = {"listener": ids[listeners[tie]], "speaker": ids[speakers[tie]]} | (
+        {"step": step} if network.n_steps else {}
+    )
+    return pd.DataFrame(
+        columns
+        | {"before": before[step, tie], "after": after[step, tie], "change": (after - before)[step, tie]}
+    )
