@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -124,17 +125,23 @@ def map_items(function: Callable[[Any, Any], Any], batch: Any, shared: Any, plan
 
     `function` must be one that lasts, since its traces are cached.
     """
-    mesh = _mesh_for((batch, shared), plan.devices)
-    if mesh is None and len(jax.tree.leaves(batch)[0]) <= plan.chunk_size:
+    mesh, axes = _mesh_for(batch, shared, plan.devices)
+    if not axes and len(jax.tree.leaves(batch)[0]) <= plan.chunk_size:
         return jax.vmap(function, (0, None))(batch, shared)
-    return _in_chunks(batch, shared, function=function, chunk_size=plan.chunk_size, mesh=mesh)
+    return _in_chunks(batch, shared, function=function, chunk_size=plan.chunk_size, mesh=mesh, axes=axes)
 
 
-@functools.partial(jax.jit, static_argnames=("function", "chunk_size", "mesh"))
+@functools.partial(jax.jit, static_argnames=("function", "chunk_size", "mesh", "axes"))
 def _in_chunks(
-    batch: Any, shared: Any, *, function: Callable[[Any, Any], Any], chunk_size: int, mesh: Any
+    batch: Any,
+    shared: Any,
+    *,
+    function: Callable[[Any, Any], Any],
+    chunk_size: int,
+    mesh: Any,
+    axes: tuple[Any, ...],
 ) -> Any:
-    count, devices = len(jax.tree.leaves(batch)[0]), 1 if mesh is None else mesh.size
+    count, devices = len(jax.tree.leaves(batch)[0]), math.prod(mesh.shape[axis] for axis in axes)
     width = LaunchPlan(devices, chunk_size).evened(count).chunk_size
 
     def on_one_device(batch: Any, shared: Any) -> Any:
@@ -147,24 +154,30 @@ def _in_chunks(
             batch = jax.tree.map(
                 lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, 0)]), batch
             )
-        run = on_one_device
-        if mesh is not None:
-            split = PartitionSpec(mesh.axis_names)
+        run, split = on_one_device, PartitionSpec(axes)
+        if axes:
             named = mesh if isinstance(mesh, Mesh) or jax.sharding.get_abstract_mesh().empty else None
-            # The default check of varying axes rejects loops whose length differs between items.
-            run = jax.shard_map(
-                run, mesh=named, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
-            )
+            # What a study draws has loops outside the primitive, which the check of varying axes rejects.
+            specs = {"in_specs": (split, PartitionSpec()), "out_specs": split}
+            run = jax.shard_map(run, mesh=named, axis_names=set(axes), check_vma=False, **specs)
         return jax.tree.map(lambda leaf: leaf[:count], run(batch, shared))
 
-    if mesh is not None and mesh.explicit_axes:  # whose types would forbid padding
+    if axes and mesh.explicit_axes:  # whose types would forbid padding
         with jax.sharding.use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(on_all, out_sharding=PartitionSpec())(batch, shared)
+            return jax.sharding.auto_axes(on_all, axes=axes, out_sharding=PartitionSpec())(batch, shared)
     return on_all(batch, shared)
 
 
-def _mesh_for(tree: Any, devices: int) -> Any:
-    """The caller's own mesh if this is part of a program on one, or else a mesh of the local devices."""
-    if not (mesh := mesh_of([jax.typeof(leaf) for leaf in jax.tree.leaves(tree)])).empty:
-        return None if mesh.manual_axes else mesh
-    return Mesh(np.array(jax.local_devices()[:devices]), ("games",)) if devices > 1 else None
+def _mesh_for(batch: Any, shared: Any, devices: int) -> tuple[Any, tuple[Any, ...]]:
+    """The caller's mesh inside a program on one, or else the local devices; and the axes to use."""
+    if (mesh := mesh_of([jax.typeof(leaf) for leaf in jax.tree.leaves((batch, shared))])).empty:
+        return (
+            (Mesh(np.array(jax.local_devices()[:devices]), ("games",)), ("games",))
+            if devices > 1
+            else (mesh, ())
+        )
+    if not mesh.explicit_axes:
+        return mesh, () if mesh.manual_axes else mesh.axis_names
+    # Only those that the batch is split over: an outer `vmap` may have taken the others.
+    split = jax.tree.leaves([jax.typeof(leaf).sharding.spec[:1] for leaf in jax.tree.leaves(batch)])
+    return mesh, tuple(dict.fromkeys(split))

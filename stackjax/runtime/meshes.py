@@ -1,7 +1,7 @@
 """Getting along with the caller's meshes: `shard_map`, explicit sharding and `set_mesh`."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -64,3 +64,15 @@ def type_beside(avals: Sequence[Any], shape: tuple[int, ...], dtype: Any) -> Any
         return jax.core.ShapedArray(shape, dtype)
     sharding = NamedSharding(mesh, PartitionSpec(*[None] * len(shape)))
     return jax.core.ShapedArray(shape, dtype, sharding=sharding, manual_axis_type=avals[0].manual_axis_type)
+
+
+def share_out(
+    run: Callable[..., list[Array]], leaves: Sequence[Array], mapped: Sequence[bool], names: Any
+) -> list[Array]:
+    """`run(*leaves)`, where each device takes the rows of the `mapped` leaves that it holds."""
+    split, mesh = PartitionSpec(names), mesh_of(list(map(jax.typeof, leaves)))
+    with jax.sharding.use_abstract_mesh(mesh):
+        if mesh.manual_axes:  # JAX cannot differentiate one `shard_map` inside another, so gather the rows
+            return [jax.sharding.reshard(result, split) for result in run(*whole_and_alike(leaves))]
+        specs = tuple(split if each else PartitionSpec() for each in mapped)
+        return jax.shard_map(run, in_specs=specs, out_specs=split, axis_names=set(names))(*leaves)

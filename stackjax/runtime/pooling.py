@@ -17,7 +17,6 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import PartitionSpec
 
 from stackjax.numerics.lanes import each_item, pool_size, spread
 from stackjax.runtime import meshes
@@ -83,8 +82,31 @@ def _stackjax_pooled(*leaves: Array, kernel: Call | Derivative) -> list[Array]:
     return pooled_p.bind(*leaves, kernel=kernel)
 
 
-# Outside `jit`, as under a plain `jax.grad`, each use of the primitive is a program of its own.
 _eagerly = Program(_stackjax_pooled, lambda *leaves, kernel: kernel.seconds(leaves))
+
+
+def _run_now(*leaves: Any, kernel: Call | Derivative) -> list[Array]:
+    """Outside `jit`, as under a plain `jax.grad`, each use of the primitive is a program of its own.
+
+    A pull-back takes a change in every output, if only 0, so that one program serves whichever a loss reads.
+    """
+    if isinstance(kernel, Derivative) and kernel.reverse:
+        known, outputs = len(kernel.inputs), kernel.kernel.outputs
+        given, first_axes = (
+            dict(zip(kernel.watched, leaves[known:], strict=True)),
+            (len(leaves[-1]), *kernel.directions),
+        )
+        kernel = dataclasses.replace(kernel, watched=_floats(kernel.kernel))
+        changes = (
+            given[i] if i in given else np.zeros(first_axes + outputs[i][0], outputs[i][1])
+            for i in kernel.watched
+        )
+        leaves = (*leaves[:known], *changes)
+    return _eagerly.run(*leaves, kernel=kernel)
+
+
+def _floats(kernel: Call | Derivative) -> tuple[int, ...]:
+    return tuple(i for i, (_, dtype) in enumerate(kernel.outputs) if dtype.kind == "f")
 
 
 def _batch(
@@ -100,13 +122,8 @@ def _batch(
     def run(*leaves: Array) -> list[Array]:
         return _enlarge(leaves, mapped, kernel)
 
-    if names := axis.explicit_mesh_axis:  # each device takes the items that it holds
-        split, mesh = PartitionSpec(names), meshes.mesh_of(list(map(jax.typeof, leaves)))
-        specs = tuple(split if each else PartitionSpec() for each in mapped)
-        with jax.sharding.use_abstract_mesh(mesh):
-            results = jax.shard_map(run, in_specs=specs, out_specs=split, axis_names=set(names))(*leaves)
-    else:
-        results = run(*leaves)
+    names = axis.explicit_mesh_axis
+    results = meshes.share_out(run, leaves, mapped, names) if names else run(*leaves)
     return results, [0] * len(results)
 
 
@@ -135,8 +152,8 @@ def _enlarge(leaves: Sequence[Array], mapped: Sequence[bool], kernel: Call | Der
 def _push(leaves: Sequence[Array], changes: Sequence[Any], *, kernel: Any) -> tuple[list[Array], list[Any]]:
     results = _bind(*leaves, kernel=kernel)
     moving = tuple(i for i, change in enumerate(changes) if _is_change(change))
-    watched = tuple(i for i, (_, dtype) in enumerate(kernel.outputs) if dtype.kind == "f")
-    tangents = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    watched = _floats(kernel)
+    tangents: list[Any] = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     if moving:
         derivative = Derivative(
             kernel, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves), moving, watched
@@ -173,7 +190,7 @@ def _is_change(change: Any) -> bool:
 
 pooled_p = Primitive("stackjax_pooled")
 pooled_p.multiple_results = True
-pooled_p.def_impl(_eagerly.run)
+pooled_p.def_impl(_run_now)
 pooled_p.def_abstract_eval(_shapes)
 batching.fancy_primitive_batchers[pooled_p] = _batch
 ad.primitive_jvps[pooled_p] = _push

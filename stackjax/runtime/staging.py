@@ -70,7 +70,7 @@ class _Stages(NamedTuple):
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*self.program.consts, *leaves], strict=True))
 
         def read(atom: Any) -> Any:
-            return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else values[atom]
+            return np.asarray(atom.val, atom.aval.dtype) if hasattr(atom, "val") else values[atom]
 
         for piece in self.pieces:
             values.update(zip(piece.outputs, piece.run(*map(read, piece.inputs)), strict=True))
