@@ -7,6 +7,7 @@ import numpy as np
 from stackjax.files.graphs.listing import Listing, Request
 from stackjax.files.tables import names
 from stackjax.files.tables.accounts import two_readings
+from stackjax.files.tables.dialect import SPACES
 from stackjax.files.tables.evidence import Evidence, evidence
 from stackjax.files.tables.table import GAPS, Table, as_plain_number, to_float
 from stackjax.files.tables.text import some
@@ -20,6 +21,10 @@ def from_nominations(table: Table, request: Request) -> Listing | None:
     asked, header = request.format == "nominations", table.header or []
     if not asked and (not 2 < len(table.columns) <= _MOST_COLUMNS or names.heads_edges(header)):
         return None
+    may_lift = not header and request.header is None and _first_row_stands_apart(table)
+    if may_lift and (listing := from_nominations(table.under_first_row(), request)):
+        request.notes.append(f"line {table.lines[0]} was read as a header: {', '.join(table.row(0))[:60]}")
+        return listing
     seen = evidence(table)
     own = table.find(names.IDS + names.SOURCES) or int(
         len(header) > 2
@@ -28,6 +33,11 @@ def from_nominations(table: Table, request: Request) -> Listing | None:
         and not re.search(r"\d", header[1])
     )
     if not asked and len(seen[own].distinct) < len(seen[own].cells):
+        if table.find(names.IDS) == own and any(map(_OF_NAMING.search, names.series(header))):
+            raise two_readings(
+                f"{table.name}, in which {table.title(own)} repeats,",
+                {"--format nominations": "nominations", "--format edgelist": "an edge list"},
+            )
         return None
     if not (columns := _naming_columns(table, seen, own, request)):
         return None
@@ -62,6 +72,14 @@ def from_nominations(table: Table, request: Request) -> Listing | None:
     return Listing(list(place), tails, heads, None, True, attributes, ordered=False)
 
 
+def _first_row_stands_apart(table: Table) -> bool:
+    """Words that come back in no other row name columns, and not respondents."""
+    first = set(table.row(0))
+    if len(table.lines) < 3 or not np.isnan(list(map(to_float, first))).all():
+        return False
+    return all(first.isdisjoint(table.part(slice(1, 1000)).texts(i)) for i in range(len(table.columns)))
+
+
 def _marks_for_nobody(named: set[str], respondents: set[str], request: Request) -> set[str]:
     """The usual marks, the user's codes, and numbers like 0, -99 or 999 that lie outside the ids."""
     highest, codes = np.nanmax([0, *map(to_float, respondents)]), set(map(to_float, request.missing))
@@ -91,8 +109,12 @@ def _naming_columns(table: Table, seen: list[Evidence], own: int, request: Reque
         ]
         named, repeats = [cell for row in rows for cell in row], sum(len(row) - len(set(row)) for row in rows)
         known = sum(cell in respondents for cell in named)
+        whole = not seen[own].is_whole or all(to_float(cell) % 1 == 0 for cell in set(named))
         return (
-            len(set(named)) > 1 and known >= share * len(named) and repeats <= (1 - share) * len(named) / 10
+            whole
+            and len(set(named)) > 1
+            and known >= share * len(named)
+            and repeats <= (1 - share) * len(named) / 10
         )
 
     def names_self(columns: list[int]) -> bool:
@@ -118,6 +140,20 @@ def _naming_columns(table: Table, seen: list[Evidence], own: int, request: Reque
         return next(iter(series.values()), others)
     if naming := [each for stem, each in series.items() if _OF_NAMING.search(stem)]:
         return naming[0]
+    shifted = (
+        own == 1 and not header[0] and seen[0].counts_rows and table.delimiter != SPACES
+    )  # as a header that is one short
+    for stem, each in names.series(header).items():
+        if (
+            _OF_NAMING.search(stem)
+            and own not in each
+            and not labels_columns
+            and (len(each) > 2 or has_gaps(each) or shifted)
+        ):
+            raise ValueError(
+                f"{table.name} has columns for {stem!r}, but few of those named are in {table.title(own)}; "
+                "check that the header fits the rows, or pass --format nominations"
+            )
     if labels_columns or (header and (names.is_row_number(header[own]) or names.is_default_header(header))):
         return []
     for columns in series.values():

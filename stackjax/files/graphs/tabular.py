@@ -33,7 +33,12 @@ def read_text(path: Path, text: str, request: Request) -> Listing:
     dialect = sniff(path, text, names.heads_edges, (), notes, False if listed else request.header)
     undecided = request.format is None and request.columns is None and request.weight is None
     first = dialect.sample[0]
-    numbered = len(first) == dialect.widest > 2 and list(range(1, len(first))) in names.series(first).values()
+    series = names.series(first).values()  # like friend1, friend2; bare numbers are more likely data
+    numbered = (
+        len(dialect.sample) > 1
+        and len(first) > 2
+        and any(len(first) - 1 in each and 0 not in each for each in series)
+    )
     if (
         numbered
         and not listed
@@ -148,8 +153,10 @@ def weights_and_spells(
     if weights is not None and foes and not request.signed:
         raise table.error(
             np.argmax(weights < 0),
-            f"the weight is {weights[weights < 0][0]:g}; weights and signs must not be negative, unless --signed "
-            f"(signed=True) makes those ties foes; see {table.title(roles.get('sign', roles.get('weight', 0)))}",
+            f"the weight is {weights[weights < 0][0]:g}; weights and signs must not be negative, "
+            "unless --signed "
+            "(signed=True) makes those ties foes; "
+            f"see {table.title(roles.get('sign', roles.get('weight', 0)))}",
         )
     chosen = request.columns is not None or request.weight == "none"
     check_unused(table, roles, request.signed and not foes and "sign" not in roles, chosen, request.notes)

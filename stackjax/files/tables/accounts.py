@@ -28,7 +28,8 @@ def two_readings(source: str, readings: Mapping[str, str]) -> ValueError:
 def check_count(source: Any, what: str, stated: Any, found: int, *also_right: int) -> None:
     if stated is not None and int(stated) not in (found, *also_right):
         raise ValueError(
-            f"{source} says that it has {int(stated):,} {what}, and has {found:,}; restore what is lost, or mend the count"
+            f"{source} says that it has {int(stated):,} {what}, and has {found:,}; "
+            "restore what is lost, or mend the count"
         )
 
 
@@ -99,7 +100,8 @@ def without_total_rows(table: Table, ids: int, is_agent: Callable[[str], bool], 
 
         if all(map(is_total, labels[-count:], values[-count:])):
             notes.append(
-                f"in {table.name}, {', '.join(map(repr, labels[-count:]))} sums up the rows above, and is no agent"
+                f"in {table.name}, {', '.join(map(repr, labels[-count:]))} sums up the rows "
+                "above, and is no agent"
             )
             return table.part(slice(-count))
     return table
@@ -125,7 +127,8 @@ def without_margins(table: Table, notes: list[str]) -> Table:
             corner - np.nansum(block)
         ) > 0.01 * abs(corner):
             notes.append(
-                f"the last {' and the last '.join(['row'] * row + ['column'] * column)} of {table.name} held totals, and no ties"
+                f"the last {' and the last '.join(['row'] * row + ['column'] * column)} of "
+                f"{table.name} held totals, and no ties"
             )
             return table.part(slice(size)).with_columns(range(width - column))
     return table

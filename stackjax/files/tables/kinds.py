@@ -59,12 +59,23 @@ def _first_row_labels(table: Table, asked: bool) -> bool:
     if rows not in (width, width + 1):
         return False
     first = table.row(0)
+    counted = first in ([str(i + start) for i in range(width)] for start in (0, 1))
     if rows == width:  # with a corner, which is no entry
+        if width > 3 and is_number(first[0]) and _heads_bits(table):
+            cause = (
+                "this looks like the header of a matrix that is not square; if it is a row, pass --header no"
+            )
+            raise table.error(0, cause)
         return not is_number(first[0]) and width > 2 and set(first[1:]) == set(table.texts(0)[1:])
     if len(set(first)) < width:
         return False
-    counted = first in ([str(i + start) for i in range(width)] for start in (0, 1))
     return asked or width > 3 or (width == 3 and counted and not _could_be_edges(evidence(table)))
+
+
+def _heads_bits(table: Table) -> bool:
+    """The first row counts upwards, over columns of 0s and 1s."""
+    columns = np.array([column.values for column in evidence(table)[:-1][:10]])
+    return bool((np.diff(columns[:, 0]) == 1).all() and np.isin(columns[:, 1:], (0, 1)).all())
 
 
 def _could_be_edges(columns: list[Evidence]) -> bool:
@@ -89,9 +100,8 @@ def _shows_a_matrix(table: Table, entries: Table, across: list[str] | None, down
         return size > 2 and not _could_be_edges(evidence(table))
     values = np.array([column.values for column in columns]).T
     if size > 3:  # unless names, or times, show it to be a few edges
-        return not any(names.is_time(name) for name in across or ()) and not any(
-            c.like_times for c in columns
-        )
+        timed = any(names.is_time(name) for name in across or ()) or any(c.like_times for c in columns)
+        return not timed
     if np.isnan(values).any():  # as R leaves a diagonal
         return bool((np.isnan(values) == np.eye(size, dtype=bool)).all())
     if not (columns[0].is_whole and columns[1].is_whole):

@@ -132,7 +132,7 @@ def _ids_among(
     if covering := [i for i in numbering if covers(i)]:
         return covering[0]
     unnamed = not table.header or names.is_default_header(table.header)
-    if unnamed and len(table.lines) == size and not any(seen[i].tells_rows_apart for i in free):
+    if unnamed and len(table.lines) == size and not (free and seen[free[0]].tells_rows_apart):
         return None  # answers on a scale, a row for each node
     for fallback in (named, table.find(names.LABELS), *others[:1]):  # the error will list what is missing
         if fallback is not None:

@@ -176,7 +176,7 @@ class Table:
         return np.array([to_float(text) for text in texts])[places]
 
     def times(self, column: int) -> np.ndarray:
-        """Numbers, or dates as seconds. In 01/02/2024 either number could be the month, so that is refused."""
+        """Numbers, or dates as seconds. 01/02/2024 is refused: either number could be the month."""
         if self.columns[column].dtype.kind != "M":
             with contextlib.suppress(ValueError):
                 return self.numbers(column)
@@ -187,7 +187,8 @@ class Table:
             row = dates.isna().argmax()
             raise self.error(
                 row,
-                f"cannot order by the time {texts[places[row]]!r}; use numbers, or dates like 2024-01-31 or 31 Jan 2024",
+                f"cannot order by the time {texts[places[row]]!r}; use numbers, "
+                "or dates like 2024-01-31 or 31 Jan 2024",
             )
         return (dates - pd.Timestamp(0, tz="UTC")).total_seconds().to_numpy()
 
