@@ -19,6 +19,7 @@ REASONS = {
 # search sees a fall of about its square, so it is the root of the default tolerance of a solve.
 _STATIONARY = {"float32": 3e-3, "float64": 1e-5}
 _FIRST_TEST, _PATIENCE = 3, 10  # steps that stand still before optimality is tested, and before giving up
+_MOST_IDLE = 30  # steps that move and gain nothing: enough to halve the longest one down to round-off
 
 
 class Evaluation(NamedTuple):
@@ -70,28 +71,32 @@ def run_search(
     if np.isnan(now.value):
         return dataclasses.replace(search, reason="failed")
     kind = np.result_type(now.value, np.float32)
-    resolution, scale, still, last_stall = np.sqrt(np.finfo(kind).eps), np.abs(now.gradient).max(), 0, np.inf
+    resolution, scale = np.sqrt(np.finfo(kind).eps), np.abs(now.gradient).max()
+    still, idle, last_stall = 0, 0, np.inf
+
+    def gained(since: float, share: float) -> bool:
+        return search.best.value < since - share * (search.values[0] - search.best.value)
+
     with progress_bar(progress, total=steps, initial=1, desc=label, unit="step") as bar:
         while len(search.values) < steps:
-            point = method.advance(now.point, float(now.value), now.gradient)
+            point, so_far = method.advance(now.point, float(now.value), now.gradient), search.best.value
             still = still + 1 if np.abs(point - now.point).max() <= resolution else 0
             search.take(now := evaluate(point))
+            idle = 0 if gained(so_far, resolution**1.5) or not line_search else idle + 1
             bar.set_postfix(loss=f"{search.best.value:.6g}", refresh=False)
             bar.update()
             if len(search.values) == 2:  # the start may be the minimum, where the gradient has no size
                 scale = np.fmax(scale, np.abs(now.gradient).max())
             if np.isnan(now.value) and not line_search:
                 return dataclasses.replace(search, reason="failed")
-            if still < (_FIRST_TEST if line_search else _PATIENCE):
-                continue
-            best = search.best
-            if method.projected_gradient(best.point, best.gradient) <= _STATIONARY[kind.name] * max(
-                scale, abs(best.value)
-            ):
-                return dataclasses.replace(search, reason="converged")
-            if still >= _PATIENCE:
-                if not line_search or best.value >= last_stall - resolution * (search.values[0] - best.value):
+            best, stalled = search.best, still >= _PATIENCE or idle >= _MOST_IDLE
+            if stalled or (line_search and still >= _FIRST_TEST):
+                negligible = _STATIONARY[kind.name] * max(scale, abs(best.value))
+                if method.projected_gradient(best.point, best.gradient) <= negligible:
+                    return dataclasses.replace(search, reason="converged")
+            if stalled:
+                if not (line_search and gained(last_stall, resolution)):
                     return dataclasses.replace(search, reason="kink")
                 method.forget()
-                now, still, last_stall = best, 0, best.value
+                now, still, idle, last_stall = best, 0, 0, best.value
     return search

@@ -19,11 +19,12 @@ class SpectralDescent:
     def __init__(self, project: Projection, reach: float) -> None:
         """`reach` is the longest step in any entry, before it is projected."""
         self.project, self.reach = project, reach
-        self.forget()
+        self._length: float = _FIRST_STEP
+        self._values: collections.deque[float] = collections.deque(maxlen=_MEMORY)
 
     def forget(self) -> None:
-        """The next point that is seen starts a new descent."""
-        self._values: collections.deque[float] = collections.deque(maxlen=_MEMORY)
+        """The next point starts a new descent that never goes uphill, since the last may have circled."""
+        self._values = collections.deque(maxlen=1)
 
     def advance(self, point: np.ndarray, value: float, gradient: np.ndarray) -> np.ndarray:
         """The next point to try, given the value and gradient at the last."""
