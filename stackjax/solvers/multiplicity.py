@@ -57,7 +57,8 @@ def equilibria(
 ) -> Equilibria:
     """Search each step for all its equilibria, from the opinions that `solution` reached there.
 
-    The search has many starts and no guarantee, so **a count is a lower bound**. Works under `jit` and `vmap`.
+    The search has many starts and no guarantee, so **a count is a lower bound**.
+    It works under `jit` and `vmap`.
 
     Args:
         game: one game, with leaders.

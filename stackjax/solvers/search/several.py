@@ -20,6 +20,7 @@ from stackjax.solvers.search.stopping import Stopping, move_scale
 _PROBES, _PROBES_ON_A_LINE = 16, 64  # in each of two passes; one leader's are dense enough to bracket roots
 _STARTS = 6  # of each kind, at every step
 _PAIRED = 6  # between each two of the first so many equilibria, another is looked for
+_HALVINGS = 12  # of the segment between two equilibria, before the search starts from there
 _PATIENCE = 420  # replies for a search that follows the flow: two rounds, and the start of a third
 _BRACKET_REPLIES = 200  # bisection alone would be done in half
 _MARGIN = 0.25  # of the range of the replies seen, by which others may pass it
@@ -60,7 +61,8 @@ def find_several(stage: Stage, played: Trial, stopping: Stopping, room: int) -> 
     pairs = jnp.asarray([(a, b) for b in range(_PAIRED) for a in range(b)], jnp.int32)
 
     def search(number: Array, found: Found) -> Found:
-        between = found.moves[pairs[jnp.maximum(number - len(starts), 0)]].mean(0)
+        ends = found.moves[pairs[jnp.maximum(number - len(starts), 0)]]
+        between = _watershed(stage, played, ends, stopping, (number >= len(starts)) & (m > 1))
         start = jnp.where(number < len(starts), starts[jnp.minimum(number, len(starts) - 1)], between)
         flows = number < len(flowing)
         jacobian = _measured_jacobian(stage, played, start, stopping, ~flows)
@@ -73,6 +75,17 @@ def find_several(stage: Stage, played: Trial, stopping: Stopping, room: int) -> 
         return state[0] < len(starts) + paired * (paired - 1) // 2
 
     return lax.while_loop(more, lambda state: (state[0] + 1, search(*state)), (jnp.int32(0), found))[1]
+
+
+def _watershed(stage: Stage, guess: Trial, ends: Array, stopping: Stopping, wanted: Array) -> Array:
+    """Where the gap, between two equilibria, turns from pointing at one to pointing at the other."""
+
+    def halve(_: Array, ends: Array) -> Array:
+        middle = ends.mean(0)
+        onward = (stage.gap(stage.attempt(middle, guess, stopping)) * (ends[1] - ends[0])).sum() > 0
+        return ends.at[onward.astype(jnp.int32)].set(middle)
+
+    return lax.fori_loop(jnp.int32(0), _HALVINGS * wanted.astype(jnp.int32), halve, ends).mean(0)
 
 
 def gaps_at(stage: Stage, guess: Trial, moves: Array, stopping: Stopping) -> Array:
