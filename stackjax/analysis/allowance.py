@@ -65,7 +65,8 @@ class Allowance:
             values = np.asarray(project(self.before + self.unit * point.reshape(self.before.shape)))
             if values.shape != self.before.shape or not np.isfinite(values).all():
                 raise ValueError(
-                    f"project must return finite values of shape {self.before.shape}; got shape {values.shape}"
+                    f"project must return finite values of shape {self.before.shape}; "
+                    f"got shape {values.shape}"
                 )
             return self.point(values)
 

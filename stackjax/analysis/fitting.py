@@ -137,7 +137,8 @@ def _checked_waves(game: Game, observed: Any, hold_out: int, names: list[str]) -
     observed = np.asarray(as_real("observed", observed), float)
     if observed.ndim != 2 or observed.shape[1] != game.n_regular:
         raise ValueError(
-            f"observed has shape {observed.shape}; it must be (waves, {game.n_regular}), as case.observed gives"
+            f"observed has shape {observed.shape}; it must be (waves, {game.n_regular}), "
+            "as case.observed gives"
         )
     if np.isinf(observed).any():
         wave, follower = np.argwhere(np.isinf(observed))[0]
@@ -158,7 +159,8 @@ def _checked_waves(game: Game, observed: Any, hold_out: int, names: list[str]) -
         )
     if gaps := np.count_nonzero(np.isnan(observed[0])):
         warnings.warn(
-            f"the first wave lacks {gaps:,} of {game.n_regular:,} opinions, so those start from the game's x0",
+            f"the first wave lacks {gaps:,} of {game.n_regular:,} opinions, "
+            "so those start from the game's x0",
             stacklevel=3,
         )
     return observed, n_fitted
@@ -319,7 +321,7 @@ def _least_squares(
 def _standard_errors(
     residuals: np.ndarray, jacobian: np.ndarray, scales: np.ndarray, dtype: Any
 ) -> np.ndarray:
-    """From s² (JᵀJ)⁻¹; infinite for a parameter that has a part in any direction which the data do not feel."""
+    """From s² (JᵀJ)⁻¹; infinite for a parameter that is part of a direction which the data miss."""
     _, sizes, directions = np.linalg.svd(jacobian, full_matrices=False)
     flat = _FLAT[np.dtype(dtype).name]
     felt = sizes > flat * max(sizes[0], np.linalg.norm(residuals))
@@ -334,7 +336,8 @@ def _warn(fitted: Fitted, held_Q: bool) -> None:
             " Only the ratio of Q to R changes any move, so Q was held; fit R alone for its error." * held_Q
         )
         warnings.warn(
-            f"the data cannot tell apart values of {', '.join(fitted.unidentified)}, so no standard error is finite there.{ratio}",
+            f"the data cannot tell apart values of {', '.join(fitted.unidentified)}, "
+            f"so no standard error is finite there.{ratio}",
             stacklevel=3,
         )
     if fitted.at_limit:

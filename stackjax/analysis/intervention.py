@@ -95,6 +95,7 @@ def intervene(
     The optimum is local, and never worse than the start.
 
     Args:
+        game: one game.
         objective: a differentiable function of the game, which should give NaN where its solve fails; or
             the name of a loss or measure of the equilibrium, or of the steady state if `openness` is given.
         what: "weights", "x0" (or "opinions"), "v0" (or "leaders") or "epsilon" (each follower's own); or
@@ -109,7 +110,17 @@ def intervene(
         project: in place of the budget, your own function from new values to the nearest allowed ones.
         openness: judge a named objective at the steady state under this openness.
         steps: the most evaluations of the objective and its gradient.
+        progress: whether to show a bar; by default only on a terminal or in a notebook.
         options: passed to `solve` or `steady_state`, for a named objective.
+
+    Returns:
+        The changed `game`; the best `value`, and `values` at each step; `before`, `after` and what was
+        `spent`; the `reason` for stopping; and `top_changes`.
+
+    Example:
+        >>> found = sj.intervene(game, "polarization", "opinions", budget=0.2, openness=0.5)
+        >>> found.reason, round(found.spent, 6)
+        ('converged', 0.2)
     """
     require_single(game, "intervene")
     one_of("what", what, _FIELDS)

@@ -13,33 +13,99 @@ __all__ = ["disagreement", "effort", "fit_to", "leader_cost", "mean_final", "mis
 
 
 def leader_cost(solution: Path) -> Array:
+    """What the leaders paid over the whole run.
+
+    Args:
+        solution: a result of `solve`, `simulate` or `anticipate`.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> print(sj.losses.leader_cost(sj.solve(game)).round(3))
+        0.719
+    """
     return solution.leader_cost
 
 
 def mean_final(solution: Path) -> Array:
-    """The followers' mean opinion at the end."""
+    """The followers' mean opinion at the end.
+
+    Args:
+        solution: a result of `solve`, `simulate` or `anticipate`.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> print(sj.losses.mean_final(sj.solve(game)).round(3))
+        0.02
+    """
     return jnp.mean(solution.opinions[-1])
 
 
 def target_distance(solution: Path) -> Array:
-    """The squared distance of the final mean opinion from the target."""
+    """The squared distance of the final mean opinion from the target.
+
+    Args:
+        solution: a result of `solve`, `simulate` or `anticipate`.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> print(sj.losses.target_distance(sj.solve(game)).round(4))
+        0.0004
+    """
     return (mean_final(solution) - solution.target) ** 2
 
 
 def disagreement(solution: Path) -> Array:
-    """The variance of the followers' final opinions."""
+    """The variance of the followers' final opinions.
+
+    Args:
+        solution: a result of `solve`, `simulate` or `anticipate`.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> print(sj.losses.disagreement(sj.solve(game)).round(3))
+        0.037
+    """
     return jnp.var(solution.opinions[-1])
 
 
 def effort(solution: Path) -> Array:
-    """The sum of the leaders' squared moves."""
+    """The sum of the leaders' squared moves.
+
+    Args:
+        solution: a result of `solve`, `simulate` or `anticipate`.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> print(sj.losses.effort(sj.solve(game)).round(3))
+        0.023
+    """
     return jnp.sum(solution.controls**2)
 
 
 def misfit(solution: Path, observed: Any) -> Array:
     """The mean squared error against a run (its opinions and its moves), or against opinions alone.
 
-    Opinions are (n+1, N), with NaN where nothing was observed.
+    Args:
+        solution: a result of `solve`, `simulate` or `anticipate`.
+        observed: a run; or opinions, (n + 1, N), with NaN where nothing was observed.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> solution = sj.solve(game)
+        >>> print(sj.losses.misfit(solution, solution.opinions + 0.5).round(6))
+        0.25
     """
     if isinstance(observed, Path):
         return misfit(solution, observed.opinions) + _mean_square(
@@ -49,7 +115,19 @@ def misfit(solution: Path, observed: Any) -> Array:
 
 
 def fit_to(observed: Any) -> Callable[[Path], Array]:
-    """`misfit` against one observed run, as a loss."""
+    """`misfit` against one observed run, as a loss.
+
+    Args:
+        observed: as for `misfit`.
+
+    Returns:
+        A function of a solution, for `tune`.
+
+    Example:
+        >>> solution = sj.solve(game)
+        >>> print(sj.losses.fit_to(solution)(solution))
+        0.0
+    """
     observed = observed if isinstance(observed, Path) else as_real("observed", observed)
 
     def fit(solution: Path) -> Array:

@@ -12,13 +12,35 @@ __all__ = ["controversy", "edge_disagreement", "polarization"]
 
 
 def polarization(opinions: Any) -> Array:
-    """Σ (x - mean)². `losses.disagreement` is this divided by the number of followers."""
+    """Σ (x - mean)². `losses.disagreement` is this divided by the number of followers.
+
+    Args:
+        opinions: (..., N).
+
+    Returns:
+        One value for each set of opinions.
+
+    Example:
+        >>> print(sj.measures.polarization([0.0, 2.0]))
+        2.0
+    """
     opinions = jnp.asarray(opinions)
     return jnp.sum((opinions - opinions.mean(-1, keepdims=True)) ** 2, -1)
 
 
 def controversy(opinions: Any) -> Array:
-    """Σ x², for a scale on which 0 is neutral."""
+    """Σ x², for a scale on which 0 is neutral.
+
+    Args:
+        opinions: (..., N).
+
+    Returns:
+        One value for each set of opinions.
+
+    Example:
+        >>> print(sj.measures.controversy([0.0, 2.0]))
+        4.0
+    """
     return jnp.sum(jnp.asarray(opinions) ** 2, -1)
 
 
@@ -26,6 +48,17 @@ def edge_disagreement(network: Network, opinions: Any) -> Array:
     """½ Σ weight · (xᵢ - xⱼ)² over the arcs among followers; given N + m opinions, those to leaders too.
 
     Weights count as given, so an undirected edge counts once. A changing network counts as it ends.
+
+    Args:
+        network: such as `game.network`.
+        opinions: (..., N), or (..., N + m).
+
+    Returns:
+        One value for each set of opinions.
+
+    Example:
+        >>> print(sj.measures.edge_disagreement(game.network, [1.0, 0.0, 0.0]))
+        1.0
     """
     if not isinstance(network, Network):
         raise ValueError(

@@ -74,11 +74,23 @@ def recruit(
     """Choose followers one at a time, each the one whose becoming a leader gives the least loss.
 
     Args:
+        game: one game, with or without leaders.
+        count: how many to recruit.
         loss: a scalar function of the solution, or the name of a loss or measure.
         candidates: the indices of the followers who may be chosen; by default all.
         shortlist: try only so many, those who get the most attention. By default all are tried if there are
             at most 1,000, and else 126, with a warning.
+        progress: whether to show a bar; by default only on a terminal or in a notebook.
         options: passed to `solve`.
+
+    Returns:
+        The `followers` chosen, the `game` in which they lead, and the `losses` after each; `initial_loss`;
+        `by_degree` and `degree_losses`, to compare with; the `shortlist`; and how many trials were
+        `left_out`.
+
+    Example:
+        >>> sj.recruit(game, 1).followers.tolist()
+        [0]
     """
     require_single(game, "recruit")
     game, outcome = unplaced(game), scalar_outcome("loss", loss)

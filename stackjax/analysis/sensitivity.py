@@ -60,8 +60,17 @@ def sensitivity(
     """Differentiate an outcome in Q, R, ε, every opinion and every edge, in one reverse pass.
 
     Args:
+        game: one game, with leaders.
         outcome: a function of the solution, or the name of a loss or measure.
         options: passed to `solve`.
+
+    Returns:
+        `value`; `derivatives` and `elasticities` in Q, R and epsilon; the effects of `agents` and `edges`,
+        which `top_agents` and `top_edges` rank; and `converged`.
+
+    Example:
+        >>> print(sj.sensitivity(game).derivatives["epsilon"].round(4))
+        -0.026
     """
     require_single(game, "sensitivity")
     measure = scalar_outcome("outcome", outcome)

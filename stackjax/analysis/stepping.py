@@ -70,7 +70,7 @@ _advancing = Program(_advance)
 
 @dataclasses.dataclass(kw_only=True)
 class FromOptax(_InCoordinates):
-    """Run step by step, so that a line search of its own calls the compiled solver and does not contain it."""
+    """Run step by step, so that its line search calls the compiled solver and does not contain it."""
 
     optimizer: Any
     evaluate: Callable[[np.ndarray], Evaluation]

@@ -69,15 +69,26 @@ def tune(
     keeps its overall scale (a scalar Q stays as it is) and R moves against it.
 
     Args:
+        game: one game, or a batch whose games share the tuned parameters.
         loss: a scalar function of one solution, or the name of a loss or measure.
+        params: which of "Q", "R" and "epsilon" to tune.
         steps: the most evaluations of the loss and its gradient.
         optimizer: any optax optimiser; it steps in the parameters' logarithms. The default is L-BFGS.
         bounds: (low, high) by parameter name; for a matrix they bound its eigenvalues.
         data: passed on as `loss(solution, data)`; for a batch, with a leading batch axis.
         pull: draws each follower's ε towards their common value, by adding to the loss the variance of
             log ε, times `pull`, times the first loss.
-        progress: whether to show a bar; by default only on a terminal.
+        progress: whether to show a bar; by default only on a terminal or in a notebook.
         options: passed to `solve`.
+
+    Returns:
+        The best `game`, with its `loss` and `params`; `losses`, `history` and `left_out` at each step; the
+        `reason` for stopping; `at_limit`, the parameters that ended on a bound; and `held_Q_scale`.
+
+    Example:
+        >>> observed = sj.losses.fit_to(sj.solve(game))
+        >>> print(sj.tune(game.replace(R=2), observed, ["R"]).params["R"].round(3))
+        0.5
     """
     names, steps = parameter_names(params, PARAMETERS), whole_number("steps", steps)
     games, data = unplaced(_as_batch(game, data))
@@ -171,7 +182,7 @@ def _mean_loss(
         # Each game's loss is differentiated by itself, because one NaN would spoil the gradient of a sum.
         losses, changes = jax.vmap(jax.value_and_grad(judge))(floats, solutions, own, data)
         sizes = sum(jnp.abs(change).reshape(len(change), -1).sum(1) for change in changes.values())
-        sound = solutions.converged & jnp.isfinite(losses + sizes.astype(losses.dtype))
+        sound = solutions.converged & jnp.isfinite(losses + jnp.asarray(sizes, losses.dtype))
         counts = sound & (jnp.diff(index, prepend=np.int32(-1)) > 0)  # padding repeats the last game
         (gradients,) = pull_back(
             jax.tree.map(lambda each: jnp.where(leading(counts, each.ndim), each, 0), changes)
@@ -227,7 +238,8 @@ def _result(game: Game, search: Search, coordinates: LogCoordinates, loss_name: 
     history, left_out = jax.tree.map(lambda *each: np.stack(each), *search.records)
     if left_out.any():
         warnings.warn(
-            f"tune left out {left_out.any(0).sum()} of {left_out.shape[1]} games, at {left_out.any(1).sum()} of "
+            f"tune left out {left_out.any(0).sum()} of {left_out.shape[1]} games, "
+            f"at {left_out.any(1).sum()} of "
             f"{len(left_out)} steps, because they did not converge or gave no finite loss; see left_out",
             ConvergenceWarning,
             stacklevel=3,

@@ -38,6 +38,10 @@ class RandomGames:
         reach: the probability that a follower listens to a given leader.
         blocks, mixing: for "blocks", their number and the share of edges that run between them.
         rewiring: for "small_world", the probability that an edge is moved.
+
+    Example:
+        >>> sj.RandomGames("small_world", agents=8)(jax.random.key(0)).n_regular
+        8
     """
 
     network: str = "paper"
@@ -152,6 +156,16 @@ def paper_game(seed: int = 0) -> Game:
 
     The paper gives neither its network nor x0, so both are drawn from `seed`, as `RandomGames()` would
     draw them but on the host: one small game is not worth a compilation.
+
+    Args:
+        seed: for the network and the initial opinions.
+
+    Returns:
+        The game.
+
+    Example:
+        >>> sj.paper_game(seed=1).x0.shape
+        (96,)
     """
     family, rng = RandomGames(), np.random.default_rng(whole_number("seed", seed, 0))
     size = family.agents

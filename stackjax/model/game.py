@@ -23,6 +23,8 @@ OBJECTIVES = ("collective", "individual")
 class Game:
     """An opinion game between N followers and m leaders. Every number but the horizon is a pytree leaf.
 
+    The example's game is the `game` of every other example, after `import stackjax as sj`.
+
     Args:
         network: who listens to whom.
         x0: the followers' initial opinions, (N,).
@@ -37,6 +39,12 @@ class Game:
         leader_bounds: (low, high) on the leaders' opinions, each a scalar or (m,).
         bracket: keep each leader on its own side of the target, which is the paper's Assumption 1.
         lookahead: the moves that the leaders plan at every step. By default they plan to the horizon.
+
+    Example:
+        >>> network = sj.Network.from_matrix([[0, 1, 0, 1, 0], [1, 0, 1, 0, 0], [0, 1, 0, 1, 1]])
+        >>> game = sj.Game(network, x0=[0.8, 0.5, -0.2], v0=[-1, 1], horizon=4, Q=1, R=0.5, epsilon=0.1)
+        >>> game.n_regular, game.n_leaders
+        (3, 2)
     """
 
     network: Network
@@ -161,7 +169,18 @@ class Game:
         return f"a stack of {' x '.join(map(str, batch))}, each with " * bool(batch)
 
     def replace(self, **changes: Any) -> "Game":
-        """A copy with other values, checked like a new game. In a batch, every game gets these values."""
+        """A copy with other values, checked like a new game. In a batch, every game gets these values.
+
+        Args:
+            changes: any of `Game`'s arguments. They may be traced.
+
+        Returns:
+            The new game.
+
+        Example:
+            >>> print(game.replace(R=2).R)
+            2.0
+        """
         if unknown := changes.keys() - vars(self).keys():
             raise ValueError(f"a game has no {', '.join(sorted(unknown))}; it has {', '.join(vars(self))}")
         if self.is_batch:

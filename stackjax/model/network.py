@@ -24,6 +24,10 @@ class Network:
     with weight `weights[e]`. Weights stay as given; rows are normalised when the game is played, so
     derivatives are in the user's units. A slot whose listener is N is spare, and is ignored.
     If the network changes, `weights` has a row for each of its `n_steps`.
+
+    Example:
+        >>> sj.Network.from_matrix([[0, 1, 1], [1, 0, 0]])
+        Network(n_regular=2, n_leaders=1, storage='dense')
     """
 
     listeners: Array
@@ -42,6 +46,18 @@ class Network:
         Followers come first, and a square matrix has no leaders. An array or list of matrices has one for
         each step. With `signed`, a negative weight makes a foe. Every entry of a traced matrix is an edge,
         so each has a derivative.
+
+        Args:
+            W: the matrix, or one for each step.
+            signed: allow negative weights, which make foes.
+            storage: "dense" or "sparse" forces how it is multiplied.
+
+        Returns:
+            The network.
+
+        Example:
+            >>> sj.Network.from_matrix([[0, 1, 1], [1, 0, 0]]).n_leaders
+            1
         """
         if isinstance(W, list | tuple) and any(map(scipy.sparse.issparse, W)):
             W = _sparse_steps(W)
@@ -80,6 +96,19 @@ class Network:
         """From agent indices and weights, which may be traced, with a row for each step if they change.
 
         Repeated edges add up.
+
+        Args:
+            listeners, speakers, weights: an entry for each edge, along which the first listens to the second.
+            n_regular, n_leaders: how many followers and leaders there are.
+            signed: allow negative weights, which make foes.
+            storage: "dense" or "sparse" forces how it is multiplied.
+
+        Returns:
+            The network.
+
+        Example:
+            >>> sj.Network.from_edges([0, 0, 1], [1, 2, 0], [1.0, 3.0, 1.0], 2, 1).to_scipy().toarray()[0]
+            array([0.  , 0.25, 0.75])
         """
         one_of("storage", storage, ("auto", "dense", "sparse"))
         n_regular, n_leaders = whole_number("n_regular", n_regular), whole_number("n_leaders", n_leaders, 0)
@@ -119,6 +148,16 @@ class Network:
         """The same edges with other weights, in the order of `self.weights`. Works on tracers.
 
         A row for each step makes a network that changes.
+
+        Args:
+            weights: in the shape of `self.weights`, spare slots included, or a row of those for each step.
+
+        Returns:
+            The new network.
+
+        Example:
+            >>> print(game.network.with_weights(2 * game.network.weights).weights.max())
+            2.0
         """
         weights = as_real("weights", weights)
         if weights.shape[-1:] != self.listeners.shape or weights.ndim > 2 or not weights.size:
@@ -135,7 +174,18 @@ class Network:
         return dataclasses.replace(self, weights=on_device(weights, self.weights.dtype), n_steps=n_steps)
 
     def at(self, step: int) -> "Network":
-        """The network as it stands at this step, counted from 0."""
+        """The network as it stands at this step, counted from 0.
+
+        Args:
+            step: its number. A fixed network is the same at every step.
+
+        Returns:
+            A fixed network.
+
+        Example:
+            >>> sj.Network.from_matrix([[[0, 1]], [[1, 1]]]).at(1).to_scipy().toarray()
+            array([[0.5, 0.5]])
+        """
         if self.n_steps is None:
             return self
         if not isinstance(step, int | np.integer) or not -self.n_steps <= step < self.n_steps:
@@ -145,7 +195,15 @@ class Network:
         return dataclasses.replace(self, weights=self.weights[step], n_steps=None)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The N x (N+m) matrix W with its rows normalised."""
+        """The N x (N+m) matrix W with its rows normalised.
+
+        Returns:
+            A SciPy sparse array.
+
+        Example:
+            >>> game.network.to_scipy().toarray()[0]
+            array([0. , 0.5, 0. , 0.5, 0. ])
+        """
         if self.n_steps is not None:
             raise ValueError("this network changes; take one step's with network.at(step).to_scipy()")
         listeners, speakers, values = map(np.asarray, (self.listeners, self.speakers, shares(self)[0]))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stackjax.model.game import Game, require_single
@@ -16,6 +17,7 @@ from stackjax.model.network import Network, as_blocks, shares
 from stackjax.model.validation import is_valid
 from stackjax.numerics.arrays import as_real, half_square, inner, symmetric, weigh
 from stackjax.numerics.blocks import Block, Looped
+from stackjax.runtime.pooling import isolated
 
 
 class Problem(NamedTuple):
@@ -173,16 +175,32 @@ def prepare(game: Game) -> Problem:
 
 
 def dynamics(game: Game, openness: Array, step: int | None = None) -> tuple[Array, Array, Array]:
-    """The paper's A (N, N), B (N, m) and d (N,): x+ = A x + B u + d, with x measured from the target.
+    """The linear system that the leaders plan on: x+ = A x + B u + d, with x measured from the target.
 
-    If the network changes, `step` says when.
+    Args:
+        game: one game.
+        openness: one value for each follower, (N,).
+        step: if the network changes, which step to take it from.
+
+    Returns:
+        The paper's A (N, N), B (N, m) and d (N,).
+
+    Example:
+        >>> A, B, d = sj.dynamics(game, np.full(3, 0.5))
+        >>> print(A[0], B[0])
+        [0.   0.25 0.  ] [0.25 0.  ]
     """
     require_single(game, "dynamics")
     game.network.at(step)  # type: ignore[arg-type]  # refuses a step that a changing network lacks
     openness = as_real("openness", openness)
     if openness.shape != game.x0.shape:
         raise ValueError(f"openness has shape {openness.shape}; give one value a follower, {game.x0.shape}")
+    return isolated(_dynamics, game, jnp.asarray(openness, game.x0.dtype), np.int32(step or 0))
+
+
+@jax.jit
+def _dynamics(game: Game, openness: Array, step: Array) -> tuple[Array, Array, Array]:
     problem = prepare(game)
     problem = problem.during(jax.tree.map(lambda leaf: leaf[step], problem.ties_by_step))
-    A, B, d = problem.matrices(jnp.asarray(openness, game.x0.dtype))
+    A, B, d = problem.matrices(openness)
     return A, B, d * jnp.where(problem.valid, problem.unit, jnp.nan)

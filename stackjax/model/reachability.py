@@ -20,7 +20,7 @@ def _until_still(change: Callable[[Array], Array], start: Array) -> Array:
 
 
 def _labels(network: Network, anchored: Array) -> Array:
-    """For each follower: whether a chain of ties leads to an anchor, or else the lowest number it leads to."""
+    """For each follower: whether a chain of ties leads to an anchor, or else the lowest number reached."""
     size = network.n_regular
 
     def spread(labels: Array) -> Array:

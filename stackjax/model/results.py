@@ -19,7 +19,12 @@ from stackjax.runtime.exporting import exportable
 
 
 class Status(enum.IntEnum):
-    """How one step ended. The codes are stored in files, so they never change."""
+    """How one step ended. The codes are stored in files, so they never change.
+
+    Example:
+        >>> sj.Status(int(sj.solve(game).status[0])).name
+        'CONVERGED'
+    """
 
     CONVERGED = 0
     MAX_ITER = 1
@@ -46,23 +51,39 @@ def explain(status: Any) -> str:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Path:
-    """One run of a game with N followers, m leaders and n steps. Opinions are on the user's scale."""
+    """One run of a game with N followers, m leaders and n steps. Opinions are on the user's scale.
 
-    opinions: Array  # (n+1, N)
-    openness: Array  # (n, N)
-    controls: Array  # (n, m)
-    leader_opinions: Array  # (n, m)
-    follower_cost: Array  # (n,)
+    Attributes:
+        opinions: the followers', (n + 1, N), starting with x0.
+        openness: (n, N).
+        controls, leader_opinions: the moves u, and v0 + u, (n, m).
+        follower_cost, leader_cost: at each step, (n,); and in all.
+        target: the game's.
+        brackets_target: whether the target always lay between two leaders, which is Assumption 1.
+        left_range: whether a leader left the range of everyone's initial opinions.
+        status, converged: a code of `Status` for each step; and whether all are 0.
+
+    Example:
+        >>> sj.simulate(game).opinions.shape
+        (5, 3)
+    """
+
+    opinions: Array
+    openness: Array
+    controls: Array
+    leader_opinions: Array
+    follower_cost: Array
     leader_cost: Array
     target: Array
-    brackets_target: Array  # Assumption 1: at every step the target lay between two leaders
-    left_range: Array  # some leader left the range of everyone's initial opinions
-    status: Array  # (n,) codes of `Status`
+    brackets_target: Array
+    left_range: Array
+    status: Array
     converged: Array
 
     def __repr__(self) -> str:
-        title, shape = type(self).__name__, getattr(self.openness, "shape", ())
-        if len(shape) >= 2 and getattr(self.controls, "shape", ()):
+        title = type(self).__name__
+        shape: tuple[int, ...] = getattr(self.openness, "shape", ())
+        if len(shape) >= 2 and hasattr(self.controls, "shape"):
             batch = f"{' x '.join(map(str, shape[:-2]))} games of " * (len(shape) > 2)
             title += (
                 f": {batch}{shape[-1]:,} followers, {self.controls.shape[-1]:,} leaders, {shape[-2]:,} steps"
@@ -89,22 +110,46 @@ class Path:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solution(Path):
-    """A path on which each step is an equilibrium."""
+    """A path on which each step is an equilibrium.
 
-    cost_to_go: Array  # (n,)
-    iterations: Array  # (n,) moves tried by the search that ended the step
-    residual: Array  # (n,) bounds |reply(u) - u|∞ / max(half the span of the opinions, |u|∞)
+    Attributes:
+        cost_to_go: the cost of the leaders' plan at each step, (n,).
+        iterations: the moves tried by the search that ended each step.
+        residual: a bound on
+        reply(u) - u
+        ∞ / max(half the span of the opinions,
+        u
+        ∞), at each step.
+
+    Example:
+        >>> print(f"{sj.solve(game).cost_to_go[0]:.2f}")
+        0.83
+    """
+
+    cost_to_go: Array
+    iterations: Array
+    residual: Array
 
 
 @exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Plan(Path):
-    """A path whose moves are a local minimum of the leader cost, with the costs that it set out to beat."""
+    """A path whose moves are a local minimum of the leader cost, with the costs that it set out to beat.
+
+    Attributes:
+        equilibrium_cost, passive_cost: the leader cost under `solve` (NaN if that failed), and with no moves.
+        iterations: evaluations of the leader cost.
+
+    Example:
+        >>> plan = sj.anticipate(game)
+        >>> print(plan.leader_cost < plan.equilibrium_cost)
+        True
+    """
 
     equilibrium_cost: Array
     passive_cost: Array
-    iterations: Array  # evaluations of the leader cost
+    iterations: Array
 
 
 def summarise(

@@ -18,6 +18,16 @@ def stack(games: Sequence[Game]) -> Game:
     """Join games into one with a leading batch axis on every leaf, for `solve_batch`, `tune` or `jax.vmap`.
 
     The games must agree in N, m, horizon and the form of each parameter. Their edges may differ freely.
+
+    Args:
+        games: one or more single games.
+
+    Returns:
+        A batch.
+
+    Example:
+        >>> sj.stack([game, game.replace(R=2)]).x0.shape
+        (2, 3)
     """
     games = list(games)
     if not games:

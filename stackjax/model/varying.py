@@ -57,6 +57,17 @@ def vary(game: Game, **values: Any) -> Game:
     Any of x0, v0, Q, R, epsilon, objective, terminal, target, leader_bounds and weights (in the order of
     `network.weights`) may be given, each with a leading axis of the same length. `leader_bounds` is a
     tuple (low, high), either of which may be a scalar for all. On a stack, each game gets its own values.
+
+    Args:
+        game: what the batch has in common; or a batch.
+        values: by name, an entry for each game.
+
+    Returns:
+        A batch, which stores once whatever is not varied.
+
+    Example:
+        >>> sj.vary(game, R=[0.5, 1, 2]).R.shape
+        (3,)
     """
     if not values:
         raise ValueError("vary needs something to vary, like vary(game, R=[0.1, 1, 10])")

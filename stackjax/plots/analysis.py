@@ -1,7 +1,7 @@
 """Figures of sensitivity, tuning, interventions and recruiting."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -42,6 +42,18 @@ def _bars(ax: Axes, bars: list[tuple[str, float]]) -> Axes:
 
 
 def elasticities(result: "Sensitivity", ax: Axes | None = None) -> Axes:
+    """The percentage change in the outcome for 1% more of Q, R and epsilon.
+
+    Args:
+        result: of `sensitivity`.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sj.plots.elasticities(sj.sensitivity(game))
+    """
     return _bars(
         axes(ax, f"What changes {named(result.outcome)}", "% change for 1% more of the parameter"),
         list(result.elasticities.items()),
@@ -51,7 +63,20 @@ def elasticities(result: "Sensitivity", ax: Axes | None = None) -> Axes:
 def top_agents(
     result: "Sensitivity", ax: Axes | None = None, *, ids: Sequence[str] | None = None, count: int = 10
 ) -> Axes:
-    """The agents whose initial opinions matter most. `ids` lists the followers, then the leaders."""
+    """The agents whose initial opinions matter most.
+
+    Args:
+        result: of `sensitivity`.
+        ids: the followers' names, then the leaders'.
+        count: how many to draw.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sj.plots.top_agents(sj.sensitivity(game), count=3)
+    """
     bars = [(short(i if ids is None else ids[i]), slope) for i, slope in result.top_agents(count)]
     return _bars(
         axes(
@@ -66,7 +91,20 @@ def top_agents(
 def top_edges(
     result: "Sensitivity", ax: Axes | None = None, *, ids: Sequence[str] | None = None, count: int = 10
 ) -> Axes:
-    """The edges whose weights matter most, as listener → speaker."""
+    """The edges whose weights matter most, as listener → speaker.
+
+    Args:
+        result: of `sensitivity`.
+        ids: the followers' names, then the leaders'.
+        count: how many to draw.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sj.plots.top_edges(sj.sensitivity(game), count=3)
+    """
     bars = [
         (" → ".join(short(i if ids is None else ids[i]) for i in (a, b)), slope)
         for a, b, slope in result.top_edges(count)
@@ -77,6 +115,18 @@ def top_edges(
 
 
 def tuning_loss(tuned: "Tuned", ax: Axes | None = None) -> Axes:
+    """The loss at each evaluation, and the best so far.
+
+    Args:
+        tuned: a result of `tune`.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sj.plots.tuning_loss(sj.tune(game, "leader_cost", ["R"], steps=3))
+    """
     ax = axes(ax, f"Tuning for {named(tuned.loss_name)}", "step", quantity(tuned.loss_name))
     ax.plot(tuned.losses, color=BLUE, marker=".", linestyle="none", label="each evaluation")
     ax.plot(np.fmin.accumulate(tuned.losses), color="black", label="best so far")
@@ -88,7 +138,18 @@ def tuning_loss(tuned: "Tuned", ax: Axes | None = None) -> Axes:
 
 
 def tuning_parameters(tuned: "Tuned", ax: Axes | None = None) -> Axes:
-    """Each parameter's history; for a diagonal or a matrix, the mean of the diagonal."""
+    """Each parameter's history; for a diagonal or a matrix, the mean of the diagonal.
+
+    Args:
+        tuned: a result of `tune`.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sj.plots.tuning_parameters(sj.tune(game, "leader_cost", ["R"], steps=3))
+    """
     ax = axes(ax, "Parameters", "step", "weight in the cost")
     for number, (name, values) in enumerate(tuned.history.items()):
         diagonals = (
@@ -100,6 +161,19 @@ def tuning_parameters(tuned: "Tuned", ax: Axes | None = None) -> Axes:
 
 
 def intervention(found: "Intervention", ax: Axes | None = None) -> Axes:
+    """The best objective so far, at each step of the search.
+
+    Args:
+        found: a result of `intervene`.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> found = sj.intervene(game, "polarization", "opinions", budget=0.2, openness=0.5)
+        >>> ax = sj.plots.intervention(found)
+    """
     ax = axes(
         ax,
         f"Changing {found.what}, by {found.spent:.4g} in all\n(the best so far)",
@@ -111,7 +185,18 @@ def intervention(found: "Intervention", ax: Axes | None = None) -> Axes:
 
 
 def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
-    """The loss after each recruit, beside that of choosing by degree."""
+    """The loss after each recruit, beside that of choosing by degree.
+
+    Args:
+        found: a result of `recruit`.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sj.plots.recruits(sj.recruit(game, 1))
+    """
     ax = axes(ax, "Recruiting", "recruits", quantity(found.loss_name))
     ax.plot(
         [found.initial_loss, *found.degree_losses],
@@ -127,7 +212,19 @@ def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
 
 
 def fitted_opinions(fitted: "Fitted", ax: Axes | None = None) -> Axes:
-    """Each observed opinion after the first wave, against the model's. A perfect fit lies on the diagonal."""
+    """Each observed opinion after the first wave, against the model's. A perfect fit lies on the diagonal.
+
+    Args:
+        fitted: a result of `fit`.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fitted = sj.fit(game, sj.solve(game).opinions, "openness")
+        >>> ax = sj.plots.fitted_opinions(fitted)
+    """
     ax = axes(
         ax,
         f"Observed against fitted\nRMSE {fitted.rmse:.3g}; no change {fitted.baselines['no_change']:.3g}",
@@ -137,7 +234,7 @@ def fitted_opinions(fitted: "Fitted", ax: Axes | None = None) -> Axes:
     parts = {"fitted waves": slice(1, fitted.n_fitted), "held-out waves": slice(fitted.n_fitted, None)}
     for number, (label, waves) in enumerate(parts.items()):
         if (observed := fitted.observed[waves]).size:
-            style = line(number) | {
+            style: dict[str, Any] = line(number) | {
                 "linestyle": "none",
                 "alpha": 0.6,
                 "fillstyle": "none" if number else "full",
@@ -156,7 +253,19 @@ def fitted_opinions(fitted: "Fitted", ax: Axes | None = None) -> Axes:
 
 
 def fitted_waves(fitted: "Fitted", ax: Axes | None = None) -> Axes:
-    """The mean opinion in each wave, observed and fitted, over the followers who were observed in it."""
+    """The mean opinion in each wave, observed and fitted, over the followers who were observed in it.
+
+    Args:
+        fitted: a result of `fit`.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fitted = sj.fit(game, sj.solve(game).opinions, "openness")
+        >>> ax = sj.plots.fitted_waves(fitted)
+    """
     ax, seen = (
         axes(ax, "Mean of those observed", "wave", quantity("mean_opinion")),
         ~np.isnan(fitted.observed),

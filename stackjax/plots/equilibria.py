@@ -14,7 +14,21 @@ _POINTS = {1: 400, 2: 60}  # along each leader's axis
 
 
 def gap(game: Game, solution: Path, found: Equilibria, step: int = 0, ax: Axes | None = None) -> Axes:
-    """reply(u) - u at one step, for one or two leaders, with the equilibria that `equilibria` found there."""
+    """reply(u) - u at one step, for one or two leaders, with the equilibria that `equilibria` found there.
+
+    Args:
+        game, solution: as they were given to `equilibria`.
+        found: its result.
+        step: which to draw, counting from 0.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> solution = sj.solve(game)
+        >>> ax = sj.plots.gap(game, solution, sj.equilibria(game, solution))
+    """
     if game.n_leaders not in _POINTS:
         raise ValueError(f"the gap can be drawn for one or two leaders, and this game has {game.n_leaders}")
     if whole_number("step", step, 0) >= game.horizon:

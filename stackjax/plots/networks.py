@@ -37,12 +37,20 @@ def network(
     """The agents coloured by opinion, at first and after. Past 1,500, only the best connected are drawn.
 
     Args:
+        game: one game.
+        ax: where to draw; by default on a new figure.
         after: a run, a steady state, or the followers' opinions.
         ids: the followers' names, then the leaders'.
         recruits: agents to pick out, numbered likewise.
         changed: a result of `intervene`, whose largest changes are picked out.
         positions: (N + m, 2), in place of a spring layout.
         before: like `after`, the outcome before a change. It takes the place of the initial opinions.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sj.plots.network(game, sj.solve(game))
     """
     require_single(game, "plots.network")
     game, size = jax.device_get(game), game.n_regular

@@ -36,7 +36,19 @@ def _finish(ax: Axes, solution: Path) -> Axes:
 
 
 def leader_opinions(solution: Path, ax: Axes | None = None, *, ids: Sequence[str] | None = None) -> Axes:
-    """Each leader's opinion against its initial one; for many leaders, the change between the two."""
+    """Each leader's opinion against its initial one; for many leaders, the change between the two.
+
+    Args:
+        solution: one run.
+        ids: the leaders' names.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sj.plots.leader_opinions(sj.solve(game), ids=["L", "R"])
+    """
     played, moves = np.asarray(solution.leader_opinions), np.asarray(solution.controls)
     if played.shape[-1] > len(PALETTE):
         ax = _start(ax, solution, "Leaders' moves", "opinion − initial (opinion units)")
@@ -51,7 +63,19 @@ def leader_opinions(solution: Path, ax: Axes | None = None, *, ids: Sequence[str
 
 
 def cost_to_go(solution: Solution, ax: Axes | None = None, *, lookahead: int | None = None) -> Axes:
-    """The cost of the leaders' plan at each step. Give the game's `lookahead` if it has one."""
+    """The cost of the leaders' plan at each step.
+
+    Args:
+        solution: a result of `solve`.
+        lookahead: the game's, if it has one, for the caption.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sj.plots.cost_to_go(sj.solve(game))
+    """
     if not isinstance(solution, Solution):
         raise ValueError("only a result of solve has a cost-to-go")
     ax = _start(ax, solution, "Leaders' cost-to-go", quantity("cost_to_go"))
@@ -67,6 +91,18 @@ def cost_to_go(solution: Solution, ax: Axes | None = None, *, lookahead: int | N
 
 
 def openness(solution: Path, ax: Axes | None = None) -> Axes:
+    """Each follower's openness; for many followers, its quantiles.
+
+    Args:
+        solution: one run.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sj.plots.openness(sj.solve(game))
+    """
     ax = _start(ax, solution, "Followers' openness", "openness y (share, 0 to 1)")
     crowd(ax, solution.openness, "followers")
     legend(ax)
@@ -74,7 +110,18 @@ def openness(solution: Path, ax: Axes | None = None) -> Axes:
 
 
 def opinions(solution: Path, ax: Axes | None = None) -> Axes:
-    """A line for each follower; for many, their density at each step."""
+    """A line for each follower; for many, their density at each step.
+
+    Args:
+        solution: one run.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sj.plots.opinions(sj.solve(game))
+    """
     ax, series = _start(ax, solution, "Followers' opinions", OPINION), np.asarray(solution.opinions)
     (density if series.shape[1] > MOST_LINES and np.isfinite(series).all() else crowd)(
         ax, series, "followers"

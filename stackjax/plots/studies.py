@@ -41,6 +41,22 @@ def _levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
 
 
 def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | None = None) -> Axes:
+    """How an outcome is spread over the games.
+
+    Args:
+        results: a study's.
+        outcome: the name of a column.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> sweeps = {"R": sj.Grid([0.5, 2]), "epsilon": sj.Grid([0.1, 1])}
+        >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
+        >>> results = study.run("sweep", width=4)
+        >>> ax = sj.plots.histogram(results, "effort")
+    """
     used, count = _usable(results, outcome)
     ax, values = axes(ax, count, quantity(outcome), "games"), results[outcome][used].astype(float)
     if values.size:
@@ -54,7 +70,23 @@ def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | 
 
 
 def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axes | None = None) -> Axes:
-    """An outcome's mean and spread along one swept parameter."""
+    """An outcome's mean and spread along one swept parameter.
+
+    Args:
+        results: a study's.
+        outcome: the name of a column.
+        x: a swept parameter.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> sweeps = {"R": sj.Grid([0.5, 2]), "epsilon": sj.Grid([0.1, 1])}
+        >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
+        >>> results = study.run("sweep", width=4)
+        >>> ax = sj.plots.sweep(results, "R", "effort")
+    """
     (used, count), (level, labels) = _usable(results, outcome), _levels(results, x)
     groups = [results[outcome][used & (level == i)].astype(float) for i in range(len(labels))]
     mean, low, high = np.array(
@@ -78,10 +110,26 @@ def heat_map(
     pair: str | None = None,
     smooth: bool = False,
 ) -> Axes:
-    """An outcome's mean over two swept parameters. A cross marks a cell that is mostly sampling noise.
+    """An outcome's mean over two swept parameters.
 
-    A cell with no games is blank. A `pair`, like "equilibrium - passive", draws that paired difference.
-    `smooth` draws fitted values instead: the means, less any pattern that sampling alone could give.
+    A cross marks a cell that is mostly sampling noise, and a cell with no games is blank.
+
+    Args:
+        results: a study's.
+        outcome: the name of a column.
+        x, y: two swept parameters.
+        pair: like "equilibrium - passive", to draw that paired difference.
+        smooth: draw fitted values instead: the means, less any pattern that sampling alone could give.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> sweeps = {"R": sj.Grid([0.5, 2]), "epsilon": sj.Grid([0.1, 1])}
+        >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
+        >>> results = study.run("sweep", width=4)
+        >>> ax = sj.plots.heat_map(results, "R", "epsilon", "effort")
     """
     used, count = _usable(results, outcome)
     values = results[outcome].astype(float)
@@ -101,7 +149,8 @@ def heat_map(
             f"{count}\nsmoothed: {'without ' + ', '.join(left_out) if left_out else why}", fontsize="medium"
         )
     elif results.is_random and noisy.any():
-        ax.scatter(*np.nonzero(noisy)[::-1], 22, "white", marker="X", edgecolors="black", linewidths=0.5)
+        rows, columns = np.nonzero(noisy)
+        ax.scatter(columns, rows, 22, "white", marker="X", edgecolors="black", linewidths=0.5)
         ax.set_title(f"{count}\n× marks a mean that is mostly noise", fontsize="medium")
     image = ax.imshow(means, origin="lower", aspect="auto", cmap="viridis")
     ax.set_xticks(range(len(x_labels)), x_labels, fontsize="small")
@@ -111,7 +160,10 @@ def heat_map(
             ax.figure.colorbar(
                 image,
                 ax=ax,
-                label=f"{'fitted' if smooth else 'mean'} {'difference in' if pair else 'of'}\n{quantity(outcome)}",
+                label=(
+                    f"{'fitted' if smooth else 'mean'} "
+                    f"{'difference in' if pair else 'of'}\n{quantity(outcome)}"
+                ),
             ).ax.yaxis.label
         ]
     )
@@ -121,7 +173,23 @@ def heat_map(
 def comparison(
     results: "StudyResults", outcome: str = "leader_cost", ax: Axes | None = None, *, x: str | None = None
 ) -> Axes:
-    """The mean paired differences between kinds of leader, with 95% intervals; along `x` if it is given."""
+    """The mean paired differences between kinds of leader, with 95% intervals.
+
+    Args:
+        results: a study's.
+        outcome: the name of a column.
+        x: a swept parameter to draw them along.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> sweeps = {"R": sj.Grid([0.5, 2]), "epsilon": sj.Grid([0.1, 1])}
+        >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
+        >>> results = study.run("sweep", width=4)
+        >>> ax = sj.plots.comparison(results, "leader_cost", x="R")
+    """
     differences = results.differences(outcome)
     level, labels = (np.zeros(len(results)), [""]) if x is None else _levels(results, x)
     ax = axes(

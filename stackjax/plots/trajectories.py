@@ -24,8 +24,23 @@ def trajectory(
 ) -> Axes:
     """An array outcome at each step: the median over the games, in quantile bands.
 
-    `x` names a grid, and gives a line to each of its values. Passive leaders, if they were compared, are
-    drawn beside in black. A `pair`, like "equilibrium - passive", draws that paired difference instead.
+    Passive leaders, if they were compared, are drawn beside in black.
+
+    Args:
+        results: a study's.
+        outcome: the name of a column with a value for each step.
+        x: a grid, each of whose values gets a line.
+        pair: like "equilibrium - passive", to draw that paired difference.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> sweeps = {"R": sj.Grid([0.5, 2]), "epsilon": sj.Grid([0.1, 1])}
+        >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
+        >>> results = study.run("sweep", width=4)
+        >>> ax = sj.plots.trajectory(results, "mean_opinion", x="R")
     """
     one_of("outcome", outcome, [name for name, column in results.arrays.items() if column.ndim in (2, 3)])
     values, passive, label = results[outcome], results.arrays.get(f"passive_{outcome}"), quantity(outcome)

@@ -44,9 +44,19 @@ def anticipate(
     For a batch from `stack` or `vary`, every field of the result gains a leading batch axis.
 
     Args:
+        game: one game, or a batch.
         tol: stop once 60 evaluations in a row gain less than this share of the cost; by default 1e-7
             in float64 and 1e-5 in float32.
         max_iter: the most evaluations of the cost.
+        strategy: as for `solve`.
+
+    Returns:
+        A `Plan`.
+
+    Example:
+        >>> plan = sj.anticipate(game)
+        >>> print(plan.leader_cost <= plan.passive_cost)
+        True
     """
     batch = isinstance(game, Game) and game.is_batch
     if not batch:

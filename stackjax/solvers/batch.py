@@ -34,10 +34,22 @@ def solve_batch(
     chunk_size: int | None = None,
     strategy: str = "auto",
 ) -> Solution:
-    """`solve` for each game of a `stack` or of `vary`; every field of the result gains a leading batch axis.
+    """`solve` for each game of a batch. Works under `jit` and `grad`.
 
-    The games are shared out over all local devices. Each device takes `chunk_size` at a time: by default
-    a few hundred on a CPU and up to 8,192 on an accelerator, or as many as fit its memory.
+    The games are shared out over all local devices.
+
+    Args:
+        games: from `stack` or `vary`.
+        tol, method, leader, follower, max_iter, strategy: as for `solve`.
+        chunk_size: how many a device takes at a time: by default a few hundred on a CPU and up to 8,192 on an
+            accelerator, or as many as fit its memory.
+
+    Returns:
+        A `Solution`, in which every field has a leading batch axis.
+
+    Example:
+        >>> print(sj.solve_batch(sj.vary(game, R=[0.5, 0.5])).leader_cost.round(4))
+        [0.7193 0.7193]
     """
     game, count = one_game(games, "solve_batch"), count_games(games)
     route, size = choose_route(game, method, leader, follower, strategy), game.x0.dtype.itemsize

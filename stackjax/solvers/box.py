@@ -23,6 +23,17 @@ def box_qp(P: Any, f: Any, low: Any = 0.0, high: Any = 1.0) -> BoxSolution:
 
     Projected gradient finds the bounds that hold, and pivoting from there makes the answer exact.
     Differentiable to any order in all four arguments.
+
+    Args:
+        P, f: (n, n) and (n,).
+        low, high: each a scalar or (n,).
+
+    Returns:
+        The minimiser `y`, and `converged`.
+
+    Example:
+        >>> print(sj.box_qp(np.eye(2), [-0.5, 1.0]).y)
+        [0.5 0. ]
     """
     arrays = [as_real(name, value) for name, value in {"P": P, "f": f, "low": low, "high": high}.items()]
     P, f, low, high = (jnp.asarray(array, float_type(*arrays[:2])) for array in arrays)

@@ -32,6 +32,7 @@ def solve(
     """Play the game, with both sides in equilibrium at every step. Works under `jit`, `vmap` and `grad`.
 
     Args:
+        game: one game, with leaders.
         method: "auto" (the joint search, then exact replies) or "alternating" (the paper's Algorithm 1).
         leader: "auto", "condensed", "matrix_free" or "riccati" (the paper's backward recursion).
         follower: "auto", "exact" or "projected_gradient" (the paper's box QP).
@@ -40,7 +41,14 @@ def solve(
         max_iter: the most moves that a search tries at one step; 2000, or 500 when alternating.
         strategy: "cpu" or "accelerator" runs that kind of device's program on any device.
 
-    A step that fails is marked in `status` and `converged`, and outside `jit` and `vmap` also warns.
+    Returns:
+        A `Solution`. A step that fails is marked in `status` and `converged`, and outside `jit` and `vmap`
+        also warns.
+
+    Example:
+        >>> solution = sj.solve(game)
+        >>> print(solution.converged, solution.leader_cost.round(4))
+        True 0.7193
     """
     require_single(game, "solve")
     route, stopping = choose_solver(game, method, leader, follower, tol, max_iter, strategy)
@@ -50,7 +58,18 @@ def solve(
 
 
 def algorithm1(game: Game, tol: float | None = None, max_iter: int | None = None) -> Solution:
-    """The paper's method throughout: alternation between the backward recursion and the box QP."""
+    """The paper's method throughout: alternation between the backward recursion and the box QP.
+
+    Args:
+        game, tol, max_iter: as for `solve`.
+
+    Returns:
+        A `Solution`.
+
+    Example:
+        >>> print(sj.algorithm1(game).leader_cost.round(4))
+        0.7193
+    """
     return solve(game, "alternating", "riccati", "projected_gradient", tol, max_iter)
 
 

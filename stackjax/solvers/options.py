@@ -99,9 +99,8 @@ def choose_stopping(dtype: Any, method: str, tol: Any = None, max_iter: Any = No
         max_iter = _DEFAULT_MAX_ITER[method]
     elif not is_traced(max_iter):
         max_iter = min(whole_number("max_iter", max_iter), np.iinfo(np.int32).max)
-    return Stopping(
-        *(
-            on_device(value, kind) if is_traced(value) else np.asarray(value, kind)
-            for value, kind in ((tol, dtype), (max_iter, np.int32))
-        )
-    )  # type: ignore[arg-type]
+
+    def typed(value: Any, kind: Any) -> Any:
+        return on_device(value, kind) if is_traced(value) else np.asarray(value, kind)
+
+    return Stopping(typed(tol, dtype), typed(max_iter, np.int32))

@@ -25,9 +25,17 @@ def simulate(game: Game, controls: Any = 0.0, openness: Any = None) -> Path:
     """Play the given moves. With fixed openness and no controls this is the Friedkin-Johnsen model.
 
     Args:
+        game: one game, with or without leaders.
         controls: the leaders' moves, (n, m), or (m,) or a scalar for every step. They are played as
             given, whatever the game's bounds.
         openness: (n, N), (N,) or a scalar, in [0, 1]. If it is None the followers best-respond.
+
+    Returns:
+        A `Path`.
+
+    Example:
+        >>> print(sj.simulate(game, openness=0.5).opinions[1].round(3))
+        [ 0.275  0.4   -0.017]
     """
     require_single(game, "simulate")
     size = game.horizon * game.n_regular

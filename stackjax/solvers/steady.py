@@ -30,8 +30,8 @@ _CAUSES = {
     Outcome.MAX_ITER: "did not converge; raise max_iter or tol",
     Outcome.PRECISION: "did not converge: opinions mix too slowly for {dtype} to bound the error, as when "
     "nearly fully open groups are joined by weak ties; {mend}lower the openness, or raise tol",
-    Outcome.NOT_UNIQUE: "found no unique steady state: a closed group of followers is fully open and hears no "
-    "leader; lower the openness of one of them",
+    Outcome.NOT_UNIQUE: "found no unique steady state: a closed group of followers is fully open and hears "
+    "no leader; lower the openness of one of them",
     Outcome.INVALID: "did not converge: the input is invalid; build the game outside jit and vmap to see why",
 }
 
@@ -67,9 +67,20 @@ def steady_state(
     """The limit of the Friedkin-Johnsen model. Sparse, and works under `jit`, `vmap` and `grad`.
 
     Args:
+        game: one game with a fixed network, with or without leaders.
         openness: a scalar or (N,), in [0, 1]; or "degree", d / (1 + d) for weighted degree d.
         controls: the leaders' lasting moves, a scalar or (m,).
         tol: the largest residual, as a share of the largest constant term; 1e-12, or 1e-5 in float32.
+        max_iter: the most iterations of each linear solve.
+
+    Returns:
+        `opinions` (N,), `converged` and `unique`. If it converged, the error is within 1e-8 of the span of
+        the opinions in float64 and 1e-3 in float32, or within `tol` if that is looser. Otherwise the opinions
+        are NaN, and a warning names the cause.
+
+    Example:
+        >>> print(sj.steady_state(game, 0.0).opinions.round(3))
+        [ 0.8  0.5 -0.2]
     """
     openness, stopping = _checked(game, "steady_state", openness, tol, max_iter)
     if (controls := as_real("controls", controls)).shape not in ((), game.v0.shape):
@@ -83,7 +94,18 @@ def steady_state(
 def social_power(
     game: Game, openness: Any, *, tol: float | None = None, max_iter: int = _MOST_ITERATIONS
 ) -> SocialPower:
-    """Each agent's weight in the followers' mean settled opinion. Without foes, the weights sum to 1."""
+    """Each agent's weight in the followers' mean settled opinion. Without foes, the weights sum to 1.
+
+    Args:
+        game, openness, tol, max_iter: as for `steady_state`.
+
+    Returns:
+        `power` (N + m,), followers first, with `converged` and `unique`.
+
+    Example:
+        >>> print(sj.social_power(game, 0.5).power.sum().round(6))
+        1.0
+    """
     openness, stopping = _checked(game, "social_power", openness, tol, max_iter)
     return SocialPower(*_reported("social_power", *_settling(_Asked(game, openness, None, stopping))))
 
@@ -131,7 +153,7 @@ class _Asked(NamedTuple):
 
     game: Game
     openness: Array | None  # None for "degree"
-    controls: Array | None  # None for social power
+    controls: Any  # None for social power
     stopping: Stopping
 
     @property

@@ -44,6 +44,17 @@ def verify(game: Game, solution: Path) -> Gains:
 
     The leaders' gain compares their best plan with the best one that begins with the move they played,
     both with the followers' openness held. A move outside the bounds gives NaN.
+
+    Args:
+        game: one game, with leaders.
+        solution: a run of it.
+
+    Returns:
+        `leaders` and `followers`: the cost that each side could save alone at each step, (n,).
+
+    Example:
+        >>> print(sj.verify(game, sj.solve(game)).leaders.max() < 1e-6)
+        True
     """
     require_single(game, "verify")
     require_leaders(game)

@@ -130,7 +130,7 @@ class StudyResults:
         return pd.DataFrame(list(rows.values()), index if index.nlevels > 1 else index.get_level_values(0))
 
     def statistics(self, column: np.ndarray, games: Any = slice(None)) -> dict[str, float]:
-        """A row of `summary`, for any value of each game; over all games, or over those that `games` picks."""
+        """A row of `summary`, for any value of each game; over all games, or those that `games` picks."""
         column = column[games]
         used = self["converged"][games] & np.isfinite(column)
         values, draws = (
@@ -172,7 +172,21 @@ def _entries(name: str, column: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> StudyResults:
-    """Load a study. Missing or damaged chunks are an error, unless `partial` asks for what there is."""
+    """Load what a study has stored.
+
+    Args:
+        folder: where it was run.
+        partial: take what there is, where missing or damaged chunks would be an error.
+
+    Returns:
+        Columns by name, with `summary()`, `comparison()`, `to_frame()`, `to_csv(path)` and `unconverged`.
+
+    Example:
+        >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})
+        >>> results = study.run("sweep", width=4)
+        >>> sj.load_study("sweep")["R"].tolist()
+        [0.5, 1.0, 2.0, 4.0]
+    """
     store = Store.open(Path(folder))
     return StudyResults(store.manifest, gather(store, {}, partial).copy)
 

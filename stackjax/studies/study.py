@@ -45,6 +45,7 @@ class Study:
     Attributes:
         source: a `RandomGames`, any traceable function from a key to a `Game`, or one `Game` for all.
         games: how many to solve. With grids of c combinations, each c games in a row share a network.
+        seed: for whatever is random.
         parameters: changes to each game, by the names of `Game`'s arguments. Q, R, epsilon and target
             also take a `Grid`, `Uniform` or `LogUniform`, and so do a family's reach, mixing and rewiring.
         outcomes: names of measures to record beside the usual outcomes; or, in place of those, a traceable
@@ -55,6 +56,11 @@ class Study:
             `leader_opinions`, `mean_openness` and `cost_to_go`.
         equilibria: also keep the most `equilibria` that were found at any step.
         method, tol, max_iter, strategy: as for `solve`. With "auto", a study resumes with its own strategy.
+
+    Example:
+        >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})
+        >>> print(study.run("sweep", width=4)["leader_cost"][0].round(4))
+        0.7193
     """
 
     source: Game | Callable[[Array], Game]
@@ -91,7 +97,19 @@ class Study:
             choose_route(self._example, self.method, strategy=self.strategy)
 
     def game(self, index: int) -> Game:
-        """Rebuild one game of the study, to look at it or solve it alone."""
+        """Rebuild one game of the study, to look at it or solve it alone.
+
+        Args:
+            index: its row in the results.
+
+        Returns:
+            The game.
+
+        Example:
+            >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})
+            >>> print(study.game(2).R)
+            2.0
+        """
         if whole_number("index", index, 0) >= self.games:
             raise ValueError(f"index is {index}, but the study has only {self.games} games")
         with outside_mesh():
@@ -113,9 +131,18 @@ class Study:
         every process calls this with the same shared folder.
 
         Args:
+            out: the study's folder.
             chunk_size: games in each file. It changes no result, and a resumed study keeps its own.
             width: games that a device solves at a time; by default as many as suit it and fit its memory.
-            progress: whether to show a bar; by default only on a terminal.
+            progress: whether to show a bar; by default only on a terminal or in a notebook.
+
+        Returns:
+            The results, as `load_study` gives them.
+
+        Example:
+            >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})
+            >>> len(study.run("sweep", width=4))
+            4
         """
         return self.fill(Path(out), chunk_size, width, progress)[0]
 
@@ -125,7 +152,10 @@ class Study:
         """`run`, with the number of games that did not converge, which no process has to read for."""
         process, held = jax.process_index(), dict[int, Columns]()
         width = None if width is None else whole_number("width", width)
-        farewell = f"stackjax: terminated; the finished chunks are kept in {folder}. Run the same study again to resume"
+        farewell = (
+            f"stackjax: terminated; the finished chunks are kept in {folder}. "
+            "Run the same study again to resume"
+        )
         with ending_on_sigterm(farewell), outside_mesh(), contextlib.ExitStack() as locks:
             size = self._file_size() if chunk_size is None else whole_number("chunk_size", chunk_size)
             # Joining the chunks holds one column twice, and a summary makes a copy of it.

@@ -11,7 +11,15 @@ from jax import Array
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """Each of these values in turn. Every combination of a study's grids is played on each network."""
+    """Each of these values in turn. Every combination of a study's grids is played on each network.
+
+    Attributes:
+        values: distinct numbers.
+
+    Example:
+        >>> print(sj.Study(game, 2, parameters={"R": sj.Grid([0.5, 2])}).game(1).R)
+        2.0
+    """
 
     values: Sequence[float]
 
@@ -24,7 +32,15 @@ class Grid:
 
 @dataclasses.dataclass(frozen=True)
 class Uniform:
-    """A value drawn uniformly from [low, high] for each network."""
+    """A value drawn uniformly from [low, high] for each network.
+
+    Attributes:
+        low, high: the ends of the range.
+
+    Example:
+        >>> print(0.1 <= sj.Study(game, 9, parameters={"R": sj.Uniform(0.1, 1)}).game(7).R <= 1)
+        True
+    """
 
     low: float
     high: float
@@ -43,7 +59,15 @@ class Uniform:
 
 @dataclasses.dataclass(frozen=True)
 class LogUniform(Uniform):
-    """A value whose logarithm is drawn uniformly, for each network."""
+    """A value whose logarithm is drawn uniformly, for each network.
+
+    Attributes:
+        low, high: the ends of the range.
+
+    Example:
+        >>> print(0.1 <= sj.Study(game, 9, parameters={"R": sj.LogUniform(0.1, 1)}).game(7).R <= 1)
+        True
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -22,7 +22,20 @@ _MOST_LINES = 8  # of a description, in a printout
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Case:
-    """A game, and the user's ids for its agents in the order of its arrays."""
+    """A game, and the user's ids for its agents in the order of its arrays.
+
+    `load_game` makes one, and its example's is the `case` of the other examples.
+
+    Attributes:
+        game: ready to solve.
+        follower_ids, leader_ids, ids: the agents' names; the last is both, followers first.
+        description: what was understood of the input, for a person to read.
+        graph: the network as it was read.
+
+    Example:
+        >>> case.follower_ids, case.leader_ids
+        (['a', 'b', 'c'], ['L', 'R'])
+    """
 
     game: Game
     follower_ids: list[str]
@@ -37,7 +50,18 @@ class Case:
         return self.follower_ids + self.leader_ids
 
     def follower_values(self, name: str) -> np.ndarray:
-        """A number for each follower, from a column beside the opinions or from a node attribute."""
+        """A number for each follower, from a column beside the opinions or from a node attribute.
+
+        Args:
+            name: of the column or attribute.
+
+        Returns:
+            (N,), in the order of `follower_ids`.
+
+        Example:
+            >>> case.follower_values("opinion")
+            array([ 0.8,  0.5, -0.2])
+        """
         if self._column is None:
             raise ValueError(f"this game was not read from data, so it has no column {name!r}")
         return self._column(name)
@@ -81,7 +105,7 @@ class Case:
         """Read waves of opinion, for `fit`.
 
         Args:
-            source: a file or a frame: long (id, time, opinion), wide (a column for each wave), or a bare matrix
+            source: a file or a frame: long (id, time, opinion), wide (a column a wave), or a bare matrix
                 with a row for each node in the graph's order.
             reading: `column`, `id_column`, `words`, `missing` and `encoding`, as for `load_game`.
 

@@ -34,7 +34,8 @@ def tidy(result: Any, followers: list[str], leaders: list[str]) -> pd.DataFrame:
         if hasattr(result, field):
             return _beside(who, **{name: getattr(result, field)})
     raise ValueError(
-        f"to_frame takes a run, a steady state, social power, a sensitivity or an intervention; got {type(result).__name__}"
+        "to_frame takes a run, a steady state, social power, a sensitivity or an intervention; "
+        f"got {type(result).__name__}"
     )
 
 
@@ -43,7 +44,8 @@ def _check(shape: tuple[int, ...], expected: int, rank: int) -> None:
         raise ValueError("this is a batch; pick one result with jax.tree.map(lambda leaf: leaf[i], results)")
     if shape[-1] != expected:
         raise ValueError(
-            f"this result has {shape[-1]:,} values where the case has {expected:,} agents; it is another game's"
+            f"this result has {shape[-1]:,} values where the case has {expected:,} agents; "
+            "it is another game's"
         )
 
 

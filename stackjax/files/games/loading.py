@@ -51,6 +51,17 @@ def load_game(
         missing: a code, or several, for no answer, among the opinions and in the network.
         edges, encoding, format, columns, header, weight, signed, snapshots: as for `read_graph`.
         parameters: passed to `Game`. `epsilon` may name a column of the table, or a node attribute.
+
+    Returns:
+        A `Case`: the game, with its agents' ids and a description of what was understood.
+
+    Example:
+        >>> pairs = ["ab", "aL", "ba", "bc", "cb", "cL", "cR"]
+        >>> edges = pd.DataFrame(map(list, pairs), columns=["source", "target"])
+        >>> opinions = {"a": 0.8, "b": 0.5, "c": -0.2, "L": -1, "R": 1}
+        >>> case = sj.load_game(edges, opinions, ["L", "R"], edges="listens", horizon=4)
+        >>> case.follower_ids
+        ['a', 'b', 'c']
     """
     reading = {name: parameters.pop(name) for name in _READING if name in parameters}
     if not isinstance(graph, Graph):

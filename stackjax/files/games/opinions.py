@@ -114,7 +114,8 @@ def answers(
             values[~np.isnan(values) & (values != code)]
         ).max(initial=0):
             graph.notes.append(
-                f"{code:g} in {table.name} is read as an opinion; if it marks a missing answer, pass --missing {code:g}"
+                f"{code:g} in {table.name} is read as an opinion; if it marks a missing answer, "
+                f"pass --missing {code:g}"
             )
     times = (
         table.times(roles["time"])

@@ -33,7 +33,7 @@ def read_waves(
     encoding: str | None = None,
     welcome: bool = False,
 ) -> tuple[Graph, np.ndarray]:
-    """The graph with its notes, and (waves, nodes) with NaN for gaps. `welcome` adds those who have no tie."""
+    """The graph with its notes, and (waves, nodes) with NaN for gaps. `welcome` adds those with no tie."""
     known = dataclasses.replace(graph, notes=list(graph.notes))
     table, in_order = _as_table(known, source, column, encoding)
     found = match_rows(
@@ -48,7 +48,8 @@ def read_waves(
     moments, wave = np.unique(times, return_inverse=True)
     if len(moments) < 2:
         raise ValueError(
-            f"{table.name} holds one wave ({describe(table, roles)}); give a column for each wave, or one of times"
+            f"{table.name} holds one wave ({describe(table, roles)}); "
+            "give a column for each wave, or one of times"
         )
     if (again := pd.Series(wave * len(graph.ids) + who).duplicated().to_numpy()).any():
         row = again.argmax()
@@ -97,7 +98,8 @@ def _as_table(graph: Graph, source: Any, variable: Any, encoding: str | None) ->
     matrix, size = np.asarray(source), len(graph.ids)
     if matrix.ndim != 2 or size not in matrix.shape:
         raise ValueError(
-            f"{name} has shape {matrix.shape}; give a row for each of the {size:,} nodes, and a column for each wave"
+            f"{name} has shape {matrix.shape}; give a row for each of the {size:,} nodes, "
+            "and a column for each wave"
         )
     if matrix.shape == (size, size):
         warnings.warn(f"{name} is square, and its rows were taken for the nodes", stacklevel=4)

@@ -126,7 +126,7 @@ class Graph:
 def match_ids(
     graph: Graph, names: list[str], source: str, what: str, complete: bool = True
 ) -> tuple[Graph, np.ndarray]:
-    """The graph with any new ids as isolated agents, and each name's index in it. If `complete`, none may lack."""
+    """The graph with new ids as isolated agents, and each name's index. `complete` demands every agent."""
     graph = graph.counted_like(names)
     found = graph.indices(names)
     known, extra = set(found), [name for name, i in zip(names, found, strict=True) if i is None]

@@ -97,7 +97,7 @@ def match_rows(
     opinions: bool = True,
     complete: bool = True,
 ) -> tuple[Graph, Table, Roles, np.ndarray]:
-    """The graph with any agents that only the table names, the rows of agents, the roles, and each row's agent."""
+    """The graph with agents that only the table names, the agents' rows, the roles, and each row's agent."""
 
     def covers(column: int) -> bool:
         try:

@@ -39,19 +39,29 @@ def read_graph(
     """Read a network from a file, a networkx graph, a square matrix or a frame of edges.
 
     Args:
+        source: a path, a networkx graph, a matrix or a pandas frame.
         edges: "listens" (an arc a → b means that a listens to b), "influences" (b listens to a) or
             "undirected". By default the source is believed, and one that does not say is undirected.
         weight: the column or edge attribute that holds the weights, or "none".
         nodes: a node table, such as Gephi's, whose columns become attributes.
         variable: the one to use, of several matrices, relations, members of an archive or sheets.
         encoding: the code page of a text file that is not Unicode.
-        format: "edgelist", "matrix", "adjlist", "nominations" or a graph format, in place of what the content shows.
+        format: "edgelist", "matrix", "adjlist", "nominations" or a graph format. By default, what
+            the content shows.
         columns: an edge list's roles, like "time,source,target" or {"source": "u", "target": "v"}.
         header: whether a table's first row names its columns.
         id_column: the node table's column of ids.
         signed: allow negative weights, which make foes.
         snapshots: cut the rows by their times: True for a step at each distinct time, or a number of steps.
         missing: a code, or several, for no answer: in a matrix, a column of weights or a nomination.
+
+    Returns:
+        A graph, with `ids`, its `matrix`, node `attributes`, `notes` on what was understood, and
+        `describe()`.
+
+    Example:
+        >>> sj.read_graph(pd.DataFrame({"source": ["a", "b"], "target": ["b", "c"]})).ids
+        ['a', 'b', 'c']
     """
     if edges is not None:
         one_of("edges", edges, DIRECTIONS)
@@ -117,12 +127,13 @@ def _drop_codes(listing: Listing, request: Request) -> None:
             )
             if fills_a_row or is_like_a_code(value):
                 request.notes.append(
-                    f"among 0s and 1s, {value:g} is read as a weight; if it marks a missing answer, pass --missing {value:g}"
+                    f"among 0s and 1s, {value:g} is read as a weight; "
+                    f"if it marks a missing answer, pass --missing {value:g}"
                 )
 
 
 def _shown_direction(listing: Listing, notes: list[str]) -> bool | np.ndarray | None:
-    """A list of every ordered pair is directed if its values differ by direction, though it may not say so."""
+    """A list of every ordered pair is directed if its values differ by direction, said or not."""
     size, weights = len(listing.ids), listing.weights
     pairs = size * (size - 1)
     if listing.directed is not None or weights is None or size < 3 or 4 * len(weights) < 3 * pairs:

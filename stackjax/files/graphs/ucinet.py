@@ -28,7 +28,7 @@ def read_dl(path: Path, text: str, request: Request) -> Listing:
         if len(parts := re.split(r"(?i)\bdata\s*:", text, maxsplit=1)) < 2:
             raise ValueError("it has no 'data:' line")
         settings, labels, embedded = _header(parts[0])
-        size, count = int(settings.get("n") or settings.get("nr", 0)), int(settings.get("nm", 1))
+        size, count = int(settings.get("n") or settings.get("nr", "0")), int(settings.get("nm", 1))
         form = _ALIASES.get(form := settings.get("format", "fullmatrix"), form)
         if int(settings.get("nc", size)) != size:
             raise ValueError("it holds two kinds of node; export a square network")
@@ -77,7 +77,9 @@ def _tokens(text: str) -> list[str]:
 def _header(head: str) -> tuple[dict[str, str], dict[str, list[str]], set[str]]:
     """The settings, the lists of labels by kind, and the kinds that are embedded in the data."""
     phrases = [phrase for phrase in _PHRASE.finditer(head) if not phrase[0].startswith('"')]
-    rest, labels, embedded = head[: phrases[0].start()] if phrases else head, {}, set()
+    rest = head[: phrases[0].start()] if phrases else head
+    labels: dict[str, list[str]] = {}
+    embedded: set[str] = set()
     for phrase, end in zip(phrases, [*(phrase.start() for phrase in phrases[1:]), len(head)], strict=False):
         kind, body = (phrase[1] or "").lower(), head[phrase.end() : end]
         kinds = {"": ["row", "col"], "column": ["col"], "level": ["matrix"]}.get(kind, [kind])

@@ -43,7 +43,23 @@ def save_run(
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Store the result of `solve`, `solve_batch`, `simulate` or `anticipate`, with any JSON `settings`."""
+    """Store the result of `solve`, `solve_batch`, `simulate` or `anticipate`.
+
+    Args:
+        path: the .npz file to write.
+        solution: the result.
+        follower_ids, leader_ids: the agents' names; by default they are numbered.
+        settings: anything else to keep, which must be fit for JSON.
+        overwrite: whether to replace a file that is there.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> sj.save_run("run.npz", sj.solve(game), ["a", "b", "c"], ["L", "R"])
+        >>> sj.load_run("run.npz").leader_ids
+        ['L', 'R']
+    """
     size, m = solution.openness.shape[-1], solution.controls.shape[-1]
     followers = list(map(str, range(size) if follower_ids is None else follower_ids))
     leaders = list(map(str, range(size, size + m) if leader_ids is None else leader_ids))
@@ -74,7 +90,19 @@ def is_run(path: pathlib.Path) -> bool:
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
-    """Load what `save_run` or `stackjax solve --out` stored. `path` is the file or that folder."""
+    """Load what `save_run` or `stackjax solve --out` stored.
+
+    Args:
+        path: the file, or that folder.
+
+    Returns:
+        `solution`, `follower_ids`, `leader_ids` and `settings`.
+
+    Example:
+        >>> sj.save_run("run.npz", sj.solve(game), ["a", "b", "c"], ["L", "R"])
+        >>> sj.load_run("run.npz").leader_ids
+        ['L', 'R']
+    """
     path = pathlib.Path(path)
     arrays = read_arrays(path := path / "run.npz" if path.is_dir() else path)
     try:

@@ -84,7 +84,8 @@ def _replay(
 
     answers = jnp.zeros((m, length * m, *found.u.shape[2:]), tol.dtype) if m <= LARGEST_DIRECT else None
     start = (jnp.broadcast_to(whole.x0, found.x.shape[1:]), answers)
-    return lax.scan(step, start, (moves, found, whole.ties_by_step))[1]
+    inputs: Any = moves, found, whole.ties_by_step
+    return lax.scan(step, start, inputs)[1]
 
 
 def _condition(u: Array, outputs: tuple[Array, Array], parameters: tuple[Stage, _Known]) -> tuple[Array, Any]:

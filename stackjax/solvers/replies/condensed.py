@@ -79,7 +79,7 @@ def _diagonal_sums(rows: Array, columns: Array, ordered: np.ndarray, Q: Array, S
         sums = combine(Q.reshape(()) * earlier + as_matrix(S11.reshape(()), length), sheared_gram(columns))
     else:
         running, final = (sheared_gram(weigh(one_lane(weight), columns)) for weight in (Q, S11))
-        sums = combine(earlier, running) + final
+        sums = combine(jnp.asarray(earlier), running) + final
     return sums.reshape(shape[0], -1)[:, :-length].reshape(shape)
 
 

@@ -1,5 +1,6 @@
 """The paper's backward recursion, with its slips mended (see docs/model.md)."""
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -41,10 +42,25 @@ class Recursion(NamedTuple):
 
 
 def backward_recursion(A: Any, B: Any, Q: Any, R: Any, steps: int, terminal: Any = 0.0) -> Recursion:
-    """Solve the leaders' problem for x+ = A x + B u + d over `steps` steps, for every x and d at once.
+    """Solve the leaders' problem for x+ = A x + B u + d, for every x and d at once.
 
-    Q and R are scalars, diagonals or matrices; `terminal` is S11 or the tuple (S11, S12, S22).
-    `steps` is static under `jit`. The gains are NaN unless Bᵀ S11 B + R is positive definite.
+    The gains are NaN unless Bᵀ S11 B + R is positive definite.
+
+    Args:
+        A, B: (N, N) and (N, m), as `dynamics` gives them.
+        Q, R: scalars, diagonals or matrices.
+        steps: how many moves; static under `jit`.
+        terminal: S11, or the tuple (S11, S12, S22).
+
+    Returns:
+        The gains `K` and `H`, (steps, m, N), such that the best move is -K x - H d; and the blocks `S11`,
+        `S12` and `S22` of the cost-to-go, (steps + 1, N, N).
+
+    Example:
+        >>> A, B, d = sj.dynamics(game, sj.solve(game).openness[0])
+        >>> gains = sj.backward_recursion(A, B, game.Q, game.R, game.horizon)
+        >>> print((-gains.K[0] @ game.x0 - gains.H[0] @ d)[0].round(4))
+        0.1313
     """
     A, B = as_real("A", A), as_real("B", B)
     require_shape("B", B, (None, None))
@@ -68,7 +84,8 @@ def backward_recursion(A: Any, B: Any, Q: Any, R: Any, steps: int, terminal: Any
     return isolated(_Recurse(whole_number("steps", steps)), system, (symmetric(S11), S12, symmetric(S22)))
 
 
-class _Recurse(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Recurse:
     """`_recursion` for so many steps, as a function that equals another of the same."""
 
     steps: int

@@ -128,7 +128,8 @@ def find_equilibria(route: Route, strategy: Strategy, games: Game, stopping: Sto
 
     start = spread(each_item(partial(_start, plan_length(games)), whole, terms), size)
     ties_by_step = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole.ties_by_step)
-    _, outcomes = lax.scan(step, start, (planned_moves(games), ties_by_step))
+    inputs: Any = planned_moves(games), ties_by_step
+    _, outcomes = lax.scan(step, start, inputs)
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), outcomes.as_steps(stopping.tol[None]))
 
 
