@@ -136,7 +136,7 @@ def _timings(count: int) -> Iterator[dict[str, Any]]:
             agree = (
                 runs[0].converged
                 & runs[1].converged
-                & np.isclose(*(run.leader_cost for run in runs), rtol=1e-3)
+                & np.isclose(runs[0].leader_cost, runs[1].leader_cost, rtol=1e-3)
             )
             times = {name: 1e3 * min(_seconds(games, name) for _ in range(3)) / count for name in _STRATEGIES}
             yield {

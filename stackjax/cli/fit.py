@@ -113,4 +113,4 @@ def _lines(fitted: Fitted) -> Iterator[str]:
         yield f"{_RIVALS[name]:<22}{error:>12.6g}" + (
             f"{fitted.held_out[name]:>16.6g}" if fitted.held_out else ""
         )
-    yield "standard errors assume independent errors, which a network does not give: read them as lower bounds"
+    yield "standard errors assume independent errors, which a network does not give: they may be too low"

@@ -117,7 +117,8 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
         steps = summary["equilibria"]
         yield f"equilibria     several at {len(steps)} of {summary['horizon']} steps (a search can miss some)"
         for step in steps:
-            yield f"  step {step['step']}: {step['count']} found, with cost-to-go {', '.join(f'{cost:.6g}' for cost in step['cost_to_go'])}"
+            costs = ", ".join(f"{cost:.6g}" for cost in step["cost_to_go"])
+            yield f"  step {step['step']}: {step['count']} found, with cost-to-go {costs}"
 
 
 def _gain(summary: dict[str, Any]) -> str:

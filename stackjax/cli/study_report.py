@@ -113,7 +113,8 @@ def _draw(args: Namespace, results: StudyResults) -> None:
         )
 
     each_outcome("histograms", plots.histogram)
-    if pair := "compare" in settings and next(iter(results.differences(_PLOTTED[0]))):
+    pair = next(iter(results.differences(_PLOTTED[0]))) if "compare" in settings else None
+    if pair:
         each_outcome("comparison", plots.comparison)
     for x in settings["sweeps"]:
         each_outcome(f"sweep_{x}", plots.sweep, x)
@@ -123,7 +124,8 @@ def _draw(args: Namespace, results: StudyResults) -> None:
         each_outcome(f"heat_map_{x}_{y}", plots.heat_map, x, y, smooth=args.smooth)
         if pair:
             each_outcome(f"comparison_{x}_{y}", plots.heat_map, x, y, pair=pair, smooth=args.smooth)
-    for x in (results.grids or [None]) if args.trajectories else ():
+    lines_by: list[str | None] = [*results.grids] or [None]
+    for x in lines_by if args.trajectories else ():
         panels = [partial(plots.trajectory, results, name, x=x) for name in _OVER_TIME]
         panels += [partial(plots.trajectory, results, "mean_opinion", x=x, pair=pair)] * bool(pair)
         draw(args, "report/trajectories" + f"_{x}" * bool(x), *panels, columns=2)

@@ -1,4 +1,4 @@
-"""`stackjax tune`: for one game, for a stored run, or over a family. `fit` takes over for a table of waves."""
+"""`stackjax tune`: for one game, a stored run, or a family. `fit` takes over for a table of waves."""
 
 from argparse import Namespace
 from functools import partial

@@ -37,7 +37,7 @@ class Budget:
     sums: scipy.sparse.csr_array | None = None  # its product with a point must be 0
 
     def project(self, target: np.ndarray) -> np.ndarray | None:
-        """The nearest point, by Newton's method on the dual: a multiplier for each sum, and one for the ball."""
+        """The nearest point, by Newton's method on the multipliers of the sums and of the ball."""
         if not self.total:
             return np.zeros_like(target)
         sums = scipy.sparse.csr_array((0, len(target))) if self.sums is None else self.sums

@@ -50,7 +50,7 @@ def envelope(surrogate: Surrogate, refresh: Surrogate, outputs: Any, hints: Any,
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def refusing_derivatives(reason: str, values: Any) -> Any:
-    """`values`, unchanged. Differentiating them is an error, where `stop_gradient` would give 0 in silence."""
+    """`values`, unchanged. Differentiating them is an error, where `stop_gradient` would give 0."""
     return values
 
 

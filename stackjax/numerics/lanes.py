@@ -107,7 +107,7 @@ def work_through(work: Callable[..., Any], pool: Any, results: Any, priority: Ar
     size = len(priority)
     if size == 1:
         return lax.cond(priority[0] > 0, lambda: work(*pool), lambda: results)
-    rank, order = lax.sort((-priority, np.arange(size, dtype=np.int32)), num_keys=1)
+    rank, order = lax.sort((-priority, lax.iota(np.int32, size)), num_keys=1)
 
     def more_wait(queue: _Queue) -> Array:
         return (queue.head < size) & (row(rank, queue.head) < 0)

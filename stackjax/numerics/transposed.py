@@ -6,7 +6,7 @@ loop that runs only as far as it must. Not differentiable.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +51,7 @@ def transposed_table(block: SparseBlock) -> TransposedTable:
     )
 
     count, mean = len(speakers), len(speakers) / size
-    position = np.arange(count, dtype=np.int32)
+    position: Any = np.arange(count, dtype=np.int32)
     speakers, order = lax.sort((jnp.where((weights != 0).any(1), speakers, size), position), num_keys=1)
     first = jnp.full(size + 1, count, jnp.int32).at[speakers].min(position, mode="promise_in_bounds")
 
@@ -64,7 +64,7 @@ def transposed_table(block: SparseBlock) -> TransposedTable:
     piece = max(_LEAST_PIECE, -(-count // _MOST_PIECES))
     stays = (position - read_at(first, speakers) < width) | (speakers == size)
     stays, spilt = lax.sort((stays, position), num_keys=1)
-    slots = np.arange(-(-count // piece) * piece, dtype=np.int32).reshape(-1, piece)
+    slots: Any = np.arange(-(-count // piece) * piece, dtype=np.int32).reshape(-1, piece)
     spilt, spills = (
         read_at(spilt, np.minimum(slots, count - 1)),
         ~read_at(stays, np.minimum(slots, count - 1)) & (slots < count),
@@ -75,10 +75,12 @@ def transposed_table(block: SparseBlock) -> TransposedTable:
             used[..., None], values.at[edges].get(mode="promise_in_bounds", wrap_negative_indices=False), 0
         )
 
-    table, overflow = (read_at(order, source), in_table), (read_at(order, spilt), spills)
+    tabled, overflowing = read_at(order, source), read_at(order, spilt)
     return TransposedTable(
-        *(laid_out(values, *table) for values in (listeners[:, None], weights)),
+        laid_out(listeners[:, None], tabled, in_table),
+        laid_out(weights, tabled, in_table),
         laid_out(speakers[:, None], spilt, spills),
-        *(laid_out(values, *overflow) for values in (listeners[:, None], weights)),
+        laid_out(listeners[:, None], overflowing, spills),
+        laid_out(weights, overflowing, spills),
         spills[:, 0].sum(dtype=jnp.int32),
     )
