@@ -1,0 +1,80 @@
+"""The batching primitive, on a toy function, against plain JAX under every nesting of transforms."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from stackjax.numerics.lanes import each_item, pool_size
+from stackjax.runtime.kernels import Method
+from stackjax.runtime.pooling import isolated, pooled
+
+
+def toy(x, shared):
+    return jnp.sin(x * shared) * x.sum()
+
+
+def in_tiles_of_two(x, shared):
+    def compute(_, __, *pools):
+        return each_item(toy, *pools)
+
+    return pooled(Method(compute, compute, lambda *_: 2), None, x, x, shared)
+
+
+TRANSFORMS = {
+    "vmap": lambda f: lambda x, s: jax.vmap(f, (1, None))(jnp.stack([x, x / 2, -x], 1), s).sum(0),
+    "vmap of both": lambda f: lambda x, s: jax.vmap(f)(jnp.stack([x, 2 * x]), jnp.stack([s, s + 1]))[1],
+    "jvp": lambda f: lambda x, s: jax.jvp(f, (x, s), (jnp.cos(x), s))[1],
+    "vjp": lambda f: lambda x, s: jnp.add(*jax.vjp(f, x, s)[1](jnp.cos(x))),
+}
+NESTINGS = [
+    *itertools.product(TRANSFORMS, repeat=2),
+    *itertools.product(("vmap", "jvp", "vjp"), repeat=3),
+]
+
+
+@pytest.mark.parametrize("nesting", NESTINGS, ids=" of ".join)
+def test_every_nesting_agrees_with_plain_jax(nesting):
+    functions = [toy, in_tiles_of_two]
+    for name in reversed(nesting):
+        functions = list(map(TRANSFORMS[name], functions))
+    expected, found = jax.jit(lambda *given: [f(*given) for f in functions])(
+        np.array([0.3, -0.7]), np.float64(1.3)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_jacobians_an_empty_batch_and_a_plain_call():
+    x, shared = jnp.array([0.3, -0.7]), jnp.array(1.3)
+    np.testing.assert_allclose(jax.hessian(in_tiles_of_two)(x, shared), jax.hessian(toy)(x, shared))
+    np.testing.assert_allclose(in_tiles_of_two(x, shared), toy(x, shared))
+    assert jax.vmap(in_tiles_of_two, (0, None))(jnp.zeros((0, 2)), shared).shape == (0, 2)
+
+
+def test_nested_maps_make_one_pool_that_stores_what_is_shared_once():
+    seen = []
+
+    def compute(_, strategy, x, row, shared):
+        seen.append((pool_size(x), len(row), len(shared), strategy.name))
+        return x
+
+    def call(x, row):
+        return pooled(Method(compute), None, x, x, row, jnp.ones(7), strategy="accelerator")
+
+    jax.vmap(jax.vmap(call, (0, None)))(jnp.ones((3, 5)), jnp.ones(3))
+    assert seen == [(15, 3, 1, "accelerator")]
+
+
+def test_a_masked_item_adds_nothing_to_a_shared_gradient_and_an_unmasked_one_shows():
+    def total(shared, mask):
+        roots = jax.vmap(lambda x: isolated(_root, x, shared))(jnp.array([4.0, -1.0]))
+        return jnp.where(mask, roots, 0).sum()
+
+    assert jax.grad(total)(1.0, np.array([True, False])) == 1
+    assert np.isnan(jax.grad(total)(1.0, np.array([True, True])))
+
+
+def _root(x, shared):
+    return jnp.sqrt(x * shared)
