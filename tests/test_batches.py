@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import stackjax as sj
-from stackjax.solvers import chunks
 from tests.games import (
     COUNT,
     N,
@@ -124,25 +123,6 @@ def test_a_masked_game_spoils_no_shared_gradient(play):
         return jnp.where(runs.converged, runs.leader_cost, 0).sum()
 
     assert total(0.3)[1] == pytest.approx(float(total(0.3 + 1e-5)[0] - total(0.3 - 1e-5)[0]) / 2e-5, rel=1e-4)
-
-
-def test_chunks_narrow_until_the_compiled_plan_fits(monkeypatch):
-    sums = jax.jit(
-        lambda sizes, schedule: chunks.map_games(
-            lambda size, _: jnp.sort(jnp.sin(size * jnp.arange(1e4)))[7], sizes, (), schedule
-        ),
-        static_argnums=1,
-    )
-
-    def lower(schedule):
-        return sums.lower(np.ones(512), schedule)
-
-    monkeypatch.setattr(chunks, "device_memory", lambda: 2**23)
-    fitted = chunks.fit(lower, chunks.Schedule(1, 512))
-    assert 2**20 < lower(fitted).compile().memory_analysis().temp_size_in_bytes <= 2**22
-    monkeypatch.setattr(chunks, "device_memory", lambda: 2**10)
-    with pytest.raises(MemoryError, match="not even one game fits"):
-        chunks.fit(lower, chunks.Schedule(1, 512))
 
 
 def test_bad_batches_are_named():

@@ -1,19 +1,13 @@
 """What can be proved of a GPU without one: the programs lower, at full precision, with no host callback."""
 
-import math
 import re
 from functools import partial
 
 import jax
 import pytest
-from jax.interpreters import mlir
 
 import stackjax as sj
-from stackjax.numerics import pooling
-from stackjax.solvers import chunks, options
-from stackjax.solvers.options import choose_route
-from tests.games import COUNT, ROUTES, bounded_game, full_game, log_uniform, pick, plain_game, sparse_game
-from tests.oracle import assert_equilibrium
+from tests.games import COUNT, ROUTES, bounded_game, full_game, log_uniform, plain_game, sparse_game
 
 
 def gradient(game):
@@ -44,38 +38,13 @@ def test_lowers_for_cuda(name):
     assert "xf64>" not in program
 
 
-def test_an_accelerator_gets_wide_chunks_that_fit_its_memory(monkeypatch):
-    game = sj.paper_game()
-    route = choose_route(game)
-    assert chunks.first_schedule(game, route, 10**5).chunk_size == 256
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    widths = []
-    for gib in (0.25, 1, math.inf):
-        monkeypatch.setattr(chunks, "device_memory", lambda gib=gib: gib * 2**30)
-        widths.append(chunks.first_schedule(game, route, 10**5).chunk_size)
-    assert widths[0] > 100 and widths[1:] == [pytest.approx(4 * widths[0], rel=0.05), 8192]
+def test_auto_is_decided_when_the_program_is_lowered():
+    games = sj.vary(plain_game(), R=log_uniform(0, 0.1, 1))
 
+    def searches(platform, strategy):
+        solve = jax.jit(partial(sj.solve_batch, strategy=strategy))
+        text = jax.export.export(solve, platforms=[platform])(games).mlir_module()
+        return {name for name in ("joint_search", "first_replies") if name in text}
 
-@pytest.mark.parametrize("large", [False, True])
-def test_an_accelerators_form_of_the_program_gives_the_same_answers(large, monkeypatch):
-    """Run on the CPU: a few replies for all and more for stragglers, or the joint search for large plans."""
-    monkeypatch.setattr(options, "_MOST_CONDENSED_MOVES", 1 if large else 100)
-    game, R = plain_game(horizon=8, terminal=0.5), log_uniform(0, 0.001, 1)
-
-    def total(epsilon):
-        solutions = sj.solve_batch(sj.vary(game.replace(epsilon=epsilon), R=R), 1e-13)
-        return solutions.leader_cost.sum(), solutions
-
-    def lower_as(on_cpu):
-        mlir.register_lowering(pooling._pooled_p, mlir.lower_fun(partial(pooling._run, on_cpu=on_cpu)), "cpu")
-
-    lower_as(on_cpu=False)
-    try:
-        evaluate = jax.jit(jax.value_and_grad(total, has_aux=True))
-        ((_, solutions), slope), up, down = (evaluate(0.01 + h) for h in (0, 1e-7, -1e-7))
-    finally:
-        lower_as(on_cpu=True)
-    assert solutions.iterations.max() > 8
-    for i, r in enumerate(R):
-        assert_equilibrium(game.replace(R=r, epsilon=0.01), pick(solutions, i))
-    assert slope == pytest.approx(float(up[0][0] - down[0][0]) / 2e-7, rel=1e-5)
+    assert searches("cuda", "auto") == searches("cpu", "accelerator") == {"first_replies"}
+    assert searches("cpu", "auto") == searches("cuda", "cpu") == {"joint_search"}

@@ -8,8 +8,8 @@ from argparse import Namespace
 import jax
 import pytest
 
-from stackjax.cli import cache, runtime
-from stackjax.model import host, limits
+from stackjax.cli import process
+from stackjax.runtime import cache, host, memory
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_a_gpus_memory_is_never_the_hosts(monkeypatch):
     for stats, expected in (({"bytes_limit": 5}, 5), (None, float("inf"))):
         gpu = Namespace(platform="gpu", memory_stats=lambda stats=stats: stats)
         monkeypatch.setattr(jax, "local_devices", lambda gpu=gpu: [gpu])
-        assert limits.device_memory() == expected
+        assert memory.device_memory() == expected
 
 
 def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
@@ -61,9 +61,12 @@ def test_a_truncated_entry_of_the_cache_heals(tmp_path):
         return subprocess.run(command, env=env, capture_output=True, text=True, timeout=200, check=True)
 
     first = settle().stdout
-    entry = next(tmp_path.glob("jit__steady_state-*-cache"))
+    entry = next(tmp_path.glob("jit__settle-*-cache"))
     entry.write_bytes(entry.read_bytes()[:100])
+    traced = sorted(tmp_path.glob("traced-*"))
+    traced[0].write_bytes(traced[0].read_bytes()[:-99])
     again = settle()
+    assert sorted(tmp_path.glob("traced-*")) == traced
     assert again.stdout == first and "warning" not in again.stderr and entry.stat().st_size > 1000
 
 
@@ -84,7 +87,7 @@ def test_the_cluster_is_joined_as_the_environment_says(monkeypatch, env, flags, 
     monkeypatch.setattr(os, "environ", env)
     monkeypatch.setattr(jax.config, "update", lambda *_: None)
     monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: asked.update(options))
-    runtime._join_cluster(
+    process._join_cluster(
         Namespace(
             distributed=True, **dict(zip(("coordinator", "processes", "process_id"), flags, strict=True))
         )

@@ -1,0 +1,101 @@
+"""What a GPU will run, beside what a CPU does: both strategies, in both precisions, on this machine."""
+
+import dataclasses
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import stackjax as sj
+from stackjax.cli import check, main
+from stackjax.solvers import options
+from tests.games import COUNT, bounded_game, known_game, log_uniform, pick, plain_game
+from tests.oracle import assert_equilibrium
+
+STRATEGIES = ["cpu", "accelerator"]
+R, EPSILON = log_uniform(0, 0.001, 1), log_uniform(1, 0.001, 1)
+
+
+@pytest.fixture(params=[64, 32], ids=["float64", "float32"])
+def accuracy(request):
+    with jax.enable_x64(request.param == 64):
+        yield 1e-7 if request.param == 64 else 2e-3
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("make", [plain_game, bounded_game])
+def test_hard_sweeps_have_the_oracles_equilibria_and_gradients(make, strategy, accuracy):
+    game = make(objective="individual" if make is bounded_game else "collective")
+
+    epsilon = jnp.array(EPSILON)  # JAX remembers a NumPy constant's precision from its first use
+
+    def total(R):
+        solutions = sj.solve_batch(sj.vary(game, R=R, epsilon=epsilon), strategy=strategy)
+        return solutions.leader_cost.sum(), solutions
+
+    evaluate = jax.jit(jax.grad(total, has_aux=True))
+    gradients, solutions = jax.device_get(evaluate(R))
+    assert solutions.leader_cost.dtype == game.x0.dtype and solutions.iterations.max() >= 5
+    for i in range(COUNT):
+        assert_equilibrium(game.replace(R=R[i], epsilon=EPSILON[i]), pick(solutions, i), accuracy)
+    step = accuracy**0.5 / 10
+    up, down = (np.asarray(evaluate(R * (1 + h))[1].leader_cost) for h in (step, -step))
+    np.testing.assert_allclose(R * gradients, (up - down) / (2 * step), atol=10 * accuracy)
+    if game.leader_bounds:
+        assert (solutions.leader_opinions[..., 0] == game.leader_bounds[0][0]).any()
+
+
+def test_the_strategy_that_was_asked_for_is_the_one_that_runs():
+    """An accelerator takes exact replies, which is what naming a leader's solver does on any device."""
+    game = known_game()
+    by_replies, joint = (
+        sj.solve(game, leader=leader).iterations.tolist() for leader in ("condensed", "auto")
+    )
+    assert sj.solve(game, strategy="cpu").iterations.tolist() == joint != by_replies
+    assert sj.solve(game, strategy="accelerator").iterations.tolist() == by_replies
+
+    def count(solution):
+        return solution.iterations.sum().astype(float) + 0 * solution.leader_cost
+
+    for strategy, expected in (("cpu", joint), ("accelerator", by_replies)):
+        assert sj.sensitivity(game, count, strategy=strategy).value == sum(expected)
+        assert sj.tune(game, count, "R", 1, strategy=strategy).loss == sum(expected)
+    with pytest.raises(ValueError, match="strategy must be one of"):
+        sj.solve(game, strategy="gpu")
+
+
+def test_an_accelerators_joint_search_for_long_plans(monkeypatch):
+    monkeypatch.setattr(options, "_MOST_CONDENSED_MOVES", 1)
+    game = plain_game(horizon=8, terminal=0.5)
+
+    def total(epsilon):
+        solutions = sj.solve_batch(sj.vary(game.replace(epsilon=epsilon), R=R), 1e-13, strategy="accelerator")
+        return solutions.leader_cost.sum(), solutions
+
+    evaluate = jax.jit(jax.value_and_grad(total, has_aux=True))
+    ((_, solutions), slope), up, down = (evaluate(0.01 + h) for h in (0, 1e-7, -1e-7))
+    for i, r in enumerate(R):
+        assert_equilibrium(game.replace(R=r, epsilon=0.01), pick(solutions, i))
+    assert slope == pytest.approx(float(up[0][0] - down[0][0]) / 2e-7, rel=1e-5)
+
+
+def test_a_study_records_its_strategy_and_resumes_with_it(tmp_path):
+    study = sj.Study(known_game(), 12, parameters={"R": sj.LogUniform(0.1, 1)}, strategy="accelerator")
+    first = study.run(tmp_path, chunk_size=6)
+    assert first.manifest["settings"]["strategy"] == "accelerator"
+    assert first["iterations"][0] == sj.solve(study.game(0), leader="condensed").iterations.sum()
+    (tmp_path / "chunk-000001.npz").unlink()
+    assert dataclasses.replace(study, strategy="auto").run(tmp_path).to_frame().equals(first.to_frame())
+    with pytest.raises(ValueError, match="strategy was accelerator, and is now cpu"):
+        dataclasses.replace(study, strategy="cpu").run(tmp_path)
+
+
+def test_check_has_the_known_answers_everywhere_and_exits_3_on_a_wrong_one(capsys, monkeypatch):
+    assert main(["check", "--games", "12", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert len({(row["answer"], row["precision"], row["strategy"]) for row in report["answers"]}) == 12
+    assert report["faster"] in STRATEGIES and len(report["timings"]) == 2
+    monkeypatch.setitem(check.KNOWN, "gradient", (0.72, 0.0014374, -0.0260243))
+    assert main(["check", "--games", "12"]) == 3 and "WRONG  gradient" in capsys.readouterr().out
