@@ -1,0 +1,100 @@
+"""Sizing a batch, and narrowing it when memory runs out."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import stackjax as sj
+from stackjax.cli import main
+from stackjax.runtime import launcher, memory, programs
+from stackjax.runtime.launcher import Launcher, LaunchPlan, map_items
+from stackjax.solvers.options import choose_route, launcher_for
+from tests.games import known_game
+
+OUT_OF_MEMORY = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 GiB")
+
+
+def sort_one(size, _):
+    return jnp.sort(jnp.sin(size * jnp.arange(1e4)))[7]
+
+
+def test_chunks_narrow_until_the_compiled_plan_fits(monkeypatch):
+    sort_all = programs.Program(lambda sizes, plan: map_items(sort_one, sizes, (), plan), storable=False)
+
+    def work(plan):
+        return sort_all(np.ones(512), plan=plan)
+
+    monkeypatch.setattr(memory, "device_memory", lambda: 2**23)
+    fitted, scratch = Launcher(LaunchPlan(1, 512)), []
+    assert np.ptp(fitted.run(work)) == 0
+    with programs.inspecting(scratch.append):
+        work(fitted.plan)
+    assert 2**20 < scratch[0] <= 2**22
+    monkeypatch.setattr(memory, "device_memory", lambda: 2**10)
+    with pytest.raises(MemoryError, match=r"not even one game fits.*GiB"):
+        Launcher(LaunchPlan(1, 512)).run(work)
+
+
+def test_an_accelerator_gets_wide_chunks_that_fit_its_memory(monkeypatch):
+    game, widths = sj.paper_game(), []
+    assert launcher_for(game, choose_route(game), 2**20).plan.chunk_size == 256
+    for gib in (0.25, 1, math.inf):
+        monkeypatch.setattr(memory, "device_memory", lambda gib=gib: gib * 2**30)
+        widths.append(launcher_for(game, choose_route(game, strategy="accelerator"), 2**20).plan.chunk_size)
+    assert widths[0] > 100 and widths[1:] == [pytest.approx(4 * widths[0], rel=0.05), 8192]
+
+
+JOBS = {
+    "solve_batch": lambda games: sj.solve_batch(games).leader_cost,
+    "anticipate": lambda games: sj.anticipate(games).passive_cost,
+    "tune": lambda games: sj.tune(games, "leader_cost", "epsilon", 1).loss,
+    "recruit": lambda _: sj.recruit(known_game(), 1).initial_loss,
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_every_job_narrows_and_retries_when_memory_runs_out(name, monkeypatch):
+    games, run = sj.vary(known_game(), R=[0.5] * 3), Launcher.run
+
+    def cramped(self, work):
+        def fails_if_wide(plan):
+            if plan.chunk_size > 1:
+                raise OUT_OF_MEMORY
+            return work(plan)
+
+        return run(self, fails_if_wide)
+
+    monkeypatch.setattr(launcher.Launcher, "run", cramped)
+    with pytest.warns(UserWarning, match="out of memory; trying 1 games at a time"):
+        found = JOBS[name](games)
+    expected = sj.simulate(known_game()).leader_cost if name == "anticipate" else 0.719326356
+    np.testing.assert_allclose(found, expected)
+
+
+def test_rounds_go_on_from_where_memory_ran_out():
+    def work(items, plan):
+        if items[0] == 4 and plan.chunk_size == 4:
+            raise MemoryError
+        return 2 * items
+
+    with pytest.warns(UserWarning, match="trying 2"):
+        rounds = list(Launcher(LaunchPlan(1, 4)).in_rounds(work, np.arange(9)))
+    assert [each.tolist() for each in rounds] == [[0, 2, 4, 6], [8, 10], [12, 14], [16]]
+
+
+@pytest.mark.filterwarnings("ignore:out of memory")
+@pytest.mark.parametrize("error", [MemoryError(), OUT_OF_MEMORY], ids=["Python's", "XLA's"])
+@pytest.mark.parametrize("command", ["solve", "tune"])
+def test_the_command_line_says_in_a_sentence_that_a_game_does_not_fit(command, error, monkeypatch, capsys):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(programs.Executable, "__call__", fail)
+    assert main([command]) == 2
+    said = capsys.readouterr().err.splitlines()[-1]
+    assert (
+        "96 followers, 2 leaders and 20 steps does not fit" in said and "GiB" in said and "--float32" in said
+    )
