@@ -101,7 +101,7 @@ def assert_equilibrium(game, solution, tol=1e-8):
     ):
         oracle.W = oracle.schedule[k]
         reply, follower_cost = oracle.followers(x[k], u)
-        moves, cost_to_go = oracle.leaders(x[k], y, game.horizon - k)
+        moves, cost_to_go = oracle.leaders(x[k], y, game.lookahead or game.horizon - k)
         check(y, reply)
         check(u, moves[0])
         check(x[k + 1], oracle.x0 + oracle.pull(x[k], u) * y)
