@@ -117,3 +117,95 @@ def test_bad_requests_are_named():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+GRAPH = nx.gnm_random_graph(7, 14, seed=0)
+UNDIRECTED = sj.load_game(GRAPH, np.random.default_rng(0).uniform(-1, 1, 7), "none").game
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize("kind", ["euclidean", "degrees", "euclidean degrees", "own"])
+def test_the_other_budgets_match_slsqp_with_bounds_and_a_mask(kind, symmetric):
+    """Kept degrees are the network administrator of Chitra and Musco (2020)."""
+    network, x0 = UNDIRECTED.network, np.asarray(UNDIRECTED.x0)
+    rows, columns = (np.asarray(ends)[:28] for ends in (network.listeners, network.speakers))
+    before, norm = np.asarray(network.weights), 1 if kind == "degrees" else 2
+    free = (np.minimum(rows, columns) > 0) | (np.maximum(rows, columns) < 5)
+    edges = np.unique(np.sort([rows, columns], 0), axis=1, return_inverse=True)[1].ravel()
+    spread = np.eye(14)[edges] if symmetric else np.eye(28)  # from what is chosen to each arc
+    size = spread.shape[1]
+
+    def change(z):
+        return spread @ (z[:size] - z[size:])
+
+    def polarization(z):
+        W = np.zeros((7, 7))
+        W[rows, columns] = 1 + change(z)
+        return 7 * np.linalg.solve(np.eye(7) + np.diag(W.sum(1)) - W, x0).var()
+
+    def onto_ball(values):
+        return before + (values - before) / max(1, np.linalg.norm(values - before) / 1.2)
+
+    rules = [{"type": "ineq", "fun": lambda z: 1.2**norm - np.sum((spread @ (z[:size] + z[size:])) ** norm)}]
+    rules += [{"type": "eq", "fun": lambda z: np.bincount(rows, change(z))}] * ("degrees" in kind)
+    room = 0.4 * (free @ spread > 0)
+    best = scipy.optimize.minimize(
+        polarization,
+        np.zeros(2 * size),
+        bounds=[(0, r) for r in np.r_[room, room]],
+        constraints=rules,
+        tol=1e-14,
+    )
+    options = {"project": onto_ball} if kind == "own" else {"norm": norm, "keep_degrees": "degrees" in kind}
+    found = sj.intervene(
+        UNDIRECTED,
+        "polarization",
+        budget=1.2,
+        bounds=(0.6, 1.4),
+        mask=np.pad(free, (0, len(before) - 28)),
+        symmetric=symmetric,
+        openness="degree",
+        **options,
+    )
+    moved = (found.after - before)[:28]
+    assert found.reason == "converged" and found.value == pytest.approx(best.fun, rel=1e-6)
+    assert (
+        found.value < 0.99 * found.values[0]
+        and np.linalg.norm(moved, norm) <= 1.2 + 1e-9
+        and not moved[~free].any()
+    )
+    assert "degrees" not in kind or np.abs(np.bincount(rows, moved)).max() < 1e-10
+    assert not symmetric or all(np.ptp(moved[edges == edge]) == 0 for edge in range(14))
+
+
+def test_the_openness_can_be_the_thing_to_change():
+    """The susceptibility to persuasion of Abebe and others (2018)."""
+    W, x0 = UNDIRECTED.network.to_scipy().toarray(), np.asarray(UNDIRECTED.x0)
+    best = scipy.optimize.minimize(
+        lambda y: np.linalg.solve(np.eye(7) - y[:, None] * W, (1 - y) * x0).mean(),
+        np.full(7, 0.5),
+        bounds=[(0.2, 0.9)] * 7,
+        constraints={"type": "ineq", "fun": lambda y: 0.36 - np.sum((y - 0.5) ** 2)},
+        tol=1e-14,
+    )
+    for objective in ("mean_final", lambda game, y: sj.steady_state(game, y).opinions.mean()):
+        found = sj.intervene(UNDIRECTED, objective, "openness", 0.6, norm=2, bounds=(0.2, 0.9), openness=0.5)
+        np.testing.assert_allclose(found.after, best.x, atol=1e-5)
+        assert found.spent == pytest.approx(0.6) and found.game is UNDIRECTED
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"norm": 3}, "norm must be 1 or 2"),
+        ({"what": "x0", "keep_degrees": True}, "keep_degrees applies to weights"),
+        ({"project": abs, "keep_degrees": True}, "project .* cannot go with keep_degrees"),
+        ({"project": abs, "norm": 2}, "project .* cannot go with norm"),
+        ({"project": lambda values: values[:2]}, "project must return"),
+        ({"project": lambda values: 0 * values - 1}, "project allows no values"),
+        ({"what": "openness"}, "needs openness="),
+    ],
+)
+def test_pairs_that_cannot_combine_are_refused_by_name(options, message):
+    with pytest.raises(ValueError, match=message):
+        sj.intervene(UNDIRECTED, "polarization", **options)

@@ -1,0 +1,125 @@
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+
+import stackjax as sj
+from benchmarks.workloads import random_game
+from tests.oracle import Oracle
+
+GAME = random_game(0, 30, horizon=4, Q=1.0, R=0.5, epsilon=0.3, objective="individual")
+
+
+def noisy(opinions, seed, gaps=0.1):
+    rng, waves = np.random.default_rng(seed), np.array(opinions)
+    waves[1:] += np.where(rng.random(waves[1:].shape) < gaps, np.nan, rng.normal(0, 0.01, waves[1:].shape))
+    return waves
+
+
+def test_openness_and_its_error_are_curve_fits_and_the_baselines_are_what_they_say():
+    waves, W = noisy(sj.simulate(GAME, openness=0.4).opinions, 0), Oracle(GAME).W
+
+    def predict(y):
+        rows = [waves[0]]
+        for _ in waves[1:]:
+            rows.append(y * W @ np.r_[rows[-1], GAME.v0] + (1 - y) * waves[0])
+        return np.array(rows)
+
+    seen = ~np.isnan(waves[1:4])
+    (best,), ((variance,),) = scipy.optimize.curve_fit(
+        lambda _, y: predict(y)[1:4][seen], None, waves[1:4][seen], [0.5]
+    )
+    fitted = sj.fit(GAME.replace(x0=np.zeros(30)), waves, "openness", hold_out=1)
+    assert (fitted.params["openness"], fitted.errors["openness"]) == pytest.approx(
+        (best, variance**0.5), rel=1e-5
+    )
+    assert (
+        fitted.rmse
+        == fitted.baselines["openness"]
+        == pytest.approx(np.sqrt(np.nanmean((predict(best) - waves)[1:4] ** 2)))
+    )
+    assert fitted.baselines["no_change"] == pytest.approx(np.sqrt(np.nanmean((waves[1:4] - waves[0]) ** 2)))
+    assert fitted.held_out["model"] == pytest.approx(np.sqrt(np.nanmean((predict(best) - waves)[4] ** 2)))
+
+
+@pytest.mark.parametrize("truth", [{"openness": 0.4}, {"R": 0.5, "epsilon": 0.3}], ids=["plain", "game"])
+def test_the_intervals_cover_the_truth_95_times_in_100(truth):
+    exact = (sj.simulate(GAME, openness=0.4) if "openness" in truth else sj.solve(GAME)).opinions
+    fits = [sj.fit(GAME.replace(R=1.0, epsilon=1.0), noisy(exact, seed), list(truth)) for seed in range(150)]
+    for name, value in truth.items():
+        assert (
+            0.9 <= np.mean([abs(fit.params[name] - value) <= 1.96 * fit.errors[name] for fit in fits]) < 0.995
+        )
+    assert "openness" in truth or all(fit.rmse < fit.baselines["openness"] / 2 for fit in fits)
+
+
+def test_what_the_data_cannot_tell_gets_no_error_and_units_change_nothing():
+    waves = noisy(sj.solve(GAME).opinions, 0)
+    with pytest.warns(UserWarning, match="cannot tell apart values of Q, R.*ratio"):
+        all_three = sj.fit(GAME, waves, ["Q", "R", "epsilon"])
+    two = sj.fit(GAME, waves)
+    assert all_three.errors == pytest.approx(
+        {"Q": np.inf, "R": np.inf, "epsilon": two.errors["epsilon"]}, rel=1e-4
+    )
+    small = sj.fit(GAME.replace(v0=GAME.v0 * 1e-6, epsilon=1e-12), waves * 1e-6)
+    assert small.params["R"] == pytest.approx(two.params["R"]) and small.rmse == pytest.approx(
+        two.rmse * 1e-6
+    )
+    with pytest.warns(UserWarning, match="ended on a limit"):
+        assert sj.fit(GAME, waves, bounds={"R": (2, 3)}).at_limit == ("R",)
+    with pytest.warns(UserWarning, match="cannot tell|on a limit"):
+        still = sj.fit(GAME, np.tile(waves[0], (5, 1)))
+    assert "epsilon" in still.at_limit
+
+
+def test_bad_requests_are_named():
+    waves = np.zeros((3, 30))
+    for call, message in (
+        (lambda: sj.fit(GAME, waves.T), r"must be \(waves, 30\)"),
+        (lambda: sj.fit(GAME, waves, ["openness", "R"]), "by itself"),
+        (lambda: sj.fit(GAME, waves, hold_out=2), "2 are held out"),
+        (lambda: sj.fit(GAME, np.zeros((9, 30))), "horizon of at least 8"),
+        (lambda: sj.fit(GAME, waves + np.array([[0], [np.inf], [0]])), "wave 2"),
+        (lambda: sj.fit(GAME.replace(R=[1, 2]), waves), "R is an array"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+CASE = sj.load_game(nx.path_graph("abcd"), [0.0, 0, 0, 1], ["b"])
+WAVES = np.array([[1, 3, 4], [2, np.nan, 5], [3, 1, 5]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,time,opinion\nd,2021,5\na,2020,1\na,2021,2\nc,2022,1\nc,2020,3\nd,2020,4\na,2022,3\nd,2022,5\nb,2020,7\n",
+        "id,date,opinion\na,5 Jan 2024,1\na,5 Feb 2024,2\na,5 Mar 2024,3\nc,5 Jan 2024,3\nc,5 Feb 2024,NA\n"
+        "c,5 Mar 2024,1\nd,5 Jan 2024,4\nd,5 Feb 2024,5\nd,5 Mar 2024,5\n",
+        "id,age,wave10,wave1,wave2\nd,30,5,4,5\nc,40,1,3,\na,50,3,1,2\n",
+        "name;2019;2020;2021\na;1;2;3\nb;0;0;0\nc;3;-99;1\nd;4;5;5\nTotal;8;-92;9\n",
+        "id,before,during,after\na,1,2,3\nc,3,.,1\nd,4,5,5\n",
+        "1 2 3\n1 0 0\n3 NA 1\n4 5 5\n",
+    ],
+    ids=["long", "dates", "wide", "years and a total", "words", "bare"],
+)
+def test_waves_are_read_by_id_with_their_gaps(text, tmp_path):
+    (path := tmp_path / "waves.csv").write_text(text)
+    np.testing.assert_array_equal(CASE.observed(path, missing=-99), WAVES)
+
+
+def test_waves_come_from_frames_and_arrays_and_faults_are_named(tmp_path):
+    wide = pd.DataFrame(WAVES.T, index=list("acd"))
+    long = wide.rename_axis("id").reset_index().melt("id", var_name="time", value_name="opinion")
+    for source in (wide, wide.T, long, np.insert(WAVES.T, 1, 0, 0), np.insert(WAVES, 1, 0, 1)):
+        np.testing.assert_array_equal(CASE.observed(source), WAVES)
+    for text, message in (
+        ("id,w1,w2\na,1,2\nz,1,2\n", "waves.csv has ids that are no agents: 'z'"),
+        ("id,time,opinion\na,1,1\na,2,1\na,2,3\n", "line 4: 'a' has a second opinion in wave 2"),
+        ("id,w1,w2\na,1,2\nc,1,x\n", "line 3: column 'w2' holds 'x'"),
+        ("id,opinion\na,1\nc,2\n", "holds one wave"),
+    ):
+        (path := tmp_path / "waves.csv").write_text(text)
+        with pytest.raises(ValueError, match=message):
+            CASE.observed(path)
