@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import stackjax as sj
+from stackjax.studies.cluster import _coordinator
 
 LIMIT = 300
 STUDY = "-m stackjax study --games 12000 --agents 8 --horizon 3 --epsilon log:0.1:1 --seed 7 --out"
@@ -129,3 +130,30 @@ for kind in (AxisType.Auto, AxisType.Explicit):
         study(known_game(), "/" + kind.name)
 """
     finish("-c", script, tmp_path, devices=4)
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_a_study_stops_when_told_and_resumes(undisturbed, tmp_path, processes):
+    command = [*STUDY.replace("12000", "9000000").split(), tmp_path, "--chunk-size", 1024]
+    joining = ["--coordinator", free_address(), "--processes", 2, "--process-id"]
+    with contextlib.ExitStack() as stack:
+        flags = [[*joining, 0], [*joining, 1]] if processes == 2 else [[]]
+        children = [stack.enter_context(running(*command, *each, stderr=subprocess.PIPE)) for each in flags]
+        deadline = time.monotonic() + LIMIT
+        while not all((tmp_path / f"chunk-00000{i}.npz").exists() for i in (0, 1)):
+            assert children[0].poll() is None and time.monotonic() < deadline
+            time.sleep(0.01)
+        for child in children:
+            child.send_signal(signal.SIGTERM)
+        for child in children:
+            assert b"again to resume" in child.communicate(timeout=30)[1] and child.returncode == 143
+    kept = sj.load_study(tmp_path, partial=True).to_frame()[:2048]
+    pd.testing.assert_frame_equal(
+        kept.drop(columns="iterations"), undisturbed[:2048].drop(columns="iterations"), atol=1e-8
+    )
+
+
+def test_a_coordinator_that_jax_has_moved_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax._src.distributed", None)
+    with pytest.raises(ValueError, match="needs the coordinator's client"):
+        _coordinator()

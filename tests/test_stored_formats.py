@@ -1,7 +1,10 @@
 """What a release stored must open, whole, in every later one. Never regenerate a file in samples/."""
 
 import dataclasses
+import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +31,7 @@ def test_runs_of_version_1(name, kind):
 
 
 @pytest.mark.filterwarnings("ignore:this study began with")
-@pytest.mark.parametrize("sample", ["study-v1", "study-v2"])
+@pytest.mark.parametrize("sample", ["study-v1", "study-v2", "study-v3"])
 def test_a_stored_study_loads_and_resumes(tmp_path, sample):
     stored = sj.load_study(SAMPLES / sample)
     assert len(stored) == 6 and stored.manifest["settings"]["seed"] == 1
@@ -76,3 +79,23 @@ def test_newer_foreign_and_damaged_files_are_named(tmp_path):
     path.write_bytes((SAMPLES / "run-v1-path.npz").read_bytes()[:-40])
     with pytest.raises(ValueError, match="cannot read"):
         sj.load_run(path)
+
+
+@pytest.mark.parametrize("release", ["962151f", "47a89a2"])
+def test_what_a_release_pickled_loads_in_a_new_process_and_works(release):
+    path = SAMPLES / f"pickles-{release}.pkl"
+    script = f"import pickle; pickle.load(open({str(path)!r}, 'rb'))"
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+    old = pickle.loads(path.read_bytes())
+    assert all(len(repr(each).splitlines()) <= 12 for each in old.values())
+    assert sj.solve(old["game"]).leader_cost == pytest.approx(float(old["solution"].leader_cost))
+    assert old["game"].replace(network=old["network"]).network.storage == "sparse"
+    assert (
+        old["box"].y.tolist() == [0.5, 0] and old["recursion"].K.shape == (2, 1, 2) and len(old["study"]) == 6
+    )
+    assert (
+        old["sensitivity"].derivatives["epsilon"] == pytest.approx(-0.0260243) and old["tuned"].at_limit == ()
+    )
+    assert old["case"].align({"a": 1, "b": 2, "c": 3}).tolist() == [1, 2, 3]
+    assert old["run"].leader_ids == ["=L", "R"] and old["graph"].n_edges == 3
+    np.testing.assert_allclose(sj.solve_batch(old.get("varied", old["stack"])).leader_cost[0], 0.719326356)

@@ -13,7 +13,7 @@ import scipy.stats
 from matplotlib.figure import Figure
 
 import stackjax as sj
-from stackjax.runtime.launcher import Schedule
+from stackjax.runtime.launcher import LaunchPlan
 from stackjax.studies.streaming import Stream
 from tests.games import plain_game
 from tests.oracle import Oracle
@@ -51,7 +51,7 @@ def test_grids_are_crossed_with_networks_and_any_game_can_be_rebuilt(finished):
     game = STUDY.game(65)
     np.testing.assert_allclose([game.Q, game.R, game.epsilon], frame[["Q", "R", "epsilon"]].loc[65])
     assert frame.leader_cost[65] == pytest.approx(Oracle(game).realised_cost(sj.solve(game).controls))
-    assert STUDY._streams[True].program._cache_size() == 1  # the short last chunk included
+    assert len(STUDY._stream(True, "cpu")._programs) == 1  # the short last chunk included
 
 
 def test_chunk_size_changes_no_bit(finished, tmp_path):
@@ -149,13 +149,15 @@ def test_own_sampler_outcomes_and_gradients_with_failures_kept(tmp_path):
 )
 def test_a_network_is_not_copied_for_each_game(source, sweep, networks):
     study = sj.Study(source, 777, parameters={"target": sweep})
-    program = study._streams[True]._lower(Schedule(devices=1, chunk_size=777)).as_text()
+    stream, runs = study._stream(True, "cpu"), np.zeros(networks if networks > 1 else 777, np.uint32)
+    program = (
+        jax.jit(stream.solve_round, static_argnums=0).lower(LaunchPlan(1, 777), runs, stream.shared).as_text()
+    )
     assert "777x96x" in program and f"<{networks}x4x96xi32" in program and "777x4x96xi32" not in program
 
 
 def test_a_study_grows_without_touching_what_is_stored(finished, tmp_path):
     small = dataclasses.replace(STUDY, games=31)
-    vars(small)["_streams"] = STUDY._streams  # the same program
     small.run(tmp_path, chunk_size=20)
     untouched = (tmp_path / "chunk-000000.npz").stat().st_ino
     assert_same(STUDY.run(tmp_path), finished[1])
@@ -178,10 +180,10 @@ def test_jaxs_other_random_stream_changes_no_game():
 def test_out_of_memory_narrows_and_keeps_what_is_stored(finished, copy, monkeypatch):
     real, widest = Stream._round, 128
 
-    def cramped(stream, spans, schedule):
-        if schedule.chunk_size > widest:
+    def cramped(stream, spans, plan):
+        if plan.chunk_size > widest:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-        return real(stream, spans, schedule._replace(chunk_size=256))
+        return real(stream, spans, plan._replace(chunk_size=256))
 
     monkeypatch.setattr(Stream, "_round", cramped)
     (copy / "chunk-000002.npz").unlink()

@@ -1,0 +1,110 @@
+"""Studies of whole trajectories, and summaries that say no more than is known."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from matplotlib.figure import Figure
+
+import stackjax as sj
+from stackjax.studies.noise import cell_means
+from stackjax.studies.results import StudyResults
+from tests.games import known_game
+
+STUDY = sj.Study(
+    sj.RandomGames(agents=8),
+    20,
+    parameters={"horizon": 3, "lookahead": 2, "target": 0.5, "R": sj.Grid([0.1, 1])},
+    outcomes=lambda s: {"first": s.opinions[:, 0], "cost": s.leader_cost},
+    compare=["passive"],
+    trajectories=True,
+)
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    return STUDY.run(tmp_path_factory.mktemp("arrays"), width=4)
+
+
+def test_array_outcomes_are_stored_grown_resumed_compared_and_exported(results, tmp_path):
+    game = STUDY.game(13)
+    solution = sj.solve(game)
+    np.testing.assert_allclose(results["first"][13], solution.opinions[:, 0], atol=1e-9)
+    np.testing.assert_allclose(results["leader_opinions"][13], solution.leader_opinions, atol=1e-9)
+    np.testing.assert_allclose(results["passive_spread"][13], sj.simulate(game).opinions.std(1), atol=1e-9)
+
+    dataclasses.replace(STUDY, games=9).run(tmp_path / "s", chunk_size=6, width=4)
+    (tmp_path / "s/chunk-000000.npz").unlink()
+    STUDY.run(tmp_path / "s", width=4)
+    sj.load_study(tmp_path / "s").to_csv(tmp_path / "rows.csv")
+    exported = pd.read_csv(tmp_path / "rows.csv")
+    np.testing.assert_allclose(exported["leader_opinions[2][1]"], results["leader_opinions"][:, 2, 1], 1e-14)
+    change = results["first"][:, 3] - results["passive_first"][:, 3]
+    assert results.comparison().loc[("first[3]", "equilibrium - passive"), "mean"] == pytest.approx(
+        change.mean()
+    )
+    with pytest.raises(ValueError, match="lookahead was 2, and is now 3"):
+        dataclasses.replace(STUDY, parameters=STUDY.parameters | {"lookahead": 3}).run(tmp_path / "s")
+
+
+def test_results_that_would_not_fit_are_refused_before_anything_is_written(tmp_path):
+    with pytest.raises(ValueError, match=r"results of 2,000,000,000 games needs about [\d,.]+ GiB"):
+        dataclasses.replace(STUDY, games=2 * 10**9).run(tmp_path / "s")
+    assert not (tmp_path / "s").exists()
+
+
+def test_a_trajectory_figure_draws_each_grid_values_median_and_band(results):
+    ax = sj.plots.trajectory(results, "mean_opinion", Figure().subplots(), x="R")
+    for line, passive, band, R in zip(ax.lines, ax.lines[2:], ax.collections, (0.1, 1), strict=False):
+        games = results["R"] == R
+        assert line.get_label() == f"R = {R}"
+        np.testing.assert_allclose(line.get_ydata(), np.median(results["mean_opinion"][games], 0))
+        np.testing.assert_allclose(passive.get_ydata(), np.median(results["passive_mean_opinion"][games], 0))
+        assert (
+            band.get_paths()[0].vertices[:, 1].max()
+            == np.quantile(results["mean_opinion"][games], 0.75, 0).max()
+        )
+
+
+def test_a_grid_is_summarised_by_cell_with_no_interval_where_nothing_is_random(results, tmp_path):
+    row, costs = results.summary(by_cell=True).loc[0.1, "cost"], results["cost"][results["R"] == 0.1]
+    assert (row.ci_low, row.ci_high) == pytest.approx(
+        tuple(scipy.stats.ttest_1samp(costs, 0).confidence_interval())
+    )
+    fixed = sj.Study(known_game(), 5, parameters={"R": sj.Grid([0.5, 2])}).run(tmp_path, width=2)
+    assert fixed.summary(by_cell=True).loc[(0.5, "leader_cost"), "mean"] == pytest.approx(0.719326356)
+    assert fixed.summary().ci_low.isna().all() and fixed.summary(by_cell=True).ci_high.isna().all()
+
+
+def test_a_heat_map_shows_means_marks_noise_and_labels_any_smoothing():
+    rng = np.random.default_rng(1)
+    R, epsilon = rng.integers(1, 5, (2, 4000)) * 1.0
+    columns = {
+        "game": np.arange(4000),
+        "draw": np.arange(4000),
+        "converged": np.full(4000, True),
+        "R": R,
+        "epsilon": epsilon,
+    }
+    columns |= {"noise": rng.normal(size=4000), "signal": R + rng.normal(size=4000)}
+    settings = {"source": {}, "sweeps": {"R": {"kind": "Grid"}, "epsilon": {"kind": "Grid"}}}
+    results = StudyResults({"settings": settings}, columns.copy)
+    signal, noise, smooth = (
+        sj.plots.heat_map(results, "R", "epsilon", name, Figure().subplots(), smooth=smooth)
+        for name, smooth in (("signal", False), ("noise", False), ("signal", True))
+    )
+    means = results.to_frame().groupby(["epsilon", "R"]).signal.mean().unstack()
+    np.testing.assert_allclose(signal.images[0].get_array(), means)
+    assert (
+        not signal.collections
+        and len(noise.collections[0].get_offsets()) == 16
+        and "noise" in noise.get_title()
+    )
+    assert "smoothed: without epsilon" in smooth.get_title() and smooth.images[
+        0
+    ].colorbar.ax.get_ylabel().startswith("fitted")
+    assert cell_means(np.array([1.0, 5, 5]), np.array([0, 1, 1]), np.arange(3), (1, 2))[1].tolist() == [
+        [True, False]
+    ]
