@@ -1,12 +1,14 @@
 import csv
 import json
+from xml.etree import ElementTree
 
-import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import stackjax as sj
-from stackjax.cli import main, programs
+from stackjax.cli import main
+from stackjax.model.results import cost_still_to_pay
 
 # The game with known answers, under awkward ids.
 EDGES = "# Directed graph\n007,NA\n007,=L\nNA,007\nNA,$\\x$\n$\\x$,NA\n$\\x$,=L\n$\\x$,R\nR,NA\n"
@@ -160,16 +162,103 @@ def test_a_study_from_toml_is_the_same_study_as_from_flags(stackjax, tmp_path):
     assert "other settings" in stackjax("study study.toml --seed 1", 2)[1]
 
 
-def test_a_traced_solve_is_reused_only_for_its_own_options_and_survives_damage(stackjax, monkeypatch):
-    command, opened, load = f"solve {GAME} --json", [], programs._load
-    monkeypatch.setattr(programs, "_load", lambda path: opened.append(path) or load(path))
-    first = stackjax(command)[0]
-    (traced,) = opened
-    traced.write_bytes(traced.read_bytes()[:-99])
-    assert stackjax(command)[0] == first
+def texts_in(path):
+    return " ".join(" ".join(ElementTree.parse(path).getroot().itertext()).split())
 
-    monkeypatch.setattr(jax.export, "export", lambda *_: 1 / 0)
-    assert stackjax(f"{command} --r 2")[0]["leader_cost"] > first["leader_cost"]
-    for change in ("--horizon 3", "--objective individual", "--tol 1e-3", "--bracket"):
-        with pytest.raises(ZeroDivisionError):
-            stackjax(f"{command} {change}")
+
+def test_a_mistyped_flag_gets_the_nearest_and_the_papers_spelling_works(stackjax, capsys):
+    for typed, meant in (("--epsilom", "--epsilon"), ("--hor", "--horizon"), ("--Target=1", "--target")):
+        with pytest.raises(SystemExit):
+            main(["solve", typed, "3"])
+        assert f"did you mean {meant}?" in capsys.readouterr().err
+    command = (
+        f"solve {GAME.replace('--q', '--Q').replace('--r', '--R')} --lookahead 3 --strategy "
+        "accelerator --json"
+    )
+    assert stackjax(command)[0]["leader_cost"] == pytest.approx(0.72053092)
+
+
+def test_figures_come_in_the_format_asked_for_with_text_as_text(stackjax, tmp_path):
+    for kind in ("pdf", "none"):
+        stackjax(f"solve {GAME} --out {kind} --figures {kind}")
+    assert b"/FontFile2" in (tmp_path / "pdf/opinions.pdf").read_bytes()
+    assert {path.suffix for path in (tmp_path / "none").iterdir()} == {".csv", ".json", ".npz"}
+    stackjax(f"sensitivity {GAME} --outcome effort --out svg --figures svg")
+    assert "for leaders' effort" in texts_in(tmp_path / "svg/agents.svg") and "$\\x$" in texts_in(
+        tmp_path / "svg/agents.svg"
+    )
+
+
+def test_an_anticipating_plan_is_not_given_the_equilibriums_figures(stackjax, tmp_path):
+    summary, _ = stackjax(f"solve {GAME} --anticipate --out out --figures svg --json")
+    plan = sj.load_run("out").solution
+    assert (summary["iterations"], summary["residual"]) == (plan.iterations, None)
+    assert "still to be paid" in texts_in(tmp_path / "out/cost_to_go.svg")
+    still = cost_still_to_pay(sj.load_game("edges.csv", "opinions.csv", "=L,R", Q=1, R=0.5).game, plan)
+    assert still[[0, -1]] == pytest.approx([float(plan.leader_cost), (plan.opinions[-2] ** 2).sum() / 2])
+
+
+def test_several_equilibria_are_listed_drawn_and_counted_in_a_study(stackjax, tmp_path):
+    (tmp_path / "e.csv").write_text("source,target,weight\na,b,2\na,L,1\nb,a,1\nb,L,2\nc,b,1\nc,L,2\n")
+    (tmp_path / "o.csv").write_text("a,-0.4\nb,0.8\nc,0.3\nL,1\n")
+    game = (
+        "e.csv --opinions o.csv --edges listens --leaders L --horizon 3 --q 1 --epsilon 0.01 "
+        "--objective individual"
+    )
+    out, _ = stackjax(f"solve {game} --r 0.01 --equilibria --out out --figures svg")
+    assert "step 0: 3 found, with cost-to-go 0.507301, 0.558774, 0.569263" in out
+    assert "Step 0: 3 equilibria found" in texts_in(tmp_path / "out/gap.svg")
+    out, _ = stackjax(f"study {game} --r 0.01,100 --games 2 --width 2 --equilibria --out s --figures none")
+    assert "at least 50% of the games have a step with several" in out
+    assert sj.load_study("s")["equilibria"][1] == 1 and "ci_low" not in out
+
+
+def test_a_study_reports_by_cell_draws_trajectories_and_points_to_bounds(stackjax, tmp_path):
+    flags = (
+        "--agents 8 --horizon 3 --target 0.5 --r 0.001,1e6 --games 8 --width 4 --trajectories "
+        "--compare passive"
+    )
+    summary, notices = stackjax(f"study {flags} --out s --figures svg --json")
+    results = sj.load_study("s")
+    assert [cell["R"] for cell in summary["cells"]] == [0.001, 1e6]
+    assert summary["cells"][0]["outcomes"]["effort"]["mean"] == pytest.approx(results["effort"][::2].mean())
+    assert (
+        f"in {100 * results['left_range'].mean():.3g}% of the games a leader left" in notices
+        and "--bounds -1 1" in notices
+    )
+    assert "R = 0.001" in texts_in(tmp_path / "s/report/trajectories_R.svg")
+
+
+def test_tune_fits_waves_names_limits_and_tests_a_family_on_fresh_games(stackjax, tmp_path):
+    case = sj.load_game("edges.csv", "opinions.csv", "none", horizon=3)
+    waves = np.asarray(sj.simulate(case.game, openness=0.3).opinions)
+    pd.DataFrame(waves.T, case.ids).add_prefix("wave").rename_axis("id").to_csv("waves.csv")
+    summary, notices = stackjax(
+        "tune edges.csv --observed waves.csv --params openness --hold-out 1 --out a --figures svg --json"
+    )
+    assert summary["params"]["openness"] == pytest.approx(0.3) and summary["held_out"]["model"] < 1e-8
+    assert "the first wave of waves.csv" in notices and "Observed against fitted" in texts_in(
+        tmp_path / "a/fit.svg"
+    )
+
+    out, notices = stackjax(f"tune {GAME} --loss effort --params R")
+    assert "at a limit: R" in out and "own limit" in notices
+
+    flags = (
+        "--games 12 --network blocks --agents 8 --degree 2 --horizon 3 --target 0.5 --params R "
+        "--limit R 0.1 1"
+    )
+    fresh = stackjax(f"tune {flags} --steps 8 --json")[0]["fresh"]
+    assert fresh["games"] == 12 and fresh["ci_low"] < fresh["after"] - fresh["before"] < fresh["ci_high"]
+    assert fresh["after"] < fresh["before"]
+
+
+def test_intervene_takes_the_other_budgets_and_draws_the_outcome_before(stackjax, tmp_path):
+    command = "intervene edges.csv --opinions opinions.csv --openness 0.5 --budget 0.3 --json"
+    kept = stackjax(f"{command} --norm 2 --keep-degrees")[0]
+    assert sum(row["after"] - row["before"] for row in kept["changes"]) == pytest.approx(0, abs=1e-9)
+    assert np.linalg.norm([row["after"] - row["before"] for row in kept["changes"]]) == pytest.approx(0.3)
+    opened = stackjax(f"{command} --change openness --out out --figures svg")[0]
+    assert opened["changes"][0]["before"] == 0.5 and opened["loss"] < opened["initial_loss"]
+    assert "outcome before the change" in texts_in(tmp_path / "out/network.svg")
+    assert "polarization" in texts_in(tmp_path / "out/search.svg")

@@ -73,3 +73,9 @@ def test_a_network_is_coloured_before_and_after_with_its_leaders_marked(ax):
         r" $\nope{$",
         " R",
     ]
+
+
+def test_before_a_change_the_picture_shows_the_outcome_and_not_the_initial_opinions(ax):
+    sj.plots.network(known_game(), [0.1, 0.2, 0.3], ax, before=SOLUTION)
+    colours = [dots.get_array().tolist() for dots in ax.collections if dots.get_array() is not None]
+    assert colours[0] == SOLUTION.opinions[-1].tolist() and colours[2] == [0.1, 0.2, 0.3]
