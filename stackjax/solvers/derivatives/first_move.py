@@ -1,8 +1,8 @@
 """The derivatives of the first move of the leaders' reply, and of its cost. Works on lanes.
 
 With H the Hessian of their cost and g its gradient, the move changes by -Pᵀ dg, where P holds the m columns
-of H⁻¹ that belong to it. So once P is known, no derivative needs another solve. Pᵀg is the slope along P of
-the Lagrangian, which is stationary in the trajectory and the costates: they too are held fixed.
+of H⁻¹ that belong to it. So once P is known, no derivative needs another solve. Pᵀg is the derivative along
+P of the Lagrangian, which is stationary in the trajectory and the costates: they too are held fixed.
 """
 
 import dataclasses
@@ -60,61 +60,107 @@ class _Point(NamedTuple):
     z: Array
     states: Array
     costates: Array
+    in_openness: Array  # the Lagrangian's gradient in y: the sum over steps of costate times peer gap
+
+
+class _Hints(NamedTuple):
+    point: _Point
+    directions: _Point  # one for each row of Pᵀ
+    rows: Array
+    y: Array
+
+
+def _at_rest(cost: PlanCost) -> PlanCost:
+    """The linear part of the system, in which a direction moves."""
+    held = dataclasses.replace(cost.held, problem=cost.held.problem.at_rest())
+    return dataclasses.replace(cost, held=held, x=jnp.zeros_like(cost.x))
+
+
+def _swept(cost: PlanCost, z: Array, columns: Array) -> tuple[_Point, _Point]:
+    """The point and its directions, in one pass forwards and one back for each. Not differentiable."""
+    held, resting = cost.held, _at_rest(cost)
+    states, gaps = held.peer_gaps(cost.x, cost.as_plan(z))
+    costates, total = held.costates(gaps, lambda t, costate: costate * row(gaps, t))
+
+    def direction(column: Array) -> _Point:
+        moved, moved_gaps = resting.held.peer_gaps(resting.x, cost.as_plan(column))
+
+        def product_rule(t: Array, costate: Array) -> Array:
+            return costate * row(gaps, t) + row(costates, t) * row(moved_gaps, t)
+
+        return _Point(column, moved, *resting.held.costates(moved_gaps, product_rule))
+
+    return _Point(z, states, costates, total), lax.map(direction, columns)
+
+
+def _solved(_: Any, given: tuple[PlanCost, Array, Array]) -> tuple[_Point, _Point]:
+    """The same as `_swept`, more slowly, and with derivatives of every order."""
+    cost, z, columns = given
+    point = _point(cost, z)
+
+    def direction(column: Array) -> _Point:
+        along = _point(_at_rest(cost), column)
+        return along._replace(in_openness=jax.jvp(partial(_in_openness, cost), (point,), (along,))[1])
+
+    return point._replace(in_openness=_in_openness(cost, point)), lax.map(direction, columns)
 
 
 def _point(cost: PlanCost, z: Array) -> _Point:
     held, states = cost.held, cost.held.roll_out(cost.x, cost.as_plan(z))
     gradients = jax.grad(lambda states: cost.along(z, states).sum())(states)
     (costates,) = jax.linear_transpose(held.propagate, states)(gradients)
-    return _Point(z, *(jnp.where(is_move(rows, held.steps), rows, 0) for rows in (states, costates)))
+    states, costates = (jnp.where(is_move(rows, held.steps), rows, 0) for rows in (states, costates))
+    return _Point(z, states, costates, jnp.zeros_like(states[0]))
 
 
-def _lagrangian(cost: PlanCost, point: _Point) -> Array:
-    """Without its term in the states and costates alone, which no parameter touches."""
-    problem, y, steps = cost.held.problem, cost.held.y, cost.held.steps
+def _in_openness(cost: PlanCost, point: _Point) -> Array:
+    problem = cost.held.problem
 
     def term(costate: Array, x: Array, u: Array) -> Array:
         return costate * problem.peer_gap(x, u)
 
-    # The sum over steps comes before the product with y, so that a change in y costs one pass, not a sweep.
-    start = row(point.costates, steps - 1) * problem.Wr.times(cost.x)
+    start = row(point.costates, cost.held.steps - 1) * problem.Wr.times(cost.x)
     rows = (point.costates[:-1], point.states[1:], cost.as_plan(point.z))
-    if cost.held.counted or y.size <= _SHORT_ROW:
-        pulled = jax.vmap(term, 1, 1)(*(each.swapaxes(0, 1) for each in rows)).sum(1)
-    else:
-        pulled, _ = lax.scan(lambda total, each: (total + term(*each), None), jnp.zeros_like(y), rows)
-    now = problem.running_cost(cost.x, jnp.zeros_like(problem.v0))
+    if cost.held.counted or start.size <= _SHORT_ROW:
+        return start + jax.vmap(term, 1, 1)(*(each.swapaxes(0, 1) for each in rows)).sum(1)
+    return start + lax.scan(lambda total, each: (total + term(*each), None), jnp.zeros_like(start), rows)[0]
+
+
+def _lagrangian(cost: PlanCost, held_y: Array, point: _Point) -> Array:
+    """A function with the Lagrangian's derivatives in the parameters. Its own value is never used.
+
+    The product of y and the sum over steps is there twice, once with each factor held. So a change in y
+    costs no pass over the plan, and the sum is only differentiated if the ties or initial opinions change.
+    """
+    problem = cost.held.problem
     return (
         cost.along(point.z, point.states)
-        + now
-        + inner(y, start + pulled)
+        + problem.running_cost(cost.x, jnp.zeros_like(problem.v0))
+        + inner(cost.held.y, point.in_openness)
+        + inner(held_y, _in_openness(cost, point))
         + inner(problem.x0, point.costates.sum(0))
     )
 
 
-def _refresh(hints: tuple[Array, Array], face: Face) -> tuple[_Point, Array, _Point]:
+def _refresh(hints: tuple[Array, Array], face: Face) -> _Hints:
     cost: Any = face.quadratic
-    held, (z, rows) = cost.held, hints
-    at_rest = dataclasses.replace(
-        cost, held=dataclasses.replace(held, problem=held.problem.at_rest()), x=jnp.zeros_like(cost.x)
+    z, rows = hints
+    # Not in a loop over the rows: JAX strips a custom rule from a scan within a scan, checkpoint or not.
+    rows = jax.vmap(partial(differentiable_solution, face))(_probes(cost.held.steps, rows), rows)
+    given = (
+        cost,
+        differentiable(face, z),
+        rows if face.side is None else jnp.where(face.side[None] == 0, rows, 0),
     )
-
-    def direction(column: Array) -> _Point:
-        return _point(at_rest, column if face.side is None else jnp.where(face.side == 0, column, 0))
-
-    # Not in the loop below: JAX strips a custom rule from a scan within a scan, checkpoint or not.
-    rows = jax.vmap(partial(differentiable_solution, face))(_probes(held.steps, rows), rows)
-    return _point(cost, differentiable(face, z)), rows, lax.map(direction, rows)
+    points = envelope(_solved, lambda hints, _: hints, _swept(*lax.stop_gradient(given)), (), given)
+    return _Hints(points[0], points[1], rows, cost.held.y)
 
 
-def _surrogate(hints: tuple[_Point, Array, _Point], face: Face) -> tuple[Array, Array]:
-    cost: Any = face.quadratic
-    point, rows, directions = hints
-    point = point._replace(z=face.pinned(point.z))
-    gradients = lax.map(lambda along: jax.jvp(partial(_lagrangian, cost), (point,), (along,))[1], directions)
-    on_bounds = (
-        0
-        if face.side is None
-        else jnp.sum(rows * point.z[None] * (face.side != 0).astype(rows.dtype)[None], 1)
-    )
-    return on_bounds - gradients, _lagrangian(cost, point)
+def _surrogate(hints: _Hints, face: Face) -> tuple[Array, Array]:
+    lagrangian: Any = partial(_lagrangian, face.quadratic, hints.y)
+    point = hints.point._replace(z=face.pinned(hints.point.z))
+    gradients = lax.map(lambda along: jax.jvp(lagrangian, (point,), (along,))[1], hints.directions)
+    if face.side is None:
+        return -gradients, lagrangian(point)
+    on_bounds = jnp.where(face.side != 0, point.z, 0)
+    return jnp.sum(hints.rows * on_bounds[None], 1) - gradients, lagrangian(point)

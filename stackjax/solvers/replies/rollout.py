@@ -122,15 +122,46 @@ class Held:
             unread = 0 if problem.S12_S22 is not None else (problem.S11 == 0).all().astype(steps.dtype)
             start = (with_row(states, steps - 1, first), row(opinions, jnp.maximum(steps - 2, 0)))
             states, _ = lax.fori_loop(jnp.int32(0), steps - 1 - unread, ahead, start)
-        final = weigh(problem.S11, states[0])
-        costate = y * (
-            final if problem.S12_S22 is None else final + weigh(problem.S12_S22[0], problem.drift(y))
-        )
+        costate = y * self._final_costate(states[0])
         start = (costate, jnp.broadcast_to(to_leaders(costate, still), plan.shape))
         _, gradients = lax.fori_loop(jnp.int32(1), len(plan) if self.counted else steps, back, start)
         return jnp.where(
             is_move(plan, steps), gradients + jax.vmap(weigh, (None, 0))(problem.R, plan), 0
         ), states
+
+    def peer_gaps(self, x: Array, plan: Array) -> tuple[Array, Array]:
+        """The trajectory from `x`, without `x` itself, and the peer gap that leads to each of its rows."""
+        problem, y, steps = self.problem, self.y, self.steps
+        last, x = len(plan) if self.counted else steps, jnp.broadcast_to(x, y.shape)
+
+        def ahead(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            (x, u, gaps), t = state, last - 1 - k
+            gaps = with_row(gaps, t, problem.peer_gap(x, u))
+            following = problem.x0 + y * row(gaps, t)
+            x = jnp.where(t < steps, following, x) if self.counted else following
+            return x, row(plan, jnp.maximum(t - 1, 0)), gaps
+
+        start = (x, row(plan, last - 1), jnp.zeros((len(plan) + 1, *y.shape), y.dtype))
+        gaps = lax.fori_loop(jnp.int32(0), last, ahead, start)[2]
+        return jnp.where(is_move(gaps, steps), problem.x0[None] + y[None] * gaps, 0), gaps
+
+    def costates(self, gaps: Array, term: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+        """The costates of the trajectory with these peer gaps, and the sum of `term(t, costate)`."""
+        problem, y, steps, pass_back = self.problem, self.y, self.steps, self._passing_back()
+
+        def back(t: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            passing, costates, total = state
+            costate = pass_back(passing, weigh(problem.Q, problem.x0 + y * row(gaps, t)), jnp.ones_like(y))
+            costate = jnp.where(t < steps, costate, 0) if self.counted else costate
+            return y * costate, with_row(costates, t, costate), total + term(t, costate)
+
+        final = self._final_costate(problem.x0 + y * gaps[0])
+        start = (y * final, jnp.zeros_like(gaps).at[0].set(final), term(jnp.int32(0), final))
+        return lax.fori_loop(jnp.int32(1), len(gaps) - 1 if self.counted else steps, back, start)[1:]
+
+    def _final_costate(self, x: Array) -> Array:
+        costate, cross = weigh(self.problem.S11, x), self.problem.S12_S22
+        return costate if cross is None else costate + weigh(cross[0], self.problem.drift(self.y))
 
     def cost_of(self, x: Array, plan: Array, states: Array) -> Array:
         """The cost of a plan from `x`, given its trajectory from `sweep`."""
