@@ -71,9 +71,26 @@ def test_a_loss_that_closes_over_changed_values_gives_the_new_answer():
     held["weights"] = np.full(7, 3.0)
     with compilations() as names:
         second = sj.sensitivity(game, loss)
-    held["scale"] = 1 + 1e-9
+        held["scale"] = 1 + 1e-9
+        third = sj.sensitivity(game, loss)
     assert not names and second.value == pytest.approx(3 * first.value)
-    assert sj.sensitivity(game, loss).value / second.value - 1 == pytest.approx(1e-9, rel=1e-4)
+    assert third.value / second.value - 1 == pytest.approx(1e-9, rel=1e-4)
+
+
+def test_losses_that_differ_in_any_detail_are_told_apart():
+    game = plain_game()
+    final = np.asarray(sj.solve(game).opinions[-1])
+    for power, index, inner, weights in [
+        (2, 0, 1.0, 1),
+        (3, 0, 1.0, 1),
+        (3, 1, 1.0, 1),
+        (3, 1, 1.5, 1),
+        (3, 1, 1.5, 2),
+    ]:
+        held = np.full(7, float(weights))
+        scaled = jax.jit(lambda x, inner=inner, held=held: inner * held * x)
+        found = sj.sensitivity(game, lambda s, f=scaled, i=index, p=power: f(s.opinions[-1])[i] ** p)
+        assert found.value == pytest.approx((inner * weights * final[index]) ** power)
 
 
 def test_a_long_loop_keeps_nothing():
@@ -89,6 +106,7 @@ def test_a_long_loop_keeps_nothing():
 
 @pytest.fixture
 def efforts(monkeypatch):
+    monkeypatch.delenv("STACKJAX_COMPILE")
     asked, compile_with = [], programs.compile_with
     monkeypatch.setattr(
         programs,

@@ -99,7 +99,11 @@ def _type(leaf: Any) -> Any:
 
 
 def _place(leaf: Any) -> Any:
-    return leaf.sharding if getattr(leaf, "committed", False) else None
+    """None if it may be anywhere, or if there is only one place to be."""
+    if not getattr(leaf, "committed", False):
+        return None
+    alone = isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding) and jax.local_device_count() == 1
+    return None if alone and leaf.devices() == {*jax.local_devices()} else leaf.sharding
 
 
 def placeholders(leaves: list[Any]) -> list[jax.ShapeDtypeStruct]:

@@ -2,7 +2,7 @@
 
 `jax.jit` would make one program of a loss and its solves, and a new one for each new loss. Here the
 function is traced, and cut where it calls a solver. Each solver is a program that knows nothing of the loss.
-The small pieces between them are known by their text, with whatever arrays they close over as arguments.
+The small pieces between them are known by their outline, and take what they close over as arguments.
 """
 
 import functools
@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from stackjax.runtime.outlines import outline
 from stackjax.runtime.pooling import pooled_p
 from stackjax.runtime.programs import Executable, Program, executable, placeholders, signature
 from stackjax.runtime.waiting import announced
@@ -135,9 +136,19 @@ def _glue(jaxpr: Any, equations: list[Any], needed: set[Any]) -> _Piece:
     made = dict.fromkeys(variable for equation in equations for variable in equation.outvars)
     read = dict.fromkeys(_variables(atom for equation in equations for atom in equation.invars))
     inputs, outputs = [each for each in read if each not in made], [each for each in made if each in needed]
+    numbers: dict[Any, Any] = {}
+
+    def as_argument(atom: Any) -> Any:
+        """A number in the loss may be another one next time, which should not make another program."""
+        if not (isinstance(atom, core.Literal) and atom.aval.dtype.kind == "f"):  # type: ignore[attr-defined]
+            return atom
+        numbers[variable := core.Var(atom.aval)] = atom
+        return variable
+
+    equations = [each.replace(invars=list(map(as_argument, each.invars))) for each in equations]
     part = jaxpr.replace(
         constvars=[],
-        invars=inputs,
+        invars=[*inputs, *numbers],
         outvars=outputs,
         eqns=equations,
         debug_info=jaxpr.debug_info.with_unknown_names(),
@@ -150,7 +161,13 @@ def _glue(jaxpr: Any, equations: list[Any], needed: set[Any]) -> _Piece:
 
     def run(*operands: Any) -> Any:
         if (key := signature(list(operands))) not in programs:
-            programs[key] = by_text(between_solves, *operands)
+            stand_ins = placeholders(list(operands))
+            try:
+                programs[key] = executable(
+                    (outline(part), key), lambda: jax.jit(between_solves).lower(*stand_ins)
+                )
+            except TypeError:
+                programs[key] = by_text(between_solves, *operands)
         return programs[key](seconds, *operands)
 
-    return _Piece(inputs, outputs, run)
+    return _Piece([*inputs, *numbers.values()], outputs, run)
