@@ -11,7 +11,7 @@ run: $(VENV)/has-core
 	$(BIN)/stackjax solve --out results/paper --overwrite
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # The other tests skip XLA's optimisation, but users run with it.
 test-optimised: $(VENV)/has-test

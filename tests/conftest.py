@@ -14,6 +14,7 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 # These games are tiny, so compiling is nearly all of the time, and unoptimised code compiles six times
 # faster. Commands that the tests start get no such flags: see `users_environment`.
+os.environ["STACKJAX_COMPILE"] = "optimised" if os.environ.get("STACKJAX_TEST_OPTIMISED") else "quick"
 if not os.environ.get("STACKJAX_TEST_OPTIMISED"):
     os.environ["XLA_FLAGS"] = QUICK_FLAGS
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
@@ -30,4 +31,13 @@ def users_environment():
     jax.devices()  # this process reads its flags now
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("XLA_FLAGS", raising=False)
+        patch.delenv("STACKJAX_COMPILE")
         yield
+
+
+# These have few tests and slow ones. Started last, one would keep a worker busy while the others sit idle.
+_SLOW = ("strategies", "meshes", "processes", "notebooks", "docs", "batches", "gradients", "cli", "fitting")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in _SLOW)
