@@ -109,7 +109,7 @@ def _ranges(
     )
     free = shaped("mask", True if mask is None else mask) != 0
     if what == "weights":
-        free = free & np.asarray(game.network.listeners < game.n_regular)
+        free = free & (np.asarray(game.network.listeners) < game.n_regular)
         low, high = (
             np.where(before < 0, low, np.maximum(low, 0)),
             np.where(before < 0, np.minimum(high, 0), high),

@@ -33,7 +33,9 @@ def with_spare_leaders(game: Game, count: int) -> Game:
         m + count,
         signed=network.signed,
     )
-    return game.replace(network=network, v0=np.r_[game.v0, np.repeat(game.target, count)])
+    return game.replace(
+        network=network, v0=np.r_[np.asarray(game.v0), np.repeat(np.asarray(game.target), count)]
+    )
 
 
 def enlisted(roomy: Game, team: Array) -> Game:

@@ -127,7 +127,8 @@ def recruit(
                     "no trial of recruit converged to a finite loss; solve the game itself to see why"
                 )
             chosen[number], ours[number] = rest[np.nanargmin(values)], np.nanmin(values)
-            theirs[number] = judge(popular[None], number + 1)[0]
+            known = values[(teams == popular).all(1) & np.isfinite(values)]
+            theirs[number] = known[0] if len(known) else judge(popular[None], number + 1)[0]
             left_out += int(np.isnan(values).sum())
     if left_out:
         warnings.warn(
@@ -164,7 +165,7 @@ def _allowed(game: Game, count: int, candidates: Any) -> np.ndarray:
 def _attention(network: Network) -> tuple[np.ndarray, np.ndarray]:
     """How many listen to each agent, and the sum of the shares of attention that they give it."""
     steps = [network.at(step) for step in range(network.n_steps or 1)]
-    attention = sum(np.abs(np.asarray(shares(step)[0])) for step in steps)
+    attention = sum(np.abs(np.asarray(Program(shares)(step)[0])) for step in steps)
     listeners, speakers = np.asarray(network.listeners), np.asarray(network.speakers)
     used = (listeners < network.n_regular) & (listeners != speakers) & (attention > 0)
     size = network.n_regular + network.n_leaders

@@ -11,6 +11,7 @@ from stackjax.model.game import Game, require_single
 from stackjax.model.validation import is_valid
 from stackjax.numerics.arrays import as_real, is_traced, one_of
 from stackjax.runtime.exporting import exportable
+from stackjax.runtime.programs import Program
 
 _FIELDS = ("x0", "v0", "Q", "R", "epsilon", "objective", "terminal", "target", "leader_bounds")
 _PAIRED = ("terminal", "leader_bounds")  # a tuple of these holds the parts, not the games
@@ -135,10 +136,12 @@ def _check_each(before: Game, games: Game, values: dict[str, Any]) -> None:
             raise ValueError(f"in game {index} of vary, {error}") from None
 
 
-@jax.jit
-def _validity(games: Game) -> jax.Array:
+def _are_valid(games: Game) -> jax.Array:
     own, common = split(games)
     return jax.vmap(lambda own: is_valid(vars(join(own, common))))(own)
+
+
+_validity = Program(_are_valid)
 
 
 def split(games: Game) -> tuple[Game, Game]:

@@ -11,7 +11,7 @@ _LARGEST_CONSTANT = 1000  # numbers, that are worth copying into a key
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy"}  # running never calls these
 
 
-def outline(value: Any) -> Hashable:
+def outline(value: Any) -> Any:
     """Equal for two jaxprs only if they compute the same. A `TypeError` means that there is no telling."""
     if hasattr(value, "eqns"):
         return _of_jaxpr(getattr(value, "jaxpr", value)), outline(list(getattr(value, "consts", ())))

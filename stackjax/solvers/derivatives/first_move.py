@@ -157,7 +157,8 @@ def _refresh(hints: tuple[Array, Array], face: Face) -> _Hints:
 
 
 def _surrogate(hints: _Hints, face: Face) -> tuple[Array, Array]:
-    lagrangian: Any = partial(_lagrangian, face.quadratic, hints.y)
+    cost: Any = face.quadratic
+    lagrangian = partial(_lagrangian, cost, hints.y)
     point = hints.point._replace(z=face.pinned(hints.point.z))
     gradients = lax.map(lambda along: jax.jvp(lagrangian, (point,), (along,))[1], hints.directions)
     if face.side is None:

@@ -141,7 +141,7 @@ class Held:
             x = jnp.where(t < steps, following, x) if self.counted else following
             return x, row(plan, jnp.maximum(t - 1, 0)), gaps
 
-        start = (x, row(plan, last - 1), jnp.zeros((len(plan) + 1, *y.shape), y.dtype))
+        start = (x, row(plan, jnp.asarray(last - 1)), jnp.zeros((len(plan) + 1, *y.shape), y.dtype))
         gaps = lax.fori_loop(jnp.int32(0), last, ahead, start)[2]
         return jnp.where(is_move(gaps, steps), problem.x0[None] + y[None] * gaps, 0), gaps
 
