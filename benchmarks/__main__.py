@@ -15,6 +15,7 @@ from benchmarks import (
     analysis,
     batches,
     convergence,
+    first_answers,
     gpu,
     memory,
     reading,
@@ -24,11 +25,14 @@ from benchmarks import (
     studies,
 )
 from benchmarks.hardware import devices
-from benchmarks.measure import Row, in_process
+from benchmarks.manual import write_table
+from benchmarks.measure import ROOT, Row, in_process
 from stackjax.plots.style import BLUE, axes, save
 
 # Each section's function, and the cores that it may use on a CPU.
 SECTIONS = {
+    "first_answers": (first_answers.first_answers, None),
+    "waiting": (first_answers.waiting, None),
     "routes": (solvers.routes, 1),
     "batches": (batches.batches, None),
     "singles": (batches.singles, None),
@@ -48,7 +52,8 @@ SECTIONS = {
 
 
 def line(row: Row) -> str:
-    text = f"  {row['name']:<52}{row['value']:>10.4g} {row['unit']}"
+    name = ": ".join(filter(None, (row["name"], row.get("column"))))
+    text = f"  {name:<72}{row['value']:>10.4g} {row['unit']}"
     if "compile_s" in row:
         text += f"   (compiling: {row['compile_s']:.1f} s)"
     return text + (
@@ -74,7 +79,10 @@ def main() -> None:
     parser.add_argument(
         "--out", type=Path, default=Path("results/benchmarks"), help="where the JSON and plots go"
     )
+    parser.add_argument("--write-docs", action="store_true", help="put the figures in docs/performance.md")
     args = parser.parse_args()
+    if args.write_docs and args.quick:
+        parser.error("--quick measures nothing, so it cannot go with --write-docs")
     if unknown := set(args.sections) - SECTIONS.keys():
         parser.error(f"there is no section {', '.join(sorted(unknown))}")
     args.out.mkdir(parents=True, exist_ok=True)
@@ -103,6 +111,8 @@ def main() -> None:
             flush=True,
         )
         (args.out / "results.json").write_text(json.dumps(record | {"results": results}, indent=2))
+        if args.write_docs and results[name]:
+            write_table(ROOT / "docs/performance.md", name, results[name])
 
     panels: dict[str, list[Row]] = {}
     for row in (row for rows in results.values() for row in rows if "axis" in row):

@@ -63,8 +63,8 @@ def steady(quick: bool) -> list[Row]:
     best = min(others, key=times.get)
     return [
         timing(f"the steady state of {agents:,} agents", times["ours"], compile_s=compile_s),
-        ratio(f"against SciPy's fastest, {best}", times["ours"] / times[best], at_most=1),
-        ratio("its largest error against SciPy's", errors["ours"] / errors[best]),
+        ratio(f"its time, over that of SciPy's fastest, {best}", times["ours"] / times[best], at_most=1),
+        ratio("its largest error, over SciPy's", errors["ours"] / errors[best]),
         ratio("the gradient in every weight", times["gradient"] / times["ours"], at_most=3, unit="solves"),
         ratio("peak memory", in_process(settle_peak, agents), at_most=2, unit="GiB"),
     ]
@@ -128,7 +128,7 @@ def interventions(quick: bool) -> list[Row]:
     for method in ("SLSQP", "trust-constr"):
         rows.append(
             ratio(
-                f"polarization, above that of {method}",
+                f"its polarization, relative to that of {method}, less 1",
                 values["ours"] / values[method] - 1,
                 at_most=1e-9,
                 unit="",
@@ -138,7 +138,7 @@ def interventions(quick: bool) -> list[Row]:
     if not quick:
         peak, time = in_process(intervene_at_scale)
         rows += [
-            ratio("all of 214,078 edges", peak, at_most=2, unit="GiB"),
+            ratio("peak memory, for all 214,078 edges of brightkite", peak, at_most=2, unit="GiB"),
             ratio("100 steps of that", time, unit="s"),
         ]
     return rows

@@ -1,6 +1,7 @@
-"""Batches and single games beside the first release, in processes that take turns."""
+"""Batches and single games beside the last release, in processes that take turns."""
 
 import statistics
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,21 +10,20 @@ import numpy as np
 
 import stackjax as sj
 from benchmarks.measure import Row, ratio, require, seconds, timing
-from benchmarks.releases import RELEASE, both_releases
-from benchmarks.workloads import EASY, HARD, log_uniform, random_game, random_games, sweep
+from benchmarks.releases import against, both_releases
+from benchmarks.workloads import EASY, HARD, log_uniform, random_game, random_games
 
 TOL = 1e-8
-# The least speed-up on the release that each case is held to.
-BATCHES = {
-    "one network": 6,
-    "one network, with the gradient": 3,
-    "hard, collective": 3,
-    "hard, individual": 3,
-    "a network each": 2,
-    "a network each, by vmap": None,
-    "256 easy": None,
-    "254 easy and 2 hard": None,
-}
+BATCHES = (
+    "one network",
+    "one network, with the gradient",
+    "hard, collective",
+    "hard, individual",
+    "a network each",
+    "a network each, by vmap",
+    "256 easy",
+    "254 easy and 2 hard",
+)
 SINGLES = {
     "100 agents": {"agents": 100},
     "100 agents, with the gradient": {"agents": 100},
@@ -53,13 +53,13 @@ def _case(name: str, count: int) -> tuple[Any, Any]:
         values = log_uniform(256, EASY) | {"Q": np.full(256, 0.1)}
         for place in (7, 200) if "hard" in name else ():
             values["Q"][place], values["R"][place], values["epsilon"][place] = 1, 1e-3, 1e-3
-        return partial(batch, chunk_size=256), sweep(random_game(0, objective="individual"), values)
+        return partial(batch, chunk_size=256), sj.vary(random_game(0, objective="individual"), **values)
     game = random_game(0, objective="individual" if "individual" in name else "collective")
     values = log_uniform(count, HARD if "hard" in name else EASY)
     return (
-        (lambda values: batch(sweep(game, values)), values)
+        (lambda values: batch(sj.vary(game, **values)), values)
         if "gradient" in name
-        else (batch, sweep(game, values))
+        else (batch, sj.vary(game, **values))
     )
 
 
@@ -83,46 +83,48 @@ def run(name: str) -> float:
     return seconds(lambda: jax.block_until_ready(_programs[name]()))
 
 
-def _compare(cases: dict[str, Any], count: int, repeats: int) -> tuple[list[Row], dict[str, float]]:
+def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row], dict[str, float]]:
     rows, ours = [], {}
     with both_releases() as releases:
-        for name, target in cases.items():
+        for name in cases:
             facts = {release: call(prepare, name, count) for release, call in releases.items()}
             rounds = [
                 {release: call(run, name) for release, call in releases.items()} for _ in range(repeats)
             ]
             now, ours[name] = facts["now"], statistics.median(times["now"] for times in rounds)
-            rows.append(timing(f"{name}, a game", ours[name] / len(now["costs"]), compile_s=now["compile_s"]))
+            rows.append(timing(name, ours[name] / len(now["costs"]), compile_s=now["compile_s"]))
             if before := facts.get("before"):
                 require(
                     np.isclose(now["costs"], before["costs"], rtol=1e-5).mean() > 0.9, "the releases disagree"
                 )
-                gain = statistics.median(times["before"] / times["now"] for times in rounds)
-                rows.append(ratio(f"  speed-up on {RELEASE}", gain, at_least=target))
-                rows.append(
-                    ratio("  compiling, against it", now["compile_s"] / before["compile_s"], at_most=1)
-                )
-                if name in SINGLES:
-                    rows.append(
-                        ratio("  scratch memory, against it", now["scratch"] / before["scratch"], at_most=1)
-                    )
+                slower = statistics.median(times["now"] / times["before"] for times in rounds)
+                rows.append(against("time", slower, at_most=0.7 if name == BATCHES[1] else 1.05))
+                rows.append(against("compiling", now["compile_s"] / before["compile_s"], at_most=1))
+                rows.append(against("scratch memory", now["scratch"] / before["scratch"]))
     return rows, ours
 
 
 def batches(quick: bool) -> list[Row]:
     if quick:
-        return _compare({"one network": 6}, 12, 1)[0]
+        return _compare(BATCHES[:1], 12, 1)[0]
     rows, times = _compare(BATCHES, 512, 7)
     return [
         *rows,
         ratio(
-            "vmap against solve_batch",
+            "a sweep's gradient in R and ε", times[BATCHES[1]] / times[BATCHES[0]], at_most=4, unit="solves"
+        ),
+        ratio(
+            "the time of `vmap`, over that of `solve_batch`",
             times["a network each, by vmap"] / times["a network each"],
             at_most=1.3,
         ),
-        ratio("2 hard games among 256", times["254 easy and 2 hard"] / times["256 easy"], at_most=1.5),
+        ratio(
+            "the time with 2 hard games among 256, over that without",
+            times["254 easy and 2 hard"] / times["256 easy"],
+            at_most=1.5,
+        ),
     ]
 
 
 def singles(quick: bool) -> list[Row]:
-    return _compare(dict.fromkeys(["100 agents"] if quick else SINGLES, 1), 1, 1 if quick else 5)[0]
+    return _compare(list(SINGLES)[: 1 if quick else None], 1, 1 if quick else 5)[0]

@@ -7,7 +7,7 @@ import numpy as np
 
 import stackjax as sj
 from benchmarks.measure import Row, ratio
-from benchmarks.releases import RELEASE, both_releases
+from benchmarks.releases import against, both_releases
 from benchmarks.workloads import hard_game, small_hard_games
 
 
@@ -36,7 +36,7 @@ def convergence(quick: bool) -> list[Row]:
     ]
     if before:
         apart = np.abs(np.subtract(now["opinions"], before["opinions"])).max(1) > 1e-6
-        rows.append(ratio(f"at another equilibrium than {RELEASE}'s", int(apart.sum()), unit=unit))
+        rows.append(against("at another equilibrium", int(apart.sum()), at_most=0, unit=unit))
 
     failures = slowest = total = 0
     warnings.simplefilter("ignore", sj.ConvergenceWarning)

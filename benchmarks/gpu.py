@@ -4,6 +4,7 @@ It needs XLA's CUDA plugin at jaxlib's version and `ptxas`; `make cuda-compiler`
 """
 
 import importlib.util
+import inspect
 import os
 import shutil
 import sys
@@ -20,8 +21,8 @@ from jax.interpreters import mlir
 import stackjax as sj
 from benchmarks.hlo import Program
 from benchmarks.measure import Row, ratio, require
-from benchmarks.releases import RELEASE, both_releases
-from benchmarks.workloads import HARD, log_uniform, random_game, sweep
+from benchmarks.releases import against, both_releases
+from benchmarks.workloads import HARD, log_uniform, random_game
 
 _A100 = {
     "cuda_compute_capability": "{ major: 8 minor: 0 }",
@@ -43,6 +44,15 @@ _A100 = {
 }
 
 
+_MAIN = (32, "solve", "collective")
+_COUNTS = {  # the column, its unit, the bytes in that unit, and the main program's target
+    "scratch": ("Scratch, a game", "kB", 1e3, 40),
+    "bytes": ("Moved, a game", "MB", 1e6, None),
+    "launches": ("Launches", "", None, 12_000),
+    "waits": ("Waits for the host", "", None, None),
+}
+
+
 def _for_a100(function: Any, arguments: Any) -> jax.stages.Compiled:
     facts = " ".join(f"{name}: {value}" for name, value in _A100.items())
     config = f'platform_name: "CUDA" dnn_version_info {{ major: 9 minor: 10 }} gpu_device_info {{ {facts} }}'
@@ -56,10 +66,6 @@ def _for_a100(function: Any, arguments: Any) -> jax.stages.Compiled:
 
 def _passes_on_cpu(function: Any, arguments: Any) -> dict[Any, float]:
     """Run the accelerator's form of the program here, and count each loop's passes in a profile."""
-    if hasattr(sj, "vary"):
-        from stackjax.numerics import pooling
-
-        mlir.register_lowering(pooling._pooled_p, mlir.lower_fun(partial(pooling._run, on_cpu=False)), "cpu")
     compiled = jax.jit(function).lower(*arguments).compile()
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
@@ -69,11 +75,24 @@ def _passes_on_cpu(function: Any, arguments: Any) -> dict[Any, float]:
     return Program(compiled.as_text()).passes(events)
 
 
+def _accelerators_program() -> dict[str, str]:
+    """The options that ask for it. The last release has none, so its lowering is replaced."""
+    if "strategy" in inspect.signature(sj.solve_batch).parameters:
+        return {"strategy": "accelerator"}
+    from stackjax.numerics import pooling
+
+    mlir.register_lowering(pooling._pooled_p, mlir.lower_fun(partial(pooling._run, on_cpu=False)), "cpu")
+    return {}
+
+
 def count(games: int, bits: int, objective: str, gradient: bool, small: bool) -> list[Counter]:
     """For the solve, and for its gradient, which has no other loops of unknown length."""
+    options = _accelerators_program()
 
     def total(values: Any, game: sj.Game) -> tuple[jax.Array, sj.Solution]:
-        solutions = sj.solve_batch(sweep(game, values), 1e-8 if bits == 64 else None, chunk_size=games)
+        solutions = sj.solve_batch(
+            sj.vary(game, **values), 1e-8 if bits == 64 else None, chunk_size=games, **options
+        )
         return solutions.leader_cost.sum(), solutions
 
     with jax.enable_x64(bits == 64):
@@ -101,17 +120,17 @@ def gpu(quick: bool) -> list[Row]:
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {keep_loops}"
     with both_releases(cores=None) as releases:
         for bits, objective in ((32, "collective"), (64, "collective"), (32, "individual"))[: 3 - quick]:
-            counts = releases["now"](count, games, bits, objective, objective == "collective", quick)
-            for now, task in zip(counts, ("solve", "gradient"), strict=False):
-                name, most = f"float{bits} {task}, {objective}", 40 if (bits, task) == (32, "solve") else None
-                rows += [
-                    ratio(f"{name}: scratch", now["scratch"] / games / 1e3, at_most=most, unit="kB a game"),
-                    ratio(f"{name}: moved", now["bytes"] / games / 1e6, unit="MB a game"),
-                    *(ratio(f"{name}: {what}", now[what], unit="a chunk") for what in ("launches", "waits")),
-                ]
-            if bits == 32 and "before" in releases and not quick:
-                (before,) = releases["before"](count, games, bits, objective, False, quick)
-                for what, most in (("scratch", None), ("bytes", 0.5), ("launches", None), ("waits", 0.5)):
-                    name = f"  the solve's {what}, against {RELEASE}"
-                    rows.append(ratio(name, counts[0][what] / before[what], at_most=most))
+            task = (count, games, bits, objective, objective == "collective", quick)
+            counts = {
+                release: call(*task) for release, call in releases.items() if release == "now" or not quick
+            }
+            for k, (now, work) in enumerate(zip(counts["now"], ("solve", "gradient"), strict=False)):
+                name, main = f"float{bits} {work}, {objective}", (bits, work, objective) == _MAIN
+                for what, (column, unit, scale, most) in _COUNTS.items():
+                    value = now[what] / (games * scale) if scale else round(now[what])
+                    rows.append(
+                        ratio(name, value, at_most=most if main else None, unit=unit) | {"column": column}
+                    )
+                    if "before" in counts:
+                        rows.append(against(what, now[what] / counts["before"][k][what], at_most=1))
     return rows

@@ -71,11 +71,11 @@ def peak_gib() -> float:
 def worker(cores: int | None = None, source: str | None = None) -> Iterator[Caller]:
     """A fresh process that calls this package's functions: in float64, on so many cores or on all, and with
     the stackjax in the folder `source` if there is one."""
-    # Some machines pin OpenBLAS to an old kernel, which would slow the baseline.
+    # An old OpenBLAS kernel, which some machines pin, would slow the baseline. A cache would hide compiling.
     env = {
         name: value
         for name, value in os.environ.items()
-        if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+        if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
     }
     command, pipe = [sys.executable, "-m", "benchmarks.worker", json.dumps([cores, source])], subprocess.PIPE
     with subprocess.Popen(

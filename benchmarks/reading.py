@@ -1,4 +1,4 @@
-"""Reading a large edge list, beside the first release, and beside pandas reading it as text and no more."""
+"""Reading a large edge list, beside the last release, and beside pandas reading it as text and no more."""
 
 import statistics
 import tempfile
@@ -9,7 +9,7 @@ import pandas as pd
 
 import stackjax as sj
 from benchmarks.measure import Row, ratio, require, seconds, timing
-from benchmarks.releases import RELEASE, both_releases
+from benchmarks.releases import against, both_releases
 
 
 def read(path: str, edges: int) -> float:
@@ -35,8 +35,9 @@ def reading(quick: bool) -> list[Row]:
             times = {who: statistics.median(one[who] for one in rounds) for who in rounds[0]}
             rows += [
                 timing(f"{count:,} rows, {name}", times["now"]),
-                ratio(f"against pandas.read_csv, {name}", times["now"] / times["pandas"], at_most=3),
+                ratio(f"{count:,} rows, {name}", times["now"] / times["pandas"], at_most=3)
+                | {"column": "Over `pandas.read_csv`"},
             ]
             if "before" in times:
-                rows.append(ratio(f"against {RELEASE}, {name}", times["now"] / times["before"], at_most=1))
+                rows.append(against("time", times["now"] / times["before"], at_most=1))
     return rows

@@ -1,4 +1,4 @@
-"""The same measurement under this source and under the first release, which git supplies."""
+"""The same measurement under this source and under the last release, which git supplies."""
 
 import contextlib
 import io
@@ -7,10 +7,16 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Iterator
+from typing import Any
 
-from benchmarks.measure import ROOT, Caller, worker
+from benchmarks.measure import ROOT, Caller, Row, ratio, worker
 
-RELEASE = "962151f"
+RELEASE = "47a89a2"
+
+
+def against(name: str, value: float, **details: Any) -> Row:
+    """A figure that guards against a slowdown, and stays out of the manual."""
+    return ratio(f"  {name}, against {RELEASE}", value, **details) | {"against_release": True}
 
 
 @contextlib.contextmanager

@@ -36,9 +36,11 @@ def routes(quick: bool) -> list[Row]:
     times = interleaved({"default": default, "paper": paper, "numpy": in_numpy}, 1 if quick else 7)
     ours, theirs = times["default"] / count, times["numpy"] / few
     return [
-        timing("stackjax, default", ours, compile_s=default_compile, axis="solver", at="default"),
         timing(
-            "stackjax, the paper's route",
+            "the default, in a batch of 256", ours, compile_s=default_compile, axis="solver", at="default"
+        ),
+        timing(
+            "the paper's route in stackjax",
             times["paper"] / few,
             compile_s=paper_compile,
             axis="solver",
@@ -86,7 +88,7 @@ def gradients(quick: bool) -> list[Row]:
         for name in runs
     ]
     return rows + [
-        ratio(f"value and {name}", times[name] / times["solve"], at_most=4, unit="solves")
+        ratio(name, times[name] / times["solve"], at_most=4) | {"column": "Over a solve"}
         for name in runs
         if "gradient" in name
     ]
@@ -101,7 +103,13 @@ def simulation(quick: bool) -> list[Row]:
     require(np.abs(ours() - theirs()).max() < 1e-12, "the simulations disagree")
     times = interleaved({"ours": ours, "theirs": theirs}, 1 if quick else 9)
     return [
-        timing("stackjax.simulate", times["ours"], compile_s=compile_s, axis="simulator", at="stackjax"),
+        timing(
+            "`simulate`, 1,000 agents at a fixed openness",
+            times["ours"],
+            compile_s=compile_s,
+            axis="simulator",
+            at="stackjax",
+        ),
         timing("NDlib's FJModel", times["theirs"], axis="simulator", at="NDlib"),
         ratio("speed-up over NDlib", times["theirs"] / times["ours"]),
     ]

@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import stackjax as sj
@@ -61,13 +60,6 @@ HARD = {"Q": (0.1, 1), "R": (0.001, 1), "epsilon": (0.001, 10)}
 def log_uniform(count: int, ranges: dict[str, tuple[float, float]]) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(0)
     return {name: np.exp(rng.uniform(*np.log(ends), count)) for name, ends in ranges.items()}
-
-
-def sweep(game: sj.Game, values: dict[str, Any]) -> sj.Game:
-    """One network under many settings, as well as the release in use can state it."""
-    if hasattr(sj, "vary"):
-        return sj.vary(game, **values)
-    return jax.vmap(lambda values: game.replace(**values))(values)
 
 
 def real_network(folder: str, name: str, agents: int, edges: int) -> Any:

@@ -1,0 +1,127 @@
+"""The wait for an answer, with compiling counted: each call in a new process, with an empty cache."""
+
+import re
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import stackjax as sj
+from benchmarks import numpy_baseline
+from benchmarks.measure import ROOT, Row, in_process, ratio, seconds
+from benchmarks.releases import against, both_releases
+from benchmarks.workloads import EASY, log_uniform, random_game
+
+_CACHED = "After `enable_cache`, in a new process"
+
+
+def _loss(shift: float) -> Callable[[Any], Any]:
+    """A new function each time, which closes over a new value."""
+    return lambda run: ((run.opinions[-1] - shift) ** 2).mean()
+
+
+def _intervene(game: sj.Game, shift: float) -> Any:
+    def objective(game: sj.Game) -> Any:
+        return ((sj.steady_state(game, 0.9).opinions - shift) ** 2).mean()
+
+    return sj.intervene(game, objective, budget=5 + shift, steps=50).value
+
+
+CALLS: dict[str, Callable[[sj.Game, float], Any]] = {
+    "`solve`": lambda game, _: sj.solve(game),
+    "`solve_batch` of 256": lambda game, _: sj.solve_batch(sj.vary(game, **log_uniform(256, EASY))),
+    "`sensitivity`": lambda game, shift: sj.sensitivity(game, _loss(shift)),
+    "`tune`, 10 steps": lambda game, shift: sj.tune(game, _loss(shift), ("R", "epsilon"), steps=10).loss,
+    "`intervene`, 50 steps": _intervene,
+    "`recruit` one": lambda game, shift: sj.recruit(game, 1, _loss(shift)).followers,
+}
+
+
+def call_twice(name: str, cache: str | None = None) -> list[float]:
+    """The second call has new weights, new values and a new loss."""
+    if cache:
+        sj.enable_cache(cache)
+    first = random_game(0, target=0.5)
+    second = first.replace(x0=np.asarray(first.x0)[::-1], R=0.7, epsilon=0.4)
+    second = second.replace(network=first.network.with_weights(np.asarray(first.network.weights) * 2))
+    return [
+        seconds(lambda game=game, shift=shift: jax.block_until_ready(CALLS[name](game, shift)))
+        for game, shift in ((first, 0.3), (second, 0.4))
+    ]
+
+
+def readme_example() -> float:
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    return seconds(lambda: exec(code, {}))
+
+
+def plain_calls(count: int) -> float:
+    game = random_game(0)
+    return seconds(
+        lambda: [sj.solve(game.replace(R=R)).converged.item() for R in np.geomspace(0.1, 9, count)]
+    )
+
+
+def kernels() -> list[int]:
+    game, values = random_game(0), log_uniform(256, EASY)
+
+    def sweep(values: Any, game: sj.Game) -> sj.Solution:
+        return sj.solve_batch(sj.vary(game, **values))
+
+    gradient = jax.grad(lambda *given: sweep(*given).leader_cost.sum())
+    return [jax.jit(f).lower(values, game).compile().as_text().count(" fusion(") for f in (sweep, gradient)]
+
+
+def numpy_game() -> float:
+    games = [
+        (g.network.to_scipy().toarray(), np.array(g.x0), np.array(g.v0)) for g in map(random_game, range(4))
+    ]
+    return seconds(lambda: [numpy_baseline.controls(*game, 1e-8) for game in games]) / len(games)
+
+
+def _each_release(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    with both_releases() as releases:
+        found = {release: call(function, *arguments) for release, call in releases.items()}
+    return found["now"], found.get("before")
+
+
+def first_answers(quick: bool) -> list[Row]:
+    rows, share = [], 0.35 if jax.__version__.startswith("0.10.") else 0.5
+    for name in list(CALLS)[: 1 if quick else None]:
+        (first, second), before = _each_release(call_twice, name)
+        with tempfile.TemporaryDirectory() as cache:
+            _, (warm, _) = (in_process(call_twice, name, cache, cores=1) for _ in range(2))
+        times = {"First call": (first, share), "Second call": (second, 0.1), _CACHED: (warm, 0.2)}
+        for column, (time, most) in times.items():
+            rows.append(ratio(name, time, unit="s") | {"column": column})
+            rows += (
+                [against(f"{column.lower()} / the first", time / before[0], at_most=most)] if before else []
+            )
+    return rows
+
+
+def waiting(quick: bool) -> list[Row]:
+    """What else a user waits for, and when compiling has paid for itself."""
+    first, again = in_process(call_twice, "`solve`" if quick else "`solve_batch` of 256", cores=1)
+    theirs = in_process(numpy_game, cores=1)
+    even = np.ceil((first - again) / (theirs - again / (1 if quick else 256)))
+    rows = [ratio("A sweep beats NumPy, with compiling counted, from", float(even), unit="games")]
+    if quick:
+        return rows
+    for name, most, arguments in (
+        ("The README's Python example", 0.5, (readme_example,)),
+        ("A loop of 10,000 plain calls of `solve`, with compiling", 1, (plain_calls, 10_000)),
+    ):
+        now, before = _each_release(*arguments)
+        rows += [
+            ratio(name, now, unit="s"),
+            *([against("time", now / before, at_most=most)] if before else []),
+        ]
+    counts = in_process(kernels, cores=1)
+    return [
+        *rows,
+        ratio("A sweep compiles to", counts[0], at_most=270, unit="kernels"),
+        ratio("Its gradient compiles to", counts[1], at_most=500, unit="kernels"),
+    ]
