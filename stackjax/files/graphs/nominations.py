@@ -6,7 +6,7 @@ import numpy as np
 
 from stackjax.files.graphs.listing import Listing, Request
 from stackjax.files.tables import names
-from stackjax.files.tables.accounts import two_readings
+from stackjax.files.tables.accounts import two_readings, without_total_rows
 from stackjax.files.tables.dialect import SPACES
 from stackjax.files.tables.evidence import Evidence, evidence
 from stackjax.files.tables.table import GAPS, Table, as_plain_number, to_float
@@ -42,6 +42,9 @@ def from_nominations(table: Table, request: Request) -> Listing | None:
     if not (columns := _naming_columns(table, seen, own, request)):
         return None
 
+    table = without_total_rows(
+        table, own, lambda name: any(name in seen[i].distinct for i in columns), request.notes
+    )
     cells = np.array([list(map(as_plain_number, table.texts(column))) for column in (own, *columns)], object)
     respondents = list(dict.fromkeys(cells[0]))
     if "" in respondents:

@@ -14,7 +14,7 @@ from stackjax.files.graphs.nominations import from_nominations
 from stackjax.files.tables import kinds, names
 from stackjax.files.tables.accounts import check_count, check_unused, describe, without_margins
 from stackjax.files.tables.delimited import read_table
-from stackjax.files.tables.dialect import SPACES, Dialect, sniff
+from stackjax.files.tables.dialect import SPACES, Dialect, is_number, sniff
 from stackjax.files.tables.evidence import SIGN_WORDS
 from stackjax.files.tables.roles import KONECT, Roles, edge_roles
 from stackjax.files.tables.table import GAPS, Table
@@ -33,18 +33,7 @@ def read_text(path: Path, text: str, request: Request) -> Listing:
     dialect = sniff(path, text, names.heads_edges, (), notes, False if listed else request.header)
     undecided = request.format is None and request.columns is None and request.weight is None
     first = dialect.sample[0]
-    series = names.series(first).values()  # like friend1, friend2; bare numbers are more likely data
-    numbered = (
-        len(dialect.sample) > 1
-        and len(first) > 2
-        and any(len(first) - 1 in each and 0 not in each for each in series)
-    )
-    if (
-        numbered
-        and not listed
-        and request.header is None
-        and not any(set(first) & set(row) for row in dialect.sample[1:])
-    ):
+    if not listed and request.header is None and _has_numbered_header(dialect):
         dialect = sniff(path, text, names.heads_edges, (), notes := [], True)  # its rows may be of any length
         notes.append(f"the first line of {path.name} was read as a header: {', '.join(first)[:60]}")
     elif request.format == "nominations" and not dialect.header:
@@ -53,6 +42,22 @@ def read_text(path: Path, text: str, request: Request) -> Listing:
         return _adjacency_list(dialect, request)
     request.notes += notes
     return from_table(read_table(path, dialect), request)
+
+
+def _has_numbered_header(dialect: Dialect) -> bool:
+    """Like id, friend1, friend2; unless the rows below are like that too, and so hold numbered ids."""
+    first, *rows = dialect.sample
+    below = {stem for row in rows for stem in names.series(row)}
+    return (
+        len(first) > 2
+        and not any(set(first) & set(row) for row in rows)
+        and any(
+            len(first) - 1 in columns and 0 not in columns and stem not in below
+            if stem
+            else first[1:] == [str(k) for k in range(1, dialect.widest)] and not is_number(first[0]) and rows
+            for stem, columns in names.series(first).items()
+        )
+    )
 
 
 def _with_data_as_columns(text: str) -> str:
@@ -103,6 +108,17 @@ def from_table(table: Table, request: Request) -> Listing:
     roles = edge_roles(table, request.columns, request.weight)
     ids, (tails, heads) = table.ids(roles["source"], roles["target"])
     _check_stated_count(table, tails, heads)
+    if (
+        not as_edges
+        and len(table.columns) > 2
+        and len(tails) > 2
+        and set(ids) <= {"0", "1"}
+        and _all_bits(table)
+    ):
+        raise ValueError(
+            f"{table.name} holds only 0s and 1s, like a matrix, but has {len(tails):,} rows of "
+            f"{len(table.columns):,} cells; mend it, or pass --format edgelist"
+        )
     if konect:
         directed: bool | np.ndarray | None = konect[1] == "asym"
     elif "direction" not in roles or (directed := stated_direction(table, roles["direction"])) is None:
@@ -117,6 +133,10 @@ def from_table(table: Table, request: Request) -> Listing:
             )
     weights, spells = weights_and_spells(table, roles, request, tails == heads)
     return Listing(ids, tails, heads, weights, directed, ordered=False, spells=spells)
+
+
+def _all_bits(table: Table) -> bool:
+    return all(set(table.texts(column)) <= {"0", "1", *GAPS} for column in range(len(table.columns)))
 
 
 def _check_stated_count(table: Table, tails: np.ndarray, heads: np.ndarray) -> None:
