@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.coordinates import LogCoordinates
+from stackjax.analysis.least_squares import EVALUATIONS, Panel, least_squares, standard_errors
 from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.analysis.tuning import only_ratio_matters, parameter_names
 from stackjax.model.game import Game, require_single
@@ -27,9 +27,6 @@ from stackjax.solvers.simulation import simulate
 
 _OPENNESS_GRID = np.linspace(0, 1, 11)
 _FACTORS = (1, 0.1, 10, 0.01, 100)  # of each parameter as given, which are tried as starts
-_DESCENTS = 3  # from the best starts, as the error can have several minima
-_FLAT = {"float32": 1e-3, "float64": 1e-7}  # a singular value this small is the error of a derivative
-_EVALUATIONS = 200  # in each descent; tens are usual
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,7 +91,7 @@ def fit(
         )
     observed, n_fitted = _checked_waves(game, observed, hold_out, names)
     game = game.replace(x0=np.where(np.isnan(observed[0]), np.asarray(game.x0), observed[0]))
-    panel, plain = _Panel(observed, n_fitted), names == ["openness"]
+    panel, plain = Panel(observed, n_fitted), names == ["openness"]
     baseline = _fit_openness(game, panel, (bounds or {}) if plain else {})
     best = baseline if plain else _fit_game(game, panel, names, bounds or {}, options)
 
@@ -105,7 +102,7 @@ def fit(
     errors = dict(
         zip(
             names,
-            _standard_errors(
+            standard_errors(
                 panel.residuals(best.predicted), panel.rows(best.jacobian), best.scales, game.x0.dtype
             ).tolist(),
             strict=True,
@@ -166,22 +163,6 @@ def _checked_waves(game: Game, observed: Any, hold_out: int, names: list[str]) -
     return observed, n_fitted
 
 
-class _Panel(NamedTuple):
-    observed: np.ndarray
-    n_fitted: int
-
-    def rows(self, values: np.ndarray, held_out: bool = False) -> np.ndarray:
-        """Of an array that begins (waves, N), the entries for which there is an observation to fit."""
-        waves = slice(self.n_fitted, None) if held_out else slice(1, self.n_fitted)
-        return values[waves][~np.isnan(self.observed[waves])]
-
-    def residuals(self, predicted: np.ndarray, held_out: bool = False) -> np.ndarray:
-        return self.rows(predicted - self.observed, held_out)
-
-    def rmse(self, predicted: np.ndarray, held_out: bool = False) -> float:
-        return float(np.sqrt(np.mean(self.residuals(predicted, held_out) ** 2)))
-
-
 class _Estimate(NamedTuple):
     values: np.ndarray
     scales: np.ndarray  # each parameter's change for a unit of the coordinate that `jacobian` is in
@@ -191,7 +172,7 @@ class _Estimate(NamedTuple):
     converged: bool
 
 
-def _fit_openness(game: Game, panel: _Panel, bounds: Mapping[str, Any]) -> _Estimate:
+def _fit_openness(game: Game, panel: Panel, bounds: Mapping[str, Any]) -> _Estimate:
     if unknown := bounds.keys() - {"openness"}:
         raise ValueError(f"bounds names {', '.join(sorted(unknown))}, which params does not")
     low, high = (
@@ -209,15 +190,13 @@ def _fit_openness(game: Game, panel: _Panel, bounds: Mapping[str, Any]) -> _Esti
         )
 
     starts = low + (high - low) * _OPENNESS_GRID[:, None]
-    point, converged = _least_squares(
-        predict, panel, starts, np.array([low]), np.array([high]), game.x0.dtype
-    )
+    point, converged = least_squares(predict, panel, starts, np.array([low]), np.array([high]), game.x0.dtype)
     on_bound = min(point[0] - low, high - point[0]) <= np.sqrt(np.finfo(game.x0.dtype).eps)
     return _Estimate(point, np.ones(1), *predict(point), ("openness",) * bool(on_bound), converged)  # type: ignore[arg-type,call-arg]
 
 
 def _fit_game(
-    game: Game, panel: _Panel, names: list[str], bounds: Mapping[str, Any], options: dict[str, Any]
+    game: Game, panel: Panel, names: list[str], bounds: Mapping[str, Any], options: dict[str, Any]
 ) -> _Estimate:
     if arrays := [name for name in names if getattr(game, name).ndim]:
         raise ValueError(
@@ -241,7 +220,7 @@ def _fit_game(
         return predicted, jacobian[..., free]
 
     starts = start[free] + np.log(list(itertools.product(_FACTORS, repeat=free.sum())))
-    point, converged = _least_squares(
+    point, converged = least_squares(
         in_free, panel, np.clip(starts, low[free], high[free]), low[free], high[free], dtype
     )
     values = coordinates.join(coordinates.values(whole(point)))
@@ -267,67 +246,8 @@ def _predict_game(
     return _with_jacobian(opinions, point)
 
 
-_plain_model = Program(_predict_plain, lambda _, game: _EVALUATIONS * solving_seconds(game) / game.horizon)
-_game_model = Program(_predict_game, lambda _, game, *__, **___: _EVALUATIONS * solving_seconds(game))
-
-
-def _least_squares(
-    predict: Callable[[np.ndarray], tuple[np.ndarray, ...]],
-    panel: _Panel,
-    starts: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    dtype: Any,
-) -> tuple[np.ndarray, bool]:
-    """The best point that descents from the best starts reach, and whether its descent ended by itself."""
-    unit = np.nanmax(panel.observed) - np.nanmin(panel.observed) or 1  # so that no tolerance has units
-    last: dict[bytes, tuple[np.ndarray, ...]] = {}
-
-    def both(point: np.ndarray) -> tuple[np.ndarray, ...]:
-        if (key := point.tobytes()) not in last:
-            predicted, jacobian = predict(point)
-            sound = 1 if np.isfinite(jacobian).all() else np.nan  # SciPy steps back from a NaN
-            last.clear()
-            last[key] = sound * panel.residuals(predicted) / unit, panel.rows(jacobian) / unit
-        return last[key]
-
-    def error(point: np.ndarray) -> float:
-        return float(np.nan_to_num(np.sum(both(point)[0] ** 2), nan=np.inf))
-
-    errors = np.array([error(start) for start in starts])
-    if not np.isfinite(errors).any():
-        raise ValueError("the game did not converge at any start of fit; solve the game itself to see why")
-    if not len(low):
-        return starts[0], True
-    tol, tried = (
-        10 * np.finfo(dtype).eps ** 0.8,
-        np.argsort(errors, kind="stable")[: min(_DESCENTS, np.isfinite(errors).sum())],
-    )
-    limits = {"ftol": tol, "xtol": tol, "gtol": np.finfo(float).eps, "max_nfev": _EVALUATIONS}
-    descents = [
-        scipy.optimize.least_squares(
-            lambda x: both(x)[0], starts[i], lambda x: both(x)[1], (low, high), "dogbox", **limits
-        )
-        for i in tried
-    ]
-    best = min(descents, key=lambda descent: descent.cost)
-    # An error that falls for ever also flattens, and round-off can end its descent short of the limit.
-    for place in np.flatnonzero(best.grad):
-        on_limit = np.where(np.arange(len(low)) == place, low if best.grad[place] > 0 else high, best.x)
-        best.x = on_limit if error(on_limit) <= error(best.x) else best.x
-    return best.x, bool(best.status > 0)
-
-
-def _standard_errors(
-    residuals: np.ndarray, jacobian: np.ndarray, scales: np.ndarray, dtype: Any
-) -> np.ndarray:
-    """From s² (JᵀJ)⁻¹; infinite for a parameter that is part of a direction which the data miss."""
-    _, sizes, directions = np.linalg.svd(jacobian, full_matrices=False)
-    flat = _FLAT[np.dtype(dtype).name]
-    felt = sizes > flat * max(sizes[0], np.linalg.norm(residuals))
-    variance = residuals @ residuals / (len(residuals) - felt.sum())
-    errors = scales * np.sqrt(variance * np.sum((directions[felt] / sizes[felt, None]) ** 2, 0))
-    return np.where(np.sum(directions[~felt] ** 2, 0) > np.sqrt(flat), np.inf, errors)
+_plain_model = Program(_predict_plain, lambda _, game: EVALUATIONS * solving_seconds(game) / game.horizon)
+_game_model = Program(_predict_game, lambda _, game, *__, **___: EVALUATIONS * solving_seconds(game))
 
 
 def _warn(fitted: Fitted, held_Q: bool) -> None:
