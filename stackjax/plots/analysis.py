@@ -174,9 +174,10 @@ def intervention(found: "Intervention", ax: Axes | None = None) -> Axes:
         >>> found = sj.intervene(game, "polarization", "opinions", budget=0.2, openness=0.5)
         >>> ax = sj.plots.intervention(found)
     """
+    measured = "in all" if found.norm == 1 else "in length"
     ax = axes(
         ax,
-        f"Changing {found.what}, by {found.spent:.4g} in all\n(the best so far)",
+        f"Changing {found.what}, by {found.spent:.4g} {measured}\n(the best so far)",
         "step",
         quantity(found.objective),
     )

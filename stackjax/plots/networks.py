@@ -71,6 +71,7 @@ def network(
     count = (
         f"{len(first):,} agents" if len(shown) == len(first) else f"{len(shown):,} of {len(first):,} agents"
     )
+    count += f"; the {_MOST_CHANGES} largest changes are marked" * (len(changes) == _MOST_CHANGES)
     ax = axes(
         ax,
         count + " (NOT CONVERGED)" * (not all(getattr(each, "converged", True) for each in (before, after))),

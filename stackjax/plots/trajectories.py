@@ -53,6 +53,7 @@ def trajectory(
         one_of("x", x, results.grids)
         groups = {f"{x} = {level:.4g}": used & (results[x] == level) for level in np.unique(results[x])}
     count = f"{used.sum():,} games" + ("" if used.all() else f", {(~used).sum():,} left out")
+    count += "" if x is None else "; medians"
     ax = axes(ax, count if pair is None else f"{pair}; {count}", "step k", label)
     bands = dict(list(_BANDS.items())[len(groups) > 1 :])  # several sets of two would hide each other
     for number, (name, games) in enumerate(groups.items()):
