@@ -9,10 +9,15 @@ import matplotlib.pyplot as plt
 import pytest
 
 import stackjax as sj
+from benchmarks.__main__ import SECTIONS
+from benchmarks.manual import write_table
+from benchmarks.measure import ratio, timing
+from benchmarks.releases import against
 from stackjax.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+WITHOUT_EXAMPLES = ("api.md", "architecture.md", "glossary.md", "performance.md")
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 
@@ -32,7 +37,7 @@ def readers_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page not in ("api.md", "performance.md")])
+@pytest.mark.parametrize("page", [page for page in PAGES if page not in WITHOUT_EXAMPLES])
 def test_examples_run(page, readers_folder):
     namespace, ran = {}, 0
     for language, title, code in BLOCK.findall(text_of(page)):
@@ -61,3 +66,21 @@ def test_links_resolve(page):
 def test_every_public_name_is_documented():
     documented = set(re.findall(r"`(\w+)", text_of("api.md")))
     assert {*sj.__all__, *sj.plots.__all__, *sj.losses.__all__, *sj.measures.__all__} <= documented
+
+
+def test_the_source_files_that_the_manual_names_exist():
+    named = re.findall(
+        r"`(?:stackjax/)?(\w+(?:/\w+)*\.py)`", text_of("model.md") + text_of("architecture.md")
+    )
+    folders = (ROOT, ROOT / "stackjax", ROOT / "stackjax/solvers")
+    assert (
+        len(named) > 20 and [name for name in named if not any((at / name).exists() for at in folders)] == []
+    )
+
+
+def test_the_benchmark_has_a_place_for_each_table_and_leaves_out_older_commits(tmp_path):
+    assert sorted(re.findall(r"<!-- (?!end)(\w+) -->", text_of("performance.md"))) == sorted(SECTIONS)
+    (page := tmp_path / "page.md").write_text("a\n<!-- x -->\nstale\n<!-- end -->\nb\n")
+    write_table(page, "x", [timing("one", 1.234, compile_s=2.0), against("time", 0.5), ratio("two", 12345)])
+    rows = "|  | Figure | Compiling |\n| --- | --- | --- |\n| One | 1,200 ms | 2 s |\n| Two | 12,345× |  |\n"
+    assert page.read_text() == f"a\n<!-- x -->\n\n{rows}\n<!-- end -->\nb\n"
