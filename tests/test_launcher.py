@@ -10,7 +10,8 @@ import pytest
 import stackjax as sj
 from stackjax.cli import main
 from stackjax.runtime import launcher, memory, programs
-from stackjax.runtime.launcher import Launcher, LaunchPlan, map_items
+from stackjax.runtime.launcher import Launcher, LaunchPlan, first_plan, map_items
+from stackjax.runtime.strategy import ACCELERATOR, CPU, ItemSize
 from stackjax.solvers.options import choose_route, launcher_for
 from tests.games import known_game
 
@@ -98,3 +99,9 @@ def test_the_command_line_says_in_a_sentence_that_a_game_does_not_fit(command, e
     assert (
         "96 followers, 2 leaders and 20 steps does not fit" in said and "GiB" in said and "--float32" in said
     )
+
+
+def test_an_accelerators_program_leaves_a_cpu_a_thread_for_its_factorisations(monkeypatch):
+    monkeypatch.setattr(jax, "local_device_count", lambda: 4)
+    plans = [first_plan(strategy, ItemSize(96, 20, 8), 1000, 5000) for strategy in (CPU, ACCELERATOR)]
+    assert [plan.devices for plan in plans] == [4, 3]

@@ -43,6 +43,9 @@ def first_plan(
 ) -> LaunchPlan:
     """A start for a `Launcher`, from a rough figure for the memory that one item takes."""
     widest, devices = strategy.chunk_size(item), min(jax.local_device_count(), count)
+    if strategy.factorises_first and memory.shares_host_memory():
+        # A batched LAPACK call waits for another of XLA's threads, and for ever if each holds a device.
+        devices = min(devices, max(1, jax.local_device_count() - 1))
     fitting = int(max(1, min(widest * devices, _MEMORY_SHARE * memory.device_memory() / item_bytes)))
     if memory.shares_host_memory():
         devices = min(devices, fitting)
