@@ -26,7 +26,7 @@ _AIMED_ERROR = 0.3  # of the linear model, as a share of the gap; the damping ad
 _DAMPING_CHANGE = (0.25, 5)  # the least and the most by which one reply may scale the damping
 _LEAST_DAMPING = 1e-3  # after a rejected step, since no factor could raise a damping of 0
 _CENTRE_MEMORY = 16  # accepted moves in the running mean: about one lap of a cycle
-_MOST_MEASURED_LEADERS = 16  # measuring the Jacobian takes a reply for each
+MOST_MEASURED_LEADERS = 16  # measuring the Jacobian takes a reply for each
 
 
 class Phase(enum.IntEnum):
@@ -144,7 +144,7 @@ def _phase(attempts: Array, model: _Model) -> Array:
         lax.rem(attempts, np.int32(_ROUND)),
     )
     phase = jnp.where(model.measured < m, Phase.MEASURING.value, Phase.MEASURED_CONTINUATION.value)
-    phase = jnp.where((rounds & 1 == 1) & (m <= _MOST_MEASURED_LEADERS), phase, Phase.CONTINUATION.value)
+    phase = jnp.where((rounds & 1 == 1) & (m <= MOST_MEASURED_LEADERS), phase, Phase.CONTINUATION.value)
     phase = jnp.where(age < BROYDEN_REPLIES, Phase.BROYDEN.value, phase)
     return jnp.where((age == 0) & (rounds > 0), Phase.RESTART.value, phase)
 
@@ -172,7 +172,7 @@ def _taken(stage: Stage, last: Trial, trial: Trial, change: Array, jacobian: Arr
 def _model_error(phase: Array, model: _Model, taken: _Step, gap: Array) -> Array:
     """How badly the linear model foretold a step. From 1 on, a damped step is rejected."""
     error = max_norm(taken.surprise) / max_norm(gap)
-    if len(gap) > _MOST_MEASURED_LEADERS:
+    if len(gap) > MOST_MEASURED_LEADERS:
         return error
     # Beside a cliff the gap is large where the move is nearly right, so the error is the move's.
     misstep = max_norm(solve_dense(_damped(model), taken.surprise)) / max_norm(taken.change) / 2

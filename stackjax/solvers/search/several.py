@@ -13,7 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from stackjax.numerics.arrays import select
-from stackjax.solvers.search.exact import BROYDEN_REPLIES, accelerate, first_jacobian, nudge
+from stackjax.solvers.search.exact import (
+    BROYDEN_REPLIES,
+    MOST_MEASURED_LEADERS,
+    accelerate,
+    first_jacobian,
+    nudge,
+)
 from stackjax.solvers.search.stage import Stage, Trial
 from stackjax.solvers.search.stopping import Stopping, move_scale
 
@@ -24,7 +30,6 @@ _HALVINGS = 12  # of the segment between two equilibria, before the search start
 _PATIENCE = 420  # replies for a search that follows the flow: two rounds, and the start of a third
 _BRACKET_REPLIES = 200  # bisection alone would be done in half
 _MARGIN = 0.25  # of the range of the replies seen, by which others may pass it
-_MOST_MEASURED_LEADERS = 16  # measuring the Jacobian takes a reply for each
 
 
 class Found(NamedTuple):
@@ -119,7 +124,7 @@ def _spread_out(count: int, size: int) -> np.ndarray:
 
 def _measured_jacobian(stage: Stage, guess: Trial, u: Array, stopping: Stopping, wanted: Array) -> Array:
     plain = jnp.asarray(first_jacobian(u))
-    if len(u) > _MOST_MEASURED_LEADERS:
+    if len(u) > MOST_MEASURED_LEADERS:
         return plain
 
     def measure() -> Array:
