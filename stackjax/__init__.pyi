@@ -24,7 +24,7 @@ from .model.results import Status as Status
 from .model.stacking import stack as stack
 from .model.varying import vary as vary
 from .runtime.cache import enable_cache as enable_cache
-from .runtime.quick import compiling as compiling
+from .runtime.effort import compiling as compiling
 from .solvers.anticipation import anticipate as anticipate
 from .solvers.batch import solve_batch as solve_batch
 from .solvers.box import box_qp as box_qp

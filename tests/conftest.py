@@ -6,7 +6,7 @@ import jax
 import matplotlib
 import pytest
 
-from stackjax.runtime.quick import QUICK_FLAGS
+from stackjax.runtime.effort import QUICK_FLAGS
 
 # One compilation cache for the run, shared with its workers and the commands that it starts.
 if "PYTEST_XDIST_WORKER" not in os.environ:

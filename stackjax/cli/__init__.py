@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(list(sys.argv[1:] if argv is None else argv))
         from stackjax.cli.process import configure  # imports JAX, so only once there is work to do
-        from stackjax.runtime.quick import asked_effort, compiling
+        from stackjax.runtime.effort import asked_effort, compiling
 
         configure(args)
         with warnings.catch_warnings(), compiling(getattr(args, "compile", None) or asked_effort()):

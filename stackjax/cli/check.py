@@ -17,7 +17,7 @@ from stackjax.model.game import Game
 from stackjax.model.network import Network
 from stackjax.model.varying import vary
 from stackjax.numerics.arrays import whole_number
-from stackjax.runtime.quick import compiling
+from stackjax.runtime.effort import compiling
 from stackjax.runtime.staging import staged
 from stackjax.runtime.strategy import choose_strategy
 from stackjax.solvers.batch import solve_batch

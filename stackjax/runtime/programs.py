@@ -13,7 +13,7 @@ import numpy as np
 
 from stackjax.numerics.arrays import is_traced
 from stackjax.runtime import cache
-from stackjax.runtime.quick import asked_effort, compile_with, effort_for
+from stackjax.runtime.effort import asked_effort, compile_with, effort_for
 from stackjax.runtime.waiting import announced
 
 _MOST_KEPT = 256  # programs, of which the longest unused is dropped

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from stackjax.runtime.effort import compiling
 from stackjax.runtime.launcher import Launcher, LaunchPlan, map_items
 from stackjax.runtime.programs import Executable
-from stackjax.runtime.quick import compiling
 from stackjax.runtime.staging import by_text
 from stackjax.runtime.strategy import Strategy
 from stackjax.studies.store import Columns

@@ -20,17 +20,17 @@ from stackjax.model.game import Game
 from stackjax.model.limits import check_sizes
 from stackjax.model.printing import printout
 from stackjax.numerics.arrays import one_of, whole_number
+from stackjax.runtime.effort import effort_for
 from stackjax.runtime.launcher import Launcher, first_plan
 from stackjax.runtime.memory import check_memory
 from stackjax.runtime.meshes import outside_mesh, unplaced
-from stackjax.runtime.quick import effort_for
-from stackjax.runtime.signals import ending_on_sigterm
 from stackjax.runtime.strategy import choose_strategy
 from stackjax.solvers.options import choose_route, choose_stopping, working_bytes
 from stackjax.solvers.search.sizes import item_size, solving_seconds
 from stackjax.studies import cluster, fingerprints, rows, running
 from stackjax.studies.drawing import Drawing
 from stackjax.studies.results import BASELINES, SWEEPABLE, StudyResults, gather
+from stackjax.studies.signals import ending_on_sigterm
 from stackjax.studies.store import OWN, Columns, Store, other_settings, writing
 from stackjax.studies.streaming import Stream
 
