@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from stackjax.numerics.arrays import is_traced
+from stackjax.numerics.factorising import eigenvalues
 
 # A game's fields by name. `Game` checks itself with these rules, so they cannot import it.
 Fields = Mapping[str, Any]
@@ -30,7 +31,9 @@ def _symmetric(xp: Any, weight: Any) -> Any:
 
 
 def _spectrum(xp: Any, weight: Any) -> Any:
-    return xp.linalg.eigvalsh((weight + weight.T) / 2) if weight.ndim == 2 else weight
+    if weight.ndim < 2:
+        return weight
+    return (np.linalg.eigvalsh if xp is np else eigenvalues)((weight + weight.T) / 2)
 
 
 def _definite(xp: Any, weight: Any) -> Any:

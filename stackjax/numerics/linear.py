@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from stackjax.numerics import factorising
 from stackjax.numerics.arrays import inner, leading, max_norm
 
 Operator = Callable[[Array], Array]
@@ -77,7 +78,7 @@ def solve_dense(matrix: Array, rhs: Array) -> Array:
     if len(rhs) == 2:  # the usual number of leaders, and too small to be worth a LAPACK call
         (a, b), (c, d) = matrix
         return jnp.stack([d * rhs[0] - b * rhs[1], a * rhs[1] - c * rhs[0]]) / (a * d - b * c)[None]
-    return (jnp.linalg.solve if rhs.ndim == 1 else jax.vmap(jnp.linalg.solve, -1, -1))(matrix, rhs)
+    return (factorising.solve if rhs.ndim == 1 else jax.vmap(factorising.solve, -1, -1))(matrix, rhs)
 
 
 def solve_square(operator: Operator, rhs: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.numerics.arrays import inner, matmul, max_norm
+from stackjax.numerics.factorising import cholesky, solve_cholesky
 from stackjax.numerics.implicit import implicit
 
 Box = tuple[Array, Array]
@@ -45,8 +46,8 @@ class DenseQuadratic(NamedTuple):
         hessian = self.hessian
         if free is not None:
             hessian = jnp.where(free[:, None] & free[None], hessian, jnp.eye(len(free), dtype=hessian.dtype))
-        factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
-        return lambda rhs, error=None: jax.scipy.linalg.cho_solve((factor, True), rhs)
+        factor = cholesky(hessian)
+        return lambda rhs, error=None: solve_cholesky(factor, rhs)
 
 
 class _Pivoting(NamedTuple):

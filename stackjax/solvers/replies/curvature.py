@@ -18,6 +18,7 @@ from jax import Array
 from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import as_matrix, product, with_row
 from stackjax.numerics.blocks import DenseBlock
+from stackjax.numerics.factorising import eigenvalues
 from stackjax.numerics.linear import invert_definite
 
 _LARGEST_BLOCK = 4  # past this many leaders only the diagonals are used
@@ -47,7 +48,7 @@ def curvature_terms(problem: Problem) -> CurvatureTerms:
     for_step = jnp.stack([S.mean(), Q.mean()]) / weights.mean()
     for_bound = jnp.stack([jnp.minimum(least_Q, least_S), least_Q]) / (weights.max() * (2 + 2 * heard.max()))
     shares = jnp.where(weights.any(), jnp.maximum(jnp.concatenate([for_step, for_bound]), 0), 0)
-    least_R = (jnp.linalg.eigvalsh(R) if R.ndim == 2 else R).min()
+    least_R = (eigenvalues(R) if R.ndim == 2 else R).min()
     if m <= _LARGEST_BLOCK and isinstance(problem.Ws, DenseBlock):
         return CurvatureTerms(weights, shares, as_matrix(R, m), least_R)
     return CurvatureTerms(weights, shares, jnp.diag(R) if R.ndim == 2 else jnp.broadcast_to(R, (m,)), least_R)

@@ -20,6 +20,7 @@ from stackjax.numerics.arrays import (
     symmetric,
     whole_number,
 )
+from stackjax.numerics.factorising import solve_positive
 from stackjax.numerics.shapes import require_shape
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.pooling import isolated
@@ -109,9 +110,8 @@ def _recursion(system: tuple[Array, Array, Array, Array], terminal: Blocks, step
 def _step_back(A: Array, B: Array, Q: Array, R: Array, S: Blocks) -> tuple[tuple[Array, Array], Blocks]:
     S11, S12, S22 = S
     BS = matmul(B.T, S11)
-    factor = jax.scipy.linalg.cho_factor(matmul(BS, B) + R)
-    K = jax.scipy.linalg.cho_solve(factor, matmul(BS, A))
-    H = jax.scipy.linalg.cho_solve(factor, BS + matmul(B.T, S12))
+    curvature = symmetric(matmul(BS, B) + R)
+    K, H = jnp.split(solve_positive(curvature, jnp.hstack([matmul(BS, A), BS + matmul(B.T, S12)])), 2, 1)
     F, E = A - matmul(B, K), jnp.eye(len(A), dtype=A.dtype) - matmul(B, H)
     KR, carried = matmul(K.T, R), matmul(S11, E) + S12
     return (K, H), (

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from stackjax.numerics.arrays import inner, max_norm, select, with_row
+from stackjax.numerics.factorising import determinant
 from stackjax.numerics.linear import solve_dense
 from stackjax.solvers.search.stage import Stage, Trial
 from stackjax.solvers.search.stopping import ENOUGH_PASSES, Stopping, move_scale
@@ -176,7 +177,7 @@ def _model_error(phase: Array, model: _Model, taken: _Step, gap: Array) -> Array
         return error
     # Beside a cliff the gap is large where the move is nearly right, so the error is the move's.
     misstep = max_norm(solve_dense(_damped(model), taken.surprise)) / max_norm(taken.change) / 2
-    with_the_flow = jnp.linalg.det(_damped(model)) > 0
+    with_the_flow = determinant(_damped(model)) > 0
     return jnp.where(phase >= Phase.MEASURING.value, jnp.where(with_the_flow, misstep, jnp.inf), error)
 
 
