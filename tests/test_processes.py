@@ -157,3 +157,22 @@ def test_a_coordinator_that_jax_has_moved_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax._src.distributed", None)
     with pytest.raises(ValueError, match="needs the coordinator's client"):
         _coordinator()
+
+
+def test_sigterm_ends_a_study_whose_standard_error_has_no_reader():
+    script = """
+import time
+from stackjax.studies.signals import ending_on_sigterm
+with ending_on_sigterm("farewell"):
+    print("begun", flush=True)
+    time.sleep(60)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as child:
+        try:
+            child.stdout.readline()
+            child.stderr.close()
+            child.terminate()
+            assert child.wait(30) == 143
+        finally:
+            child.kill()

@@ -26,10 +26,15 @@ def ending_on_sigterm(farewell: str) -> Iterator[None]:
     ear, mouth = socket.socketpair()
     mouth.setblocking(False)
 
+    def say_farewell() -> None:
+        with contextlib.suppress(OSError, ValueError):
+            print(f"\n{farewell}", file=sys.stderr, flush=True)
+
     def watch() -> None:
         while heard := ear.recv(64):
             if signal.SIGTERM in heard:
-                print(f"\n{farewell}", file=sys.stderr, flush=True)
+                # In a thread of its own, since standard error's reader may have gone, or stopped reading.
+                threading.Thread(target=say_farewell, daemon=True).start()
                 time.sleep(_GRACE)
                 os._exit(TERMINATED)
 
