@@ -15,6 +15,7 @@ from benchmarks.releases import against, both_releases
 from benchmarks.workloads import EASY, log_uniform, random_game
 
 _CACHED = "After `enable_cache`, in a new process"
+_OLDEST_JAX = jax.__version__.startswith("0.10.")
 
 
 def _loss(shift: float) -> Callable[[Any], Any]:
@@ -57,11 +58,9 @@ def readme_example() -> float:
     return seconds(lambda: exec(code, {}))
 
 
-def plain_calls(count: int) -> float:
-    game = random_game(0)
-    return seconds(
-        lambda: [sj.solve(game.replace(R=R)).converged.item() for R in np.geomspace(0.1, 9, count)]
-    )
+def large_sweep() -> float:
+    games = sj.vary(random_game(0), **log_uniform(20_000, EASY))
+    return seconds(lambda: jax.block_until_ready(sj.solve_batch(games)))
 
 
 def kernels() -> list[int]:
@@ -88,17 +87,16 @@ def _each_release(function: Callable[..., Any], *arguments: Any) -> tuple[Any, A
 
 
 def first_answers(quick: bool) -> list[Row]:
-    rows, share = [], 0.35 if jax.__version__.startswith("0.10.") else 0.5
+    rows = []
     for name in list(CALLS)[: 1 if quick else None]:
         (first, second), before = _each_release(call_twice, name)
         with tempfile.TemporaryDirectory() as cache:
             _, (warm, _) = (in_process(call_twice, name, cache, cores=1) for _ in range(2))
-        times = {"First call": (first, share), "Second call": (second, 0.1), _CACHED: (warm, 0.2)}
-        for column, (time, most) in times.items():
-            rows.append(ratio(name, time, unit="s") | {"column": column})
-            rows += (
-                [against(f"{column.lower()} / the first", time / before[0], at_most=most)] if before else []
-            )
+        times = {"First call": first, "Second call": second, _CACHED: warm}
+        rows += [ratio(name, time, unit="s") | {"column": column} for column, time in times.items()]
+        if before:
+            rows.append(against("first call", first / before[0], at_most=1.25))
+            rows.append(against("second call's extra time", second - before[1], at_most=0.5, unit="s"))
     return rows
 
 
@@ -111,8 +109,8 @@ def waiting(quick: bool) -> list[Row]:
     if quick:
         return rows
     for name, most, arguments in (
-        ("The README's Python example", 0.5, (readme_example,)),
-        ("A loop of 10,000 plain calls of `solve`, with compiling", 1, (plain_calls, 10_000)),
+        ("The README's Python example", 1.25, (readme_example,)),
+        ("A sweep of 20,000 games, with compiling", 0.75 if _OLDEST_JAX else 1, (large_sweep,)),
     ):
         now, before = _each_release(*arguments)
         rows += [

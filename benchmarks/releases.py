@@ -11,7 +11,7 @@ from typing import Any
 
 from benchmarks.measure import ROOT, Caller, Row, ratio, worker
 
-RELEASE = "47a89a2"
+RELEASE = "3424f5e"
 
 
 def against(name: str, value: float, **details: Any) -> Row:

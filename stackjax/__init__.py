@@ -6,6 +6,7 @@ not wait for JAX.
 
 import lazy_loader
 
+from stackjax import _source  # noqa: F401  # its digest must be taken before any other module loads
 from stackjax._moved import forward_old_modules
 
 __version__ = "0.1.0"

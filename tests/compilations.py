@@ -1,6 +1,7 @@
 """Counting what XLA compiles, or fetches from its cache."""
 
 import contextlib
+from pathlib import Path
 
 import jax
 
@@ -19,3 +20,9 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def memory_maps():
+    """How many this process holds; 0 where the system does not say."""
+    path = Path("/proc/self/maps")
+    return path.read_bytes().count(b"\n") if path.exists() else 0

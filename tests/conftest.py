@@ -7,6 +7,7 @@ import matplotlib
 import pytest
 
 from stackjax.runtime.effort import QUICK_FLAGS
+from tests.compilations import memory_maps
 
 # One compilation cache for the run, shared with its workers and the commands that it starts.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -33,6 +34,19 @@ def users_environment():
         patch.delenv("XLA_FLAGS", raising=False)
         patch.delenv("STACKJAX_COMPILE")
         yield
+
+
+def pytest_report_header():
+    return f"jax {jax.__version__}"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _spare_memory_maps():
+    """JAX keeps what a test's own `jit` compiled, and Linux allows a process 65,530 memory maps."""
+    yield
+    if memory_maps() > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 # These have few tests and slow ones. Started last, one would keep a worker busy while the others sit idle.

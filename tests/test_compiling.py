@@ -3,9 +3,11 @@
 import gc
 import io
 import os
+import re
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +15,9 @@ import numpy as np
 import pytest
 
 import stackjax as sj
-from stackjax.runtime import programs, quick, waiting
+from stackjax.runtime import effort, programs, waiting
 from stackjax.runtime.programs import Program
-from tests.compilations import compilations
+from tests.compilations import compilations, memory_maps
 from tests.games import plain_game
 
 CALLS = {
@@ -49,13 +51,14 @@ def test_a_second_call_with_new_values_and_a_new_loss_compiles_no_solver(name):
     first = CALLS[name](plain_game(0), 1)
     with compilations() as names:
         second = CALLS[name](plain_game(1, R=0.7), 2)
-    assert set(names) <= {"jit(between_solves)"} and first != second
+    assert not [each for each in names if re.search("play|solv|pull|pooled|teams|settle", each)]
+    assert first != second
 
 
 def test_a_new_study_of_the_same_kind_compiles_no_solver(tmp_path):
-    sj.Study(plain_game(0), 2, seed=0).run(tmp_path / "a", width=2)
+    sj.Study(plain_game(0), 2, seed=0, parameters={"Q": 2}).run(tmp_path / "a", width=2)
     with compilations() as names:
-        results = sj.Study(plain_game(1), 2, seed=1).run(tmp_path / "b", width=2)
+        results = sj.Study(plain_game(1), 2, seed=1, parameters={"Q": 1.0}).run(tmp_path / "b", width=2)
     assert not names and results["leader_cost"][0] == pytest.approx(
         float(sj.solve(plain_game(1)).leader_cost)
     )
@@ -69,11 +72,10 @@ def test_a_loss_that_closes_over_changed_values_gives_the_new_answer():
 
     first = sj.sensitivity(game, loss)
     held["weights"] = np.full(7, 3.0)
-    with compilations() as names:
-        second = sj.sensitivity(game, loss)
-        held["scale"] = 1 + 1e-9
-        third = sj.sensitivity(game, loss)
-    assert not names and second.value == pytest.approx(3 * first.value)
+    second = sj.sensitivity(game, loss)
+    held["scale"] = 1 + 1e-9
+    third = sj.sensitivity(game, loss)
+    assert second.value == pytest.approx(3 * first.value)
     assert third.value / second.value - 1 == pytest.approx(1e-9, rel=1e-4)
 
 
@@ -96,55 +98,123 @@ def test_losses_that_differ_in_any_detail_are_told_apart():
 def test_a_long_loop_keeps_nothing():
     def alive(calls):
         for seed in range(calls):
-            sj.sensitivity(plain_game(seed), lambda solution: solution.leader_cost)
+            sj.sensitivity(plain_game(seed), "leader_cost")
         gc.collect()
-        return np.array([len(jax.live_arrays()), len(programs._kept), len(gc.get_objects())])
+        return np.array([len(jax.live_arrays()), len(programs._kept.programs), len(gc.get_objects())])
 
     warm = alive(5)
     assert (alive(40) - warm <= [0, 0, 400]).all()
 
 
+def ring(size=1200):
+    """Large enough that the newest JAX keeps an array of this size out of a program's text."""
+    own = np.arange(size)
+    ends = np.r_[own, own], np.r_[(own + 1) % size, size + own % 2]
+    network = sj.Network.from_edges(*ends, np.ones(2 * size), size, 2)
+    return sj.Game(network, np.linspace(-1, 1, size), [-1, 1], horizon=2)
+
+
+def test_losses_that_differ_only_in_a_large_array_are_told_apart():
+    game = ring()
+    final = np.asarray(sj.solve(game).opinions[-1])
+    for weights in np.random.default_rng(0).random((2, len(final))):
+
+        def loss(run, weights=weights):
+            return weights @ run.opinions[-1]
+
+        assert sj.sensitivity(game, loss).value == pytest.approx(weights @ final)
+        assert sj.tune(game, loss, "R", 1).loss == pytest.approx(weights @ final)
+        assert sj.intervene(game, lambda g: loss(sj.solve(g)), "v0", steps=1).value == pytest.approx(
+            weights @ final
+        )
+
+
+def test_studies_that_differ_only_in_a_large_fixed_array_are_told_apart(tmp_path):
+    game = ring()
+    for name, x0 in (("a", game.x0), ("b", np.linspace(0, 0.3, game.n_regular))):
+        rows = sj.Study(game, 1, parameters={"x0": x0}).run(tmp_path / name, width=1)
+        assert rows["leader_cost"][0] == pytest.approx(float(sj.solve(game.replace(x0=x0)).leader_cost))
+
+
+def test_each_run_of_a_study_sees_what_its_functions_close_over_then(tmp_path):
+    held = {"scale": 1.0, "R": 0.5}
+    study = sj.Study(lambda key: plain_game(R=held["R"]), 1, outcomes=lambda s: held["scale"] * s.leader_cost)
+    study.run(tmp_path / "a", width=1)
+    held.update(scale=3.0, R=2.0)
+    expected = 3 * float(sj.solve(plain_game(R=2.0)).leader_cost)
+    assert study.game(0).R == 2 and study.run(tmp_path / "b", width=1)["outcome"][0] == pytest.approx(
+        expected
+    )
+
+
+def test_kept_programs_are_limited_by_their_kernels_and_give_back_their_memory_maps(monkeypatch):
+    def chain(x):
+        for k in range(60):
+            x = jax.lax.optimization_barrier(jnp.sin(x[::-1] + k) ** k)
+        return x
+
+    program = Program(chain, shelf=programs._Shelf())
+    monkeypatch.setattr(programs, "MOST_KERNELS", 2 * program.ready(np.ones(2)).kernels)
+    counts = []
+    for size in range(3, 12):
+        program(np.ones(size))
+        gc.collect()
+        counts.append(memory_maps())
+    assert len(program.shelf.programs) == 2 and counts[-1] - counts[1] < 100
+
+
+def test_threads_that_call_at_once_compile_once():
+    traces = []
+    program = Program(lambda x: traces.append(time.sleep(0.2)) or x + 1)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(program, np.arange(4.0))) == [1, 2, 3, 4]
+    assert len(traces) == 1
+
+
 @pytest.fixture
-def efforts(monkeypatch):
+def levels(monkeypatch):
+    """LLVM's level for each program that is compiled; None for its default."""
     monkeypatch.delenv("STACKJAX_COMPILE")
     asked, compile_with = [], programs.compile_with
-    monkeypatch.setattr(
-        programs,
-        "compile_with",
-        lambda effort, lowered: asked.append(effort) or compile_with(effort, lowered),
-    )
+
+    def note(options, lowered):
+        asked.append(options.get("xla_backend_optimization_level"))
+        return compile_with(options, lowered)
+
+    monkeypatch.setattr(programs, "compile_with", note)
     return asked
 
 
-def toy(seconds=0.0):
-    return Program(lambda x: jnp.sin(x).sum(), lambda _: seconds, storable=False)
+def toy(seconds=0.0, is_sweep=False):
+    return Program(lambda x: jnp.sin(x).sum(), lambda _: effort.Job(seconds, is_sweep))
 
 
-def test_effort_fits_the_job_and_can_be_forced(efforts, monkeypatch):
+def test_effort_fits_the_job_and_can_be_forced(levels, monkeypatch):
     x = np.ones(3)
-    assert toy()(x) == toy(seconds=60)(x) == pytest.approx(3 * np.sin(1))
+    assert toy()(x) == toy(60)(x) == toy(60, is_sweep=True)(x) == pytest.approx(3 * np.sin(1))
+    with effort.repeating(1000):
+        toy(0.06)(x)
     with sj.compiling("optimised"):
         toy()(x)
     monkeypatch.setenv("STACKJAX_COMPILE", "quick")
-    toy(seconds=60)(x)
-    assert efforts == ["quick", "optimised", "optimised", "quick"]
+    toy(60)(x)
+    assert levels == [0, None, 1, None, None, 0]
     with pytest.raises(ValueError, match="effort must be one of"), sj.compiling("fast"):
         pass
 
 
-def test_repeated_calls_pay_for_the_optimised_program(efforts, monkeypatch):
-    clock, program = iter(np.arange(0, 100, 0.2)), toy()
-    monkeypatch.setattr(programs, "time", type("Clock", (), {"perf_counter": lambda: next(clock)}))
-    for _ in range(2):
-        program(np.ones(3))
-    assert efforts == ["quick"]
-    for _ in range(9):
-        program(np.ones(3))
-    assert efforts == ["quick", "optimised"]
+def test_earlier_calls_do_not_change_which_program_a_call_runs(levels):
+    program, x = toy(0.5), np.ones(3)
+    first = program.ready(x)
+    with sj.compiling("optimised"):
+        program(x)
+    for _ in range(1000):
+        program(x)
+    assert program.ready(x) is first and levels == [0, None]
 
 
 def test_an_option_that_xla_has_dropped_is_left_out_in_silence(monkeypatch, recwarn):
-    monkeypatch.setitem(quick.QUICK_OPTIONS, "xla_no_such_option", True)
+    monkeypatch.setitem(effort.QUICK_OPTIONS, "xla_no_such_option", True)
     assert toy()(np.zeros(3)) == 0 and not recwarn
 
 

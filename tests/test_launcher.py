@@ -10,8 +10,8 @@ import pytest
 import stackjax as sj
 from stackjax.cli import main
 from stackjax.runtime import launcher, memory, programs
-from stackjax.runtime.launcher import Launcher, LaunchPlan, first_plan, map_items
-from stackjax.runtime.strategy import ACCELERATOR, CPU, ItemSize
+from stackjax.runtime.effort import holding
+from stackjax.runtime.launcher import Launcher, LaunchPlan, map_items
 from stackjax.solvers.options import choose_route, launcher_for
 from tests.games import known_game
 
@@ -23,7 +23,7 @@ def sort_one(size, _):
 
 
 def test_chunks_narrow_until_the_compiled_plan_fits(monkeypatch):
-    sort_all = programs.Program(lambda sizes, plan: map_items(sort_one, sizes, (), plan), storable=False)
+    sort_all = programs.Program(lambda sizes, plan: map_items(sort_one, sizes, (), plan))
 
     def work(plan):
         return sort_all(np.ones(512), plan=plan)
@@ -31,7 +31,7 @@ def test_chunks_narrow_until_the_compiled_plan_fits(monkeypatch):
     monkeypatch.setattr(memory, "device_memory", lambda: 2**23)
     fitted, scratch = Launcher(LaunchPlan(1, 512)), []
     assert np.ptp(fitted.run(work)) == 0
-    with programs.inspecting(scratch.append):
+    with holding(programs.inspector, lambda program: scratch.append(program.scratch)):
         work(fitted.plan)
     assert 2**20 < scratch[0] <= 2**22
     monkeypatch.setattr(memory, "device_memory", lambda: 2**10)
@@ -101,7 +101,9 @@ def test_the_command_line_says_in_a_sentence_that_a_game_does_not_fit(command, e
     )
 
 
-def test_an_accelerators_program_leaves_a_cpu_a_thread_for_its_factorisations(monkeypatch):
+def test_a_program_with_the_users_batched_factorisation_leaves_a_thread_spare(monkeypatch):
+    program = programs.Program(lambda matrices: jnp.linalg.eigvalsh(matrices))
     monkeypatch.setattr(jax, "local_device_count", lambda: 4)
-    plans = [first_plan(strategy, ItemSize(96, 20, 8), 1000, 5000) for strategy in (CPU, ACCELERATOR)]
-    assert [plan.devices for plan in plans] == [4, 3]
+    for matrices, devices in ((np.eye(3), 4), (np.ones((5, 3, 3)), 3)):
+        (launching := Launcher(LaunchPlan(4, 8), sizes_itself=False)).run(lambda _, m=matrices: program(m))
+        assert launching.plan.devices == devices

@@ -1,6 +1,8 @@
 """The limits of a job, the compilation cache, and joining a cluster."""
 
 import os
+import pathlib
+import shutil
 import subprocess
 import sys
 from argparse import Namespace
@@ -8,8 +10,10 @@ from argparse import Namespace
 import jax
 import pytest
 
+import stackjax as sj
 from stackjax.cli import process
 from stackjax.runtime import cache, host, memory
+from tests.games import known_game
 
 
 @pytest.mark.parametrize(
@@ -68,6 +72,56 @@ def test_a_truncated_entry_of_the_cache_heals(tmp_path):
     again = settle()
     assert sorted(tmp_path.glob("traced-*")) == traced
     assert again.stdout == first and "warning" not in again.stderr and entry.stat().st_size > 1000
+
+
+def in_new_process(code, folder, **env):
+    """Its output and its warnings, with a cache in `folder`."""
+    start = f"import stackjax as sj; from tests.games import *; sj.enable_cache({str(folder / 'cache')!r})\n"
+    path = os.pathsep.join(map(str, (folder, pathlib.Path(__file__).parent.parent)))
+    done = subprocess.run(
+        [sys.executable, "-c", start + code],
+        env=os.environ | {"PYTHONPATH": path} | env,
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        timeout=200,
+        check=True,
+    )
+    return done.stdout, done.stderr
+
+
+def test_traces_have_one_name_in_every_process_and_the_library_mends_them(tmp_path):
+    code = "sj.vary(known_game(), Q=[1, 2], R=[1, 2], epsilon=[1, 2], target=[0, 1])"
+    in_new_process(code, tmp_path, PYTHONHASHSEED="1")
+    whole = {path: path.stat().st_size for path in tmp_path.glob("cache/*")}
+    for path, size in whole.items():
+        path.write_bytes(path.read_bytes()[: size // 2])
+    assert "Error" not in in_new_process(code, tmp_path, PYTHONHASHSEED="2")[1]
+    assert set(tmp_path.glob("cache/*")) == set(whole) and any("traced" in path.name for path in whole)
+    assert all(path.stat().st_size > 0.9 * size for path, size in whole.items())
+
+
+def test_a_process_that_outlives_its_source_stores_no_trace_for_the_new_one(tmp_path):
+    shutil.copytree(pathlib.Path(sj.__file__).parent, tmp_path / "stackjax")
+    update = (
+        "import pathlib; sj.simulate; path = pathlib.Path('stackjax/model/results.py');"
+        "path.write_text(path.read_text().replace('leader_cost=leader_cost', 'leader_cost=2 * leader_cost'));"
+    )
+    code = "print(sj.simulate(known_game()).leader_cost)"
+    old, new = (float(in_new_process(first + code, tmp_path)[0]) for first in (update, ""))
+    assert new == pytest.approx(2 * old)
+
+
+def test_only_our_own_functions_name_a_trace():
+    assert "solve" in cache.describe((sj.solve, sj.RandomGames(), jax.tree.structure(known_game())))
+    for foreign in (known_game, lambda: 0, jax.numpy.sin, sj.losses.fit_to([[0.0]]), known_game().replace):
+        assert cache.describe((sj.solve, {"loss": foreign})) is None
+
+
+def test_a_trace_is_for_the_platform_that_will_run_it(monkeypatch):
+    monkeypatch.setattr(jax.export, "default_export_platform", lambda: "cuda")
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert sj.simulate(known_game().replace(horizon=7)).converged
 
 
 @pytest.mark.parametrize(

@@ -95,7 +95,11 @@ def test_a_study_records_its_strategy_and_resumes_with_it(tmp_path):
 def test_check_has_the_known_answers_everywhere_and_exits_3_on_a_wrong_one(capsys, monkeypatch):
     assert main(["check", "--games", "12", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
-    assert len({(row["answer"], row["precision"], row["strategy"]) for row in report["answers"]}) == 12
+    assert len({(row["answer"], row["precision"], row["strategy"]) for row in report["answers"]}) == 14
     assert report["faster"] in STRATEGIES and len(report["timings"]) == 2
     monkeypatch.setitem(check.KNOWN, "gradient", (0.72, 0.0014374, -0.0260243))
-    assert main(["check", "--games", "12"]) == 3 and "WRONG  gradient" in capsys.readouterr().out
+    monkeypatch.setattr(check, "_has_float64", lambda: False)
+    assert main(["check", "--games", "12"]) == 3
+    out, said = capsys.readouterr()
+    assert "WRONG  gradient" in out and out.count("float64") == out.count("skipped float64") == 1
+    assert "minutes" in said.splitlines()[0]

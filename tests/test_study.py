@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 
 import stackjax as sj
 from stackjax.runtime.launcher import LaunchPlan
-from stackjax.studies.streaming import Stream
+from stackjax.studies.streaming import Rows, Stream, solve_round
+from tests.compilations import compilations
 from tests.games import plain_game
 from tests.oracle import Oracle
 
@@ -51,11 +52,22 @@ def test_grids_are_crossed_with_networks_and_any_game_can_be_rebuilt(finished):
     game = STUDY.game(65)
     np.testing.assert_allclose([game.Q, game.R, game.epsilon], frame[["Q", "R", "epsilon"]].loc[65])
     assert frame.leader_cost[65] == pytest.approx(Oracle(game).realised_cost(sj.solve(game).controls))
-    assert len(STUDY._stream(True, "cpu")._programs) == 1  # the short last chunk included
 
 
 def test_chunk_size_changes_no_bit(finished, tmp_path):
-    assert_same(STUDY.run(tmp_path, chunk_size=66), finished[1])
+    with compilations() as names:
+        assert_same(STUDY.run(tmp_path, chunk_size=66), finished[1])
+    assert not names
+
+
+@pytest.mark.parametrize("games", [66, 72], ids=["finished", "growing"])
+def test_stored_rows_that_are_wrong_are_found_and_nothing_is_added(copy, games):
+    last = dict(np.load(copy / "chunk-000003.npz"))
+    np.savez(copy / "chunk-000003.npz", **last | {"leader_cost": 1.01 * last["leader_cost"]})
+    before = {path: path.read_bytes() for path in copy.iterdir() if path.suffix != ".lock"}
+    with pytest.raises(ValueError, match=r"nothing was added.*leader_cost of game 60"):
+        dataclasses.replace(STUDY, games=games).run(copy)
+    assert before == {path: path.read_bytes() for path in copy.iterdir() if path.suffix != ".lock"}
 
 
 def test_the_interval_counts_networks_not_games(finished):
@@ -149,9 +161,14 @@ def test_own_sampler_outcomes_and_gradients_with_failures_kept(tmp_path):
 )
 def test_a_network_is_not_copied_for_each_game(source, sweep, networks):
     study = sj.Study(source, 777, parameters={"target": sweep})
-    stream, runs = study._stream(True, "cpu"), np.zeros(networks if networks > 1 else 777, np.uint32)
+    rows, runs = (
+        Rows(study._drawing, study._recorder("cpu")),
+        np.zeros(networks if networks > 1 else 777, np.uint32),
+    )
     program = (
-        jax.jit(stream.solve_round, static_argnums=0).lower(LaunchPlan(1, 777), runs, stream.shared).as_text()
+        jax.jit(solve_round, static_argnums=(2, 3))
+        .lower(runs, study._shared, rows, LaunchPlan(1, 777))
+        .as_text()
     )
     assert "777x96x" in program and f"<{networks}x4x96xi32" in program and "777x4x96xi32" not in program
 

@@ -22,8 +22,8 @@ from stackjax.numerics.arrays import as_real, whole_number
 from stackjax.runtime.programs import Program
 from stackjax.solvers.equilibrium import play
 from stackjax.solvers.options import choose_solver
-from stackjax.solvers.search.sizes import solving_seconds
-from stackjax.solvers.simulation import simulate
+from stackjax.solvers.search.sizes import solving_job
+from stackjax.solvers.simulation import simulate, simulating_job
 
 _OPENNESS_GRID = np.linspace(0, 1, 11)
 _FACTORS = (1, 0.1, 10, 0.01, 100)  # of each parameter as given, which are tried as starts
@@ -246,8 +246,8 @@ def _predict_game(
     return _with_jacobian(opinions, point)
 
 
-_plain_model = Program(_predict_plain, lambda _, game: EVALUATIONS * solving_seconds(game) / game.horizon)
-_game_model = Program(_predict_game, lambda _, game, *__, **___: EVALUATIONS * solving_seconds(game))
+_plain_model = Program(_predict_plain, lambda _, game: simulating_job(game).times(EVALUATIONS))
+_game_model = Program(_predict_game, lambda _, game, *__, **___: solving_job(game).times(EVALUATIONS))
 
 
 def _warn(fitted: Fitted, held_Q: bool) -> None:

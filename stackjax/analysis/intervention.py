@@ -19,10 +19,12 @@ from stackjax.model.game import Game, require_leaders, require_single
 from stackjax.model.network import degrees
 from stackjax.model.printing import fields_printout
 from stackjax.numerics.arrays import as_real, one_of, whole_number
-from stackjax.runtime.staging import staged
+from stackjax.runtime.effort import repeating
+from stackjax.runtime.programs import replayed
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.steady import checked_openness, steady_state
 
+_USUAL_STEPS = 100  # before a search ends by itself
 _FIELDS = {
     "weights": "weights",
     "x0": "x0",
@@ -141,10 +143,10 @@ def intervene(
             "project allows no values that also meet bounds, mask and symmetric, and keep each sign"
         )
 
-    @staged
-    @jax.value_and_grad
-    def differentiate(values: Array, game: Game, openness: Array | None) -> Array:
+    def judge(values: Array, game: Game, openness: Array | None) -> Array:
         return measure(_with(game, what, values), values if what == "openness" else openness)
+
+    differentiate = replayed(jax.value_and_grad(judge), allowed.values(start), game, openness)
 
     def evaluate(point: np.ndarray) -> Evaluation:
         value, gradient = jax.device_get(differentiate(allowed.values(point), game, openness))
@@ -153,7 +155,8 @@ def intervene(
             point, value[()] if np.isfinite(gradient).all() else value.dtype.type(np.nan), gradient
         )
 
-    search = run_search(evaluate, method, start, steps, "intervening", progress)
+    with repeating(min(steps, _USUAL_STEPS)):
+        search = run_search(evaluate, method, start, steps, "intervening", progress)
     if search.reason == "failed":
         message = "intervene changed nothing: the objective or its gradient is not finite"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)

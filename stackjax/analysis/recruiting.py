@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.outcomes import Outcome, name_of, scalar_outcome
+from stackjax.analysis.outcomes import name_of, scalar_outcome
 from stackjax.analysis.promotion import (
     NOBODY,
     enlisted,
@@ -26,16 +26,16 @@ from stackjax.model.network import Network, shares
 from stackjax.model.printing import fields_printout
 from stackjax.model.results import Solution
 from stackjax.numerics.arrays import whole_number
+from stackjax.runtime.effort import repeating
 from stackjax.runtime.launcher import LaunchPlan, map_items
 from stackjax.runtime.meshes import unplaced
 from stackjax.runtime.programs import Program
-from stackjax.runtime.staging import staged
 from stackjax.runtime.strategy import choose_strategy
 from stackjax.runtime.waiting import progress_bar
 from stackjax.solvers.equilibrium import play
 from stackjax.solvers.options import choose_solver, launcher_for
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.sizes import solving_seconds
+from stackjax.solvers.search.sizes import solving_job
 
 _MOST_TRIED_IN_FULL, _SHORTLIST = 1000, 126
 # Many candidates are first solved roughly, and then exactly as far as the errors seen could hide the best.
@@ -93,7 +93,8 @@ def recruit(
         [0]
     """
     require_single(game, "recruit")
-    game, outcome = unplaced(game), scalar_outcome("loss", loss)
+    scalar_outcome("loss", loss)  # refuses an unknown name before any work
+    game = unplaced(game)
     allowed = _allowed(game, count := whole_number("count", count), candidates)
     listeners, attention = _attention(game.network)
     by_degree = allowed[np.argsort(-listeners[allowed], kind="stable")[:count]]
@@ -115,7 +116,7 @@ def recruit(
     chosen, popular = np.full((2, count), NOBODY, np.int32)
     ours, theirs, left_out = np.zeros(count), np.zeros(count), 0
     with progress_bar(progress, desc="recruiting", unit=" games") as bar:
-        judge = _judge(game, count, outcome, options, len(tried), bar)
+        judge = _judge(game, count, loss, options, len(tried), bar)
         initial = float(judge(chosen[None], 0)[0])
         for number in range(count):
             rest = np.setdiff1d(tried, chosen)
@@ -186,26 +187,21 @@ def _screened(judge: Callable[..., np.ndarray], teams: np.ndarray, size: int) ->
     return exact
 
 
-def _judge(game: Game, count: int, outcome: Outcome, options: dict[str, Any], trials: int, bar: Any) -> Any:
+def _judge(game: Game, count: int, loss: Any, options: dict[str, Any], trials: int, bar: Any) -> Any:
     """A function from teams of so many recruits to their losses, which are NaN where a solve failed."""
     roomy = with_spare_leaders(game, count)
     route, stopping = choose_solver(roomy, **options)
     # Little padding matters more than sorting easy games from hard, where a chunk's width is free to choose.
     narrow = choose_strategy(route.strategy).fixed_chunks and trials > _BATCH
     launcher = launcher_for(roomy, route, _BATCH * jax.local_device_count() if narrow else trials)
-    seconds = np.float32(solving_seconds(roomy, count * trials))
-
-    def loss(team: Array, solution: Solution, game: Game) -> Array:
-        value = outcome(promoted(game, team), without_stand_ins(solution, team, game.n_leaders))
-        return jnp.where(solution.converged, value, jnp.nan)
-
-    losses = staged(jax.vmap(loss, (0, 0, None)))
+    losses = Program(_losses).bound(loss=loss)
 
     def judge(teams: np.ndarray, size: int, rough: bool = False) -> np.ndarray:
         tol = np.maximum(stopping.tol, stopping.tol.dtype.type(_ROUGH_TOL if rough else 0))
 
         def one_round(teams: np.ndarray, plan: LaunchPlan) -> Array:
-            solutions = _trying(teams, (roomy, stopping._replace(tol=tol)), seconds, route=route, plan=plan)
+            with repeating(count * trials):
+                solutions = _trying(teams, (roomy, stopping._replace(tol=tol)), route=route, plan=plan)
             return losses(teams[:, :size], solutions, game)
 
         values = []
@@ -222,9 +218,16 @@ def _trial(route: Route) -> Callable[[Array, Any], Solution]:
     return lambda team, shared: play(enlisted(shared[0], team), shared[1], route)
 
 
-def _try_teams(teams: Array, shared: Any, seconds: Any, route: Route, plan: LaunchPlan) -> Solution:
-    """`seconds` is how long the whole job will take, which says how hard to compile."""
+def _try_teams(teams: Array, shared: Any, route: Route, plan: LaunchPlan) -> Solution:
     return map_items(_trial(route), teams, shared, plan)
 
 
-_trying = Program(_try_teams, lambda teams, shared, seconds, **_: float(seconds))
+_trying = Program(_try_teams, lambda teams, shared, **_: solving_job(shared[0]))
+
+
+def _losses(teams: Array, solutions: Solution, game: Game, loss: Any) -> Array:
+    def one(team: Array, solution: Solution) -> Array:
+        run = without_stand_ins(solution, team, game.n_leaders)
+        return jnp.where(solution.converged, scalar_outcome("loss", loss)(promoted(game, team), run), jnp.nan)
+
+    return jax.vmap(one)(teams, solutions)

@@ -9,12 +9,17 @@ import numpy as np
 from jax import Array
 
 from stackjax.analysis.outcomes import name_of, scalar_outcome
+from stackjax.analysis.passes import Floats, floats_of, judge, solve_and_keep, without_integers
 from stackjax.model.game import Game, require_single
 from stackjax.model.printing import fields_printout
 from stackjax.model.results import Solution, warn_if_failed
-from stackjax.runtime.staging import staged
-from stackjax.solvers.equilibrium import play
+from stackjax.runtime.kernels import DERIVATIVE_COST
+from stackjax.runtime.programs import Program
+from stackjax.solvers.equilibrium import conclude
 from stackjax.solvers.options import choose_solver
+from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.sizes import solving_job
+from stackjax.solvers.search.steps import Steps
 
 PARAMETERS = ("Q", "R", "epsilon")
 
@@ -73,16 +78,12 @@ def sensitivity(
         -0.026
     """
     require_single(game, "sensitivity")
-    measure = scalar_outcome("outcome", outcome)
-
+    scalar_outcome("outcome", outcome)  # refuses an unknown name before any work
     route, stopping = choose_solver(game, **options)
-
-    def evaluate(game: Game, stopping: Any) -> tuple[Array, Solution]:
-        solution = play(game, stopping, route)
-        return measure(game, solution), solution
-
-    differentiate = staged(jax.value_and_grad(evaluate, has_aux=True, allow_int=True))
-    (value, solution), gradients = differentiate(game, stopping)
+    solution, found = _solving.run(game, stopping, route=route)
+    value, (changes, direct) = Program(judge).bound(role="outcome", loss=outcome)(game, solution, None)
+    pulled = _pulling_back.run(game, found, stopping.tol, changes, route=route)
+    gradients = jax.tree.map(np.add, *jax.device_get((pulled, direct)))
     warn_if_failed(solution, "sensitivity")
     value, network = float(value), jax.device_get(game.network)
     derivatives = {name: np.asarray(getattr(gradients, name)) for name in PARAMETERS}
@@ -102,3 +103,12 @@ def sensitivity(
         converged=bool(solution.converged),
         outcome=name_of(outcome, "outcome"),
     )
+
+
+def _pull_back(game: Game, found: Steps, tol: Array, changes: Floats, route: Route) -> Game:
+    _, pull_back = jax.vjp(lambda game: floats_of(conclude(game, found, tol, route)), game)
+    return without_integers(pull_back(changes)[0])
+
+
+_solving = Program(solve_and_keep, lambda game, *_, route: solving_job(game))
+_pulling_back = Program(_pull_back, lambda game, *_, route: solving_job(game).times(DERIVATIVE_COST))

@@ -1,36 +1,31 @@
 """`tune`: the Q, R and ε that give the outcome you want."""
 
-import copy
 import dataclasses
-import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.coordinates import LogCoordinates, Parameters
+from stackjax.analysis.coordinates import LogCoordinates
+from stackjax.analysis.mean_loss import mean_loss_of
 from stackjax.analysis.optimiser import Evaluation, Search, run_search
-from stackjax.analysis.outcomes import Outcome, name_of, scalar_outcome
+from stackjax.analysis.outcomes import name_of, scalar_outcome
 from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.analysis.stepping import FromOptax, QuasiNewton
 from stackjax.model.game import Game, require_single
 from stackjax.model.printing import fields_printout
-from stackjax.model.varying import count_games, join, one_game, split
-from stackjax.numerics.arrays import leading, one_of, whole_number
-from stackjax.runtime.launcher import LaunchPlan, map_items
+from stackjax.model.varying import count_games, split
+from stackjax.numerics.arrays import one_of, whole_number
 from stackjax.runtime.meshes import unplaced
-from stackjax.runtime.staging import staged
-from stackjax.solvers.batch import on_parts
-from stackjax.solvers.equilibrium import play
-from stackjax.solvers.options import choose_solver, launcher_for
 
 if TYPE_CHECKING:
     import optax
+
+_USUAL_STEPS = 40  # before a search ends by itself
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,6 +86,7 @@ def tune(
         0.5
     """
     names, steps = parameter_names(params, PARAMETERS), whole_number("steps", steps)
+    scalar_outcome("loss", loss)  # refuses an unknown name before any work
     games, data = unplaced(_as_batch(game, data))
     values = {name: _shared_value(games, name) for name in names}
     coordinates = LogCoordinates.around(values, bounds or {}, only_ratio_matters(game, names))
@@ -99,7 +95,7 @@ def tune(
             f"pull is {pull}; it must not be negative, and needs an epsilon for each follower among params, "
             "like game.replace(epsilon=np.ones(game.n_regular))"
         )
-    mean_loss = _mean_loss(games, data, scalar_outcome("loss", loss), options)
+    mean_loss = mean_loss_of(games, data, loss, options, min(steps, _USUAL_STEPS))
     start, dtype = coordinates.start(), game.x0.dtype
     # Against the first loss, so that the loss's units do not matter.
     strength = pull * abs(mean_loss(coordinates.values(start))[0]) if pull else 0
@@ -156,60 +152,6 @@ def _shared_value(games: Game, name: str) -> Any:
             f"the games differ in {name}, which tuning shares; set one start with games.replace({name}=...)"
         )
     return np.asarray(values)[0]
-
-
-def _mean_loss(
-    games: Game, data: Any, loss: Outcome, options: dict[str, Any]
-) -> Callable[[Parameters], tuple[Any, ...]]:
-    """A function that gives the mean loss and gradient over the games that converge, and who is left out."""
-    example, count, (own, common) = one_game(games, "tune"), count_games(games), split(games)
-    route, stopping = choose_solver(example, **options)
-    launcher = launcher_for(example, route, count)
-
-    def one_round(plan: LaunchPlan, values: Parameters, items: Any, common: Game, stopping: Any) -> Any:
-        own, data, index = items
-
-        def solve_all(values: Parameters) -> tuple[dict[str, Array], Any]:
-            parts = _with_values(own, dict.fromkeys(values)), (_with_values(common, values), stopping)
-            solutions = map_items(on_parts(play, route), *parts, plan)
-            return {name: leaf for name, leaf in vars(solutions).items() if leaf.dtype.kind == "f"}, solutions
-
-        def judge(floats: dict[str, Array], solution: Any, own: Game, data: Any) -> Array:
-            solution = dataclasses.replace(solution, **floats)
-            return loss(join(own, common), solution, *[data] * (data is not None))
-
-        floats, pull_back, solutions = jax.vjp(solve_all, values, has_aux=True)
-        # Each game's loss is differentiated by itself, because one NaN would spoil the gradient of a sum.
-        losses, changes = jax.vmap(jax.value_and_grad(judge))(floats, solutions, own, data)
-        sizes = sum(jnp.abs(change).reshape(len(change), -1).sum(1) for change in changes.values())
-        sound = solutions.converged & jnp.isfinite(losses + jnp.asarray(sizes, losses.dtype))
-        counts = sound & (jnp.diff(index, prepend=np.int32(-1)) > 0)  # padding repeats the last game
-        (gradients,) = pull_back(
-            jax.tree.map(lambda each: jnp.where(leading(counts, each.ndim), each, 0), changes)
-        )
-        return jnp.where(sound, losses, 0), sound, jax.tree.map(lambda leaf: leaf[None], gradients)
-
-    program = functools.cache(lambda plan: staged(functools.partial(one_round, plan)))
-    items = jax.device_get((own, data, np.arange(count, dtype=np.int32)))
-
-    def evaluate(values: Parameters) -> tuple[Any, ...]:
-        rounds = launcher.in_rounds(lambda items, plan: program(plan)(values, items, common, stopping), items)
-        losses, sound, gradients = jax.tree.map(lambda *parts: np.concatenate(parts), *rounds)
-        counted = example.x0.dtype.type(sound.sum() or np.nan)
-        return (
-            example.x0.dtype.type(losses.sum()) / counted,
-            {name: each.sum(0) / counted for name, each in gradients.items()},
-            ~sound,
-        )
-
-    return evaluate
-
-
-def _with_values(part: Game, values: Mapping[str, Any]) -> Game:
-    """One of the parts that `split` makes, which `replace` could not check."""
-    part = copy.copy(part)
-    vars(part).update(values)
-    return part
 
 
 def _run_out_plateaus(

@@ -21,12 +21,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         from stackjax.cli.process import configure  # imports JAX, so only once there is work to do
         from stackjax.runtime.effort import asked_effort, compiling
 
-        configure(args)
-        with warnings.catch_warnings(), compiling(getattr(args, "compile", None) or asked_effort()):
+        with warnings.catch_warnings():
             warnings.simplefilter("always", ConvergenceWarning)
-            warnings.filterwarnings("always", "Error reading persistent compilation cache")
             warnings.showwarning = _show_warning
-            converged = importlib.import_module(f"stackjax.cli.{args.command}").run(args)
+            configure(args)
+            with compiling(getattr(args, "compile", None) or asked_effort()):
+                converged = importlib.import_module(f"stackjax.cli.{args.command}").run(args)
     except (ValueError, OSError, MemoryError, RuntimeError) as error:
         if (shortage := _shortage(error, args)) is None and isinstance(error, RuntimeError):
             raise
@@ -58,10 +58,7 @@ def _shortage(error: Exception, args: Any) -> str | None:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    from stackjax.runtime.cache import mends
-
-    if not mends(str(message)):
-        notice(f"warning: {message}")
+    notice(f"warning: {message}")
 
 
 def launch() -> None:

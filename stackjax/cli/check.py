@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import platform
+import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 
 import stackjax
+from stackjax.analysis.sensitivity import sensitivity
 from stackjax.cli.console import notice, report
 from stackjax.model.families import RandomGames, key_from, paper_game
 from stackjax.model.game import Game
@@ -18,9 +20,11 @@ from stackjax.model.network import Network
 from stackjax.model.varying import vary
 from stackjax.numerics.arrays import whole_number
 from stackjax.runtime.effort import compiling
-from stackjax.runtime.staging import staged
+from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import choose_strategy
 from stackjax.solvers.batch import solve_batch
+from stackjax.solvers.equilibrium import solve
+from stackjax.studies.study import Study
 
 _STRATEGIES = ("cpu", "accelerator")
 # For the five-agent game of docs/gradients.md, from SciPy's bounded least squares: the first move, the first
@@ -32,6 +36,7 @@ KNOWN = {
 }
 _ALLOWED = {"float32": 2e-4, "float64": 1e-7}  # the second is the precision of the known derivatives
 _COPIES = 12  # of the game in a batch: enough that it goes on lanes
+_RING = 1200  # followers: JAX treats a closed-over array of this size unlike a small one
 _AGREEING = 0.9  # of the timed games, at least: the others may be at another equilibrium
 
 
@@ -40,8 +45,11 @@ def run(args: Namespace) -> bool:
     count = whole_number("--games", (512 if auto == "cpu" else 8192) if args.games is None else args.games)
     versions = {"stackjax": stackjax.__version__, "python": platform.python_version()}
     versions |= {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    notice("this takes two or three minutes, nearly all of it compiling; a later check is quicker")
+    skipped = [] if _has_float64() else ["float64"]
     with compiling("optimised"):  # which is what a large job runs
-        answers, timings = list(_known_answers()), list(_timings(count))
+        answers, timings = list(_known_answers(skipped)), list(_timings(count))
+    answers += _fresh_answers()
     right = all(row["right"] for row in answers + timings)
     totals = {name: sum(row[name] for row in timings) for name in _STRATEGIES}
     faster = min(_STRATEGIES, key=totals.__getitem__)
@@ -50,13 +58,21 @@ def run(args: Namespace) -> bool:
         "device": device.device_kind,
         "devices": jax.local_device_count(),
     }
-    summary = {"right": right, "faster": faster, "auto": auto, "versions": versions, **machine}
+    summary = {
+        "right": right,
+        "faster": faster,
+        "auto": auto,
+        "versions": versions,
+        "skipped": skipped,
+        **machine,
+    }
     lines = [
         ", ".join(f"{name} {version}" for name, version in versions.items()),
         "{system}; {devices} x {device}".format(**machine),
+        *(f"skipped {precision}, which this device lacks" for precision in skipped),
         *(
             f"{'ok' if row['right'] else 'WRONG':<7}"
-            + "{answer:<12}{precision:<9}{strategy:<13}error {error:.1e}".format(**row)
+            + "{answer:<13}{precision:<9}{strategy:<13}error {error:.1e}".format(**row)
             for row in answers
         ),
         *(
@@ -73,21 +89,54 @@ def run(args: Namespace) -> bool:
     return right
 
 
-def _known_answers() -> Iterator[dict[str, Any]]:
-    for precision, allowed in _ALLOWED.items():
+def _has_float64() -> bool:
+    """Some devices refuse it, and others quietly compute in float32."""
+    try:
+        with jax.enable_x64(True):
+            return bool(jax.jit(lambda x: x + 1)(np.float64(1e-12)) > 1)
+    except (RuntimeError, TypeError, ValueError):
+        return False
+
+
+def _verdict(answer: str, precision: str, strategy: str, errors: Any) -> dict[str, Any]:
+    error = float(np.abs(errors).max())
+    row = {"answer": answer, "precision": precision, "strategy": strategy, "error": error}
+    return row | {"right": error <= _ALLOWED[precision]}
+
+
+def _known_answers(skipped: list[str]) -> Iterator[dict[str, Any]]:
+    for precision in (name for name in _ALLOWED if name not in skipped):
         for strategy in _STRATEGIES:
             notice(f"checking the known answers in {precision}, with the {strategy} strategy")
             with jax.enable_x64(precision == "float64"):
                 found = _answers(strategy)
             for name, values in found.items():
-                error = float(np.abs(values - np.array(KNOWN[name])).max())
-                yield {
-                    "answer": name,
-                    "precision": precision,
-                    "strategy": strategy,
-                    "error": error,
-                    "right": error <= allowed,
-                }
+                yield _verdict(name, precision, strategy, values - np.array(KNOWN[name]))
+
+
+def _fresh_answers() -> list[dict[str, Any]]:
+    """Two losses, and two studies, that differ only in a large array must not share an answer."""
+    notice("checking that no program remembers an earlier call's data")
+    own, losses, studies = np.arange(_RING), [], []
+    with jax.enable_x64(False), tempfile.TemporaryDirectory() as folder:
+        ends = np.r_[own, own], np.r_[(own + 1) % _RING, _RING + own % 2]
+        network = Network.from_edges(*ends, np.ones(2 * _RING), _RING, 2)
+        game = Game(network, np.linspace(-1, 0.5, _RING), [-1, 1], horizon=3)
+        final = np.asarray(solve(game).opinions[-1])
+        for side, members in enumerate((own < _RING / 2, own >= _RING / 2)):
+            weights = (members / members.sum()).astype(np.float32)
+
+            def mean(run: Any, weights: np.ndarray = weights) -> Any:
+                return (weights * run.opinions[-1]).sum()
+
+            losses.append(sensitivity(game, mean).value - weights @ final)
+            rows = Study(game, 1, outcomes=mean).run(f"{folder}/{side}", width=1, progress=False)
+            studies.append(rows["outcome"][0] - weights @ final)
+    auto = choose_strategy().name
+    return [
+        _verdict("two losses", "float32", auto, losses),
+        _verdict("two studies", "float32", auto, studies),
+    ]
 
 
 def _answers(strategy: str) -> dict[str, np.ndarray]:
@@ -108,8 +157,8 @@ def _answers(strategy: str) -> dict[str, np.ndarray]:
             run.converged[:, None], np.c_[run.controls[:, 0], run.cost_to_go[:, 0], run.leader_cost], np.nan
         )
 
-    gradients, collective = jax.device_get(staged(jax.grad(total, has_aux=True))(weights, game))
-    individual = jax.device_get(staged(total)(weights, game.replace(objective="individual"))[1])
+    gradients, collective = jax.device_get(Program(jax.grad(total, has_aux=True))(weights, game))
+    individual = jax.device_get(Program(total)(weights, game.replace(objective="individual"))[1])
     return {
         "collective": figures(collective),
         "individual": figures(individual),
@@ -124,7 +173,7 @@ def _timings(count: int) -> Iterator[dict[str, Any]]:
         )
         batches = {
             "a sweep on one network": vary(paper_game().replace(target=0.2), R=R, epsilon=epsilon),
-            "different networks": staged(jax.vmap(RandomGames(opinions="leaning")))(
+            "different networks": Program(jax.vmap(RandomGames(opinions="leaning")))(
                 jax.random.split(key_from(0), count)
             ),
         }

@@ -32,7 +32,7 @@ from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model.families import SETTINGS, key_from
 from stackjax.model.game import Game
 from stackjax.numerics.arrays import whole_number
-from stackjax.runtime.staging import staged
+from stackjax.runtime.programs import Program
 from stackjax.solvers.batch import solve_batch
 
 _REASONS = REASONS | {"steps": "the steps ran out (--steps allows more)"}
@@ -153,7 +153,7 @@ def _random_games(args: Namespace) -> tuple[Game, Game]:
         whole_number("--games", args.games, 2),
         game_parameters(args),
     )
-    draw_all = staged(
+    draw_all = Program(
         jax.vmap(lambda key, index: family(jax.random.fold_in(key, index)).replace(**parameters), (None, 0))
     )
     notice(f"{count:,} random games of the {family.network} family, each with {family.agents:,} followers")
@@ -168,7 +168,7 @@ def _on_fresh_games(args: Namespace, games: Game, tuned: Tuned) -> dict[str, Any
     import scipy.special
 
     outcome = scalar_outcome("loss", args.loss)
-    judge = staged(jax.vmap(lambda game, run: jnp.where(run.converged, outcome(game, run), jnp.nan)))
+    judge = Program(jax.vmap(lambda game, run: jnp.where(run.converged, outcome(game, run), jnp.nan)))
     before, after = (
         np.asarray(judge(each, solve_batch(each, **solver_options(args))))
         for each in (games, games.replace(**tuned.params))

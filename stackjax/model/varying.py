@@ -40,16 +40,16 @@ class Varied(Game):
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
         children, static = super().tree_flatten_with_keys()
-        return children, (static, self.varied)
+        return children, (static, tuple(sorted(self.varied)))  # a set's order differs between processes
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> Game:
         games = super().tree_unflatten(static[0], children)
-        vars(games)["varied"] = static[1]
+        vars(games)["varied"] = frozenset(static[1])
         return games
 
 
-exportable(Varied, lambda static: (tuple(static[0]), frozenset(static[1])))
+exportable(Varied, lambda static: (tuple(static[0]), tuple(static[1])))
 
 
 def vary(game: Game, **values: Any) -> Game:

@@ -1,26 +1,34 @@
 """The cache of programs on disk: where it is, how large it may grow, and mending it."""
 
 import contextlib
-import functools
+import dataclasses
 import hashlib
 import os
 import re
 import secrets
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 import platformdirs
 
+from stackjax._source import LOADED_DIGEST, source_digest
+from stackjax.runtime.strategy import default_platform
+
 MOST_BYTES = 2**29
+_DAMAGED = r"Error reading persistent compilation cache entry for '([^'/*?\[]+)'"
+_config: Any = jax.config  # whose options mypy cannot see
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """Keep compiled programs on disk, so that a new process or a restarted notebook compiles nothing.
 
     This switches on JAX's own cache, for all of the process's programs. The command line always uses it.
+    Whoever can write to the folder can run code as you, so keep it private.
 
     Args:
         folder: where to keep them. By default JAX's folder if one is set, and else your user cache folder,
@@ -35,7 +43,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """
     from jax.experimental.compilation_cache import compilation_cache
 
-    chosen = folder or jax.config.values["jax_compilation_cache_dir"]
+    chosen = folder or _config.jax_compilation_cache_dir
     path = (
         Path(chosen).expanduser().absolute() if chosen else platformdirs.user_cache_path("stackjax") / "jax"
     )
@@ -46,16 +54,17 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not os.access(path, os.W_OK):
         raise PermissionError(f"the cache folder {path} cannot be written to; give another")
-    if str(path) != jax.config.values["jax_compilation_cache_dir"]:
+    if str(path) != _config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(path))
         compilation_cache.reset_cache()  # JAX looks for a cache only at its first compilation
+    _mend_on_warning()
     trim(path, "traced-*" if chosen else "*")  # the rest of a folder that the user chose is theirs to limit
     return path
 
 
 def cache_folder() -> Path | None:
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    local = folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]
+    folder = _config.jax_compilation_cache_dir
+    local = folder and "://" not in folder and _config.jax_enable_compilation_cache
     return Path(folder) if local else None
 
 
@@ -69,10 +78,9 @@ def trim(folder: Path, pattern: str) -> None:
                 path.unlink()
 
 
-def mends(warning: str) -> bool:
+def mends(warning: object) -> bool:
     """Delete an entry that JAX says it cannot read, as JAX stores no new one while that is there."""
-    found = re.match(r"Error reading persistent compilation cache entry for '([^'/*?\[]+)'", warning)
-    if found and (folder := cache_folder()):
+    if (found := re.match(_DAMAGED, str(warning))) and (folder := cache_folder()):
         with contextlib.suppress(OSError):
             for path in folder.glob(f"{found[1]}-*"):
                 path.unlink()
@@ -80,13 +88,33 @@ def mends(warning: str) -> bool:
     return False
 
 
-def lowered(function: Callable[..., Any], leaves: list[Any], settings: Any) -> jax.stages.Lowered:
-    """`function`, ready to compile. JAX's cache skips compiling but not tracing, so traces are kept too."""
-    if (folder := cache_folder()) is None:
-        return jax.jit(function).lower(*leaves)
-    path = folder / f"traced-{_name(function.__name__, settings, leaves)}"
+def _mend_on_warning() -> None:
+    """JAX tells of a damaged entry by a warning alone, whoever's program it is."""
+    show = warnings.showwarning
+    if show.__name__ != "mend_or_show":
+
+        def mend_or_show(message: Any, *place: Any, **more: Any) -> None:
+            if not mends(message):
+                show(message, *place, **more)
+
+        warnings.showwarning = mend_or_show
+    warnings.filterwarnings("always", _DAMAGED)
+
+
+def lowered(function: Callable[..., Any], shapes: list[Any], identity: Any) -> jax.stages.Lowered:
+    """`function`, ready to compile. JAX's cache skips compiling but not tracing, so traces are kept too.
+
+    `identity` is all that the trace depends on, or false. Modules load lazily, so once the source has
+    changed on disk there is no telling which version runs.
+    """
+    folder, words = cache_folder(), identity and describe(identity)
+    if not (folder and words and source_digest() == LOADED_DIGEST != ""):
+        return jax.jit(function).lower(*shapes)
+    platform = "cpu" if default_platform() == "cpu" else jax.export.default_export_platform()
+    name = repr((words, platform, jax.__version__, jaxlib.__version__, LOADED_DIGEST))
+    path = folder / f"traced-{hashlib.sha256(name.encode()).hexdigest()}"
     if (program := _load(path)) is None:
-        program = bytes(jax.export.export(jax.jit(function))(*leaves).serialize())
+        program = bytes(jax.export.export(jax.jit(function), platforms=[platform])(*shapes).serialize())
         _store(path, program)
     exported = jax.export.deserialize(bytearray(program))
 
@@ -94,25 +122,30 @@ def lowered(function: Callable[..., Any], leaves: list[Any], settings: Any) -> j
         return exported.call(*leaves)
 
     call.__name__ = function.__name__
-    return jax.jit(call).lower(*leaves)
+    return jax.jit(call).lower(*shapes)
 
 
-def _name(*settings: Any) -> str:
-    """A digest of all that tracing depends on, stackjax's own source included."""
-    machine = (
-        jax.__version__,
-        jaxlib.__version__,
-        jax.export.default_export_platform(),
-        jax.config.values["jax_enable_x64"],
-    )
-    described = re.sub(r" at 0x[0-9a-fA-F]+", "", repr((settings, machine)))
-    return hashlib.sha256(described.encode() + _source_digest()).hexdigest()
-
-
-@functools.cache
-def _source_digest() -> bytes:
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
+def describe(value: Any) -> str | None:
+    """Words for a static value that are the same in every process; None if it holds any code but ours."""
+    if value is None or isinstance(value, str | int | float | np.dtype):
+        return repr(value)
+    if isinstance(value, tuple | list | dict):
+        parts = list(value.items() if isinstance(value, dict) else value)
+    elif isinstance(value, jax.tree_util.PyTreeDef):
+        parts = [value.node_data(), value.children()]
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        parts = [type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))]
+    else:
+        name = f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', '<')}"
+        is_plain = not hasattr(value, "__self__") and "<" not in name  # no method, lambda or closure
+        containers = (tuple, list, dict, type(None))
+        return (
+            name
+            if (is_plain and name.startswith("stackjax.")) or any(value is c for c in containers)
+            else None
+        )
+    words = list(map(describe, parts))
+    return None if None in words else f"{type(value).__name__}({', '.join(map(str, words))})"
 
 
 def _load(path: Path) -> bytes | None:

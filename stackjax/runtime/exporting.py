@@ -18,7 +18,7 @@ def exportable(kind: Kind, static_from: Callable[[Any], Any] = tuple) -> Kind:
         jax.export.register_pytree_node_serialization(
             kind,
             serialized_name=name,
-            serialize_auxdata=lambda static: json.dumps(static, default=sorted).encode(),
+            serialize_auxdata=lambda static: json.dumps(static).encode(),
             deserialize_auxdata=lambda data: static_from(json.loads(data)),
         )
     return kind

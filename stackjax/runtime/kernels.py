@@ -12,9 +12,10 @@ from jax import Array
 
 from stackjax.numerics.arrays import leading
 from stackjax.numerics.lanes import in_tiles, pool_size, spread
+from stackjax.runtime.effort import Job
 from stackjax.runtime.strategy import Strategy
 
-_DERIVATIVE_COST = 3  # roughly, in runs of what it differentiates
+DERIVATIVE_COST = 3  # roughly, in runs of what it differentiates
 
 
 class Method(NamedTuple):
@@ -23,7 +24,7 @@ class Method(NamedTuple):
     compute: Callable[..., Any]
     differentiable: Callable[..., Any] | None = None  # the same results for one tile, with derivatives
     width: Callable[..., int] | None = None  # of that tile, from the pools' shapes
-    seconds: Callable[..., float] | None = None  # (options, *pools) -> a rough time; see `Program`
+    job: Callable[..., Job] | None = None  # of (options, *pools)
 
 
 Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
@@ -39,9 +40,9 @@ class Call:
     outputs: Shapes  # of one item
     strategy: str  # as the user named it
 
-    def seconds(self, leaves: Sequence[Any]) -> float:
+    def job(self, leaves: Sequence[Any]) -> Job:
         pools = jax.tree.unflatten(self.structure, leaves[: self.structure.num_leaves])
-        return self.method.seconds(self.options, *pools) if self.method.seconds else 0.0
+        return self.method.job(self.options, *pools) if self.method.job else Job()
 
     def _apply(self, function: Any, strategy: Strategy, leaves: Sequence[Any]) -> Any:
         return function(self.options, strategy, *jax.tree.unflatten(self.structure, leaves))
@@ -82,8 +83,8 @@ class Derivative:
     def strategy(self) -> str:
         return self.kernel.strategy
 
-    def seconds(self, leaves: Sequence[Any]) -> float:
-        return _DERIVATIVE_COST * self.kernel.seconds(leaves)
+    def job(self, leaves: Sequence[Any]) -> Job:
+        return self.kernel.job(leaves).times(DERIVATIVE_COST)
 
     def width(self, strategy: Strategy, leaves: Sequence[Array]) -> int:
         return self.kernel.width(strategy, leaves)

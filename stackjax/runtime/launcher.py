@@ -1,6 +1,5 @@
 """Launching a batch: size it, place it on the local devices, run it, and narrow it if memory is short."""
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -16,8 +15,9 @@ from jax.sharding import Mesh, PartitionSpec
 
 from stackjax.numerics.arrays import whole_number
 from stackjax.runtime import memory
+from stackjax.runtime.effort import holding
 from stackjax.runtime.meshes import mesh_of, outside_mesh
-from stackjax.runtime.programs import inspecting
+from stackjax.runtime.programs import Executable, inspector
 from stackjax.runtime.strategy import ItemSize, Strategy
 
 _MEMORY_SHARE = 0.5  # for scratch; the rest is left to the inputs, the results and the caller
@@ -43,9 +43,6 @@ def first_plan(
 ) -> LaunchPlan:
     """A start for a `Launcher`, from a rough figure for the memory that one item takes."""
     widest, devices = strategy.chunk_size(item), min(jax.local_device_count(), count)
-    if strategy.factorises_first and memory.shares_host_memory():
-        # A batched LAPACK call waits for another of XLA's threads, and for ever if each holds a device.
-        devices = min(devices, max(1, jax.local_device_count() - 1))
     fitting = int(max(1, min(widest * devices, _MEMORY_SHARE * memory.device_memory() / item_bytes)))
     if memory.shares_host_memory():
         devices = min(devices, fitting)
@@ -56,7 +53,7 @@ def first_plan(
 
 
 class _TooWideError(Exception):
-    """A compiled program's scratch would not fit. Its argument is a narrower plan."""
+    """A compiled program cannot run under its plan. Its argument is a narrower plan."""
 
 
 @dataclasses.dataclass
@@ -69,10 +66,7 @@ class Launcher:
     def run(self, work: Callable[[LaunchPlan], Any]) -> Any:
         while True:
             try:
-                with (
-                    outside_mesh(),
-                    inspecting(self._check) if self.sizes_itself else contextlib.nullcontext(),
-                ):
+                with outside_mesh(), holding(inspector, self._check):
                     return jax.block_until_ready(work(self.plan))
             except _TooWideError as error:
                 (self.plan,) = error.args
@@ -95,10 +89,14 @@ class Launcher:
             yield self.run(next_round)
             done += self.plan.round_size
 
-    def _check(self, scratch: int) -> None:
+    def _check(self, program: Executable) -> None:
         plan, limit = self.plan, memory.device_memory()
+        if program.batches_lapack and plan.devices == jax.local_device_count() > 1:
+            # The user's code can hold one. See `numerics.factorising` for why it needs a spare thread.
+            raise _TooWideError(plan._replace(devices=plan.devices - 1))
         sharing = plan.devices if memory.shares_host_memory() else 1
-        if (needed := sharing * scratch) <= (room := _MEMORY_SHARE * limit):
+        needed, room = sharing * program.scratch, _MEMORY_SHARE * limit
+        if needed <= room or not self.sizes_itself:
             return
         if plan.chunk_size > 1:
             raise _TooWideError(

@@ -31,11 +31,17 @@ def pooled(method: Method, options: Any, results: Any, *arguments: Any, strategy
     outputs, result_structure = jax.tree.flatten(results)
     shapes = tuple((leaf.shape, np.dtype(leaf.dtype)) for leaf in outputs)
     rows = _bind(*_as_pool(leaves), kernel=Call(method, options, structure, shapes, strategy))
-    return jax.tree.unflatten(result_structure, [jax.lax.squeeze(result, [0]) for result in rows])
+    return jax.tree.unflatten(result_structure, _only_item(rows))
 
 
+@jax.jit  # under a plain `jax.grad`, one small program and not one for each shape
 def _as_pool(leaves: Sequence[Any]) -> list[Array]:
     return [jax.lax.expand_dims(leaf, [0]) for leaf in leaves]
+
+
+@jax.jit
+def _only_item(rows: Sequence[Array]) -> list[Array]:
+    return [jax.lax.squeeze(result, [0]) for result in rows]
 
 
 def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -43,9 +49,9 @@ def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.eval_shape(function, *meshes.bare_shapes(arguments))
 
 
-def isolated(function: Callable[..., Any], *arguments: Any, seconds: Any = None) -> Any:
+def isolated(function: Callable[..., Any], *arguments: Any, job: Any = None) -> Any:
     """`function(*arguments)`, such that under `vmap` a masked item's NaN reaches no shared gradient."""
-    method = Method(_side_by_side, _side_by_side, _whole_pool, seconds)
+    method = Method(_side_by_side, _side_by_side, _whole_pool, job)
     return pooled(method, function, shapes_of(function, *arguments), *arguments)
 
 
@@ -82,7 +88,7 @@ def _stackjax_pooled(*leaves: Array, kernel: Call | Derivative) -> list[Array]:
     return pooled_p.bind(*leaves, kernel=kernel)
 
 
-_eagerly = Program(_stackjax_pooled, lambda *leaves, kernel: kernel.seconds(leaves))
+_eagerly = Program(_stackjax_pooled, lambda *leaves, kernel: kernel.job(leaves))
 
 
 def _run_now(*leaves: Any, kernel: Call | Derivative) -> list[Array]:

@@ -1,117 +1,87 @@
-"""Compiled programs: each compiled once, and only as hard as its work deserves."""
+"""Compiled programs. As under `jit`, one is reused only for the same function, static values and types."""
 
-import contextlib
+import collections
 import contextvars
 import dataclasses
 import functools
-import time
-from collections.abc import Callable, Hashable, Iterator
+import re
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from stackjax.numerics.arrays import is_traced
 from stackjax.runtime import cache
-from stackjax.runtime.effort import asked_effort, compile_with, effort_for
+from stackjax.runtime.effort import Job, compile_with, options_for
 from stackjax.runtime.waiting import announced
 
-_MOST_KEPT = 256  # programs, of which the longest unused is dropped
-# Quick code is replaced once it has run for about as long as optimising takes: so long for each kernel.
-_OPTIMISING_SECONDS, _LEAST_SECONDS = 0.015, 0.5
-# The settings that change what stackjax's own functions trace to, or where they run.
-_SETTINGS = ("jax_enable_x64", "jax_default_device")
-
-_inspector = contextvars.ContextVar[Callable[[int], None] | None]("inspector", default=None)
+# Each kernel holds about three of the 65,530 memory maps that Linux allows a process.
+MOST_KERNELS = 5000
+# The settings that change what stackjax's own functions trace to.
+_SETTINGS = ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision")
+_BATCHED_LAPACK = re.compile(r'custom_call_target="lapack_\w+", operand_layout_constraints=\{\w+\[\d+,\d+,')
 
 
-@contextlib.contextmanager
-def inspecting(check: Callable[[int], None]) -> Iterator[None]:
-    """Show `check` the bytes of scratch that each program needs, before it runs."""
-    token = _inspector.set(check)
-    try:
-        yield
-    finally:
-        _inspector.reset(token)
-
-
-@dataclasses.dataclass
 class Executable:
-    """One traced function, compiled with whichever efforts it has needed."""
+    """A compiled program, with what a launcher or a keeper asks about it."""
 
-    lower: Callable[[], jax.stages.Lowered]
-    compiled: dict[str, jax.stages.Compiled] = dataclasses.field(default_factory=dict)
-    seconds_run_quick: float = 0.0
+    def __init__(self, compiled: jax.stages.Compiled) -> None:
+        text, plan = compiled.as_text() or "", compiled.memory_analysis()
+        self.compiled, self.kernels = compiled, 1 + text.count(" fusion(")
+        self.scratch = plan.temp_size_in_bytes if plan else 0
+        self.batches_lapack = bool(_BATCHED_LAPACK.search(text))
 
-    def __call__(self, seconds: float, *arguments: Any) -> Any:
-        effort = self.ready(seconds)
-        if effort == "optimised":
-            return self.compiled[effort](*arguments)
-        start = time.perf_counter()
-        results = jax.block_until_ready(self.compiled[effort](*arguments))
-        self.seconds_run_quick += time.perf_counter() - start
-        return results
-
-    def ready(self, seconds: float) -> str:
-        """Compile for a job of this length, unless that is done, and say with which effort."""
-        effort = "optimised" if asked_effort() == "auto" and self._has_paid() else effort_for(seconds)
-        if effort not in self.compiled:
-            with announced():
-                self.compiled[effort] = compile_with(effort, self._lowered)
-        if (check := _inspector.get()) and (plan := self.compiled[effort].memory_analysis()):
-            check(plan.temp_size_in_bytes)
-        return effort
-
-    def _has_paid(self) -> bool:
-        spent = self.seconds_run_quick
-        return "optimised" in self.compiled or (
-            spent > _LEAST_SECONDS and spent > _OPTIMISING_SECONDS * self._kernels
-        )
-
-    @functools.cached_property
-    def _lowered(self) -> jax.stages.Lowered:
-        return self.lower()
-
-    @functools.cached_property
-    def _kernels(self) -> int:
-        return (self.compiled["quick"].as_text() or "").count(" fusion(")
+    def __call__(self, *arguments: Any) -> Any:
+        with jax.disable_jit(False):
+            return self.compiled(*jax.tree.leaves(arguments))
 
 
-_kept: dict[Hashable, Executable] = {}
+# Sees each program before it runs, and may raise.
+inspector = contextvars.ContextVar[Callable[[Executable], None] | None]("inspector", default=None)
 
 
-def executable(key: Hashable, lower: Callable[[], jax.stages.Lowered]) -> Executable:
-    """The one that is kept under `key`, or else a new one."""
-    _kept[key] = found = _kept.pop(key, None) or Executable(lower)
-    if len(_kept) > _MOST_KEPT:
-        _kept.pop(next(iter(_kept)), None)
-    return found
+class _Shelf:
+    """Programs by key, of which the longest unused are dropped. Threads that ask at once compile once."""
+
+    def __init__(self) -> None:
+        self.programs = collections.OrderedDict[Hashable, Executable]()
+        self._arranging, self._compiling = threading.Lock(), threading.RLock()
+
+    def get(self, key: Hashable, make: Callable[[], Executable]) -> Executable:
+        if found := self._find(key):
+            return found
+        with self._compiling:
+            found = self._find(key) or make()
+            with self._arranging:
+                self.programs[key] = found
+                while sum(each.kernels for each in self.programs.values()) > max(MOST_KERNELS, found.kernels):
+                    self.programs.popitem(last=False)
+        return found
+
+    def _find(self, key: Hashable) -> Executable | None:
+        with self._arranging:
+            if key in self.programs:
+                self.programs.move_to_end(key)
+            return self.programs.get(key)
 
 
-def signature(leaves: list[Any]) -> tuple[Hashable, ...]:
-    """All that compiling depends on, besides the function."""
-    types = tuple((_type(leaf), _place(leaf)) for leaf in leaves)
-    return types, jax.sharding.get_abstract_mesh(), *(getattr(jax.config, name) for name in _SETTINGS)
-
-
-def _type(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+_kept = _Shelf()
 
 
 def _place(leaf: Any) -> Any:
     """None if it may be anywhere, or if there is only one place to be."""
-    if not getattr(leaf, "committed", False):
+    if not isinstance(leaf, jax.Array) or not leaf.committed:
         return None
-    alone = isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding) and jax.local_device_count() == 1
+    alone = not isinstance(leaf.sharding, jax.sharding.NamedSharding) and jax.local_device_count() == 1
     return None if alone and leaf.devices() == {*jax.local_devices()} else leaf.sharding
 
 
-def placeholders(leaves: list[Any]) -> list[jax.ShapeDtypeStruct]:
-    """Stand-ins to lower with, so that a kept program keeps no data alive."""
-    return [
-        jax.ShapeDtypeStruct(aval.shape, aval.dtype, sharding=_place(leaf), weak_type=aval.weak_type)
-        for leaf, aval in zip(leaves, map(_type, leaves), strict=True)
-    ]
+def _type(leaf: Any) -> tuple[Any, ...]:
+    aval = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    return aval.shape, aval.dtype, aval.weak_type, _place(leaf)
 
 
 def is_concrete(arguments: Any) -> bool:
@@ -123,32 +93,60 @@ def is_concrete(arguments: Any) -> bool:
 class Program:
     """Like `jax.jit`, with arrays as positional arguments and static choices as keywords.
 
-    Under a transformation it is just the function. Otherwise it is an `Executable`, whose effort fits
-    `seconds`: a rough time for the optimised program, from the same arguments. With a cache on disk, a
-    `storable` program is not even traced again, so its static choices must say all in their `repr`.
+    Under a transformation it is just the function. Otherwise it is compiled as hard as its `job` deserves,
+    which is told from the same arguments.
     """
 
     function: Callable[..., Any]
-    seconds: Callable[..., float] = lambda *_, **__: 0.0
-    storable: bool = True
+    job: Callable[..., Job] = lambda *_, **__: Job()
+    shelf: _Shelf = _kept
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         return (self.run if is_concrete(arguments) else self.function)(*arguments, **static)
 
     def run(self, *arguments: Any, **static: Any) -> Any:
         """For arguments that are known to be concrete."""
+        return self.ready(*arguments, **static)(*arguments)
+
+    def bound(self, **static: Any) -> Callable[..., Any]:
+        """`run` with these static values, for one call of the user's.
+
+        If the user's code is among them, it is traced afresh, since what it closes over may have changed.
+        """
+        if cache.describe((self.function, static)) is not None:
+            return functools.partial(self.run, **static)
+        function, job = functools.partial(self.function, **static), functools.partial(self.job, **static)
+        return Program(function, job, _Shelf()).run
+
+    def ready(self, *arguments: Any, **static: Any) -> Executable:
         leaves, structure = jax.tree.flatten(arguments)
-        key = (self.function, tuple(static.items()), structure, signature(leaves))
-        stand_ins = [] if key in _kept else placeholders(leaves)
-        lower = functools.partial(self._lower, static, structure, stand_ins)
-        with jax.disable_jit(False):
-            return executable(key, lower)(self.seconds(*arguments, **static), *leaves)
+        options, types = options_for(self.job(*arguments, **static)), tuple(map(_type, leaves))
+        settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
+        traced = (self.function, tuple(static.items()), structure, types, settings)
+        mesh, device = jax.sharding.get_abstract_mesh(), jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    def _lower(self, static: dict[str, Any], structure: Any, leaves: list[Any]) -> jax.stages.Lowered:
-        def flat(*leaves: Any) -> Any:
-            return self.function(*jax.tree.unflatten(structure, leaves), **static)
+        def make() -> Executable:
+            def flat(*leaves: Any) -> Any:  # a new function, of which JAX remembers nothing
+                return self.function(*jax.tree.unflatten(structure, leaves), **static)
 
-        flat.__name__ = self.function.__name__
-        if self.storable and jax.local_device_count() == 1 and jax.sharding.get_abstract_mesh().empty:
-            return cache.lowered(flat, leaves, (self.function.__module__, static, structure))
-        return jax.jit(flat).lower(*leaves)
+            flat.__name__ = getattr(self.function, "func", self.function).__name__
+            shapes = [jax.ShapeDtypeStruct(s, d, weak_type=w, sharding=at) for s, d, w, at in types]
+            portable = jax.local_device_count() == 1 and mesh.empty and not any(at for *_, at in types)
+            with announced(), jax.disable_jit(False):
+                return Executable(compile_with(options, cache.lowered(flat, shapes, portable and traced)))
+
+        found = self.shelf.get((traced, mesh, device, tuple(options.items())), make)
+        if check := inspector.get():
+            check(found)
+        return found
+
+
+def replayed(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """`function` for arguments like these, traced now and then run an operation at a time.
+
+    It suits a function of the user's that calls solvers, each of which is then a program that is kept.
+    """
+    with announced():
+        trace, results = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    run, structure = jaxpr_as_fun(trace), jax.tree.structure(results)
+    return lambda *given: jax.tree.unflatten(structure, run(*jax.tree.leaves(given)))

@@ -1,8 +1,6 @@
 """All that differs between a CPU's program and an accelerator's. docs/architecture.md gives the reasons."""
 
-import abc
-import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 
@@ -28,8 +26,7 @@ class Tiles(NamedTuple):
     derivatives: int
 
 
-@dataclasses.dataclass(frozen=True)
-class Strategy(abc.ABC):
+class Strategy(Protocol):
     name: str
     factorises_first: bool  # a few exact, dense steps come before, and in place of, many cheap ones
     counted_loops: bool  # loops run a static length, so that the device never waits to be told it
@@ -37,25 +34,23 @@ class Strategy(abc.ABC):
     gathers_transposes: bool  # a transposed product reads a table of its own, and does not scatter
     fixed_chunks: bool  # a chunk's width does not follow the size of the job
 
-    @abc.abstractmethod
     def tiles(self, item: ItemSize, count: int) -> Tiles: ...
 
-    @abc.abstractmethod
     def chunk_size(self, item: ItemSize) -> int:
         """The most items that a device should have in hand, if memory allows."""
 
-    @abc.abstractmethod
     def uneven_width(self, count: int) -> int:
         """How many go side by side, of items whose loops differ a hundredfold in length."""
 
-    @abc.abstractmethod
     def groups_at_once(self, group: int, chunk_size: int) -> int:
         """How many groups share a chunk, where each is `group` items with one matrix."""
 
 
-class _Cpu(Strategy):
+class _Cpu:
     """Tiles that stay in the cache. The limits are measured, on games of 8 to 100,000 agents."""
 
+    name, gathers_transposes, fixed_chunks = "cpu", True, True
+    factorises_first = counted_loops = sorts = False
     LANES = 32
     FEWEST_ITEMS = 9  # fewer are solved sooner one by one than in a tile that is mostly padding
     LARGEST_TILE = 2**27  # bytes in a tile's trajectories
@@ -89,9 +84,11 @@ class _Cpu(Strategy):
         return 1 if group >= self.FULL_ENOUGH * (group + -group % self.LANES) else chunk_size // group
 
 
-class _Accelerator(Strategy):
+class _Accelerator:
     """Few, wide launches. The limits come from what XLA compiles for an A100."""
 
+    name, gathers_transposes, fixed_chunks = "accelerator", False, False
+    factorises_first = counted_loops = sorts = True
     WIDEST_CHUNK = 8192
     MOST_TILES, NARROWEST_TILE = 3, 1024  # with two tiles, scratch passes 40 kB a game
     STRAGGLERS_SHARE, FEWEST_STRAGGLERS = 8, 8
@@ -110,22 +107,7 @@ class _Accelerator(Strategy):
         return chunk_size // group
 
 
-CPU = _Cpu(
-    "cpu",
-    factorises_first=False,
-    counted_loops=False,
-    sorts=False,
-    gathers_transposes=True,
-    fixed_chunks=True,
-)
-ACCELERATOR = _Accelerator(
-    "accelerator",
-    factorises_first=True,
-    counted_loops=True,
-    sorts=True,
-    gathers_transposes=False,
-    fixed_chunks=False,
-)
+CPU, ACCELERATOR = _Cpu(), _Accelerator()
 
 
 def choose_strategy(name: str = "auto", platform: str | None = None) -> Strategy:
@@ -137,5 +119,5 @@ def choose_strategy(name: str = "auto", platform: str | None = None) -> Strategy
 
 
 def default_platform() -> str:
-    device = jax.config.values["jax_default_device"]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(device, "platform", device) or jax.default_backend()

@@ -13,6 +13,7 @@ from stackjax.model.varying import count_games, one_game
 from stackjax.numerics.implicit import refusing_derivatives
 from stackjax.numerics.lanes import each_item, in_tiles, pool_size
 from stackjax.numerics.lbfgs import descend
+from stackjax.runtime.effort import Job
 from stackjax.runtime.kernels import Method
 from stackjax.runtime.launcher import LaunchPlan
 from stackjax.runtime.meshes import unplaced
@@ -23,7 +24,7 @@ from stackjax.solvers.batch import each_game
 from stackjax.solvers.equilibrium import play
 from stackjax.solvers.options import choose_route, choose_stopping, launcher_for
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.sizes import solving_seconds
+from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.simulation import follow, idle_moves
 
@@ -88,17 +89,17 @@ def _anticipate_all(
     return each_game(_anticipate, games, stoppings, route, plan)
 
 
-def _seconds(games: Game, *_: Any, **__: Any) -> float:
-    return ANTICIPATING_COST * solving_seconds(games, count_games(games) if games.is_batch else 1)
+def _job(games: Game, *_: Any, **__: Any) -> Job:
+    return Job(ANTICIPATING_COST * solving_job(games, count_games(games) if games.is_batch else 1).seconds)
 
 
-_anticipating, _anticipating_all = Program(_anticipate, _seconds), Program(_anticipate_all, _seconds)
+_anticipating, _anticipating_all = Program(_anticipate, _job), Program(_anticipate_all, _job)
 
 
 def improve_on(game: Game, equilibrium: Path, stopping: Stopping, strategy: str) -> Plan:
     """The anticipating plan, from an equilibrium that is already known."""
     arguments = (game, equilibrium.controls, equilibrium.converged, stopping)
-    method = Method(_plans, seconds=_pool_seconds)
+    method = Method(_plans, job=_pool_job)
     return pooled(method, None, shapes_of(_plan, *arguments), *arguments, strategy=strategy)
 
 
@@ -106,8 +107,8 @@ def _plans(_: None, strategy: Strategy, *pools: Any) -> Plan:
     return in_tiles(lambda tile: each_item(_plan, *tile), pools, strategy.uneven_width(pool_size(pools)))
 
 
-def _pool_seconds(_: None, *pools: Any) -> float:
-    return ANTICIPATING_COST * solving_seconds(pools[0], pool_size(pools))
+def _pool_job(_: None, *pools: Any) -> Job:
+    return Job(ANTICIPATING_COST * solving_job(pools[0], pool_size(pools)).seconds)
 
 
 @jax.jit

@@ -13,11 +13,10 @@ from stackjax.runtime import memory
 from stackjax.runtime.launcher import LaunchPlan, map_items
 from stackjax.runtime.meshes import bare_shapes, outside_mesh, unplaced
 from stackjax.runtime.programs import Program, is_concrete
-from stackjax.runtime.staging import by_text
 from stackjax.solvers.equilibrium import play
 from stackjax.solvers.options import choose_route, choose_stopping, launcher_for, working_bytes
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.sizes import solving_seconds
+from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.search.stopping import Stopping
 
 _AMPLE = 32  # with room for this many times a rough estimate, a gradient is not compiled just to size it
@@ -66,7 +65,7 @@ def solve_batch(
         else:  # the caller may go on to differentiate
             rough = launcher.plan.round_size * working_bytes(game, route)
             if chunk_size is None and _AMPLE * rough > memory.device_memory():
-                launcher.run(functools.partial(_compile_largest_gradient, bare_shapes(arguments), route))
+                launcher.run(lambda plan: _sizing.ready(*bare_shapes(arguments), route=route, plan=plan))
             solutions = play_all(*arguments, route, launcher.plan)
     warn_if_failed(solutions, "solve_batch")
     return solutions
@@ -88,13 +87,14 @@ def play_all(games: Game, stopping: Stopping, route: Route, plan: LaunchPlan) ->
     return each_game(play, games, stopping, route, plan)
 
 
-_play_all = Program(play_all, lambda games, *_, route, plan: solving_seconds(games, count_games(games)))
+_play_all = Program(play_all, lambda games, *_, route, plan: solving_job(games, count_games(games)))
 
 
-def _compile_largest_gradient(arguments: tuple[Game, Stopping], route: Route, plan: LaunchPlan) -> None:
+def _largest_gradient(games: Game, stopping: Stopping, route: Route, plan: LaunchPlan) -> Game:
     """That is the one in every input. Compiling it shows the launcher its scratch."""
+    return jax.grad(lambda games: play_all(games, stopping, route, plan).leader_cost.sum(), allow_int=True)(
+        games
+    )
 
-    def total(games: Game, stopping: Stopping) -> jax.Array:
-        return play_all(games, stopping, route, plan).leader_cost.sum()
 
-    by_text(jax.grad(total, allow_int=True), *arguments).ready(seconds=0)
+_sizing = Program(_largest_gradient)

@@ -7,6 +7,7 @@ from stackjax.model.game import Game, require_single
 from stackjax.model.problem import prepare
 from stackjax.model.results import Solution, summarise, warn_if_failed
 from stackjax.numerics.lanes import each_item, pool_size
+from stackjax.runtime.effort import Job
 from stackjax.runtime.kernels import Method
 from stackjax.runtime.pooling import pooled, shapes_of
 from stackjax.runtime.programs import Program
@@ -14,7 +15,7 @@ from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.derivatives.replay import replay_tile, tile_width
 from stackjax.solvers.options import choose_solver
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.sizes import solving_seconds
+from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.search.steps import Steps, find_equilibria
 from stackjax.solvers.search.stopping import Stopping, move_scale
 
@@ -78,20 +79,28 @@ def play(game: Game, stopping: Stopping, route: Route) -> Solution:
 
     Under `vmap`, however it is nested, the games form one pool, and what they share is stored once.
     """
-    frozen, stopping = lax.stop_gradient((game, stopping))
-    search, shapes = Method(find_equilibria, seconds=_seconds), Steps.shapes(game)
-    found = pooled(search, route, shapes, frozen, stopping, strategy=route.strategy)
-    summary = Method(_solutions, _differentiable_solutions, _width, _seconds)
-    return pooled(
-        summary, route, shapes_of(_solution, game, found), game, found, stopping.tol, strategy=route.strategy
+    return conclude(game, search(game, stopping, route), stopping.tol, route)
+
+
+def search(game: Game, stopping: Stopping, route: Route) -> Steps:
+    method, frozen = Method(find_equilibria, job=_job), lax.stop_gradient((game, stopping))
+    return pooled(method, route, Steps.shapes(game), *frozen, strategy=route.strategy)
+
+
+def conclude(game: Game, found: Steps, tol: Array, route: Route) -> Solution:
+    """The solution at equilibria that are already found, with their derivatives in the game."""
+    summary, shapes = (
+        Method(_solutions, _differentiable_solutions, _width, _job),
+        shapes_of(_solution, game, found),
     )
+    return pooled(summary, route, shapes, game, found, lax.stop_gradient(tol), strategy=route.strategy)
 
 
-_play = Program(play, lambda game, *_, route: solving_seconds(game))
+_play = Program(play, lambda game, *_, route: solving_job(game))
 
 
-def _seconds(route: Route, games: Game, *others: object) -> float:
-    return solving_seconds(games, pool_size((games, others)))
+def _job(route: Route, games: Game, *others: object) -> Job:
+    return solving_job(games, pool_size((games, others)))
 
 
 @jax.jit

@@ -16,6 +16,7 @@ from stackjax.model.results import Path, require_run_of
 from stackjax.numerics.arrays import whole_number
 from stackjax.numerics.implicit import refusing_derivatives
 from stackjax.numerics.lanes import each_item, in_tiles, pool_size
+from stackjax.runtime.effort import Job
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.kernels import Method
 from stackjax.runtime.pooling import pooled
@@ -26,7 +27,7 @@ from stackjax.solvers.options import choose_route, choose_stopping
 from stackjax.solvers.replies.curvature import curvature_terms
 from stackjax.solvers.replies.route import Route
 from stackjax.solvers.search.several import find_several, gaps_at
-from stackjax.solvers.search.sizes import solving_seconds
+from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.search.stage import Stage, Trial
 from stackjax.solvers.search.stopping import Stopping
 
@@ -110,17 +111,17 @@ def _list(game: Game, moments: _Moment, stopping: Stopping, route: Route, most: 
     game, moments = refusing_derivatives(_NO_DERIVATIVES, (game, moments))
     kinds = (((), jnp.int32), ((most, game.n_leaders), game.x0.dtype), ((most,), game.x0.dtype))
     shapes = Equilibria(*(jax.ShapeDtypeStruct(*kind) for kind in kinds))  # type: ignore[arg-type]
-    method = Method(_search_pool, seconds=_seconds)
+    method = Method(_search_pool, job=_job)
     return jax.vmap(
         lambda moment: pooled(method, (route, most), shapes, game, moment, stopping, strategy=route.strategy)
     )(moments)
 
 
-def _seconds(_: Any, games: Game, *others: Any) -> float:
-    return EQUILIBRIA_COST * solving_seconds(games, pool_size((games, others))) / games.horizon
+def _job(_: Any, games: Game, *others: Any) -> Job:
+    return Job(EQUILIBRIA_COST * solving_job(games, pool_size((games, others))).seconds / games.horizon)
 
 
-_listing = Program(_list, lambda game, *_, **__: EQUILIBRIA_COST * solving_seconds(game))
+_listing = Program(_list, lambda game, *_, **__: solving_job(game).times(EQUILIBRIA_COST))
 
 
 def _search_pool(options: tuple[Route, int], strategy: Strategy, *pools: Any) -> Equilibria:
@@ -154,5 +155,5 @@ def _measure(game: Game, moment: _Moment, moves: Array, stopping: Stopping, rout
 
 
 _measuring = Program(
-    _measure, lambda game, _, moves, *__, route: solving_seconds(game, len(moves)) / game.horizon
+    _measure, lambda game, _, moves, *__, route: solving_job(game).times(len(moves) / game.horizon)
 )

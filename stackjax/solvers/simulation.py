@@ -14,11 +14,12 @@ from stackjax.model.results import Path, Status, summarise, warn_if_failed
 from stackjax.model.validation import check_openness
 from stackjax.numerics.arrays import as_real, is_traced, on_device
 from stackjax.numerics.lanes import pool_size
+from stackjax.runtime.effort import Job
 from stackjax.runtime.memory import check_memory
 from stackjax.runtime.pooling import isolated
 from stackjax.runtime.programs import Program
 from stackjax.solvers.replies.followers import best_openness
-from stackjax.solvers.search.sizes import solving_seconds
+from stackjax.solvers.search.sizes import solving_job
 
 
 def simulate(game: Game, controls: Any = 0.0, openness: Any = None) -> Path:
@@ -64,14 +65,18 @@ def _simulate(game: Game, controls: Array, openness: Array | None) -> Path:
     if openness is not None:
         openness = jnp.broadcast_to(openness, (game.horizon, game.n_regular))
     controls = jnp.broadcast_to(controls, (game.horizon, game.n_leaders))
-    return isolated(_path, game, controls, openness, seconds=_seconds)
+    return isolated(_path, game, controls, openness, job=_job)
 
 
-def _seconds(_: Any, games: Game, *others: Any) -> float:
-    return solving_seconds(games, pool_size((games, others))) / plan_length(games)
+def simulating_job(games: Game, count: int = 1) -> Job:
+    return Job(solving_job(games, count).seconds / plan_length(games))
 
 
-_simulating = Program(_simulate, lambda game, *_: solving_seconds(game) / plan_length(game))
+def _job(_: Any, games: Game, *others: Any) -> Job:
+    return simulating_job(games, pool_size((games, others)))
+
+
+_simulating = Program(_simulate, lambda game, *_: simulating_job(game))
 
 
 @jax.jit

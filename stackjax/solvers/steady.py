@@ -17,6 +17,7 @@ from stackjax.numerics.arrays import as_real, is_traced, on_device
 from stackjax.numerics.implicit import implicit
 from stackjax.numerics.lanes import pool_size
 from stackjax.numerics.linear import Operator
+from stackjax.runtime.effort import Job
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.pooling import isolated
 from stackjax.runtime.programs import Program
@@ -186,17 +187,17 @@ class _Asked(NamedTuple):
 
 def _settle(asked: _Asked) -> tuple[Array, ...]:
     """Solve, and then attach derivatives, so that a gradient does not repeat the solve."""
-    solution, known = isolated(_search, lax.stop_gradient(asked), seconds=_seconds)
+    solution, known = isolated(_search, lax.stop_gradient(asked), job=_job)
     return isolated(
-        _answer, asked._replace(stopping=lax.stop_gradient(asked.stopping)), solution, known, seconds=_seconds
+        _answer, asked._replace(stopping=lax.stop_gradient(asked.stopping)), solution, known, job=_job
     )
 
 
-def _seconds(_: Any, asked: _Asked, *others: Any) -> float:
-    return _SECONDS_AN_EDGE * asked.game.network.speakers.shape[-1] * pool_size((asked, others))
+def _job(_: Any, asked: _Asked, *others: Any) -> Job:
+    return Job(_SECONDS_AN_EDGE * asked.game.network.speakers.shape[-1] * pool_size((asked, others)))
 
 
-_settling = Program(_settle, lambda asked: _SECONDS_AN_EDGE * asked.game.network.speakers.size)
+_settling = Program(_settle, lambda asked: Job(_SECONDS_AN_EDGE * asked.game.network.speakers.size))
 
 
 @jax.jit

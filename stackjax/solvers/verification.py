@@ -21,7 +21,7 @@ from stackjax.runtime.programs import Program
 from stackjax.solvers.replies.curvature import curvature_terms
 from stackjax.solvers.replies.leaders import PlanCost
 from stackjax.solvers.replies.rollout import Held, is_move
-from stackjax.solvers.search.sizes import solving_seconds
+from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.search.stopping import move_scale
 
 _MOST_EVALUATIONS = 20_000  # of one cost, past which a gain is unknown
@@ -67,7 +67,7 @@ def _verify(game: Game, played: list[Array]) -> Gains:
     return isolated(_gains, game, played)
 
 
-_verifying = Program(_verify, lambda game, _: _COST * solving_seconds(game))
+_verifying = Program(_verify, lambda game, _: solving_job(game).times(_COST))
 
 
 @jax.jit

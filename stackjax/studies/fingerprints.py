@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 _STRAY_SHARE = 0.05  # of games may reach another of their equilibria on another machine or release
+_CHECKED_ROWS, _CHECKED_CHUNKS = 256, 8  # so one wrong chunk among them is more than the stray share
 
 
 def digest(*parts: Any) -> str:
@@ -30,17 +31,33 @@ def describe(value: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), value)
 
 
+def sample_of(chunks: Mapping[int, Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Rows to solve again, from the first chunk to the last, since different runs may have written them."""
+    count = min(len(chunks), max(_CHECKED_CHUNKS, _CHECKED_ROWS // len(chunks[min(chunks)]["game"])))
+    chosen = np.array(sorted(chunks))[np.linspace(0, len(chunks) - 1, count).round().astype(int)]
+    return {
+        name: np.concatenate([chunks[chunk][name][: _CHECKED_ROWS // count] for chunk in chosen])
+        for name in chunks[chosen[0]]
+    }
+
+
 def disagreement(
-    stored: Mapping[str, np.ndarray], rebuilt: Mapping[str, np.ndarray], ignored: Collection[str], tol: float
+    stored: Mapping[str, np.ndarray],
+    rebuilt: Mapping[str, np.ndarray],
+    ignored: Collection[str],
+    tol: float,
+    own_outcomes: bool,
 ) -> str | None:
     """How rows that were solved again differ from the stored ones, by more than a solve's error."""
     both = stored["converged"] & rebuilt["converged"]
     # Better solvers converge more often, so only a loss counts.
     differs = {"converged": stored["converged"] & ~rebuilt["converged"]}
     accuracy = max(1e-7, min(1000 * tol, max(1e-3, 10 * tol)))
+    # One of the usual outcomes, such as the effort in a symmetric game, can be round-off throughout.
+    cost = 0 if own_outcomes else stored["leader_cost"][both].max(initial=0)
     for name in stored.keys() - {"converged", *ignored}:
         old, new = stored[name].astype(float), rebuilt[name].astype(float)
-        size = np.abs(old[both][np.isfinite(old[both])]).max(initial=0)
+        size = np.abs(old[both][np.isfinite(old[both])]).max(initial=min(cost, np.sqrt(cost)))
         close = np.isclose(new, old, rtol=0, atol=accuracy * size, equal_nan=True)
         differs[name] = both & ~close.reshape(len(both), -1).all(1)
     if np.any(list(differs.values()), 0).sum() <= _STRAY_SHARE * len(both):

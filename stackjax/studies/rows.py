@@ -35,7 +35,10 @@ class Recorder:
     compare: Sequence[str]
     trajectories: bool
     equilibria: bool
-    options: Mapping[str, Any]  # of `solve`
+    method: str
+    tol: float
+    max_iter: int
+    strategy: str
 
     def row(self, game: Game) -> Row:
         """The game's scalar parameters, its outcomes and their derivatives, and how its solve ended."""
@@ -44,7 +47,13 @@ class Recorder:
             raise ValueError(f"gradients needs scalar parameters, and {', '.join(arrays)} is an array here")
 
         def evaluate(values: Row) -> tuple[Row, tuple[Row, Solution]]:
-            solution = solve(game.replace(**values), **self.options)
+            solution = solve(
+                game.replace(**values),
+                self.method,
+                tol=self.tol,
+                max_iter=self.max_iter,
+                strategy=self.strategy,
+            )
             measured = measure(self.outcomes, game, solution)
             return {name: value for name, value in measured.items() if value.dtype.kind == "f"}, (
                 measured,
@@ -69,7 +78,7 @@ class Recorder:
         if self.trajectories:
             extras.append(_trajectories(solution))
         if self.equilibria:
-            found = equilibria(game, solution, 1, tol=self.options["tol"], strategy=self.options["strategy"])
+            found = equilibria(game, solution, 1, tol=self.tol, strategy=self.strategy)
             extras.append({"equilibria": found.count.max()})
         for extra in extras:
             if taken := extra.keys() & row.keys():
@@ -85,7 +94,7 @@ class Recorder:
             problem = prepare(game)
             path = simulate(game, idle_moves(game, problem) * problem.unit)
         else:
-            path = improve_on(game, equilibrium, plan_stopping(game.x0.dtype), self.options["strategy"])
+            path = improve_on(game, equilibrium, plan_stopping(game.x0.dtype), self.strategy)
         try:
             measured = measure(self.outcomes, game, path) | (_trajectories(path) if self.trajectories else {})
         except AttributeError as error:
@@ -136,12 +145,12 @@ def _trajectories(run: Path) -> Row:
 def about_the_search(outcomes: Outcomes, game: Game) -> set[str]:
     """The columns that follow how a game was solved, which differs between releases and machines."""
     if not callable(outcomes):
-        return {"iterations", "status"}
+        return {"iterations", "status", "equilibria"}
     blank = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), jax.eval_shape(solve, game))
     other = dataclasses.replace(blank, iterations=77 * blank.iterations, residual=0 * blank.residual)
     first, second = measure(outcomes, game, blank), measure(outcomes, game, other)
     moved = {name for name in first if not np.array_equal(first[name], second[name], equal_nan=True)}
-    return {"iterations", "status", *moved}
+    return {"iterations", "status", "equilibria", *moved}
 
 
 def column_order(names: Collection[str]) -> list[str]:

@@ -151,13 +151,6 @@ def _versions() -> dict[str, str]:
     }
 
 
-def other_settings(folder: Path, differences: str) -> ValueError:
-    return ValueError(
-        f"{folder} holds a study with other settings ({differences}); "
-        "repeat those to resume it, or choose another folder"
-    )
-
-
 def _check_same_study(store: Store, settings: dict[str, Any], columns: list[str], any_strategy: bool) -> None:
     stored, asked = dict(store.manifest["settings"]), json.loads(json.dumps(settings))
     stored["games"] = max(stored["games"], asked["games"])  # a study may grow
@@ -172,7 +165,10 @@ def _check_same_study(store: Store, settings: dict[str, Any], columns: list[str]
         _differences(sorted(store.manifest["columns"]), sorted(columns), "the list of columns")
     )
     if differences:
-        raise other_settings(store.folder, "; ".join(differences))
+        raise ValueError(
+            f"{store.folder} holds a study with other settings ({'; '.join(differences)}); "
+            "repeat those to resume it, or choose another folder"
+        )
     if store.manifest["versions"] != _versions():
         message = f"this study began with {store.manifest['versions']}; the last bits may differ now"
         warnings.warn(message, stacklevel=2)

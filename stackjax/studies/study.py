@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.model.families import RandomGames, random_stream
+from stackjax.model.families import RandomGames
 from stackjax.model.game import Game
 from stackjax.model.limits import check_sizes
 from stackjax.model.printing import printout
@@ -24,18 +24,19 @@ from stackjax.runtime.effort import effort_for
 from stackjax.runtime.launcher import Launcher, first_plan
 from stackjax.runtime.memory import check_memory
 from stackjax.runtime.meshes import outside_mesh, unplaced
+from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import choose_strategy
 from stackjax.solvers.options import choose_route, choose_stopping, working_bytes
-from stackjax.solvers.search.sizes import item_size, solving_seconds
+from stackjax.solvers.search.sizes import item_size, solving_job
 from stackjax.studies import cluster, fingerprints, rows, running
-from stackjax.studies.drawing import Drawing
+from stackjax.studies.drawing import Drawing, Shared, drawing_of
 from stackjax.studies.results import BASELINES, SWEEPABLE, StudyResults, gather
 from stackjax.studies.signals import ending_on_sigterm
-from stackjax.studies.store import OWN, Columns, Store, other_settings, writing
-from stackjax.studies.streaming import Stream
+from stackjax.studies.store import OWN, Columns, Store, writing
+from stackjax.studies.streaming import Rows, Stream
 
+_FIRST: Any = np.uint32(0)  # draw or cell
 _ROUNDS_IN_A_FILE, _FILE_BYTES = 4, 2**26  # at most: a kill loses a file's work
-_CHECKED_ROWS = 256  # solved again, to tell whether a study is the one in its folder
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,17 +85,19 @@ class Study:
         vars(self).update(
             source=unplaced(self.source), parameters=unplaced(dict(self.parameters)), gradients=gradients
         )
-        if isinstance(self.outcomes, str):
-            vars(self)["outcomes"] = (self.outcomes,)
+        if not callable(self.outcomes) and self.outcomes is not None:
+            vars(self)["outcomes"] = (self.outcomes,) if isinstance(self.outcomes, str) else (*self.outcomes,)
         for name in self.gradients:
             one_of("a differentiated parameter", name, SWEEPABLE)
+        with outside_mesh():
+            self._check()
+
+    def _check(self) -> None:
         if self.games < self._drawing.cells:
             raise ValueError(
                 f"games is {self.games}, but the grids have {self._drawing.cells} combinations; raise it"
             )
-        with outside_mesh():
-            self._drawing.check()
-            choose_route(self._example, self.method, strategy=self.strategy)
+        choose_route(self._example, self.method, strategy=self.strategy)
 
     def game(self, index: int) -> Game:
         """Rebuild one game of the study, to look at it or solve it alone.
@@ -113,9 +116,8 @@ class Study:
         if whole_number("index", index, 0) >= self.games:
             raise ValueError(f"index is {index}, but the study has only {self.games} games")
         with outside_mesh():
-            return self._build_alone(
-                *np.array(divmod(index, self._drawing.cells), np.uint32), self._drawing.shared
-            )[0]
+            place = np.array(divmod(index, self._drawing.cells), np.uint32)
+            return Program(_build).bound(drawing=self._drawing)(*place, self._shared)
 
     def run(
         self,
@@ -150,6 +152,12 @@ class Study:
         self, folder: Path, chunk_size: int | None, width: int | None, progress: bool | None
     ) -> tuple[StudyResults, int]:
         """`run`, with the number of games that did not converge, which no process has to read for."""
+        # A copy has traced nothing, so it sees the user's functions and arrays as they are now.
+        return dataclasses.replace(self)._fill(folder, chunk_size, width, progress)
+
+    def _fill(
+        self, folder: Path, chunk_size: int | None, width: int | None, progress: bool | None
+    ) -> tuple[StudyResults, int]:
         process, held = jax.process_index(), dict[int, Columns]()
         width = None if width is None else whole_number("width", width)
         farewell = (
@@ -166,7 +174,7 @@ class Study:
             check_memory(f"holding the results of {self.games:,} games", needed, mend, on_host=True)
             cluster.require_shared(folder)
             effort = effort_for(
-                self._recorder(self.strategy).cost() * solving_seconds(self._example, self.games)
+                solving_job(self._example, self.games).times(self._recorder(self.strategy).cost())
             )
             manifest = {
                 "settings": self._settings(),
@@ -199,7 +207,7 @@ class Study:
             unconverged = sum(cluster.from_every_process(solve_share))
         if unconverged:
             message = f"{unconverged:,} of {self.games:,} games did not converge; see the status column"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
         load = functools.partial(gather, store, held)
         return StudyResults(store.manifest, load if jax.process_count() > 1 else load().copy), unconverged
 
@@ -221,18 +229,14 @@ class Study:
         )
 
     def _stream_of(self, store: Store, held: dict[int, Columns], width: int | None) -> bool:
-        """Which random stream gives the stored rows; an error if neither does, with these functions.
+        """Which random stream gives the stored rows; an error if neither does.
 
         Only studies begun in format 1 can have drawn from the other one.
         """
-        own = callable(self.outcomes) or not isinstance(self.source, Game | RandomGames)
-        unpinned = store.manifest["format_version"] == 1 or "first_digest" in store.manifest
-        if not held or not (own or unpinned):
+        if not held:
             return True
-        stored = {name: column[:_CHECKED_ROWS] for name, column in held[min(held)].items()}
-        for chunk in sorted(held)[1:]:
-            if (room := _CHECKED_ROWS - len(stored["game"])) > 0:
-                stored = {name: np.r_[column, held[chunk][name][:room]] for name, column in stored.items()}
+        unpinned = store.manifest["format_version"] == 1 or "first_digest" in store.manifest
+        stored = fingerprints.sample_of(held)
         runs = np.split(stored["game"], np.flatnonzero(np.diff(stored["game"]) > 1) + 1)
         ignored = rows.about_the_search(self.outcomes, self._example)
         ignored |= {
@@ -244,22 +248,33 @@ class Study:
                 self._solve(store, partitionable, width, [range(run[0], run[-1] + 1) for run in runs])
             )
             rebuilt = {name: np.concatenate([piece[name] for piece in pieces]) for name in stored}
-            faults.append(fingerprints.disagreement(stored, rebuilt, ignored, self._settings()["tol"]))
+            faults.append(
+                fingerprints.disagreement(
+                    stored, rebuilt, ignored, self._settings()["tol"], callable(self.outcomes)
+                )
+            )
             if faults[-1] is None:
                 return partitionable
-        raise other_settings(store.folder, f"its source or outcomes give other rows: {faults[0]}")
+        raise ValueError(
+            f"nothing was added to {store.folder}, because this source and these outcomes give other rows: "
+            f"{faults[0]}. If nothing has changed, the stored rows are wrong; run the study in a new folder"
+        )
 
     @functools.cached_property
+    def _parts(self) -> tuple[Drawing, Shared]:
+        return drawing_of(self.source, self.seed, self.parameters)
+
+    @property
     def _drawing(self) -> Drawing:
-        return Drawing(self.source, self.seed, self.parameters)
+        return self._parts[0]
+
+    @property
+    def _shared(self) -> Shared:
+        return self._parts[1]
 
     @functools.cached_property
     def _example(self) -> Game:
-        return jax.eval_shape(self._drawing.build, np.uint32(0), np.uint32(0), self._drawing.shared)[0]
-
-    @functools.cached_property
-    def _build_alone(self) -> Callable[..., tuple[Game, Any]]:
-        return jax.jit(self._drawing.build)
+        return jax.eval_shape(lambda shared: _build(_FIRST, _FIRST, shared, self._drawing), self._shared)
 
     @functools.cached_property
     def _streams(self) -> dict[tuple[bool, str], Stream]:
@@ -267,21 +282,14 @@ class Study:
 
     def _stream(self, partitionable: bool, strategy: str) -> Stream:
         if (key := (partitionable, strategy)) not in self._streams:
-            row_of = random_stream(partitionable)(functools.partial(self._row, strategy))
-            self._streams[key] = Stream(
-                row_of, self._drawing.shared, self._drawing.cells, choose_strategy(strategy)
-            )
+            each = Rows(self._drawing, self._recorder(strategy), partitionable)
+            self._streams[key] = Stream(each, self._shared)
         return self._streams[key]
 
     def _recorder(self, strategy: str) -> rows.Recorder:
-        options = {"method": self.method, "tol": self.tol, "max_iter": self.max_iter, "strategy": strategy}
-        return rows.Recorder(
-            self.outcomes, self.gradients, self._baselines, self.trajectories, self.equilibria, options
-        )
-
-    def _row(self, strategy: str, draw: Array, cell: Array, shared: Any) -> rows.Row:
-        game, settings = self._drawing.build(draw, cell, shared)
-        return self._recorder(strategy).row(game) | settings
+        tol, max_iter = choose_stopping(self._example.x0.dtype, self.method, self.tol, self.max_iter)
+        kept = (self.outcomes, self.gradients, self._baselines, self.trajectories, self.equilibria)
+        return rows.Recorder(*kept, self.method, float(tol), int(max_iter), strategy)
 
     @property
     def _baselines(self) -> tuple[str, ...]:
@@ -295,8 +303,8 @@ class Study:
     @functools.cached_property
     def _columns(self) -> dict[str, jax.ShapeDtypeStruct]:
         """One row's shapes, in the order in which they are stored."""
-        first = (np.uint32(0), np.uint32(0), self._drawing.shared)
-        row = jax.eval_shape(functools.partial(self._row, self.strategy), *first)
+        each = Rows(self._drawing, self._recorder(self.strategy))
+        row = jax.eval_shape(lambda shared: each.one(_FIRST, _FIRST, shared), self._shared)
         row |= dict.fromkeys(("game", "draw"), jax.ShapeDtypeStruct((), np.int64))
         return {name: row[name] for name in rows.column_order(row)}
 
@@ -332,10 +340,13 @@ class Study:
             "horizon": example.horizon,
             "objective": example.objective if isinstance(example.objective, str) else "matrix",
             "bracket": example.bracket,
-            "fixed": {name: fingerprints.describe(value) for name, value in self._drawing.fixed.items()},
+            "fixed": {
+                name: fingerprints.describe(value)
+                for name, value in self.parameters.items()
+                if name not in dict(self._drawing.sweeps)
+            },
             "sweeps": {
-                name: {"kind": type(s).__name__, **dataclasses.asdict(s)}
-                for name, s in self._drawing.sweeps.items()
+                name: {"kind": type(s).__name__, **dataclasses.asdict(s)} for name, s in self._drawing.sweeps
             },
             "outcomes": OWN if callable(self.outcomes) else "default",
             "gradients": sorted(self.gradients),
@@ -357,3 +368,7 @@ class Study:
             **facts,
             strategy=self.strategy,
         )
+
+
+def _build(draw: Array, cell: Array, shared: Shared, drawing: Drawing) -> Game:
+    return drawing.build(draw, cell, shared)[0]

@@ -8,7 +8,8 @@ import jax
 from stackjax.model.game import Game, plan_length
 from stackjax.numerics.blocks import Block, Looped, SparseBlock
 from stackjax.numerics.transposed import TransposedTable, transposed_table
-from stackjax.runtime.strategy import ItemSize, Strategy
+from stackjax.runtime.effort import Job
+from stackjax.runtime.strategy import CPU, ItemSize, Strategy
 
 _SECONDS_A_PRODUCT = 4e-9  # for each edge, at each move of each step's plan; measured on one CPU core
 
@@ -19,10 +20,11 @@ def item_size(games: Game) -> ItemSize:
     return ItemSize(games.n_regular, plan_length(games), games.x0.dtype.itemsize, shares_network)
 
 
-def solving_seconds(games: Game, count: int = 1) -> float:
-    """Roughly how long optimised code takes to solve so many games of these sizes."""
-    edges = games.network.speakers.shape[-1] + games.n_regular
-    return _SECONDS_A_PRODUCT * count * edges * games.horizon * plan_length(games)
+def solving_job(games: Game, count: int = 1) -> Job:
+    """Solving so many games of these sizes."""
+    edges, item = games.network.speakers.shape[-1] + games.n_regular, item_size(games)
+    seconds = _SECONDS_A_PRODUCT * count * edges * games.horizon * plan_length(games)
+    return Job(seconds, item.shares_matrix and CPU.tiles(item, count).first > 1)
 
 
 def shared_transpose(pool: Block | Looped, width: int, strategy: Strategy) -> TransposedTable | None:

@@ -20,6 +20,7 @@ from stackjax.model.results import Status
 from stackjax.numerics.arrays import row
 from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes, work_through
 from stackjax.numerics.transposed import TransposedTable
+from stackjax.runtime.exporting import exportable
 from stackjax.runtime.strategy import Strategy, Tiles
 from stackjax.solvers.replies.curvature import CurvatureTerms, curvature_terms
 from stackjax.solvers.replies.route import Route
@@ -33,6 +34,7 @@ _FIRST_REPLIES = 8  # in a first try by exact replies: enough for nearly every e
 _FEW_REPLIES = 12  # after a step that took more exact replies, the first try is skipped
 
 
+@exportable
 class Steps(NamedTuple):
     """How each step ended, in the problem's units."""
 
