@@ -33,7 +33,7 @@ cuda-compiler: $(VENV)/has-bench
 		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version $(if $(shell command -v ptxas),,nvidia-cuda-nvcc)
 
 install: | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[test,bench]"
+	$(BIN)/python -m pip install --quiet --editable ".[test,bench]" $(PINS)
 	touch $(VENV)/has-core $(VENV)/has-test $(VENV)/has-bench
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
