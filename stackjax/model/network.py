@@ -144,13 +144,35 @@ class Network:
         """Whether the edges among followers are multiplied as a "dense" or a "sparse" matrix."""
         return "dense" if self._layouts[0].dense else "sparse"
 
+    def by_edge(self, values: Any) -> np.ndarray:
+        """Values that follow `weights`, such as its gradient, without those of the spare slots.
+
+        Args:
+            values: an entry for each slot, along the last axis.
+
+        Returns:
+            An entry for each real edge. `by_edge(listeners)` and `by_edge(speakers)` give their ends.
+
+        Example:
+            >>> game.network.by_edge(game.network.listeners).tolist()
+            [0, 0, 1, 1, 2, 2, 2]
+        """
+        if self.listeners.dtype != np.int32 or self.listeners.ndim != 1 or is_traced(self.listeners):
+            raise ValueError(
+                "by_edge needs one game's own network, and not a gradient's, a batch's or a traced one"
+            )
+        if (values := as_real("values", values)).shape[-1:] != self.listeners.shape:
+            raise ValueError(f"values has shape {values.shape}; match network.weights, {self.weights.shape}")
+        return values[..., np.asarray(self.listeners) < self.n_regular]
+
     def with_weights(self, weights: Any) -> "Network":
         """The same edges with other weights, in the order of `self.weights`. Works on tracers.
 
         A row for each step makes a network that changes.
 
         Args:
-            weights: in the shape of `self.weights`, spare slots included, or a row of those for each step.
+            weights: one for each real edge, as `by_edge` gives them, or in the shape of `self.weights`; or a
+                row of either for each step.
 
         Returns:
             The new network.
@@ -159,7 +181,7 @@ class Network:
             >>> print(game.network.with_weights(2 * game.network.weights).weights.max())
             2.0
         """
-        weights = as_real("weights", weights)
+        weights = in_slots(self, as_real("weights", weights))
         if weights.shape[-1:] != self.listeners.shape or weights.ndim > 2 or not weights.size:
             raise ValueError(
                 f"weights has shape {weights.shape}; match network.weights, {self.weights.shape}"
@@ -289,14 +311,28 @@ def _check_weights(
             raise ValueError(f"the weight W[{entry}] is {weights[place]}; {mend}")
 
 
-def degrees(network: Network) -> Array:
-    """Each follower's total weight, foes counted as friends; and last, that of the spare slots."""
-    sizes = (
+def in_slots(network: Network, values: Any) -> Any:
+    """The inverse of `by_edge`, with 0 in the spare slots. Values of any other length stay as they are."""
+    if is_traced(network.listeners) or values.shape[-1:] in ((), network.listeners.shape):
+        return values
+    if values.shape[-1] != (used := np.asarray(network.listeners) < network.n_regular).sum():
+        return values
+    padded = _padded(values, values.shape[-1] + 1, 0)
+    return padded[..., np.where(used, np.cumsum(used) - 1, -1)]
+
+
+def strengths(network: Network) -> Array:
+    """The weights, with foes counted as friends. Unlike `abs`, it has a slope at a weight of 0."""
+    return (
         jnp.where(network.weights < 0, -network.weights, network.weights)
         if network.signed
         else network.weights
     )
-    return jax.ops.segment_sum(sizes, network.listeners, network.n_regular + 1)
+
+
+def degrees(network: Network) -> Array:
+    """Each follower's total strength; and last, that of the spare slots."""
+    return jax.ops.segment_sum(strengths(network), network.listeners, network.n_regular + 1)
 
 
 def shares(network: Network) -> tuple[Array, Array]:

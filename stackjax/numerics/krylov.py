@@ -27,11 +27,13 @@ def solve_large(
     rhs: Array,
     excess: Callable[[Array, Array], Array],
     max_iter: Array,
+    exact: Operator | None = None,
 ) -> Iterate:
     """Iterate until `excess(solution, residual)` is at most 1, the steps run out, or nothing helps.
 
     BiCGSTAB is quick but can break down, as it does on long one-way chains. Conjugate gradients on the
-    normal equations cannot, and take over. Each round starts from the true residual.
+    normal equations cannot, and take over. Each round starts from the true residual, which is
+    taken with `exact` if that is a more accurate form of the operator.
     """
 
     def unfinished(state: Iterate) -> Array:
@@ -43,7 +45,7 @@ def solve_large(
         goal = jnp.maximum(1 / jnp.maximum(last.excess, _LEAST_GAIN), jnp.finfo(rhs.dtype).eps)
         quick = _bicgstab(operator, unit, goal, jnp.where(safe, 0, most))
         sure = _normal_equations(operator, transposed, unit, goal, jnp.where(safe, most, 0))
-        residual = rhs - operator(solution := last.solution + size * (quick[0] + sure[0]))
+        residual = rhs - (exact or operator)(solution := last.solution + size * (quick[0] + sure[0]))
         shrunk = inner(residual / size, residual / size) / inner(unit, unit)
         solution, residual = select(shrunk < 1, (solution, residual), last[:2])
         stalls = jnp.where(shrunk < 1 / 4, last.stalls, last.stalls + 1)

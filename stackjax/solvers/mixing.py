@@ -2,29 +2,37 @@
 
 A small residual is not a small error: the system can amplify it by κ = |(I - Y Wr)⁻¹|∞, which is the longest
 time that anyone takes to forget an opinion. The transposed system has the same κ in the 1-norm.
+
+A plain sum's round-off grows with its length, and a hub's can be a million long. So the sums that the bound
+rests on are accurate ones, and the iteration between two residuals need not be.
 """
 
 import dataclasses
 import enum
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from stackjax.model.game import Game
-from stackjax.model.network import Network, as_blocks, degrees
+from stackjax.model.network import Network, as_blocks, strengths
 from stackjax.model.reachability import settles
 from stackjax.model.validation import is_valid
 from stackjax.numerics.arrays import max_norm
 from stackjax.numerics.blocks import Block, SparseBlock, read_at
 from stackjax.numerics.krylov import Iterate, solve_large
+from stackjax.numerics.linear import Operator
+from stackjax.numerics.summing import accurate_sums, longest_segment
 from stackjax.solvers.search.stopping import Stopping
 
 ACCURACY = {"float32": 1e-3, "float64": 1e-8}  # that `converged` promises, unless `tol` is looser
 _MANY_EDGES = 50_000  # past this, laying out a block pays for its compiling
-_ROUNDING = 2  # how far a computed residual can be out, in roundings of the solution
+_ROUNDING = 3.5  # how far a residual by accurate sums can be out, in roundings of the solution
+_FEW_TIES = 32  # in a large network in float64, sums no longer than this stay plain, and are allowed for
+_HARMLESS = 1e-3  # round-off in the iteration's own sums, which the next residual then mends
 _ROUND_OFF = 16  # in the same units: a residual that counts as meeting any `tol`
 _LOOSE = 0.05  # the residual to which κ is solved, which leaves it 5% high
 _SAFETY = 3  # on an estimate of κ, which can be low
@@ -49,43 +57,61 @@ class Mixing(NamedTuple):
     network: Network
     kept: Array
     scale: Array
+    most_ties: Array  # that any follower has
 
     @classmethod
     def of(cls, network: Network, openness: Array | None) -> "Mixing":
-        total = degrees(network)[:-1]
+        size, most = network.n_regular, longest_segment(network.listeners, network.n_regular)
+        total = accurate_sums(strengths(network), network.listeners, size, _is_careful(network, most))
         if openness is None:  # d / (1 + d), in a form that is smooth at degree 0
-            return cls(network, 1 / (1 + total), 1 / (1 + total))
+            return cls(network, 1 / (1 + total), 1 / (1 + total), most)
         scale = jnp.where(total > 0, openness / jnp.where(total > 0, total, 1), 0)
-        return cls(network, jnp.where(total > 0, 1 - openness, 1), scale)
+        return cls(network, jnp.where(total > 0, 1 - openness, 1), scale, most)
 
-    def hear(self, opinions: Array, first: int = 0) -> Array:
+    def hear(self, opinions: Array, first: int = 0, careful: Array | bool = False) -> Array:
         """What each follower takes from the agents numbered from `first`, who hold these opinions."""
         place = self.network.speakers - first
         within = jnp.clip(place, 0, len(opinions) - 1)
         said = jnp.where(place == within, self.network.weights * read_at(opinions, within), 0)
-        return self.scale * jax.ops.segment_sum(said, self.network.listeners, len(self.kept))
+        return self.scale * accurate_sums(said, self.network.listeners, len(self.kept), careful)
+
+    def tell(self, values: Array, count: int, careful: Array | bool = False) -> Array:
+        """The transpose of `hear`, for the first `count` agents."""
+        passed = (self.scale * values).at[self.network.listeners].get(mode="fill", fill_value=0)
+        return accurate_sums(self.network.weights * passed, self.network.speakers, count, careful)
 
     def constant(self, x0: Array, v: Array) -> Array:
         """b."""
-        return self.kept * x0 + self.hear(v, len(x0)) if len(v) else self.kept * x0
+        careful = _is_careful(self.network, self.most_ties)
+        return self.kept * x0 + self.hear(v, len(x0), careful) if len(v) else self.kept * x0
 
-    def times(self, x: Array, transposed: bool) -> Array:
+    def hostility(self) -> Array:
+        """Each follower's openness, times the share of its attention that goes to foes."""
+        foes = jnp.where(self.network.weights < 0, -self.network.weights, 0)
+        return self.scale * accurate_sums(foes, self.network.listeners, len(self.kept))
+
+    def power(self, solution: Array) -> Array:
+        """The transpose of `constant`."""
+        size, m = len(solution), self.network.n_leaders
+        return jnp.concatenate(
+            [self.kept * solution, *([self.tell(solution, size + m, True)[size:]] if m else [])]
+        )
+
+    def times(self, x: Array, transposed: bool, careful: Array | bool = False) -> Array:
         """The product with the system's matrix, by the edge list, which is the cheaper to differentiate."""
-        return x - (jax.linear_transpose(self.hear, x)(x)[0] if transposed else self.hear(x))
+        return x - (self.tell(x, len(x), careful) if transposed else self.hear(x, 0, careful))
 
     def solve(
-        self, rhs: Array, transposed: bool, known: Conditioning, stopping: Stopping, size: Array | float = 0
+        self, rhs: Array, transposed: bool, known: Conditioning, stopping: Stopping, size: Array | None = None
     ) -> tuple[Array, Array]:
-        """The solution, or NaN, and the `Outcome`. The error is measured against `size` or the solution."""
+        """The solution, or NaN, and the `Outcome`. The error is set against `size`, if given."""
         eps, accuracy = jnp.finfo(rhs.dtype).eps, _accuracy(stopping)
         norm = (lambda vector: jnp.abs(vector).sum()) if transposed else max_norm
 
         def excess(solution: Array, residual: Array) -> Array:
             asked = jnp.maximum(stopping.tol * max_norm(rhs), _ROUND_OFF * eps * max_norm(solution))
-            allowed = (
-                accuracy * jnp.maximum(jnp.maximum(size, norm(rhs) / 2), norm(solution)) / known.amplification
-            )
-            allowed -= _ROUNDING * eps * norm(solution)
+            measure = jnp.maximum(norm(rhs) / 2, norm(solution)) if size is None else size
+            allowed = accuracy * measure / known.amplification - _rounding(self.network) * norm(solution)
             times = jnp.maximum(
                 max_norm(residual) / asked, jnp.where(allowed > 0, norm(residual) / allowed, jnp.inf)
             )
@@ -105,7 +131,7 @@ class Mixing(NamedTuple):
             unique, anchored = settles(self.network, self.kept > 0)
 
         def budget(amplification: Array, possible: Array) -> Array:
-            enough = amplification * 2 * _ROUND_OFF * eps <= _accuracy(stopping)
+            enough = amplification * 2 * max(_ROUND_OFF * eps, _rounding(self.network)) <= _accuracy(stopping)
             return jnp.where(valid & possible & ~enough, stopping.max_iter, 0)
 
         least = 1 / self.kept.min()
@@ -120,16 +146,15 @@ class Mixing(NamedTuple):
 
     def _bound(self, max_iter: Array) -> tuple[Array, Iterate]:
         """With foes made friends the inverse has no negative entry, so its norm is its product with ones."""
-        eps = jnp.finfo(self.kept.dtype).eps
         friendly = self._replace(
             network=dataclasses.replace(self.network, weights=jnp.abs(self.network.weights))
         )
 
         def excess(solution: Array, residual: Array) -> Array:
-            return jnp.maximum(max_norm(residual), _ROUNDING * eps * max_norm(solution)) / _LOOSE
+            return jnp.maximum(max_norm(residual), _rounding(self.network) * max_norm(solution)) / _LOOSE
 
         end = friendly._iterate(jnp.ones_like(self.kept), False, excess, max_iter)
-        slack = max_norm(end.residual) + _ROUNDING * eps * max_norm(end.solution)
+        slack = max_norm(end.residual) + _rounding(self.network) * max_norm(end.solution)
         return jnp.where(end.excess <= 1, max_norm(end.solution) / (1 - slack), jnp.inf), end
 
     def _estimate(self, max_iter: Array) -> tuple[Array, Iterate]:
@@ -164,9 +189,40 @@ class Mixing(NamedTuple):
         def backwards(x: Array) -> Array:
             return block.transposed()(-scale * x, x)
 
+        def product(transposed: bool, careful: Callable[[Array], Array | bool]) -> Operator:
+            most = (
+                longest_segment(jnp.where(among, network.speakers, size), size)
+                if transposed
+                else self.most_ties
+            )
+            accurate = partial(lax.stop_gradient(self).times, transposed=transposed, careful=True)
+            plain = backwards if transposed else forwards
+            if isinstance(wanted := careful(most), bool):
+                return accurate if wanted else plain
+            return lambda x: lax.cond(wanted, accurate, plain, x)
+
+        def too_long(most: Array) -> Array | bool:
+            longest = int(_HARMLESS / float(np.finfo(rhs.dtype).eps))
+            return len(weights) > longest and most > longest
+
+        exact = product(transposed, partial(_is_careful, network))
         return solve_large(
-            *(backwards, forwards) if transposed else (forwards, backwards), rhs, excess, max_iter
+            product(transposed, too_long), product(not transposed, too_long), rhs, excess, max_iter, exact
         )
+
+
+def _is_careful(network: Network, longest: Array) -> Array | bool:
+    """Whether sums up to this long are made accurate."""
+    return longest > _FEW_TIES if _may_be_plain(network) else True
+
+
+def _may_be_plain(network: Network) -> bool:
+    return network.weights.dtype == np.float64 and len(network.weights) > _MANY_EDGES
+
+
+def _rounding(network: Network) -> float:
+    """How far a computed residual can be out, as a share of the solution."""
+    return (_ROUNDING + _FEW_TIES * _may_be_plain(network)) * float(np.finfo(network.weights.dtype).eps)
 
 
 def _accuracy(stopping: Stopping) -> Array:

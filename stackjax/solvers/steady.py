@@ -169,19 +169,23 @@ class _Asked(NamedTuple):
         """The opinion that others are measured from, so that where 0 is does not matter; and their span."""
         everyone = lax.stop_gradient(jnp.concatenate([self.game.x0, self.game.v0 + self.controls]))
         low, high = everyone.min(), everyone.max()
-        return jnp.zeros_like(low) if self.game.network.signed else low / 2 + high / 2, high - low
+        middle, span = low / 2 + high / 2, high - low
+        if self.game.network.signed:  # foes break a consensus, which has no span to measure that by
+            span = jnp.where(
+                span > jnp.sqrt(jnp.finfo(span.dtype).eps) * jnp.abs(middle), span, jnp.abs(middle)
+            )
+        return middle, span
 
     def rhs(self) -> Array:
         if self.transposed:
             return jnp.full_like(self.game.x0, 1 / self.game.n_regular)
         middle, _ = self.scale()
-        return self.mixing.constant(self.game.x0 - middle, self.game.v0 + self.controls - middle)
+        rhs = self.mixing.constant(self.game.x0 - middle, self.game.v0 - middle + self.controls)
+        return rhs - 2 * middle * self.mixing.hostility() if self.game.network.signed else rhs
 
     def answer(self, solution: Array) -> Array:
         if self.transposed:
-            return jnp.concatenate(
-                jax.linear_transpose(self.mixing.constant, self.game.x0, self.game.v0)(solution)
-            )
+            return self.mixing.power(solution)
         return self.scale()[0] + solution
 
 
@@ -204,7 +208,8 @@ _settling = Program(_settle, lambda asked: Job(_SECONDS_AN_EDGE * asked.game.net
 def _search(asked: _Asked) -> tuple[Array, Conditioning]:
     mixing = asked.mixing
     known = mixing.conditioning(asked.game, asked.openness, asked.stopping)
-    span = 0.0 if asked.transposed else asked.scale()[1]
+    # The influence matrix has norm 1, so a residual reaches social power without being amplified.
+    span = known.amplification if asked.transposed else asked.scale()[1]
     solution, outcome = mixing.solve(asked.rhs(), asked.transposed, known, asked.stopping, span)
     return solution, known._replace(outcome=outcome)
 
