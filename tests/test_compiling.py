@@ -136,6 +136,7 @@ def test_studies_that_differ_only_in_a_large_fixed_array_are_told_apart(tmp_path
         assert rows["leader_cost"][0] == pytest.approx(float(sj.solve(game.replace(x0=x0)).leader_cost))
 
 
+@pytest.mark.filterwarnings("ignore:the source ignores")
 def test_each_run_of_a_study_sees_what_its_functions_close_over_then(tmp_path):
     held = {"scale": 1.0, "R": 0.5}
     study = sj.Study(lambda key: plain_game(R=held["R"]), 1, outcomes=lambda s: held["scale"] * s.leader_cost)

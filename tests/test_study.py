@@ -9,11 +9,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.stats
 from matplotlib.figure import Figure
 
 import stackjax as sj
+from stackjax.analysis.intervals import mean_interval
 from stackjax.runtime.launcher import LaunchPlan
+from stackjax.studies.drawing import ignores_its_key
 from stackjax.studies.streaming import Rows, Stream, solve_round
 from tests.compilations import compilations
 from tests.games import plain_game
@@ -74,9 +75,7 @@ def test_the_interval_counts_networks_not_games(finished):
     _, results = finished
     by_network = results.to_frame().groupby("draw").leader_cost.mean()
     row = results.summary().loc["leader_cost"]
-    assert (row.ci_low, row.ci_high) == pytest.approx(
-        tuple(scipy.stats.ttest_1samp(by_network, 0).confidence_interval())
-    )
+    assert (row.ci_low, row.ci_high) == pytest.approx(mean_interval(by_network))
     assert row["median"] == np.median(results["leader_cost"]) and row.left_out == 0
 
 
@@ -266,9 +265,7 @@ def test_compared_leaders_play_the_same_games_over_a_familys_setting(tmp_path):
     np.testing.assert_allclose(frame.polarization, 8 * frame.disagreement)
     paired = (frame.leader_cost - frame.passive_leader_cost).groupby(frame.draw).mean()
     row = results.comparison().loc["leader_cost", "equilibrium - passive"]
-    np.testing.assert_allclose(
-        [row.ci_low, row.ci_high], scipy.stats.ttest_1samp(paired, 0).confidence_interval()
-    )
+    np.testing.assert_allclose([row.ci_low, row.ci_high], mean_interval(paired))
     drawn = (
         sj.plots.comparison(results, x="mixing", ax=Figure().subplots()).containers[0].lines[0].get_ydata()
     )
@@ -290,3 +287,13 @@ def test_a_lock_left_behind_is_named_with_its_mend(copy, monkeypatch):
     (copy / ".writer-0.lock").write_text("")
     with pytest.raises(ValueError, match=r"delete .*\.writer-0\.lock"):
         STUDY.run(copy)
+
+
+def test_a_source_that_ignores_its_key_is_one_draw(tmp_path):
+    with pytest.warns(UserWarning, match="ignores its key.*NumPy"):
+        results = sj.Study(lambda key: plain_game(), 6, parameters={"R": sj.Grid([1, 2])}).run(
+            tmp_path, width=2
+        )
+    for each in (results, sj.load_study(tmp_path)):
+        assert set(each["draw"]) == {0} and each.summary().ci_low.isna().all()
+    assert not ignores_its_key(lambda key: plain_game(R=1 + jax.random.uniform(key)))

@@ -11,6 +11,7 @@ import numpy as np
 
 import stackjax
 from stackjax.analysis import losses
+from stackjax.analysis.intervals import mean_interval
 from stackjax.analysis.optimiser import REASONS
 from stackjax.analysis.outcomes import scalar_outcome
 from stackjax.analysis.tuning import Tuned, tune
@@ -165,8 +166,6 @@ def _random_games(args: Namespace) -> tuple[Game, Game]:
 
 
 def _on_fresh_games(args: Namespace, games: Game, tuned: Tuned) -> dict[str, Any]:
-    import scipy.special
-
     outcome = scalar_outcome("loss", args.loss)
     judge = Program(jax.vmap(lambda game, run: jnp.where(run.converged, outcome(game, run), jnp.nan)))
     before, after = (
@@ -175,12 +174,12 @@ def _on_fresh_games(args: Namespace, games: Game, tuned: Tuned) -> dict[str, Any
     )
     used = np.isfinite(before + after)
     changes = (after - before)[used]
-    margin = scipy.special.stdtrit(used.sum() - 1, 0.975) * changes.std(ddof=1) / np.sqrt(used.sum())
+    low, high = mean_interval(changes)
     means = {"before": before[used].mean(), "after": after[used].mean(), "change": changes.mean()}
     return {
         "games": len(used),
         "left_out": int((~used).sum()),
         **means,
-        "ci_low": changes.mean() - margin,
-        "ci_high": changes.mean() + margin,
+        "ci_low": low,
+        "ci_high": high,
     }

@@ -93,3 +93,14 @@ def _checked(source: Any, seed: int, sweeps: dict[str, Sweep], fixed: dict[str, 
             dataclasses.replace(source, **{name: values.pop(name)})
         game = first.replace(**values)
     return {name: float(value) if name in SETTINGS else getattr(game, name) for name, value in fixed.items()}
+
+
+def ignores_its_key(source: Any) -> bool:
+    """Whether a function gives one game for every key, which `vmap` then need not map."""
+    if not callable(source) or isinstance(source, RandomGames):
+        return False
+    try:
+        jax.eval_shape(lambda: jax.vmap(source, out_axes=None)(jax.random.split(key_from(0))))
+    except ValueError:
+        return False
+    return True

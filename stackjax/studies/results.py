@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.special
 
+from stackjax.analysis.intervals import mean_interval
 from stackjax.files.stored.archives import atomic
 from stackjax.model.printing import printout
 from stackjax.numerics.arrays import one_of
@@ -21,7 +21,6 @@ BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")
 SWEEPABLE = ("Q", "R", "epsilon", "target")
 BASELINES = ("passive", "anticipating")
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
-_ROUND_OFF = 1e-14  # of a mean, as a share of the largest value
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +33,10 @@ class StudyResults:
     @functools.cached_property
     def arrays(self) -> Columns:
         """Read on first use, since in a cluster most processes never look."""
-        return self._load()
+        columns = self._load()
+        if self.manifest.get("one_game") and not self.is_random:
+            columns["draw"] = np.zeros_like(columns["draw"])
+        return columns
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.arrays[name]
@@ -75,11 +77,17 @@ class StudyResults:
             name for name, sweep in self.manifest["settings"]["sweeps"].items() if sweep["kind"] == "Grid"
         ]
 
+    def target(self, games: Any = slice(None)) -> float | None:
+        """That of these games, if they have one and the same."""
+        targets = np.unique(self["target"][games])
+        return float(targets[0]) if len(targets) == 1 else None
+
     @property
     def is_random(self) -> bool:
         """False for one game over grids alone, where a further draw is a mere repeat."""
         settings = self.manifest["settings"]
-        return "game" not in settings["source"] or len(self.grids) < len(settings["sweeps"])
+        one_game = "game" in settings["source"] or self.manifest.get("one_game", False)
+        return not one_game or len(self.grids) < len(settings["sweeps"])
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each game. An array has a column for each entry, like `mean_opinion[3]`."""
@@ -133,22 +141,11 @@ class StudyResults:
         """A row of `summary`, for any value of each game; over all games, or those that `games` picks."""
         column = column[games]
         used = self["converged"][games] & np.isfinite(column)
-        values, draws = (
-            column[used].astype(float),
-            np.unique(self["draw"][games][used], return_inverse=True)[1],
-        )
-        mean, margin, quantiles = np.nan, np.nan, [np.nan] * len(QUANTILES)
+        values, mean, quantiles = column[used].astype(float), np.nan, [np.nan] * len(QUANTILES)
         if len(values):
             mean, quantiles = values.mean(), list(np.quantile(values, list(QUANTILES.values())))
-        if self.is_random and (count := draws.max(initial=0) + 1) > 1:
-            error = np.sqrt(np.sum(np.bincount(draws, values - mean) ** 2) * count / (count - 1)) / len(
-                values
-            )
-            if (
-                error > _ROUND_OFF * np.abs(values).max()
-            ):  # draws that all agree are no evidence of a width of 0
-                margin = scipy.special.stdtrit(count - 1, 0.975) * error
-        statistics = {"mean": mean, "ci_low": mean - margin, "ci_high": mean + margin}
+        low, high = mean_interval(values, self["draw"][games][used]) if self.is_random else (np.nan, np.nan)
+        statistics = {"mean": mean, "ci_low": low, "ci_high": high}
         return (
             statistics
             | dict(zip(QUANTILES, quantiles, strict=True))

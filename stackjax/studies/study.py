@@ -29,7 +29,7 @@ from stackjax.runtime.strategy import choose_strategy
 from stackjax.solvers.options import choose_route, choose_stopping, working_bytes
 from stackjax.solvers.search.sizes import item_size, solving_job
 from stackjax.studies import cluster, fingerprints, rows, running
-from stackjax.studies.drawing import Drawing, Shared, drawing_of
+from stackjax.studies.drawing import Drawing, Shared, drawing_of, ignores_its_key
 from stackjax.studies.results import BASELINES, SWEEPABLE, StudyResults, gather
 from stackjax.studies.signals import ending_on_sigterm
 from stackjax.studies.store import OWN, Columns, Store, writing
@@ -181,7 +181,7 @@ class Study:
                 "columns": list(self._columns),
                 "chunk_size": size,
                 "compile": effort,
-            }
+            } | (repeats := self._repeats())
 
             def share(store: Store) -> range:
                 return range(process, store.n_chunks, jax.process_count())
@@ -209,7 +209,20 @@ class Study:
             message = f"{unconverged:,} of {self.games:,} games did not converge; see the status column"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         load = functools.partial(gather, store, held)
-        return StudyResults(store.manifest, load if jax.process_count() > 1 else load().copy), unconverged
+        return StudyResults(
+            store.manifest | repeats, load if jax.process_count() > 1 else load().copy
+        ), unconverged
+
+    def _repeats(self) -> dict[str, bool]:
+        if not ignores_its_key(self.source):
+            return {}
+        warnings.warn(
+            "the source ignores its key, so this study plays one network, which counts as one draw. A source "
+            "is traced once, and what it draws from NumPy or networkx is then frozen; draw from the key "
+            "with jax.random",
+            stacklevel=5,
+        )
+        return {"one_game": True}
 
     def _solve(
         self, store: Store, partitionable: bool, width: int | None, spans: Sequence[range]

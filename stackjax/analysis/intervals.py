@@ -1,0 +1,47 @@
+"""A 95% interval for a mean that allows for skew: the bootstrap-t, never narrower than Student's."""
+
+import functools
+
+import numpy as np
+import scipy.special
+
+_RESAMPLES = 1999
+_MOST_GROUPS = 256  # more draws are resampled in batches, which leaves the skew of their mean as it is
+_FEWEST_GROUPS = 5  # fewer have too few distinct resamples
+_ROUND_OFF = 1e-14  # of a mean, as a share of the largest value
+
+
+def mean_interval(values: np.ndarray, draws: np.ndarray | None = None) -> tuple[float, float]:
+    """Values of one draw are not independent, and count as one. NaN where the draws show no spread."""
+    values = np.asarray(values, float)
+    draws = np.arange(len(values)) if draws is None else np.unique(draws, return_inverse=True)[1]
+    if (count := draws.max(initial=0) + 1) < 2:
+        return np.nan, np.nan
+    mean, size = values.mean(), np.abs(values).max() or 1
+    sums, sizes = np.bincount(draws, (values - mean) / size), np.bincount(draws)
+    error = np.sqrt(np.sum(sums**2) * count / (count - 1)) / len(values)
+    if error <= _ROUND_OFF:  # draws that all agree are no evidence of a width of 0
+        return np.nan, np.nan
+    student = scipy.special.stdtrit(count - 1, 0.975) * error * size
+    if count < _FEWEST_GROUPS:
+        return mean - student, mean + student
+    batch = np.arange(count) % _MOST_GROUPS
+    pivots = _pivots(np.bincount(batch, sums), np.bincount(batch, sizes))
+    low, high = np.clip(mean - np.quantile(pivots, [0.975, 0.025]) * error * size, values.min(), values.max())
+    return min(low, mean - student), max(high, mean + student)
+
+
+def _pivots(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Each resample's mean over its own standard error, for centred sums."""
+    moments = np.stack([sums, sizes, sums**2, sums * sizes, sizes**2], 1)
+    total, size, squares, products, square_sizes = (_resamples(len(sums)) @ moments).T
+    mean = total / size
+    spread = (squares - 2 * mean * products + mean**2 * square_sizes) * len(sums) / (len(sums) - 1)
+    varies = spread > 1e-12 * np.sum(sums**2)  # a resample of equal values has no pivot
+    return total[varies] / np.sqrt(spread[varies]) if varies.any() else np.zeros(1)
+
+
+@functools.lru_cache(8)
+def _resamples(count: int) -> np.ndarray:
+    """How often each resample takes each group. The seed is fixed, so an interval can be reproduced."""
+    return np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES).astype(float)

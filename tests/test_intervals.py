@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+import scipy.stats
+
+from stackjax.analysis.intervals import mean_interval
+
+
+@pytest.mark.parametrize(
+    ("law", "count", "least"),
+    [
+        (scipy.stats.norm(), 20, 0.94),
+        (scipy.stats.lognorm(1), 20, 0.9),
+        (scipy.stats.gamma(0.25), 20, 0.92),
+        (scipy.stats.bernoulli(0.25), 20, 0.92),
+        (scipy.stats.lognorm(1.5), 600, 0.93),
+    ],
+)
+def test_intervals_cover_the_mean_of_skewed_outcomes(law, count, least):
+    samples = law.rvs((1500, count), np.random.default_rng(0))
+    low, high = np.transpose([mean_interval(sample) for sample in samples])
+    assert least <= np.mean((low <= law.mean()) & (law.mean() <= high)) <= 0.985
+
+
+def test_games_of_one_draw_count_once_in_any_units():
+    values = np.random.default_rng(1).exponential(size=30)
+    repeated = mean_interval(1e-200 * np.repeat(values, 5), np.repeat(np.arange(30), 5))
+    np.testing.assert_allclose(1e200 * np.array(repeated), mean_interval(values))
+    student = scipy.stats.ttest_1samp(values, 0).confidence_interval()
+    assert mean_interval(values)[0] <= student.low + 1e-12 and mean_interval(values)[1] > student.high
+    assert np.isnan([mean_interval(np.ones(9)), mean_interval(values, np.zeros(30)), mean_interval([])]).all()
