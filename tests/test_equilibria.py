@@ -81,3 +81,19 @@ def test_changing_ties_bounds_and_bad_requests():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def uneven_game(seed, leaders):
+    rng = np.random.default_rng([leaders, seed])
+    W, x0, v0 = (
+        rng.uniform(0.01, 1, (5, 5 + leaders)) ** 3,
+        rng.uniform(-1, 1, 5),
+        rng.uniform(-1, 1, leaders),
+    )
+    return sj.Game(complete_network(W), x0, v0, 3, 1, *10 ** rng.uniform(-4, -1.5, 2), "individual")
+
+
+@pytest.mark.parametrize(("leaders", "most_even"), [(1, 0), (2, 1)])
+def test_the_search_goes_on_until_the_count_is_odd(leaders, most_even):
+    counts = np.concatenate([sj.equilibria(uneven_game(seed, leaders)).count for seed in range(60)])
+    assert np.sum(counts % 2 == 0) <= most_even and np.sum(counts > 1) >= 10

@@ -3,6 +3,9 @@
 Every equilibrium is a reply to some move, so replies to probes all over the moves that could pay show
 where they can lie. Searches then start from there: some as `solve` would, which reach the equilibria that
 attract its iteration, and some with a measured Jacobian, which reach those that repel it too.
+
+The gap points inwards far out, so the roots' indices, the signs of det(-J), add up to 1. Where those
+found do not, one is missing, and the search goes on. With one leader that says that the count is odd.
 """
 
 import itertools
@@ -13,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from stackjax.numerics.arrays import select
+from stackjax.numerics.factorising import determinant
 from stackjax.solvers.search.exact import (
     BROYDEN_REPLIES,
     MOST_MEASURED_LEADERS,
@@ -29,6 +33,7 @@ _PAIRED = 6  # between each two of the first so many equilibria, another is look
 _HALVINGS = 12  # of the segment between two equilibria, before the search starts from there
 _PATIENCE = 420  # replies for a search that follows the flow: two rounds, and the start of a third
 _BRACKET_REPLIES = 200  # bisection alone would be done in half
+_FURTHER_STARTS = 96  # at most, while the indices show that a root is missing
 _MARGIN = 0.25  # of the range of the replies seen, by which others may pass it
 
 
@@ -41,8 +46,7 @@ class Found(NamedTuple):
 
     def with_trial(self, stage: Stage, trial: Trial, stopping: Stopping) -> "Found":
         u = stage.problem.clip(trial.u)
-        # A residual of tol leaves a move this far from a root at which the gap is all but flat.
-        known = (jnp.abs(self.moves - u[None]).max(1) <= jnp.sqrt(stopping.tol) * move_scale(u)).any()
+        known = (jnp.abs(self.moves - u[None]).max(1) <= _same_root(u, stopping)).any()
         new = (trial.residual <= stopping.tol) & trial.found & ~known & (self.count < len(self.costs))
         longer = Found(
             self.moves.at[self.count].set(u), self.costs.at[self.count].set(trial.cost_to_go), self.count + 1
@@ -50,13 +54,16 @@ class Found(NamedTuple):
         return select(new, longer, self)
 
 
+def _same_root(u: Array, stopping: Stopping) -> Array:
+    """A residual of tol leaves a move this far from a root at which the gap is all but flat."""
+    return jnp.sqrt(stopping.tol) * move_scale(u)
+
+
 def find_several(stage: Stage, played: Trial, stopping: Stopping, room: int) -> Found:
     """`played` is the move that was played here, with guesses at the replies."""
     m = len(played.u)
     probes, gaps = _survey(stage, played, stopping)
     found = Found(jnp.full((room, m), jnp.nan, gaps.dtype), jnp.full(room, jnp.nan, gaps.dtype), jnp.int32(0))
-    if m == 1:
-        found = _bracket_all(stage, played, stopping, probes.ravel(), gaps.ravel(), found)
 
     nearest = jnp.argsort(jnp.abs(gaps[1]).max(1))[:_STARTS]
     flowing = jnp.concatenate(
@@ -65,21 +72,58 @@ def find_several(stage: Stage, played: Trial, stopping: Stopping, room: int) -> 
     starts = jnp.concatenate([flowing, probes[1][nearest]])
     pairs = jnp.asarray([(a, b) for b in range(_PAIRED) for a in range(b)], jnp.int32)
 
-    def search(number: Array, found: Found) -> Found:
-        ends = found.moves[pairs[jnp.maximum(number - len(starts), 0)]]
-        between = _watershed(stage, played, ends, stopping, (number >= len(starts)) & (m > 1))
-        start = jnp.where(number < len(starts), starts[jnp.minimum(number, len(starts) - 1)], between)
-        flows = number < len(flowing)
+    further = jnp.asarray(_spread_out(2 * _FURTHER_STARTS, m)[_FURTHER_STARTS:], gaps.dtype)
+    low, high = jnp.nanmin(probes[1], 0), jnp.nanmax(probes[1], 0)
+
+    def search(state: _Progress) -> _Progress:
+        number, tries, found, index = state
+        planned = number < _planned(len(starts), found)
+        # Further starts are by turns anywhere among the replies, and on a ridge near two known roots.
+        paired, anywhere = jnp.clip(found.count, 1, _PAIRED), (low + high + (high - low) * further[tries]) / 2
+        on_ridge = jnp.where(planned, number >= len(starts), (tries % 2 == 0) & (paired > 1))
+        pair = jnp.where(
+            planned, number - len(starts), tries // 2 % jnp.maximum(paired * (paired - 1) // 2, 1)
+        )
+        ends = found.moves[pairs[jnp.maximum(pair, 0)]]
+        aside = jnp.where(planned, 0, jnp.abs(ends[1] - ends[0]).max() * further[tries] / 2)
+        between = _watershed(stage, played, ends + aside[None], stopping, on_ridge & (m > 1))
+        listed = starts[jnp.minimum(number, len(starts) - 1)]
+        start, flows = (
+            jnp.where(on_ridge, between, jnp.where(planned, listed, anywhere)),
+            number < len(flowing),
+        )
+        flows |= ~planned & ~on_ridge & (index < 1)  # then it is one that attracts
         jacobian = _measured_jacobian(stage, played, start, stopping, ~flows)
         most = jnp.minimum(stopping.max_iter, jnp.where(flows, _PATIENCE, BROYDEN_REPLIES))
         end, _ = accelerate(stage, played._replace(u=start), jacobian, stopping._replace(max_iter=most))
-        return found.with_trial(stage, end.trial, stopping)
+        longer = found.with_trial(stage, end.trial, stopping)
+        if is_checked:
+            is_new = longer.count > found.count
+            sign = jnp.sign(determinant(-_measured_jacobian(stage, played, end.trial.u, stopping, is_new)))
+            index += jnp.where(is_new, sign, 0)
+        return _Progress(
+            number + planned.astype(jnp.int32), tries + (~planned).astype(jnp.int32), longer, index
+        )
 
-    def more(state: tuple[Array, Found]) -> Array:
-        paired = jnp.minimum(state[1].count, _PAIRED)
-        return state[0] < len(starts) + paired * (paired - 1) // 2
+    def more(state: _Progress) -> Array:
+        missing = is_checked & (state.index != 1) & (state.tries < _FURTHER_STARTS)
+        return (state.number < _planned(len(starts), state.found)) | missing
 
-    return lax.while_loop(more, lambda state: (state[0] + 1, search(*state)), (jnp.int32(0), found))[1]
+    is_checked, none = 1 < m <= MOST_MEASURED_LEADERS, jnp.int32(0)
+    found = lax.while_loop(more, search, _Progress(none, none, found, jnp.zeros((), gaps.dtype))).found
+    return _fill_the_line(stage, played, stopping, probes.ravel(), gaps.ravel(), found) if m == 1 else found
+
+
+class _Progress(NamedTuple):
+    number: Array  # of planned starts so far
+    tries: Array  # of further ones
+    found: Found
+    index: Array  # type: ignore[assignment]  # the sum over the roots
+
+
+def _planned(listed: int, found: Found) -> Array:
+    paired = jnp.minimum(found.count, _PAIRED)
+    return listed + paired * (paired - 1) // 2
 
 
 def _watershed(stage: Stage, guess: Trial, ends: Array, stopping: Stopping, wanted: Array) -> Array:
@@ -142,12 +186,33 @@ class _Bracket(NamedTuple):
     replies: Array
 
 
+def _fill_the_line(
+    stage: Stage, guess: Trial, stopping: Stopping, moves: Array, gaps: Array, found: Found
+) -> Found:
+    """With one leader, look to both sides of each root, until roots explain each change of sign."""
+
+    def look_again(state: tuple[Array, Found]) -> tuple[Array, Found]:
+        found = state[1]
+        reach = 1.01 * _same_root(found.moves.T, stopping)[:, None] * np.array([[-1, 1]], gaps.dtype)
+        sides = (found.moves + reach).ravel()
+
+        def measure(number: Array, at_sides: Array) -> Array:
+            return at_sides.at[number].set(stage.gap(stage.attempt(sides[number][None], guess, stopping))[0])
+
+        at_sides = lax.fori_loop(jnp.int32(0), 2 * found.count, measure, jnp.full_like(sides, jnp.nan))
+        known = jnp.concatenate([moves, sides]), jnp.concatenate([gaps, at_sides])
+        return found.count, _bracket_all(stage, guess, stopping, *known, found)
+
+    return lax.while_loop(lambda state: state[0] < state[1].count, look_again, (jnp.int32(-1), found))[1]
+
+
 def _bracket_all(
     stage: Stage, guess: Trial, stopping: Stopping, moves: Array, gaps: Array, found: Found
 ) -> Found:
-    """With one leader the gap is continuous on a line, so each change of its sign holds an equilibrium."""
+    """The gap is continuous on a line, so each change of its sign holds an equilibrium."""
     moves, gaps = lax.sort((moves, gaps), num_keys=1)
-    changes = (gaps[:-1] > 0) != (gaps[1:] > 0)
+    explained = ((moves[None, :-1] <= found.moves) & (found.moves <= moves[None, 1:])).any(0)
+    changes = ((gaps[:-1] > 0) != (gaps[1:] > 0)) & ~explained & jnp.isfinite(moves[1:])
     (places,) = jnp.nonzero(changes, size=len(found.costs))
 
     def narrow(last: _Bracket) -> _Bracket:
