@@ -1,6 +1,8 @@
 """Which changes `intervene` may make, as a projection onto them."""
 
+import contextlib
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from stackjax.model.game import Game
-from stackjax.model.network import Network
+from stackjax.model.network import Network, in_slots
 from stackjax.numerics.arrays import as_real
 from stackjax.numerics.budget import Budget, Projection, onto_both
 from stackjax.numerics.spectral import SpectralDescent
@@ -65,8 +67,7 @@ class Allowance:
             values = np.asarray(project(self.before + self.unit * point.reshape(self.before.shape)))
             if values.shape != self.before.shape or not np.isfinite(values).all():
                 raise ValueError(
-                    f"project must return finite values of shape {self.before.shape}; "
-                    f"got shape {values.shape}"
+                    f"project must return finite values, as many as it is given; got shape {values.shape}"
                 )
             return self.point(values)
 
@@ -93,12 +94,40 @@ class Allowance:
         return scipy.sparse.csr_array(entries, shape=(len(before) * size, before.size))
 
 
+def on_real_edges(project: Callable[[Any], Any], network: Network) -> Callable[[Any], Any]:
+    """`project` as a function of all slots. It sees the real edges, unless it was written for the slots."""
+    weights, used = np.asarray(network.weights), np.asarray(network.listeners) < network.n_regular
+
+    def without_spares(values: np.ndarray) -> np.ndarray:
+        return in_slots(network, np.asarray(project(values[..., used])))
+
+    def attempt(function: Callable[[Any], Any]) -> np.ndarray | None:
+        with contextlib.suppress(ValueError, TypeError, IndexError):
+            moved = weights * np.linspace(0.5, 1.5, len(used)) + 0.01 * np.abs(weights).max() * used
+            if (found := np.asarray(function(moved))).shape == weights.shape:
+                return found
+        return None
+
+    ours, spares_last = attempt(without_spares), used[: used.sum()].all()
+    if (ours is not None and spares_last) or (theirs := attempt(project)) is None:
+        return without_spares
+    if ours is not None and (theirs[..., ~used].any() or np.allclose(ours, theirs, rtol=1e-5, atol=0)):
+        return without_spares
+    if ours is not None:
+        message = "project picks weights by their place, so it is given every slot of network.weights"
+        warnings.warn(f"{message}, of which some between the edges are spare", stacklevel=3)
+    return project
+
+
 def _ranges(
     game: Game, what: str, before: np.ndarray, bounds: Any, mask: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     def shaped(name: str, value: Any) -> np.ndarray:
-        if (value := np.asarray(as_real(name, value))).shape not in ((), before.shape[-1:], before.shape):
-            raise ValueError(f"{name} has shape {value.shape}; match that of {what}, {before.shape}")
+        given = np.asarray(as_real(name, value))
+        value = in_slots(game.network, given) if what == "weights" else given
+        if value.shape not in ((), before.shape[-1:], before.shape):
+            shape = (game.network.by_edge(before) if what == "weights" else before).shape
+            raise ValueError(f"{name} has shape {given.shape}; match that of {what}, {shape}")
         return np.broadcast_to(value, before.shape)
 
     if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.allowance import Allowance
+from stackjax.analysis.allowance import Allowance, on_real_edges
 from stackjax.analysis.optimiser import Evaluation, run_search
 from stackjax.analysis.outcomes import OF_OPINIONS, as_scalar, name_of, scalar_outcome
 from stackjax.analysis.sensitivity import largest
@@ -94,7 +94,8 @@ def intervene(
 ) -> Intervention:
     """Minimise `objective(game)` by the best change within a budget.
 
-    The optimum is local, and never worse than the start.
+    The optimum is local, and never worse than the game as given, if `project` allows that. For weights,
+    `bounds`, `mask` and `project` have a value for each real edge, as `network.by_edge` gives them.
 
     Args:
         game: one game.
@@ -137,7 +138,7 @@ def intervene(
     if project is None:
         method = allowed.within_budget(float(budget), norm, game.network if keep_degrees else None)
     else:
-        method = allowed.within_own(project)
+        method = allowed.within_own(on_real_edges(project, game.network) if what == "weights" else project)
     if (start := method.project(np.zeros(before.size))) is None:
         raise ValueError(
             "project allows no values that also meet bounds, mask and symmetric, and keep each sign"
@@ -161,6 +162,13 @@ def intervene(
         message = "intervene changed nothing: the objective or its gradient is not finite"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     after, values = allowed.values(search.best.point), np.fmin.accumulate(search.values)
+    if project and np.abs(start).max() > np.sqrt(np.finfo(before.dtype).eps):
+        values = np.r_[evaluate(np.zeros_like(start)).value, values]
+        warnings.warn(
+            f"project does not allow the present {what}, so the search began at the nearest that it does. "
+            f"The objective is {values[0]:.6g} as given, {values[1]:.6g} there, and {values[-1]:.6g} after",
+            stacklevel=2,
+        )
     return Intervention(
         _with(game, what, after),
         values,
