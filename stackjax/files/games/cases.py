@@ -128,7 +128,8 @@ class Case:
         """A result as a tidy table, with the agents' ids in its first column.
 
         Args:
-            result: a run, a steady state, social power, a sensitivity or an intervention, of this game.
+            result: a run, a steady state, social power, a sensitivity or an intervention, of this game. One
+                of another game gets a warning, except a steady state or social power, which cannot show it.
 
         Returns:
             A row for each agent; for a run, each agent and step; for a change of weights, each tie.
@@ -137,9 +138,16 @@ class Case:
             >>> list(case.to_frame(sj.solve(case.game)).columns)
             ['id', 'role', 'step', 'opinion', 'openness', 'move']
         """
-        from stackjax.files.games.frames import tidy
+        from stackjax.files.games.frames import mismatch, tidy
 
-        return tidy(result, self.follower_ids, self.leader_ids)
+        frame = tidy(result, self.follower_ids, self.leader_ids)
+        if differing := mismatch(result, self.game):
+            warnings.warn(
+                f"this result's {differing} are not this case's. If it is another case's, with other leaders "
+                "or another order of agents, its rows are under the wrong ids; use that case's to_frame",
+                stacklevel=2,
+            )
+        return frame
 
     def _network(self) -> "Graph":
         """The graph that was read, or else one of these ids with no ties."""

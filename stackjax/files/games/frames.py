@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stackjax.model.game import Game
 from stackjax.model.results import Path
 
 
@@ -37,6 +38,27 @@ def tidy(result: Any, followers: list[str], leaders: list[str]) -> pd.DataFrame:
         "to_frame takes a run, a steady state, social power, a sensitivity or an intervention; "
         f"got {type(result).__name__}"
     )
+
+
+def mismatch(result: Any, game: Game) -> str | None:
+    """What shows that a result of the right size came from another game."""
+    if isinstance(result, Path):
+        ours = np.r_[game.x0, game.v0]
+        theirs = np.r_[result.opinions[0], result.leader_opinions[0] - result.controls[0]]
+        size = np.nanmax(np.abs(np.r_[ours, result.leader_opinions[0]]))
+        return "initial opinions" if (np.abs(theirs - ours) > 1e-6 * size).any() else None
+    if hasattr(result, "after"):
+        held = [name for name in ("x0", "v0") if name != result.what]
+        if any(not np.array_equal(getattr(result.game, name), getattr(game, name)) for name in held):
+            return "initial opinions"
+        result = result.game.network
+    if not hasattr(result, "listeners"):
+        return None
+    ours, theirs = (
+        np.asarray(each.listeners) * np.int64(2**32) + np.asarray(each.speakers)
+        for each in (game.network, result)
+    )
+    return None if np.isin(theirs, ours).all() else "ties"
 
 
 def _check(shape: tuple[int, ...], expected: int, rank: int) -> None:
