@@ -209,3 +209,58 @@ def test_the_openness_can_be_the_thing_to_change():
 def test_pairs_that_cannot_combine_are_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         sj.intervene(UNDIRECTED, "polarization", **options)
+
+
+def forty_arcs():
+    opinions = dict(enumerate(np.random.default_rng(3).uniform(-1, 1, 10)))
+    return sj.load_game(nx.gnm_random_graph(10, 20, seed=1), opinions, leaders="none").game
+
+
+def test_project_mask_and_bounds_take_the_real_edges_or_all_slots():
+    game, seen = forty_arcs(), set()
+    slots = np.asarray(game.network.weights)
+    assert len(slots) == 48 and game.network.by_edge(slots).tolist() == [1] * 40
+
+    def clip(weights):
+        seen.add(len(weights))
+        return np.clip(weights, 0.5, 2)
+
+    for options in (
+        {"project": clip},
+        {"project": lambda weights: np.clip(weights, slots / 2, 2 * slots)},
+        {"bounds": (np.full(40, 0.5), 2), "mask": np.ones(40, bool), "budget": 100},
+        {"bounds": (slots / 2, 2 * slots), "mask": slots > 0, "budget": 100},
+    ):
+        found = sj.intervene(game, "polarization", openness="degree", **options)
+        assert found.value == pytest.approx(0.0395636, abs=1e-6)
+    assert seen == {40}
+    doubled = game.network.with_weights(2 * game.network.by_edge(slots))
+    np.testing.assert_array_equal(doubled.weights, 2 * slots)
+
+
+def test_a_start_that_project_forbids_is_not_passed_off_as_the_game():
+    game = forty_arcs()
+    given = float(sj.measures.polarization(sj.steady_state(game, "degree").opinions))
+    with pytest.warns(UserWarning, match="does not allow the present weights"):
+        found = sj.intervene(game, "polarization", project=lambda w: np.clip(w, 0, 0.6), openness="degree")
+    assert found.values[0] == pytest.approx(given) and found.value > given
+
+
+def test_the_part_of_a_recruits_gain_that_is_its_own_terms():
+    game = plain_game(terminal=0.7)
+    found, distances = sj.recruit(game, 2), (np.asarray(sj.solve(game).opinions) - float(game.target)) ** 2
+    own_terms = (distances[:-1].sum(0) + 0.7 * distances[-1]) / 2
+    np.testing.assert_allclose(
+        found.initial_loss - found.uncounted_losses, own_terms[found.followers].cumsum()
+    )
+
+
+def test_another_cases_results_are_not_put_under_these_ids_in_silence(recwarn):
+    opinions = {"a": -1.0, "b": 0.2, "c": 0.5, "d": 1.0, "e": -0.4}
+    one, other = (sj.load_game(nx.cycle_graph("abcde"), opinions, [name], horizon=2) for name in "ad")
+    changed = sj.intervene(one.game, "polarization", "x0", openness=0.5, steps=2)
+    for result in (sj.simulate(one.game, 0.3, 0.5), changed, sj.sensitivity(one.game)):
+        one.to_frame(result)
+        assert not recwarn
+        with pytest.warns(UserWarning, match="not this case's"):
+            other.to_frame(result)

@@ -14,7 +14,8 @@ from jax import Array
 
 from stackjax.model.game import Game
 from stackjax.model.network import Network
-from stackjax.model.results import Solution
+from stackjax.model.problem import prepare
+from stackjax.model.results import Solution, summarise
 from stackjax.runtime.programs import Program
 
 NOBODY = -1  # a team's empty place
@@ -55,6 +56,18 @@ def enlisted(roomy: Game, team: Array) -> Game:
         changes["leader_bounds"] = (jnp.where(idle, -jnp.inf, low), jnp.where(idle, jnp.inf, high))
     weights = (jax.vmap(moved) if network.n_steps else moved)(network.weights)
     return roomy.replace(network=network.with_weights(weights), **changes)
+
+
+def uncounted(roomy: Game, team: Array, run: Solution) -> Solution:
+    """A run in which nobody was recruited, with the team's own terms taken out of its costs."""
+    game = enlisted(roomy, team)
+    problem, size = prepare(game), game.n_regular
+    counts = (jnp.arange(size, dtype=team.dtype)[:, None] != team[None]).all(1)[None]
+    x, y = (
+        jnp.where(counts, each, 0) for each in ((run.opinions[1:] - game.target) / problem.unit, run.openness)
+    )
+    path = summarise(game, problem, x, y, run.controls / problem.unit, run.status)
+    return dataclasses.replace(run, **vars(path))
 
 
 def remaining(size: int, team: Array) -> Array:

@@ -18,6 +18,7 @@ from stackjax.analysis.promotion import (
     enlisted,
     promote,
     promoted,
+    uncounted,
     with_spare_leaders,
     without_stand_ins,
 )
@@ -54,10 +55,20 @@ class Recruits:
     shortlist: np.ndarray | None  # the only followers tried, if not all were
     left_out: int  # trials that did not converge
     loss_name: str = "loss"
+    # If the recruits only stopped being counted, and the run stayed as it was. The rest is their influence.
+    uncounted_losses: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return fields_printout(
-            self, "loss_name", "followers", "initial_loss", "losses", "by_degree", "degree_losses", "left_out"
+            self,
+            "loss_name",
+            "followers",
+            "initial_loss",
+            "losses",
+            "uncounted_losses",
+            "by_degree",
+            "degree_losses",
+            "left_out",
         )
 
 
@@ -85,6 +96,7 @@ def recruit(
 
     Returns:
         The `followers` chosen, the `game` in which they lead, and the `losses` after each; `initial_loss`;
+        `uncounted_losses`, which they would give by merely leaving the loss's sum over the followers;
         `by_degree` and `degree_losses`, to compare with; the `shortlist`; and how many trials were
         `left_out`.
 
@@ -114,7 +126,7 @@ def recruit(
         )
 
     chosen, popular = np.full((2, count), NOBODY, np.int32)
-    ours, theirs, left_out = np.zeros(count), np.zeros(count), 0
+    (ours, theirs, unled), left_out = np.zeros((3, count)), 0
     with progress_bar(progress, desc="recruiting", unit=" games") as bar:
         judge = _judge(game, count, loss, options, len(tried), bar)
         initial = float(judge(chosen[None], 0)[0])
@@ -130,6 +142,7 @@ def recruit(
             chosen[number], ours[number] = rest[np.nanargmin(values)], np.nanmin(values)
             known = values[(teams == popular).all(1) & np.isfinite(values)]
             theirs[number] = known[0] if len(known) else judge(popular[None], number + 1)[0]
+            unled[number] = judge(chosen[None], number + 1, leading=False)[0]
             left_out += int(np.isnan(values).sum())
     if left_out:
         warnings.warn(
@@ -146,6 +159,7 @@ def recruit(
         listed,
         left_out,
         name_of(loss, "loss"),
+        unled,
     )
 
 
@@ -196,12 +210,14 @@ def _judge(game: Game, count: int, loss: Any, options: dict[str, Any], trials: i
     launcher = launcher_for(roomy, route, _BATCH * jax.local_device_count() if narrow else trials)
     losses = Program(_losses).bound(loss=loss)
 
-    def judge(teams: np.ndarray, size: int, rough: bool = False) -> np.ndarray:
+    def judge(teams: np.ndarray, size: int, rough: bool = False, leading: bool = True) -> np.ndarray:
         tol = np.maximum(stopping.tol, stopping.tol.dtype.type(_ROUGH_TOL if rough else 0))
 
         def one_round(teams: np.ndarray, plan: LaunchPlan) -> Array:
+            playing = teams if leading else np.full_like(teams, NOBODY)
             with repeating(count * trials):
-                solutions = _trying(teams, (roomy, stopping._replace(tol=tol)), route=route, plan=plan)
+                solutions = _trying(playing, (roomy, stopping._replace(tol=tol)), route=route, plan=plan)
+            solutions = solutions if leading else _uncounting(teams, solutions, roomy)
             return losses(teams[:, :size], solutions, game)
 
         values = []
@@ -231,3 +247,10 @@ def _losses(teams: Array, solutions: Solution, game: Game, loss: Any) -> Array:
         return jnp.where(solution.converged, scalar_outcome("loss", loss)(promoted(game, team), run), jnp.nan)
 
     return jax.vmap(one)(teams, solutions)
+
+
+def _uncount(teams: Array, solutions: Solution, roomy: Game) -> Solution:
+    return jax.vmap(uncounted, (None, 0, 0))(roomy, teams, solutions)
+
+
+_uncounting = Program(_uncount)

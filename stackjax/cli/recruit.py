@@ -3,6 +3,8 @@
 from argparse import Namespace
 from functools import partial
 
+import numpy as np
+
 import stackjax
 from stackjax.analysis.recruiting import recruit
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
@@ -25,6 +27,7 @@ def run(args: Namespace) -> bool:
         "initial_loss": found.initial_loss,
         "recruits": chosen,
         "losses": found.losses,
+        "uncounted_losses": found.uncounted_losses,
         "by_degree": popular,
         "degree_losses": found.degree_losses,
         "shortlist": None if found.shortlist is None else len(found.shortlist),
@@ -32,6 +35,7 @@ def run(args: Namespace) -> bool:
         "converged": not found.left_out,
     }
     rows = list(zip(chosen, found.losses.tolist(), popular, found.degree_losses.tolist(), strict=True))
+    uncounted = np.asarray(found.uncounted_losses)
     width = max(map(len, [*chosen, "recruit"]))
     lines = [
         f"{args.loss}: {found.initial_loss:.6g} with no recruit",
@@ -40,13 +44,20 @@ def run(args: Namespace) -> bool:
             f"{loss:>12.6g}  {name:<{width}}{other_loss:>14.6g}  {other}"
             for name, loss, other, other_loss in rows
         ),
+        f"of the gain of {found.initial_loss - found.losses[-1]:.3g}, "
+        f"{found.initial_loss - uncounted[-1]:.3g} is only the recruits' own terms leaving the loss, "
+        f"and {uncounted[-1] - found.losses[-1]:.3g} comes from their leading",
         "every candidate was tried"
         if found.shortlist is None
         else f"tried a shortlist of {len(found.shortlist):,}",
     ]
     report(args, summary, lines)
     if folder:
-        write_csv(folder / "recruits.csv", ["id", "loss", "by_degree", "degree_loss"], rows)
+        write_csv(
+            folder / "recruits.csv",
+            ["id", "loss", "by_degree", "degree_loss", "uncounted_loss"],
+            ([*row, last] for row, last in zip(rows, uncounted.tolist(), strict=True)),
+        )
         write_json(folder / "summary.json", summary)
         notice(f"wrote the recruits to {folder}")
     if draws(args):
