@@ -79,3 +79,25 @@ def test_before_a_change_the_picture_shows_the_outcome_and_not_the_initial_opini
     sj.plots.network(known_game(), [0.1, 0.2, 0.3], ax, before=SOLUTION)
     colours = [dots.get_array().tolist() for dots in ax.collections if dots.get_array() is not None]
     assert colours[0] == SOLUTION.opinions[-1].tolist() and colours[2] == [0.1, 0.2, 0.3]
+
+
+@pytest.fixture(scope="module")
+def compared(tmp_path_factory):
+    sweeps = {"horizon": 3, "target": 0.4, "R": sj.Grid([0.1, 1e9]), "Q": sj.Grid([0, 1])}
+    study = sj.Study(sj.RandomGames(agents=8), 120, parameters=sweeps, compare=["passive"], trajectories=True)
+    return study.run(tmp_path_factory.mktemp("study"))
+
+
+def test_differences_diverge_about_0_and_cells_without_an_effect_are_marked(compared, ax):
+    image = sj.plots.heat_map(compared, "R", "Q", "effort", ax, pair="equilibrium - passive").images[0]
+    assert image.norm(0) == 0.5 and image.get_cmap().name == "RdBu_r"
+    assert ax.collections[0].get_offsets().tolist() == [[0, 0], [1, 0]]  # where Q is 0
+
+
+def test_a_reference_is_drawn_once_and_behind_and_leaders_differ(compared, ax):
+    sj.plots.trajectory(compared, "leader_opinions", ax, x="R")
+    drawn = [line for line in ax.lines if len(line.get_xdata()) == 3]
+    passive, steered = ([line for line in drawn if (line.get_color() == "black") == k] for k in (True, False))
+    assert len(passive) == 2 and max(p.zorder for p in passive) < min(line.zorder for line in steered)
+    assert [line.get_marker() for line in steered] == ["o", "s"] * 2
+    assert [line.get_ydata()[0] for line in ax.lines if line.get_label() == "target"] == [0.4]

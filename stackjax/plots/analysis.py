@@ -18,6 +18,7 @@ from stackjax.plots.style import (
     named,
     quantity,
     short,
+    target_line,
 )
 
 if TYPE_CHECKING:
@@ -110,7 +111,13 @@ def top_edges(
         for a, b, slope in result.top_edges(count)
     ]
     return _bars(
-        axes(ax, f"Edges that matter most\nfor {named(result.outcome)}", "weight × derivative"), bars
+        axes(
+            ax,
+            f"Edges that matter most\nfor {named(result.outcome)}",
+            "weight × derivative",
+            "listener → speaker",
+        ),
+        bars,
     )
 
 
@@ -186,7 +193,7 @@ def intervention(found: "Intervention", ax: Axes | None = None) -> Axes:
 
 
 def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
-    """The loss after each recruit, beside that of choosing by degree.
+    """The loss after each recruit, beside that of choosing by degree. Shades split the gain in two.
 
     Args:
         found: a result of `recruit`.
@@ -199,17 +206,30 @@ def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
         >>> ax = sj.plots.recruits(sj.recruit(game, 1))
     """
     ax = axes(ax, "Recruiting", "recruits", quantity(found.loss_name))
-    ax.plot(
-        [found.initial_loss, *found.degree_losses],
-        color=ORANGE,
-        marker="s",
-        linestyle="--",
-        label="by degree",
-    )
-    ax.plot([found.initial_loss, *found.losses], color=BLUE, marker="o", label="chosen greedily")
+    losses = {"chosen greedily": found.losses, "by degree": found.degree_losses}
+    for number, (label, after) in enumerate(losses.items()):
+        ax.plot([found.initial_loss, *after], **line(number), label=label)
+    if found.uncounted_losses is not None:
+        steps, uncounted = range(len(found.losses) + 1), [found.initial_loss, *found.uncounted_losses]
+        shade: dict[str, Any] = {"linewidth": 0, "alpha": 0.2}
+        ax.fill_between(
+            steps, found.initial_loss, uncounted, color=GREY, label="from their own terms", **shade
+        )
+        led = [found.initial_loss, *found.losses]
+        ax.fill_between(steps, uncounted, led, color=BLUE, label="from their leading", **shade)
     ax.locator_params(axis="x", integer=True)
     legend(ax)
     return ax
+
+
+def _errors(fitted: "Fitted") -> list[str]:
+    """The fit's error beside that of every baseline."""
+    rows = {"RMSE": {"model": fitted.rmse} | fitted.baselines, "held out": fitted.held_out}
+    return [
+        f"{title} {row['model']:.3g}; no change {row['no_change']:.3g}; fixed openness {row['openness']:.3g}"
+        for title, row in rows.items()
+        if row
+    ]
 
 
 def fitted_opinions(fitted: "Fitted", ax: Axes | None = None) -> Axes:
@@ -228,10 +248,11 @@ def fitted_opinions(fitted: "Fitted", ax: Axes | None = None) -> Axes:
     """
     ax = axes(
         ax,
-        f"Observed against fitted\nRMSE {fitted.rmse:.3g}; no change {fitted.baselines['no_change']:.3g}",
+        "\n".join(["Observed against fitted", *_errors(fitted)]),
         f"fitted {OPINION}",
         f"observed {OPINION}",
     )
+    ax.title.set_fontsize("small")
     parts = {"fitted waves": slice(1, fitted.n_fitted), "held-out waves": slice(fitted.n_fitted, None)}
     for number, (label, waves) in enumerate(parts.items()):
         if (observed := fitted.observed[waves]).size:
@@ -248,7 +269,7 @@ def fitted_opinions(fitted: "Fitted", ax: Axes | None = None) -> Axes:
                 rasterized=observed.size > 5000,
             )
     middle = float(np.nanmean(fitted.observed))
-    ax.axline((middle, middle), slope=1, color=GREY, linewidth=0.8, label="perfect fit")
+    ax.axline((middle, middle), slope=1, color=GREY, linewidth=0.8, label="perfect fit", zorder=1)
     legend(ax)
     return ax
 
@@ -276,6 +297,7 @@ def fitted_waves(fitted: "Fitted", ax: Axes | None = None) -> Axes:
         {"observed": fitted.observed, "fitted": fitted.predicted}.items()
     ):
         ax.plot(waves + 1, np.mean(values[waves], 1, where=seen[waves]), **line(number), label=label)
+    target_line(ax, None if "openness" in fitted.params else float(fitted.game.target))
     if fitted.n_fitted < len(seen):
         ax.axvspan(
             fitted.n_fitted + 0.5, len(seen) + 0.2, color=GREY, alpha=0.12, linewidth=0, label="held out"

@@ -7,7 +7,7 @@ from matplotlib.colors import LogNorm
 from stackjax.model.game import Game
 from stackjax.model.results import Path
 from stackjax.numerics.arrays import whole_number
-from stackjax.plots.style import BLUE, GREY, ORANGE, axes, legend
+from stackjax.plots.style import BLUE, ORANGE, axes, legend, zero_line
 from stackjax.solvers.multiplicity import Equilibria, gaps
 
 _POINTS = {1: 400, 2: 60}  # along each leader's axis
@@ -46,7 +46,7 @@ def gap(game: Game, solution: Path, found: Equilibria, step: int = 0, ax: Axes |
     if game.n_leaders == 1:
         ax = axes(ax, title, "move u (opinion units)", "gap, reply(u) − u (opinion units)")
         ax.plot(moves, values, color=BLUE)
-        ax.axhline(0, color=GREY, linewidth=0.8)
+        zero_line(ax)
         roots, played = np.c_[roots, 0 * roots], np.r_[played, 0]
     else:
         ax = axes(ax, title, "leader 1's move (opinion units)", "leader 2's move (opinion units)")

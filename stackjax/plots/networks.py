@@ -79,7 +79,7 @@ def network(
     )
     # A leader who goes far out would wash out everyone else's colour.
     spanned = np.r_[game.v0, first[:size], list(pictures.values())[-1][:size]]
-    norm = Normalize(np.nanmin(spanned), np.nanmax(spanned))
+    norm = Normalize(low := np.nanmin(spanned), high := np.nanmax(spanned))
     area = float(np.clip(5000 / len(shown), 5, 120))
     groups = {
         "": (shown[shown < size], "o", area),
@@ -104,12 +104,15 @@ def network(
     _pick_out(ax, xy, changes, area)
     ax.set(aspect="equal", ylim=(-1.3, 1.1))
     ax.set_axis_off()
-    ax.figure.colorbar(dots, ax=ax, label=OPINION, shrink=0.6)
+    scale = ax.figure.colorbar(dots, ax=ax, label=OPINION, shrink=0.6)
+    if steered := hasattr(after, "target") and low <= game.target <= high:
+        scale.ax.axhline(float(game.target), color=_MORE, linewidth=2)
     keys: list[Any] = [
         Line2D([], [], color="black", marker=marker, fillstyle="none", linestyle="none", label=name)
         for name, (agents, marker, _) in groups.items()
         if name and len(agents)
     ]
+    keys += [Line2D([], [], color=_MORE, linewidth=2, label="target, on the scale")] * bool(steered)
     if ids is not None and game.n_leaders <= _MOST_NAMES:
         keys += _tag(ax, xy[size:], ids[size:])
     if keys := keys + ax.get_legend_handles_labels()[0]:

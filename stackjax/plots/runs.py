@@ -9,7 +9,6 @@ from stackjax.model.game import Game
 from stackjax.model.results import Path, Solution, cost_still_to_pay
 from stackjax.plots.style import (
     BLUE,
-    GREY,
     MOST_LINES,
     OPINION,
     PALETTE,
@@ -20,6 +19,7 @@ from stackjax.plots.style import (
     line,
     quantity,
     short,
+    target_line,
 )
 
 
@@ -30,7 +30,7 @@ def _start(ax: Axes | None, solution: Path, title: str, ylabel: str) -> Axes:
 
 
 def _finish(ax: Axes, solution: Path) -> Axes:
-    ax.axhline(float(solution.target), color=GREY, linestyle=":", linewidth=1.2, label="target")
+    target_line(ax, float(solution.target))
     legend(ax)
     return ax
 
@@ -58,16 +58,16 @@ def leader_opinions(solution: Path, ax: Axes | None = None, *, ids: Sequence[str
     ax = _start(ax, solution, "Leaders' opinions (thin lines: initial)", OPINION)
     for i, name in enumerate(range(1, played.shape[1] + 1) if ids is None else ids):
         ax.plot(played[:, i], **line(i), label=f"leader {short(name)}")
-        ax.axhline(played[0, i] - moves[0, i], color=PALETTE[i], linewidth=0.6)
+        ax.axhline(played[0, i] - moves[0, i], color=PALETTE[i], linewidth=0.6, zorder=1)
     return _finish(ax, solution)
 
 
 def cost_to_go(solution: Solution, ax: Axes | None = None, *, lookahead: int | None = None) -> Axes:
-    """The cost of the leaders' plan at each step.
+    """The cost of the leaders' plan at each step. With no lookahead, it falls mostly as fewer steps remain.
 
     Args:
         solution: a result of `solve`.
-        lookahead: the game's, if it has one, for the caption.
+        lookahead: the game's, if it has one, for the title.
         ax: where to draw; by default on a new figure.
 
     Returns:
@@ -78,15 +78,14 @@ def cost_to_go(solution: Solution, ax: Axes | None = None, *, lookahead: int | N
     """
     if not isinstance(solution, Solution):
         raise ValueError("only a result of solve has a cost-to-go")
-    ax = _start(ax, solution, "Leaders' cost-to-go", quantity("cost_to_go"))
+    ax = _start(
+        ax,
+        solution,
+        "Leaders' cost-to-go" + f", over {lookahead} moves" * bool(lookahead),
+        quantity("cost_to_go"),
+    )
     ax.plot(np.asarray(solution.cost_to_go), color=BLUE, marker=".")
     ax.set_ylim(bottom=0)
-    caution = (
-        f"Each plan is {lookahead} moves long."
-        if lookahead
-        else "V(k) falls mostly because fewer steps remain."
-    )
-    ax.set_xlabel(f"step k\n{caution}")
     return ax
 
 

@@ -4,9 +4,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
 
 from stackjax.numerics.arrays import one_of
-from stackjax.plots.style import BLUE, GREY, axes, legend, line, literal, quantity
+from stackjax.plots.style import (
+    BLUE,
+    GREY,
+    OF_OPINION,
+    axes,
+    legend,
+    line,
+    literal,
+    quantity,
+    target_line,
+    zero_line,
+)
 from stackjax.studies.noise import FEWEST_DRAWS, cell_means, steady_means
 
 if TYPE_CHECKING:
@@ -64,8 +76,9 @@ def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | 
         bins = 1 if constant else int(np.clip(np.sqrt(values.size), 5, 50))
         ax.hist(np.full_like(values, values[0]) if constant else values, bins=bins, color=BLUE)
         ax.axvline(values.mean(), color="black", label=f"mean {values.mean():.4g}")
-        ax.locator_params(axis="x", nbins=6)
-        ax.legend(frameon=False, fontsize="small")
+        target_line(ax, results.target() if outcome in OF_OPINION else None, upright=True)
+        ax.locator_params(axis="x", nbins=4)
+        legend(ax)
     return ax
 
 
@@ -95,8 +108,14 @@ def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axe
     ax = axes(ax, count, x, quantity(outcome))
     ax.fill_between(range(len(labels)), low, high, color=BLUE, alpha=0.25, linewidth=0, label="middle 90%")
     ax.plot(mean, color="black", marker="o", label="mean")
+    if outcome in OF_OPINION and x == "target":
+        targets = [
+            results["target"][level == i].mean() if (level == i).any() else np.nan for i in range(len(labels))
+        ]
+        ax.plot(targets, color=GREY, linestyle=":", linewidth=1.2, zorder=1.5, label="target")
+    target_line(ax, results.target() if outcome in OF_OPINION and x != "target" else None)
     ax.set_xticks(range(len(labels)), labels, fontsize="small")
-    legend(ax)
+    legend(ax, 3)
     return ax
 
 
@@ -112,7 +131,8 @@ def heat_map(
 ) -> Axes:
     """An outcome's mean over two swept parameters.
 
-    A cross marks a cell that is mostly sampling noise, and a cell with no games is blank.
+    A cross marks a cell that is mostly sampling noise, or for a `pair` one whose 95% interval holds 0. A cell
+    with no games is grey.
 
     Args:
         results: a study's.
@@ -141,6 +161,10 @@ def heat_map(
     cell, shape = (up * len(x_labels) + across)[used], (len(y_labels), len(x_labels))
     ax, draws = axes(ax, count, x, y), results["draw"][used]
     means, noisy = cell_means(values[used], cell, draws, shape)
+    if pair is not None:
+        rows = [results.statistics(values, (up == j) & (across == i)) for j, i in np.ndindex(shape)]
+        # With no interval, a difference of exactly 0 or a lone draw shows no effect either.
+        noisy = np.reshape([not (row["ci_low"] > 0 or row["ci_high"] < 0) for row in rows], shape)
     if smooth:
         means, kept = steady_means(values[used], cell, draws, shape)
         left_out = [name for name, real in zip((y, x, "their interplay"), kept, strict=True) if not real]
@@ -148,11 +172,19 @@ def heat_map(
         ax.set_title(
             f"{count}\nsmoothed: {'without ' + ', '.join(left_out) if left_out else why}", fontsize="medium"
         )
-    elif results.is_random and noisy.any():
-        rows, columns = np.nonzero(noisy)
-        ax.scatter(columns, rows, 22, "white", marker="X", edgecolors="black", linewidths=0.5)
-        ax.set_title(f"{count}\n× marks a mean that is mostly noise", fontsize="medium")
-    image = ax.imshow(means, origin="lower", aspect="auto", cmap="viridis")
+    if results.is_random and (noisy := noisy & np.isfinite(means)).any() and (pair or not smooth):
+        up_places, across_places = np.nonzero(noisy)
+        key = "95% interval holds 0" if pair else "mostly sampling noise"
+        ax.scatter(
+            across_places, up_places, 22, "white", marker="X", edgecolors="black", linewidths=0.5, label=key
+        )
+        legend(ax)
+    signed = pair is not None or outcome.startswith("d_")
+    scale = CenteredNorm(0, np.abs(np.nan_to_num(means)).max() or 1) if signed else None
+    image = ax.imshow(
+        means, origin="lower", aspect="auto", cmap="RdBu_r" if signed else "viridis", norm=scale
+    )
+    ax.set_facecolor("0.8")
     ax.set_xticks(range(len(x_labels)), x_labels, fontsize="small")
     ax.set_yticks(range(len(y_labels)), y_labels, fontsize="small")
     literal(
@@ -200,10 +232,11 @@ def comparison(
     )
     for number, (pair, values) in enumerate(differences.items()):
         rows = [results.statistics(values, level == i) for i in range(len(labels))]
-        mean, high = (np.array([row[name] for row in rows]) for name in ("mean", "ci_high"))
-        places = np.arange(len(labels)) + (number if x is None else 0.04 * number)
-        ax.errorbar(places, mean, high - mean, **line(number), capsize=3, label=pair)
-    ax.axhline(0, color=GREY, linewidth=0.8)
+        mean, low, high = (np.array([row[name] for row in rows]) for name in ("mean", "ci_low", "ci_high"))
+        aside = 0.03 * len(labels) * (number - (len(differences) - 1) / 2)
+        places = np.arange(len(labels)) + (number if x is None else aside)
+        ax.errorbar(places, mean, [mean - low, high - mean], **line(number), capsize=3, label=pair)
+    zero_line(ax)
     if x is None:
         ax.set_xticks(
             range(len(differences)), [pair.replace(" - ", "\n− ") for pair in differences], size="small"

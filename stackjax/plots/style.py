@@ -39,6 +39,7 @@ _QUANTITIES = {
     "mean_openness": "mean openness (share, 0 to 1)",
     "cost_to_go": "cost-to-go V (cost units)",
 }
+OF_OPINION = ("mean_final", "mean_initial", "mean_opinion", "leader_opinions")
 OPINION = "opinion (opinion units)"
 
 
@@ -53,9 +54,24 @@ def named(name: str) -> str:
 
 
 def line(number: int, marked: bool = True) -> dict[str, Any]:
+    """Markers are open and differ in size, so that none hides another."""
     number %= len(PALETTE)
-    marker = {"marker": MARKERS[number], "markersize": 3.5} if marked else {}
+    marker = (
+        {"marker": MARKERS[number], "markersize": 3.5 + 1.2 * (number % 3), "fillstyle": "none"}
+        if marked
+        else {}
+    )
     return {"color": PALETTE[number], "linestyle": DASHES[number], **marker}
+
+
+def target_line(ax: Axes, target: float | None, upright: bool = False) -> None:
+    if target is not None:
+        style: dict[str, Any] = {"color": GREY, "linestyle": ":", "linewidth": 1.2, "zorder": 1.5}
+        (ax.axvline if upright else ax.axhline)(target, label="target", **style)
+
+
+def zero_line(ax: Axes) -> None:
+    ax.axhline(0, color=GREY, linewidth=0.8, zorder=0.5)
 
 
 def axes(ax: Axes | None, title: str, xlabel: str, ylabel: str = "") -> Axes:

@@ -1,12 +1,22 @@
 """A study's outcomes over time: the paper's figures, for many games."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from stackjax.numerics.arrays import one_of
-from stackjax.plots.style import GREY, PALETTE, axes, legend, line, quantity
+from stackjax.plots.style import (
+    MARKERS,
+    OF_OPINION,
+    PALETTE,
+    axes,
+    legend,
+    line,
+    quantity,
+    target_line,
+    zero_line,
+)
 
 if TYPE_CHECKING:
     from stackjax.studies.results import StudyResults
@@ -24,7 +34,7 @@ def trajectory(
 ) -> Axes:
     """An array outcome at each step: the median over the games, in quantile bands.
 
-    Passive leaders, if they were compared, are drawn beside in black.
+    Passive leaders, if they were compared, are a broad pale line behind. Leaders have a marker each.
 
     Args:
         results: a study's.
@@ -57,33 +67,55 @@ def trajectory(
     ax = axes(ax, count if pair is None else f"{pair}; {count}", "step k", label)
     bands = dict(list(_BANDS.items())[len(groups) > 1 :])  # several sets of two would hide each other
     for number, (name, games) in enumerate(groups.items()):
-        for leader, series in enumerate(_series(values[games])):
-            style = line(number, marked=False)
-            ax.plot(np.median(series, 0), **style, label=None if leader else name)
+        style, each = line(number, marked=False), _series(values[games])
+        for leader, series in enumerate(each):
+            ax.plot(np.median(series, 0), **style, **_mark(leader, each))
             for band, (tail, shade) in bands.items():
                 low, high = np.quantile(series, [tail, 1 - tail], 0)
                 shade, key = shade / (1 + (len(groups) > 1)), None if leader or number else band
                 ax.fill_between(
                     range(len(low)), low, high, color=style["color"], alpha=shade, linewidth=0, label=key
                 )
-    if passive is not None:
-        medians = [np.median(series, 0) for games in groups.values() for series in _series(passive[games])]
-        for number, median in enumerate(medians):
-            ax.plot(
-                median,
-                color="black",
-                linewidth=0.9,
-                marker="x",
-                markersize=3.5,
-                markevery=max(1, len(median) // 12),
-                label=None if number else "passive, median",
-            )
+        ax.plot([], **style, label=name)
+    for leader in range(len(each := _series(values[used]))):
+        if mark := _mark(leader, each):
+            ax.plot([], color="black", linestyle="none", label=f"leader {leader + 1}", **mark)
+    if passive is not None and used.any():
+        _reference(ax, [np.median(_series(passive[games]), 1) for games in groups.values() if games.any()])
     if pair is not None:
-        ax.axhline(0, color=GREY, linewidth=0.8)
+        zero_line(ax)
+    elif outcome in OF_OPINION:
+        for number, target in enumerate(dict.fromkeys(results.target(games) for games in groups.values())):
+            target_line(ax, target)
+            if number and target is not None:
+                ax.lines[-1].set_label("_target")
     ax.margins(x=0)
     if used.any():
         legend(ax, 2 if len(groups) <= len(PALETTE) else 3)
     return ax
+
+
+def _mark(leader: int, series: np.ndarray) -> dict[str, Any]:
+    if not 1 < len(series) <= len(MARKERS):
+        return {}
+    stride = max(1, series.shape[2] // 5)
+    return {
+        "marker": MARKERS[leader],
+        "markersize": 4,
+        "fillstyle": "none",
+        "markevery": (leader % stride, stride),
+    }
+
+
+def _reference(ax: Axes, medians: list[np.ndarray]) -> None:
+    """Once in grey if every group has the same, and else in each group's colour."""
+    same = all(
+        np.allclose(each, medians[0], rtol=0, atol=1e-6 * np.abs(medians[0]).max()) for each in medians
+    )
+    style: dict[str, Any] = {"linewidth": 4, "alpha": 0.3, "zorder": 1.2, "solid_capstyle": "butt"}
+    for number, each in enumerate(medians[:1] if same else medians):
+        ax.plot(each.T, color="black" if same else line(number)["color"], **style)
+    ax.plot([], color="black", label="passive, median", **style)
 
 
 def _is_finite(values: np.ndarray) -> np.ndarray:
