@@ -104,11 +104,6 @@ def test_inspect(stackjax):
     assert "leaders: '=L', 'NA'" in stackjax("inspect edges.csv --opinions opinions.csv")[0]
 
 
-def test_a_newcomer_is_told_when_steering_gains_little(stackjax):
-    assert "try a smaller --r" in stackjax(f"solve {GAME} --r 1000")[0]
-    assert "try" not in stackjax(f"solve {GAME} --r 0.01 --anticipate")[0]
-
-
 def test_settle_intervene_and_recruit_speak_in_the_users_ids(stackjax, tmp_path):
     game = sj.load_game("edges.csv", "opinions.csv", "none").game
     settled, _ = stackjax("settle edges.csv --opinions opinions.csv --openness 0.5 --out a --json")

@@ -19,10 +19,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(list(sys.argv[1:] if argv is None else argv))
         from stackjax.cli.process import configure  # imports JAX, so only once there is work to do
+        from stackjax.model.notes import FAR_TARGET
         from stackjax.runtime.effort import asked_effort, compiling
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", ConvergenceWarning)
+            warnings.filterwarnings("ignore", FAR_TARGET)  # a case's description says it
             warnings.showwarning = _show_warning
             configure(args)
             with compiling(getattr(args, "compile", None) or asked_effort()):

@@ -9,6 +9,7 @@ from stackjax.cli.arguments import FAMILY_FLAGS
 from stackjax.cli.console import notice
 from stackjax.files.games.cases import Case
 from stackjax.model.families import SETTINGS, RandomGames, paper_game
+from stackjax.model.notes import excluding_bounds, far_target
 
 if TYPE_CHECKING:
     from stackjax.files.graphs.graph import Graph
@@ -103,12 +104,10 @@ def _case_from(args: Namespace, parameters: dict[str, Any], graph: "Graph | None
         refuse_flags(args, (*FILE_FLAGS, "opinions", "leaders"), "needs a GRAPH to apply to")
         game = paper_game(args.seed).replace(**parameters)
         ids = [str(number + 1) for number in range(game.n_regular + game.n_leaders)]
-        return Case(
-            game,
-            ids[: game.n_regular],
-            ids[game.n_regular :],
-            f"the paper's experiment, on the random network of seed {args.seed}",
-        )
+        followers, leaders = ids[: game.n_regular], ids[game.n_regular :]
+        lines = [f"the paper's experiment, on the random network of seed {args.seed}"]
+        lines += [f"note: {note}" for note in (far_target(game), excluding_bounds(game, leaders)) if note]
+        return Case(game, followers, leaders, "\n".join(lines))
     graph = graph or graph_from(args)
     if args.opinions is None:
         attributes = f"a node attribute ({', '.join(graph.attributes)}), " if graph.attributes else ""

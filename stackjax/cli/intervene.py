@@ -19,6 +19,7 @@ from stackjax.cli.inputs import (
     solver_options,
     steady_case,
 )
+from stackjax.cli.rankings import tie_lines
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.numerics.arrays import whole_number
@@ -71,6 +72,7 @@ def run(args: Namespace) -> bool:
         f"{name}{' of the steady state' * steady}: {found.values[0]:.6g} at first, {found.value:.6g} after",
         f"spent {found.spent:.4g} of {args.budget:g} on {summary['changed']:,} changes; the largest:",
         *(f"{row['before']:>10.4g} -> {row['after']:<10.4g}  {_who(row)}" for row in changes[:top]),
+        *tie_lines((found.after - found.before)[found.after != found.before], top),
         f"stopped after {len(found.values)} steps: {_REASONS[found.reason]}",
     ]
     report(args, summary, lines)

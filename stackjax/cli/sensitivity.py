@@ -6,6 +6,7 @@ import stackjax
 from stackjax.analysis.sensitivity import sensitivity
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import announced_case, solver_options
+from stackjax.cli.rankings import tie_lines
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.numerics.arrays import whole_number
 
@@ -44,8 +45,10 @@ def run(args: Namespace) -> bool:
             f"{slope:>12.4g}  {agent}{' (leader)' * (agent in case.leader_ids)}"
             for agent, slope in agents[:top]
         ),
+        *tie_lines(result.agents, top),
         "edges, by weight times derivative:",
         *(f"{slope:>12.4g}  {a} listens to {b}" for a, b, slope in edges[:top]),
+        *tie_lines(result.edges, top),
     ]
     report(args, summary, lines)
     if folder:

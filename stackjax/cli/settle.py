@@ -1,6 +1,7 @@
 """`stackjax settle`."""
 
 from argparse import Namespace
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +11,8 @@ from stackjax.analysis.outcomes import MEASURES
 from stackjax.analysis.sensitivity import largest
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import given, steady_case
+from stackjax.cli.rankings import tie_lines, tied_with_last
+from stackjax.files.games.cases import Case
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.numerics.arrays import whole_number
 from stackjax.solvers.steady import social_power, steady_state
@@ -33,16 +36,11 @@ def run(args: Namespace) -> bool:
     powerful = [{"id": ids[i], "power": power[i]} for i in largest(power, top * converged)]
     summary = {"n_regular": game.n_regular, "leaders": case.leader_ids, "openness": args.openness}
     summary |= {"converged": converged, "unique": rest.unique, **figures, "most_powerful": powerful}
+    summary["tied_with_last"] = int(tied_with_last(power, top).sum()) - 1 if converged else None
     lines = [
         f"{'':<18}{'at first':>12}{'settled':>12}",
         *(f"{name:<18}{pair['initial']:>12.6g}{pair['settled']:>12.6g}" for name, pair in figures.items()),
-        "social power, each agent's weight in the settled mean:"
-        if converged
-        else "NO steady state was found",
-        *(
-            f"{row['power']:>12.4g}  {row['id']}{' (leader)' * (row['id'] in case.leader_ids)}"
-            for row in powerful
-        ),
+        *(_power_lines(args, case, power, powerful) if converged else ["NO steady state was found"]),
     ]
     report(args, summary, lines)
     if folder:
@@ -54,3 +52,21 @@ def run(args: Namespace) -> bool:
     if draws(args):
         draw(args, "network", lambda ax: stackjax.plots.network(game, rest, ax, ids=ids), wide=True)
     return converged
+
+
+def _power_lines(args: Namespace, case: Case, power: np.ndarray, powerful: list[dict[str, Any]]) -> list[str]:
+    title = "social power, each agent's weight in the settled mean:"
+    if len(power) > 1 and tied_with_last(power, 1).all():
+        lines = [title, f"  all {len(power):,} agents tie, at {power.mean():.4g}"]
+        if args.openness == "degree" and case.graph and not case.graph.directed and not case.leader_ids:
+            lines[1] += ": on an undirected network, an openness of d / (1 + d) makes influence symmetric"
+            uneven = np.ptp(np.abs(case.graph.matrix).sum(1)) > 0
+            lines += ["  with one openness for all, such as --openness 0.9, power follows the ties"] * bool(
+                uneven
+            )
+        return lines
+    rows = [
+        f"{row['power']:>12.4g}  {row['id']}{' (leader)' * (row['id'] in case.leader_ids)}"
+        for row in powerful
+    ]
+    return [title, *rows, *tie_lines(power, len(powerful))]

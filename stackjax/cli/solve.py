@@ -9,18 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from stackjax.cli import advice
 from stackjax.cli.console import claim_folder, draw, draws, notice, plain, report, write_json
 from stackjax.cli.inputs import announced_case, game_parameters, given, solver_options
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.runs import save_run
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model import results
+from stackjax.model.game import Game
 from stackjax.solvers.anticipation import anticipate
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.multiplicity import Equilibria, equilibria
-from stackjax.solvers.simulation import simulate
 
-_LITTLE_GAIN = 0.01
 _TABLES = ("opinions.csv", "openness.csv", "leaders.csv", "steps.csv")
 _FIGURES = ("leader_opinions", "cost_to_go", "openness", "opinions")
 _MOST_GAPS = 6  # steps whose gap is drawn
@@ -31,7 +31,7 @@ def run(args: Namespace) -> bool:
     tables = ("run.npz", "summary.json", *_TABLES, *["equilibria.csv"] * several)
     game, folder = case.game, claim_folder(args, tables, (*_FIGURES, *["gap"] * several))
     options = solver_options(args) | {"leader": args.leader_solver, "follower": args.follower_solver}
-    equilibrium, passive_cost = jax.device_get((solve(game, **options), simulate(game).leader_cost))
+    equilibrium = jax.device_get(solve(game, **options))
     played: results.Path = (
         jax.device_get(anticipate(game, **given(args, ["strategy"]))) if args.anticipate else equilibrium
     )
@@ -50,7 +50,7 @@ def run(args: Namespace) -> bool:
         "anticipated": args.anticipate,
         "leader_cost": played.leader_cost,
         "equilibrium_cost": equilibrium.leader_cost,
-        "passive_cost": float(passive_cost),
+        "passive_cost": advice.passive_cost(game),
         "mean_initial": played.opinions[0].mean(),
         "mean_final": played.opinions[-1].mean(),
         "brackets_target": played.brackets_target,
@@ -58,13 +58,12 @@ def run(args: Namespace) -> bool:
     }
     if found:
         summary["equilibria"] = _listed(found, np.flatnonzero(found.count > 1))
-    report(args, summary, _lines(summary))
+    steering = (
+        advice.steering(args, game, played, options) if summary["converged"] and not args.json else None
+    )
+    report(args, summary, _lines(summary, game, steering))
     if played.left_range:
-        low, high = (extreme(np.concatenate([game.x0, game.v0])) for extreme in (np.min, np.max))
-        notice(
-            "note: a leader left the range of the initial opinions; "
-            f"--bounds {low:g} {high:g} keeps them in it"
-        )
+        notice(advice.range_note(game))
     if folder:
         _write(folder, case, played, game_parameters(args))
         if found:
@@ -93,7 +92,7 @@ def _listed(found: Equilibria, steps: Any) -> list[dict[str, Any]]:
     return [entry(int(step), int(found.count[step])) for step in steps]
 
 
-def _lines(summary: dict[str, Any]) -> Iterator[str]:
+def _lines(summary: dict[str, Any], game: Game, steering: str | None) -> Iterator[str]:
     yield "{n_regular:,} followers, {n_leaders:,} leaders, {horizon:,} steps, target {target:g}".format(
         **summary
     )
@@ -102,8 +101,8 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
     if summary["anticipated"]:
         costs = "{leader_cost:.6g} anticipating (a local optimum), " + costs
     yield "leader cost    " + costs.format(**summary)
-    if summary["converged"]:
-        yield f"steering       {_gain(summary)}"
+    if steering:
+        yield f"steering       {steering}"
     verdict = "yes" if summary["converged"] else "NO, so do not rely on these figures"
     effort = (
         "evaluations of the cost" if summary["anticipated"] else "iterations, largest residual {residual:.1e}"
@@ -112,27 +111,13 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
     if summary["brackets_target"]:
         yield "Assumption 1   held: the leaders bracket the target at every step"
     else:
-        yield "Assumption 1   broken: the leaders do not always bracket the target (see --bracket)"
+        yield f"Assumption 1   broken: the leaders do not always bracket the target{advice.bracketing(game)}"
     if "equilibria" in summary:
         steps = summary["equilibria"]
         yield f"equilibria     several at {len(steps)} of {summary['horizon']} steps (a search can miss some)"
         for step in steps:
             costs = ", ".join(f"{cost:.6g}" for cost in step["cost_to_go"])
             yield f"  step {step['step']}: {step['count']} found, with cost-to-go {costs}"
-
-
-def _gain(summary: dict[str, Any]) -> str:
-    cost, passive = float(summary["leader_cost"]), summary["passive_cost"]
-    share = 1 - cost / passive if passive > 0 else 0.0
-    if share >= _LITTLE_GAIN:
-        return f"gains {100 * share:.3g}% on doing nothing"
-    size = (
-        f"little ({100 * share:.2g}%)"
-        if share > 0
-        else f"nothing ({100 * abs(share):.2g}% worse than standing still)"
-    )
-    anticipate = "" if summary["anticipated"] else ", or --anticipate"
-    return f"gains {size}; try a smaller --r with a --target away from the mean opinion{anticipate}"
 
 
 def _write(folder: Path, case: Case, played: results.Path, settings: dict[str, Any]) -> None:
@@ -174,6 +159,10 @@ def _draw(
     draw(args, "leader_opinions", partial(plots.leader_opinions, played, ids=case.leader_ids))
     planned = partial(plots.cost_to_go, equilibrium, lookahead=game.lookahead)
     draw(args, "cost_to_go", partial(remaining_cost, game, played) if args.anticipate else planned)
+    if not (args.anticipate or game.lookahead):
+        notice(
+            "note: the cost-to-go falls mostly because fewer steps remain, so it does not show convergence"
+        )
     draw(args, "openness", partial(plots.openness, played))
     draw(args, "opinions", partial(plots.opinions, played))
     if found and game.n_leaders > 2:

@@ -88,7 +88,9 @@ def _source(args: Namespace, parameters: dict[str, Any], column: dict[str, str])
     return case.game
 
 
-def _range_of(source: Any) -> tuple[float, float]:
-    """Of everyone's initial opinions. A family's leaders span theirs."""
-    opinions = np.array([-1, 1]) if isinstance(source, RandomGames) else np.r_[source.x0, source.v0]
-    return float(opinions.min()), float(opinions.max())
+def _range_of(source: Any) -> tuple[Any, Any] | None:
+    """Of everyone's initial opinions, if all games have the same. Two of a family's leaders span theirs."""
+    if isinstance(source, RandomGames):
+        return (-1, 1) if source.leaders > 1 else None
+    opinions = np.r_[source.x0, source.v0]
+    return opinions.min(), opinions.max()

@@ -8,7 +8,9 @@ from typing import Any
 import pandas as pd
 
 import stackjax
+from stackjax.cli.advice import exactly
 from stackjax.cli.console import draw, draws, notice, report, write_json
+from stackjax.cli.inputs import parameter_names
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.studies.results import BASELINES, StudyResults
 
@@ -17,9 +19,10 @@ _OVER_TIME = ("mean_opinion", "spread", "leader_opinions", "mean_openness", "cos
 _MOST_PRINTED_CELLS = 40
 
 
-def report_on(args: Namespace, results: StudyResults, opinions: tuple[float, float]) -> None:
+def report_on(args: Namespace, results: StudyResults, opinions: tuple[Any, Any] | None) -> None:
     folder, scalars = args.out / "report", [name for name in results.outcomes if results[name].ndim == 1]
     folder.mkdir(exist_ok=True)
+    shown = list(dict.fromkeys([*_PLOTTED, *(asked := parameter_names(args.outcomes or ""))]))
     own = [name for name in scalars if name.partition("_")[0] not in BASELINES]
     summary: dict[str, Any] = {
         "games": len(results),
@@ -34,9 +37,7 @@ def report_on(args: Namespace, results: StudyResults, opinions: tuple[float, flo
     if results.grids:
         summary["cells"] = _cells(table, results.grids)
         lines += _by_cell(
-            table["mean"].unstack()[
-                [name for name in own if name in _PLOTTED or name in (args.outcomes or "")]
-            ],
+            table["mean"].unstack()[shown],
             "means",
             "summary.csv",
         )
@@ -53,25 +54,23 @@ def report_on(args: Namespace, results: StudyResults, opinions: tuple[float, flo
             ["mean", "ci_low", "ci_high", "left_out"] if results.is_random else ["mean", "left_out"]
         ]
         lines += ["", "paired differences between kinds of leader, on the same games:"]
-        lines += (
-            _by_cell(brief.xs("leader_cost", level="outcome"), "leader_cost", "comparison.csv")
-            if results.grids
-            else [_text(brief)]
-        )
+        for name in dict.fromkeys(["leader_cost", *asked]) if results.grids else ():
+            lines += _by_cell(brief.xs(name, level="outcome"), f"differences in {name}", "comparison.csv")
+        lines += [] if results.grids else [_text(brief)]
     if "equilibria" in results.arrays:
         summary["several_equilibria"] = share = results.statistics(results["equilibria"] > 1)["mean"]
         lines.append(f"at least {100 * share:.3g}% of the games have a step with several equilibria")
     report(args, summary, lines)
     if (share := summary["outcomes"]["left_range"]["mean"]) > 0:
+        mend = "; --bounds {} {} keeps them in it".format(*map(exactly, opinions)) if opinions else ""
         notice(
-            f"note: in {100 * share:.3g}% of the games a leader left the range of the initial opinions; "
-            "--bounds {:g} {:g} keeps them in it".format(*opinions)
+            f"note: in {100 * share:.3g}% of the games a leader left the range of the initial opinions{mend}"
         )
     write_json(folder / "summary.json", summary)
     if args.csv:
         results.to_csv(args.csv, overwrite=args.overwrite)
     if draws(args):
-        _draw(args, results)
+        _draw(args, results, shown)
     notice(f"wrote the report to {folder}")
 
 
@@ -101,14 +100,14 @@ def _write(path: Any, table: pd.DataFrame) -> None:
     write_csv(path, [*header, *table.columns], table.reset_index().itertuples(False))
 
 
-def _draw(args: Namespace, results: StudyResults) -> None:
+def _draw(args: Namespace, results: StudyResults, outcomes: list[str]) -> None:
     plots, settings = stackjax.plots, results.manifest["settings"]
 
     def each_outcome(name: str, plot: Any, *before: str, **options: Any) -> None:
         draw(
             args,
             f"report/{name}",
-            *(partial(plot, results, *before, outcome, **options) for outcome in _PLOTTED),
+            *(partial(plot, results, *before, outcome, **options) for outcome in outcomes),
             columns=2,
         )
 

@@ -1,11 +1,15 @@
 """`solve`: one stage equilibrium after another."""
 
+import warnings
+
 import jax
 from jax import Array, lax
 
 from stackjax.model.game import Game, require_single
+from stackjax.model.notes import far_target
 from stackjax.model.problem import prepare
 from stackjax.model.results import Solution, summarise, warn_if_failed
+from stackjax.numerics.arrays import is_traced
 from stackjax.numerics.lanes import each_item, pool_size
 from stackjax.runtime.effort import Job
 from stackjax.runtime.kernels import Method
@@ -55,6 +59,8 @@ def solve(
     route, stopping = choose_solver(game, method, leader, follower, tol, max_iter, strategy)
     solution = _play(game, stopping, route=route)
     warn_if_failed(solution, "solve")
+    if not is_traced(solution) and not is_traced(game) and (note := far_target(game)):
+        warnings.warn(note, stacklevel=2)
     return solution
 
 

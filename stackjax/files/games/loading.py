@@ -16,6 +16,7 @@ from stackjax.files.tables.table import as_codes
 from stackjax.files.tables.text import some
 from stackjax.model.game import Game
 from stackjax.model.network import Network
+from stackjax.model.notes import excluding_bounds, far_target
 
 _READING = ("format", "columns", "header", "weight", "signed", "snapshots")
 
@@ -90,5 +91,6 @@ def load_game(
     follower_ids, leader_ids = ([graph.ids[i] for i in group.tolist()] for group in (following, leading))
     named = some(leader_ids) or "none"
     cast = f"opinions from {values.min():.4g} to {values.max():.4g}: {origin}; leaders: {named}"
-    lines = [graph.describe(), cast, *(f"note: {note}" for note in graph.notes)]
+    notes = [*graph.notes, far_target(game), excluding_bounds(game, leader_ids)]
+    lines = [graph.describe(), cast, *(f"note: {note}" for note in notes if note)]
     return Case(game, follower_ids, leader_ids, "\n".join(lines), graph, for_followers)

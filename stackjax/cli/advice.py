@@ -1,0 +1,89 @@
+"""Advice for the report of one game. Each piece is tried, or is sure to hold, before it is given."""
+
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from stackjax.model.game import Game
+from stackjax.model.notes import excluding_bounds, far_target
+from stackjax.model.problem import opinion_bounds
+from stackjax.model.results import Path
+from stackjax.solvers.equilibrium import solve
+from stackjax.solvers.simulation import simulate
+
+_LITTLE_GAIN = 0.01
+_CHEAPER = 100
+
+
+def passive_cost(game: Game) -> float:
+    """Doing nothing, a leader moves only as far as its bounds force it to."""
+    bounds, v0 = opinion_bounds(game), np.asarray(game.v0)
+    return float(simulate(game, 0.0 if bounds is None else np.clip(v0, *bounds) - v0).leader_cost)
+
+
+def _share_gained(cost: float, passive: float) -> float:
+    return 1 - cost / passive if passive > 0 else 0.0
+
+
+def steering(args: Namespace, game: Game, played: Path, options: dict[str, Any]) -> str:
+    share = _share_gained(float(played.leader_cost), passive_cost(game))
+    if share >= _LITTLE_GAIN:
+        return f"gains {100 * share:.3g}% on doing nothing"
+    worse = share < -1e-9
+    gain = f"little ({100 * share:.2g}%)" if share > 1e-9 else "nothing"
+    verdict = f"costs {_percent(-share)} more than doing nothing" if worse else f"gains {gain}"
+    if excluding_bounds(game, [""] * game.n_leaders):
+        return f"{verdict}, within bounds that exclude a leader or the target"
+    if far_target(game):
+        return f"{verdict}, with a target outside every opinion"
+    if tried := _what_gains(args, game, options):
+        return f"{verdict}; {tried}"
+    return verdict + "; --anticipate never costs more than that" * worse
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:,.0f}%"
+
+
+def _what_gains(args: Namespace, game: Game, options: dict[str, Any]) -> str | None:
+    cheaper = {"R": float(f"{args.r / _CHEAPER:.2g}")}
+    trials = [cheaper]
+    if (
+        args.graph is None or args.leaders not in (None, "auto")
+    ) and not game.bracket:  # or they would change
+        opinions = np.r_[game.x0, game.v0]
+        mean, ends = float(np.mean(np.asarray(game.x0))), (opinions.min(), opinions.max())
+        trials.append(
+            cheaper | {"target": float(f"{(mean + max(ends, key=lambda end: abs(end - mean))) / 2:.3g}")}
+        )
+    for changes in trials:
+        with warnings.catch_warnings(action="ignore"):
+            run = solve(trial := game.replace(**changes), **options)
+        share = _share_gained(float(run.leader_cost), passive_cost(trial))
+        if run.converged and share >= _LITTLE_GAIN:
+            flags = " ".join(f"--{name.lower()} {value:g}" for name, value in changes.items())
+            return f"with {flags} the equilibrium gains {100 * share:.3g}%"
+    return None
+
+
+def bracketing(game: Game) -> str:
+    try:
+        game.replace(bracket=True)
+    except ValueError:
+        return ""
+    return " (--bracket makes them)"
+
+
+def range_note(game: Game) -> str:
+    opinions = np.r_[game.x0, game.v0]
+    return (
+        "note: a leader left the range of the initial opinions; "
+        f"--bounds {exactly(opinions.min())} {exactly(opinions.max())} keeps them in it"
+    )
+
+
+def exactly(value: Any) -> str:
+    """As briefly as gives the same number back."""
+    return str(value).removesuffix(".0")

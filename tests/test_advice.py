@@ -1,0 +1,72 @@
+"""The command line's notes are true, and following its advice does what it says."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+import stackjax as sj
+from tests.test_cli import GAME, stackjax  # noqa: F401
+
+# ruff: noqa: F811
+SAMPLES = Path(__file__).parent / "samples"
+LIKERT = "friends.csv --opinions likert.csv --leaders Left,Right --horizon 4"
+
+
+@pytest.fixture(autouse=True)
+def likert(tmp_path):
+    for name in ("friends.csv", "likert.csv"):
+        shutil.copy(SAMPLES / name, tmp_path)
+
+
+def test_a_target_outside_every_opinion_is_named_with_the_range(stackjax):
+    out, notices = stackjax(f"solve {LIKERT} --r 1000")
+    assert (
+        notices.count("target 0 lies outside every opinion: they run from 1 to 7") == 1 and "--r" not in out
+    )
+    with pytest.warns(UserWarning, match="target 0 lies outside.*1 to 7"):
+        sj.solve(sj.load_game("friends.csv", "likert.csv", ["Left", "Right"], horizon=4).game)
+    assert "outside" not in stackjax(f"solve {LIKERT} --target 4")[1]
+
+
+def test_doing_nothing_has_one_meaning_and_bounds_are_named(stackjax):
+    summary, notices = stackjax(f"solve {LIKERT} --target 4 --bounds -1 1 --json")
+    case = sj.load_game("friends.csv", "likert.csv", "Left,Right", horizon=4, target=4, leader_bounds=(-1, 1))
+    assert summary["passive_cost"] == pytest.approx(float(sj.anticipate(case.game).passive_cost))
+    assert "exclude the target 4 and leader Right at 7" in notices
+    out, _ = stackjax(f"solve {LIKERT} --target 4 --bounds -1 1")
+    assert "within bounds that exclude" in out and "--r" not in out and "--bracket" not in out
+
+
+@pytest.mark.parametrize("flags", ["--r 100", "--r 20 --objective individual --target 0.3"])
+def test_the_gain_that_advice_promises_is_the_gain_that_follows(stackjax, flags):
+    advised, gain = re.search(
+        r"with (--.*) the equilibrium (gains \S+%)", stackjax(f"solve {GAME} {flags}")[0]
+    ).groups()
+    assert f"{gain} on doing nothing" in stackjax(f"solve {GAME} {flags} {advised}")[0]
+
+
+def test_advice_on_the_range_and_the_bracket_holds(stackjax):
+    out, notices = stackjax(f"solve {GAME} --r 0.001 --target 0.7")
+    bounds = re.search(r"(--bounds \S+ \S+) keeps", notices)[1]
+    assert not stackjax(f"solve {GAME} --r 0.001 --target 0.7 {bounds} --json")[0]["left_range"]
+    out, _ = stackjax(f"solve {GAME} --r 0.001 --target -0.9 --objective individual")
+    assert "--bracket makes them" in out
+    assert "held" in stackjax(f"solve {GAME} --r 0.001 --target -0.9 --objective individual --bracket")[0]
+
+
+def test_a_tie_is_not_ranked(stackjax):
+    out, _ = stackjax("settle friends.csv --opinions likert.csv")
+    assert re.search(r"all \d+ agents tie.*symmetric", out) and "--openness 0.9" in out
+    assert "agents tie" not in stackjax("settle friends.csv --opinions likert.csv --openness 0.9")[0]
+    assert "more tie with the last" in stackjax(f"sensitivity {GAME} --horizon 1 --top 4")[0]
+
+
+def test_a_comparison_shows_the_outcome_that_was_asked_for(stackjax):
+    flags = "--games 8 --r 1,2 --outcomes polarization --compare passive --figures svg --width 2"
+    out, _ = stackjax(f"study {GAME} {flags} --out study")
+    assert (
+        "differences in polarization" in out
+        and "polarization" in Path("study/report/comparison_R.svg").read_text()
+    )
