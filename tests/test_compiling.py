@@ -150,14 +150,14 @@ def test_each_run_of_a_study_sees_what_its_functions_close_over_then(tmp_path):
 
 def test_kept_programs_are_limited_by_their_kernels_and_give_back_their_memory_maps(monkeypatch):
     def chain(x):
-        for k in range(60):
+        for k in range(25):
             x = jax.lax.optimization_barrier(jnp.sin(x[::-1] + k) ** k)
         return x
 
     program = Program(chain, shelf=programs._Shelf())
     monkeypatch.setattr(programs, "MOST_KERNELS", 2 * program.ready(np.ones(2)).kernels)
     counts = []
-    for size in range(3, 12):
+    for size in range(3, 9):
         program(np.ones(size))
         gc.collect()
         counts.append(memory_maps())

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.numerics.arrays import inner, max_norm, select
-from stackjax.numerics.linear import Operator
+
+Operator = Callable[[Array], Array]
 
 _PATIENCE = 200  # steps of BiCGSTAB without a new least residual, at the least
 _LEAST_GAIN = 4  # that a round is asked for in the residual, so that success is not taken for a stall

@@ -1,6 +1,5 @@
 """Linear solves for operators that are given as functions."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,11 +8,10 @@ from jax import Array, lax
 
 from stackjax.numerics import factorising
 from stackjax.numerics.arrays import inner, leading, max_norm
+from stackjax.numerics.krylov import Operator, solve_large
 
-Operator = Callable[[Array], Array]
-
-LARGEST_DIRECT = 32  # unknowns; past this, forming the matrix costs more products than GMRES needs
-_KRYLOV_SIZE = 30  # vectors that GMRES keeps between restarts
+LARGEST_DIRECT = 32  # unknowns; past this, forming the matrix costs more products than iterating needs
+_MOST_ITERATIONS = 600
 
 
 class _Conjugate(NamedTuple):
@@ -82,17 +80,21 @@ def solve_dense(matrix: Array, rhs: Array) -> Array:
 
 
 def solve_square(operator: Operator, rhs: Array) -> Array:
-    """Solve a general system: directly if it is small, else by GMRES (not on lanes); NaN on failure."""
+    """Solve a general system: directly if it is small, else by iterating (not on lanes); NaN on failure."""
     if len(rhs) > LARGEST_DIRECT:
-        return lax.custom_linear_solve(operator, rhs, _gmres, _gmres)
+        return lax.custom_linear_solve(operator, rhs, _iterate, _iterate)
     units = leading(jnp.eye(len(rhs), dtype=rhs.dtype), rhs.ndim + 1)
     return solve_dense(jax.vmap(operator, out_axes=1)(jnp.broadcast_to(units, (len(rhs), *rhs.shape))), rhs)
 
 
-def _gmres(operator: Operator, rhs: Array) -> Array:
-    scale = jnp.maximum(max_norm(rhs), jnp.finfo(rhs.dtype).tiny)
-    unit, eps = rhs / scale, float(jnp.finfo(rhs.dtype).eps)
-    solution, _ = jax.scipy.sparse.linalg.gmres(
-        operator, unit, tol=eps**0.75, restart=_KRYLOV_SIZE, maxiter=20, solve_method="incremental"
+def _iterate(operator: Operator, rhs: Array) -> Array:
+    """Not by JAX's GMRES, which under `vmap` makes a batched LAPACK call."""
+    size, eps = jnp.maximum(max_norm(rhs), jnp.finfo(rhs.dtype).tiny), float(jnp.finfo(rhs.dtype).eps)
+    end = solve_large(
+        operator,
+        lambda vector: jax.linear_transpose(operator, rhs)(vector)[0],
+        rhs,
+        lambda _, residual: max_norm(residual) / size / eps**0.75,
+        jnp.int32(_MOST_ITERATIONS),
     )
-    return jnp.where(max_norm(operator(solution) - unit) <= 10 * eps**0.5, solution * scale, jnp.nan)
+    return jnp.where(max_norm(end.residual) / size <= 10 * eps**0.5, end.solution, jnp.nan)
