@@ -41,7 +41,7 @@ SECTIONS = {
     "interventions": (analysis.interventions, 1),
     "recruiting": (analysis.recruiting, 1),
     "gradients": (solvers.gradients, 1),
-    "simulation": (solvers.simulation, 1),
+    "simulation": (solvers.worlds.simulation, 1),
     "scaling": (scaling.scaling, 1),
     "convergence": (convergence.convergence, None),
     "memory": (memory.memory, None),

@@ -32,10 +32,10 @@ from .solvers.equilibrium import algorithm1 as algorithm1
 from .solvers.equilibrium import solve as solve
 from .solvers.multiplicity import equilibria as equilibria
 from .solvers.replies.riccati import backward_recursion as backward_recursion
-from .solvers.simulation import simulate as simulate
 from .solvers.steady import social_power as social_power
 from .solvers.steady import steady_state as steady_state
 from .solvers.verification import verify as verify
+from .solvers.worlds.simulation import simulate as simulate
 from .studies.results import load_study as load_study
 from .studies.study import Study as Study
 from .studies.sweeps import Grid as Grid

@@ -19,6 +19,7 @@ ROOMS = {
     "solvers.replies": 3,
     "solvers.search": 4,
     "solvers.derivatives": 5,
+    "solvers.worlds": 5.5,
     "solvers": 6,
     "files": 6,
     "analysis": 7,

@@ -21,9 +21,9 @@ from stackjax.model.printing import fields_printout
 from stackjax.numerics.arrays import as_real, whole_number
 from stackjax.runtime.programs import Program
 from stackjax.solvers.equilibrium import play
-from stackjax.solvers.options import choose_solver
+from stackjax.solvers.search.options import choose_solver
 from stackjax.solvers.search.sizes import solving_job
-from stackjax.solvers.simulation import simulate, simulating_job
+from stackjax.solvers.worlds.simulation import simulate, simulating_job
 
 _OPENNESS_GRID = np.linspace(0, 1, 11)
 _FACTORS = (1, 0.1, 10, 0.01, 100)  # of each parameter as given, which are tried as starts

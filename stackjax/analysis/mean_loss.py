@@ -22,8 +22,8 @@ from stackjax.runtime.launcher import LaunchPlan, map_items
 from stackjax.runtime.programs import Program
 from stackjax.solvers.batch import on_parts
 from stackjax.solvers.equilibrium import conclude
-from stackjax.solvers.options import choose_solver, launcher_for
 from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.options import choose_solver, launcher_for
 from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.search.steps import Steps
 

@@ -34,8 +34,8 @@ from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import choose_strategy
 from stackjax.runtime.waiting import progress_bar
 from stackjax.solvers.equilibrium import play
-from stackjax.solvers.options import choose_solver, launcher_for
 from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.options import choose_solver, launcher_for
 from stackjax.solvers.search.sizes import solving_job
 
 _MOST_TRIED_IN_FULL, _SHORTLIST = 1000, 126

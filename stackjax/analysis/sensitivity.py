@@ -16,8 +16,8 @@ from stackjax.model.results import Solution, warn_if_failed
 from stackjax.runtime.kernels import DERIVATIVE_COST
 from stackjax.runtime.programs import Program
 from stackjax.solvers.equilibrium import conclude
-from stackjax.solvers.options import choose_solver
 from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.options import choose_solver
 from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.search.steps import Steps
 

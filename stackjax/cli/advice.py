@@ -11,7 +11,7 @@ from stackjax.model.notes import excluding_bounds, far_target
 from stackjax.model.problem import opinion_bounds
 from stackjax.model.results import Path
 from stackjax.solvers.equilibrium import solve
-from stackjax.solvers.simulation import simulate
+from stackjax.solvers.worlds.simulation import simulate
 
 _LITTLE_GAIN = 0.01
 _CHEAPER = 100

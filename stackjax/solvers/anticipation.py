@@ -22,11 +22,11 @@ from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.batch import each_game
 from stackjax.solvers.equilibrium import play
-from stackjax.solvers.options import choose_route, choose_stopping, launcher_for
 from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.options import choose_route, choose_stopping, launcher_for
 from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.search.stopping import Stopping
-from stackjax.solvers.simulation import follow, idle_moves
+from stackjax.solvers.worlds.simulation import follow, idle_moves
 
 ANTICIPATING_COST = 100  # roughly, in solves
 _NO_DERIVATIVES = (

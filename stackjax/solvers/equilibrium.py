@@ -17,8 +17,8 @@ from stackjax.runtime.pooling import pooled, shapes_of
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.derivatives.replay import replay_tile, tile_width
-from stackjax.solvers.options import choose_solver
 from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.options import choose_solver
 from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.search.steps import Steps, find_equilibria
 from stackjax.solvers.search.stopping import Stopping, move_scale

@@ -23,9 +23,9 @@ from stackjax.runtime.pooling import pooled
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy, choose_strategy
 from stackjax.solvers.equilibrium import solve
-from stackjax.solvers.options import choose_route, choose_stopping
 from stackjax.solvers.replies.curvature import curvature_terms
 from stackjax.solvers.replies.route import Route
+from stackjax.solvers.search.options import choose_route, choose_stopping
 from stackjax.solvers.search.several import find_several, gaps_at
 from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.search.stage import Stage, Trial

@@ -22,7 +22,7 @@ from stackjax.runtime.exporting import exportable
 from stackjax.runtime.pooling import isolated
 from stackjax.runtime.programs import Program
 from stackjax.solvers.mixing import Conditioning, Mixing, Outcome
-from stackjax.solvers.options import choose_stopping
+from stackjax.solvers.search.options import choose_stopping
 from stackjax.solvers.search.stopping import Stopping
 
 _MOST_ITERATIONS = 20_000  # a ring of N agents needs about N

@@ -16,7 +16,7 @@ from stackjax.model.results import Path, Solution
 from stackjax.solvers.anticipation import ANTICIPATING_COST, improve_on, plan_stopping
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.multiplicity import EQUILIBRIA_COST, equilibria
-from stackjax.solvers.simulation import idle_moves, simulate
+from stackjax.solvers.worlds.simulation import idle_moves, simulate
 from stackjax.studies.results import BOOKKEEPING, SWEEPABLE
 
 Row = dict[str, Array]

@@ -26,7 +26,7 @@ from stackjax.runtime.memory import check_memory
 from stackjax.runtime.meshes import outside_mesh, unplaced
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import choose_strategy
-from stackjax.solvers.options import choose_route, choose_stopping, working_bytes
+from stackjax.solvers.search.options import choose_route, choose_stopping, working_bytes
 from stackjax.solvers.search.sizes import item_size, solving_job
 from stackjax.studies import cluster, fingerprints, rows, running
 from stackjax.studies.drawing import Drawing, Shared, drawing_of, ignores_its_key
