@@ -26,7 +26,7 @@ def test_anderson_solves_each_lanes_linear_map_where_plain_iteration_crawls():
         )
 
 
-def test_conjugate_gradients_and_gmres_match_a_dense_solve_or_give_nan():
+def test_conjugate_gradients_and_iteration_match_a_dense_solve_or_give_nan():
     rng = np.random.default_rng(0)
     H, rhs, A = (
         positive_definite(rng, 40),

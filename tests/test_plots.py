@@ -70,6 +70,7 @@ def test_a_network_is_coloured_before_and_after_with_its_leaders_marked(ax):
     assert [text.get_text() for text in ax.get_legend().get_texts()] == [
         "leader",
         "recruit",
+        "target, on the scale",
         r" $\nope{$",
         " R",
     ]

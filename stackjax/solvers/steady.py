@@ -174,6 +174,9 @@ class _Asked(NamedTuple):
             span = jnp.where(
                 span > jnp.sqrt(jnp.finfo(span.dtype).eps) * jnp.abs(middle), span, jnp.abs(middle)
             )
+            middle = jnp.where(
+                jnp.abs(middle) > 2 * (high - low), middle, 0
+            )  # so that fading ends at exactly 0
         return middle, span
 
     def rhs(self) -> Array:
