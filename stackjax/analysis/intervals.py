@@ -22,12 +22,18 @@ def mean_interval(values: np.ndarray, draws: np.ndarray | None = None) -> tuple[
     error = np.sqrt(np.sum(sums**2) * count / (count - 1)) / len(values)
     if error <= _ROUND_OFF:  # draws that all agree are no evidence of a width of 0
         return np.nan, np.nan
-    student = scipy.special.stdtrit(count - 1, 0.975) * error * size
+    quantile = scipy.special.stdtrit(count - 1, 0.975)
+    student = quantile * error * size
+    if np.isin(values, (0, 1)).all():  # a share, whose resamples are often all alike: Wilson's interval
+        spread = student**2 / (mean * (1 - mean))
+        centre, half = mean + spread / 2, np.sqrt(student**2 + spread**2 / 4)
+        return (centre - half) / (1 + spread), (centre + half) / (1 + spread)
     if count < _FEWEST_GROUPS:
         return mean - student, mean + student
     batch = np.arange(count) % _MOST_GROUPS
     pivots = _pivots(np.bincount(batch, sums), np.bincount(batch, sizes))
-    low, high = np.clip(mean - np.quantile(pivots, [0.975, 0.025]) * error * size, values.min(), values.max())
+    ends = mean + size * np.quantile(sums / sizes, [0, 1])  # no resample's mean is beyond the draws' own
+    low, high = np.clip(mean - np.quantile(pivots, [0.975, 0.025]) * error * size, *ends)
     return min(low, mean - student), max(high, mean + student)
 
 
