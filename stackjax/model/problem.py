@@ -15,7 +15,7 @@ from jax import Array, lax
 from stackjax.model.game import Game, require_single
 from stackjax.model.network import Network, as_blocks, shares
 from stackjax.model.validation import is_valid
-from stackjax.numerics.arrays import as_real, half_square, inner, symmetric, weigh
+from stackjax.numerics.arrays import as_real, half_square, inner, row, symmetric, weigh
 from stackjax.numerics.blocks import Block, Looped
 from stackjax.runtime.pooling import isolated
 
@@ -49,6 +49,9 @@ class Problem(NamedTuple):
         ties = (self.Wr, self.Ws, self.anchor)
         Wr, Ws, anchor = jax.tree.map(lambda leaf: next(numbers) if leaf.dtype.kind == "f" else leaf, ties)
         return self._replace(Wr=Wr, Ws=Ws, anchor=anchor, ties_by_step=None)
+
+    def at(self, step: Array) -> "Problem":
+        return self.during(jax.tree.map(lambda leaf: row(leaf, step), self.ties_by_step))
 
     def peer_gap(self, x: Array, u: Array) -> Array:
         """h, such that the next opinions are x0 + h * y."""
@@ -200,7 +203,6 @@ def dynamics(game: Game, openness: Array, step: int | None = None) -> tuple[Arra
 
 @jax.jit
 def _dynamics(game: Game, openness: Array, step: Array) -> tuple[Array, Array, Array]:
-    problem = prepare(game)
-    problem = problem.during(jax.tree.map(lambda leaf: leaf[step], problem.ties_by_step))
+    problem = prepare(game).at(step % game.horizon)
     A, B, d = problem.matrices(openness)
     return A, B, d * jnp.where(problem.valid, problem.unit, jnp.nan)

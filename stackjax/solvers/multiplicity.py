@@ -100,7 +100,7 @@ class _Moment(NamedTuple):
 
     def stage(self, game: Game, route: Route, strategy: Strategy) -> tuple[Stage, Trial]:
         whole = prepare(game)
-        problem = whole.during(jax.tree.map(lambda leaf: leaf[self.step], whole.ties_by_step))
+        problem = whole.at(self.step)
         x, u = (self.opinions - game.target) / whole.unit, self.controls / whole.unit
         guess = Trial.starting(u, self.openness, jnp.tile(u, (plan_length(game), 1)))
         return Stage(problem, curvature_terms(whole), x, self.planned, route, strategy), guess

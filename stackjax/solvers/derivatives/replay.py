@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from stackjax.model.game import Game, planned_moves
@@ -41,29 +40,43 @@ def tile_width(strategy: Strategy, games: Game, size: int) -> int:
 
 def replay_tile(route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array) -> Steps:
     """`found` again, as a differentiable function of a pool of games."""
-    size, moves = pool_size((games, found)), planned_moves(games)
-    problems, found = each_item(prepare, games), spread(found, size)
+    problems, moves = each_item(prepare, games), planned_moves(games)
+    return replay_from(route, strategy, problems, problems.x0, moves, games.lookahead is None, found, tol)
+
+
+def replay_from(
+    route: Route,
+    strategy: Strategy,
+    problems: Problem,
+    x: Array,
+    moves: Any,
+    shrinking: bool,
+    found: Steps,
+    tol: Array,
+) -> Steps:
+    """The same from any opinions `x`, with plans of so many `moves` at each step."""
+    size, m = pool_size((problems, x, found)), found.u.shape[-1]
     terms = each_item(curvature_terms, lax.stop_gradient(problems))
-    if games.n_leaders > LARGEST_DIRECT or (strategy.factorises_first and not route.matrix_free):
-        return each_item(partial(_replay, route, strategy, moves, None), problems, terms, found, tol)
-    transposed = shared_transpose(problems.Wr, size, strategy)
-    return from_lanes(
-        _replay(route, strategy, moves, transposed, *to_lanes((problems, terms, found, tol))), size
-    )
+    pools = problems, terms, x, spread(found, size), tol
+    replay = partial(_replay, route, strategy, moves, -m * shrinking)
+    if m > LARGEST_DIRECT or (strategy.factorises_first and not route.matrix_free):
+        return each_item(partial(replay, None), *pools)
+    return from_lanes(replay(shared_transpose(problems.Wr, size, strategy), *to_lanes(pools)), size)
 
 
 def _replay(
     route: Route,
     strategy: Strategy,
-    moves: np.ndarray,
+    moves: Any,
+    shift: int,  # of the first move's place, from one plan to the next
     transposed: TransposedTable | None,
     whole: Problem,
     terms: CurvatureTerms,
+    first: Array,
     found: Steps,
     tol: Array,
 ) -> Steps:
     length, m = found.plan.shape[1:3]
-    shift = 0 if len(set(moves.tolist())) == 1 else -m  # where the first move is in the next plan
 
     def step(state: tuple[Array, Array | None], given: tuple[Array, Steps, Any]) -> tuple[Any, Steps]:
         (x, answers), (steps, known), problem = state, given[:2], whole.during(given[2])
@@ -83,7 +96,7 @@ def _replay(
         return (x, answers), known._replace(x=x, y=y, u=u, cost_to_go=value)
 
     answers = jnp.zeros((m, length * m, *found.u.shape[2:]), tol.dtype) if m <= LARGEST_DIRECT else None
-    start = (jnp.broadcast_to(whole.x0, found.x.shape[1:]), answers)
+    start = (jnp.broadcast_to(first, found.x.shape[1:]), answers)
     inputs: Any = moves, found, whole.ties_by_step
     return lax.scan(step, start, inputs)[1]
 

@@ -7,6 +7,7 @@ to a game depends on that game alone.
 """
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -100,7 +101,7 @@ class _Outcome(NamedTuple):
         return Steps(self.x, self.y, self.u, self.plan, cost_to_go, self.residual, *counts)
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
     """What a game takes from one step to the next."""
 
     last: _Outcome
@@ -112,37 +113,53 @@ class _Carry(NamedTuple):
 def find_equilibria(route: Route, strategy: Strategy, games: Game, stopping: Stopping) -> Steps:
     size = pool_size((games, stopping))
     whole, terms = each_item(lambda game: (problem := prepare(game), curvature_terms(problem)), games)
-    route = route._replace(joint=route.joint and (route.matrix_free or not strategy.factorises_first))
-    tiles = strategy.tiles(item_size(games), size)
-    transposed = shared_transpose(whole.Wr, tiles.first, strategy) if route.joint else None
-    valid = spread(whole.valid, size)
+    search = step_search(route, strategy, games, whole, terms, stopping, size)
 
-    def step(carry: _Carry, now: tuple[Array, list[Array] | None]) -> tuple[_Carry, _Outcome]:
-        searches = _Searches(
-            whole.during(now[1]), terms, stopping, now[0], route, strategy, tiles, transposed
-        )
-        outcome, jacobian, solved = searches.first_try(carry, valid & ~carry.struggled)
-        stragglers = valid & ~solved
-        outcome, jacobian = searches.exact_replies(carry, stragglers, (outcome, jacobian))
-        struggled = stragglers & (outcome.iterations > _FEW_REPLIES)
-        last = outcome if games.lookahead is None else outcome.a_step_on()
-        return _Carry(last, jacobian, struggled, (carry.effort + outcome.iterations) / 2), outcome
+    def step(carry: Carry, now: tuple[Array, list[Array] | None]) -> tuple[Carry, _Outcome]:
+        return search(carry, *now)
 
-    start = spread(each_item(partial(_start, plan_length(games)), whole, terms), size)
+    start = spread(each_item(partial(cold_start, plan_length(games)), whole, terms), size)
     ties_by_step = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole.ties_by_step)
     inputs: Any = planned_moves(games), ties_by_step
     _, outcomes = lax.scan(step, start, inputs)
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), outcomes.as_steps(stopping.tol[None]))
 
 
-def _start(length: int, problem: Problem, terms: CurvatureTerms) -> _Carry:
+def step_search(
+    route: Route,
+    strategy: Strategy,
+    games: Game,
+    whole: Problem,
+    terms: CurvatureTerms,
+    stopping: Stopping,
+    size: int,
+) -> Callable[[Carry, Array, list[Array] | None], tuple[Carry, _Outcome]]:
+    """The search of one step, as a function of its carry, the moves that are planned, and its ties."""
+    route = route._replace(joint=route.joint and (route.matrix_free or not strategy.factorises_first))
+    tiles = strategy.tiles(item_size(games), size)
+    transposed = shared_transpose(whole.Wr, tiles.first, strategy) if route.joint else None
+    valid = spread(whole.valid, size)
+
+    def search(carry: Carry, moves: Array, ties: list[Array] | None) -> tuple[Carry, _Outcome]:
+        searches = _Searches(whole.during(ties), terms, stopping, moves, route, strategy, tiles, transposed)
+        outcome, jacobian, solved = searches.first_try(carry, valid & ~carry.struggled)
+        stragglers = valid & ~solved
+        outcome, jacobian = searches.exact_replies(carry, stragglers, (outcome, jacobian))
+        struggled = stragglers & (outcome.iterations > _FEW_REPLIES)
+        last = outcome if games.lookahead is None else outcome.a_step_on()
+        return Carry(last, jacobian, struggled, (carry.effort + outcome.iterations) / 2), outcome
+
+    return search
+
+
+def cold_start(length: int, problem: Problem, terms: CurvatureTerms) -> Carry:
     still = jnp.zeros_like(problem.v0)
     trial = Trial.starting(still, jnp.zeros_like(problem.x0), jnp.tile(still, (length, 1)))
     # Before any step is solved: cheap control and cheap openness take more iterations.
     cheapness = terms.weights.max() / terms.least_R / jnp.sqrt(problem.epsilon.min())
     effort = jnp.fmin(jnp.fmax(1 + jnp.log2(cheapness) / 8, 0.1), 4)  # at 0 it would not queue
     jacobian = jnp.asarray(first_jacobian(still))
-    return _Carry(_Outcome.of(trial, problem.x0, jnp.int32(1)), jacobian, jnp.array(False), effort)
+    return Carry(_Outcome.of(trial, problem.x0, jnp.int32(1)), jacobian, jnp.array(False), effort)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,7 +175,7 @@ class _Searches:
     tiles: Tiles
     transposed: TransposedTable | None
 
-    def first_try(self, carry: _Carry, wanted: Array) -> tuple[_Outcome, Array, Array]:
+    def first_try(self, carry: Carry, wanted: Array) -> tuple[_Outcome, Array, Array]:
         """The outcomes and Jacobians, and which games are solved."""
         last, priority, width = carry.last, jnp.where(wanted, carry.effort, 0), self.tiles.first
         if self.route.joint:
@@ -176,7 +193,7 @@ class _Searches:
 
     @jax.named_scope("exact_replies")
     def exact_replies(
-        self, carry: _Carry, wanted: Array, results: tuple[_Outcome, Array]
+        self, carry: Carry, wanted: Array, results: tuple[_Outcome, Array]
     ) -> tuple[_Outcome, Array]:
         """`results`, with those of the wanted games replaced. Each starts afresh from its last step."""
         priority = jnp.where(wanted, carry.effort, 0)
@@ -190,7 +207,7 @@ class _Searches:
         return from_lanes(_Outcome.of(*search_jointly(stage, plan, y, stopping)), self.tiles.first)
 
     def _by_replies(
-        self, search: Any, stopping: Stopping, carry: _Carry, priority: Array, width: int, results: Any
+        self, search: Any, stopping: Stopping, carry: Carry, priority: Array, width: int, results: Any
     ) -> Any:
         def one(
             problem: Problem, terms: CurvatureTerms, stopping: Stopping, last: _Outcome, jacobian: Array
