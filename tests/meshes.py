@@ -36,6 +36,16 @@ def everything(t, shared):
     return plan.passive_cost + others + sj.algorithm1(game).leader_cost
 
 
+def policies(t, shared):
+    def mine(seen):
+        return sj.policies.equilibrium()(seen) - t * seen.opinions.mean()
+
+    world, key = sj.World(shared, 2, 1.0, 0.1), jax.random.key(0)
+    return sum(
+        sj.simulate(GAME, each, None, world, key).leader_cost for each in (mine, sj.policies.proportional(t))
+    )
+
+
 def check(function, with_gradient, ways):
     values, shared = np.array([[0.1, 0.3], [0.5, 0.9]]), np.float64(0.2)
     mapped = jax.vmap(jax.vmap(function, (0, None)), (0, None))
@@ -70,5 +80,7 @@ if __name__ == "__main__":
             True,
             [("shard_map", "a", AxisType.Explicit), ("explicit", "a", AxisType.Explicit), *two_axes],
         )
+    elif sys.argv[1] == "policies":
+        check(policies, True, two_axes)
     else:
         check(everything, False, two_axes)

@@ -4,6 +4,7 @@ import re
 from functools import partial
 
 import jax
+import numpy as np
 import pytest
 
 import stackjax as sj
@@ -14,6 +15,7 @@ def gradient(game):
     return jax.grad(lambda game: sj.solve(game).cost_to_go.sum(), allow_int=True)(game).Q
 
 
+WORLD = sj.World(0.1, 2, 0.5, 0.1)
 PROGRAMS = {
     "solve": (sj.solve, sparse_game),
     "matrix-free": (lambda game: sj.solve(game, **ROUTES["matrix_free"]), bounded_game),
@@ -21,6 +23,10 @@ PROGRAMS = {
     "batch": (sj.solve_batch, lambda: sj.vary(sparse_game(), epsilon=[1.0] * COUNT)),
     "gradient": (gradient, lambda: full_game(leader_bounds=(-1, 1))),
     "anticipate": (lambda game: sj.anticipate(game), bounded_game),
+    "policy": (
+        lambda game: sj.simulate(game, sj.policies.equilibrium(), None, WORLD, np.ones(2, np.uint32)),
+        plain_game,
+    ),
     "random game": (lambda key: sj.solve(sj.RandomGames("blocks")(key)), lambda: jax.random.PRNGKey(0)),
 }
 

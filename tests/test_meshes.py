@@ -10,7 +10,7 @@ from tests.games import known_game, rich_game
 from tests.test_processes import finish
 
 
-@pytest.mark.parametrize("part", ["gradients", "others"])
+@pytest.mark.parametrize("part", ["gradients", "policies", "others"])
 def test_every_solver_works_on_meshes_of_one_and_two_axes(part):
     finish("-m", "tests.meshes", part, devices=4)
 

@@ -14,7 +14,7 @@ from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game
 from stackjax.model.printing import is_known, printout
 from stackjax.model.problem import Problem, opinion_bounds
-from stackjax.numerics.arrays import is_traced
+from stackjax.numerics.arrays import is_traced, outside_stackjax
 from stackjax.runtime.exporting import exportable
 
 
@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     REPLY_FAILED = 2
     NOT_FINITE = 3
     INVALID_INPUT = 4
+    BAD_MOVE = 5
 
 
 _ADVICE = {
@@ -38,7 +39,9 @@ _ADVICE = {
     "or use float64 and the default method",
     Status.REPLY_FAILED: "a player's best reply was not found; use float64, or a larger R or epsilon",
     Status.NOT_FINITE: "a value became NaN or infinite; rescale the opinions and weights, or use float64",
-    Status.INVALID_INPUT: "the input is invalid; build the game outside jit and vmap to see why",
+    Status.INVALID_INPUT: "the input is invalid; build the game outside jit and vmap to see why. "
+    "A world's own ties must be finite, and not negative unless the network is signed",
+    Status.BAD_MOVE: "the policy's move was NaN or infinite",
 }
 
 
@@ -219,11 +222,17 @@ def require_run_of(game: Game, run: Path) -> None:
 
 def warn_if_failed(path: Path, caller: str) -> None:
     """Warn about a concrete result that did not converge. A traced one can only carry its status."""
-    if is_traced(path.status) or not (status := np.asarray(path.status)).any():
+    if not is_traced(path.status):
+        warn_of(np.asarray(path.status), caller)
+
+
+def warn_of(status: np.ndarray, caller: str) -> None:
+    if not status.any():
         return
     failed = np.flatnonzero(status if status.ndim == 1 else status.any(-1))
     unit = "steps" if status.ndim == 1 else "games"
     where = f"{len(failed)} of {len(status)} {unit} (the first has index {failed[0]})"
+    cause = explain(status[failed[0]] if status.ndim == 1 else status)  # later steps fail in its wake
     warnings.warn(
-        f"{caller} did not converge in {where}: {explain(status)}", ConvergenceWarning, stacklevel=3
+        f"{caller} did not converge in {where}: {cause}", ConvergenceWarning, stacklevel=outside_stackjax()
     )

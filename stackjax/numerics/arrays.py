@@ -99,7 +99,7 @@ def has_ids(value: Any) -> bool:
     return any(list(axis) != list(range(len(axis))) for axis in getattr(value, "axes", ()))
 
 
-def _outside_stackjax() -> int:
+def outside_stackjax() -> int:
     """The `stacklevel` of the user's own line."""
     level, frame = 1, sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("stackjax.", "jax.")):
@@ -113,7 +113,7 @@ def as_real(name: str, value: Any) -> Any:
         warnings.warn(
             f"{name} is a pandas object with labels, but is used by position, whatever they say; "
             "match it to the agents with case.align (or case.observed), or pass its .to_numpy()",
-            stacklevel=_outside_stackjax(),
+            stacklevel=outside_stackjax(),
         )
     if hasattr(value, "toarray"):
         value = value.toarray()

@@ -118,6 +118,13 @@ class Program:
         function, job = functools.partial(self.function, **static), functools.partial(self.job, **static)
         return Program(function, job, _Shelf()).run
 
+    def open(self, *arguments: Any, **static: Any) -> Any:
+        """A call whose static values may hold the user's code, which may even close over tracers."""
+        if not is_concrete(arguments) or cache.describe(static) is not None:
+            return self(*arguments, **static)
+        job = self.job(*arguments, **static)
+        return replayed(functools.partial(self.function, **static), *arguments, job=job)(*arguments)
+
     def ready(self, *arguments: Any, **static: Any) -> Executable:
         leaves, structure = jax.tree.flatten(arguments)
         options, types = options_for(self.job(*arguments, **static)), tuple(map(_type, leaves))
@@ -141,12 +148,15 @@ class Program:
         return found
 
 
-def replayed(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+def replayed(function: Callable[..., Any], *arguments: Any, job: Job | None = None) -> Callable[..., Any]:
     """`function` for arguments like these, traced now and then run an operation at a time.
 
     It suits a function of the user's that calls solvers, each of which is then a program that is kept.
+    With a `job` it is compiled whole instead, unless it closes over a tracer.
     """
     with announced():
         trace, results = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
     run, structure = jaxpr_as_fun(trace), jax.tree.structure(results)
+    if job is not None and not is_traced(trace.consts):
+        run = Program(lambda *leaves, whole=run: whole(*leaves), lambda *_: job, _Shelf()).run
     return lambda *given: jax.tree.unflatten(structure, run(*jax.tree.leaves(given)))

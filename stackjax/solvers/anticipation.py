@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from stackjax.model.game import Game, require_single
-from stackjax.model.problem import prepare
 from stackjax.model.results import Path, Plan, Status, warn_if_failed
 from stackjax.model.varying import count_games, one_game
+from stackjax.model.world import suited_to
 from stackjax.numerics.implicit import refusing_derivatives
 from stackjax.numerics.lanes import each_item, in_tiles, pool_size
 from stackjax.numerics.lbfgs import descend
@@ -27,6 +27,7 @@ from stackjax.solvers.search.options import choose_route, choose_stopping, launc
 from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.worlds.simulation import follow, idle_moves
+from stackjax.solvers.worlds.stepping import Arena
 
 ANTICIPATING_COST = 100  # roughly, in solves
 _NO_DERIVATIVES = (
@@ -113,10 +114,11 @@ def _pool_job(_: None, *pools: Any) -> Job:
 
 @jax.jit
 def _plan(game: Game, controls: Array, converged: Array, stopping: Stopping) -> Plan:
-    problem, shape = prepare(game), controls.shape
+    arena = Arena.of(game, suited_to(game, None, False), None)
+    problem, shape = arena.problem, controls.shape
 
     def cost(moves: Array) -> Array:
-        return follow(game, problem, moves.reshape(shape)).leader_cost
+        return follow(arena, moves.reshape(shape)).leader_cost
 
     starts = jnp.stack([controls.ravel() / problem.unit, idle_moves(game, problem).ravel()])
     equilibrium_cost, passive_cost = jax.lax.map(cost, starts)
@@ -127,7 +129,7 @@ def _plan(game: Game, controls: Array, converged: Array, stopping: Stopping) -> 
     start = starts[jnp.where(equilibrium_cost <= passive_cost, 0, 1)]
     best = descend(lambda moves: cost(moves) / size, start, (low, high), *stopping)
 
-    path = follow(game, problem, best.point.reshape(shape))
+    path = follow(arena, best.point.reshape(shape))
     status = jnp.maximum(
         path.status, jnp.where(best.settled, Status.CONVERGED.value, Status.MAX_ITER.value).astype(jnp.int32)
     )
