@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from stackjax.model import random_edges
-from stackjax.model.game import Game
+from stackjax.model.game import Game, require_single
 from stackjax.model.limits import check_sizes
 from stackjax.model.network import Network
 from stackjax.numerics.arrays import one_of, whole_number
@@ -81,6 +81,21 @@ class RandomGames:
             one_of("a setting", name, SETTINGS)
         with random_stream():
             return _draw(self, key, settings)
+
+
+def traced_draw(source: Callable[..., Game], key: Array, **settings: Array) -> Game:
+    """A source's game for this key, or an error that says what to do about plain Python."""
+    try:
+        game = source(key, **settings)
+    except Exception as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(
+            f"the source failed on a JAX key, which is traced ({type(error).__name__}: {cause:.300}). "
+            "For plain Python, such as NumPy or networkx, give a study from_seeds(make), "
+            "where make takes an integer"
+        ) from error
+    require_single(game, "a source gives or")
+    return game
 
 
 @contextlib.contextmanager
