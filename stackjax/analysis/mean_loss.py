@@ -2,7 +2,8 @@
 
 import copy
 import functools
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array
 from stackjax.analysis.coordinates import Parameters
 from stackjax.analysis.passes import Floats, floats_of, judge, solve_and_keep
 from stackjax.model.game import Game
+from stackjax.model.padding import by_kind, cut, pad, padded_batch, shared_shape
 from stackjax.model.results import Solution
 from stackjax.model.varying import count_games, join, one_game, split
 from stackjax.numerics.arrays import leading
@@ -29,13 +31,50 @@ from stackjax.solvers.search.steps import Steps
 
 
 def mean_loss_of(
-    games: Game, data: Any, loss: str | Callable[..., Array], options: dict[str, Any], evaluations: int
+    games: Game | list[Game],
+    data: Any,
+    loss: str | Callable[..., Array],
+    options: dict[str, Any],
+    evaluations: int,
 ) -> Callable[[Parameters], tuple[Any, ...]]:
     """A function that gives the mean loss and gradient over the games that converge, and who is left out."""
+    judge_all = Program(_judge_all).bound(loss=loss)
+    if isinstance(games, Game):
+        order, parts = (
+            np.arange(count_games(games)),
+            [_rounds_of(games, data, judge_all, options, evaluations)],
+        )
+    else:
+        groups = by_kind(games, "tune")
+        order = np.argsort(np.concatenate(groups))
+        judges = (_one_by_one(judge_all, [(games[i], data[i]) for i in places]) for places in groups)
+        parts = [
+            _rounds_of(padded_batch([games[i] for i in places]), None, judge_each, options, evaluations)
+            for places, judge_each in zip(groups, judges, strict=True)
+        ]
+
+    def evaluate(values: Parameters) -> tuple[Any, ...]:
+        rounds = [each for part in parts for each in part(values)]
+        losses, sound, gradients = jax.tree.map(lambda *parts: np.concatenate(parts), *rounds)
+        counted = losses.dtype.type(sound.sum() or np.nan)
+        return (
+            losses.sum() / counted,
+            {name: each.sum(0) / counted for name, each in gradients.items()},
+            ~sound[order],
+        )
+
+    return evaluate
+
+
+def _rounds_of(
+    games: Game, data: Any, judge_all: Callable[..., Any], options: dict[str, Any], evaluations: int
+) -> Callable[[Parameters], Iterator[Any]]:
     example, count, (own, common) = one_game(games, "tune"), count_games(games), split(games)
     route, stopping = choose_solver(example, **options)
-    launcher, judge_all = launcher_for(example, route, count), Program(_judge_all).bound(loss=loss)
-    items = jax.device_get((own, data, np.arange(count, dtype=np.int32)))
+    launcher, items = (
+        launcher_for(example, route, count),
+        jax.device_get((own, data, np.arange(count, dtype=np.int32))),
+    )
 
     def one_round(values: Parameters, items: Any, plan: LaunchPlan) -> Any:
         own, data, index = items
@@ -45,19 +84,30 @@ def mean_loss_of(
             gradients = _pulling_back.run(
                 own, common, values, stopping.tol, found, changes, route=route, plan=plan
             )
+        losses = np.asarray(losses, example.x0.dtype)
         return losses, sound, jax.tree.map(lambda leaf: np.asarray(leaf)[None], gradients)
 
-    def evaluate(values: Parameters) -> tuple[Any, ...]:
-        rounds = launcher.in_rounds(functools.partial(one_round, values), items)
-        losses, sound, gradients = jax.tree.map(lambda *parts: np.concatenate(parts), *rounds)
-        counted = example.x0.dtype.type(sound.sum() or np.nan)
-        return (
-            example.x0.dtype.type(losses.sum()) / counted,
-            {name: each.sum(0) / counted for name, each in gradients.items()},
-            ~sound,
-        )
+    return lambda values: launcher.in_rounds(functools.partial(one_round, values), items)
 
-    return evaluate
+
+def _one_by_one(judge_all: Callable[..., Any], cases: list[tuple[Game, Any]]) -> Callable[..., Any]:
+    """A judge of padded solutions that shows the loss each game at its own size."""
+    cases = [(pad(game, shared_shape(game)._replace(n_regular=game.n_regular)), data) for game, data in cases]
+
+    def judge_each(_: Game, __: Game, solutions: Solution, ___: None, index: np.ndarray) -> Any:
+        solutions = jax.device_get(solutions)
+        losses, sound = np.zeros(len(index)), np.zeros(len(index), bool)
+        changes = jax.tree.map(np.zeros_like, floats_of(solutions))
+        for row in np.flatnonzero(np.diff(index, prepend=-1)):  # padding repeats the last game
+            game, data = cases[index[row]]
+            run = cut(jax.tree.map(operator.itemgetter(row), solutions), game)
+            game, run, data = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (game, run, data))
+            (losses[row],), (sound[row],), own = jax.device_get(judge_all(*split(game), run, data, index[:1]))
+            for name, change in own.items():
+                changes[name][(row, *map(slice, change.shape[1:]))] = change[0]
+        return losses, sound, changes
+
+    return judge_each
 
 
 def _with_values(own: Game, common: Game, values: Mapping[str, Any]) -> tuple[Game, Game]:

@@ -13,7 +13,7 @@ from jax import Array
 
 from stackjax.analysis.outcomes import scalar_outcome
 from stackjax.model.game import Game
-from stackjax.model.results import Solution
+from stackjax.model.results import Path, Solution
 from stackjax.solvers.equilibrium import conclude, search
 from stackjax.solvers.replies.route import Route
 from stackjax.solvers.search.steps import Steps
@@ -22,7 +22,7 @@ from stackjax.solvers.search.stopping import Stopping
 Floats = dict[str, Array]
 
 
-def floats_of(solution: Solution) -> Floats:
+def floats_of(solution: Path) -> Floats:
     """The fields that have derivatives."""
     return {name: leaf for name, leaf in vars(solution).items() if leaf.dtype.kind == "f"}
 

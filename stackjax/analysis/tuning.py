@@ -17,6 +17,7 @@ from stackjax.analysis.outcomes import name_of, scalar_outcome
 from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.analysis.stepping import FromOptax, QuasiNewton
 from stackjax.model.game import Game, require_single
+from stackjax.model.padding import by_kind
 from stackjax.model.printing import fields_printout
 from stackjax.model.varying import count_games, split
 from stackjax.numerics.arrays import one_of, whole_number
@@ -30,7 +31,7 @@ _USUAL_STEPS = 40  # before a search ends by itself
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tuned:
-    game: Game  # with the best parameters seen; a batch if a batch was tuned
+    game: Any  # with the best parameters seen; a batch or a list, if one was tuned
     loss: float  # its loss
     params: dict[str, np.ndarray]  # its tuned parameters
     losses: np.ndarray  # at each step, starting with the game as given
@@ -46,7 +47,7 @@ class Tuned:
 
 
 def tune(
-    game: Game,
+    game: Game | Sequence[Game],
     loss: str | Callable[..., Array],
     params: Sequence[str] = PARAMETERS,
     steps: int = 100,
@@ -64,13 +65,14 @@ def tune(
     keeps its overall scale (a scalar Q stays as it is) and R moves against it.
 
     Args:
-        game: one game, or a batch whose games share the tuned parameters.
+        game: one game; or a batch, or a list of games of any sizes, which share the tuned parameters.
         loss: a scalar function of one solution, or the name of a loss or measure.
         params: which of "Q", "R" and "epsilon" to tune.
         steps: the most evaluations of the loss and its gradient.
         optimizer: any optax optimiser; it steps in the parameters' logarithms. The default is L-BFGS.
         bounds: (low, high) by parameter name; for a matrix they bound its eigenvalues.
-        data: passed on as `loss(solution, data)`; for a batch, with a leading batch axis.
+        data: passed on as `loss(solution, data)`; for a batch, with a leading batch axis, and for a list
+            a list.
         pull: draws each follower's ε towards their common value, by adding to the loss the variance of
             log ε, times `pull`, times the first loss.
         progress: whether to show a bar; by default only on a terminal or in a notebook.
@@ -88,15 +90,18 @@ def tune(
     names, steps = parameter_names(params, PARAMETERS), whole_number("steps", steps)
     scalar_outcome("loss", loss)  # refuses an unknown name before any work
     games, data = unplaced(_as_batch(game, data))
+    listed = games if isinstance(games, list) else [games]
     values = {name: _shared_value(games, name) for name in names}
-    coordinates = LogCoordinates.around(values, bounds or {}, only_ratio_matters(game, names))
+    coordinates = LogCoordinates.around(
+        values, bounds or {}, all(only_ratio_matters(each, names) for each in listed)
+    )
     if not 0 <= pull < np.inf or (pull and np.ndim(values.get("epsilon", 0)) != 1):
         raise ValueError(
             f"pull is {pull}; it must not be negative, and needs an epsilon for each follower among params, "
             "like game.replace(epsilon=np.ones(game.n_regular))"
         )
     mean_loss = mean_loss_of(games, data, loss, options, min(steps, _USUAL_STEPS))
-    start, dtype = coordinates.start(), game.x0.dtype
+    start, dtype = coordinates.start(), listed[0].x0.dtype
     # Against the first loss, so that the loss's units do not matter.
     strength = pull * abs(mean_loss(coordinates.values(start))[0]) if pull else 0
 
@@ -134,7 +139,12 @@ def only_ratio_matters(game: Game, names: Sequence[str]) -> bool:
     return {"Q", "R"} <= set(names) and not any(np.any(block) for block in jax.tree.leaves(game.terminal))
 
 
-def _as_batch(game: Game, data: Any) -> tuple[Game, Any]:
+def _as_batch(game: Any, data: Any) -> tuple[Any, Any]:
+    if isinstance(game, list | tuple):
+        by_kind(game, "tune")  # refuses what is no game
+        if data is not None and len(data) != len(game):
+            raise ValueError(f"data needs one entry for each of the {len(game)} games, and has {len(data)}")
+        return list(game), [None] * len(game) if data is None else list(data)
     if not isinstance(game, Game) or not game.is_batch:
         require_single(game, "tune")
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], (game, data))
@@ -144,8 +154,14 @@ def _as_batch(game: Game, data: Any) -> tuple[Game, Any]:
     return game, data
 
 
-def _shared_value(games: Game, name: str) -> Any:
-    if (values := getattr(split(games)[0], name)) is None:
+def _shared_value(games: Game | list[Game], name: str) -> Any:
+    if isinstance(games, list):
+        values: Any = [getattr(game, name) for game in games]
+        if len({value.shape for value in values}) > 1 or (name != "R" and values[0].ndim):
+            raise ValueError(
+                f"the games of a list share {name}, so it must be a scalar in each; or stack them"
+            )
+    elif (values := getattr(split(games)[0], name)) is None:
         return getattr(games, name)
     if (np.asarray(values) != np.asarray(values)[0]).any():
         raise ValueError(
@@ -176,7 +192,7 @@ def _run_out_plateaus(
                 search.best = found
 
 
-def _result(game: Game, search: Search, coordinates: LogCoordinates, loss_name: str) -> Tuned:
+def _result(game: Any, search: Search, coordinates: LogCoordinates, loss_name: str) -> Tuned:
     history, left_out = jax.tree.map(lambda *each: np.stack(each), *search.records)
     if left_out.any():
         warnings.warn(
@@ -194,7 +210,7 @@ def _result(game: Game, search: Search, coordinates: LogCoordinates, loss_name: 
             stacklevel=3,
         )
     return Tuned(
-        game=game.replace(**params),
+        game=game.replace(**params) if isinstance(game, Game) else [each.replace(**params) for each in game],
         loss=float(search.best.value),
         params=params,
         losses=np.array(search.values),

@@ -40,6 +40,7 @@ def stack(games: Sequence[Game]) -> Game:
             if first != other:
                 raise ValueError(
                     f"cannot stack games that differ in {name}: game 0 has {first}, game {index} has {other}"
+                    "; solve_batch, tune and Study take a plain list of them"
                 )
     networks = with_common_shape([game.network for game in games])
     padded = [copy.copy(game) for game in games]

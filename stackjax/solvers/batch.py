@@ -1,14 +1,18 @@
 """`solve_batch`: many games at once."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from stackjax.model.game import Game
-from stackjax.model.results import Solution, warn_if_failed
+from stackjax.model.padding import by_kind, cut, padded_batch
+from stackjax.model.results import Solution, warn_if_failed, warn_of
+from stackjax.model.stacking import stack
 from stackjax.model.varying import count_games, join, one_game, split
+from stackjax.numerics.arrays import is_traced
 from stackjax.runtime import memory
 from stackjax.runtime.launcher import LaunchPlan, map_items
 from stackjax.runtime.meshes import bare_shapes, outside_mesh, unplaced
@@ -23,7 +27,7 @@ _AMPLE = 32  # with room for this many times a rough estimate, a gradient is not
 
 
 def solve_batch(
-    games: Game,
+    games: Game | Sequence[Game],
     tol: float | None = None,
     *,
     method: str = "auto",
@@ -32,24 +36,56 @@ def solve_batch(
     max_iter: int | None = None,
     chunk_size: int | None = None,
     strategy: str = "auto",
-) -> Solution:
+) -> Any:
     """`solve` for each game of a batch. Works under `jit` and `grad`.
 
     The games are shared out over all local devices.
 
     Args:
-        games: from `stack` or `vary`.
+        games: from `stack` or `vary`; or a list of games of any sizes, of which those of about one size
+            share a program.
         tol, method, leader, follower, max_iter, strategy: as for `solve`.
         chunk_size: how many a device takes at a time: by default a few hundred on a CPU and up to 8,192 on an
             accelerator, or as many as fit its memory.
 
     Returns:
-        A `Solution`, in which every field has a leading batch axis.
+        A `Solution`, in which every field has a leading batch axis; for a list, a list of solutions.
 
     Example:
         >>> print(sj.solve_batch(sj.vary(game, R=[0.5, 0.5])).leader_cost.round(4))
         [0.7193 0.7193]
     """
+    solver = functools.partial(_solve_all, tol, method, leader, follower, max_iter, chunk_size, strategy)
+    if isinstance(games, list | tuple):
+        return _solve_list(solver, games)
+    warn_if_failed(solutions := solver(games), "solve_batch")
+    return solutions
+
+
+def _solve_list(solver: Callable[[Game], Solution], games: Sequence[Game]) -> list[Solution]:
+    solutions: list[Any] = [None] * len(games)
+    for places in by_kind(games, "solve_batch"):
+        group = [games[place] for place in places]
+        is_even = len({game.n_regular for game in group}) == 1
+        solved = solver(stack(group) if is_even else padded_batch(group))
+        leaves, structure = jax.tree.flatten(solved if is_traced(solved) else jax.device_get(solved))
+        for place, *own in zip(places, *leaves, strict=True):
+            solutions[place] = cut(jax.tree.unflatten(structure, own), games[place])
+    if not is_traced(solutions):
+        warn_of(np.array([[solution.status.max()] for solution in solutions]), "solve_batch")
+    return solutions
+
+
+def _solve_all(
+    tol: Any,
+    method: str,
+    leader: str,
+    follower: str,
+    max_iter: Any,
+    chunk_size: Any,
+    strategy: str,
+    games: Any,
+) -> Solution:
     game, count = one_game(games, "solve_batch"), count_games(games)
     route, size = choose_route(game, method, leader, follower, strategy), game.x0.dtype.itemsize
     memory.check_memory(
@@ -67,7 +103,6 @@ def solve_batch(
             if chunk_size is None and _AMPLE * rough > memory.device_memory():
                 launcher.run(lambda plan: _sizing.ready(*bare_shapes(arguments), route=route, plan=plan))
             solutions = play_all(*arguments, route, launcher.plan)
-    warn_if_failed(solutions, "solve_batch")
     return solutions
 
 

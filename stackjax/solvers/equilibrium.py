@@ -7,14 +7,16 @@ from jax import Array, lax
 
 from stackjax.model.game import Game, require_single
 from stackjax.model.notes import far_target
+from stackjax.model.padding import cut, pad, shared_shape
 from stackjax.model.problem import prepare
 from stackjax.model.results import Solution, summarise, warn_if_failed
 from stackjax.numerics.arrays import is_traced
 from stackjax.numerics.lanes import each_item, pool_size
-from stackjax.runtime.effort import Job
+from stackjax.numerics.trees import is_array
+from stackjax.runtime.effort import Job, effort_for
 from stackjax.runtime.kernels import Method
 from stackjax.runtime.pooling import pooled, shapes_of
-from stackjax.runtime.programs import Program
+from stackjax.runtime.programs import Program, is_concrete
 from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.derivatives.replay import replay_tile, tile_width
 from stackjax.solvers.replies.route import Route
@@ -22,6 +24,8 @@ from stackjax.solvers.search.options import choose_solver
 from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.search.steps import Steps, find_equilibria
 from stackjax.solvers.search.stopping import Stopping, move_scale
+
+_MOST_PADDED_SECONDS = 0.02  # some 2,000 followers, whose padding costs a twentieth of a compilation
 
 
 def solve(
@@ -57,11 +61,28 @@ def solve(
     """
     require_single(game, "solve")
     route, stopping = choose_solver(game, method, leader, follower, tol, max_iter, strategy)
-    solution = _play(game, stopping, route=route)
+    if _gains_by_padding(game, stopping, route):
+        padded = jax.device_get(_play.run(pad(game, shared_shape(game)), stopping, route=route))
+        solution = jax.device_put(cut(padded, game))
+    else:
+        solution = _play(game, stopping, route=route)
     warn_if_failed(solution, "solve")
     if not is_traced(solution) and not is_traced(game) and (note := far_target(game)):
         warnings.warn(note, stacklevel=2)
     return solution
+
+
+def _gains_by_padding(game: Game, stopping: Stopping, route: Route) -> bool:
+    """Whether this is a plain call that is all compiling, which a program shared between sizes saves."""
+    job, leaves = solving_job(game), jax.tree.leaves(game)
+    if not (route.joint and is_concrete((game, stopping))) or any(
+        getattr(a, "committed", False) for a in leaves
+    ):
+        return False
+    has_matrix = any(
+        leaf.ndim == 2 for leaf in jax.tree.leaves((game.Q, game.objective, game.terminal)) if is_array(leaf)
+    )
+    return job.seconds <= _MOST_PADDED_SECONDS and effort_for(job) == "quick" and not has_matrix
 
 
 def algorithm1(game: Game, tol: float | None = None, max_iter: int | None = None) -> Solution:

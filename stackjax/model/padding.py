@@ -1,0 +1,137 @@
+"""Padding a game to a shape that many share, and cutting its result back. No search knows of it.
+
+A follower who starts at the target and has no ties changes no cost, sum or span, so the padding is exact.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stackjax.model.game import Game, require_single
+from stackjax.model.results import Path
+from stackjax.numerics.arrays import is_traced
+from stackjax.numerics.blocks import Layout, capacity
+
+_LEAST_SIZE, _LEAST_WIDTH = 16, 4
+_COARSE = 1024  # followers, up to which compiling costs far more than doubling the arithmetic
+BY_FOLLOWER = ("opinions", "openness")  # a result's fields
+
+
+class Shape(NamedTuple):
+    n_regular: int
+    slots: int
+    layouts: tuple[Layout, Layout]
+
+
+def _power_of_two(count: float) -> int:
+    return 1 << max(int(np.ceil(count)) - 1, 0).bit_length()
+
+
+def shared_shape(game: Game) -> Shape:
+    """It depends on this game's own shape alone, so no answer depends on which games came before."""
+    network, own = game.network, game.n_regular
+    if own > _COARSE:
+        step = _power_of_two(own) // 8
+        fine = (each._replace(spill=each.spill and _power_of_two(each.spill)) for each in network._layouts)
+        return Shape(own + -own % step, _power_of_two(len(network.listeners)), tuple(fine))  # type: ignore[arg-type]
+    size = max(_LEAST_SIZE, _power_of_two(own))
+
+    def roomy(layout: Layout) -> Layout:
+        if layout.dense:
+            return layout
+        width = layout.width and max(_LEAST_WIDTH, _power_of_two(layout.width / 1.5))
+        spill = layout.spill + own * max(0, layout.width - width)
+        return Layout(False, width, capacity(max(_power_of_two(spill), size * width // 2)))
+
+    followers, leaders = map(roomy, network._layouts)
+    slots = max(_power_of_two(len(network.listeners)), 2 * size * max(followers.width, _LEAST_WIDTH))
+    return Shape(size, slots, (followers, leaders))
+
+
+def kind_of(game: Game) -> tuple[Any, ...]:
+    """Games of one kind can be padded into one batch."""
+    forms = tuple((leaf.ndim, leaf.dtype) for leaf in jax.tree.leaves(game))
+    static = (game.n_leaders, game.network.signed, game.network.n_steps, game.tree_flatten_with_keys()[1])
+    optional = tuple(
+        jax.tree.structure(value) for name, value in sorted(vars(game).items()) if name != "network"
+    )
+    return shared_shape(game), static, forms, optional
+
+
+def by_kind(games: Sequence[Game], caller: str) -> list[list[int]]:
+    """The places of the games of each kind."""
+    groups: dict[Any, list[int]] = {}
+    for place, game in enumerate(games):
+        require_single(game, f"entry {place} of the list for {caller}")
+        groups.setdefault(kind_of(game), []).append(place)
+    if not groups:
+        raise ValueError(f"{caller} needs at least one game, and the list is empty")
+    return list(groups.values())
+
+
+def _extended(values: Any, length: int, fill: Any) -> Any:
+    xp = jnp if is_traced((values, fill)) else np
+    values = xp.asarray(values)
+    more = xp.full((*values.shape[:-1], length - values.shape[-1]), xp.asarray(fill), values.dtype)
+    return xp.concatenate([values, more], -1)
+
+
+def pad(game: Game, shape: Shape) -> Game:
+    """On the host, unless the game is traced. The edges keep their places."""
+    network, own, size = game.network, game.n_regular, shape.n_regular
+
+    def weight(value: Any) -> Any:
+        """The mean of a diagonal keeps its least and greatest, and so every scale that a solver takes."""
+        if not getattr(value, "ndim", 0):
+            return value
+        value = value if is_traced(value) else np.asarray(value)
+        if value.ndim == 1:
+            return _extended(value, size, value.mean())
+        new = np.diag(np.arange(size) >= own).astype(value.dtype)
+        return _extended(_extended(value, size, 0).T, size, 0).T + value.diagonal().mean() * new
+
+    def renumbered(agents: Any, spare: int) -> Any:
+        agents = _extended(agents, shape.slots, spare)
+        return agents + (size - own) * (agents >= own).astype(agents.dtype)
+
+    padded = copy.copy(game)  # `replace` would check every value a second time
+    vars(padded).update(
+        jax.tree.map(weight, {name: vars(game)[name] for name in ("Q", "epsilon", "objective", "terminal")}),
+        x0=_extended(game.x0, size, game.target),
+        network=dataclasses.replace(
+            network,
+            listeners=renumbered(network.listeners, own),
+            speakers=renumbered(network.speakers, 0),
+            weights=_extended(network.weights, shape.slots, 0),
+            n_regular=size,
+            _layouts=shape.layouts,
+        ),
+    )
+    return padded
+
+
+def padded_batch(games: Sequence[Game]) -> Game:
+    """Games of one kind, as a stack."""
+    xp, shape = jnp if is_traced(games) else np, shared_shape(games[0])
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *(pad(game, shape) for game in games))
+
+
+def cut(run: Path, game: Game) -> Any:
+    """The result of `game`, from that of its padded copy."""
+    kept = {name: getattr(run, name)[:, : game.n_regular] for name in BY_FOLLOWER}
+    return with_true_range(dataclasses.replace(run, **kept), game.v0)
+
+
+def with_true_range(run: Path, v0: Any) -> Any:
+    """Padding stands at the target, which may be outside the range of the real opinions."""
+    xp: Any = jnp if is_traced((run, v0)) else np
+    initial, voiced = xp.concatenate([xp.asarray(run.opinions[0]), xp.asarray(v0)]), run.leader_opinions
+    low, high = initial.min(), initial.max()
+    slack = float(np.finfo(initial.dtype).eps) ** 0.6 * xp.abs(initial - run.target).max()
+    beyond = ((run.target < low) & (voiced < low - slack)) | ((run.target > high) & (voiced > high + slack))
+    return dataclasses.replace(run, left_range=run.left_range | beyond.any())
