@@ -6,6 +6,7 @@ from .analysis.fitting import fit as fit
 from .analysis.intervention import intervene as intervene
 from .analysis.recruiting import recruit as recruit
 from .analysis.sensitivity import sensitivity as sensitivity
+from .analysis.training import train as train
 from .analysis.tuning import tune as tune
 from .files.games.cases import Case as Case
 from .files.games.loading import load_game as load_game
@@ -23,6 +24,7 @@ from .model.results import Solution as Solution
 from .model.results import Status as Status
 from .model.stacking import stack as stack
 from .model.varying import vary as vary
+from .model.world import World as World
 from .runtime.cache import enable_cache as enable_cache
 from .runtime.effort import compiling as compiling
 from .solvers.anticipation import anticipate as anticipate
@@ -35,8 +37,12 @@ from .solvers.replies.riccati import backward_recursion as backward_recursion
 from .solvers.steady import social_power as social_power
 from .solvers.steady import steady_state as steady_state
 from .solvers.verification import verify as verify
+from .solvers.worlds import policies as policies
 from .solvers.worlds.simulation import simulate as simulate
+from .solvers.worlds.stepping import reset as reset
+from .solvers.worlds.stepping import step as step
 from .studies.results import load_study as load_study
+from .studies.sources import from_seeds as from_seeds
 from .studies.study import Study as Study
 from .studies.sweeps import Grid as Grid
 from .studies.sweeps import LogUniform as LogUniform

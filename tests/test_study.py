@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import stackjax as sj
 from stackjax.analysis.intervals import mean_interval
 from stackjax.runtime.launcher import LaunchPlan
-from stackjax.studies.drawing import ignores_its_key
+from stackjax.studies.sources import Traced
 from stackjax.studies.streaming import Rows, Stream, solve_round
 from tests.compilations import compilations
 from tests.games import plain_game
@@ -161,12 +161,12 @@ def test_own_sampler_outcomes_and_gradients_with_failures_kept(tmp_path):
 def test_a_network_is_not_copied_for_each_game(source, sweep, networks):
     study = sj.Study(source, 777, parameters={"target": sweep})
     rows, runs = (
-        Rows(study._drawing, study._recorder("cpu")),
+        Rows(study._whole.parts[0].drawing, study._whole.recorder),
         np.zeros(networks if networks > 1 else 777, np.uint32),
     )
     program = (
         jax.jit(solve_round, static_argnums=(2, 3))
-        .lower(runs, study._shared, rows, LaunchPlan(1, 777))
+        .lower(runs, study._whole.parts[0].shared, rows, LaunchPlan(1, 777))
         .as_text()
     )
     assert "777x96x" in program and f"<{networks}x4x96xi32" in program and "777x4x96xi32" not in program
@@ -231,7 +231,7 @@ def test_bad_studies_are_named_before_any_work():
     family = sj.RandomGames(agents=8)
     for call, message in (
         (lambda: sj.Study(family, 9, parameters={"R": sj.Uniform(-1, 1)}), "R must be positive"),
-        (lambda: sj.Study(family, 9, parameters={"horizon": sj.Grid([1, 2])}), "a swept parameter"),
+        (lambda: sj.Study(family, 9, parameters={"terminal": sj.Grid([1, 2])}), "a swept parameter"),
         (lambda: sj.Study(family, 1, parameters={"R": sj.Grid([1, 2])}), "2 combinations"),
         (lambda: sj.Study(family, 10**12), "past the limit"),
         (lambda: sj.LogUniform(0, 1), "low > 0"),
@@ -296,4 +296,4 @@ def test_a_source_that_ignores_its_key_is_one_draw(tmp_path):
         )
     for each in (results, sj.load_study(tmp_path)):
         assert set(each["draw"]) == {0} and each.summary().ci_low.isna().all()
-    assert not ignores_its_key(lambda key: plain_game(R=1 + jax.random.uniform(key)))
+    assert not Traced(lambda key: plain_game(R=1 + jax.random.uniform(key))).ignores_its_key()

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from stackjax.model.game import Game
+
 _STRAY_SHARE = 0.05  # of games may reach another of their equilibria on another machine or release
 _CHECKED_ROWS, _CHECKED_CHUNKS = 256, 8  # so one wrong chunk among them is more than the stray share
 
@@ -23,12 +25,31 @@ def digest(*parts: Any) -> str:
     return hasher.hexdigest()[:32]
 
 
+def fingerprint(game: Game) -> str:
+    """Of a game that the host made. Its numbers are rounded, as another machine's last bits may differ."""
+    network, used = game.network, np.asarray(game.network.listeners) < game.n_regular
+    edges = [np.asarray(each)[..., used] for each in (network.listeners, network.speakers, network.weights)]
+    others = jax.tree.leaves({name: value for name, value in vars(game).items() if name != "network"})
+    with np.errstate(over="ignore"):
+        return digest(
+            *(each if isinstance(each, str) else np.asarray(each, np.float32) for each in edges + others)
+        )[:16]
+
+
 def describe(value: Any) -> Any:
     """A fixed parameter for the manifest: itself if it is short, or else its digest."""
     leaves = jax.tree.leaves(value)
     if sum(map(np.size, leaves)) > 16:
         return digest(*leaves)
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), value)
+
+
+def other_game(stored: Mapping[str, np.ndarray], found: Any) -> str | None:
+    """Which of these rows, if any, was of another game than the one with this fingerprint."""
+    for row in np.flatnonzero(stored["fingerprint"] != np.asarray(found))[:1]:
+        labels = "".join(f" ({name} {stored[name][row]})" for name in ("name", "seed") if name in stored)
+        return f"draw {stored['draw'][row]}{labels} is not the game that it was"
+    return None
 
 
 def sample_of(chunks: Mapping[int, Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
@@ -56,6 +77,8 @@ def disagreement(
     # One of the usual outcomes, such as the effort in a symmetric game, can be round-off throughout.
     cost = 0 if own_outcomes else stored["leader_cost"][both].max(initial=0)
     for name in stored.keys() - {"converged", *ignored}:
+        if stored[name].dtype.kind == "U":
+            continue
         old, new = stored[name].astype(float), rebuilt[name].astype(float)
         size = np.abs(old[both][np.isfinite(old[both])]).max(initial=min(cost, np.sqrt(cost)))
         close = np.isclose(new, old, rtol=0, atol=accuracy * size, equal_nan=True)

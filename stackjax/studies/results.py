@@ -13,6 +13,7 @@ import pandas as pd
 
 from stackjax.analysis.intervals import mean_interval
 from stackjax.files.stored.archives import atomic
+from stackjax.files.stored.spreadsheets import inert
 from stackjax.model.printing import printout
 from stackjax.numerics.arrays import one_of
 from stackjax.studies.store import Columns, Store
@@ -50,25 +51,74 @@ class StudyResults:
 
     @property
     def outcomes(self) -> list[str]:
-        inputs = (*BOOKKEEPING, *SWEEPABLE, *self.manifest["settings"]["sweeps"])
+        settings = self.manifest["settings"]
+        inputs = (*BOOKKEEPING, *SWEEPABLE, *settings["sweeps"], *settings.get("labels", ()))
         return [name for name in self.arrays if name not in inputs]
+
+    @property
+    def policies(self) -> list[str]:
+        """The kinds of leader that played. The paper's are "equilibrium"."""
+        others = self.manifest["settings"].get("compare", [])
+        return [
+            *(name for name in others if name == "passive"),
+            "equilibrium",
+            *(name for name in others if name != "passive"),
+        ]
+
+    def by_policy(self, outcome: str) -> dict[str, np.ndarray]:
+        """An outcome's column under each kind of leader."""
+        if len(self.policies) == 1:
+            raise ValueError("this study has no other leaders to compare; run one with compare (--compare)")
+        one_of("outcome", outcome, self._compared)
+        return {
+            name: self[outcome if name == "equilibrium" else f"{name}_{outcome}"] for name in self.policies
+        }
 
     def differences(self, outcome: str) -> dict[str, np.ndarray]:
         """For each two kinds of leader that played, the first's outcome less the second's, game by game."""
-        if not (played := self.manifest["settings"].get("compare")):
-            raise ValueError(
-                "this study has no other leaders to compare; run one with compare=True (--compare)"
-            )
-        one_of("outcome", outcome, self._compared)
-        columns = {leaders: self[f"{leaders}_{outcome}"] for leaders in played} | {
-            "equilibrium": self[outcome]
-        }
-        order = [leaders for leaders in ("passive", "equilibrium", "anticipating") if leaders in columns]
-        return {f"{b} - {a}": columns[b] - columns[a] for a, b in itertools.combinations(order, 2)}
+        columns = self.by_policy(outcome)
+        return {f"{b} - {a}": columns[b] - columns[a] for a, b in itertools.combinations(columns, 2)}
+
+    def ranking(self, outcome: str = "leader_cost", *, by_cell: bool = True) -> pd.DataFrame:
+        """The policies by an outcome's mean, least first, over the games in which none of them failed.
+
+        `behind` is the mean paired difference from the first. Where its interval holds 0, the two are not
+        told apart. With `by_cell`, each combination of the grids is ranked by itself.
+        """
+        columns, rows = self.by_policy(outcome), {}
+        if self[outcome].ndim > 1:
+            raise ValueError(f"{outcome} is an array for each game, and only a scalar can rank policies")
+        failed = np.where(np.isfinite(list(columns.values())).all(0), 0, np.nan)
+        for cell, games in self.cells(by_cell).items():
+            own = {name: self.statistics(column + failed, games) for name, column in columns.items()}
+            order = sorted(own, key=lambda name: own[name]["mean"])
+            for name in order:
+                behind = self.statistics(columns[name] - columns[order[0]] + failed, games)
+                rows[(*cell, name)] = {
+                    "rank": 1 + sum(each["mean"] < own[name]["mean"] for each in own.values()),
+                    **{key: own[name][key] for key in ("mean", "ci_low", "ci_high")},
+                    "behind": behind["mean"],
+                    "behind_low": behind["ci_low"],
+                    "behind_high": behind["ci_high"],
+                    "failed": int(
+                        np.sum(
+                            ~(self["converged"] if name == "equilibrium" else np.isfinite(columns[name]))[
+                                games
+                            ]
+                        )
+                    ),
+                    "left_out": own[name]["left_out"],
+                }
+        return _frame(rows, [*self.grids * by_cell, "policy"])
 
     @property
     def _compared(self) -> list[str]:
-        return [name for name in self.outcomes if any(f"{kind}_{name}" in self.arrays for kind in BASELINES)]
+        others = [name for name in self.policies if name != "equilibrium"]
+        return [
+            name
+            for name in self.outcomes
+            if others and all(f"{kind}_{name}" in self.arrays for kind in others)
+        ]
 
     @property
     def grids(self) -> list[str]:
@@ -76,6 +126,12 @@ class StudyResults:
         return [
             name for name, sweep in self.manifest["settings"]["sweeps"].items() if sweep["kind"] == "Grid"
         ]
+
+    @property
+    def axes(self) -> list[str]:
+        """What outcomes can be drawn against: the swept parameters, and the size of a list's games."""
+        settings = self.manifest["settings"]
+        return [*settings["sweeps"], *["agents"] * bool("labels" in settings and np.ptp(self["agents"]))]
 
     def target(self, games: Any = slice(None)) -> float | None:
         """That of these games, if they have one and the same."""
@@ -87,7 +143,12 @@ class StudyResults:
         """False for one game over grids alone, where a further draw is a mere repeat."""
         settings = self.manifest["settings"]
         one_game = "game" in settings["source"] or self.manifest.get("one_game", False)
-        return not one_game or len(self.grids) < len(settings["sweeps"])
+        has_shocks = {"world", "policies", "model_error"} & {
+            *settings,
+            *settings["sweeps"],
+            *settings["fixed"],
+        }
+        return not one_game or len(self.grids) < len(settings["sweeps"]) or bool(has_shocks)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each game. An array has a column for each entry, like `mean_opinion[3]`."""
@@ -98,7 +159,10 @@ class StudyResults:
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         with atomic(Path(path), overwrite) as file:
-            self.to_frame().to_csv(file)
+            frame = self.to_frame()
+            if "name" in self.manifest["settings"].get("labels", ()):
+                frame["name"] = frame["name"].map(inert)
+            frame.to_csv(file)
 
     def summary(self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None) -> pd.DataFrame:
         """For each outcome: the mean, its 95% confidence interval, quantiles, and the games left out.
@@ -123,19 +187,22 @@ class StudyResults:
         }
         return self._table(columns, ["outcome", "pair"], by_cell)
 
+    def cells(self, by_cell: bool = True) -> dict[Any, Any]:
+        """The rows of each combination of the grids; or all rows, as one."""
+        if not (grids := self.grids * by_cell):
+            return {(): slice(None)}
+        # As they were asked for, and not as float32 rounds them.
+        exact = {name: self[name].astype(str).astype(float) for name in grids if self[name].dtype.kind == "f"}
+        frame = pd.DataFrame({name: exact.get(name, self[name]) for name in grids})
+        return {cell: rows.index.to_numpy() for cell, rows in frame.groupby(grids)}
+
     def _table(self, columns: Mapping[Any, np.ndarray], levels: list[str], by_cell: bool) -> pd.DataFrame:
-        grids, cells = self.grids * by_cell, {(): slice(None)}
-        if grids:
-            # As they were asked for, and not as float32 rounds them.
-            frame = pd.DataFrame({name: self[name].astype(str).astype(float) for name in grids})
-            cells = {cell: rows.index.to_numpy() for cell, rows in frame.groupby(grids)}
         rows = {
             (*cell, *key): self.statistics(column, games)
-            for cell, games in cells.items()
+            for cell, games in self.cells(by_cell).items()
             for key, column in columns.items()
         }
-        index = pd.MultiIndex.from_tuples(list(rows), names=[*grids, *levels])
-        return pd.DataFrame(list(rows.values()), index if index.nlevels > 1 else index.get_level_values(0))
+        return _frame(rows, [*self.grids * by_cell, *levels])
 
     def statistics(self, column: np.ndarray, games: Any = slice(None)) -> dict[str, float]:
         """A row of `summary`, for any value of each game; over all games, or those that `games` picks."""
@@ -163,6 +230,11 @@ class StudyResults:
         )
 
 
+def _frame(rows: Mapping[Any, Any], levels: list[str]) -> pd.DataFrame:
+    index = pd.MultiIndex.from_tuples(list(rows), names=levels)
+    return pd.DataFrame(list(rows.values()), index if index.nlevels > 1 else index.get_level_values(0))
+
+
 def _entries(name: str, column: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     for index in np.ndindex(column.shape[1:]):
         yield name + "".join(f"[{i}]" for i in index), column[(slice(None), *index)]
@@ -176,7 +248,8 @@ def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> Stud
         partial: take what there is, where missing or damaged chunks would be an error.
 
     Returns:
-        Columns by name, with `summary()`, `comparison()`, `to_frame()`, `to_csv(path)` and `unconverged`.
+        Columns by name, with `summary()`, `comparison()`, `ranking()`, `to_frame()`, `to_csv(path)` and
+        `unconverged`.
 
     Example:
         >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})

@@ -16,7 +16,7 @@ import stackjax
 from stackjax.files.stored.archives import atomic, check_version, read_arrays
 from stackjax.studies.fingerprints import digest
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 OWN = "own"  # stands for a function of the user's
 _MANIFEST = "manifest.json"
 

@@ -1,20 +1,23 @@
-"""Solving a study's games in rounds of one compiled shape, whatever the size of its files."""
+"""Solving the games that a study's own program draws, in rounds of one compiled shape."""
 
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from stackjax.model.families import random_stream
+from stackjax.model.game import Game
 from stackjax.runtime.effort import Job, compiling
-from stackjax.runtime.launcher import Launcher, LaunchPlan, map_items
+from stackjax.runtime.launcher import Launcher, LaunchPlan, first_plan, map_items
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import CPU, choose_strategy
-from stackjax.solvers.search.sizes import solving_job
+from stackjax.solvers.search.options import choose_route, working_bytes
+from stackjax.solvers.search.sizes import item_size, solving_job
 from stackjax.studies.drawing import Drawing, Shared
 from stackjax.studies.rows import Recorder, Row
 from stackjax.studies.store import Columns
@@ -30,8 +33,8 @@ class Rows:
 
     def one(self, draw: Array, cell: Array, shared: Shared) -> Row:
         with random_stream(self.partitionable):
-            game, settings = self.drawing.build(draw, cell, shared)
-            return self.recorder.row(game) | settings
+            drawn = self.drawing.build(draw, cell, shared)
+            return self.recorder.row(drawn, self.recorder.play(drawn))
 
     def shape(self, plan: LaunchPlan) -> tuple[int, int]:
         """The games in a run, and the runs that a device takes at a time."""
@@ -40,18 +43,37 @@ class Rows:
         return run, choose_strategy(self.recorder.strategy).groups_at_once(run, plan.chunk_size)
 
 
-def solve_round(firsts: Array, shared: Shared, rows: Rows, plan: LaunchPlan) -> Row:
-    """The rows of the runs that begin at these games. A run has a `vmap` of its own, to share a network."""
+def in_runs(
+    one: Callable[..., Any], firsts: Array, own: Any, shared: Shared, rows: Rows, plan: LaunchPlan
+) -> Any:
+    """`one(draw, cell, own, shared)` over the runs that begin at these games.
+
+    A run has a `vmap` of its own, so that its games share a network.
+    """
     run, runs = rows.shape(plan)
 
-    def solve_run(first: Array, shared: Shared) -> Row:
-        draw, cell = divmod(first, rows.drawing.cells)
+    def solve_run(item: tuple[Array, Any], shared: Shared) -> Any:
+        draw, cell = divmod(item[0], rows.drawing.cells)
         if run == 1:
-            return rows.one(draw, cell, shared)
-        return jax.vmap(rows.one, (None, 0, None))(draw, cell + np.arange(run, dtype=np.uint32), shared)
+            return one(draw, cell, item[1], shared)
+        return jax.vmap(lambda cell: one(draw, cell, item[1], shared))(cell + np.arange(run, dtype=np.uint32))
 
-    solved = map_items(solve_run, firsts, shared, plan._replace(chunk_size=runs))
-    return solved if run == 1 else {name: jax.lax.collapse(column, 0, 2) for name, column in solved.items()}
+    solved = map_items(solve_run, (firsts, own), shared, plan._replace(chunk_size=runs))
+    return solved if run == 1 else jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), solved)
+
+
+def solve_round(firsts: Array, shared: Shared, rows: Rows, plan: LaunchPlan) -> Row:
+    return in_runs(
+        lambda draw, cell, _, shared: rows.one(draw, cell, shared), firsts, None, shared, rows, plan
+    )
+
+
+def launcher_of(example: Game, rows: Rows, count: int, row_bytes: int, width: int | None) -> Launcher:
+    """With fixed chunks the width does not follow the count, so that neither changes a bit of any row."""
+    strategy, method = choose_strategy(rows.recorder.strategy), dict(rows.recorder.options)["method"]
+    each = working_bytes(example, choose_route(example, method)) + row_bytes
+    plan = first_plan(strategy, item_size(example), each, count, width)
+    return Launcher(plan if strategy.fixed_chunks else plan.evened(count), sizes_itself=width is None)
 
 
 def _job(firsts: Array, shared: Shared, rows: Rows, plan: LaunchPlan) -> Job:
@@ -65,11 +87,12 @@ def _job(firsts: Array, shared: Shared, rows: Rows, plan: LaunchPlan) -> Job:
 class Stream:
     """For one run of a study, in which any function of the user's is traced once."""
 
-    def __init__(self, rows: Rows, shared: Shared) -> None:
+    def __init__(self, rows: Rows, shared: Shared, launcher: Launcher) -> None:
+        self.launcher = launcher
         self.shape, self.cells, self.shared = rows.shape, rows.drawing.cells, shared
         self._solve = Program(solve_round, _job).bound(rows=rows)
 
-    def rows(self, spans: Sequence[range], launcher: Launcher, effort: str) -> Iterator[Columns]:
+    def rows(self, spans: Sequence[range], effort: str) -> Iterator[Columns]:
         """The rows of each span in turn. The spans must be in order, and not empty."""
         solved: Columns = {"game": np.zeros(0, int)}
         for position, span in enumerate(spans):
@@ -82,10 +105,10 @@ class Stream:
                 else:
                     ahead = [
                         range(start, span.stop),
-                        *spans[position + 1 : position + launcher.plan.round_size],
+                        *spans[position + 1 : position + self.launcher.plan.round_size],
                     ]
                     with compiling(effort):  # one effort throughout, as it can change the last bits
-                        solved = launcher.run(functools.partial(self._round, ahead))
+                        solved = self.launcher.run(functools.partial(self._round, ahead))
             yield {name: np.concatenate([piece[name] for piece in pieces]) for name in solved}
 
     def _round(self, spans: list[range], plan: LaunchPlan) -> Columns:
@@ -96,5 +119,4 @@ class Stream:
         padded = np.pad(firsts, (0, plan.devices * runs - len(firsts)), "edge").astype(np.uint32)
         games = (firsts[:, None] + np.arange(run)).ravel()
         rows = jax.device_get(self._solve(padded, self.shared, plan=plan))
-        numbering = {"game": games, "draw": games // self.cells}
-        return numbering | {name: column[: len(games)] for name, column in rows.items()}
+        return {"game": games} | {name: column[: len(games)] for name, column in rows.items()}

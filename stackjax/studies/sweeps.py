@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +15,20 @@ class Grid:
     """Each of these values in turn. Every combination of a study's grids is played on each network.
 
     Attributes:
-        values: distinct numbers.
+        values: distinct numbers; or for `network` and `objective`, names.
 
     Example:
         >>> print(sj.Study(game, 2, parameters={"R": sj.Grid([0.5, 2])}).game(1).R)
         2.0
     """
 
-    values: Sequence[float]
+    values: Sequence[Any]
 
     def __post_init__(self) -> None:
-        values = tuple(map(float, self.values))
+        values = tuple(
+            str(value) if isinstance(value, str) and value[:1].isalpha() else float(value)
+            for value in self.values
+        )
         if not values or len(set(values)) < len(values):
             raise ValueError(f"a grid needs one or more distinct values, got {values}")
         object.__setattr__(self, "values", values)

@@ -12,7 +12,7 @@ from stackjax.files.stored.archives import atomic
 _FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)'*(\s*[=+\-@＝＋－＠]|[\t\r\n])")
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """Text that would run gets an apostrophe, even behind other apostrophes, which keeps ids distinct."""
     return f"'{text}" if _FORMULA.match(text) else text
 
@@ -23,5 +23,5 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
         text = io.TextIOWrapper(file, "utf-8", newline="")
         csv.writer(text).writerow(header)
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerows([_inert(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+        writer.writerows([inert(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
         text.detach()
