@@ -11,11 +11,12 @@ from stackjax.plots.analysis import (
     tuning_loss,
     tuning_parameters,
 )
+from stackjax.plots.comparisons import comparison, ranking
 from stackjax.plots.equilibria import gap
 from stackjax.plots.networks import network
 from stackjax.plots.runs import cost_to_go, leader_opinions, openness, opinions
-from stackjax.plots.studies import comparison, heat_map, histogram, sweep
-from stackjax.plots.trajectories import trajectory
+from stackjax.plots.studies import heat_map, histogram, sweep
+from stackjax.plots.trajectories import policies, trajectory
 
 __all__ = [
     "comparison",
@@ -31,6 +32,8 @@ __all__ = [
     "network",
     "openness",
     "opinions",
+    "policies",
+    "ranking",
     "recruits",
     "sweep",
     "top_agents",

@@ -1,6 +1,6 @@
 """Figures of a study. Each leaves out the games that did not converge, and says how many."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,11 +13,9 @@ from stackjax.plots.style import (
     OF_OPINION,
     axes,
     legend,
-    line,
     literal,
     quantity,
     target_line,
-    zero_line,
 )
 from stackjax.studies.noise import FEWEST_DRAWS, cell_means, steady_means
 
@@ -27,7 +25,7 @@ if TYPE_CHECKING:
 _BINS = 8
 
 
-def _usable(results: "StudyResults", outcome: str) -> tuple[np.ndarray, str]:
+def usable(results: "StudyResults", outcome: str) -> tuple[np.ndarray, str]:
     one_of("outcome", outcome, results.arrays)
     if results[outcome].ndim > 1:
         raise ValueError(f"{outcome} is an array for each game; plots.trajectory draws those")
@@ -35,21 +33,34 @@ def _usable(results: "StudyResults", outcome: str) -> tuple[np.ndarray, str]:
     return used, f"{used.sum():,} games" + ("" if used.all() else f", {(~used).sum():,} left out")
 
 
-def _levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
+def levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
     """Each game's level of a swept parameter: its grid value, or its bin among random draws."""
-    sweeps = results.manifest["settings"]["sweeps"]
-    one_of("the swept parameter", name, sweeps)
+    one_of("the swept parameter", name, results.axes)
     values = results[name]
-    if sweeps[name]["kind"] == "Grid":
+    if not (sweep := results.manifest["settings"]["sweeps"].get(name)):  # the sizes of a list's games
+        kind = "Grid" if len(np.unique(values)) <= _BINS else "LogUniform"
+        sweep = {"kind": kind, "low": values.min(), "high": values.max()}
+    if sweep["kind"] == "Grid":
         centres, level = np.unique(values, return_inverse=True)
     else:
-        spacing = np.geomspace if sweeps[name]["kind"] == "LogUniform" else np.linspace
-        marks = spacing(sweeps[name]["low"], sweeps[name]["high"], 2 * _BINS + 1)
+        marks = (np.geomspace if sweep["kind"] == "LogUniform" else np.linspace)(
+            sweep["low"], sweep["high"], 2 * _BINS + 1
+        )
         centres, level = marks[1::2], np.digitize(values, marks[2:-1:2])
-    digits = next((n for n in (2, 3, 4) if len({f"{centre:.{n}g}" for centre in centres}) == len(centres)), 6)
-    digits = max(digits, 3 * (sweeps[name]["kind"] == "Grid"))
+    if values.dtype.kind == "U":
+        return level, [centre.replace("_", "\n") for centre in centres]
+    if values.dtype.kind == "i":
+        centres, digits = np.round(centres), 9
+    else:
+        digits = next((n for n in (2, 3, 4) if len({f"{c:.{n}g}" for c in centres}) == len(centres)), 6)
+        digits = max(digits, 3 * (sweep["kind"] == "Grid"))
     stride = -(-len(centres) // 6)
     return level, ["" if i % stride else f"{centre:.{digits}g}" for i, centre in enumerate(centres)]
+
+
+def is_ordered(results: "StudyResults", x: str | None) -> bool:
+    """No line joins names."""
+    return x is not None and results[x].dtype.kind != "U"
 
 
 def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | None = None) -> Axes:
@@ -69,7 +80,7 @@ def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | 
         >>> results = study.run("sweep", width=4)
         >>> ax = sj.plots.histogram(results, "effort")
     """
-    used, count = _usable(results, outcome)
+    used, count = usable(results, outcome)
     ax, values = axes(ax, count, quantity(outcome), "games"), results[outcome][used].astype(float)
     if values.size:
         constant = np.ptp(values) <= 1e-12 * np.abs(values).max()
@@ -100,14 +111,20 @@ def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axe
         >>> results = study.run("sweep", width=4)
         >>> ax = sj.plots.sweep(results, "R", "effort")
     """
-    (used, count), (level, labels) = _usable(results, outcome), _levels(results, x)
+    (used, count), (level, labels) = usable(results, outcome), levels(results, x)
     groups = [results[outcome][used & (level == i)].astype(float) for i in range(len(labels))]
     mean, low, high = np.array(
         [(g.mean(), *np.quantile(g, [0.05, 0.95])) if g.size else (np.nan,) * 3 for g in groups]
     ).T
     ax = axes(ax, count, x, quantity(outcome))
-    ax.fill_between(range(len(labels)), low, high, color=BLUE, alpha=0.25, linewidth=0, label="middle 90%")
-    ax.plot(mean, color="black", marker="o", label="mean")
+    shade: dict[str, Any] = {"color": BLUE, "alpha": 0.25, "label": "middle 90%"}
+    if is_ordered(results, x):
+        ax.fill_between(range(len(labels)), low, high, linewidth=0, **shade)
+    else:
+        ax.vlines(range(len(labels)), low, high, linewidth=12, **shade)
+    ax.plot(
+        mean, color="black", marker="o", label="mean", linestyle="-" if is_ordered(results, x) else "none"
+    )
     if outcome in OF_OPINION and x == "target":
         targets = [
             results["target"][level == i].mean() if (level == i).any() else np.nan for i in range(len(labels))
@@ -151,13 +168,13 @@ def heat_map(
         >>> results = study.run("sweep", width=4)
         >>> ax = sj.plots.heat_map(results, "R", "epsilon", "effort")
     """
-    used, count = _usable(results, outcome)
+    used, count = usable(results, outcome)
     values = results[outcome].astype(float)
     if pair is not None:
         one_of("pair", pair, differences := results.differences(outcome))
         values, count = differences[pair], f"{pair}; {count}"
         used &= np.isfinite(values)
-    (across, x_labels), (up, y_labels) = _levels(results, x), _levels(results, y)
+    (across, x_labels), (up, y_labels) = levels(results, x), levels(results, y)
     cell, shape = (up * len(x_labels) + across)[used], (len(y_labels), len(x_labels))
     ax, draws = axes(ax, count, x, y), results["draw"][used]
     means, noisy = cell_means(values[used], cell, draws, shape)
@@ -199,50 +216,4 @@ def heat_map(
             ).ax.yaxis.label
         ]
     )
-    return ax
-
-
-def comparison(
-    results: "StudyResults", outcome: str = "leader_cost", ax: Axes | None = None, *, x: str | None = None
-) -> Axes:
-    """The mean paired differences between kinds of leader, with 95% intervals.
-
-    Args:
-        results: a study's.
-        outcome: the name of a column.
-        x: a swept parameter to draw them along.
-        ax: where to draw; by default on a new figure.
-
-    Returns:
-        The axes.
-
-    Example:
-        >>> sweeps = {"R": sj.Grid([0.5, 2]), "epsilon": sj.Grid([0.1, 1])}
-        >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
-        >>> results = study.run("sweep", width=4)
-        >>> ax = sj.plots.comparison(results, "leader_cost", x="R")
-    """
-    differences = results.differences(outcome)
-    level, labels = (np.zeros(len(results)), [""]) if x is None else _levels(results, x)
-    ax = axes(
-        ax,
-        _usable(results, outcome)[1] + ", with 95% intervals" * results.is_random,
-        x or "",
-        f"difference in\n{quantity(outcome)}",
-    )
-    for number, (pair, values) in enumerate(differences.items()):
-        rows = [results.statistics(values, level == i) for i in range(len(labels))]
-        mean, low, high = (np.array([row[name] for row in rows]) for name in ("mean", "ci_low", "ci_high"))
-        aside = 0.03 * len(labels) * (number - (len(differences) - 1) / 2)
-        places = np.arange(len(labels)) + (number if x is None else aside)
-        ax.errorbar(places, mean, [mean - low, high - mean], **line(number), capsize=3, label=pair)
-    zero_line(ax)
-    if x is None:
-        ax.set_xticks(
-            range(len(differences)), [pair.replace(" - ", "\n− ") for pair in differences], size="small"
-        )
-        ax.margins(x=0.2)
-    else:
-        ax.set_xticks(range(len(labels)), labels, fontsize="small")
-        legend(ax, columns=1)
     return ax

@@ -1,5 +1,6 @@
 """A study's outcomes over time: the paper's figures, for many games."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,27 +62,12 @@ def trajectory(
     groups = {"median": used}
     if x is not None:
         one_of("x", x, results.grids)
-        groups = {f"{x} = {level:.4g}": used & (results[x] == level) for level in np.unique(results[x])}
-    count = f"{used.sum():,} games" + ("" if used.all() else f", {(~used).sum():,} left out")
-    count += "" if x is None else "; medians"
+        groups = {_named({x: level}): used & (results[x] == level) for level in np.unique(results[x])}
+    count = _count(used) + ("" if x is None else "; medians")
     ax = axes(ax, count if pair is None else f"{pair}; {count}", "step k", label)
-    bands = dict(list(_BANDS.items())[len(groups) > 1 :])  # several sets of two would hide each other
-    for number, (name, games) in enumerate(groups.items()):
-        style, each = line(number, marked=False), _series(values[games])
-        for leader, series in enumerate(each):
-            ax.plot(np.median(series, 0), **style, **_mark(leader, each))
-            for band, (tail, shade) in bands.items():
-                low, high = np.quantile(series, [tail, 1 - tail], 0)
-                shade, key = shade / (1 + (len(groups) > 1)), None if leader or number else band
-                ax.fill_between(
-                    range(len(low)), low, high, color=style["color"], alpha=shade, linewidth=0, label=key
-                )
-        ax.plot([], **style, label=name)
-    for leader in range(len(each := _series(values[used]))):
-        if mark := _mark(leader, each):
-            ax.plot([], color="black", linestyle="none", label=f"leader {leader + 1}", **mark)
+    _medians(ax, {name: _series(values[games]) for name, games in groups.items()})
     if passive is not None and used.any():
-        _reference(ax, [np.median(_series(passive[games]), 1) for games in groups.values() if games.any()])
+        _reference(ax, [np.nanmedian(_series(passive[games]), 1) for games in groups.values() if games.any()])
     if pair is not None:
         zero_line(ax)
     elif outcome in OF_OPINION:
@@ -93,6 +79,76 @@ def trajectory(
     if used.any():
         legend(ax, 2 if len(groups) <= len(PALETTE) else 3)
     return ax
+
+
+def policies(
+    results: "StudyResults",
+    outcome: str = "mean_opinion",
+    ax: Axes | None = None,
+    *,
+    cell: Mapping[str, Any] | None = None,
+) -> Axes:
+    """An array outcome at each step under each policy: the median over the games, in a band.
+
+    Args:
+        results: a study's, with `compare`.
+        outcome: the name of a column with a value for each step.
+        cell: values of the grids to keep to, like {"noise": 0.1}; by default all games count.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> sweeps = {"R": sj.Grid([0.5, 2])}
+        >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
+        >>> ax = sj.plots.policies(study.run("sweep", width=4), cell={"R": 2})
+    """
+    one_of("outcome", outcome, [name for name, column in results.arrays.items() if column.ndim in (2, 3)])
+    columns, inside = results.by_policy(outcome), np.ones(len(results), bool)
+    for name, value in (cell or {}).items():
+        one_of("each of cell", name, results.grids)
+        inside &= results[name] == np.asarray(value, results[name].dtype)
+    if not inside.any():
+        raise ValueError(f"the study has no games with {_named(cell or {})}")
+    used = inside & results["converged"] & np.all([_is_finite(each) for each in columns.values()], 0)
+    title = "; ".join(filter(None, [_named(cell or {}), f"medians of {_count(used[inside])}"]))
+    ax = axes(ax, title, "step k", quantity(outcome))
+    _medians(ax, {name: _series(each[used]) for name, each in columns.items()})
+    target_line(ax, results.target(inside) if outcome in OF_OPINION else None)
+    ax.margins(x=0)
+    legend(ax, 3)
+    return ax
+
+
+def _named(cell: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{name} = {value if isinstance(value, str) else f'{value:.4g}'}" for name, value in cell.items()
+    )
+
+
+def _count(used: np.ndarray) -> str:
+    return f"{used.sum():,} games" + ("" if used.all() else f", {(~used).sum():,} left out")
+
+
+def _medians(ax: Axes, groups: Mapping[str, np.ndarray]) -> None:
+    bands = dict(list(_BANDS.items())[len(groups) > 1 :])  # several sets of two would hide each other
+    for number, (name, each) in enumerate(groups.items()):
+        style = line(number, marked=False)
+        for leader, series in enumerate(each):
+            ax.plot(np.nanmedian(series, 0), **style, **_mark(leader, each))
+            for tail, shade in bands.values():
+                low, high = np.nanquantile(series, [tail, 1 - tail], 0)
+                shade /= 1 + (len(groups) > 1)
+                ax.fill_between(range(len(low)), low, high, color=style["color"], alpha=shade, linewidth=0)
+        ax.plot([], **style, label=name)
+    for band, (_, shade) in bands.items():
+        ax.fill_between(
+            [], [], color=PALETTE[0] if len(groups) == 1 else "grey", alpha=shade, linewidth=0, label=band
+        )
+    for leader in range(len(most := max(groups.values(), key=len))):
+        if mark := _mark(leader, most):
+            ax.plot([], color="black", linestyle="none", label=f"leader {leader + 1}", **mark)
 
 
 def _mark(leader: int, series: np.ndarray) -> dict[str, Any]:
@@ -109,7 +165,7 @@ def _mark(leader: int, series: np.ndarray) -> dict[str, Any]:
 
 def _reference(ax: Axes, medians: list[np.ndarray]) -> None:
     """Once in grey if every group has the same, and else in each group's colour."""
-    same = all(
+    same = len({each.shape for each in medians}) == 1 and all(
         np.allclose(each, medians[0], rtol=0, atol=1e-6 * np.abs(medians[0]).max()) for each in medians
     )
     style: dict[str, Any] = {"linewidth": 4, "alpha": 0.3, "zorder": 1.2, "solid_capstyle": "butt"}
@@ -119,9 +175,11 @@ def _reference(ax: Axes, medians: list[np.ndarray]) -> None:
 
 
 def _is_finite(values: np.ndarray) -> np.ndarray:
-    return np.isfinite(values).reshape(len(values), -1).all(1)
+    """A game with fewer steps or leaders than the others ends in NaN. One that failed begins with it."""
+    return np.isfinite(values.reshape(len(values), -1)[:, 0])
 
 
 def _series(values: np.ndarray) -> np.ndarray:
     """As (series, games, steps), where a game may have several, as it has leaders."""
-    return np.moveaxis(np.atleast_3d(values), 2, 0) if len(values) else np.zeros((0, 0, 0))
+    known = np.isfinite(values := np.atleast_3d(values))
+    return np.moveaxis(values[:, known.any((0, 2))][:, :, known.any((0, 1))], 2, 0)
