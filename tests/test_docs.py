@@ -65,7 +65,13 @@ def test_links_resolve(page):
 
 def test_every_public_name_is_documented():
     documented = set(re.findall(r"`(\w+)", text_of("api.md")))
-    assert {*sj.__all__, *sj.plots.__all__, *sj.losses.__all__, *sj.measures.__all__} <= documented
+    assert {
+        *sj.__all__,
+        *sj.plots.__all__,
+        *sj.losses.__all__,
+        *sj.measures.__all__,
+        *sj.policies.__all__,
+    } <= documented
 
 
 def test_the_source_files_that_the_manual_names_exist():

@@ -22,12 +22,12 @@ def small_case():
 
 def public():
     found = {name: getattr(sj, name) for name in sj.__all__}
-    for module in ("losses", "measures", "plots"):
+    for module in ("losses", "measures", "plots", "policies"):
         found |= {
             f"{module}.{name}": getattr(getattr(sj, module), name) for name in found.pop(module).__all__
         }
     methods = {
-        "Network": "from_matrix from_edges with_weights at to_scipy",
+        "Network": "from_matrix from_edges with_weights by_edge at to_scipy",
         "Game": "replace",
         "Study": "run game",
         "Case": "align observed to_frame follower_values",

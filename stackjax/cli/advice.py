@@ -1,34 +1,25 @@
 """Advice for the report of one game. Each piece is tried, or is sure to hold, before it is given."""
 
 import warnings
-from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
+from stackjax.cli.playing import Playing
 from stackjax.model.game import Game
 from stackjax.model.notes import excluding_bounds, far_target
-from stackjax.model.problem import opinion_bounds
 from stackjax.model.results import Path
-from stackjax.solvers.equilibrium import solve
-from stackjax.solvers.worlds.simulation import simulate
 
 _LITTLE_GAIN = 0.01
 _CHEAPER = 100
-
-
-def passive_cost(game: Game) -> float:
-    """Doing nothing, a leader moves only as far as its bounds force it to."""
-    bounds, v0 = opinion_bounds(game), np.asarray(game.v0)
-    return float(simulate(game, 0.0 if bounds is None else np.clip(v0, *bounds) - v0).leader_cost)
 
 
 def _share_gained(cost: float, passive: float) -> float:
     return 1 - cost / passive if passive > 0 else 0.0
 
 
-def steering(args: Namespace, game: Game, played: Path, options: dict[str, Any]) -> str:
-    share = _share_gained(float(played.leader_cost), passive_cost(game))
+def steering(playing: Playing, game: Game, played: Path) -> str:
+    share = _share_gained(float(played.leader_cost), float(playing.passive(game).leader_cost))
     if share >= _LITTLE_GAIN:
         return f"gains {100 * share:.3g}% on doing nothing"
     worse = share < -1e-9
@@ -38,16 +29,17 @@ def steering(args: Namespace, game: Game, played: Path, options: dict[str, Any])
         return f"{verdict}, within bounds that exclude a leader or the target"
     if far_target(game):
         return f"{verdict}, with a target outside every opinion"
-    if tried := _what_gains(args, game, options):
+    if tried := _what_gains(playing, game):
         return f"{verdict}; {tried}"
-    return verdict + "; --anticipate never costs more than that" * worse
+    return verdict + "; --anticipate never costs more than that" * (worse and playing.is_plain)
 
 
 def _percent(share: float) -> str:
     return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:,.0f}%"
 
 
-def _what_gains(args: Namespace, game: Game, options: dict[str, Any]) -> str | None:
+def _what_gains(playing: Playing, game: Game) -> str | None:
+    args = playing.args
     cheaper = {"R": float(f"{args.r / _CHEAPER:.2g}")}
     trials = [cheaper]
     if (
@@ -60,8 +52,8 @@ def _what_gains(args: Namespace, game: Game, options: dict[str, Any]) -> str | N
         )
     for changes in trials:
         with warnings.catch_warnings(action="ignore"):
-            run = solve(trial := game.replace(**changes), **options)
-        share = _share_gained(float(run.leader_cost), passive_cost(trial))
+            run, _ = playing.equilibrium(trial := game.replace(**changes))
+        share = _share_gained(float(run.leader_cost), float(playing.passive(trial).leader_cost))
         if run.converged and share >= _LITTLE_GAIN:
             flags = " ".join(f"--{name.lower()} {value:g}" for name, value in changes.items())
             return f"with {flags} the equilibrium gains {100 * share:.3g}%"

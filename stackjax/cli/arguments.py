@@ -2,13 +2,21 @@
 
 import argparse
 import difflib
+import itertools
 import re
 from pathlib import Path
 from typing import Any
 
 import stackjax
 from stackjax.cli.config import with_config
-from stackjax.cli.flags import folder_flags, game_flags, input_flags, number_or_name, output_flags
+from stackjax.cli.flags import (
+    folder_flags,
+    game_flags,
+    input_flags,
+    number_or_name,
+    output_flags,
+    world_flags,
+)
 
 OUTCOMES = (
     "leader_cost",
@@ -20,9 +28,10 @@ OUTCOMES = (
     "edge_disagreement",
     "controversy",
 )
+_BASELINES = ("passive", "anticipating", "equilibrium")
 FAMILY_FLAGS = {
-    "agents": (int, "followers in each game (default 96)"),
-    "degree": (int, "neighbours of a follower, on average (default 4)"),
+    "agents": (str, "followers in each game (default 96)"),
+    "degree": (str, "neighbours of a follower, on average (default 4)"),
     "reach": (str, "the chance of listening to each leader (default 0.3)"),
     "blocks": (int, "the number of blocks (default 2)"),
     "mixing": (str, "the share of edges between blocks (default 0.1)"),
@@ -71,7 +80,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     check = commands.add_parser("check", help=summary, description=f"{summary.capitalize()}.")
     check.add_argument("--games", type=int, help="in each timed batch (default 512 on a CPU, and else 8,192)")
     check.add_argument("--json", action="store_true", help="print one JSON object")
-    args = parser.parse_args(argv)
+    args = parser.parse_args(argv := _graph_before_compare(argv))
     if args.command == "study" and args.graph and args.graph.suffix == ".toml":
         argv = [
             "study",
@@ -85,6 +94,18 @@ def parse(argv: list[str]) -> argparse.Namespace:
     if "horizon" in args and args.horizon is None and args.snapshots is None:
         args.horizon = 20
     return args
+
+
+def _graph_before_compare(argv: list[str]) -> list[str]:
+    """--compare takes any number of words, and GRAPH may follow the first of them."""
+    if "--compare" not in argv:
+        return argv
+    place = argv.index("--compare") + 1
+    words = list(itertools.takewhile(lambda word: not word.startswith("-"), argv[place:]))
+    files = [
+        word for word in words[1:] if ".py:" not in word and word not in _BASELINES and Path(word).exists()
+    ]
+    return [argv[0], *files, *(word for word in argv[1:] if word not in files)]
 
 
 def _inspect(command: argparse.ArgumentParser) -> None:
@@ -111,6 +132,7 @@ def _solve(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--equilibria", action="store_true", help="list the steps that have several equilibria"
     )
+    world_flags(command, sweeps=False)
     folder_flags(command)
 
 
@@ -218,8 +240,8 @@ def _family(command: argparse.ArgumentParser, hint: str) -> None:
     add = command.add_argument_group("random networks", hint).add_argument
     add(
         "--network",
-        choices=("paper", "erdos_renyi", "blocks", "small_world", "preferential"),
-        help="default paper",
+        metavar="FAMILY",
+        help="paper (default), erdos_renyi, blocks, small_world or preferential",
     )
     for name, (kind, text) in FAMILY_FLAGS.items():
         add(f"--{name}", type=kind, help=text)
@@ -229,23 +251,21 @@ def _study(command: argparse.ArgumentParser) -> None:
     game_flags(
         command,
         str,
-        "--target, --q, --r and --epsilon also take a grid (0.1,1,10) or a range (uniform:0:1, log:0.01:1).",
+        "--target, --q, --r and --epsilon also take a grid (0.1,1,10) or a range (uniform:0:1, log:0.01:1). "
+        "--horizon, --lookahead and --objective take a grid.",
+    )
+    command.add_argument(
+        "more", nargs="*", type=Path, metavar="GRAPH", help="more files, or give a folder or a pattern"
     )
     hint = (
         "Without GRAPH, --leaders is their number and --opinions is uniform, leaning or polarised. "
-        "--reach, --mixing and --rewiring also take a grid or a range."
+        "--reach, --mixing and --rewiring also take a grid or a range, and the rest but --blocks a grid."
     )
     _family(command, hint)
+    world_flags(command, sweeps=True)
     add = command.add_argument
     add("--config", type=Path, metavar="FILE", help="a TOML file of these flags; those given here win")
-    add("--games", type=int, default=1000, help="how many games to solve (default 1000)")
-    add(
-        "--compare",
-        nargs="?",
-        const="passive,anticipating",
-        metavar="LEADERS",
-        help="also play each game under passive and anticipating leaders, or under the one named",
-    )
+    add("--games", type=int, help="how many games to solve (default 1000, or each file in each cell)")
     add("--outcomes", metavar="NAMES", help="also record these: polarization, edge_disagreement, controversy")
     add("--trajectories", action="store_true", help="also keep five outcomes at every step, and draw them")
     add(

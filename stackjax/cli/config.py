@@ -23,12 +23,15 @@ def with_config(
     flags, graph = [], None
     for key, value in settings.items():
         name = key.lower().replace("-", "_")
-        if name not in vars(args) or name in ("command", "config", "horizon_given"):
+        if name not in vars(args) or name in ("command", "config", "horizon_given", "more"):
             raise ValueError(
                 f"{path}: there is no setting {key!r}; the keys are the flags of stackjax study --help"
             )
         if name in _PATHS or (name == "opinions" and (path.parent / str(value)).is_file()):
             value = path.parent / str(value)
+        if name == "compare" and not isinstance(value, bool):
+            words = value if isinstance(value, list) else str(value).split(",")
+            value = [str(path.parent / word) if ".py:" in word else word for word in words]
         if name == "graph":
             graph = value
         else:

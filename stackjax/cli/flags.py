@@ -91,10 +91,11 @@ def input_flags(command: argparse.ArgumentParser) -> None:
 def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str | None = None) -> Any:
     add = command.add_argument_group("the game", hint).add_argument
     add("--target", type=number, default="0", help="the opinion that both sides want (default 0)")
-    add("--horizon", type=int, help="steps (default 20, or the number of snapshots)")
+    whole = int if number is float else str
+    add("--horizon", type=whole, help="steps (default 20, or the number of snapshots)")
     add(
         "--lookahead",
-        type=int,
+        type=whole,
         metavar="MOVES",
         help="plan so many moves at every step (default: to the horizon)",
     )
@@ -115,9 +116,9 @@ def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str 
     add("--terminal", type=float, default=0.0, help="the leaders' weight on the final opinions (default 0)")
     add(
         "--objective",
-        choices=("collective", "individual"),
+        choices=("collective", "individual") if number is float else None,
         default="collective",
-        help="followers mind their sum (default) or each its own opinion",
+        help="followers mind their sum (collective, the default) or each its own opinion (individual)",
     )
     add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="limits on the leaders' opinions")
     add("--bracket", action="store_true", help="keep each leader on its own side of the target")
@@ -137,6 +138,27 @@ def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str 
     )
     add("--float32", action="store_true", help="half the memory, and faster on most GPUs; --tol becomes 1e-5")
     return add
+
+
+def world_flags(command: argparse.ArgumentParser, sweeps: bool) -> None:
+    hint = (
+        "The leaders plan as if none of this were so." + " Each number also takes a grid or a range." * sweeps
+    )
+    add, number = command.add_argument_group("the world", hint).add_argument, str if sweeps else float
+    add("--noise", type=number, help="the standard deviation of noise on each next opinion")
+    add("--contacts", type=str if sweeps else int, help="each follower hears so many random speakers a step")
+    add("--confidence", type=number, help="only speakers within this distance are heard")
+    add(
+        "--model-error",
+        type=number,
+        help="the leaders believe each weight to be exp(this * a normal) times its own",
+    )
+    command.add_argument(
+        "--compare",
+        nargs="*",
+        metavar="LEADERS",
+        help="also play under passive, anticipating or your FILE.py:NAME (default: the first two)",
+    )
 
 
 def folder_flags(command: argparse.ArgumentParser) -> None:

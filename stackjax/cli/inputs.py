@@ -83,14 +83,18 @@ def family_from(args: Namespace, settings: dict[str, Any]) -> RandomGames:
     args.leaders = args.leaders and int(args.leaders)
     args.opinions = "uniform" if args.opinions == "random" else args.opinions
     others = ("network", "leaders", "opinions", *(FAMILY_FLAGS.keys() - SETTINGS.keys()))
-    family = RandomGames(**given(args, others) | settings)
+    try:
+        sizes: dict[str, Any] = {name: int(text) for name, text in given(args, ("agents", "degree")).items()}
+    except ValueError as error:
+        raise ValueError(f"--agents and --degree each take one whole number here ({error})") from None
+    family = RandomGames(**given(args, others) | sizes | settings)
     note_size(args, family.agents, family.leaders, args.horizon)
     return family
 
 
-def note_size(args: Namespace, followers: int, leaders: int, horizon: int) -> None:
+def note_size(args: Namespace, followers: int, leaders: int, horizon: Any) -> None:
     """For the message, should memory run out."""
-    args.size_of_game = f"one game of {followers:,} followers, {leaders:,} leaders and {horizon:,} steps"
+    args.size_of_game = f"one game of {followers:,} followers, {leaders:,} leaders and {horizon} steps"
 
 
 def case_from(args: Namespace, parameters: dict[str, Any], graph: "Graph | None" = None) -> Case:

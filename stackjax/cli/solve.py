@@ -12,13 +12,13 @@ import numpy as np
 from stackjax.cli import advice
 from stackjax.cli.console import claim_folder, draw, draws, notice, plain, report, write_json
 from stackjax.cli.inputs import announced_case, game_parameters, given, solver_options
+from stackjax.cli.playing import Playing
+from stackjax.cli.worlds import WORLD_FLAGS, compared
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.runs import save_run
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model import results
 from stackjax.model.game import Game
-from stackjax.solvers.anticipation import anticipate
-from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.multiplicity import Equilibria, equilibria
 
 _TABLES = ("opinions.csv", "openness.csv", "leaders.csv", "steps.csv")
@@ -31,41 +31,46 @@ def run(args: Namespace) -> bool:
     tables = ("run.npz", "summary.json", *_TABLES, *["equilibria.csv"] * several)
     game, folder = case.game, claim_folder(args, tables, (*_FIGURES, *["gap"] * several))
     options = solver_options(args) | {"leader": args.leader_solver, "follower": args.follower_solver}
-    equilibrium = jax.device_get(solve(game, **options))
-    played: results.Path = (
-        jax.device_get(anticipate(game, **given(args, ["strategy"]))) if args.anticipate else equilibrium
-    )
+    playing, rivals = Playing(args, options), compared(args)
+    equilibrium, iterations = playing.equilibrium(game)
+    played, iterations = playing.anticipating(game) if args.anticipate else (equilibrium, iterations)
     found = (
         jax.device_get(equilibria(game, equilibrium, **given(args, ("tol", "strategy")))) if several else None
     )
-    summary = {
+    summary: dict[str, Any] = {
         "n_regular": game.n_regular,
         "n_leaders": game.n_leaders,
         "leaders": case.leader_ids,
         "horizon": game.horizon,
         "target": args.target,
         "converged": bool(equilibrium.converged and played.converged),
-        "iterations": np.sum(played.iterations),  # type: ignore[attr-defined]
-        "residual": None if args.anticipate else equilibrium.residual.max(),  # a plan is no equilibrium
+        "iterations": iterations,
+        "residual": played.residual.max() if isinstance(played, results.Solution) else None,
         "anticipated": args.anticipate,
         "leader_cost": played.leader_cost,
         "equilibrium_cost": equilibrium.leader_cost,
-        "passive_cost": advice.passive_cost(game),
+        "passive_cost": playing.passive(game).leader_cost,
         "mean_initial": played.opinions[0].mean(),
         "mean_final": played.opinions[-1].mean(),
         "brackets_target": played.brackets_target,
         "left_range": played.left_range,
     }
+    if not playing.is_plain:
+        summary["world"] = given(args, WORLD_FLAGS) | {"seed": args.seed}
+    if rivals:
+        runs = {name: playing.under(game, leaders) for name, leaders in rivals.items()}
+        summary["compared"] = {
+            name: run.leader_cost if run.converged else np.nan for name, run in runs.items()
+        }
+        summary["converged"] &= all(bool(run.converged) for run in runs.values())
     if found:
         summary["equilibria"] = _listed(found, np.flatnonzero(found.count > 1))
-    steering = (
-        advice.steering(args, game, played, options) if summary["converged"] and not args.json else None
-    )
+    steering = advice.steering(playing, game, played) if summary["converged"] and not args.json else None
     report(args, summary, _lines(summary, game, steering))
     if played.left_range:
         notice(advice.range_note(game))
     if folder:
-        _write(folder, case, played, game_parameters(args))
+        _write(folder, case, played, game_parameters(args) | summary.get("world", {}))
         if found:
             rows = (
                 [step["step"], cost, *move]
@@ -96,17 +101,22 @@ def _lines(summary: dict[str, Any], game: Game, steering: str | None) -> Iterato
     yield "{n_regular:,} followers, {n_leaders:,} leaders, {horizon:,} steps, target {target:g}".format(
         **summary
     )
+    if world := summary.get("world"):
+        numbers = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in world.items())
+        yield f"world          {numbers}: one run, where a study gives intervals"
     yield "mean opinion   {mean_initial:.4g} at first, {mean_final:.4g} at the end".format(**summary)
     costs = "{equilibrium_cost:.6g} in equilibrium, {passive_cost:.6g} doing nothing"
     if summary["anticipated"]:
         costs = "{leader_cost:.6g} anticipating (a local optimum), " + costs
+        costs = costs.replace("a local optimum", "planned once") if world else costs
     yield "leader cost    " + costs.format(**summary)
+    for name, cost in summary.get("compared", {}).items():
+        yield f"               {cost:.6g} under {name}"
     if steering:
         yield f"steering       {steering}"
     verdict = "yes" if summary["converged"] else "NO, so do not rely on these figures"
-    effort = (
-        "evaluations of the cost" if summary["anticipated"] else "iterations, largest residual {residual:.1e}"
-    )
+    effort = "evaluations of the cost" if summary["anticipated"] else "iterations"
+    effort += "" if summary["residual"] is None else ", largest residual {residual:.1e}"
     yield f"converged      {verdict} ({summary['iterations']:,} {effort.format(**summary)})"
     if summary["brackets_target"]:
         yield "Assumption 1   held: the leaders bracket the target at every step"
@@ -150,19 +160,19 @@ def _write(folder: Path, case: Case, played: results.Path, settings: dict[str, A
 
 
 def _draw(
-    args: Namespace, case: Case, played: results.Path, equilibrium: results.Solution, found: Equilibria | None
+    args: Namespace, case: Case, played: results.Path, equilibrium: results.Path, found: Equilibria | None
 ) -> None:
     from stackjax import plots  # matplotlib is slow to import
     from stackjax.plots.runs import remaining_cost
 
     game = case.game
     draw(args, "leader_opinions", partial(plots.leader_opinions, played, ids=case.leader_ids))
-    planned = partial(plots.cost_to_go, equilibrium, lookahead=game.lookahead)
-    draw(args, "cost_to_go", partial(remaining_cost, game, played) if args.anticipate else planned)
-    if not (args.anticipate or game.lookahead):
-        notice(
-            "note: the cost-to-go falls mostly because fewer steps remain, so it does not show convergence"
-        )
+    if isinstance(played, results.Solution):
+        draw(args, "cost_to_go", partial(plots.cost_to_go, played, lookahead=game.lookahead))
+        if not game.lookahead:
+            notice("note: the cost-to-go falls mostly because fewer steps remain, so it shows no convergence")
+    else:
+        draw(args, "cost_to_go", partial(remaining_cost, game, played))
     draw(args, "openness", partial(plots.openness, played))
     draw(args, "opinions", partial(plots.opinions, played))
     if found and game.n_leaders > 2:

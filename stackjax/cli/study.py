@@ -1,5 +1,6 @@
 """`stackjax study`."""
 
+import math
 import re
 from argparse import Namespace
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from stackjax.cli.arguments import FAMILY_FLAGS
 from stackjax.cli.console import notice
+from stackjax.cli.folders import games_by_name, network_files
 from stackjax.cli.inputs import (
     case_from,
     family_from,
@@ -20,7 +22,10 @@ from stackjax.cli.inputs import (
 )
 from stackjax.cli.process import leave_cluster
 from stackjax.cli.study_report import report_on
+from stackjax.cli.worlds import WORLD_FLAGS, compared
 from stackjax.model.families import SETTINGS, RandomGames
+from stackjax.model.notes import excluding_bounds
+from stackjax.studies.parts import KINDS
 from stackjax.studies.results import SWEEPABLE
 from stackjax.studies.study import Study
 from stackjax.studies.sweeps import Grid, LogUniform, Sweep, Uniform
@@ -39,58 +44,84 @@ def run(args: Namespace) -> bool:
         args.graph and re.fullmatch(r"[^\d.+-][^:,]*", args.epsilon) and args.epsilon not in ("nan", "inf")
     )
     column = {"epsilon": parameters.pop("epsilon")} if in_column else {}
-    parameters |= {name: _sweep(name, parameters[name]) for name in SWEEPABLE if name in parameters}
-    settings = {name: _sweep(name, text) for name, text in given(args, SETTINGS).items()}
-    parameters |= {name: value for name, value in settings.items() if not isinstance(value, float)}
-    fixed = {name: value for name, value in settings.items() if isinstance(value, float)}
-    gradients = parameter_names(args.gradients or "")
+    parameters |= {
+        name: _sweep(name, parameters[name]) for name in (*SWEEPABLE, *KINDS) if name in parameters
+    }
+    parameters |= {name: _sweep(name, text) for name, text in given(args, WORLD_FLAGS).items()}
+    source = _graphs(args, parameters, column) if args.graph else _family(args, parameters)
+    cells = math.prod(len(sweep.values) for sweep in parameters.values() if isinstance(sweep, Grid))
     study = Study(
-        _source(args, parameters, column) if args.graph else family_from(args, fixed),
-        args.games,
+        source,
+        (cells * len(source) if isinstance(source, dict) else 1000) if args.games is None else args.games,
         args.seed,
         parameters=parameters,
         outcomes=parameter_names(args.outcomes or ""),
-        gradients=gradients,
-        compare=parameter_names(args.compare or ""),
+        gradients=parameter_names(args.gradients or ""),
+        compare=compared(args),
         trajectories=args.trajectories,
         equilibria=args.equilibria,
         **solver_options(args),
     )
+    if isinstance(source, dict) and (unplayed := len(source) - -(-study.games // cells)):
+        notice(f"note: --games {study.games} leaves the last {unplayed:,} of the {len(source):,} files out")
     results, unconverged = study.fill(args.out, args.chunk_size, args.width, progress=True)
     reports = jax.process_index() == 0
     leave_cluster()
     if reports:
-        report_on(args, results, _range_of(study.source))
+        report_on(args, results, _range_of(source, parameters))
     return not unconverged
 
 
-def _sweep(name: str, text: str) -> float | Sweep:
-    kind, *ends = text.split(":")
+def _sweep(name: str, text: Any) -> Any:
+    kind, *ends = str(text).split(":")
+    value: Any = (
+        str.strip if name in ("network", "objective") else int if name in (*KINDS, "contacts") else float
+    )
     try:
         if ends:
             low, high = map(float, ends)
             return _RANGES[kind](low, high)
-        return Grid([float(value) for value in text.rstrip(",").split(",")]) if "," in text else float(text)
+        return Grid([value(each) for each in kind.rstrip(",").split(",")]) if "," in kind else value(kind)
     except (KeyError, ValueError) as error:
         forms = "a number, a grid like 0.1,1,10, or a range like uniform:0:1 or log:0.01:1"
-        raise ValueError(f"--{name.lower()} {text} is not {forms} ({error})") from None
+        forms = forms if value is float else "a whole number, or a grid like 2,4,8"
+        raise ValueError(f"--{name.lower().replace('_', '-')} {text} is not {forms} ({error})") from None
 
 
-def _source(args: Namespace, parameters: dict[str, Any], column: dict[str, str]) -> Any:
+def _family(args: Namespace, parameters: dict[str, Any]) -> RandomGames:
+    """Its swept settings go into `parameters`. It holds their first values, which must suit each other."""
+    settings = given(args, ("network", "agents", "degree", *SETTINGS))
+    settings |= {"leaders": args.leaders} if re.fullmatch(r"[\d,]+", args.leaders or "") else {}
+    for name, text in settings.items():
+        if isinstance(value := _sweep(name, text), Sweep):
+            parameters[name], value = value, str(text).split(",")[0] if name in KINDS else None
+        setattr(args, name, None if value is None else str(value))
+    return family_from(args, {name: float(text) for name, text in given(args, SETTINGS).items()})
+
+
+def _graphs(args: Namespace, parameters: dict[str, Any], column: dict[str, str]) -> Any:
     refuse_flags(args, ("network", *FAMILY_FLAGS), "describes random networks, and cannot go with a GRAPH")
     target = parameters["target"]
     if isinstance(target, Grid | Uniform):  # the leaders are chosen once, about the middle of the sweep
         target = np.median(target.values if isinstance(target, Grid) else (target.low, target.high))
+    own = {"target": target, "leader_bounds": parameters["leader_bounds"]} | column
+    if files := network_files(args):
+        return games_by_name(args, files, own)
     case = case_from(args, {"target": target} | column)
     notice(case.description)
-    if not any(isinstance(value, Uniform) for value in parameters.values()):
+    if note := excluding_bounds(case.game.replace(leader_bounds=own["leader_bounds"]), case.leader_ids):
+        notice(f"note: {note}")
+    has_chance = ".py:" in str(args.compare) or given(args, WORLD_FLAGS).keys() - {"confidence"}
+    if not (has_chance or any(isinstance(value, Uniform) for value in parameters.values())):
         notice("note: nothing here is random, so games beyond one for each point of the grid are repeats")
     return case.game
 
 
-def _range_of(source: Any) -> tuple[Any, Any] | None:
+def _range_of(source: Any, parameters: dict[str, Any]) -> tuple[Any, Any] | None:
     """Of everyone's initial opinions, if all games have the same. Two of a family's leaders span theirs."""
     if isinstance(source, RandomGames):
-        return (-1, 1) if source.leaders > 1 else None
-    opinions = np.r_[source.x0, source.v0]
-    return opinions.min(), opinions.max()
+        fewest = min(parameters["leaders"].values) if "leaders" in parameters else source.leaders
+        return (-1, 1) if fewest > 1 else None
+    games = source.values() if isinstance(source, dict) else [source]
+    ranges = {(opinions.min(), opinions.max()) for opinions in (np.r_[game.x0, game.v0] for game in games)}
+    return ranges.pop() if len(ranges) == 1 else None

@@ -5,6 +5,7 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import stackjax
@@ -12,18 +13,19 @@ from stackjax.cli.advice import exactly
 from stackjax.cli.console import draw, draws, notice, report, write_json
 from stackjax.cli.inputs import parameter_names
 from stackjax.files.stored.spreadsheets import write_csv
-from stackjax.studies.results import BASELINES, StudyResults
+from stackjax.studies.results import StudyResults
 
 _PLOTTED = ("leader_cost", "mean_final", "disagreement", "effort")
 _OVER_TIME = ("mean_opinion", "spread", "leader_opinions", "mean_openness", "cost_to_go")
-_MOST_PRINTED_CELLS = 40
+_BY_POLICY = ("mean_opinion", "spread", "leader_opinions")
+_MOST_PRINTED_CELLS, _MOST_DRAWN_CELLS = 40, 6
 
 
 def report_on(args: Namespace, results: StudyResults, opinions: tuple[Any, Any] | None) -> None:
     folder, scalars = args.out / "report", [name for name in results.outcomes if results[name].ndim == 1]
     folder.mkdir(exist_ok=True)
     shown = list(dict.fromkeys([*_PLOTTED, *(asked := parameter_names(args.outcomes or ""))]))
-    own = [name for name in scalars if name.partition("_")[0] not in BASELINES]
+    own = [name for name in scalars if not _is_compared(name, results)]
     summary: dict[str, Any] = {
         "games": len(results),
         "converged": not results.unconverged,
@@ -57,6 +59,9 @@ def report_on(args: Namespace, results: StudyResults, opinions: tuple[Any, Any] 
         for name in dict.fromkeys(["leader_cost", *asked]) if results.grids else ():
             lines += _by_cell(brief.xs(name, level="outcome"), f"differences in {name}", "comparison.csv")
         lines += [] if results.grids else [_text(brief)]
+        _write(folder / "ranking.csv", ranking := results.ranking())
+        summary["ranking"] = ranking.reset_index().to_dict("records")
+        lines += _ranking_lines(ranking)
     if "equilibria" in results.arrays:
         summary["several_equilibria"] = share = results.statistics(results["equilibria"] > 1)["mean"]
         lines.append(f"at least {100 * share:.3g}% of the games have a step with several equilibria")
@@ -72,6 +77,32 @@ def report_on(args: Namespace, results: StudyResults, opinions: tuple[Any, Any] 
     if draws(args):
         _draw(args, results, shown)
     notice(f"wrote the report to {folder}")
+
+
+def _is_compared(column: str, results: StudyResults) -> bool:
+    return any(
+        column.removeprefix(f"{name}_") in set(results.outcomes) - {column} for name in results.policies
+    )
+
+
+def _ranking_lines(ranking: pd.DataFrame) -> list[str]:
+    def interval(low: float, high: float) -> str:
+        return f"[{low:.4g}, {high:.4g}]" if np.isfinite(low) else ""
+
+    shown = ranking[["rank", "mean"]].assign(
+        interval=list(map(interval, ranking.ci_low, ranking.ci_high)),
+        behind=ranking.behind,
+        paired=list(map(interval, ranking.behind_low, ranking.behind_high)),
+        **{"failed": ranking.failed} if ranking.failed.any() else {},
+    )
+    shown = shown.rename(
+        columns={"interval": "95% interval", "behind": "behind the first", "paired": "paired 95% interval"}
+    )
+    return [
+        "",
+        "policies ranked by leader_cost, on the same games and shocks:",
+        *_by_cell(shown, "ranks", "ranking.csv"),
+    ]
 
 
 def _text(table: pd.DataFrame) -> str:
@@ -115,16 +146,30 @@ def _draw(args: Namespace, results: StudyResults, outcomes: list[str]) -> None:
     pair = next(iter(results.differences(_PLOTTED[0]))) if "compare" in settings else None
     if pair:
         each_outcome("comparison", plots.comparison)
-    for x in settings["sweeps"]:
+        draw(args, "report/ranking", partial(plots.ranking, results, "leader_cost"))
+    for x in results.axes:
         each_outcome(f"sweep_{x}", plots.sweep, x)
         if pair:
             each_outcome(f"comparison_{x}", plots.comparison, x=x)
+            draw(
+                args,
+                f"report/ranking_{x}",
+                partial(plots.ranking, results, "leader_cost", x=x),
+                partial(plots.comparison, results, "leader_cost", x=x),
+                columns=2,
+            )
     for x, y in itertools.combinations(settings["sweeps"], 2):
         each_outcome(f"heat_map_{x}_{y}", plots.heat_map, x, y, smooth=args.smooth)
         if pair:
             each_outcome(f"comparison_{x}_{y}", plots.heat_map, x, y, pair=pair, smooth=args.smooth)
     lines_by: list[str | None] = [*results.grids] or [None]
-    for x in lines_by if args.trajectories else ():
-        panels = [partial(plots.trajectory, results, name, x=x) for name in _OVER_TIME]
-        panels += [partial(plots.trajectory, results, "mean_opinion", x=x, pair=pair)] * bool(pair)
-        draw(args, "report/trajectories" + f"_{x}" * bool(x), *panels, columns=2)
+    for by in lines_by if args.trajectories else ():
+        kept = [name for name in _OVER_TIME if name in results.arrays]
+        panels = [partial(plots.trajectory, results, name, x=by) for name in kept]
+        panels += [partial(plots.trajectory, results, "mean_opinion", x=by, pair=pair)] * bool(pair)
+        draw(args, "report/trajectories" + f"_{by}" * bool(by), *panels, columns=2)
+    if args.trajectories and pair:
+        cells = [dict(zip(results.grids, cell, strict=True)) for cell in results.cells()]
+        cells = cells if len(cells) <= _MOST_DRAWN_CELLS else [{}]
+        panels = [partial(plots.policies, results, name, cell=cell) for cell in cells for name in _BY_POLICY]
+        draw(args, "report/policies", *panels, columns=len(_BY_POLICY))

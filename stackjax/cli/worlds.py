@@ -1,0 +1,46 @@
+"""From flags to a world, and to the policies that --compare names."""
+
+import importlib.util
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from stackjax.numerics.arrays import one_of
+
+WORLD_FLAGS = ("noise", "contacts", "confidence", "model_error")
+_BASELINES = ("passive", "anticipating")
+
+
+def compared(args: Namespace) -> dict[str, Any]:
+    """By name: a policy, or the name again for a baseline."""
+    if args.compare is None:
+        return {}
+    words = [word.strip() for each in args.compare for word in each.split(",") if word.strip()] or [
+        *_BASELINES
+    ]
+    names, found = [word.rpartition(":")[2] for word in dict.fromkeys(words)], dict[str, Any]()
+    for word in dict.fromkeys(words):
+        file, _, name = word.rpartition(":")
+        if not file:
+            one_of("each of --compare, unless it is FILE.py:NAME,", name, (*_BASELINES, "equilibrium"))
+            found |= {} if name == "equilibrium" else {name: name}
+        else:
+            is_taken = names.count(name) > 1 or name in (*_BASELINES, "equilibrium")
+            found[f"{Path(file).stem}_{name}" if is_taken else name] = _load(Path(file), name)
+    return found
+
+
+def _load(path: Path, name: str) -> Any:
+    if not path.is_file() or path.suffix != ".py":
+        raise ValueError(f"--compare names {path}, and there is no such Python file")
+    spec: Any = importlib.util.spec_from_file_location(f"_policies_{path.stem}", path)
+    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.parent.absolute()))  # for the files beside it
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise ValueError(f"running {path} raised {type(error).__name__}: {error}") from error
+    if not callable(policy := getattr(module, name, None)):
+        raise ValueError(f"{path} has no policy called {name!r}; define it as a function of seen")
+    return policy

@@ -1,0 +1,140 @@
+"""Studies of lists, of plain Python sources, and over grids of sizes and kinds."""
+
+import dataclasses
+import json
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+
+import stackjax as sj
+from stackjax.cli import main
+
+
+def make(seed, spread=1.0):
+    rng = np.random.default_rng(seed)
+    graph = nx.cycle_graph(size := int(rng.integers(7, 10)))
+    return sj.load_game(graph, rng.uniform(-spread, spread, size), [0, 3], horizon=3, Q=1.0, target=0.1).game
+
+
+GAMES = [make(seed) for seed in range(5)]
+
+
+def test_a_list_gives_each_games_own_outcomes_with_no_trace_of_padding(tmp_path):
+    sweeps, named = {"target": sj.Grid([0.1, 3])}, ["polarization", "controversy", "edge_disagreement"]
+    options = {"outcomes": named, "gradients": ["target"], "compare": ["passive"], "trajectories": True}
+    study = sj.Study(GAMES, 10, parameters=sweeps, **options)
+    rows = study.run(tmp_path, chunk_size=3)
+    assert (
+        rows["agents"].tolist() == [game.n_regular for game in GAMES for _ in "ab"]
+        and "agents" not in rows.outcomes
+    )
+    with pytest.warns(UserWarning, match="lies outside"):
+        runs = [sj.solve(study.game(i)) for i in range(10)]
+    for i, run in enumerate(runs):
+        game, opinions = study.game(i), np.asarray(run.opinions)
+        expected = {
+            "disagreement": opinions[-1].var(),
+            "polarization": sj.measures.polarization(opinions[-1]),
+            "controversy": sj.measures.controversy(opinions[-1]),
+            "edge_disagreement": sj.measures.edge_disagreement(game.network, opinions[-1]),
+            "left_range": run.left_range,
+            "spread": opinions.std(1),
+            "mean_openness": run.openness.mean(1),
+            "passive_mean_final": sj.simulate(game).opinions[-1].mean(),
+        }
+        for name, value in expected.items():
+            np.testing.assert_allclose(rows[name][i], value, atol=1e-9, err_msg=name)
+    up, down = (sj.solve(GAMES[1].replace(target=0.1 + h), tol=1e-13) for h in (1e-6, -1e-6))
+    for name in ("leader_cost", "disagreement", "target_distance"):
+        slope = (getattr(sj.losses, name)(up) - getattr(sj.losses, name)(down)) / 2e-6
+        assert rows[f"d_{name}_d_target"][2] == pytest.approx(float(slope), rel=1e-5)
+
+    (tmp_path / "chunk-000001.npz").unlink()
+    assert study.run(tmp_path).to_frame().equals(rows.to_frame())
+    with pytest.raises(ValueError, match="draw 4 is not the game that it was"):
+        dataclasses.replace(study, source=[*GAMES[:4], GAMES[0]]).run(tmp_path)
+    assert len(dataclasses.replace(study, source=[*GAMES, make(5)], games=12).run(tmp_path)) == 12
+
+
+def test_the_users_functions_see_each_game_at_its_own_size_in_a_world(tmp_path):
+    def outcomes(run, game):
+        return {"last": run.opinions[-1, -1] * game.R, "size": jnp.full((), run.opinions.shape[1], float)}
+
+    def mine(seen):
+        return -seen.opinions[-1] * jnp.ones(2)
+
+    options = {"outcomes": outcomes, "gradients": ["R"], "compare": {"mine": mine, "passive": "passive"}}
+    world = sj.World(0.1, contacts=2)
+    rows = sj.Study(dict(zip("abc=e", GAMES, strict=True)), 5, world=world, **options).run(tmp_path / "all")
+    assert rows["name"].tolist() == list("abc=e") and rows["size"].tolist() == rows["agents"].tolist()
+    alone = sj.Study(GAMES[0], 1, world=world, **options).run(tmp_path / "one", width=1)
+    for name in alone.outcomes:
+        assert rows[name][0] == pytest.approx(alone[name][0], abs=1e-9), name
+    rows.to_csv(tmp_path / "rows.csv")
+    assert ",'=," in (tmp_path / "rows.csv").read_text()
+
+
+def test_seeds_depend_on_the_study_and_the_draw_and_a_changed_make_is_refused(tmp_path):
+    study = sj.Study(sj.from_seeds(make), 9, seed=4)
+    rows = study.run(tmp_path, chunk_size=4)
+    assert len(set(rows["seed"])) == 9
+    assert rows["leader_cost"][7] == pytest.approx(float(sj.solve(make(int(rows["seed"][7]))).leader_cost))
+    grown = dataclasses.replace(study, games=11).run(tmp_path)
+    assert grown["seed"][:9].tolist() == rows["seed"].tolist()
+    with pytest.raises(ValueError, match=rf"seed {rows['seed'][0]}\) is not the game"):
+        sj.Study(sj.from_seeds(lambda seed: make(seed, 0.9)), 11, seed=4).run(tmp_path)
+
+    def fragile(seed):
+        return {}[seed] if seed == rows["seed"][5] else make(seed)
+
+    with pytest.raises(ValueError, match=rf"make\({rows['seed'][5]}\), for draw 5, raised KeyError"):
+        sj.Study(sj.from_seeds(fragile), 9, seed=4).run(tmp_path / ".fragile", chunk_size=4)
+    assert len(sj.load_study(tmp_path / ".fragile", partial=True)) == 4
+    with pytest.raises(ValueError, match="from_seeds"):
+        sj.Study(lambda key: make(int(jax.random.bits(key))), 4).run(tmp_path / ".traced")
+
+
+def test_grids_over_sizes_and_kinds_play_the_familys_own_games(tmp_path):
+    sweeps = {"agents": sj.Grid([6, 9]), "horizon": sj.Grid([2, 3]), "R": sj.Grid([1, 2])}
+    study = sj.Study(sj.RandomGames(), 19, parameters=sweeps, trajectories=True)
+    rows = study.run(tmp_path / "grid", chunk_size=5)
+    plain = sj.Study(sj.RandomGames(agents=9), 6, parameters={"horizon": 2, "R": sweeps["R"]})
+    chosen = (rows["agents"] == 9) & (rows["horizon"] == 2)
+    np.testing.assert_allclose(rows["leader_cost"][chosen], plain.run(tmp_path / "one")["leader_cost"][:4])
+    assert (np.isnan(rows["mean_opinion"][:, -1]) == (rows["horizon"] == 2)).all()
+    assert (study.game(12).n_regular, study.game(12).horizon) == (9, 2) and len(rows.cells()) == 8
+    assert len(sj.plots.trajectory(rows, x="horizon").lines[0].get_ydata()) == 3
+    for name, grid in (("agents", [6.5]), ("objective", [1]), ("R", ["cheap"])):
+        with pytest.raises(ValueError, match=name):
+            sj.Study(sj.RandomGames(), 9, parameters={name: sj.Grid(grid)})
+
+
+def test_the_command_line_plays_a_folder_and_names_a_bad_file_first(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (folder := tmp_path / "villages").mkdir()
+    for name, size in (("east", 7), ("west", 9)):
+        (folder / f"{name}.csv").write_text("".join(f"p{i},p{(i + 1) % size}\n" for i in range(size)))
+        views = "".join(f"p{i},{x}\n" for i, x in enumerate(np.linspace(-1, 0.9, size)))
+        (folder / f"{name}_views.csv").write_text(f"id,opinion\n{views}")
+    command = (
+        "study villages/*.csv --opinions {}_views.csv --horizon 3 --objective collective,individual --json"
+    )
+    assert main([*command.split(), "--out", "out"]) == 0 and json.loads(capsys.readouterr().out)["games"] == 4
+    rows = sj.load_study("out")
+    assert (
+        rows["name"].tolist() == ["east.csv"] * 2 + ["west.csv"] * 2
+        and (tmp_path / "out/report/sweep_agents.png").exists()
+    )
+    game = sj.load_game(
+        folder / "west.csv", folder / "west_views.csv", horizon=3, objective="individual"
+    ).game
+    assert rows["leader_cost"][3] == pytest.approx(float(sj.solve(game).leader_cost))
+    (folder / "north.csv").write_text("a,b\n")
+    assert main([*command.split(), "--out", "other"]) == 2
+    assert (
+        "north.csv" in capsys.readouterr().err.partition("nothing was solved")[2]
+        and not (tmp_path / "other").exists()
+    )
