@@ -13,11 +13,13 @@ from matplotlib.axes import Axes
 
 from benchmarks import (
     analysis,
+    any_networks,
     batches,
     convergence,
     first_answers,
     gpu,
     memory,
+    policies,
     reading,
     scaling,
     solvers,
@@ -41,11 +43,13 @@ SECTIONS = {
     "interventions": (analysis.interventions, 1),
     "recruiting": (analysis.recruiting, 1),
     "gradients": (solvers.gradients, 1),
-    "simulation": (solvers.worlds.simulation, 1),
+    "simulation": (solvers.simulation, 1),
     "scaling": (scaling.scaling, 1),
     "convergence": (convergence.convergence, None),
     "memory": (memory.memory, None),
     "studies": (studies.studies, None),
+    "policies": (policies.policies, 1),
+    "any_networks": (any_networks.any_networks, None),
     "reading": (reading.reading, 1),
     "startup": (startup.startup, None),
 }

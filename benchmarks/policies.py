@@ -1,0 +1,89 @@
+"""Policies and worlds, beside `solve_batch` and NDlib."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import stackjax as sj
+from benchmarks.measure import Row, compiled, interleaved, ratio, require
+from benchmarks.workloads import EASY, log_uniform, random_game
+
+_CHUNK = 256  # as in solve_batch
+
+
+def _in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda items, *shared: jax.lax.map(lambda item: function(item, *shared), items, batch_size=_CHUNK)
+
+
+def _noisy(item: Any, game: sj.Game, gain: Any) -> jax.Array:
+    policy, world = sj.policies.proportional(gain), sj.World(noise=0.05)
+    return sj.simulate(game.replace(**item[0]), policy, world=world, key=item[1]).leader_cost
+
+
+def _sweeps(count: int) -> list[Row]:
+    game, values, keys = random_game(0), log_uniform(count, EASY), jax.random.split(jax.random.key(0), count)
+
+    def papers(values: Any, game: sj.Game) -> jax.Array:
+        return sj.simulate(game.replace(**values), sj.policies.equilibrium()).leader_cost
+
+    noisy = _in_chunks(_noisy)
+    runs = {
+        "batch": compiled(
+            lambda values, game: sj.solve_batch(sj.vary(game, **values)).leader_cost, values, game
+        )[0],
+        "papers": compiled(_in_chunks(papers), values, game)[0],
+        "noisy": compiled(noisy, (values, keys), game, 0.5)[0],
+        "gradient": compiled(jax.grad(lambda *given: noisy(*given).sum(), 2), (values, keys), game, 0.5)[0],
+    }
+    require(np.allclose(runs["papers"](), runs["batch"]()), "the policy and the batch disagree")
+    times = interleaved(runs, 7)
+    return [
+        ratio(f"{name}, over a sweep's time in `solve_batch`", times[key] / times["batch"], at_most=most)
+        for key, name, most in (
+            ("papers", "the paper's leaders as a policy", 1.3),
+            ("noisy", "a proportional policy under noise", 0.4),
+            ("gradient", "the same with its gradient", 1.0),
+        )
+    ]
+
+
+def _confidence(agents: int) -> list[Row]:
+    """NDlib's iteration updates as many random agents as there are, one after another."""
+    import networkx as nx
+    from ndlib.models.ModelConfig import Configuration
+    from ndlib.models.opinions import HKModel
+
+    graph, settings = nx.gnm_random_graph(agents, 5 * agents, seed=0), Configuration()
+    settings.add_model_parameter("epsilon", 0.3)
+    (model := HKModel(graph)).set_initial_status(settings)
+    model.iteration()
+    game, world = sj.load_game(graph, dict(model.status), "none", horizon=50).game, sj.World(confidence=0.3)
+    ours, _ = compiled(lambda game: sj.simulate(game, openness=1, world=world).opinions, game)
+    times = interleaved({"ours": ours, "theirs": lambda: model.iteration(node_status=False)}, 9)
+    speed = times["theirs"] * game.horizon / times["ours"]
+    return [ratio(f"speed-up on NDlib's bounded confidence, {agents:,} agents", speed, at_least=100)]
+
+
+def _growth(agents: int) -> list[Row]:
+    world, policy = sj.World(0.05, 3, 0.5), sj.policies.proportional(0.5)
+    run = jax.jit(lambda game: sj.simulate(game, policy, world=world, key=jax.random.key(0)))
+    games = {
+        "base": random_game(0, agents),
+        "agents": random_game(0, 10 * agents),
+        "steps": random_game(0, agents, horizon=200),
+    }
+    programs = {name: run.lower(game).compile() for name, game in games.items()}
+    plans = {name: program.memory_analysis() for name, program in programs.items()}
+    memory = {name: plan.temp_size_in_bytes + plan.output_size_in_bytes for name, plan in plans.items()}
+    times = interleaved({n: lambda n=n: jax.block_until_ready(programs[n](games[n])) for n in games}, 5)
+    return [
+        ratio(f"{what} in a world, with ten times the {name}", sizes[name] / sizes["base"], at_most=15)
+        for name in ("agents", "steps")
+        for what, sizes in (("time", times), ("memory", memory))
+    ]
+
+
+def policies(quick: bool) -> list[Row]:
+    return _confidence(30) if quick else [*_sweeps(512), *_confidence(1000), *_growth(1000)]
