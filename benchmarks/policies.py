@@ -49,6 +49,19 @@ def _sweeps(count: int) -> list[Row]:
     ]
 
 
+def _camps(count: int) -> list[Row]:
+    games = {
+        aims: sj.vary(random_game(0, aims=aims), **log_uniform(count, EASY)) for aims in (None, (-0.8, 0.8))
+    }
+    runs = {aims: compiled(sj.solve_batch, each)[0] for aims, each in games.items()}
+    plain, rivals = (float(run().iterations.sum(1).mean()) for run in runs.values())
+    quick, slow = interleaved(runs, 7).values()
+    return [
+        ratio("a sweep with two camps, over one without: iterations", rivals / plain),
+        ratio("the same: time for each iteration", slow / rivals / (quick / plain), at_most=1.6),
+    ]
+
+
 def _confidence(agents: int) -> list[Row]:
     """NDlib's iteration updates as many random agents as there are, one after another."""
     import networkx as nx
@@ -86,4 +99,4 @@ def _growth(agents: int) -> list[Row]:
 
 
 def policies(quick: bool) -> list[Row]:
-    return _confidence(30) if quick else [*_sweeps(512), *_confidence(1000), *_growth(1000)]
+    return _confidence(30) if quick else [*_sweeps(512), *_camps(512), *_confidence(1000), *_growth(1000)]

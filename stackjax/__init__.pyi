@@ -13,6 +13,7 @@ from .files.games.loading import load_game as load_game
 from .files.graphs.reading import read_graph as read_graph
 from .files.stored.runs import load_run as load_run
 from .files.stored.runs import save_run as save_run
+from .model.costs import leader_costs as leader_costs
 from .model.families import RandomGames as RandomGames
 from .model.families import paper_game as paper_game
 from .model.game import Game as Game

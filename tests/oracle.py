@@ -75,6 +75,34 @@ class Oracle:
         moves, cost = least_squares(matrix, offset, low, high)
         return moves.reshape(steps, m), cost
 
+    def rivals(self, x, y, steps, aims):
+        """Where the leaders settle, when each in turn minimises its own cost; and the mean cost."""
+        (A, B, d), m, aims = self.dynamics(y), self.m, np.broadcast_to(np.asarray(aims) - self.target, self.m)
+        reach, state, rows, offsets, ones = np.zeros((self.n, steps * m)), x, [], [], []
+        for t, weight in enumerate([root(self.Q)] * steps + [root(self.S[: self.n, : self.n])]):
+            rows, offsets, ones = [*rows, weight @ reach], [*offsets, weight @ state], [*ones, weight.sum(1)]
+            reach, state = A @ reach, A @ state + d
+            reach[:, t * m : (t + 1) * m] = B if t < steps else 0
+        G, offset, one, z = (
+            np.vstack(rows),
+            np.concatenate(offsets),
+            np.concatenate(ones),
+            np.zeros(steps * m),
+        )
+        low, high = np.broadcast_to(self.low, m), np.broadcast_to(self.high, m)
+        for _ in range(5000):
+            before = z.copy()
+            for j in range(m):
+                z[j::m] = 0
+                matrix = np.vstack([G[:, j::m], np.sqrt(self.R[j, j]) * np.eye(steps)])
+                z[j::m] = least_squares(
+                    matrix, np.r_[G @ z + offset - aims[j] * one, np.zeros(steps)], low[j], high[j]
+                )[0]
+            if np.abs(z - before).max() <= 1e-13 * np.abs(z).max():
+                break
+        distances = [np.sum((G @ z + offset - aim * one) ** 2) for aim in aims]
+        return z.reshape(steps, m), (np.mean(distances) + z**2 @ np.tile(np.diag(self.R), steps)) / 2
+
     def realised_cost(self, controls):
         x, cost = self.x0, 0
         for W, u in zip(self.schedule, np.reshape(controls, (self.horizon, self.m)), strict=True):

@@ -8,7 +8,7 @@ import pytest
 
 import stackjax as sj
 from stackjax.cli import main
-from stackjax.model.results import cost_still_to_pay
+from stackjax.model.costs import cost_still_to_pay
 
 # The game with known answers, under awkward ids.
 EDGES = "# Directed graph\n007,NA\n007,=L\nNA,007\nNA,$\\x$\n$\\x$,NA\n$\\x$,=L\n$\\x$,R\nR,NA\n"

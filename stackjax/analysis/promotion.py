@@ -54,6 +54,10 @@ def enlisted(roomy: Game, team: Array) -> Game:
     if roomy.leader_bounds is not None:  # which must not force a spare leader to move
         idle, (low, high) = jnp.pad(team == NOBODY, (first, 0)), roomy.leader_bounds
         changes["leader_bounds"] = (jnp.where(idle, -jnp.inf, low), jnp.where(idle, jnp.inf, high))
+    if roomy.aims is not None:  # the target is no longer where a stand-in costs nothing
+        counts = (~stand_in[:size]).astype(roomy.x0.dtype)
+        for name, weight in (("Q", roomy.Q), ("terminal", roomy.terminal)):
+            changes[name] = weight * (counts[:, None] * counts[None] if weight.ndim == 2 else counts)
     weights = (jax.vmap(moved) if network.n_steps else moved)(network.weights)
     return roomy.replace(network=network.with_weights(weights), **changes)
 

@@ -105,6 +105,8 @@ def recruit(
         [0]
     """
     require_single(game, "recruit")
+    if game.aims is not None and game.aims.ndim:
+        raise ValueError("recruit needs aims to be a scalar, so that it holds for a new leader")
     scalar_outcome("loss", loss)  # refuses an unknown name before any work
     game = unplaced(game)
     allowed = _allowed(game, count := whole_number("count", count), candidates)

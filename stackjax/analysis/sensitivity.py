@@ -29,7 +29,7 @@ class Sensitivity:
     """An outcome's derivatives. Agents are numbered followers first, then leaders."""
 
     value: float
-    derivatives: dict[str, np.ndarray]  # in Q, R and epsilon, each in its parameter's shape
+    derivatives: dict[str, np.ndarray]  # in Q, R, epsilon and any aims, each in its parameter's shape
     elasticities: dict[str, float]  # % change for 1% more of the whole parameter; NaN if the value is 0
     agents: np.ndarray  # (N + m,) the derivative in each initial opinion
     listeners: np.ndarray  # the edges, as in `Network`
@@ -70,8 +70,8 @@ def sensitivity(
         options: passed to `solve`.
 
     Returns:
-        `value`; `derivatives` and `elasticities` in Q, R and epsilon; the effects of `agents` and `edges`,
-        which `top_agents` and `top_edges` rank; and `converged`.
+        `value`; `derivatives` and `elasticities` in Q, R, epsilon and any aims (from the target); the
+        effects of `agents` and `edges`, which `top_agents` and `top_edges` rank; and `converged`.
 
     Example:
         >>> print(sj.sensitivity(game).derivatives["epsilon"].round(4))
@@ -86,10 +86,10 @@ def sensitivity(
     gradients = jax.tree.map(np.add, *jax.device_get((pulled, direct)))
     warn_if_failed(solution, "sensitivity")
     value, network = float(value), jax.device_get(game.network)
-    derivatives = {name: np.asarray(getattr(gradients, name)) for name in PARAMETERS}
-    changes = {
-        name: float(np.sum(slope * np.asarray(getattr(game, name)))) for name, slope in derivatives.items()
-    }
+    sizes = {name: np.asarray(getattr(game, name)) for name in PARAMETERS}
+    sizes |= {} if game.aims is None else {"aims": np.asarray(game.aims) - np.asarray(game.target)}
+    derivatives = {name: np.asarray(getattr(gradients, name)) for name in sizes}
+    changes = {name: float(np.sum(slope * sizes[name])) for name, slope in derivatives.items()}
     weights, effects = np.atleast_2d(network.weights, network.weights * np.asarray(gradients.network.weights))
     used = (network.listeners < game.n_regular) & weights.any(0)
     return Sensitivity(

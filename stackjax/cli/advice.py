@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stackjax.cli.playing import Playing
-from stackjax.model.game import Game
+from stackjax.model.game import Game, has_rivals
 from stackjax.model.notes import excluding_bounds, far_target
 from stackjax.model.results import Path
 
@@ -31,7 +31,9 @@ def steering(playing: Playing, game: Game, played: Path) -> str:
         return f"{verdict}, with a target outside every opinion"
     if tried := _what_gains(playing, game):
         return f"{verdict}; {tried}"
-    return verdict + "; --anticipate never costs more than that" * (worse and playing.is_plain)
+    return verdict + "; --anticipate never costs more than that" * (
+        worse and playing.is_plain and not has_rivals(game)
+    )
 
 
 def _percent(share: float) -> str:
@@ -42,9 +44,9 @@ def _what_gains(playing: Playing, game: Game) -> str | None:
     args = playing.args
     cheaper = {"R": float(f"{args.r / _CHEAPER:.2g}")}
     trials = [cheaper]
-    if (
-        args.graph is None or args.leaders not in (None, "auto")
-    ) and not game.bracket:  # or they would change
+    if (args.graph is None or args.leaders not in (None, "auto")) and not (
+        game.bracket or args.aims
+    ):  # or they would change
         opinions = np.r_[game.x0, game.v0]
         mean, ends = float(np.mean(np.asarray(game.x0))), (opinions.min(), opinions.max())
         trials.append(

@@ -46,10 +46,10 @@ def _as_flag(flag: str, value: Any) -> list[str]:
         return [flag, "yes" if value else "no"]
     if isinstance(value, bool):
         return [flag] if value else []
-    if isinstance(value, list) and flag == "--columns":
+    if isinstance(value, list) and flag in ("--columns", "--aims"):
         return [f"{flag}={','.join(map(str, value))}"]
     if isinstance(value, list):
         return [flag, *map(str, value)] if flag == "--bounds" else [f"{flag}={','.join(map(str, value))},"]
-    if isinstance(value, dict) and flag in ("--words", "--columns"):
+    if isinstance(value, dict) and flag in ("--words", "--columns", "--aims"):
         return [f"{flag}={','.join(f'{word}={number}' for word, number in value.items())}"]
     return [f"{flag}={value}"]

@@ -90,7 +90,17 @@ def input_flags(command: argparse.ArgumentParser) -> None:
 
 def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str | None = None) -> Any:
     add = command.add_argument_group("the game", hint).add_argument
-    add("--target", type=number, default="0", help="the opinion that both sides want (default 0)")
+    add(
+        "--target",
+        type=number,
+        default="0",
+        help="the opinion that the followers want, and the leaders too (default 0)",
+    )
+    add(
+        "--aims",
+        help="what the leaders want instead: a number, one for each (-1,1), or by id (Left=-1,Right=1)"
+        + "; a grid is like 0,1/-1,1" * (number is not float),
+    )
     whole = int if number is float else str
     add("--horizon", type=whole, help="steps (default 20, or the number of snapshots)")
     add(

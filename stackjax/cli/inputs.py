@@ -1,5 +1,6 @@
 """From flags to a game."""
 
+import dataclasses
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -47,6 +48,29 @@ def game_parameters(args: Namespace) -> dict[str, Any]:
         "R": args.r,
         "leader_bounds": args.bounds and tuple(args.bounds),
     }
+
+
+def aims_from(text: str, leader_ids: list[str] | None, target: Any) -> float | list[float]:
+    """Leaders that are not named aim at the target."""
+    pairs = [entry.rpartition("=") for entry in text.split(",")]
+    try:
+        aims = [float(number) for *_, number in pairs]
+    except ValueError:
+        raise ValueError(
+            f"--aims {text} is not a number, a list like -1,1, or ids like Left=-1,Right=1"
+        ) from None
+    if not any(equals for _, equals, _ in pairs):
+        if leader_ids is not None and len(aims) not in (1, len(leader_ids)):
+            raise ValueError(f"--aims has {len(aims)} numbers, and there are {len(leader_ids)} leaders")
+        return aims[0] if len(aims) == 1 else aims
+    if leader_ids is None or not isinstance(target, float):
+        raise ValueError("--aims by id needs one network, and one target; give a number for each leader")
+    named = dict(zip((name.strip() for name, *_ in pairs), aims, strict=True))
+    if len(named) < len(pairs) or named.keys() - set(leader_ids):
+        raise ValueError(
+            f"--aims {text} must name each leader at most once; they are {', '.join(leader_ids[:12])}"
+        )
+    return [named.get(name, target) for name in leader_ids]
 
 
 def solver_options(args: Namespace) -> dict[str, Any]:
@@ -99,6 +123,9 @@ def note_size(args: Namespace, followers: int, leaders: int, horizon: Any) -> No
 
 def case_from(args: Namespace, parameters: dict[str, Any], graph: "Graph | None" = None) -> Case:
     case = _case_from(args, parameters, graph)
+    if getattr(args, "aims", None) and args.command != "study":
+        aims = aims_from(args.aims, case.leader_ids, args.target)
+        case = dataclasses.replace(case, game=case.game.replace(aims=aims))
     note_size(args, case.game.n_regular, case.game.n_leaders, case.game.horizon)
     return case
 

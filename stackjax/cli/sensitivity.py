@@ -8,6 +8,7 @@ from stackjax.cli.console import claim_folder, draw, draws, notice, report, writ
 from stackjax.cli.inputs import announced_case, solver_options
 from stackjax.cli.rankings import tie_lines
 from stackjax.files.stored.spreadsheets import write_csv
+from stackjax.model.game import has_rivals
 from stackjax.numerics.arrays import whole_number
 
 _MOST_BARS = 20
@@ -39,6 +40,12 @@ def run(args: Namespace) -> bool:
         *(
             f"{name + ' (all)' * slope.ndim:<14}{slope.sum():>14.4g}{result.elasticities[name]:>14.4g}"
             for name, slope in result.derivatives.items()
+        ),
+        *(
+            f"{'  aim of ' + name:<14}{slope:>14.4g}"
+            for name, slope in zip(
+                case.leader_ids, result.derivatives["aims"] if has_rivals(case.game) else (), strict=False
+            )
         ),
         "agents, by the derivative in their initial opinion:",
         *(

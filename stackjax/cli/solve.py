@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from stackjax.cli import advice
+from stackjax.cli.camps import camp_lines, camps_of
 from stackjax.cli.console import claim_folder, draw, draws, notice, plain, report, write_json
 from stackjax.cli.inputs import announced_case, game_parameters, given, solver_options
 from stackjax.cli.playing import Playing
@@ -18,7 +19,8 @@ from stackjax.files.games.cases import Case
 from stackjax.files.stored.runs import save_run
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model import results
-from stackjax.model.game import Game
+from stackjax.model.costs import leader_costs
+from stackjax.model.game import Game, has_rivals
 from stackjax.solvers.multiplicity import Equilibria, equilibria
 
 _TABLES = ("opinions.csv", "openness.csv", "leaders.csv", "steps.csv")
@@ -29,7 +31,12 @@ _MOST_GAPS = 6  # steps whose gap is drawn
 def run(args: Namespace) -> bool:
     case, several = announced_case(args), args.equilibria
     tables = ("run.npz", "summary.json", *_TABLES, *["equilibria.csv"] * several)
-    game, folder = case.game, claim_folder(args, tables, (*_FIGURES, *["gap"] * several))
+    game, folder = (
+        case.game,
+        claim_folder(
+            args, tables, (*_FIGURES, *["gap"] * several, *["camps", "network"] * has_rivals(case.game))
+        ),
+    )
     options = solver_options(args) | {"leader": args.leader_solver, "follower": args.follower_solver}
     playing, rivals = Playing(args, options), compared(args)
     equilibrium, iterations = playing.equilibrium(game)
@@ -57,6 +64,10 @@ def run(args: Namespace) -> bool:
     }
     if not playing.is_plain:
         summary["world"] = given(args, WORLD_FLAGS) | {"seed": args.seed}
+    if game.aims is not None:
+        summary["aims"] = game.aims
+    if disagree := has_rivals(game) and np.ptp(np.asarray(game.aims)) > 0:
+        summary |= {"leader_costs": leader_costs(game, played), "camps": camps_of(playing, case, played)}
     if rivals:
         runs = {name: playing.under(game, leaders) for name, leaders in rivals.items()}
         summary["compared"] = {
@@ -65,12 +76,23 @@ def run(args: Namespace) -> bool:
         summary["converged"] &= all(bool(run.converged) for run in runs.values())
     if found:
         summary["equilibria"] = _listed(found, np.flatnonzero(found.count > 1))
-    steering = advice.steering(playing, game, played) if summary["converged"] and not args.json else None
+    steering = (
+        advice.steering(playing, game, played)
+        if summary["converged"] and not (args.json or disagree)
+        else None
+    )
     report(args, summary, _lines(summary, game, steering))
     if played.left_range:
         notice(advice.range_note(game))
     if folder:
-        _write(folder, case, played, game_parameters(args) | summary.get("world", {}))
+        _write(
+            folder,
+            case,
+            played,
+            game_parameters(args)
+            | summary.get("world", {})
+            | {name: summary[name] for name in summary.keys() & {"aims"}},
+        )
         if found:
             rows = (
                 [step["step"], cost, *move]
@@ -104,14 +126,17 @@ def _lines(summary: dict[str, Any], game: Game, steering: str | None) -> Iterato
     if world := summary.get("world"):
         numbers = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in world.items())
         yield f"world          {numbers}: one run, where a study gives intervals"
+    if "aims" in summary and "camps" not in summary:
+        yield f"aim            the leaders want {np.ravel(summary['aims'])[0]:g}"
     yield "mean opinion   {mean_initial:.4g} at first, {mean_final:.4g} at the end".format(**summary)
     costs = "{equilibrium_cost:.6g} in equilibrium, {passive_cost:.6g} doing nothing"
     if summary["anticipated"]:
         costs = "{leader_cost:.6g} anticipating (a local optimum), " + costs
         costs = costs.replace("a local optimum", "planned once") if world else costs
-    yield "leader cost    " + costs.format(**summary)
+    yield "leader cost    " + costs.format(**summary) + " (a mean over rivals)" * ("camps" in summary)
     for name, cost in summary.get("compared", {}).items():
         yield f"               {cost:.6g} under {name}"
+    yield from camp_lines(summary.get("camps", []))
     if steering:
         yield f"steering       {steering}"
     verdict = "yes" if summary["converged"] else "NO, so do not rely on these figures"
@@ -166,7 +191,7 @@ def _draw(
     from stackjax.plots.runs import remaining_cost
 
     game = case.game
-    draw(args, "leader_opinions", partial(plots.leader_opinions, played, ids=case.leader_ids))
+    draw(args, "leader_opinions", partial(plots.leader_opinions, played, ids=case.leader_ids, aims=game.aims))
     if isinstance(played, results.Solution):
         draw(args, "cost_to_go", partial(plots.cost_to_go, played, lookahead=game.lookahead))
         if not game.lookahead:
@@ -174,7 +199,10 @@ def _draw(
     else:
         draw(args, "cost_to_go", partial(remaining_cost, game, played))
     draw(args, "openness", partial(plots.openness, played))
-    draw(args, "opinions", partial(plots.opinions, played))
+    draw(args, "opinions", partial(plots.opinions, played, aims=game.aims))
+    if has_rivals(game):
+        draw(args, "camps", partial(plots.camps, game, played))
+        draw(args, "network", partial(plots.network, game, played, ids=case.ids), wide=True)
     if found and game.n_leaders > 2:
         notice("note: the gap is drawn only for one or two leaders")
     elif found:

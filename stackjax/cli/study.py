@@ -12,6 +12,7 @@ from stackjax.cli.arguments import FAMILY_FLAGS
 from stackjax.cli.console import notice
 from stackjax.cli.folders import games_by_name, network_files
 from stackjax.cli.inputs import (
+    aims_from,
     case_from,
     family_from,
     game_parameters,
@@ -88,6 +89,13 @@ def _sweep(name: str, text: Any) -> Any:
         raise ValueError(f"--{name.lower().replace('_', '-')} {text} is not {forms} ({error})") from None
 
 
+def _aims(args: Namespace, leader_ids: list[str] | None, target: Any) -> dict[str, Any]:
+    if not args.aims or args.aims.partition(":")[0] in _RANGES:
+        return {"aims": _sweep("aims", args.aims)} if args.aims else {}
+    each = [aims_from(text, leader_ids, target) for text in args.aims.split("/")]
+    return {"aims": Grid(each) if len(each) > 1 else each[0]}
+
+
 def _family(args: Namespace, parameters: dict[str, Any]) -> RandomGames:
     """Its swept settings go into `parameters`. It holds their first values, which must suit each other."""
     settings = given(args, ("network", "agents", "degree", *SETTINGS))
@@ -96,6 +104,7 @@ def _family(args: Namespace, parameters: dict[str, Any]) -> RandomGames:
         if isinstance(value := _sweep(name, text), Sweep):
             parameters[name], value = value, str(text).split(",")[0] if name in KINDS else None
         setattr(args, name, None if value is None else str(value))
+    parameters |= _aims(args, None, None)
     return family_from(args, {name: float(text) for name, text in given(args, SETTINGS).items()})
 
 
@@ -106,9 +115,11 @@ def _graphs(args: Namespace, parameters: dict[str, Any], column: dict[str, str])
         target = np.median(target.values if isinstance(target, Grid) else (target.low, target.high))
     own = {"target": target, "leader_bounds": parameters["leader_bounds"]} | column
     if files := network_files(args):
+        parameters |= _aims(args, None, None)
         return games_by_name(args, files, own)
     case = case_from(args, {"target": target} | column)
     notice(case.description)
+    parameters |= _aims(args, case.leader_ids, parameters["target"])
     if note := excluding_bounds(case.game.replace(leader_bounds=own["leader_bounds"]), case.leader_ids):
         notice(f"note: {note}")
     has_chance = ".py:" in str(args.compare) or given(args, WORLD_FLAGS).keys() - {"confidence"}

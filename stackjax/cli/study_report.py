@@ -24,7 +24,10 @@ _MOST_PRINTED_CELLS, _MOST_DRAWN_CELLS = 40, 6
 def report_on(args: Namespace, results: StudyResults, opinions: tuple[Any, Any] | None) -> None:
     folder, scalars = args.out / "report", [name for name in results.outcomes if results[name].ndim == 1]
     folder.mkdir(exist_ok=True)
-    shown = list(dict.fromkeys([*_PLOTTED, *(asked := parameter_names(args.outcomes or ""))]))
+    rivals = [name for name in scalars if name.startswith("cost_of_leader_")]
+    shown = list(dict.fromkeys([*_PLOTTED, *(asked := [*parameter_names(args.outcomes or ""), *rivals])]))
+    if rivals:
+        notice("note: leader_cost is the rivals' mean, which none of them minimises; see each cost_of_leader")
     own = [name for name in scalars if not _is_compared(name, results)]
     summary: dict[str, Any] = {
         "games": len(results),

@@ -18,6 +18,7 @@ from stackjax.analysis.tuning import Tuned, tune
 from stackjax.cli.arguments import FAMILY_FLAGS
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import (
+    aims_from,
     announced_case,
     family_from,
     game_parameters,
@@ -152,7 +153,7 @@ def _random_games(args: Namespace) -> tuple[Game, Game]:
     family, count, parameters = (
         family_from(args, settings),
         whole_number("--games", args.games, 2),
-        game_parameters(args),
+        game_parameters(args) | ({"aims": aims_from(args.aims, None, None)} if args.aims else {}),
     )
     draw_all = Program(
         jax.vmap(lambda key, index: family(jax.random.fold_in(key, index)).replace(**parameters), (None, 0))

@@ -35,10 +35,12 @@ class Game:
         epsilon: the followers' weight on their openness: positive, and a scalar or one for each, (N,).
         objective: the followers' M: "collective" (11ᵀ), "individual" (I), or a weight like Q.
         terminal: S11 as a weight like Q, or the tuple (S11, S12, S22).
-        target: the opinion that both sides want.
+        target: the opinion that the followers want, and by default the leaders too.
         leader_bounds: (low, high) on the leaders' opinions, each a scalar or (m,).
         bracket: keep each leader on its own side of the target, which is the paper's Assumption 1.
         lookahead: the moves that the leaders plan at every step. By default they plan to the horizon.
+        aims: what the leaders want, if not the target: a scalar for all, or one for each, (m,). Rivals play
+            an open-loop Nash equilibrium, and need a diagonal R.
 
     Example:
         >>> network = sj.Network.from_matrix([[0, 1, 0, 1, 0], [1, 0, 1, 0, 0], [0, 1, 0, 1, 1]])
@@ -60,6 +62,7 @@ class Game:
     leader_bounds: tuple[Array, Array] | None
     bracket: bool
     lookahead: int | None
+    aims: Array | None
 
     def __init__(
         self,
@@ -77,6 +80,7 @@ class Game:
         *,
         bracket: bool = False,
         lookahead: int | None = None,
+        aims: Any = None,
     ) -> None:
         if not isinstance(network, Network):
             raise ValueError(f"network is a {type(network).__name__}; build one with Network.from_matrix(W)")
@@ -136,7 +140,14 @@ class Game:
             leader_bounds=leader_bounds,
             bracket=bool(bracket),
             lookahead=lookahead,
+            aims=None if aims is None else array("aims", aims, (), (m,)),
         )
+        if aims is not None and isinstance(terminal, tuple):
+            raise ValueError(
+                "aims cannot go with the terminal blocks S12 and S22; give terminal as S11 alone"
+            )
+        if has_rivals(self) and self.R.ndim == 2:
+            raise ValueError("one aim for each leader cannot go with a full matrix R; give its diagonal")
         check_values(vars(self))
 
     @property
@@ -152,13 +163,13 @@ class Game:
         return self.x0.ndim > 1
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"lookahead": None} | state)  # which an older pickle lacks
+        vars(self).update({"lookahead": None, "aims": None} | state)  # which an older pickle lacks
 
     def __repr__(self) -> str:
         sizes = f"{self.n_regular:,} followers, {self.n_leaders:,} leaders, {self.horizon:,} steps"
         ways = [f"lookahead {self.lookahead}"] * bool(self.lookahead) + ["bracket"] * self.bracket
         ways += ["signed"] * self.network.signed + ["changing ties"] * bool(self.network.n_steps)
-        names = ("x0", "v0", "target", "Q", "R", "epsilon", "objective", "terminal", "leader_bounds")
+        names = ("x0", "v0", "target", "aims", "Q", "R", "epsilon", "objective", "terminal", "leader_bounds")
         return printout(
             ", ".join([f"Game: {self._batch_words()}{sizes}", *ways]),
             **{name: getattr(self, name) for name in names},
@@ -215,6 +226,23 @@ def _is_three_blocks(terminal: Any) -> bool:
     if not isinstance(terminal, tuple | list) or len(terminal) != 3:
         return False
     return isinstance(terminal, tuple) or any(np.ndim(block) == 2 for block in terminal)
+
+
+def has_rivals(game: Game) -> bool:
+    """Whether each leader has an aim of its own. For one game."""
+    return game.aims is not None and game.aims.ndim == 1 and game.n_leaders > 1
+
+
+def require_one_aim(game: Game, caller: str) -> None:
+    if has_rivals(game):
+        raise ValueError(
+            f"{caller} needs leaders with one cost, so it cannot go with an aim for each; make aims a scalar"
+        )
+
+
+def aims_of(game: Game) -> Array:
+    """A scalar, or (m,)."""
+    return game.target if game.aims is None else game.aims
 
 
 def plan_length(game: Game) -> int:

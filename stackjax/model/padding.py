@@ -1,6 +1,7 @@
 """Padding a game to a shape that many share, and cutting its result back. No search knows of it.
 
 A follower who starts at the target and has no ties changes no cost, sum or span, so the padding is exact.
+Leaders with other aims would pay for it, so their games keep their size.
 """
 
 import copy
@@ -36,10 +37,10 @@ def shared_shape(game: Game) -> Shape:
     """It depends on this game's own shape alone, so no answer depends on which games came before."""
     network, own = game.network, game.n_regular
     if own > _COARSE:
-        step = _power_of_two(own) // 8
+        step = _power_of_two(own) // 8 if game.aims is None else 1
         fine = (each._replace(spill=each.spill and _power_of_two(each.spill)) for each in network._layouts)
         return Shape(own + -own % step, _power_of_two(len(network.listeners)), tuple(fine))  # type: ignore[arg-type]
-    size = max(_LEAST_SIZE, _power_of_two(own))
+    size = max(_LEAST_SIZE, _power_of_two(own)) if game.aims is None else own
 
     def roomy(layout: Layout) -> Layout:
         if layout.dense:

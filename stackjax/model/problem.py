@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stackjax.model.game import Game, require_single
+from stackjax.model.game import Game, has_rivals, require_single
 from stackjax.model.network import Network, as_blocks, shares
 from stackjax.model.validation import is_valid
 from stackjax.numerics.arrays import as_real, half_square, inner, row, symmetric, weigh
@@ -40,6 +40,8 @@ class Problem(NamedTuple):
     ties_by_step: (
         list[Array] | None
     )  # if the ties change, their numbers at each step; the fields hold the last
+    aim: Array | None  # (1,) the leaders' mean aim, unless it is the target
+    rivalry: Array | None  # (m,) each one's aim less that mean, if they have one each
 
     def during(self, step: list[Array] | None) -> "Problem":
         """The problem under one row of `ties_by_step`, which the leaders take to last."""
@@ -68,7 +70,7 @@ class Problem(NamedTuple):
     def at_rest(self) -> "Problem":
         """With every initial opinion at the target, which leaves the linear part of the dynamics."""
         zero, still = (jnp.zeros((len(a), *(1,) * (a.ndim - 1)), a.dtype) for a in (self.x0, self.v0))
-        return self._replace(x0=zero, anchor=zero, v0=still)
+        return self._replace(x0=zero, anchor=zero, v0=still, aim=None, rivalry=None)
 
     def drift(self, y: Array) -> Array:
         """d, the constant term of the dynamics."""
@@ -86,11 +88,23 @@ class Problem(NamedTuple):
         distance = x_next.sum(0) ** 2 / 2 if self.M is None else half_square(self.M, x_next)
         return distance + half_square(self.epsilon, y)
 
+    def off_aim(self, x: Array) -> Array:
+        return x if self.aim is None else x - self.aim
+
+    def distance(self, weight: Array, x: Array) -> Array:
+        """The leaders' mean cost of these opinions."""
+        cost = half_square(weight, self.off_aim(x))
+        return cost if self.rivalry is None else cost + self.discord(weight, x)
+
+    def discord(self, weight: Array, like: Array) -> Array:
+        """What rivals pay on average even where everyone stands at their mean aim."""
+        return jnp.mean(jnp.square(self.rivalry), 0) * half_square(weight, jnp.ones_like(like))  # type: ignore[arg-type]
+
     def running_cost(self, x: Array, u: Array) -> Array:
-        return half_square(self.Q, x) + half_square(self.R, u)
+        return self.distance(self.Q, x) + half_square(self.R, u)
 
     def terminal_cost(self, x: Array, y: Array) -> Array:
-        cost = half_square(self.S11, x)
+        cost = self.distance(self.S11, x)
         if self.S12_S22 is None:
             return cost
         (S12, S22), d = self.S12_S22, self.drift(y)
@@ -158,6 +172,7 @@ def prepare(game: Game) -> Problem:
             leaf for leaf in jax.tree.leaves(jax.vmap(ties)(network.weights)) if leaf.dtype.kind == "f"
         ]
     S11, *others = game.terminal if isinstance(game.terminal, tuple) else (game.terminal,)
+    aims = None if game.aims is None else jnp.atleast_1d(game.aims - game.target) / unit
     return Problem(
         Wr=Wr,
         Ws=Ws,
@@ -174,6 +189,8 @@ def prepare(game: Game) -> Problem:
         unit=unit,
         valid=is_valid(vars(lax.stop_gradient(game))),
         ties_by_step=ties_by_step,
+        aim=None if aims is None else aims.mean(keepdims=True),
+        rivalry=aims - aims.mean() if aims is not None and has_rivals(game) else None,
     )
 
 

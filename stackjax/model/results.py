@@ -195,19 +195,6 @@ def summarise(
     )
 
 
-def cost_still_to_pay(game: Game, run: Path) -> np.ndarray:
-    """The part of a run's leader cost that falls from each step on, on the host."""
-
-    def half_squares(weight: Any, rows: np.ndarray) -> np.ndarray:
-        weight = np.asarray(weight)
-        return np.sum(rows * (rows @ weight if weight.ndim == 2 else rows * weight), 1) / 2
-
-    paid = half_squares(game.Q, np.asarray(run.opinions)[:-1] - float(game.target)) + half_squares(
-        game.R, np.asarray(run.controls)
-    )
-    return float(run.leader_cost) - np.r_[0, np.cumsum(paid)[:-1]]
-
-
 def require_run_of(game: Game, run: Path) -> None:
     if not isinstance(run, Path):
         raise ValueError(

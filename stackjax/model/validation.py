@@ -77,6 +77,7 @@ def _rules(fields: Fields) -> Iterator[Rule]:
         {"terminal S11": blocks[0], "terminal S22": blocks[2]} if blocks else {"terminal": game.terminal}
     )
     numbers = {"x0": game.x0, "v0": game.v0, "epsilon": game.epsilon, "target": game.target}
+    numbers |= {} if game.aims is None else {"aims": game.aims}
     for name, value in (numbers | weights | ({"terminal S12": blocks[1]} if blocks else {})).items():
         yield name, (value,), _finite, "be finite, with no NaN or infinity"
     yield "epsilon", (game.epsilon,), _definite, "be positive"

@@ -13,7 +13,7 @@ from stackjax.numerics.arrays import as_real, is_traced, one_of
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.programs import Program
 
-_FIELDS = ("x0", "v0", "Q", "R", "epsilon", "objective", "terminal", "target", "leader_bounds")
+_FIELDS = ("x0", "v0", "Q", "R", "epsilon", "objective", "terminal", "target", "leader_bounds", "aims")
 _PAIRED = ("terminal", "leader_bounds")  # a tuple of these holds the parts, not the games
 
 
@@ -55,8 +55,8 @@ exportable(Varied, lambda static: (tuple(static[0]), tuple(static[1])))
 def vary(game: Game, **values: Any) -> Game:
     """A batch for `solve_batch` or `tune`, in which game i takes entry i of each of these values.
 
-    Any of x0, v0, Q, R, epsilon, objective, terminal, target, leader_bounds and weights (in the order of
-    `network.weights`) may be given, each with a leading axis of the same length. `leader_bounds` is a
+    Any of x0, v0, Q, R, epsilon, objective, terminal, target, aims, leader_bounds and weights (in the order
+    of `network.weights`) may be given, each with a leading axis of the same length. `leader_bounds` is a
     tuple (low, high), either of which may be a scalar for all. On a stack, each game gets its own values.
 
     Args:

@@ -36,7 +36,7 @@ def solve_large(
 
     BiCGSTAB is quick but can break down, as it does on long one-way chains and at hubs. Plain relaxation
     is tried next, and then conjugate gradients on the normal equations, which cannot.
-    Each round starts from the true residual, taken with `exact` if that is a more accurate form of the operator.
+    Each round starts from the true residual, by `exact` if the operator has a more accurate form.
     """
 
     def unfinished(state: Iterate) -> Array:

@@ -14,11 +14,12 @@ from stackjax.plots.analysis import (
 from stackjax.plots.comparisons import comparison, ranking
 from stackjax.plots.equilibria import gap
 from stackjax.plots.networks import network
-from stackjax.plots.runs import cost_to_go, leader_opinions, openness, opinions
+from stackjax.plots.runs import camps, cost_to_go, leader_opinions, openness, opinions
 from stackjax.plots.studies import heat_map, histogram, sweep
 from stackjax.plots.trajectories import policies, trajectory
 
 __all__ = [
+    "camps",
     "comparison",
     "cost_to_go",
     "elasticities",

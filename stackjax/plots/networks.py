@@ -107,12 +107,18 @@ def network(
     scale = ax.figure.colorbar(dots, ax=ax, label=OPINION, shrink=0.6)
     if steered := hasattr(after, "target") and low <= game.target <= high:
         scale.ax.axhline(float(game.target), color=_MORE, linewidth=2)
+    aims = [aim for aim in np.unique([] if game.aims is None else game.aims) if low <= aim <= high]
+    for aim in aims:
+        scale.ax.plot(1, aim, "<", color=_LESS, clip_on=False)
     keys: list[Any] = [
         Line2D([], [], color="black", marker=marker, fillstyle="none", linestyle="none", label=name)
         for name, (agents, marker, _) in groups.items()
         if name and len(agents)
     ]
     keys += [Line2D([], [], color=_MORE, linewidth=2, label="target, on the scale")] * bool(steered)
+    keys += [Line2D([], [], color=_LESS, marker="<", linestyle="none", label="aim, on the scale")] * bool(
+        aims
+    )
     if ids is not None and game.n_leaders <= _MOST_NAMES:
         keys += _tag(ax, xy[size:], ids[size:])
     if keys := keys + ax.get_legend_handles_labels()[0]:

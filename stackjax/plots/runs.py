@@ -1,17 +1,22 @@
 """The paper's four figures."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import AutoLocator
 
+from stackjax.model.costs import cost_still_to_pay, nearest_aims
 from stackjax.model.game import Game
-from stackjax.model.results import Path, Solution, cost_still_to_pay
+from stackjax.model.results import Path, Solution
 from stackjax.plots.style import (
     BLUE,
+    GREY,
     MOST_LINES,
     OPINION,
     PALETTE,
+    aim_lines,
     axes,
     crowd,
     density,
@@ -29,18 +34,22 @@ def _start(ax: Axes | None, solution: Path, title: str, ylabel: str) -> Axes:
     return axes(ax, title if solution.converged else f"{title} (NOT CONVERGED)", "step k", ylabel)
 
 
-def _finish(ax: Axes, solution: Path) -> Axes:
+def _finish(ax: Axes, solution: Path, aims: Any) -> Axes:
+    aim_lines(ax, aims)
     target_line(ax, float(solution.target))
     legend(ax)
     return ax
 
 
-def leader_opinions(solution: Path, ax: Axes | None = None, *, ids: Sequence[str] | None = None) -> Axes:
+def leader_opinions(
+    solution: Path, ax: Axes | None = None, *, ids: Sequence[str] | None = None, aims: Any = None
+) -> Axes:
     """Each leader's opinion against its initial one; for many leaders, the change between the two.
 
     Args:
         solution: one run.
         ids: the leaders' names.
+        aims: the game's, to draw as lines.
         ax: where to draw; by default on a new figure.
 
     Returns:
@@ -59,7 +68,7 @@ def leader_opinions(solution: Path, ax: Axes | None = None, *, ids: Sequence[str
     for i, name in enumerate(range(1, played.shape[1] + 1) if ids is None else ids):
         ax.plot(played[:, i], **line(i), label=f"leader {short(name)}")
         ax.axhline(played[0, i] - moves[0, i], color=PALETTE[i], linewidth=0.6, zorder=1)
-    return _finish(ax, solution)
+    return _finish(ax, solution, aims)
 
 
 def cost_to_go(solution: Solution, ax: Axes | None = None, *, lookahead: int | None = None) -> Axes:
@@ -108,11 +117,12 @@ def openness(solution: Path, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def opinions(solution: Path, ax: Axes | None = None) -> Axes:
+def opinions(solution: Path, ax: Axes | None = None, *, aims: Any = None) -> Axes:
     """A line for each follower; for many, their density at each step.
 
     Args:
         solution: one run.
+        aims: the game's, to draw as lines.
         ax: where to draw; by default on a new figure.
 
     Returns:
@@ -125,7 +135,44 @@ def opinions(solution: Path, ax: Axes | None = None) -> Axes:
     (density if series.shape[1] > MOST_LINES and np.isfinite(series).all() else crowd)(
         ax, series, "followers"
     )
-    return _finish(ax, solution)
+    return _finish(ax, solution, aims)
+
+
+def camps(game: Game, run: Path, ax: Axes | None = None) -> Axes:
+    """Who wins whom: each follower's first and last opinion, marked by the aim that it ends nearest to.
+
+    Args:
+        game: one game, with aims.
+        run: a run of it.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> rivals = game.replace(aims=[-0.8, 0.8])
+        >>> ax = sj.plots.camps(rivals, sj.solve(rivals))
+    """
+    if game.aims is None:
+        raise ValueError("camps needs a game with aims")
+    ax, (first, last) = (
+        _start(ax, run, "Who ends nearest to which aim", f"final {OPINION}"),
+        np.asarray(run.opinions)[[0, -1]],
+    )
+    ax.set_xlabel(f"initial {OPINION}")
+    ax.xaxis.set_major_locator(AutoLocator())
+    aims = np.atleast_1d(game.aims).tolist()
+    sides = nearest_aims(game, last)
+    for aim, side in sides.items():
+        style: dict[str, Any] = line(aims.index(aim)) | {"linestyle": "none", "alpha": 0.7}
+        ax.plot(first[side], last[side], **style, label=f"{side.sum():,} nearest to {aim:.3g}")
+    if (torn := ~np.any(list(sides.values()), 0)).any():
+        ax.plot(first[torn], last[torn], "+", color=GREY, label=f"{torn.sum():,} midway")
+    ax.axline((first.mean(),) * 2, slope=1, color=GREY, linewidth=0.6, zorder=1, label="no change")
+    aim_lines(ax, game.aims)
+    target_line(ax, float(game.target))
+    legend(ax, 3)
+    return ax
 
 
 def remaining_cost(game: Game, run: Path, ax: Axes | None = None) -> Axes:

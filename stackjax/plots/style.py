@@ -70,6 +70,14 @@ def target_line(ax: Axes, target: float | None, upright: bool = False) -> None:
         (ax.axvline if upright else ax.axhline)(target, label="target", **style)
 
 
+def aim_lines(ax: Axes, aims: Any) -> None:
+    """One for each distinct aim, in the colour of its first leader."""
+    aims = np.atleast_1d([] if aims is None else aims).tolist()
+    for aim in list(dict.fromkeys(aims))[: len(PALETTE)]:
+        colour = PALETTE[aims.index(aim) % len(PALETTE)] if len(set(aims)) > 1 else "black"
+        ax.axhline(aim, color=colour, linestyle=(0, (8, 3)), linewidth=1, zorder=1.5, label=f"aim {aim:.3g}")
+
+
 def zero_line(ax: Axes) -> None:
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0.5)
 

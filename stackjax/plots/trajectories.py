@@ -11,6 +11,7 @@ from stackjax.plots.style import (
     MARKERS,
     OF_OPINION,
     PALETTE,
+    aim_lines,
     axes,
     legend,
     line,
@@ -71,6 +72,7 @@ def trajectory(
     if pair is not None:
         zero_line(ax)
     elif outcome in OF_OPINION:
+        aim_lines(ax, results.aims())
         for number, target in enumerate(dict.fromkeys(results.target(games) for games in groups.values())):
             target_line(ax, target)
             if number and target is not None:
@@ -115,6 +117,7 @@ def policies(
     title = "; ".join(filter(None, [_named(cell or {}), f"medians of {_count(used[inside])}"]))
     ax = axes(ax, title, "step k", quantity(outcome))
     _medians(ax, {name: _series(each[used]) for name, each in columns.items()})
+    aim_lines(ax, results.aims(inside) if outcome in OF_OPINION else None)
     target_line(ax, results.target(inside) if outcome in OF_OPINION else None)
     ax.margins(x=0)
     legend(ax, 3)

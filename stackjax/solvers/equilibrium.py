@@ -75,7 +75,7 @@ def solve(
 def _gains_by_padding(game: Game, stopping: Stopping, route: Route) -> bool:
     """Whether this is a plain call that is all compiling, which a program shared between sizes saves."""
     job, leaves = solving_job(game), jax.tree.leaves(game)
-    if not (route.joint and is_concrete((game, stopping))) or any(
+    if not (route.joint and game.aims is None and is_concrete((game, stopping))) or any(
         getattr(a, "committed", False) for a in leaves
     ):
         return False

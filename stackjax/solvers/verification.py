@@ -4,6 +4,9 @@ It minimises the costs as the model defines them, by L-BFGS from what was played
 formula, recursion or factorisation with the solvers that it checks.
 """
 
+import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +18,7 @@ from stackjax.model.printing import fields_printout
 from stackjax.model.problem import prepare
 from stackjax.model.results import Path, require_run_of
 from stackjax.numerics.lbfgs import descend
+from stackjax.numerics.quadratic import Box
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.pooling import isolated
 from stackjax.runtime.programs import Program
@@ -30,7 +34,7 @@ _COST = 200  # roughly, in solves
 
 @exportable
 class Gains(NamedTuple):
-    """The cost that each side could save at each step, (n,) each. Zero at an equilibrium; NaN if unknown."""
+    """The cost that each side could save at each step, (n,); for rivals, (n, m). NaN if unknown."""
 
     leaders: Array
     followers: Array
@@ -43,14 +47,16 @@ def verify(game: Game, solution: Path) -> Gains:
     """Check any result of `solve`, `simulate` or `anticipate` against the definition of equilibrium.
 
     The leaders' gain compares their best plan with the best one that begins with the move they played,
-    both with the followers' openness held. A move outside the bounds gives NaN.
+    both with the followers' openness held. With an aim each, a leader changes only its own plan, and the
+    others keep the plans that go best with what was played. A move outside the bounds gives NaN.
 
     Args:
         game: one game, with leaders.
         solution: a run of it.
 
     Returns:
-        `leaders` and `followers`: the cost that each side could save alone at each step, (n,).
+        `leaders` and `followers`: the cost that each side could save alone at each step, (n,). With an aim
+        each, `leaders` is (n, m).
 
     Example:
         >>> print(sj.verify(game, sj.solve(game)).leaders.max() < 1e-6)
@@ -94,13 +100,13 @@ def _gains(game: Game, played: list[Array]) -> Gains:
         box = cost.box() or (jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.inf))
         first_move = jnp.repeat(jnp.arange(len(guess), dtype=steps.dtype) == steps - 1, len(u))
         low, high = (jnp.where(first_move, start, bound) for bound in box)
-        kept = descend(cost.value, start, (low, high), eps, _MOST_EVALUATIONS)
-        free = descend(cost.value, kept.point, box, eps, _MOST_EVALUATIONS)
+        if problem.rivalry is None:
+            gain = _gain(cost.value, start, (low, high), box)
+        else:
+            gain = _gains_of_rivals(cost, start, (low, high), box)
         allowed = jnp.abs(problem.clip(u) - u).max() <= 8 * eps * move_scale(u)
         return Gains(
-            jnp.where(
-                kept.settled & free.settled & allowed, jnp.maximum(kept.value - free.value, 0), jnp.nan
-            ),
+            jnp.where(allowed, gain, jnp.nan),
             jnp.where(reply.settled, jnp.maximum(follower_cost(y) - reply.value, 0), jnp.nan),
         )
 
@@ -109,3 +115,44 @@ def _gains(game: Game, played: list[Array]) -> Gains:
         at_step, ((opinions - game.target) / unit, openness, controls, remaining, whole.ties_by_step)
     )
     return jax.tree.map(lambda gain: jnp.where(whole.valid, gain * unit * unit, jnp.nan), gains)
+
+
+def _gain(cost: Callable[[Array], Array], start: Array, held: Box, box: Box) -> Array:
+    """The least cost with the first move held, less that with it free."""
+    eps = jnp.finfo(start.dtype).eps
+    kept = descend(cost, start, held, eps, _MOST_EVALUATIONS)
+    free = descend(cost, kept.point, box, eps, _MOST_EVALUATIONS)
+    return jnp.where(kept.settled & free.settled, jnp.maximum(kept.value - free.value, 0), jnp.nan)
+
+
+def _gains_of_rivals(cost: PlanCost, start: Array, held: Box, box: Box) -> Array:
+    """A run holds no plans. They are found again by descending each leader's own cost in its own moves."""
+    problem: Any = cost.held.problem
+    m = len(problem.v0)
+    owner = jnp.arange(len(start), dtype=jnp.int32) % m
+
+    def own_cost(leader: Array, z: Array) -> Array:
+        """With the others' effort too, which it cannot change."""
+        alone = problem._replace(aim=problem.aim + problem.rivalry[leader], rivalry=None)
+        return dataclasses.replace(cost, held=dataclasses.replace(cost.held, problem=alone)).value(z)
+
+    def own_slopes(leader: Array) -> Array:
+        return jnp.where(
+            owner == leader, jax.grad(lambda z: own_cost(leader, z) - cost.value(z))(0 * start), 0
+        )
+
+    leaders = jnp.arange(m, dtype=jnp.int32)
+    slopes = lax.map(own_slopes, leaders).sum(0)
+    plans = descend(
+        lambda z: cost.value(z) + (slopes * z).sum(),
+        start,
+        held,
+        jnp.finfo(start.dtype).eps,
+        _MOST_EVALUATIONS,
+    )
+
+    def gain(leader: Array) -> Array:
+        own = [tuple(jnp.where(owner == leader, end, plans.point) for end in ends) for ends in (held, box)]
+        return _gain(partial(own_cost, leader), plans.point, *own)  # type: ignore[arg-type]
+
+    return jnp.where(plans.settled, lax.map(gain, leaders), jnp.nan)

@@ -20,7 +20,8 @@ from stackjax.studies.results import SWEEPABLE
 from stackjax.studies.sweeps import Grid, Sweep
 
 OF_THE_WORLD = (*NUMBERS, "model_error")
-SWEPT_NUMBERS = (*SWEEPABLE, *SETTINGS, *OF_THE_WORLD)  # in the order of their keys, so only add at the end
+# In the order of their random keys, so only add at the end.
+SWEPT_NUMBERS = ("Q", "R", "epsilon", "target", *SETTINGS, *OF_THE_WORLD, "aims")
 _SPLIT_KEYS = 4  # for the first parameters, beside the game's
 _FOLDED_KEYS, _RUN_KEY = 1000, 2000  # folded in, past those that are split off
 

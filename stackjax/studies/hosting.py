@@ -56,7 +56,9 @@ class HostedStream:
         self.each, self.shared, self.make, self.launcher_of = rows, shared, make, launcher_of
         cast = rows.drawing.cast.filled(shared.numbers)
         by_follower = cast.world is not None and any(np.ndim(leaf) for leaf in jax.tree.leaves(cast.world))
-        self.pads = cast.world is None or not (cast.world.ties or by_follower)
+        self.pads = not (
+            by_follower or (cast.world and cast.world.ties) or "aims" in dict(rows.drawing.sweeps)
+        )
         self.finishes = self.pads and (callable(rows.recorder.outcomes) or bool(cast.policies))
         self._launchers: dict[Any, Launcher] = {}
         self._solve = Program(_solve_round, _job).bound(rows=rows, pads=self.pads, finishes=self.finishes)

@@ -109,6 +109,9 @@ def _part(
     source: Traced | Hosted, seed: int, parameters: dict[str, Any], kinds: dict[str, Any], cast: Cast
 ) -> Part:
     parameters, origin = parameters | kinds, getattr(source, "origin", None)
+    kinds = {
+        n: ", ".join(f"{each:.10g}" for each in v) if isinstance(v, tuple) else v for n, v in kinds.items()
+    }
     # For a game of the user's, a fixed network is one of its own arguments.
     if family := {
         n: parameters.pop(n) for n in _OF_THE_FAMILY if isinstance(parameters.get(n), str | int | np.integer)
@@ -155,7 +158,11 @@ def parts_of(source: Traced | Hosted, seed: int, parameters: Mapping[str, Any], 
             one_of("a swept parameter", name, (*SWEPT_NUMBERS, *KINDS))
             if name in KINDS:
                 grids[name] = _kinds(name, sweep)
-            elif isinstance(sweep, Grid) and any(isinstance(value, str) for value in sweep.values):
+            elif (
+                name == "aims" and isinstance(sweep, Grid) and all(isinstance(v, tuple) for v in sweep.values)
+            ):
+                grids[name] = list(sweep.values)  # they share a program all the same, as arguments
+            elif isinstance(sweep, Grid) and not all(isinstance(value, float) for value in sweep.values):
                 raise ValueError(f"the grid of {name} must hold numbers, got {sweep.values}")
     rest = {
         n: v

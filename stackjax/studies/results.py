@@ -19,7 +19,7 @@ from stackjax.numerics.arrays import one_of
 from stackjax.studies.store import Columns, Store
 
 BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")
-SWEEPABLE = ("Q", "R", "epsilon", "target")
+SWEEPABLE = ("Q", "R", "epsilon", "target", "aims")
 BASELINES = ("passive", "anticipating")
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 
@@ -137,6 +137,14 @@ class StudyResults:
         """That of these games, if they have one and the same."""
         targets = np.unique(self["target"][games])
         return float(targets[0]) if len(targets) == 1 else None
+
+    def aims(self, games: Any = slice(None)) -> Any:
+        """Those of these games, if they have the same."""
+        if "aims" not in self.arrays:
+            fixed = self.manifest["settings"]["fixed"].get("aims")
+            return None if isinstance(fixed, str) else fixed  # too many, and so a digest
+        found = np.unique(self["aims"][games])
+        return None if len(found) != 1 else np.array(str(found[0]).split(","), float)
 
     @property
     def is_random(self) -> bool:

@@ -12,7 +12,8 @@ from jax import Array
 
 from stackjax.analysis.outcomes import LOSSES, scalar_outcome
 from stackjax.analysis.passes import Floats, floats_of
-from stackjax.model.game import Game
+from stackjax.model.costs import leader_costs
+from stackjax.model.game import Game, has_rivals
 from stackjax.model.padding import with_true_range
 from stackjax.model.results import Path, Solution
 from stackjax.model.world import with_numbers
@@ -28,7 +29,8 @@ from stackjax.studies.results import BOOKKEEPING, SWEEPABLE
 Row = dict[str, Array]
 Outcomes = Callable[..., Any] | Sequence[str] | None
 
-_RESERVED = (*BOOKKEEPING, *SWEEPABLE, "file", "allow_pickle")  # the last two are np.savez's own
+_RESERVED = (*BOOKKEEPING, *SWEEPABLE[:4], "file", "allow_pickle")  # the last two are np.savez's own
+_MOST_RIVALS = 12  # whose costs each get a column
 _GRADIENT_COST = 4  # roughly, in solves
 
 
@@ -177,6 +179,8 @@ def _usual(named: Sequence[str], game: Game, run: Path, real: Array | None) -> R
     if real is not None:
         row["disagreement"] = jnp.var(run.opinions[-1], where=real)
         row |= {"controversy": jnp.sum(run.opinions[-1] ** 2, where=real)} if "controversy" in row else {}
+    if has_rivals(game) and game.n_leaders <= _MOST_RIVALS:
+        row |= {f"cost_of_leader_{j + 1}": cost for j, cost in enumerate(leader_costs(game, run))}
     flags = {"brackets_target": run.brackets_target, "left_range": run.left_range}
     return {"mean_initial": run.opinions[0].mean()} | row | flags
 

@@ -47,7 +47,7 @@ class Study:
             games of any sizes, or a dict of them by name; or `from_seeds(make)`, for plain Python.
         games: how many to solve. With grids of c combinations, each c games in a row are one draw.
         seed: for whatever is random.
-        parameters: changes to each game, by the names of `Game`'s arguments. Q, R, epsilon and target
+        parameters: changes to each game, by the names of `Game`'s arguments. Q, R, epsilon, target and aims
             also take a `Grid`, `Uniform` or `LogUniform`; so do a family's reach, mixing and rewiring, a
             world's numbers, and the `model_error` of the paper's leaders. A `Grid` also goes with horizon,
             lookahead and objective, and a family's agents, leaders, degree and network.
@@ -56,7 +56,7 @@ class Study:
         world: a `World`, in which every game is played.
         compare: also play each game under "passive" and "anticipating" leaders, or under those listed; or
             under a dict of policies by name, in which those two words may stand too.
-        gradients: those of Q, R, epsilon and target in which to differentiate every float outcome.
+        gradients: those of Q, R, epsilon, target and a scalar aims in which to differentiate outcomes.
         trajectories: also keep, at every step, `mean_opinion`, its `spread` (the standard deviation),
             `leader_opinions`, `mean_openness` and `cost_to_go`.
         equilibria: also keep the most `equilibria` that were found at any step.

@@ -7,7 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, str) and value[:1].isalpha():
+        return str(value)
+    return tuple(map(float, value)) if np.ndim(value) else float(value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,7 +22,7 @@ class Grid:
     """Each of these values in turn. Every combination of a study's grids is played on each network.
 
     Attributes:
-        values: distinct numbers; or for `network` and `objective`, names.
+        values: distinct numbers; or for `network` and `objective`, names; or for `aims`, rows too.
 
     Example:
         >>> print(sj.Study(game, 2, parameters={"R": sj.Grid([0.5, 2])}).game(1).R)
@@ -25,10 +32,7 @@ class Grid:
     values: Sequence[Any]
 
     def __post_init__(self) -> None:
-        values = tuple(
-            str(value) if isinstance(value, str) and value[:1].isalpha() else float(value)
-            for value in self.values
-        )
+        values = tuple(map(_plain, self.values))
         if not values or len(set(values)) < len(values):
             raise ValueError(f"a grid needs one or more distinct values, got {values}")
         object.__setattr__(self, "values", values)

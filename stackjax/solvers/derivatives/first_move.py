@@ -136,6 +136,7 @@ def _lagrangian(cost: PlanCost, held_y: Array, point: _Point) -> Array:
     return (
         cost.along(point.z, point.states)
         + problem.running_cost(cost.x, jnp.zeros_like(problem.v0))
+        - (0 if problem.aim is None else problem.distance(problem.Q, 0 * cost.x))  # a 0 stands in its row
         + inner(cost.held.y, point.in_openness)
         + inner(held_y, _in_openness(cost, point))
         + inner(problem.x0, point.costates.sum(0))

@@ -95,7 +95,9 @@ def _replay(
         x = problem.x0 + problem.peer_gap(x, u) * y
         return (x, answers), known._replace(x=x, y=y, u=u, cost_to_go=value)
 
-    answers = jnp.zeros((m, length * m, *found.u.shape[2:]), tol.dtype) if m <= LARGEST_DIRECT else None
+    # Rivals' mean cost is not stationary in their plan, so its derivative needs that of every move.
+    by_first_move = m <= LARGEST_DIRECT and whole.rivalry is None
+    answers = jnp.zeros((m, length * m, *found.u.shape[2:]), tol.dtype) if by_first_move else None
     start = (jnp.broadcast_to(first, found.x.shape[1:]), answers)
     inputs: Any = moves, found, whole.ties_by_step
     return lax.scan(step, start, inputs)[1]

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from stackjax.model.problem import Problem
-from stackjax.numerics.arrays import as_matrix, half_square, matmul, row, weigh, with_row
+from stackjax.numerics.arrays import as_matrix, matmul, row, weigh, with_row
 from stackjax.numerics.lanes import one_lane
 from stackjax.numerics.quadratic import DenseQuadratic
+from stackjax.solvers.replies.rollout import is_move
 
 
 def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int, counted: bool) -> Array:
@@ -36,6 +37,8 @@ def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int, c
 def condense(problem: Problem, y: Array, response: Array, steps: Array, counted: bool) -> DenseQuadratic:
     """The cost of a plan, up to a constant. Moves past `steps` are padding and cost ½ |u|²."""
     m, length = len(problem.v0), len(response)
+    if problem.aim is not None:
+        response = response.at[..., m].add(-problem.aim[None])
     rows = response.transpose(2, 0, 1).reshape((m + 1) * length, -1)
     # Without a barrier XLA folds the transpose into the product, which is then slower.
     if counted:  # an accelerator reads one copy both ways
@@ -83,12 +86,22 @@ def _diagonal_sums(rows: Array, columns: Array, ordered: np.ndarray, Q: Array, S
     return sums.reshape(shape[0], -1)[:, :-length].reshape(shape)
 
 
+def sway(problem: Problem, response: Array, steps: Array) -> Array:
+    """How each move changes the later opinions' sum under Q and S11, (length, m)."""
+    ones = jnp.ones_like(problem.x0)
+    running, final = (
+        matmul(weigh(weight, ones)[None, None], response[..., :-1])[:, 0]
+        for weight in (problem.Q, problem.S11)
+    )
+    return jnp.where(is_move(final, steps), jnp.cumsum(running, 0) - running + final, 0)
+
+
 def idle_cost(problem: Problem, x: Array, y: Array, response: Array, steps: Array) -> Array:
     """The cost if no leader moves, which is the constant that `condense` leaves out."""
     free = response[..., -1]
-    costs = jax.vmap(half_square, (None, 0))(problem.Q, free)
+    costs = jax.vmap(problem.distance, (None, 0))(problem.Q, free)
     running = (
-        half_square(problem.Q, x)
+        problem.distance(problem.Q, x)
         + jnp.where(jnp.arange(len(free), dtype=steps.dtype) < steps - 1, costs, 0).sum()
     )
     return running + problem.terminal_cost(free[steps - 1], y)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.numerics.arrays import max_norm, row
+from stackjax.numerics.arrays import max_norm, row, weigh
 from stackjax.numerics.linear import Operator, conjugate_gradients
-from stackjax.numerics.quadratic import Box, Quadratic, minimise
-from stackjax.solvers.replies.condensed import condense, idle_cost, responses
+from stackjax.numerics.quadratic import Box, DenseQuadratic, Quadratic, minimise
+from stackjax.solvers.replies.condensed import condense, idle_cost, responses, sway
 from stackjax.solvers.replies.curvature import CurvatureTerms, preconditioner
 from stackjax.solvers.replies.riccati import riccati_plan
 from stackjax.solvers.replies.rollout import Held, is_move
@@ -24,6 +24,9 @@ _MOST_BUCKETS, _LEAST_BUCKET = 3, 6  # lengths of plan that are compiled, and th
 @dataclasses.dataclass(frozen=True)
 class PlanCost:
     """The leaders' cost as a `Quadratic` in a flattened plan, evaluated by playing the plan out.
+
+    For rivals, `value` is their mean cost, and `gradient` is their potential's: in each leader's moves,
+    that of its own cost. The two differ by a constant vector.
 
     Padding costs ½ |u|². Works on lanes, if `matrix_free`.
     """
@@ -48,7 +51,17 @@ class PlanCost:
         return costs.sum(0) + problem.terminal_cost(states[0], self.held.y)
 
     def gradient(self, z: Array) -> Array:
-        return jax.grad(lambda z: self.value(z).sum())(z)
+        gradient, held, problem = jax.grad(lambda z: self.value(z).sum())(z), self.held, self.held.problem
+        if problem.rivalry is None:
+            return gradient
+
+        def weighted_sum(moves: Array) -> Array:
+            states, ones = held.roll_out(self.x, moves), jnp.ones_like(held.y)
+            running = jnp.where(is_move(states[1:], held.steps), states[1:], 0).sum(0)
+            return (running * weigh(problem.Q, ones) + states[0] * weigh(problem.S11, ones)).sum()
+
+        swayed = jax.grad(weighted_sum)(jnp.zeros_like(self.as_plan(z)))
+        return gradient - (problem.rivalry[None] * swayed).reshape(z.shape)
 
     def hessian(self, free: Array | None) -> Operator:
         """The product with the Hessian, with the identity in place of rows that are not free."""
@@ -105,7 +118,8 @@ def best_plan(cost: PlanCost, start: Array, error: Array, route: Route) -> tuple
     held, horizon = cost.held, cost.length
     problem, y, steps = held.problem, held.y, held.steps
     if route.leader == "riccati":
-        return *riccati_plan(problem, cost.x, y, steps, horizon), jnp.array(True)
+        plan, value = riccati_plan(problem, cost.x, y, steps, horizon)
+        return plan, value if problem.rivalry is None else cost.value(plan.ravel()), jnp.array(True)
 
     def respond(length: int) -> Array:
         return responses(problem, cost.x, y, steps, length, held.counted)
@@ -123,7 +137,11 @@ def best_plan(cost: PlanCost, start: Array, error: Array, route: Route) -> tuple
                 idle_cost(problem, cost.x, y, response, steps),
             )
         z = jnp.where(is_move(start, held.steps), start, 0)[:length].ravel()
-        z, found = minimise(quadratic, short.box(), z, error)
+        potential = quadratic
+        if problem.rivalry is not None and isinstance(quadratic, DenseQuadratic):
+            tilt = problem.rivalry[None] * sway(problem, response, steps)
+            potential = quadratic._replace(linear=quadratic.linear - tilt.ravel())
+        z, found = minimise(potential, short.box(), z, error)
         return (
             jnp.pad(z.reshape(length, -1), ((0, horizon - length), (0, 0))),
             quadratic.value(z) + idle,

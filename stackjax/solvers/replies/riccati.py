@@ -122,20 +122,31 @@ def _step_back(A: Array, B: Array, Q: Array, R: Array, S: Blocks) -> tuple[tuple
 
 
 def riccati_plan(problem: Problem, x: Array, y: Array, steps: Array, length: int) -> tuple[Array, Array]:
-    """The leaders' best moves, (length, m) with the last move first, and the cost-to-go."""
+    """The leaders' best moves, (length, m) with the last move first, and without rivals their cost."""
     (A, B, d), size, m = problem.matrices(y), len(x), len(problem.v0)
+    if problem.aim is not None:  # measured from the aim, the system is the same but for its constant
+        x, d = x - problem.aim, d + (A.sum(1) - 1) * problem.aim
     system = (A, B, as_matrix(problem.Q, size), as_matrix(problem.R, m))
     zero = jnp.zeros((), x.dtype)
     terminal = tuple(as_matrix(block, size) for block in (problem.S11, *(problem.S12_S22 or (zero, zero))))
 
     def backward(index: Array, state: tuple) -> tuple:
-        gains, offsets, S = state
-        (K, H), S = _step_back(*system, S)
-        return gains.at[index].set(K), offsets.at[index].set(matmul(H, d)), S
+        gains, offsets, later, tilt = state
+        (K, H), S = _step_back(*system, later)
+        offset = matmul(H, d)
+        if problem.rivalry is not None:
+            # Rivals add a term that is linear in the move, and so one in the cost-to-go that is linear in x.
+            sway, slope = tilt
+            linear = -problem.rivalry * matmul(sway, B)
+            curvature = symmetric(matmul(matmul(B.T, later[0]), B) + system[3])
+            offset += solve_positive(curvature, linear + matmul(slope, B))
+            tilt = system[2].sum(1) + matmul(sway, A), matmul(slope, A - matmul(B, K)) - matmul(linear, K)
+        return gains.at[index].set(K), offsets.at[index].set(offset), S, tilt
 
     empty = jnp.zeros((length, m), x.dtype)
-    start = (jnp.zeros((length, m, size), x.dtype), empty, terminal)
-    gains, offsets, (S11, S12, S22) = lax.fori_loop(0, steps, backward, start)
+    tilt = None if problem.rivalry is None else (terminal[0].sum(1), jnp.zeros_like(x))
+    start = (jnp.zeros((length, m, size), x.dtype), empty, terminal, tilt)
+    gains, offsets, (S11, S12, S22), _ = lax.fori_loop(0, steps, backward, start)
 
     def forward(time: Array, state: tuple) -> tuple:
         (plan, x), index = state, steps - 1 - time

@@ -88,7 +88,7 @@ class Held:
         return lambda vectors, base, scale: scale * add_product(vectors, base)
 
     def sweep(self, plan: Array, first: Array, states: Array) -> tuple[Array, Array]:
-        """The gradient of the leaders' cost in `plan`, whose first move leads to the opinions `first`.
+        """The gradient of the leaders' potential in `plan`, whose first move leads to the opinions `first`.
 
         This is the solvers' inner loop, and is not differentiable. It also returns the trajectory,
         written over `states`. Row 0 of that is stale when no terminal cost reads it.
@@ -112,7 +112,7 @@ class Held:
             return x, x
 
         def back(t: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            costate = pass_back(state[0], weigh(problem.Q, row(states, t)), y)
+            costate = pass_back(state[0], weigh(problem.Q, problem.off_aim(row(states, t))), y)
             return costate, with_row(state[1], t, to_leaders(costate, still))
 
         if self.counted:
@@ -125,9 +125,24 @@ class Held:
         costate = y * self._final_costate(states[0])
         start = (costate, jnp.broadcast_to(to_leaders(costate, still), plan.shape))
         _, gradients = lax.fori_loop(jnp.int32(1), len(plan) if self.counted else steps, back, start)
+        if problem.rivalry is not None:
+            gradients -= problem.rivalry[None] * self._sway(plan)
         return jnp.where(
             is_move(plan, steps), gradients + jax.vmap(weigh, (None, 0))(problem.R, plan), 0
         ), states
+
+    def _sway(self, plan: Array) -> Array:
+        """How each move changes the later opinions' sum, under Q and S11: one more costate."""
+        problem, y, ones = self.problem, self.y, jnp.ones_like(self.y)
+        pass_back, to_leaders, still = self._passing_back(), problem.Ws.transposed(), jnp.zeros_like(plan[0])
+        drive, final = weigh(problem.Q, ones), y * weigh(problem.S11, ones)
+
+        def back(t: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            costate = pass_back(state[0], drive, y)
+            return costate, with_row(state[1], t, to_leaders(costate, still))
+
+        start = (final, jnp.broadcast_to(to_leaders(final, still), plan.shape))
+        return lax.fori_loop(jnp.int32(1), len(plan) if self.counted else self.steps, back, start)[1]
 
     def peer_gaps(self, x: Array, plan: Array) -> tuple[Array, Array]:
         """The trajectory from `x`, without `x` itself, and the peer gap that leads to each of its rows."""
@@ -151,7 +166,9 @@ class Held:
 
         def back(t: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             passing, costates, total = state
-            costate = pass_back(passing, weigh(problem.Q, problem.x0 + y * row(gaps, t)), jnp.ones_like(y))
+            costate = pass_back(
+                passing, weigh(problem.Q, problem.off_aim(problem.x0 + y * row(gaps, t))), jnp.ones_like(y)
+            )
             costate = jnp.where(t < steps, costate, 0) if self.counted else costate
             return y * costate, with_row(costates, t, costate), total + term(t, costate)
 
@@ -160,18 +177,22 @@ class Held:
         return lax.fori_loop(jnp.int32(1), len(gaps) - 1 if self.counted else steps, back, start)[1:]
 
     def _final_costate(self, x: Array) -> Array:
-        costate, cross = weigh(self.problem.S11, x), self.problem.S12_S22
+        costate, cross = weigh(self.problem.S11, self.problem.off_aim(x)), self.problem.S12_S22
         return costate if cross is None else costate + weigh(cross[0], self.problem.drift(self.y))
 
     def cost_of(self, x: Array, plan: Array, states: Array) -> Array:
         """The cost of a plan from `x`, given its trajectory from `sweep`."""
         problem, steps = self.problem, self.steps
 
-        def add(t: Array, terms: Array) -> Array:
-            return terms + jnp.where(t < steps, row(states, t) * weigh(problem.Q, row(states, t)), 0)
+        def squares(x: Array) -> Array:
+            return problem.off_aim(x) * weigh(problem.Q, problem.off_aim(x))
 
-        terms = lax.fori_loop(
-            jnp.int32(1), len(plan) if self.counted else steps, add, x * weigh(problem.Q, x)
-        )
+        def add(t: Array, terms: Array) -> Array:
+            return terms + jnp.where(t < steps, squares(row(states, t)), 0)
+
+        terms = lax.fori_loop(jnp.int32(1), len(plan) if self.counted else steps, add, squares(x))
         effort = jax.vmap(half_square, (None, 0))(problem.R, plan).sum(0)
-        return terms.sum(0) / 2 + effort + problem.terminal_cost(states[0], self.y)
+        cost = terms.sum(0) / 2 + effort + problem.terminal_cost(states[0], self.y)
+        return (
+            cost if problem.rivalry is None else cost + steps.astype(x.dtype) * problem.discord(problem.Q, x)
+        )

@@ -147,6 +147,8 @@ def _survey(stage: Stage, played: Trial, stopping: Stopping) -> tuple[Array, Arr
     spread = jnp.asarray(_spread_out(_PROBES_ON_A_LINE if m == 1 else _PROBES, m), played.u.dtype)
     # No reply costs more than standing still, when no opinion is further than 2 units from the target.
     stakes = stage.steps.astype(spread.dtype) * len(stage.x) * terms.weights.max()
+    for further in (stage.problem.aim, stage.problem.rivalry):
+        stakes *= 1 if further is None else (1 + jnp.abs(further).max()) ** 2
     reach = jnp.arcsinh(jnp.maximum(2 * jnp.sqrt(stakes / terms.least_R), 1))
 
     def look(probes: Array, _: None) -> tuple[Array, tuple[Array, Array]]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.model.game import Game, require_single
+from stackjax.model.game import Game, aims_of, require_single
 from stackjax.numerics.arrays import as_real, is_traced
 from stackjax.solvers.search.options import choose_solver
 from stackjax.solvers.worlds.chance import normal
@@ -50,7 +50,7 @@ class Proportional:
         game = seen.game
         if self.gain.shape not in ((), game.v0.shape):
             raise ValueError(f"gain has shape {self.gain.shape}, and the game has {game.n_leaders} leaders")
-        move = jnp.asarray(self.gain, game.v0.dtype) * (game.target - seen.opinions.mean())
+        move = jnp.asarray(self.gain, game.v0.dtype) * (aims_of(game) - seen.opinions.mean())
         return jnp.broadcast_to(move, game.v0.shape)
 
 
