@@ -13,7 +13,7 @@ from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.coordinates import LogCoordinates
-from stackjax.analysis.least_squares import EVALUATIONS, Panel, least_squares, standard_errors
+from stackjax.analysis.fits.least_squares import EVALUATIONS, Panel, least_squares, standard_errors
 from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.analysis.tuning import only_ratio_matters, parameter_names
 from stackjax.model.game import Game, require_single
