@@ -18,6 +18,11 @@ from stackjax.model.limits import check_sizes
 from stackjax.numerics.arrays import one_of
 
 DIRECTIONS = ("undirected", "listens", "influences")
+_SIENA = {
+    9: "a missing answer; if so, pass --missing 9 (or --missing-ties 9)",
+    10: "a tie that cannot exist; if so, pass --missing 10 (or --missing-ties 10)",
+    11: "a tie that must exist; if so, write 1 for it",
+}
 
 
 def read_graph(
@@ -118,18 +123,24 @@ def _drop_codes(listing: Listing, request: Request) -> None:
                 if isinstance(value, np.ndarray)
             }
             vars(listing).update(kept, weights=None)
-    odd = (weights != 0) & (weights != 1)
-    if 0 < odd.sum() < np.count_nonzero(weights) and len(values := set(weights[odd][:1000].tolist())) <= 2:
-        for value in sorted(values):
-            fills_a_row = (
-                len(listing.ids) > 3
-                and np.bincount(listing.tails[weights == value]).max() >= len(listing.ids) - 1
+    _point_out_codes(listing, weights, request.notes)
+
+
+def _point_out_codes(listing: Listing, weights: np.ndarray, notes: list[str]) -> None:
+    odd, size = (weights != 0) & (weights != 1), len(listing.ids)
+    values = set(np.unique(weights[odd]).tolist())
+    rest = values - _SIENA.keys()
+    is_rated = rest <= set(range(-7, 8))  # on a scale that stops short of the codes
+    are_few = 0 < odd.sum() < np.count_nonzero(weights) and len(values) <= 2
+    for value in sorted(values if are_few else values - rest):
+        fills_a_row = size > 3 and np.bincount(listing.tails[weights == value]).max() >= size - 1
+        if is_rated and value in _SIENA:
+            notes.append(f"{value:g} is read as a weight; in SIENA's coding it marks {_SIENA[value]}")
+        elif are_few and (fills_a_row or is_like_a_code(value)):
+            notes.append(
+                f"among 0s and 1s, {value:g} is read as a weight; "
+                f"if it marks a missing answer, pass --missing {value:g}"
             )
-            if fills_a_row or is_like_a_code(value):
-                request.notes.append(
-                    f"among 0s and 1s, {value:g} is read as a weight; "
-                    f"if it marks a missing answer, pass --missing {value:g}"
-                )
 
 
 def _shown_direction(listing: Listing, notes: list[str]) -> bool | np.ndarray | None:
