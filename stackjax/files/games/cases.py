@@ -101,13 +101,15 @@ class Case:
             warnings.warn(f"left out, as they match no agent: {some(strangers)}", stacklevel=2)
         return np.asarray(as_real("values", [given[name] for name in self.follower_ids]), float)
 
-    def observed(self, source: Any, **reading: Any) -> np.ndarray:
+    def observed(self, source: Any, *, leaders: bool = False, **reading: Any) -> np.ndarray:
         """Read waves of opinion, for `fit`.
 
         Args:
             source: a file or a frame: long (id, time, opinion), wide (a column a wave), or a bare matrix
                 with a row for each node in the graph's order.
-            reading: `column`, `id_column`, `words`, `missing` and `encoding`, as for `load_game`.
+            leaders: add the leaders' columns, last.
+            reading: `waves`, the columns of a wide table in order; `time_column`, that of a long one; and
+                `column`, `id_column`, `words`, `missing` and `encoding`, as for `load_game`.
 
         Returns:
             (waves, N), in the order of `follower_ids`, with NaN for gaps.
@@ -119,10 +121,17 @@ class Case:
         """
         from stackjax.files.games.waves import read_waves
 
-        graph, waves = read_waves(known := self._network(), source, **reading)
+        graph, waves, *_ = read_waves(known := self._network(), source, **reading)
         known.notes[:] = graph.notes
         place = {name: i for i, name in enumerate(known.ids)}
-        return waves[:, [place[name] for name in self.follower_ids]]
+        everyone = waves[:, [place[name] for name in self.ids]]
+        voiced = everyone[:, len(self.follower_ids) :]
+        if not leaders and (np.fmax.reduce(voiced) > np.fmin.reduce(voiced)).any():
+            message = (
+                "a leader's opinion changes between waves, and is left out; leaders=True keeps it, for fit"
+            )
+            warnings.warn(message, stacklevel=2)
+        return everyone if leaders else everyone[:, : len(self.follower_ids)]
 
     def to_frame(self, result: Any) -> "pd.DataFrame":
         """A result as a tidy table, with the agents' ids in its first column.

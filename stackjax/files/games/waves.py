@@ -1,10 +1,13 @@
 """Waves of observed opinion, from a long table, a wide one or a bare matrix."""
 
+import contextlib
 import dataclasses
 import os
+import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,59 +17,155 @@ from stackjax.files.graphs.graph import Graph
 from stackjax.files.graphs.matrices import load_matlab, load_numpy
 from stackjax.files.graphs.node_tables import match_rows, node_file, read_node_table
 from stackjax.files.tables.accounts import describe
+from stackjax.files.tables.names import is_identifier, is_row_number, series, word
 from stackjax.files.tables.signatures import binary_format
-from stackjax.files.tables.table import Table, as_codes, as_id, frame_table
+from stackjax.files.tables.table import MONTH, Table, as_codes, as_id, frame_table
 from stackjax.files.tables.text import some
 from stackjax.numerics.arrays import has_ids
 
 _UNEVEN = 1.25  # the ratio of two intervals between waves that is more than months or years differ by
+_STAGES = {
+    name: place
+    for place, names in enumerate(
+        (
+            "pre pretest before baseline start initial",
+            "mid during",
+            "post posttest after end final",
+            "followup",
+        )
+    )
+    for name in names.split()
+}
+
+
+class Waves(NamedTuple):
+    graph: Graph  # with its notes
+    values: np.ndarray  # (waves, nodes), with NaN for gaps
+    table: Table
+    agents: np.ndarray  # of its rows
 
 
 def read_waves(
     graph: Graph,
     source: Any,
     *,
+    waves: Any = None,
+    time_column: Any = None,
     column: Any = None,
     id_column: Any = None,
     words: Any = None,
     missing: Any = None,
     encoding: str | None = None,
     welcome: bool = False,
-) -> tuple[Graph, np.ndarray]:
-    """The graph with its notes, and (waves, nodes) with NaN for gaps. `welcome` adds those with no tie."""
+    aside: Sequence[str] = (),
+) -> Waves:
+    """`welcome` adds those with no tie. The columns that are `aside` hold no ids, times or opinions."""
     known = dataclasses.replace(graph, notes=list(graph.notes))
-    table, in_order = _as_table(known, source, column, encoding)
-    found = match_rows(
-        known, table, "none" if in_order else id_column, None if in_order else column, complete=False
+    table, in_order = (
+        (source, False) if isinstance(source, Table) else _as_table(known, source, column, encoding)
     )
-    graph, table, roles, agents = found
+    named = waves.split(",") if isinstance(waves, str) else list(waves or ())
+    if named and (
+        time_column is not None or len({table.choose(name) for name in named}) < max(len(named), 2)
+    ):
+        raise ValueError(
+            "--waves names two or more different columns of a wide table, and needs no --time-column"
+        )
+    said = {f"wave {k}": table.choose(name) for k, name in enumerate(named, 1)}
+    said |= {} if time_column is None else {"time": table.choose(time_column)}
+    said |= {f"aside {name}": table.choose(name) for name in aside}
+    id_column = "none" if in_order else _likely_ids(known, table, said) if id_column is None else id_column
+    graph, table, roles, agents = match_rows(
+        known, table, id_column, None if in_order else column, True, False, said
+    )
     if len(graph.ids) > len(known.ids) and not welcome:
         raise ValueError(
             f"{table.name} has ids that are no agents: {some(sorted(set(graph.ids) - set(known.ids)))}"
         )
+    wide = [table.header[i] for role, i in roles.items() if role.startswith("wave")] if table.header else []
+    if wide and not (named or _are_in_order(wide)):
+        raise ValueError(
+            f"{table.name}: {', '.join(wide)} may not all be waves; name the waves in order with --waves "
+            "(waves=). If each answer has a row, name the times with --time-column"
+        )
+    if time_column is not None:
+        table = _with_ordered_labels(table, roles["time"], agents, graph.notes)
     who, times, values = answers(graph, table, roles, agents, words, as_codes(missing), timed=True)
     moments, wave = np.unique(times, return_inverse=True)
     if len(moments) < 2:
         raise ValueError(
-            f"{table.name} holds one wave ({describe(table, roles)}); "
-            "give a column for each wave, or one of times"
+            f"{table.name} holds one wave ({describe(table, roles)}); name a column for each wave with "
+            "--waves, or one of times with --time-column. If it has no ids, pass --id-column none"
         )
+    if time_column is None and len(moments) > 2 * np.bincount(who).max():
+        raise ValueError(
+            f"{table.name} has {len(moments):,} different times ({describe(table, roles)}), and nobody "
+            "answered at half of them; name the column that numbers the waves with --time-column"
+        )
+    if all(len(re.findall(r"\d+", name)) == 1 for name in wide) and len(series(wide)) == 1:
+        spaced = np.diff([float(re.findall(r"\d+", name)[0]) for name in wide])
+    else:
+        spaced = np.diff(moments)
     if (again := pd.Series(wave * len(graph.ids) + who).duplicated().to_numpy()).any():
         row = again.argmax()
         raise table.error(
             row % len(agents), f"{graph.ids[who[row]]!r} has a second opinion in wave {wave[row] + 1}"
         )
-    if np.diff(moments).max() > _UNEVEN * np.diff(moments).min():
+    if np.abs(spaced).max() > _UNEVEN * np.abs(spaced).min():
         warnings.warn(
             f"the waves of {table.name} are unevenly spaced in time, but each counts as one step",
             stacklevel=3,
         )
-    waves = np.full((len(moments), len(graph.ids)), np.nan)
-    waves[wave, who] = values
+    found = np.full((len(moments), len(graph.ids)), np.nan)
+    found[wave, who] = values
     graph.notes.append(
-        f"{len(waves)} waves in {table.name} ({describe(table, roles)}); gaps: {np.isnan(waves).sum():,}"
+        f"{len(found)} waves in {table.name} ({describe(table, roles)}); gaps: {np.isnan(found).sum():,}"
     )
-    return graph, waves
+    return Waves(graph, found, table, agents)
+
+
+def _likely_ids(graph: Graph, table: Table, said: dict[str, int]) -> int | str | None:
+    """Waves may lack some agents, so the ids need not cover the graph."""
+    if not table.header:  # a row for each node, whose first cell repeats, is a row of answers
+        is_bare = len(table.lines) == len(graph.ids) > len(set(table.texts(0)))
+        return "none" if is_bare and "time" not in said else None
+    fitting = [
+        i + 1
+        for i, name in enumerate(table.header)
+        if i not in said.values()
+        and is_identifier(name)
+        and not is_row_number(name)
+        and None not in graph.indices(list(set(table.texts(i))))
+    ]
+    return fitting[0] if len(fitting) == 1 and str(fitting[0]) not in table.header else None
+
+
+def _are_in_order(titles: list[str]) -> bool:
+    """Whether these names alone show them to be waves."""
+    stages = [_STAGES.get(word(title), np.nan) for title in titles]
+    return list(series(titles).values()) == [list(range(len(titles)))] or bool((np.diff(stages) > 0).all())
+
+
+def _with_ordered_labels(table: Table, column: int, agents: np.ndarray, notes: list[str]) -> Table:
+    """Times that are words become their places in order."""
+    with contextlib.suppress(ValueError):
+        table.times(column)
+        return table
+    labels = list(dict.fromkeys(texts := table.texts(column)))
+    numbered = [[labels[i] for i in each] for each in series(labels).values() if len(each) == len(labels)]
+    staged = sorted(labels, key=lambda label: _STAGES.get(word(label), 0))
+    fullest = list(dict.fromkeys([*texts[agents == np.bincount(agents).argmax()], *labels]))
+    order = (
+        numbered[0]
+        if numbered and not MONTH.match(labels[0]) and "/" not in labels[0]
+        else staged
+        if _are_in_order(staged)
+        else fullest
+    )
+    notes.append(
+        f"the waves of {table.name} are taken in this order: {some(order, 12)}; sort its rows for another"
+    )
+    return table.rewritten(column, lambda label: str(order.index(label)))
 
 
 def _as_table(graph: Graph, source: Any, variable: Any, encoding: str | None) -> tuple[Table, bool]:
@@ -95,6 +194,7 @@ def _as_table(graph: Graph, source: Any, variable: Any, encoding: str | None) ->
         if len(arrays) != 1 and variable not in arrays:
             raise ValueError(f"{source} holds {some(list(arrays))}; name the waves with --column")
         name, source = str(source), arrays.get(variable, next(iter(arrays.values())))
+    source = np.ma.filled(source.astype(float), np.nan) if isinstance(source, np.ma.MaskedArray) else source
     matrix, size = np.asarray(source), len(graph.ids)
     if matrix.ndim != 2 or size not in matrix.shape:
         raise ValueError(

@@ -96,6 +96,7 @@ def match_rows(
     column: Any = None,
     opinions: bool = True,
     complete: bool = True,
+    said: Roles | None = None,
 ) -> tuple[Graph, Table, Roles, np.ndarray]:
     """The graph with agents that only the table names, the agents' rows, the roles, and each row's agent."""
 
@@ -106,7 +107,7 @@ def match_rows(
             return False
         return len(ids) >= len(graph.ids) and graph.counted_like(ids).is_covered_by(ids)
 
-    roles = node_roles(table, len(graph.ids), covers, id_column, column, opinions)
+    roles = node_roles(table, len(graph.ids), covers, id_column, column, opinions, said)
     if "id" in roles:
         known = graph.counted_like([str(i + 1) for i in range(len(graph.ids))])  # a matrix may count from 1
         table = without_total_rows(

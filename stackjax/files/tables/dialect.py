@@ -70,7 +70,9 @@ def sniff(
     if not lines:
         raise ValueError(f"{path} holds no rows")
     delimiter = declared[1] if declared else _delimiter(lines)
-    columns = Counter(_used(_split(line, delimiter)) for line in reversed(lines)).most_common(1)[0][0]
+    cells = [_split(line, delimiter) for line in reversed(lines)]
+    used, is_rectangular = Counter(map(_used, cells)), len(set(map(len, cells))) == 1
+    columns = max(used) if is_rectangular else used.most_common(1)[0][0]  # empty last cells are then gaps
     comments: list[str] = []
     if marked:
         text = _blank_comments(path, text, delimiter, columns, is_header, ids, comments)

@@ -17,18 +17,19 @@ def node_roles(
     id_column: Any,
     column: Any = None,
     opinions: bool = True,
+    said: Roles | None = None,
 ) -> Roles:
     """The ids, and the opinions with their times if asked. With no "id", the rows are in the graph's order.
 
     Several columns of opinions are "wave 1" and so on. The graph has `size` nodes, and `covers` tells
-    whether a column names them all.
+    whether a column names them all. `said` has the roles that the user gave: waves, "time", or any other.
     """
-    seen, roles = evidence(table), Roles()
+    seen, roles, said = evidence(table), Roles(), said or Roles()
     if id_column not in (None, "none"):
         roles["id"] = table.choose(id_column)
-    waves = (
+    waves = [i for role, i in said.items() if role.startswith("wave")] or (
         _numbered_waves(table, covers, column, id_column is not None or table.find(names.IDS) is not None)
-        if opinions
+        if opinions and "time" not in said
         else []
     )
     value = None if waves else table.find(names.OPINIONS) if column is None else table.choose(column)
@@ -39,6 +40,7 @@ def node_roles(
     taken = {
         value,
         *waves,
+        *said.values(),
         *(
             i
             for each in names.series(table.header or ()).values()
@@ -49,6 +51,7 @@ def node_roles(
     times = [
         i for i, other in enumerate(seen) if names.is_time(other.name) and i not in (*taken, *roles.values())
     ]
+    times = [said["time"]] if "time" in said else times
     free = [i for i in range(len(seen)) if i not in taken and i not in times]
     needs_value = opinions and value is None and not waves
     if (
