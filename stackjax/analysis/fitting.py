@@ -1,271 +1,226 @@
-"""`fit`: the parameters behind observed waves of opinion, with their standard errors."""
+"""`fit`: the parameters behind observed waves of opinion, with their errors, beside simpler accounts."""
 
 import dataclasses
-import itertools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.coordinates import LogCoordinates
-from stackjax.analysis.fits.least_squares import EVALUATIONS, Panel, least_squares, standard_errors
+from stackjax.analysis.fits.estimating import Estimate, Estimator, game_estimator, plain_estimator
+from stackjax.analysis.fits.fitted import Fitted
+from stackjax.analysis.fits.panel import Panel, covariates_of, panel_of
+from stackjax.analysis.fits.plain import everyone, ties_of
+from stackjax.analysis.fits.shuffling import shuffled_errors
 from stackjax.analysis.sensitivity import PARAMETERS
-from stackjax.analysis.tuning import only_ratio_matters, parameter_names
+from stackjax.analysis.tuning import parameter_names
 from stackjax.model.game import Game, require_single
-from stackjax.model.printing import fields_printout
-from stackjax.numerics.arrays import as_real, whole_number
-from stackjax.runtime.programs import Program
-from stackjax.solvers.equilibrium import play
-from stackjax.solvers.search.options import choose_solver
-from stackjax.solvers.search.sizes import solving_job
-from stackjax.solvers.worlds.simulation import simulate, simulating_job
-
-_OPENNESS_GRID = np.linspace(0, 1, 11)
-_FACTORS = (1, 0.1, 10, 0.01, 100)  # of each parameter as given, which are tried as starts
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Fitted:
-    params: dict[str, float]
-    errors: dict[str, float]  # standard errors; infinite for a parameter that the data cannot pin down
-    rmse: float  # over the waves that were fitted, after the first
-    baselines: dict[str, float]  # the same for "no_change", and for the best fixed "openness"
-    held_out: dict[str, float]  # over the waves that were held out, for "model" and the baselines
-    at_limit: tuple[str, ...]  # the parameters that ended on a bound, where their errors do not hold
-    unidentified: tuple[str, ...]  # those whose error is infinite
-    game: Game  # with the estimates, and the first wave as x0
-    observed: np.ndarray  # (waves, N)
-    predicted: np.ndarray
-    n_fitted: int  # waves, the first among them
-    converged: bool
-
-    def __repr__(self) -> str:
-        return fields_printout(
-            self, "params", "errors", "rmse", "baselines", "held_out", "at_limit", "unidentified", "converged"
-        )
+from stackjax.numerics.arrays import one_of, outside_stackjax, whole_number
 
 
 def fit(
-    game: Game,
+    game: Game | Sequence[Game],
     observed: Any,
     params: str | Sequence[str] = ("R", "epsilon"),
     *,
+    first_wave: str = "exact",
+    covariates: Any = None,
+    clusters: Sequence[Any] | None = None,
+    shuffles: int = 99,
     hold_out: int = 0,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     **options: Any,
 ) -> Fitted:
     """Estimate parameters by least squares: start from the first wave, and predict each later one.
 
-    Standard errors are Gauss-Newton's. They assume independent errors, which a network does not give, so read
-    them as a lower bound. A warning names any parameter that the data cannot tell apart from the others.
+    Noise in a first wave that is taken as exact reads as influence. So both views of it are worked out, and a
+    warning says when they differ. Neither can tell influence from like choosing like. Print `summary()`.
 
     Args:
-        game: its parameters are where the search starts, and its x0 fills gaps in the first wave. A wave is
-            one step, and the leaders plan to the game's horizon, which must reach the last wave.
-        observed: (waves, N), with NaN for gaps; see `Case.observed`.
+        game: one game, or a list of groups of any sizes that share the parameters. A wave is one step, and
+            the leaders plan to the game's horizon, which must reach the last wave.
+        observed: (waves, N), with NaN or a mask for gaps; or a list of those. With the leaders' columns last,
+            the plain model plays their waves as their moves. See `Case.observed`.
         params: any of the scalars "Q", "R" and "epsilon"; or "openness" alone, for the plain
-            Friedkin-Johnsen model with one fixed openness and no moves.
+            Friedkin-Johnsen model with a fixed openness.
+        first_wave: "exact", or "noisy" to estimate the initial opinions too. Gaps in it always are.
+        covariates: a frame, dict or array with a row for each follower; or a list with one for each group.
+            The logit of the openness, or the log of epsilon, is linear in its columns.
+        clusters: a label for each group, by which errors are clustered; by default each is its own.
+        shuffles: how often to move the people among their group's nodes, for a baseline.
         hold_out: leave so many last waves out of the fit, and report how well they are predicted.
         bounds: (low, high) by parameter name.
         options: passed to `solve`.
 
     Returns:
-        `params` and `errors` by name; `rmse`, `baselines` and `held_out`; `at_limit` and `unidentified`; the
-        fitted `game`; and `observed` beside `predicted`.
+        `params`, `errors` and `intervals` by name, and the same under the `other` view; `rmse`, `baselines`,
+        `held_out` and `shuffled_share`; `at_limit` and `unidentified`; the fitted `game`; `observed` beside
+        `predicted`; `shows_influence`, the `verdict` and `summary()`.
 
     Example:
         >>> waves = sj.simulate(game, openness=0.4).opinions
         >>> round(sj.fit(game, waves, "openness").params["openness"], 3)
         0.4
     """
-    require_single(game, "fit")
-    names = parameter_names(params, (*PARAMETERS, "openness"))
-    if "openness" in names and len(names) > 1:
+    one_of("first_wave", first_wave, ("exact", "noisy"))
+    is_list, names = isinstance(game, list | tuple), parameter_names(params, (*PARAMETERS, "openness"))
+    games, waves = _groups(game, observed) if is_list else _groups([game], [observed])
+    if (plain := "openness" in names) and len(names) > 1:
         raise ValueError(
             "openness is the plain model's only parameter; fit it by itself, or fit Q, R and epsilon"
         )
-    observed, n_fitted = _checked_waves(game, observed, hold_out, names)
-    game = game.replace(x0=np.where(np.isnan(observed[0]), np.asarray(game.x0), observed[0]))
-    panel, plain = Panel(observed, n_fitted), names == ["openness"]
-    baseline = _fit_openness(game, panel, (bounds or {}) if plain else {})
-    best = baseline if plain else _fit_game(game, panel, names, bounds or {}, options)
+    exact = panel_of(games, waves, hold_out)
+    views = {"exact": exact, "noisy": dataclasses.replace(exact, noisy=True)}
+    columns, steps = covariates_of(covariates, exact), len(exact.observed) - 1
+    _check_sizes(games, waves, exact, names, list(columns), hold_out)
+    labels, panel = _clusters(clusters, exact), views[first_wave]
+    games = games if plain else _as_played(games, exact)
+    ties = ties_of(games, steps)
+    fixed = plain_estimator(ties or everyone(games, steps), {}, {})
+    estimator = (
+        plain_estimator(ties or everyone(games, steps), bounds or {}, columns)
+        if plain
+        else game_estimator(games, exact, names, bounds or {}, columns, options)
+    )
+    found = {"exact": estimator.estimate(exact, labels)}
+    found["noisy"] = estimator.estimate(views["noisy"], labels, found["exact"].best.point)
+    is_fixed = plain and not columns and not bounds
+    influence = found["noisy"] if is_fixed else fixed.estimate(views["noisy"], labels)
+    main, (other,) = found.pop(first_wave), found.values()
 
-    rivals = {
-        "no_change": np.broadcast_to(np.asarray(game.x0), observed.shape),
-        "openness": baseline.predicted,
-    }
-    errors = dict(
-        zip(
-            names,
-            standard_errors(
-                panel.residuals(best.predicted), panel.rows(best.jacobian), best.scales, game.x0.dtype
-            ).tolist(),
-            strict=True,
-        )
+    rivals = {"model": main.best.predicted, "no_change": np.broadcast_to(panel.first, panel.observed.shape)}
+    rivals["openness"] = (main.best if is_fixed else fixed.search(panel)[0]).predicted
+    if ties:
+        rivals["everyone"] = plain_estimator(everyone(games, steps), {}, {}).search(panel)[0].predicted
+    errors = {name: panel.rmse(each) for name, each in rivals.items()}
+    held_out = {name: panel.held_out_rmse(each) for name, each in rivals.items() if hold_out}
+    share, shuffles = None, whole_number("shuffles", shuffles, 0) * bool(ties)
+    if ties and shuffles:
+        errors["shuffled"], later, share = shuffled_errors(ties, panel, shuffles)
+        held_out |= {"shuffled": later} if hold_out else {}
+    parts: tuple[Any, ...] = (
+        _fitted_games(games, panel, main, columns, plain),
+        *map(panel.by_group, (panel.observed, main.best.predicted)),
     )
+    fitted_game, seen, predicted = parts if is_list else (part[0] for part in parts)
     fitted = Fitted(
-        params=dict(zip(names, best.values.tolist(), strict=True)),
-        errors=errors,
-        rmse=panel.rmse(best.predicted),
-        baselines={name: panel.rmse(each) for name, each in rivals.items()},
-        held_out={
-            name: panel.rmse(each, held_out=True)
-            for name, each in ({"model": best.predicted} | rivals).items()
-            if hold_out
-        },
-        at_limit=best.at_limit,
-        unidentified=tuple(name for name in names if not np.isfinite(errors[name])),
-        game=game if plain else game.replace(**dict(zip(names, best.values, strict=True))),
-        observed=observed,
-        predicted=best.predicted,
-        n_fitted=n_fitted,
-        converged=best.converged,
+        params=main.params,
+        errors=main.errors,
+        rmse=errors.pop("model"),
+        baselines=errors,
+        held_out=held_out,
+        at_limit=main.at_limit,
+        unidentified=tuple(name for name, error in main.errors.items() if not np.isfinite(error)),
+        game=fitted_game,
+        observed=seen,
+        predicted=predicted,
+        n_fitted=panel.n_fitted,
+        converged=main.converged,
+        intervals=main.intervals,
+        first_wave=first_wave,
+        other={name: getattr(other, name) for name in ("params", "errors", "intervals", "at_limit")},
+        influence=(influence.params["openness"], *influence.intervals["openness"]),
+        shuffles=shuffles,
+        shuffled_share=share,
+        n_clusters=None if labels is None else int(labels.max()) + 1,
     )
-    _warn(fitted, only_ratio_matters(game, names))
+    _warn(fitted, estimator)
     return fitted
 
 
-def _checked_waves(game: Game, observed: Any, hold_out: int, names: list[str]) -> tuple[np.ndarray, int]:
-    observed = np.asarray(as_real("observed", observed), float)
-    if observed.ndim != 2 or observed.shape[1] != game.n_regular:
+def _groups(games: Any, waves: Any) -> tuple[list[Game], list[Any]]:
+    if not games or not hasattr(waves, "__len__") or len(waves) != len(games):
+        raise ValueError(f"there are {len(games)} games; give one or more, and a list with the waves of each")
+    for game in games:
+        require_single(game, "fit")
+    return list(games), list(waves)
+
+
+def _check_sizes(
+    games: list[Game], waves: list[Any], panel: Panel, names: list[str], covariates: list[str], hold_out: int
+) -> None:
+    if clash := set(covariates) & {*PARAMETERS, "openness"}:
+        raise ValueError(f"a covariate cannot be called {min(clash)}, as a parameter is; rename it")
+    if panel.freedom <= (count := len(names) + len(covariates)):
         raise ValueError(
-            f"observed has shape {observed.shape}; it must be (waves, {game.n_regular}), "
-            "as case.observed gives"
+            f"fitting {count} parameters needs more than {panel.freedom} opinions after each person's first; "
+            f"there are {len(panel.observed)} waves, of which {hold_out} are held out"
         )
-    if np.isinf(observed).any():
-        wave, follower = np.argwhere(np.isinf(observed))[0]
-        raise ValueError(
-            f"observed is infinite for follower {follower} in wave {wave + 1}; mark a gap with NaN"
-        )
-    n_fitted, steps = len(observed) - whole_number("hold_out", hold_out, 0), len(observed) - 1
-    if (seen := np.count_nonzero(~np.isnan(observed[1 : max(n_fitted, 1)]))) <= len(names):
-        raise ValueError(
-            f"fitting {len(names)} parameters needs more than {seen} opinions after the first wave; "
-            f"there are {len(observed)} waves, of which {hold_out} are held out"
-        )
-    if hold_out and np.isnan(observed[n_fitted:]).all():
-        raise ValueError(f"nothing was observed from wave {n_fitted + 1} on, so there is nothing to hold out")
-    if game.horizon < steps and (names != ["openness"] or game.network.n_steps):
-        raise ValueError(
-            f"{len(observed)} waves need a horizon of at least {steps}, and the game's is {game.horizon}"
-        )
-    if gaps := np.count_nonzero(np.isnan(observed[0])):
+    for game, own in zip(games, waves, strict=True):
+        if game.horizon < len(own) - 1 and (names != ["openness"] or game.network.n_steps):
+            raise ValueError(
+                f"{len(own)} waves need a horizon of at least {len(own) - 1}, not {game.horizon}"
+            )
+
+
+def _clusters(labels: Sequence[Any] | None, panel: Panel) -> np.ndarray | None:
+    """Each follower's, numbered."""
+    if labels is None:
+        return panel.groups if len(panel.sizes) > 1 else None
+    if isinstance(labels, str) or len(labels) != len(panel.sizes):
+        raise ValueError(f"clusters needs a label for each of the {len(panel.sizes)} groups")
+    names, numbers = np.unique(list(map(str, labels)), return_inverse=True)
+    if len(names) < 2:
+        raise ValueError("clustered errors need two clusters or more, and every group has the same label")
+    return numbers[panel.groups]
+
+
+def _as_played(games: list[Game], panel: Panel) -> list[Game]:
+    """The games that the game model plays, in which the leaders start from their first wave."""
+    steps, level = len(panel.observed) - 1, outside_stackjax()
+    if (panel.voiced != panel.voiced[:1]).any():
+        message = "the game chooses its leaders' moves itself, so their later waves are left out of its fit"
+        warnings.warn(message, stacklevel=level)
+    if longer := [game.horizon for game in games if game.horizon > steps and game.lookahead is None]:
         warnings.warn(
-            f"the first wave lacks {gaps:,} of {game.n_regular:,} opinions, "
-            "so those start from the game's x0",
-            stacklevel=3,
+            f"the leaders plan to the game's horizon of {longer[0]}, past the last wave, which changes "
+            f"the estimates. The command line's default is to end with the waves, at a horizon of {steps}",
+            stacklevel=level,
         )
-    return observed, n_fitted
+    firsts = np.split(panel.voiced[0], np.cumsum([game.n_leaders for game in games])[:-1])
+    return [
+        game if np.array_equal(game.v0, v0) else game.replace(v0=v0)
+        for game, v0 in zip(games, firsts, strict=True)
+    ]
 
 
-class _Estimate(NamedTuple):
-    values: np.ndarray
-    scales: np.ndarray  # each parameter's change for a unit of the coordinate that `jacobian` is in
-    predicted: np.ndarray
-    jacobian: np.ndarray  # (waves, N, parameters)
-    at_limit: tuple[str, ...]
-    converged: bool
-
-
-def _fit_openness(game: Game, panel: Panel, bounds: Mapping[str, Any]) -> _Estimate:
-    if unknown := bounds.keys() - {"openness"}:
-        raise ValueError(f"bounds names {', '.join(sorted(unknown))}, which params does not")
-    low, high = (
-        default if end is None else end
-        for end, default in zip(bounds.get("openness", (0, 1)), (0, 1), strict=True)
+def _fitted_games(
+    games: list[Game], panel: Panel, found: Estimate, covariates: dict[str, np.ndarray], plain: bool
+) -> list[Game]:
+    values: dict[str, Any] = (
+        {} if plain else {name: found.params[name] for name in found.params.keys() - covariates.keys()}
     )
-    if not 0 <= low < high <= 1:
-        raise ValueError(f"the bounds on openness must have 0 <= low < high <= 1, got {bounds['openness']!r}")
-    waves = len(panel.observed)
-    game = game if game.network.n_steps else game.replace(horizon=waves - 1)
-
-    def predict(point: np.ndarray) -> tuple[np.ndarray, ...]:
-        return tuple(
-            np.asarray(each, float)[:waves] for each in _plain_model(point.astype(game.x0.dtype), game)
+    own = {"x0": found.best.predicted[0]}
+    if covariates and not plain:
+        own["epsilon"] = values.pop("epsilon") * np.exp(
+            sum(found.params[name] * each for name, each in covariates.items())
         )
-
-    starts = low + (high - low) * _OPENNESS_GRID[:, None]
-    point, converged = least_squares(predict, panel, starts, np.array([low]), np.array([high]), game.x0.dtype)
-    on_bound = min(point[0] - low, high - point[0]) <= np.sqrt(np.finfo(game.x0.dtype).eps)
-    return _Estimate(point, np.ones(1), *predict(point), ("openness",) * bool(on_bound), converged)  # type: ignore[arg-type,call-arg]
+    parts = zip(games, *map(panel.by_group, own.values()), strict=True)
+    return [game.replace(**values, **dict(zip(own, each, strict=True))) for game, *each in parts]
 
 
-def _fit_game(
-    game: Game, panel: Panel, names: list[str], bounds: Mapping[str, Any], options: dict[str, Any]
-) -> _Estimate:
-    if arrays := [name for name in names if getattr(game, name).ndim]:
-        raise ValueError(
-            f"fit estimates scalars, and {arrays[0]} is an array here; use tune with losses.fit_to"
-        )
-    (route, stopping), dtype = choose_solver(game, **options), game.x0.dtype
-    coordinates = LogCoordinates.around({name: getattr(game, name) for name in names}, bounds, False)
-    start, (low, high) = coordinates.start(), coordinates.box()
-    free = (low < high) & ~(only_ratio_matters(game, names) & (np.array(names) == "Q"))
-
-    def whole(point: np.ndarray) -> np.ndarray:
-        (logarithms := start.copy())[free] = point
-        return logarithms
-
-    def predict(point: np.ndarray) -> tuple[np.ndarray, ...]:
-        found = _game_model(whole(point).astype(dtype), game, stopping, names=tuple(names), route=route)
-        return tuple(np.asarray(each, float)[: len(panel.observed)] for each in found)
-
-    def in_free(point: np.ndarray) -> tuple[np.ndarray, ...]:
-        predicted, jacobian = predict(point)
-        return predicted, jacobian[..., free]
-
-    starts = start[free] + np.log(list(itertools.product(_FACTORS, repeat=free.sum())))
-    point, converged = least_squares(
-        in_free, panel, np.clip(starts, low[free], high[free]), low[free], high[free], dtype
-    )
-    values = coordinates.join(coordinates.values(whole(point)))
-    return _Estimate(values, values, *predict(point), tuple(coordinates.at_limit(whole(point))), converged)  # type: ignore[arg-type,call-arg]
-
-
-def _with_jacobian(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-    jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(point)
-    return value, jacobian
-
-
-def _predict_plain(point: Array, game: Game) -> tuple[Array, Array]:
-    return _with_jacobian(lambda point: simulate(game, 0.0, point[0]).opinions, point)
-
-
-def _predict_game(
-    point: Array, game: Game, stopping: Any, names: tuple[str, ...], route: Any
-) -> tuple[Array, Array]:
-    def opinions(point: Array) -> Array:
-        solution = play(game.replace(**dict(zip(names, jnp.exp(point), strict=True))), stopping, route)
-        return jnp.where(solution.converged, solution.opinions, jnp.nan)
-
-    return _with_jacobian(opinions, point)
-
-
-_plain_model = Program(_predict_plain, lambda _, game: simulating_job(game).times(EVALUATIONS))
-_game_model = Program(_predict_game, lambda _, game, *__, **___: solving_job(game).times(EVALUATIONS))
-
-
-def _warn(fitted: Fitted, held_Q: bool) -> None:
+def _warn(fitted: Fitted, estimator: Estimator) -> None:
+    messages, other = [], fitted.other["params"]
     if fitted.unidentified:
-        ratio = (
-            " Only the ratio of Q to R changes any move, so Q was held; fit R alone for its error." * held_Q
-        )
-        warnings.warn(
+        ratio = " Only the ratio of Q to R changes any move, so Q was held; fit R alone for its error."
+        messages.append(
             f"the data cannot tell apart values of {', '.join(fitted.unidentified)}, "
-            f"so no standard error is finite there.{ratio}",
-            stacklevel=3,
+            f"so no standard error is finite there.{ratio * bool(estimator.held)}"
         )
     if fitted.at_limit:
-        warnings.warn(
-            f"{', '.join(fitted.at_limit)} ended on a limit, where a standard error does not hold",
-            stacklevel=3,
+        messages.append(
+            f"{', '.join(fitted.at_limit)} ended on a limit, where a standard error does not hold"
         )
+    for name, value in fitted.params.items():
+        if abs(value - other[name]) > max(2 * fitted.errors[name], 1e-4 * abs(value)):
+            exact, noisy = (value, other[name]) if fitted.first_wave == "exact" else (other[name], value)
+            messages.append(
+                f"{name} is {exact:.4g} if the first wave is exact, and {noisy:.4g} if it is noisy too. "
+                "Noise in a first wave reads as influence; see summary(), and first_wave= (--first-wave)"
+            )
+    for message in messages:
+        warnings.warn(message, stacklevel=outside_stackjax())
     if not fitted.converged:
-        warnings.warn(
-            "fit ran out of evaluations, so its estimates are no minimum", ConvergenceWarning, stacklevel=3
-        )
+        message = "fit ran out of evaluations, so its estimates are no minimum"
+        warnings.warn(message, ConvergenceWarning, stacklevel=outside_stackjax())

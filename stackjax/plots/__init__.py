@@ -2,8 +2,6 @@
 
 from stackjax.plots.analysis import (
     elasticities,
-    fitted_opinions,
-    fitted_waves,
     intervention,
     recruits,
     top_agents,
@@ -13,16 +11,19 @@ from stackjax.plots.analysis import (
 )
 from stackjax.plots.comparisons import comparison, ranking
 from stackjax.plots.equilibria import gap
+from stackjax.plots.fits import baselines, estimates, fitted_opinions, fitted_waves
 from stackjax.plots.networks import network
 from stackjax.plots.runs import camps, cost_to_go, leader_opinions, openness, opinions
 from stackjax.plots.studies import heat_map, histogram, sweep
 from stackjax.plots.trajectories import policies, trajectory
 
 __all__ = [
+    "baselines",
     "camps",
     "comparison",
     "cost_to_go",
     "elasticities",
+    "estimates",
     "fitted_opinions",
     "fitted_waves",
     "gap",

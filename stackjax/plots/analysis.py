@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from stackjax.plots.style import (
     BLUE,
     GREY,
-    OPINION,
     ORANGE,
     axes,
     legend,
@@ -18,11 +17,9 @@ from stackjax.plots.style import (
     named,
     quantity,
     short,
-    target_line,
 )
 
 if TYPE_CHECKING:
-    from stackjax.analysis.fitting import Fitted
     from stackjax.analysis.intervention import Intervention
     from stackjax.analysis.recruiting import Recruits
     from stackjax.analysis.sensitivity import Sensitivity
@@ -219,89 +216,4 @@ def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
         ax.fill_between(steps, uncounted, led, color=BLUE, label="from their leading", **shade)
     ax.locator_params(axis="x", integer=True)
     legend(ax)
-    return ax
-
-
-def _errors(fitted: "Fitted") -> list[str]:
-    """The fit's error beside that of every baseline."""
-    rows = {"RMSE": {"model": fitted.rmse} | fitted.baselines, "held out": fitted.held_out}
-    return [
-        f"{title} {row['model']:.3g}; no change {row['no_change']:.3g}; fixed openness {row['openness']:.3g}"
-        for title, row in rows.items()
-        if row
-    ]
-
-
-def fitted_opinions(fitted: "Fitted", ax: Axes | None = None) -> Axes:
-    """Each observed opinion after the first wave, against the model's. A perfect fit lies on the diagonal.
-
-    Args:
-        fitted: a result of `fit`.
-        ax: where to draw; by default on a new figure.
-
-    Returns:
-        The axes.
-
-    Example:
-        >>> fitted = sj.fit(game, sj.solve(game).opinions, "openness")
-        >>> ax = sj.plots.fitted_opinions(fitted)
-    """
-    ax = axes(
-        ax,
-        "\n".join(["Observed against fitted", *_errors(fitted)]),
-        f"fitted {OPINION}",
-        f"observed {OPINION}",
-    )
-    ax.title.set_fontsize("small")
-    parts = {"fitted waves": slice(1, fitted.n_fitted), "held-out waves": slice(fitted.n_fitted, None)}
-    for number, (label, waves) in enumerate(parts.items()):
-        if (observed := fitted.observed[waves]).size:
-            style: dict[str, Any] = line(number) | {
-                "linestyle": "none",
-                "alpha": 0.6,
-                "fillstyle": "none" if number else "full",
-            }
-            ax.plot(
-                fitted.predicted[waves].ravel(),
-                observed.ravel(),
-                **style,
-                label=label,
-                rasterized=observed.size > 5000,
-            )
-    middle = float(np.nanmean(fitted.observed))
-    ax.axline((middle, middle), slope=1, color=GREY, linewidth=0.8, label="perfect fit", zorder=1)
-    legend(ax)
-    return ax
-
-
-def fitted_waves(fitted: "Fitted", ax: Axes | None = None) -> Axes:
-    """The mean opinion in each wave, observed and fitted, over the followers who were observed in it.
-
-    Args:
-        fitted: a result of `fit`.
-        ax: where to draw; by default on a new figure.
-
-    Returns:
-        The axes.
-
-    Example:
-        >>> fitted = sj.fit(game, sj.solve(game).opinions, "openness")
-        >>> ax = sj.plots.fitted_waves(fitted)
-    """
-    ax, seen = (
-        axes(ax, "Mean of those observed", "wave", quantity("mean_opinion")),
-        ~np.isnan(fitted.observed),
-    )
-    waves = np.flatnonzero(seen.any(1))
-    for number, (label, values) in enumerate(
-        {"observed": fitted.observed, "fitted": fitted.predicted}.items()
-    ):
-        ax.plot(waves + 1, np.mean(values[waves], 1, where=seen[waves]), **line(number), label=label)
-    target_line(ax, None if "openness" in fitted.params else float(fitted.game.target))
-    if fitted.n_fitted < len(seen):
-        ax.axvspan(
-            fitted.n_fitted + 0.5, len(seen) + 0.2, color=GREY, alpha=0.12, linewidth=0, label="held out"
-        )
-    ax.locator_params(axis="x", integer=True)
-    legend(ax, 3)
     return ax

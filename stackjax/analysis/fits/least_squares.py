@@ -1,30 +1,75 @@
-"""Least squares over waves of opinion with gaps: the best point, and its standard errors."""
+"""The point at which a model fits a panel best, with any unknown initial opinions profiled out."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.optimize
 
+from stackjax.analysis.fits.panel import Panel
+
 _DESCENTS = 3  # from the best starts, as the error can have several minima
-_FLAT = {"float32": 1e-3, "float64": 1e-7}  # a singular value this small is the error of a derivative
 EVALUATIONS = 200  # in each descent; tens are usual
 
 
-class Panel(NamedTuple):
-    observed: np.ndarray
-    n_fitted: int
+class Model(Protocol):
+    @property
+    def dtype(self) -> np.dtype: ...
 
-    def rows(self, values: np.ndarray, held_out: bool = False) -> np.ndarray:
-        """Of an array that begins (waves, N), the entries for which there is an observation to fit."""
-        waves = slice(self.n_fitted, None) if held_out else slice(1, self.n_fitted)
-        return values[waves][~np.isnan(self.observed[waves])]
+    def predict(self, point: np.ndarray, first: np.ndarray, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+        """Every wave from these initial opinions, and its Jacobian in the point."""
 
-    def residuals(self, predicted: np.ndarray, held_out: bool = False) -> np.ndarray:
-        return self.rows(predicted - self.observed, held_out)
+    def best_first(self, point: np.ndarray, first: np.ndarray, panel: Panel) -> np.ndarray:
+        """`first`, with those that are unknown moved to where they fit best."""
 
-    def rmse(self, predicted: np.ndarray, held_out: bool = False) -> float:
-        return float(np.sqrt(np.mean(self.residuals(predicted, held_out) ** 2)))
+
+class Profile(NamedTuple):
+    """The fit at one point."""
+
+    point: np.ndarray
+    predicted: np.ndarray
+    jacobian: np.ndarray  # with the initial opinions held, which is all that the gradient needs
+    misses: np.ndarray
+
+    @classmethod
+    def at(cls, point: np.ndarray, first: np.ndarray, model: Model, panel: Panel) -> "Profile":
+        first = model.best_first(point, first, panel) if panel.unknown.any() else first
+        predicted, jacobian = model.predict(point, first, panel)
+        return cls(point, predicted, jacobian, panel.misses(predicted))
+
+    @property
+    def squares(self) -> float:
+        return float(np.nan_to_num(np.sum(self.misses**2), nan=np.inf))
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """Of half the squares."""
+        return np.tensordot(self.misses, self.jacobian, 2)
+
+
+def profiled(
+    model: Model, panel: Panel, starts: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[Profile, bool]:
+    """A descent from the best of a few starts, and whether it ended by itself."""
+    best = min(
+        (Profile.at(start, panel.first, model, panel) for start in starts), key=lambda each: each.squares
+    )
+    if not np.isfinite(best.squares) or not (low < high).any():
+        return best, bool(np.isfinite(best.squares))
+    size, eps = best.squares or panel.unit**2, np.finfo(model.dtype).eps
+
+    def error(point: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        found = Profile.at(point.copy(), best.predicted[0], model, panel)
+        best = found if found.squares <= best.squares else best
+        if not np.isfinite(found.squares + found.gradient.sum()):
+            return 1.0, 0 * point  # twice the first value, so that the search steps back
+        return found.squares / size / 2, found.gradient / size
+
+    limits = {"ftol": 10 * eps, "gtol": eps**0.6, "maxfun": EVALUATIONS}
+    box = scipy.optimize.Bounds(low, high)
+    end = scipy.optimize.minimize(error, best.point, jac=True, method="L-BFGS-B", bounds=box, options=limits)
+    return best, end.status != 1
 
 
 def least_squares(
@@ -35,8 +80,10 @@ def least_squares(
     high: np.ndarray,
     dtype: Any,
 ) -> tuple[np.ndarray, bool]:
-    """The best point that descents from the best starts reach, and whether its descent ended by itself."""
-    unit = np.nanmax(panel.observed) - np.nanmin(panel.observed) or 1  # so that no tolerance has units
+    """The best point that descents from the best starts reach with the initial opinions held.
+
+    And whether its descent ended by itself.
+    """
     last: dict[bytes, tuple[np.ndarray, ...]] = {}
 
     def both(point: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -44,7 +91,10 @@ def least_squares(
             predicted, jacobian = predict(point)
             sound = 1 if np.isfinite(jacobian).all() else np.nan  # SciPy steps back from a NaN
             last.clear()
-            last[key] = sound * panel.residuals(predicted) / unit, panel.rows(jacobian) / unit
+            last[key] = (
+                sound * panel.misses(predicted)[panel.scored] / panel.unit,
+                jacobian[panel.scored] / panel.unit,
+            )
         return last[key]
 
     def error(point: np.ndarray) -> float:
@@ -72,15 +122,3 @@ def least_squares(
         on_limit = np.where(np.arange(len(low)) == place, low if best.grad[place] > 0 else high, best.x)
         best.x = on_limit if error(on_limit) <= error(best.x) else best.x
     return best.x, bool(best.status > 0)
-
-
-def standard_errors(
-    residuals: np.ndarray, jacobian: np.ndarray, scales: np.ndarray, dtype: Any
-) -> np.ndarray:
-    """From s² (JᵀJ)⁻¹; infinite for a parameter that is part of a direction which the data miss."""
-    _, sizes, directions = np.linalg.svd(jacobian, full_matrices=False)
-    flat = _FLAT[np.dtype(dtype).name]
-    felt = sizes > flat * max(sizes[0], np.linalg.norm(residuals))
-    variance = residuals @ residuals / (len(residuals) - felt.sum())
-    errors = scales * np.sqrt(variance * np.sum((directions[felt] / sizes[felt, None]) ** 2, 0))
-    return np.where(np.sum(directions[~felt] ** 2, 0) > np.sqrt(flat), np.inf, errors)

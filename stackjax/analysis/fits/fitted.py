@@ -1,0 +1,131 @@
+"""What `fit` returns, and what it says."""
+
+import dataclasses
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from stackjax.model.printing import brief, fields_printout
+
+BASELINES = {
+    "model": "this fit",
+    "no_change": "no change",
+    "openness": "best fixed openness",
+    "everyone": "everyone hears everyone",
+    "shuffled": "shuffled ties",
+}
+_COLUMNS = ("estimate", "std err", "[0.025", "0.975]")
+_LEVEL = 0.05
+
+
+class Summary(str):
+    """Text that shows as it is at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fitted:
+    """Of a list of groups, `game`, `observed` and `predicted` are lists."""
+
+    params: dict[str, float]
+    errors: dict[str, float]  # standard errors; infinite for a parameter that the data cannot pin down
+    rmse: float  # over the scored answers, less one for each initial opinion that was estimated
+    baselines: dict[str, float]  # the same, for the others of `BASELINES`
+    held_out: dict[str, float]  # over the waves that were held out, for "model" and the baselines
+    at_limit: tuple[str, ...]  # the parameters that ended on a bound, where their errors do not hold
+    unidentified: tuple[str, ...]  # those whose error is infinite
+    game: Any  # with the estimates, the initial opinions among them
+    observed: Any  # (waves, N)
+    predicted: Any
+    n_fitted: int  # waves, the first among them
+    converged: bool
+    # The defaults are for older pickles.
+    intervals: Any = None  # 95%, by name
+    first_wave: str = "exact"
+    other: Any = None  # the "params", "errors" and "intervals" under the other view of the first wave
+    influence: Any = None  # the plain model's openness and its interval, with the first wave taken as noisy
+    shuffles: int = 0
+    shuffled_share: float | None = None  # of shuffles that fit as well as the true network
+    n_clusters: int | None = None
+
+    @property
+    def shows_influence(self) -> bool:
+        """Whether people move towards those whom they hear, by more than noise in their answers explains."""
+        return self.influence is not None and self.influence[1] > 0
+
+    @property
+    def verdict(self) -> str:
+        """Whether there is influence, and whether it runs along this network, in plain sentences."""
+        if self.influence is None:
+            return "This fit has no test of influence; fit it again."
+        figures = "a fixed openness is {:.3g} (95% interval {:.3g} to {:.3g})".format(*self.influence)
+        found = (
+            "There is evidence of influence" if self.shows_influence else "There is no evidence of influence"
+        )
+        return f"{found}: allowing for noise in every answer, {figures}. {self._on_the_network()}"
+
+    def _on_the_network(self) -> str:
+        if "everyone" not in self.baselines:
+            return "Everyone hears everyone here, so there is no network to test."
+        if self.baselines["openness"] >= self.baselines["everyone"] * (1 - 1e-9):
+            return "This network explains no more than everyone hearing everyone."
+        if self.shuffled_share is None:
+            return "This network fits better than everyone hearing everyone; no shuffles were tried."
+        count = round(self.shuffled_share * self.shuffles)
+        as_well = f"{count} of {self.shuffles} shuffles fit as well"
+        if count + 1 > _LEVEL * (self.shuffles + 1):
+            return f"This network is not shown to explain more than shuffled ties: {as_well}."
+        caution = (
+            "so it would if like chose like" if self.shows_influence else "that may be like choosing like"
+        )
+        rivals = f"everyone hearing everyone, or shuffled ties ({as_well})"
+        return f"This network explains more than {rivals}; but {caution}."
+
+    def summary(self) -> Summary:
+        """A table of the estimates under both views of the first wave, the baselines, and the verdict."""
+        return Summary("\n".join(self._lines()))
+
+    def _lines(self) -> Iterator[str]:
+        groups = self.observed if isinstance(self.observed, list) else [self.observed]
+        sizes = f"{sum(each.shape[1] for each in groups):,} people" + f" in {len(groups):,} groups" * (
+            len(groups) > 1
+        )
+        errors = (
+            f"errors clustered in {self.n_clusters:,}"
+            if self.n_clusters
+            else "errors take the answers as independent"
+        )
+        width = max(24, *map(len, self.params)) + 2
+        yield f"{sizes}, {self.n_fitted} waves fitted; {errors}" + "; NOT CONVERGED" * (not self.converged)
+        other_view = "noisy" if self.first_wave == "exact" else "exact"
+        for view, own in ((self.first_wave, vars(self)), (other_view, self.other)):
+            if own is None:
+                continue
+            yield f"first wave {view}".ljust(width) + "".join(title.rjust(12) for title in _COLUMNS)
+            for name, value in own["params"].items():
+                low, high = (own["intervals"] or {}).get(name, (np.nan, np.nan))
+                caution = (
+                    "  (the data cannot tell)"
+                    if np.isinf(own["errors"][name])
+                    else "  (at a limit)" * (name in own["at_limit"])
+                )
+                numbers = f"{value:>12.6g}{own['errors'][name]:>12.3g}{low:>12.4g}{high:>12.4g}"
+                yield f"  {name}".ljust(width) + numbers + caution
+        yield f"{'RMSE':<{width}}{'fitted':>12}" + f"{'held out':>12}" * bool(self.held_out)
+        for name, error in ({"model": self.rmse} | self.baselines).items():
+            yield f"  {BASELINES[name]:<{width - 2}}{error:>12.6g}" + (
+                f"{self.held_out[name]:>12.6g}" if self.held_out else ""
+            )
+        yield from textwrap.wrap(self.verdict, 100)
+
+    def __repr__(self) -> str:
+        names = ("params", "errors", "rmse", "baselines", "held_out", "at_limit", "unidentified", "converged")
+        other = self.other and brief(self.other["params"])
+        view = "noisy" if self.first_wave == "exact" else "exact"
+        return fields_printout(
+            self, *names
+        ) + f"\n  with the first wave {view}: {other}; see summary()" * bool(other)

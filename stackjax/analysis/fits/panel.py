@@ -1,0 +1,145 @@
+"""Observed waves, with the followers of all groups side by side."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from stackjax.model.game import Game
+from stackjax.numerics.arrays import as_real, outside_stackjax, whole_number
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Panel:
+    observed: np.ndarray  # (waves, followers), with NaN for gaps
+    voiced: np.ndarray  # (waves, leaders), with none
+    given: np.ndarray  # the games' own initial opinions
+    sizes: np.ndarray  # followers in each group
+    n_fitted: int
+    noisy: bool = False  # whether the first wave is scored too
+
+    @functools.cached_property
+    def groups(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @functools.cached_property
+    def scored(self) -> np.ndarray:
+        scored = ~np.isnan(self.observed)
+        scored[self.n_fitted :], scored[0] = False, scored[0] & self.noisy
+        return scored
+
+    @functools.cached_property
+    def unknown(self) -> np.ndarray:
+        """Whose initial opinion is estimated. Of someone who never answered there is too little to go on."""
+        return self.scored.any(0) & (self.noisy | np.isnan(self.observed[0]))
+
+    @functools.cached_property
+    def first(self) -> np.ndarray:
+        """The initial opinions if nobody changes, which is where a search for them starts."""
+        means = np.sum(self.observed, 0, where=self.scored) / np.maximum(self.scored.sum(0), 1)
+        return np.where(
+            self.unknown, means, np.where(np.isnan(self.observed[0]), self.given, self.observed[0])
+        )
+
+    @functools.cached_property
+    def unit(self) -> float:
+        """So that no tolerance has units."""
+        return float(np.nanmax(self.observed) - np.nanmin(self.observed)) or 1.0
+
+    @property
+    def freedom(self) -> int:
+        """The scored answers, less the initial opinions that were estimated from them."""
+        return int(self.scored.sum() - self.unknown.sum())
+
+    def misses(self, predicted: np.ndarray) -> np.ndarray:
+        """With 0 where nothing is scored."""
+        return np.where(self.scored, predicted - self.observed, 0)
+
+    def rmse(self, predicted: np.ndarray) -> float:
+        return float(np.sqrt(np.sum(self.misses(predicted) ** 2) / self.freedom))
+
+    def held_out_rmse(self, predicted: np.ndarray) -> float:
+        return float(np.sqrt(np.nanmean((predicted - self.observed)[self.n_fitted :] ** 2)))
+
+    def shuffled(self, rng: np.random.Generator) -> "Panel":
+        """Each person moves to another node of their own group, with all their waves."""
+        order = np.argsort(self.groups + rng.random(len(self.groups)) / 2)
+        return dataclasses.replace(self, observed=self.observed[:, order], given=self.given[order])
+
+    def by_group(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(values, np.cumsum(self.sizes)[:-1], -1)
+
+
+def panel_of(games: Sequence[Game], waves: Sequence[Any], hold_out: int) -> Panel:
+    tables = [
+        _checked(game, each, f" of group {g}" * (len(games) > 1))
+        for g, (game, each) in enumerate(zip(games, waves, strict=True))
+    ]
+    count = max(map(len, tables))
+    tables = [np.pad(table, ((0, count - len(table)), (0, 0)), constant_values=np.nan) for table in tables]
+    observed = np.hstack([table[:, : game.n_regular] for game, table in zip(games, tables, strict=True)])
+    voiced = np.hstack([table[:, game.n_regular :] for game, table in zip(games, tables, strict=True)])
+    last = np.concatenate([np.asarray(game.v0, float) for game in games])
+    for wave in voiced:  # a leader who was not observed still says what it last did
+        wave[:] = last = np.where(np.isnan(wave), last, wave)
+    n_fitted = count - whole_number("hold_out", hold_out, 0)
+    if hold_out and np.isnan(observed[max(n_fitted, 0) :]).all():
+        raise ValueError(f"nothing was observed from wave {n_fitted + 1} on, so there is nothing to hold out")
+    given = np.concatenate([np.asarray(game.x0, float) for game in games])
+    panel = Panel(observed, voiced, given, np.array([game.n_regular for game in games]), max(n_fitted, 1))
+    if unseen := np.count_nonzero(np.isnan(observed[: panel.n_fitted]).all(0)):
+        message = f"{unseen:,} followers are in no fitted wave, so they start from the game's x0"
+        warnings.warn(message, stacklevel=outside_stackjax())
+    return panel
+
+
+def _checked(game: Game, waves: Any, whose: str) -> np.ndarray:
+    """With a column for each leader too."""
+    masks = np.ma.asarray(waves).mask if isinstance(waves, np.ndarray | list | tuple) else False
+    waves = np.where(masks, np.nan, np.asarray(as_real("observed", waves), float))
+    size, agents = game.n_regular, game.n_regular + game.n_leaders
+    if waves.ndim != 2 or waves.shape[1] not in (size, agents):
+        raise ValueError(
+            f"observed{whose} has shape {waves.shape}; it must be (waves, {size}), as case.observed gives"
+            + f", or with the leaders last, (waves, {agents})" * (agents > size)
+        )
+    if np.isinf(waves).any():
+        wave, agent = np.argwhere(np.isinf(waves))[0]
+        raise ValueError(
+            f"observed{whose} is infinite for agent {agent} in wave {wave + 1}; mark a gap with NaN"
+        )
+    return np.pad(waves, ((0, 0), (0, agents - waves.shape[1])), constant_values=np.nan)
+
+
+def covariates_of(table: Any, panel: Panel) -> dict[str, np.ndarray]:
+    """From one table with a row for each follower, or from a list with one for each group."""
+    if table is None:
+        return {}
+    is_listed = (
+        isinstance(table, list | tuple) and len(table) == len(panel.sizes) and not np.isscalar(table[0])
+    )
+    parts = [_columns(each) for each in (table if is_listed else [table])]
+    if any(list(part) != list(parts[0]) for part in parts):
+        raise ValueError("the covariates of every group need the same columns")
+    for g, (part, size) in enumerate(
+        zip(parts, panel.sizes if is_listed else [panel.sizes.sum()], strict=True)
+    ):
+        for name, column in part.items():
+            if column.shape != (size,) or not np.isfinite(column).all():
+                raise ValueError(
+                    f"the covariate {name}{f' of group {g}' * is_listed} needs a finite number for each of "
+                    f"{size:,} followers; it has shape {column.shape}, and gaps: {np.isnan(column).sum()}"
+                )
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _columns(table: Any) -> dict[str, np.ndarray]:
+    if hasattr(table, "to_frame"):
+        table = table.to_frame(table.name or "x1")
+    if not (isinstance(table, Mapping) or hasattr(table, "columns")):
+        rows: np.ndarray = np.ma.filled(np.ma.asarray(table, float), np.nan)
+        table = {f"x{k}": column for k, column in enumerate(rows.reshape(len(rows), -1).T, 1)}
+    return {str(name): np.asarray(as_real(f"the covariate {name}", table[name]), float) for name in table}

@@ -1,0 +1,37 @@
+"""Whether this network fits better than the same ties among the wrong people."""
+
+import numpy as np
+import scipy.optimize
+
+from stackjax.analysis.fits.panel import Panel
+from stackjax.analysis.fits.plain import Hearing, PlainModel
+
+_ACCURACY, _RESOLUTION = 1e-4, 0.02  # of the initial opinions and the openness: errors enter as their squares
+
+
+def _best_prediction(model: PlainModel, panel: Panel) -> np.ndarray:
+    tried = [np.broadcast_to(panel.first, panel.observed.shape)]
+
+    def error(openness: float) -> float:
+        point, first = np.array([openness]), tried[-1][0]
+        first = model.best_first(point, first, panel) if panel.unknown.any() else first
+        tried.append(model.opinions(point, first, panel))
+        return panel.rmse(tried[-1])
+
+    scipy.optimize.minimize_scalar(error, bounds=(0, 1), method="bounded", options={"xatol": _RESOLUTION})
+    return min(tried, key=panel.rmse)
+
+
+def shuffled_errors(ties: list[Hearing], panel: Panel, count: int) -> tuple[float, float, float]:
+    """The shuffles' median error, fitted and held out, and the share of them that fit as well as the truth.
+
+    The true network is fitted as roughly as they are, so that without influence it is one more of them.
+    """
+    model, rng = PlainModel(ties, accuracy=_ACCURACY), np.random.default_rng(0)
+    errors, holds_out = [], panel.n_fitted < len(panel.observed)
+    for _ in range(count):
+        predicted = _best_prediction(model, other := panel.shuffled(rng))
+        errors.append((other.rmse(predicted), other.held_out_rmse(predicted) if holds_out else np.nan))
+    fitted, held_out = np.transpose(errors)
+    as_well = fitted <= panel.rmse(_best_prediction(model, panel)) * (1 + 1e-9)
+    return float(np.median(fitted)), float(np.median(held_out)), float(as_well.mean())
