@@ -15,6 +15,7 @@ from stackjax.cli.flags import (
     input_flags,
     number_or_name,
     output_flags,
+    wave_flags,
     world_flags,
 )
 
@@ -67,13 +68,14 @@ def parse(argv: list[str]) -> argparse.Namespace:
         ("inspect", "say what is understood of a network, without solving", _inspect),
         ("sensitivity", "find what would change an outcome", _sensitivity),
         ("tune", "tune Q, R and epsilon by gradient", _tune),
+        ("fit", "estimate openness, or the game's costs, from waves of observed opinion", _fit),
         ("settle", "find where opinions settle, and who has the power", _settle),
         ("intervene", "find the best change to ties or opinions within a budget", _intervene),
         ("recruit", "choose which followers to make leaders", _recruit),
         ("study", "run or resume a Monte-Carlo study", _study),
     ):
         command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        input_flags(command)
+        input_flags(command, takes_graph=name != "fit")
         add_flags(command)
         command.add_argument("--json", action="store_true", help="print one JSON object")
     summary = "check this installation and device, and print a report"
@@ -156,22 +158,12 @@ def _tune(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--params", help="which to tune (default Q,R,epsilon; for waves R,epsilon, or else openness)"
     )
-    command.add_argument(
-        "--hold-out", type=int, metavar="WAVES", help="leave the last waves out of a fit, and predict them"
-    )
+    wave_flags(command)
     command.add_argument(
         "--games", type=int, help="tune over so many random games, and test on as many fresh ones"
     )
     _family(
         command, "With --games: --leaders is their number, and --opinions is uniform, leaning or polarised."
-    )
-    command.add_argument(
-        "--limit",
-        action="append",
-        nargs=3,
-        default=[],
-        metavar=("PARAM", "LOW", "HIGH"),
-        help="bound a parameter; may be repeated",
     )
     command.add_argument(
         "--pull",
@@ -180,6 +172,29 @@ def _tune(command: argparse.ArgumentParser) -> None:
         help="fit each follower's epsilon, with this pull towards a common value",
     )
     command.add_argument("--steps", type=int, default=100, help="the most evaluations (default 100)")
+    folder_flags(command)
+
+
+def _fit(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the waves").add_argument
+    add("observed", type=Path, metavar="WAVES", help="a table of opinions over time: wide, long or bare")
+    hint = "a network, or one for each wave (default: all in a group hear each other)"
+    add("--ties", type=Path, nargs="+", metavar="FILE", help=hint)
+    add("--group", metavar="COLUMNS", help="the columns that part people into groups, which share parameters")
+    add("--by", metavar="COLUMNS", help="fit separately for each value of these")
+    add("--cluster", metavar="COLUMNS", help="cluster the errors by these (default: by group)")
+    add("--covariates", metavar="COLUMNS", help="let the openness, or epsilon, depend on these numbers")
+    add("--log", action="store_true", help="fit the answers' logarithms")
+    add("--params", default="openness", help="openness (default), or any of Q,R,epsilon for the game")
+    add(
+        "--first-wave",
+        choices=("exact", "noisy"),
+        default="exact",
+        help="which view to lead with (default exact)",
+    )
+    add("--shuffles", type=int, default=99, help="of the ties, for a baseline (default 99)")
+    wave_flags(command)
+    game_flags(command)
     folder_flags(command)
 
 

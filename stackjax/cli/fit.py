@@ -1,116 +1,117 @@
-"""`stackjax tune --observed`, for a table of waves."""
+"""`stackjax fit`, and `stackjax tune --observed` for a table of waves."""
 
-import dataclasses
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 import stackjax
-from stackjax.analysis.fitting import Fitted, fit
+from stackjax.analysis.fits.fitted import Fitted
+from stackjax.analysis.fitting import fit
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
-from stackjax.cli.inputs import (
-    case_from,
-    game_parameters,
-    given,
-    graph_from,
-    limits_from,
-    parameter_names,
-    solver_options,
-)
-from stackjax.files.games.cases import Case
-from stackjax.files.games.waves import read_waves
+from stackjax.cli.inputs import limits_from, parameter_names, solver_options
+from stackjax.cli.panels import Group, groups_from
 from stackjax.files.stored.spreadsheets import write_csv
 
-_READING = ("column", "id_column", "words", "missing", "encoding")
-_RIVALS = {"model": "this fit", "no_change": "no change", "openness": "best fixed openness"}
+_REPORTED = (
+    *(
+        "params",
+        "errors",
+        "intervals",
+        "first_wave",
+        "other",
+        "rmse",
+        "baselines",
+        "held_out",
+        "shuffled_share",
+    ),
+    *("n_clusters", "shows_influence", "verdict", "at_limit", "unidentified", "converged"),
+)
 
 
 def fit_waves(args: Namespace) -> bool:
+    """As `tune` asks for it."""
     if args.graph is None:
         raise ValueError(
-            f"{args.observed} is no stored run, and a table of waves needs the GRAPH that it belongs to"
+            f"{args.observed} is no stored run; a table of waves needs its GRAPH, or stackjax fit"
         )
     if args.pull:
         raise ValueError("--pull fits a stored run; a table of waves gives one epsilon for all")
-    params = parameter_names(args.params or "R,epsilon")
-    case, observed = _case_and_waves(args, params == ["openness"])
-    notice(case.description)
-    folder = claim_folder(args, ("summary.json", "fitted.csv"), ["fit"])
-    fitted = fit(
-        case.game,
-        observed,
-        params,
-        hold_out=args.hold_out or 0,
-        bounds=limits_from(args),
-        **solver_options(args),
-    )
-    names = ("params", "errors", "rmse", "baselines", "held_out", "at_limit", "unidentified", "converged")
-    summary = {"waves": len(observed), **{name: getattr(fitted, name) for name in names}}
-    report(args, summary, _lines(fitted))
+    unused = dict.fromkeys(("group", "by", "cluster", "covariates", "log"))
+    own = {"ties": [args.graph], "params": args.params or "R,epsilon", "first_wave": "exact", "shuffles": 99}
+    return run(Namespace(**vars(args) | unused | own))
+
+
+def run(args: Namespace) -> bool:
+    params = parameter_names(args.params)
+    groups = groups_from(args, params == ["openness"])
+    folder = claim_folder(args, ("summary.json", "fitted.csv"), ("fit", "estimates"))
+    parts: dict[str, list[Group]] = {}
+    for group in groups:
+        parts.setdefault(group.by, []).append(group)
+    fits = {
+        by: _fit(args, params, members, f"{args.by} = {by}: " * bool(args.by))
+        for by, members in parts.items()
+    }
+    summaries = {
+        by: {"waves": len(groups[0].waves), **{name: getattr(fitted, name) for name in _REPORTED}}
+        for by, fitted in fits.items()
+    }
+    converged = all(fitted.converged for fitted in fits.values())
+    summary = {"by": args.by, "fits": summaries, "converged": converged} if args.by else summaries[""]
+    texts = [f"{args.by} = {by}\n" * bool(args.by) + fitted.summary() for by, fitted in fits.items()]
+    report(args, summary, ["\n\n".join(texts)])
     if folder:
-        rows = (
-            [name, wave + 1, "" if np.isnan(seen) else seen, predicted]
-            for name, *series in zip(
-                case.follower_ids, observed.T.tolist(), fitted.predicted.T.tolist(), strict=True
-            )
-            for wave, (seen, predicted) in enumerate(zip(*series, strict=True))
-        )
-        write_csv(folder / "fitted.csv", ["id", "wave", "observed", "fitted"], rows)
+        labels = [name for name in ("by", "group") if getattr(args, name)]
+        rows = (row for by, fitted in fits.items() for row in _rows(parts[by], fitted, labels))
+        write_csv(folder / "fitted.csv", ["id", "wave", "observed", "fitted", *labels], rows)
         write_json(folder / "summary.json", summary)
         notice(f"wrote each fitted opinion to {folder}")
     if draws(args):
-        plots = stackjax.plots
+        plots, names = stackjax.plots, next(iter(fits.values())).params
+        panels = [partial(plots.estimates, fits, name) for name in names]
+        draw(args, "estimates", *panels, partial(plots.baselines, fits), columns=2)
+        each = (plots.fitted_opinions, plots.fitted_waves)
         draw(
             args,
             "fit",
-            partial(plots.fitted_opinions, fitted),
-            partial(plots.fitted_waves, fitted),
+            *(partial(_titled, plot, fitted, by) for by, fitted in fits.items() for plot in each),
             columns=2,
         )
-    return fitted.converged
+    return converged
 
 
-def _case_and_waves(args: Namespace, plain: bool) -> tuple[Case, np.ndarray]:
-    """Unless --opinions says otherwise, the first wave gives everyone's initial opinion."""
-    reading = given(args, _READING if args.opinions is None else _READING[2:])
-    graph, waves = read_waves(graph_from(args), args.observed, welcome=True, **reading)
-    if not args.horizon_given and not graph.snapshots:
-        args.horizon = max(len(waves) - 1, 1)
-    if plain and args.leaders is None:
-        args.leaders = "none"
-    if from_waves := args.opinions is None:
-        seen = ~np.isnan(waves)
-        earliest = waves[seen.argmax(0), np.arange(waves.shape[1])]
-        args.opinions, args.words = np.where(seen.any(0), earliest, np.nanmean(earliest)), None
-        if not seen[0].all():
-            graph.notes.append(
-                f"{np.sum(~seen[0]):,} agents lack the first wave, and start from their earliest opinion "
-                "or, with none, from the mean"
-            )
-    case = case_from(args, game_parameters(args), graph)
-    if from_waves:
-        origin = f": the first wave of {args.observed};"
-        case = dataclasses.replace(case, description=case.description.replace(": the opinions;", origin, 1))
-    place = {name: i for i, name in enumerate(graph.ids)}
-    return case, np.c_[waves, np.full(len(waves), np.nan)][
-        :, [place.get(name, -1) for name in case.follower_ids]
-    ]
-
-
-def _lines(fitted: Fitted) -> Iterator[str]:
-    yield f"{'parameter':<22}{'estimate':>12}{'standard error':>16}"
-    for name, value in fitted.params.items():
-        caution = (
-            "  (the data cannot tell)"
-            if name in fitted.unidentified
-            else "  (at a limit)" * (name in fitted.at_limit)
+def _fit(args: Namespace, params: list[str], groups: list[Group], whose: str) -> Fitted:
+    with warnings.catch_warnings(record=True, action="always") as said:
+        fitted = fit(
+            [group.case.game for group in groups],
+            [group.waves for group in groups],
+            params,
+            first_wave=args.first_wave,
+            covariates=[group.covariates for group in groups] if args.covariates else None,
+            clusters=[group.cluster for group in groups] if args.cluster else None,
+            shuffles=args.shuffles,
+            hold_out=args.hold_out or 0,
+            bounds=limits_from(args),
+            **solver_options(args),
         )
-        yield f"{name:<22}{value:>12.6g}{fitted.errors[name]:>16.6g}{caution}"
-    yield f"{'RMSE':<22}{'fitted':>12}" + f"{'held out':>16}" * bool(fitted.held_out)
-    for name, error in ({"model": fitted.rmse} | fitted.baselines).items():
-        yield f"{_RIVALS[name]:<22}{error:>12.6g}" + (
-            f"{fitted.held_out[name]:>16.6g}" if fitted.held_out else ""
-        )
-    yield "standard errors assume independent errors, which a network does not give: they may be too low"
+    for warning in said:
+        notice(f"warning: {whose}{warning.message}")
+    return fitted
+
+
+def _rows(groups: list[Group], fitted: Fitted, labels: list[str]) -> Iterator[list[Any]]:
+    for group, observed, predicted in zip(groups, fitted.observed, fitted.predicted, strict=True):
+        own = [group.by if name == "by" else group.name for name in labels]
+        for name, *series in zip(
+            group.case.follower_ids, observed.T.tolist(), predicted.T.tolist(), strict=True
+        ):
+            for wave, (seen, value) in enumerate(zip(*series, strict=True), 1):
+                yield [name, wave, "" if np.isnan(seen) else seen, value, *own]
+
+
+def _titled(plot: Any, fitted: Fitted, by: str, ax: Any) -> None:
+    plot(fitted, ax).title.set_text(f"{by}: " * bool(by) + ax.get_title())

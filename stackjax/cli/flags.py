@@ -33,15 +33,16 @@ def yes_or_no(text: str) -> bool:
     return text.lower() == "yes"
 
 
-def input_flags(command: argparse.ArgumentParser) -> None:
+def input_flags(command: argparse.ArgumentParser, takes_graph: bool = True) -> None:
     add = command.add_argument_group("the network and its opinions").add_argument
-    add(
-        "graph",
-        nargs="?",
-        type=Path,
-        metavar="GRAPH",
-        help="a network file (default: the paper's random network)",
-    )
+    if takes_graph:
+        add(
+            "graph",
+            nargs="?",
+            type=Path,
+            metavar="GRAPH",
+            help="a network file (default: the paper's random one)",
+        )
     add("--opinions", metavar="SOURCE", help="a table, a node attribute, or random, leaning or polarised")
     add("--leaders", metavar="WHO", help="ID,ID or ATTRIBUTE=VALUE or auto (default) or sources or none")
     add(
@@ -73,6 +74,8 @@ def input_flags(command: argparse.ArgumentParser) -> None:
         metavar="CODES",
         help="what stands for no answer in a matrix or a column, like 9 or -99,99",
     )
+    add("--missing-ties", metavar="CODES", help="the same, for the network alone")
+    add("--missing-opinions", metavar="CODES", help="the same, for the opinions alone")
     add("--weight", metavar="COLUMN", help="the column or edge attribute of weights, or none")
     add("--nodes", type=Path, metavar="FILE", help="a node table, such as Gephi's, that supplies attributes")
     add("--variable", metavar="NAME", help="one of several matrices, relations, sheets or members of a zip")
@@ -169,6 +172,15 @@ def world_flags(command: argparse.ArgumentParser, sweeps: bool) -> None:
         metavar="LEADERS",
         help="also play under passive, anticipating or your FILE.py:NAME (default: the first two)",
     )
+
+
+def wave_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--waves", metavar="COLUMNS", help="the waves of a wide table, in order, like pre,post")
+    add("--time-column", metavar="COLUMN", help="the times of a long table, which may be words")
+    add("--hold-out", type=int, metavar="WAVES", help="leave the last waves out of a fit, and predict them")
+    hint = "bound a parameter; may be repeated"
+    add("--limit", action="append", nargs=3, default=[], metavar=("PARAM", "LOW", "HIGH"), help=hint)
 
 
 def folder_flags(command: argparse.ArgumentParser) -> None:

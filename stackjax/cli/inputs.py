@@ -26,10 +26,18 @@ _GRAPH_FLAGS = (
     "header",
     "signed",
     "snapshots",
-    "missing",
 )
-_OPINION_FLAGS = ("column", "id_column", "reduce", "words", "encoding", "leaders", "signed", "missing")
-FILE_FLAGS = (*_GRAPH_FLAGS, "column", "id_column", "reduce", "words")
+_OPINION_FLAGS = ("column", "id_column", "reduce", "words", "encoding", "leaders", "signed")
+FILE_FLAGS = (
+    *_GRAPH_FLAGS,
+    "column",
+    "id_column",
+    "reduce",
+    "words",
+    "missing",
+    "missing_ties",
+    "missing_opinions",
+)
 
 
 def given(args: Namespace, names: Any) -> dict[str, Any]:
@@ -93,10 +101,17 @@ def limits_from(args: Namespace) -> dict[str, Any]:
         raise ValueError(f"--limit takes a parameter and two numbers: {error}") from None
 
 
+def missing_codes(args: Namespace, where: str) -> str | None:
+    """For "ties" or "opinions"."""
+    return ",".join(given(args, ("missing", f"missing_{where}")).values()) or None
+
+
 def graph_from(args: Namespace) -> "Graph":
     opinions_in_a_file = Path(args.opinions).is_file() if args.opinions else getattr(args, "observed", None)
     return stackjax.read_graph(
-        args.graph, **given(args, _GRAPH_FLAGS + ("id_column",) * (not opinions_in_a_file))
+        args.graph,
+        missing=missing_codes(args, "ties"),
+        **given(args, _GRAPH_FLAGS + ("id_column",) * (not opinions_in_a_file)),
     )
 
 
@@ -144,7 +159,12 @@ def _case_from(args: Namespace, parameters: dict[str, Any], graph: "Graph | None
         attributes = f"a node attribute ({', '.join(graph.attributes)}), " if graph.attributes else ""
         raise ValueError(f"{args.graph} needs --opinions: a table, {attributes}or random")
     return stackjax.load_game(
-        graph, args.opinions, seed=args.seed, **given(args, _OPINION_FLAGS), **parameters
+        graph,
+        args.opinions,
+        seed=args.seed,
+        missing=missing_codes(args, "opinions"),
+        **given(args, _OPINION_FLAGS),
+        **parameters,
     )
 
 

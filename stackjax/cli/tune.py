@@ -49,7 +49,7 @@ def run(args: Namespace) -> bool:
         from stackjax.cli.fit import fit_waves  # it needs pandas, which is slow to import
 
         return fit_waves(args)
-    refuse_flags(args, ("hold_out",), "needs a table of waves under --observed")
+    refuse_flags(args, ("hold_out", "waves", "time_column"), "needs a table of waves under --observed")
     case = None if args.games is not None else announced_case(args)
     game, fresh = _random_games(args) if case is None else (case.game, None)
     folder = claim_folder(args, ("summary.json", "history.csv"), ["tuning"])

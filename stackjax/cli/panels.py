@@ -1,0 +1,217 @@
+"""From the flags of `stackjax fit` to groups of people, each with its game and its waves."""
+
+import dataclasses
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from stackjax.cli.console import notice
+from stackjax.cli.inputs import case_from, game_parameters, given, graph_from, missing_codes
+from stackjax.files.games.cases import Case
+from stackjax.files.games.waves import Waves, read_waves
+from stackjax.files.graphs.graph import Graph
+from stackjax.files.graphs.node_tables import read_node_table
+from stackjax.files.tables.names import IDS
+from stackjax.files.tables.table import Table
+
+_MOST_TIES = 20_000_000  # that are written out for a group in which all hear all
+
+
+class Group(NamedTuple):
+    name: str
+    by: str
+    cluster: str
+    case: Case
+    waves: np.ndarray  # followers, then leaders
+    covariates: dict[str, np.ndarray]
+
+
+def _names(text: str | None) -> list[str]:
+    return [name.strip() for name in (text or "").split(",") if name.strip()]
+
+
+def groups_from(args: Namespace, plain: bool) -> list[Group]:
+    keys, traits = [*_names(args.by), *_names(args.group)], _names(args.covariates)
+    found = _read(args, list(dict.fromkeys([*keys, *_names(args.cluster), *traits])), keys)
+    graph, values = found.graph, _logged(found) if args.log else found.values
+    if not (args.horizon_given or graph.snapshots):
+        args.horizon = max(len(values) - 1, 1)
+    args.leaders = "none" if plain and args.leaders is None else args.leaders
+    labels = {flag: _labels(found, _names(getattr(args, flag))) for flag in ("by", "group", "cluster")}
+    members = pd.DataFrame(labels).groupby(["by", "group"], sort=False).indices
+    numbers = {
+        name: _by_person(found, name, found.table.numbers(found.table.choose(name))) for name in traits
+    }
+    if args.ties:
+        _refuse_ties_across(graph, labels["by"] + "\n" + labels["group"])
+    groups = []
+    for (by, name), people in members.items():
+        if len(clusters := set(labels["cluster"][people])) > 1:
+            raise ValueError(
+                f"--cluster needs one value in each group, and {name or 'the only one'} has {len(clusters)}"
+            )
+        try:
+            case = _case(args, _among(graph, people, bool(args.ties)), values[:, people])
+        except ValueError as error:
+            raise ValueError(f"in the group {name or by}, " * (len(members) > 1) + str(error)) from None
+        place = dict(zip((graph.ids[i] for i in people), people, strict=True))
+        order = [place.get(agent, -1) for agent in case.ids]  # --opinions may add some who have no waves
+        own = {
+            trait: np.r_[column, np.nan][order[: case.game.n_regular]] for trait, column in numbers.items()
+        }
+        groups.append(
+            Group(name, by, clusters.pop(), case, np.c_[values, np.full(len(values), np.nan)][:, order], own)
+        )
+    if args.ties and len(groups) == 1:
+        notice(
+            groups[0].case.description.replace(": the opinions;", f": the first wave of {args.observed};", 1)
+        )
+    else:
+        hearing = graph.describe() if args.ties else "there are no --ties, so all in a group hear each other"
+        notes = "".join(f"\nnote: {note}" for note in graph.notes)
+        notice(f"{len(graph.ids):,} people in {len(groups):,} groups; {hearing}{notes}")
+    return groups
+
+
+def _read(args: Namespace, aside: list[str], keys: list[str]) -> Waves:
+    # With --opinions, the flags that pick columns are for that table.
+    own = ("waves", "time_column", "words", "encoding", *("column", "id_column") * (args.opinions is None))
+    reading = given(args, own)
+    reading.update(missing=missing_codes(args, "opinions"), aside=aside, welcome=True)
+    if not args.ties:
+        table = read_node_table(args.observed, args.encoding, nobody := _untied([]))
+        table = _with_people(table, reading.get("id_column"), keys, args.time_column)
+        graph = dataclasses.replace(_untied(list(dict.fromkeys(table.columns[-1]))), notes=nobody.notes)
+        reading.update(id_column=len(table.columns), aside=aside + _id_names(table, args))
+        return read_waves(graph, table, **reading)
+    graphs = [graph_from(Namespace(**vars(args) | {"graph": path})) for path in args.ties]
+    found = read_waves(graphs[0] if len(graphs) == 1 else _over_time(graphs), args.observed, **reading)
+    if len(graphs) not in (1, len(found.values) - 1, len(found.values)):
+        raise ValueError(
+            f"--ties has {len(graphs)} files for {len(found.values)} waves; give one, or one for each wave"
+        )
+    if len(graphs) == len(found.values):
+        found.graph.notes.append(
+            f"{args.ties[-1]} is not used: each wave follows from the ties of the one before"
+        )
+        return found._replace(graph=dataclasses.replace(found.graph, snapshots=found.graph.snapshots[:-1]))
+    return found
+
+
+def _untied(ids: list[str]) -> Graph:
+    return Graph(ids, scipy.sparse.csr_array((len(ids),) * 2), False, False, 0, {}, [])
+
+
+def _id_column(table: Table, named: Any) -> int | None:
+    return table.find(IDS) if named is None else None if named == "none" else table.choose(named)
+
+
+def _id_names(table: Table, args: Namespace) -> list[Any]:
+    return [] if (column := _id_column(table, args.id_column)) is None else [column + 1]
+
+
+def _with_people(table: Table, id_column: Any, keys: list[str], time_column: Any) -> Table:
+    """With a last column that tells people apart, whose ids may repeat from group to group."""
+    if (column := _id_column(table, id_column)) is None and time_column is not None:
+        raise ValueError(
+            f"{table.name} has a row for each answer, so name the column of people with --id-column"
+        )
+    own = (
+        np.array([f"line {line}" for line in table.lines], object) if column is None else table.texts(column)
+    )
+    people = np.array(
+        [
+            " / ".join(parts)
+            for parts in zip(*(table.texts(table.choose(key)) for key in keys), own, strict=True)
+        ],
+        object,
+    )
+    return dataclasses.replace(
+        table, header=table.header and [*table.header, "(person)"], columns=[*table.columns, people]
+    )
+
+
+def _over_time(graphs: list[Graph]) -> Graph:
+    place = {name: i for i, name in enumerate(dict.fromkeys(name for graph in graphs for name in graph.ids))}
+
+    def aligned(graph: Graph) -> scipy.sparse.csr_array:
+        entries, new = graph.matrix.tocoo(), np.array([place[name] for name in graph.ids])
+        return scipy.sparse.csr_array((entries.data, (new[entries.row], new[entries.col])), (len(place),) * 2)
+
+    steps = tuple(map(aligned, graphs))
+    joined: dict[str, Any] = {
+        "directed": any(graph.directed for graph in graphs),
+        "notes": [n for graph in graphs for n in graph.notes],
+    }
+    return dataclasses.replace(
+        graphs[0], ids=list(place), matrix=sum(map(abs, steps)), snapshots=steps, **joined
+    )
+
+
+def _logged(found: Waves) -> np.ndarray:
+    if count := np.count_nonzero(found.values <= 0):
+        found.graph.notes.append(f"--log makes gaps of the answers that are not positive: {count:,}")
+    return np.log(np.where(found.values > 0, found.values, np.nan))
+
+
+def _by_person(found: Waves, name: str, cells: np.ndarray) -> np.ndarray:
+    rows = pd.Series(cells).groupby(found.agents)
+    if len(lacking := np.setdiff1d(np.arange(len(found.graph.ids)), found.agents)):
+        raise ValueError(
+            f"{found.graph.ids[lacking[0]]!r} has no row in {found.table.name}, and so no {name}"
+        )
+    if (several := rows.nunique() > 1).any():
+        raise ValueError(
+            f"{found.graph.ids[several.idxmax()]!r} has more than one {name} in {found.table.name}"
+        )
+    return rows.first().to_numpy(cells.dtype)
+
+
+def _labels(found: Waves, names: list[str]) -> np.ndarray:
+    columns = [_by_person(found, name, found.table.texts(found.table.choose(name))) for name in names]
+    for name, column in zip(names, columns, strict=True):
+        if (column == "").any():
+            raise ValueError(
+                f"{found.graph.ids[np.argmax(column == '')]!r} has no {name} in {found.table.name}"
+            )
+    return np.array(
+        [", ".join(parts) for parts in zip(*columns, strict=True)] or [""] * len(found.graph.ids), object
+    )
+
+
+def _refuse_ties_across(graph: Graph, labels: np.ndarray) -> None:
+    groups, (listeners, speakers) = pd.factorize(labels)[0], graph.matrix.nonzero()
+    for tie in np.flatnonzero(groups[listeners] != groups[speakers])[:1]:
+        raise ValueError(
+            f"{graph.ids[listeners[tie]]!r} listens to {graph.ids[speakers[tie]]!r}, of another group. "
+            "Groups are separate networks; for a trait that cuts across one, use --covariates"
+        )
+
+
+def _among(graph: Graph, people: np.ndarray, tied: bool) -> Graph:
+    if tied and len(people) == len(graph.ids):
+        return graph
+    if not tied and len(people) ** 2 > _MOST_TIES:
+        raise ValueError(
+            f"{len(people):,} people are too many to all hear each other; give --ties or --group"
+        )
+    matrices = [each[people][:, people] for each in (graph.matrix, *graph.snapshots)] if tied else []
+    matrix, *snapshots = matrices or [scipy.sparse.csr_array(1 - np.eye(len(people)))]
+    return dataclasses.replace(
+        graph, ids=[graph.ids[i] for i in people], matrix=matrix, snapshots=tuple(snapshots), notes=[]
+    )
+
+
+def _case(args: Namespace, graph: Graph, waves: np.ndarray) -> Case:
+    """Without --opinions, a game holds each agent's earliest answer. A fit estimates gaps anew."""
+    own, seen = Namespace(**vars(args) | {"graph": args.observed}), ~np.isnan(waves)
+    if not seen.any():
+        raise ValueError("nobody answered")
+    if args.opinions is None:
+        earliest = waves[seen.argmax(0), np.arange(waves.shape[1])]
+        own.opinions = np.where(seen.any(0), earliest, np.nanmean(earliest))
+        own.words = own.missing = own.missing_opinions = own.column = own.id_column = None
+    return case_from(own, game_parameters(args), graph)
