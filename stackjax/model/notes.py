@@ -3,12 +3,15 @@
 import numpy as np
 
 from stackjax.model.game import Game
+from stackjax.numerics.arrays import is_traced
 
 FAR_TARGET = "the target .* lies outside"  # how that note begins
 
 
 def far_target(game: Game) -> str | None:
     """As when the default of 0 meets a scale from 1 to 7."""
+    if is_traced(game):
+        return None
     opinions, target = np.r_[np.asarray(game.x0), np.asarray(game.v0)], float(game.target)
     reached = np.r_[opinions, -opinions] if game.network.signed else opinions
     if not game.n_leaders or reached.min() <= target <= reached.max():
@@ -20,7 +23,7 @@ def far_target(game: Game) -> str | None:
 
 
 def excluding_bounds(game: Game, leader_ids: list[str]) -> str | None:
-    if game.leader_bounds is None:
+    if game.leader_bounds is None or is_traced(game):
         return None
     v0, target = np.asarray(game.v0), float(game.target)
     low, high = (np.broadcast_to(np.asarray(bound), v0.shape) for bound in game.leader_bounds)
