@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import stackjax as sj
+from benchmarks.workloads import hard_game
 from tests.games import (
     ROUTES,
     bounded_game,
@@ -163,3 +164,10 @@ def test_the_command_line_gives_each_camps_cost_and_gain(stackjax, tmp_path):  #
     assert (tmp_path / "out/camps.png").exists() and sj.load_run("out").settings["aims"] == [-0.8, 0.8]
     assert "steering" not in stackjax(f"solve {GAME} --objective individual --aims -0.8,0.8")[0]
     assert "they are =L, R" in stackjax(f"solve {GAME} --aims NA=1", 2)[1]
+
+
+def test_a_root_where_several_cliffs_meet_is_found():
+    game = hard_game(1309, 4, "individual", False).replace(aims=np.linspace(-0.8, 0.8, 4))
+    solution = sj.solve(game, tol=1e-9)
+    assert solution.converged and solution.iterations.max() > 1000
+    assert sj.verify(game, solution).leader_gain.max() < 1e-9

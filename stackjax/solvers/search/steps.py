@@ -25,9 +25,16 @@ from stackjax.runtime.exporting import exportable
 from stackjax.runtime.strategy import Strategy, Tiles
 from stackjax.solvers.replies.curvature import CurvatureTerms, curvature_terms
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.exact import accelerate, alternate, broyden, first_jacobian
+from stackjax.solvers.search.exact import (
+    MOST_MEASURED_LEADERS,
+    accelerate,
+    alternate,
+    broyden,
+    first_jacobian,
+)
 from stackjax.solvers.search.joint import search_jointly
 from stackjax.solvers.search.sizes import item_size, shared_transpose
+from stackjax.solvers.search.softening import accelerate_or_soften
 from stackjax.solvers.search.stage import Stage, Trial
 from stackjax.solvers.search.stopping import Stopping
 
@@ -197,7 +204,9 @@ class _Searches:
     ) -> tuple[_Outcome, Array]:
         """`results`, with those of the wanted games replaced. Each starts afresh from its last step."""
         priority = jnp.where(wanted, carry.effort, 0)
-        return self._by_replies(accelerate, self.stopping, carry, priority, self.tiles.stragglers, results)
+        softens = self.problems.rivalry is not None and carry.jacobian.shape[-1] <= MOST_MEASURED_LEADERS
+        search = accelerate_or_soften if softens else accelerate
+        return self._by_replies(search, self.stopping, carry, priority, self.tiles.stragglers, results)
 
     def _jointly(self, problem: Problem, terms: CurvatureTerms, stopping: Stopping, start: Any) -> _Outcome:
         problem, terms, stopping, (x, y, plan) = to_lanes(
