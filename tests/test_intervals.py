@@ -28,3 +28,10 @@ def test_games_of_one_draw_count_once_in_any_units():
     student = scipy.stats.ttest_1samp(values, 0).confidence_interval()
     assert mean_interval(values)[0] <= student.low + 1e-12 and mean_interval(values)[1] > student.high
     assert np.isnan([mean_interval(np.ones(9)), mean_interval(values, np.zeros(30)), mean_interval([])]).all()
+
+
+def test_a_cost_has_no_negative_limit_and_a_share_of_all_has_an_interval():
+    assert mean_interval(np.r_[np.zeros(19), 3.0])[0] == 0
+    low, high = mean_interval(np.ones(160, bool))
+    wilson = scipy.stats.binomtest(160, 160).proportion_ci(method="wilson")
+    assert high == 1 and low == pytest.approx(wilson.low, abs=1e-3)

@@ -13,16 +13,19 @@ _ROUND_OFF = 1e-14  # of a mean, as a share of the largest value
 
 def mean_interval(values: np.ndarray, draws: np.ndarray | None = None) -> tuple[float, float]:
     """Values of one draw are not independent, and count as one. NaN where the draws show no spread."""
-    values = np.asarray(values, float)
+    is_share, values = np.asarray(values).dtype == bool, np.asarray(values, float)
     draws = np.arange(len(values)) if draws is None else np.unique(draws, return_inverse=True)[1]
     if (count := draws.max(initial=0) + 1) < 2:
         return np.nan, np.nan
     mean, size = values.mean(), np.abs(values).max() or 1
     sums, sizes = np.bincount(draws, (values - mean) / size), np.bincount(draws)
     error = np.sqrt(np.sum(sums**2) * count / (count - 1)) / len(values)
+    quantile = scipy.special.stdtrit(count - 1, 0.975)
+    if is_share and mean in (0, 1):
+        half = quantile**2 / (count + quantile**2)
+        return max(mean - half, 0), min(mean + half, 1)
     if error <= _ROUND_OFF:  # draws that all agree are no evidence of a width of 0
         return np.nan, np.nan
-    quantile = scipy.special.stdtrit(count - 1, 0.975)
     student = quantile * error * size
     if np.isin(values, (0, 1)).all():  # a share, whose resamples are often all alike: Wilson's interval
         spread = student**2 / (mean * (1 - mean))
@@ -34,7 +37,9 @@ def mean_interval(values: np.ndarray, draws: np.ndarray | None = None) -> tuple[
     pivots = _pivots(np.bincount(batch, sums), np.bincount(batch, sizes))
     ends = mean + size * np.quantile(sums / sizes, [0, 1])  # no resample's mean is beyond the draws' own
     low, high = np.clip(mean - np.quantile(pivots, [0.975, 0.025]) * error * size, *ends)
-    return min(low, mean - student), max(high, mean + student)
+    # Values of one sign, such as costs, have a mean of that sign.
+    floor, ceiling = 0 if values.min() >= 0 else -np.inf, 0 if values.max() <= 0 else np.inf
+    return max(min(low, mean - student), floor), min(max(high, mean + student), ceiling)
 
 
 def _pivots(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -219,7 +219,8 @@ class StudyResults:
         values, mean, quantiles = column[used].astype(float), np.nan, [np.nan] * len(QUANTILES)
         if len(values):
             mean, quantiles = values.mean(), list(np.quantile(values, list(QUANTILES.values())))
-        low, high = mean_interval(values, self["draw"][games][used]) if self.is_random else (np.nan, np.nan)
+        draws = self["draw"][games][used]
+        low, high = mean_interval(column[used], draws) if self.is_random else (np.nan, np.nan)
         statistics = {"mean": mean, "ci_low": low, "ci_high": high}
         return (
             statistics
