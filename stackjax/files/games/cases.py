@@ -138,7 +138,7 @@ class Case:
 
         Args:
             result: a run, a steady state, social power, a sensitivity or an intervention, of this game. One
-                of another game gets a warning, except a steady state or social power, which cannot show it.
+                of another game gets a warning, except social power, which cannot show it.
 
         Returns:
             A row for each agent; for a run, each agent and step; for a change of weights, each tie.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stackjax.model.game import Game
-from stackjax.model.results import Path
+from stackjax.model.results import Path, Solution
 
 
 def tidy(result: Any, followers: list[str], leaders: list[str]) -> pd.DataFrame:
@@ -46,7 +46,16 @@ def mismatch(result: Any, game: Game) -> str | None:
         ours = np.r_[game.x0, game.v0]
         theirs = np.r_[result.opinions[0], result.leader_opinions[0] - result.controls[0]]
         size = np.nanmax(np.abs(np.r_[ours, result.leader_opinions[0]]))
-        return "initial opinions" if (np.abs(theirs - ours) > 1e-6 * size).any() else None
+        if (np.abs(theirs - ours) > 1e-6 * size).any():
+            return "initial opinions"
+        if not isinstance(result, Solution):  # a world can move opinions in any way
+            return None
+        moved = result.openness[0] * (_heard(game, game.x0, result.leader_opinions[0]) - game.x0)
+        return "ties" if (np.abs(game.x0 + moved - result.opinions[1]) > 1e-4 * size).any() else None
+    if hasattr(result, "opinions"):  # at rest, each lies between its first opinion and what it hears
+        ends = np.sort([game.x0, _heard(game, result.opinions, game.v0)], 0)
+        beyond = np.abs(np.clip(result.opinions, *ends) - result.opinions)
+        return "ties or initial opinions" if (beyond > 1e-3 * np.abs(ends).max()).any() else None
     if hasattr(result, "after"):
         held = [name for name in ("x0", "v0") if name != result.what]
         if any(not np.array_equal(getattr(result.game, name), getattr(game, name)) for name in held):
@@ -59,6 +68,17 @@ def mismatch(result: Any, game: Game) -> str | None:
         for each in (game.network, result)
     )
     return None if np.isin(theirs, ours).all() else "ties"
+
+
+def _heard(game: Game, followers: Any, leaders: Any) -> np.ndarray:
+    """Each follower's mean of those it listens to at the first step; or with none, its own opinion."""
+    network, size = game.network, game.n_regular
+    weights = np.asarray(network.weights, float).reshape(-1, len(network.listeners))[0]
+    said = np.r_[followers, leaders].take(network.speakers, mode="clip")
+    sums, totals = (
+        np.bincount(network.listeners, each, size)[:size] for each in (weights * said, abs(weights))
+    )
+    return np.divide(sums, totals, out=np.array(followers, float), where=totals > 0)
 
 
 def _check(shape: tuple[int, ...], expected: int, rank: int) -> None:
