@@ -138,3 +138,17 @@ def test_the_command_line_plays_a_folder_and_names_a_bad_file_first(tmp_path, mo
         "north.csv" in capsys.readouterr().err.partition("nothing was solved")[2]
         and not (tmp_path / "other").exists()
     )
+
+
+def test_a_change_to_a_rare_outcome_is_refused(tmp_path):
+    def study(limit, games):
+        own = lambda run, game: {"rare": 1.0 * (limit < game.R)}  # noqa: E731
+        return sj.Study(GAMES[0], games, parameters={"R": sj.Grid(np.linspace(1, 2, 41))}, outcomes=own)
+
+    assert study(1.99, 1).run(tmp_path)["rare"].sum() == 1
+    with pytest.raises(ValueError, match=r"rare of game 39 was 0\.0, and is now 1"):
+        study(1.96, 1).run(tmp_path)
+
+
+def test_a_traced_source_may_load_its_game():
+    assert jax.jit(lambda: make(0).x0)() == pytest.approx(GAMES[0].x0)

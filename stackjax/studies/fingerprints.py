@@ -1,6 +1,7 @@
 """How a study tells whether it is the same one: data by a digest, and functions by the rows they give."""
 
 import hashlib
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from stackjax.model.game import Game
+from stackjax.numerics.arrays import outside_stackjax
 
 _STRAY_SHARE = 0.05  # of games may reach another of their equilibria on another machine or release
 _CHECKED_ROWS, _CHECKED_CHUNKS = 256, 8  # so one wrong chunk among them is more than the stray share
@@ -83,8 +85,18 @@ def disagreement(
         size = np.abs(old[both][np.isfinite(old[both])]).max(initial=min(cost, np.sqrt(cost)))
         close = np.isclose(new, old, rtol=0, atol=accuracy * size, equal_nan=True)
         differs[name] = both & ~close.reshape(len(both), -1).all(1)
-    if np.any(list(differs.values()), 0).sum() <= _STRAY_SHARE * len(both):
+    if not (strays := np.any(list(differs.values()), 0).sum()):
         return None
     name = max(sorted(differs), key=lambda name: differs[name].sum())
     row = np.argmax(differs[name])
-    return f"{name} of game {stored['game'][row]} was {stored[name][row]}, and is now {rebuilt[name][row]}"
+    fault = f"{name} of game {stored['game'][row]} was {stored[name][row]}, and is now {rebuilt[name][row]}"
+    # If every search went just as before, no other equilibrium explains a row of the user's.
+    same_solves = own_outcomes and np.array_equal(stored["iterations"], rebuilt["iterations"])
+    if same_solves or strays > _STRAY_SHARE * len(both):
+        return fault
+    warnings.warn(
+        f"{strays} of {len(both)} stored games gave another row when solved again: {fault}. A game can have "
+        "several equilibria, so the study goes on; if the source or outcomes changed, use a new folder",
+        stacklevel=outside_stackjax(),
+    )
+    return None
