@@ -162,4 +162,4 @@ def save(path: Path, *panels: Callable[[Axes], Any], columns: int = 1, wide: boo
         atomic(path) as file,
         matplotlib.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}),
     ):  # text stays text
-        figure.savefig(file, format=path.suffix[1:], dpi=180)
+        figure.savefig(file, format=path.suffix[1:], dpi=180, bbox_inches="tight")

@@ -114,7 +114,7 @@ def policies(
     if not inside.any():
         raise ValueError(f"the study has no games with {_named(cell or {})}")
     used = inside & results["converged"] & np.all([_is_finite(each) for each in columns.values()], 0)
-    title = "; ".join(filter(None, [_named(cell or {}), f"medians of {_count(used[inside])}"]))
+    title = ";\n".join(filter(None, [_named(cell or {}), f"medians of {_count(used[inside])}"]))
     ax = axes(ax, title, "step k", quantity(outcome))
     _medians(ax, {name: _series(each[used]) for name, each in columns.items()})
     aim_lines(ax, results.aims(inside) if outcome in OF_OPINION else None)

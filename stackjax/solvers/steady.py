@@ -30,7 +30,8 @@ _SECONDS_AN_EDGE = 3e-7  # for a whole solve, on one CPU core
 _CAUSES = {
     Outcome.MAX_ITER: "did not converge; raise max_iter or tol",
     Outcome.PRECISION: "did not converge: opinions mix too slowly for {dtype} to bound the error, as when "
-    "nearly fully open groups are joined by weak ties; {mend}lower the openness, or raise tol",
+    "nearly fully open groups are joined by weak ties, or foes' opinions lie far from 0 for their spread; "
+    "{mend}lower the openness, or raise tol",
     Outcome.NOT_UNIQUE: "found no unique steady state: a closed group of followers is fully open and hears "
     "no leader; lower the openness of one of them",
     Outcome.INVALID: "did not converge: the input is invalid; build the game outside jit and vmap to see why",
