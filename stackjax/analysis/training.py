@@ -188,6 +188,11 @@ def _examine(source: Any, rng: np.random.Generator) -> tuple[Game, np.ndarray, n
                 "a batch needs two games or more, since some are kept for the test; pass the game itself"
             )
         unseen, seen = np.split(rng.permutation(count), [max(1, round(_HELD_OUT * count))])
+    elif not isinstance(source, Game):
+        raise ValueError(
+            f"train takes a game, a batch from stack or vary, or a function of a key such as random_games(); "
+            f"got {type(source).__name__}"
+        )
     else:
         require_single(example := source, "train")
     require_leaders(example)

@@ -12,6 +12,7 @@ from stackjax.model.game import Game
 from stackjax.model.problem import opinion_bounds
 from stackjax.model.results import Path
 
+SHARED_COST = "the rivals' mean distance term plus all their effort, which none of them minimises"
 _MOST_REPLAYS = 12  # camps for which the game is solved again
 
 
@@ -55,7 +56,7 @@ def camps_of(playing: Playing, case: Case, run: Path) -> list[dict[str, Any]]:
     return camps
 
 
-def camp_lines(camps: list[dict[str, Any]]) -> Iterator[str]:
+def camp_lines(camps: list[dict[str, Any]], followers: int) -> Iterator[str]:
     for camp in camps:
         names = ", ".join(camp["leaders"][:3]) + f" and {len(camp['leaders']) - 3} more" * (
             len(camp["leaders"]) > 3
@@ -67,3 +68,8 @@ def camp_lines(camps: list[dict[str, Any]]) -> Iterator[str]:
         yield f"               pays {camp['cost']:.6g}" + against * bool(np.isfinite(gain))
         first, last = camp["nearest_at_first"], camp["nearest_at_the_end"]
         yield f"               {first:,} followers are nearest to its aim at first, and {last:,} at the end"
+    first, last = (
+        followers - sum(camp[f"nearest_at_{when}"] for camp in camps) for when in ("first", "the_end")
+    )
+    if camps and (first or last):
+        yield f"midway         {first:,} followers at first, and {last:,} at the end"

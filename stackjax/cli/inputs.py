@@ -76,7 +76,8 @@ def aims_from(text: str, leader_ids: list[str] | None, target: Any) -> float | l
     named = dict(zip((name.strip() for name, *_ in pairs), aims, strict=True))
     if len(named) < len(pairs) or named.keys() - set(leader_ids):
         raise ValueError(
-            f"--aims {text} must name each leader at most once; they are {', '.join(leader_ids[:12])}"
+            f"--aims {text} must name leaders by their ids, each at most once; "
+            f"they are {', '.join(leader_ids[:12])}"
         )
     return [named.get(name, target) for name in leader_ids]
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from stackjax.cli import advice
-from stackjax.cli.camps import camp_lines, camps_of
+from stackjax.cli.camps import SHARED_COST, camp_lines, camps_of
 from stackjax.cli.console import claim_folder, draw, draws, notice, plain, report, write_json
 from stackjax.cli.inputs import announced_case, game_parameters, given, solver_options
 from stackjax.cli.playing import Playing
@@ -133,10 +133,10 @@ def _lines(summary: dict[str, Any], game: Game, steering: str | None) -> Iterato
     if summary["anticipated"]:
         costs = "{leader_cost:.6g} anticipating (a local optimum), " + costs
         costs = costs.replace("a local optimum", "planned once") if world else costs
-    yield "leader cost    " + costs.format(**summary) + " (a mean over rivals)" * ("camps" in summary)
+    yield "leader cost    " + costs.format(**summary) + f" ({SHARED_COST})" * ("camps" in summary)
     for name, cost in summary.get("compared", {}).items():
         yield f"               {cost:.6g} under {name}"
-    yield from camp_lines(summary.get("camps", []))
+    yield from camp_lines(summary.get("camps", []), summary["n_regular"])
     if steering:
         yield f"steering       {steering}"
     verdict = "yes" if summary["converged"] else "NO, so do not rely on these figures"

@@ -10,6 +10,7 @@ import pandas as pd
 
 import stackjax
 from stackjax.cli.advice import exactly
+from stackjax.cli.camps import SHARED_COST
 from stackjax.cli.console import draw, draws, notice, report, write_json
 from stackjax.cli.inputs import parameter_names
 from stackjax.files.stored.spreadsheets import write_csv
@@ -27,7 +28,7 @@ def report_on(args: Namespace, results: StudyResults, opinions: tuple[Any, Any] 
     rivals = [name for name in scalars if name.startswith("cost_of_leader_")]
     shown = list(dict.fromkeys([*_PLOTTED, *(asked := [*parameter_names(args.outcomes or ""), *rivals])]))
     if rivals:
-        notice("note: leader_cost is the rivals' mean, which none of them minimises; see each cost_of_leader")
+        notice(f"note: leader_cost is {SHARED_COST}; see each cost_of_leader")
     own = [name for name in scalars if not _is_compared(name, results)]
     summary: dict[str, Any] = {
         "games": len(results),
@@ -65,6 +66,11 @@ def report_on(args: Namespace, results: StudyResults, opinions: tuple[Any, Any] 
         _write(folder / "ranking.csv", ranking := results.ranking())
         summary["ranking"] = ranking.reset_index().to_dict("records")
         lines += _ranking_lines(ranking)
+        for name, count in ranking.failed.groupby("policy").sum().loc[lambda count: count > 0].items():
+            notice(
+                f"warning: {name} failed, or gave no finite cost, in {count:,} of {len(results):,} games. "
+                "The ranking leaves those out for every policy, which may flatter it"
+            )
     if "equilibria" in results.arrays:
         summary["several_equilibria"] = share = results.statistics(results["equilibria"] > 1)["mean"]
         lines.append(f"at least {100 * share:.3g}% of the games have a step with several equilibria")
@@ -79,6 +85,8 @@ def report_on(args: Namespace, results: StudyResults, opinions: tuple[Any, Any] 
         results.to_csv(args.csv, overwrite=args.overwrite)
     if draws(args):
         _draw(args, results, shown)
+    elif any(path.suffix in (".png", ".pdf", ".svg") for path in folder.iterdir()):
+        notice(f"note: the figures in {folder} are from an earlier run, and were not drawn again")
     notice(f"wrote the report to {folder}")
 
 

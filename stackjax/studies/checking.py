@@ -31,7 +31,8 @@ def stream_of(
             if fault := fingerprints.other_game(rows, [made[draw] for draw in rows["draw"]]):
                 raise ValueError(
                     f"nothing was added to {store.folder}, because {fault}. A source must give the same game "
-                    "again: a list in the same order, and make from its seed alone"
+                    "again: a list in the same order, with new games or files sorting last; "
+                    "and make from its seed alone"
                 )
     runs = np.split(stored["game"], np.flatnonzero(np.diff(stored["game"]) > 1) + 1)
     ignored = about_the_search(recorder.outcomes, part.examples[0])

@@ -153,7 +153,12 @@ def _under_policy(arena: Arena, policy: Any, openness: Array | None) -> tuple[Pa
 
     def decide(state: State, memory: Any) -> tuple[Array, Any]:
         seen = state.seen(game, arena.seed)
-        answer = policy(seen, memory) if remembers else (policy(seen), None)
+        try:
+            answer = policy(seen, memory) if remembers else (policy(seen), None)
+        except TypeError as error:
+            if seen.key is None:
+                error.add_note("seen.key is None; a policy that is random needs simulate(..., key=)")
+            raise
         if not (isinstance(answer, tuple) and len(answer) == 2):
             raise ValueError("a policy that has initial_memory must return (move, memory)")
         return arena.allowed(as_move(game, answer[0], " at step 0")), answer[1]
