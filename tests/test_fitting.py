@@ -6,8 +6,12 @@ import scipy.optimize
 
 import stackjax as sj
 from benchmarks.workloads import random_game
+from stackjax.analysis.fits.estimating import game_estimator, plain_estimator
+from stackjax.analysis.fits.panel import panel_of
+from stackjax.analysis.fits.plain import ties_of
 from tests.oracle import Oracle
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*if the first wave is exact")
 GAME = random_game(0, 30, horizon=4, Q=1.0, R=0.5, epsilon=0.3, objective="individual")
 
 
@@ -46,12 +50,19 @@ def test_openness_and_its_error_are_curve_fits_and_the_baselines_are_what_they_s
 @pytest.mark.parametrize("truth", [{"openness": 0.4}, {"R": 0.5, "epsilon": 0.3}], ids=["plain", "game"])
 def test_the_intervals_cover_the_truth_95_times_in_100(truth):
     exact = (sj.simulate(GAME, openness=0.4) if "openness" in truth else sj.solve(GAME)).opinions
-    fits = [sj.fit(GAME.replace(R=1.0, epsilon=1.0), noisy(exact, seed), list(truth)) for seed in range(150)]
+    start, fits = [GAME.replace(R=1.0, epsilon=1.0)], []
+    for seed in range(150):  # one view alone, as the other takes ten times as long for a game
+        panel = panel_of(start, [noisy(exact, seed)], 0)
+        plain = plain_estimator(ties_of(start, 4), {}, {})
+        estimator = plain if "openness" in truth else game_estimator(start, panel, list(truth), {}, {}, {})
+        fits.append(estimator.estimate(panel, None))
     for name, value in truth.items():
         assert (
             0.9 <= np.mean([abs(fit.params[name] - value) <= 1.96 * fit.errors[name] for fit in fits]) < 0.995
         )
-    assert "openness" in truth or all(fit.rmse < fit.baselines["openness"] / 2 for fit in fits)
+    whole = sj.fit(start[0], panel.observed, list(truth), shuffles=0)
+    assert whole.params == fits[-1].params and whole.errors == fits[-1].errors
+    assert "openness" in truth or whole.rmse < whole.baselines["openness"] / 2
 
 
 def test_what_the_data_cannot_tell_gets_no_error_and_units_change_nothing():
@@ -123,3 +134,28 @@ def test_waves_come_from_frames_and_arrays_and_faults_are_named(tmp_path):
         (path := tmp_path / "waves.csv").write_text(text)
         with pytest.raises(ValueError, match=message):
             CASE.observed(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "flag", "reading"),
+    [
+        ("id,age,pre,mid,post\na,50,1,2,3\nc,40,3,,1\nd,30,4,5,5\n", "--waves", {"waves": "pre,mid,post"}),
+        (
+            "id,term,score\na,fall,1\na,winter,2\na,spring,3\nc,spring,1\nc,fall,3\nd,fall,4\nd,winter,5\nd,spring,5\n",
+            "--time-column",
+            {"time_column": "term"},
+        ),
+    ],
+    ids=["a covariate", "words for times"],
+)
+def test_an_uncertain_reading_is_refused_with_the_flag_that_settles_it(text, flag, reading, tmp_path):
+    (path := tmp_path / "waves.csv").write_text(text)
+    with pytest.raises(ValueError, match=flag):
+        CASE.observed(path)
+    np.testing.assert_array_equal(CASE.observed(path, **reading), WAVES)
+
+
+def test_dropouts_do_not_make_a_table_ragged_and_uneven_waves_are_said(tmp_path):
+    (path := tmp_path / "waves.csv").write_text("id,2008,2009,2016\na,1,2,\nb,0,0,\nc,3,2,\nd,4,5,5\n")
+    with pytest.warns(UserWarning, match="unevenly spaced"):
+        np.testing.assert_array_equal(CASE.observed(path)[2], [np.nan, np.nan, 5])
