@@ -31,7 +31,7 @@ def test_runs_of_version_1(name, kind):
 
 
 @pytest.mark.filterwarnings("ignore:this study began with")
-@pytest.mark.parametrize("sample", ["study-v1", "study-v2", "study-v3"])
+@pytest.mark.parametrize("sample", ["study-v1", "study-v2", "study-v3", "study-v4"])
 def test_a_stored_study_loads_and_resumes(tmp_path, sample):
     stored = sj.load_study(SAMPLES / sample)
     assert len(stored) == 6 and stored.manifest["settings"]["seed"] == 1
@@ -81,7 +81,7 @@ def test_newer_foreign_and_damaged_files_are_named(tmp_path):
         sj.load_run(path)
 
 
-@pytest.mark.parametrize("release", ["962151f", "47a89a2"])
+@pytest.mark.parametrize("release", ["962151f", "47a89a2", "3424f5e"])
 def test_what_a_release_pickled_loads_in_a_new_process_and_works(release):
     path = SAMPLES / f"pickles-{release}.pkl"
     script = f"import pickle; pickle.load(open({str(path)!r}, 'rb'))"
@@ -97,5 +97,6 @@ def test_what_a_release_pickled_loads_in_a_new_process_and_works(release):
         old["sensitivity"].derivatives["epsilon"] == pytest.approx(-0.0260243) and old["tuned"].at_limit == ()
     )
     assert old["case"].align({"a": 1, "b": 2, "c": 3}).tolist() == [1, 2, 3]
+    assert "fitted" not in old or "0.4" in old["fitted"].summary()
     assert old["run"].leader_ids == ["=L", "R"] and old["graph"].n_edges == 3
     np.testing.assert_allclose(sj.solve_batch(old.get("varied", old["stack"])).leader_cost[0], 0.719326356)
