@@ -17,6 +17,7 @@ from benchmarks import (
     batches,
     convergence,
     first_answers,
+    fitting,
     gpu,
     memory,
     policies,
@@ -50,6 +51,7 @@ SECTIONS = {
     "studies": (studies.studies, None),
     "policies": (policies.policies, 1),
     "any_networks": (any_networks.any_networks, None),
+    "fitting": (fitting.fitting, None),
     "reading": (reading.reading, 1),
     "startup": (startup.startup, None),
 }
