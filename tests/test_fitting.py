@@ -159,3 +159,22 @@ def test_dropouts_do_not_make_a_table_ragged_and_uneven_waves_are_said(tmp_path)
     (path := tmp_path / "waves.csv").write_text("id,2008,2009,2016\na,1,2,\nb,0,0,\nc,3,2,\nd,4,5,5\n")
     with pytest.warns(UserWarning, match="unevenly spaced"):
         np.testing.assert_array_equal(CASE.observed(path)[2], [np.nan, np.nan, 5])
+
+
+@pytest.mark.parametrize(
+    "times", ["15/11/2020,15/12/2020,15/01/2021", "baseline,week 2,week 10", "fall,winter,spring"]
+)
+def test_times_that_were_sorted_as_text_need_their_order(times):
+    long = pd.DataFrame(WAVES.T, list("acd"), times.split(",")).rename_axis("id").reset_index()
+    long = long.melt("id", var_name="when").sort_values(["id", "when"], ignore_index=True)
+    with pytest.raises(ValueError, match="in order, with --waves"):
+        CASE.observed(long, time_column="when")
+    np.testing.assert_array_equal(CASE.observed(long, time_column="when", waves=times), WAVES)
+
+
+def test_a_games_own_opinions_never_stand_in_for_gaps():
+    waves = np.c_[sj.simulate(GAME, openness=0.4).opinions, np.tile(GAME.v0, (5, 1))] + 7
+    waves[:, 3] = waves[0, -1] = np.nan
+    with pytest.warns(UserWarning, match="gaps in leaders' waves|group's mean"):
+        fits = [sj.fit(GAME.replace(x0=GAME.x0 + k, v0=GAME.v0 + k), waves, "openness") for k in (0, 7)]
+    assert fits[0].params == fits[1].params == pytest.approx({"openness": 0.4}, abs=0.02)

@@ -137,8 +137,10 @@ def test_the_command_fits_each_condition_as_python_does(stackjax, tmp_path):  # 
         here = sj.fit([game_of(everyone)] * 12, panels["told"], "openness")
         assert fits["told"]["params"] == pytest.approx(here.params)
         assert fits["told"]["errors"] == pytest.approx(here.errors)
-    assert (tmp_path / "out/estimates.png").exists() and len(pd.read_csv(tmp_path / "out/fitted.csv")) == 576
-    assert "--waves" in stackjax(f"fit wide.csv {flags}", 2)[1]
+    assert (tmp_path / "out/estimates.png").exists() and len(
+        pd.read_csv(tmp_path / "out/fitted.csv").log_fitted
+    ) == 576
+    assert "--waves" in stackjax("fit wide.csv --group room", 2)[1]
 
 
 def test_ties_and_opinions_have_their_own_missing_codes(stackjax, tmp_path):  # noqa: F811
@@ -147,3 +149,16 @@ def test_ties_and_opinions_have_their_own_missing_codes(stackjax, tmp_path):  # 
     assert "cannot exist" in "".join(stackjax("inspect net.dat"))
     _, said = stackjax("fit trust.dat --ties net.dat --missing-ties 10 --missing-opinions 11")
     assert "gaps: 1\n" in said and "3 edges" in said
+
+
+def test_ties_for_each_wave_are_played_in_turn_and_missing_labels_are_refused(stackjax):  # noqa: F811
+    rng = np.random.default_rng(6)
+    waves = [rng.uniform(-1, 1, 12)]
+    for name in ("one.dat", "two.dat"):
+        np.savetxt(name, 3 * (W := ties(12, rng)), "%d")
+        waves.append(0.4 * W @ waves[-1] + 0.6 * waves[0])
+    table = pd.DataFrame(np.transpose(waves), columns=["w1", "w2", "w3"]).assign(age=[-99, *range(11)])
+    table.to_csv("waves.csv", index_label="id")
+    command = "fit waves.csv --waves w1,w2,w3 --ties one.dat two.dat"
+    assert stackjax(f"{command} --json")[0]["params"] == pytest.approx({"openness": 0.4})
+    assert "line 2: age is missing" in stackjax(f"{command} --covariates age --missing=-99", 2)[1]

@@ -60,13 +60,13 @@ def test_help_does_not_import_jax():
     script = """
 import contextlib, sys
 from stackjax.cli import main
-for command in ["", *"solve study tune sensitivity inspect settle intervene recruit check".split()]:
+for command in ["", *"solve study tune fit sensitivity inspect settle intervene recruit check".split()]:
     with contextlib.suppress(SystemExit):
         main([*command.split(), "--help"])
 print({"jax", "numpy"} & set(sys.modules))
 """
     out = python(script)
-    assert out.count("usage:") == 10 and out.endswith("set()\n")
+    assert out.count("usage:") == 11 and out.endswith("set()\n")
 
 
 def test_every_public_name_loads_and_changes_no_setting():

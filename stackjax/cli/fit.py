@@ -17,18 +17,8 @@ from stackjax.cli.panels import Group, groups_from
 from stackjax.files.stored.spreadsheets import write_csv
 
 _REPORTED = (
-    *(
-        "params",
-        "errors",
-        "intervals",
-        "first_wave",
-        "other",
-        "rmse",
-        "baselines",
-        "held_out",
-        "shuffled_share",
-    ),
-    *("n_clusters", "shows_influence", "verdict", "at_limit", "unidentified", "converged"),
+    *("params", "errors", "intervals", "first_wave", "other", "n_clusters", "rmse", "baselines", "held_out"),
+    *("shuffled_share", "shows_influence", "verdict", "at_limit", "unidentified", "converged"),
 )
 
 
@@ -62,23 +52,25 @@ def run(args: Namespace) -> bool:
     }
     converged = all(fitted.converged for fitted in fits.values())
     summary = {"by": args.by, "fits": summaries, "converged": converged} if args.by else summaries[""]
+    summary["log"] = bool(args.log)
     texts = [f"{args.by} = {by}\n" * bool(args.by) + fitted.summary() for by, fitted in fits.items()]
     report(args, summary, ["\n\n".join(texts)])
     if folder:
         labels = [name for name in ("by", "group") if getattr(args, name)]
         rows = (row for by, fitted in fits.items() for row in _rows(parts[by], fitted, labels))
-        write_csv(folder / "fitted.csv", ["id", "wave", "observed", "fitted", *labels], rows)
+        values = ["log_" * bool(args.log) + name for name in ("observed", "fitted")]
+        write_csv(folder / "fitted.csv", ["id", "wave", *values, *labels], rows)
         write_json(folder / "summary.json", summary)
         notice(f"wrote each fitted opinion to {folder}")
     if draws(args):
         plots, names = stackjax.plots, next(iter(fits.values())).params
         panels = [partial(plots.estimates, fits, name) for name in names]
-        draw(args, "estimates", *panels, partial(plots.baselines, fits), columns=2)
+        draw(args, "estimates", *panels, partial(_named, args, plots.baselines, fits, ""), columns=2)
         each = (plots.fitted_opinions, plots.fitted_waves)
         draw(
             args,
             "fit",
-            *(partial(_titled, plot, fitted, by) for by, fitted in fits.items() for plot in each),
+            *(partial(_named, args, plot, fitted, by) for by, fitted in fits.items() for plot in each),
             columns=2,
         )
     return converged
@@ -113,5 +105,7 @@ def _rows(groups: list[Group], fitted: Fitted, labels: list[str]) -> Iterator[li
                 yield [name, wave, "" if np.isnan(seen) else seen, value, *own]
 
 
-def _titled(plot: Any, fitted: Fitted, by: str, ax: Any) -> None:
+def _named(args: Namespace, plot: Any, fitted: Any, by: str, ax: Any) -> None:
     plot(fitted, ax).title.set_text(f"{by}: " * bool(by) + ax.get_title())
+    for label in (ax.xaxis.label, ax.yaxis.label) if args.log else ():
+        label.set_text(label.get_text().replace("opinion units", "log scale"))

@@ -176,7 +176,11 @@ def world_flags(command: argparse.ArgumentParser, sweeps: bool) -> None:
 
 def wave_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--waves", metavar="COLUMNS", help="the waves of a wide table, in order, like pre,post")
+    add(
+        "--waves",
+        metavar="COLUMNS",
+        help="the waves in order, like pre,post: columns, or a long table's times",
+    )
     add("--time-column", metavar="COLUMN", help="the times of a long table, which may be words")
     add("--hold-out", type=int, metavar="WAVES", help="leave the last waves out of a fit, and predict them")
     hint = "bound a parameter; may be repeated"

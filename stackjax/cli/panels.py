@@ -1,6 +1,7 @@
 """From the flags of `stackjax fit` to groups of people, each with its game and its waves."""
 
 import dataclasses
+import re
 from argparse import Namespace
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from stackjax.files.games.waves import Waves, read_waves
 from stackjax.files.graphs.graph import Graph
 from stackjax.files.graphs.node_tables import read_node_table
 from stackjax.files.tables.names import IDS
-from stackjax.files.tables.table import Table
+from stackjax.files.tables.table import Table, as_codes
+from stackjax.model.notes import FAR_TARGET
 
 _MOST_TIES = 20_000_000  # that are written out for a group in which all hear all
 
@@ -35,11 +37,13 @@ def _names(text: str | None) -> list[str]:
 
 def groups_from(args: Namespace, plain: bool) -> list[Group]:
     keys, traits = [*_names(args.by), *_names(args.group)], _names(args.covariates)
-    found = _read(args, list(dict.fromkeys([*keys, *_names(args.cluster), *traits])), keys)
+    named = list(dict.fromkeys([*keys, *_names(args.cluster), *traits]))
+    found = _read(args, named, keys)
     graph, values = found.graph, _logged(found) if args.log else found.values
-    if not (args.horizon_given or graph.snapshots):
+    if not (args.horizon_given or args.snapshots):
         args.horizon = max(len(values) - 1, 1)
     args.leaders = "none" if plain and args.leaders is None else args.leaders
+    _refuse_gaps(found.table, named, as_codes(missing_codes(args, "opinions")))
     labels = {flag: _labels(found, _names(getattr(args, flag))) for flag in ("by", "group", "cluster")}
     members = pd.DataFrame(labels).groupby(["by", "group"], sort=False).indices
     numbers = {
@@ -51,7 +55,8 @@ def groups_from(args: Namespace, plain: bool) -> list[Group]:
     for (by, name), people in members.items():
         if len(clusters := set(labels["cluster"][people])) > 1:
             raise ValueError(
-                f"--cluster needs one value in each group, and {name or 'the only one'} has {len(clusters)}"
+                f"--cluster needs one {args.cluster} in each group, "
+                f"and {f'{args.group} {name}' if name else 'the only one'} has {len(clusters)}"
             )
         try:
             case = _case(args, _among(graph, people, bool(args.ties)), values[:, people])
@@ -66,9 +71,10 @@ def groups_from(args: Namespace, plain: bool) -> list[Group]:
             Group(name, by, clusters.pop(), case, np.c_[values, np.full(len(values), np.nan)][:, order], own)
         )
     if args.ties and len(groups) == 1:
-        notice(
-            groups[0].case.description.replace(": the opinions;", f": the first wave of {args.observed};", 1)
+        said = groups[0].case.description.replace(
+            ": the opinions;", f": the first wave of {args.observed};", 1
         )
+        notice(re.sub(f"\nnote: {FAR_TARGET}.*", "", said) if plain else said)
     else:
         hearing = graph.describe() if args.ties else "there are no --ties, so all in a group hear each other"
         notes = "".join(f"\nnote: {note}" for note in graph.notes)
@@ -170,13 +176,14 @@ def _by_person(found: Waves, name: str, cells: np.ndarray) -> np.ndarray:
     return rows.first().to_numpy(cells.dtype)
 
 
+def _refuse_gaps(table: Table, names: list[str], codes: tuple[str, ...]) -> None:
+    for name in names:
+        if (gaps := table.gaps(table.choose(name), codes)).any():
+            raise table.error(gaps.argmax(), f"{name} is missing; fill it in, or leave that person out")
+
+
 def _labels(found: Waves, names: list[str]) -> np.ndarray:
     columns = [_by_person(found, name, found.table.texts(found.table.choose(name))) for name in names]
-    for name, column in zip(names, columns, strict=True):
-        if (column == "").any():
-            raise ValueError(
-                f"{found.graph.ids[np.argmax(column == '')]!r} has no {name} in {found.table.name}"
-            )
     return np.array(
         [", ".join(parts) for parts in zip(*columns, strict=True)] or [""] * len(found.graph.ids), object
     )

@@ -54,6 +54,8 @@ def estimates(fits: "Fitted | Mapping[str, Fitted]", name: str | None = None, ax
     label = {"openness": "openness (share, 0 to 1)", "Q": "Q", "R": "R", "epsilon": "epsilon"}.get(
         name, f"coefficient of {name}"
     )
+    has_covariates = known.keys() - {"openness", "Q", "R", "epsilon"}
+    label += ", where the covariates are 0" * bool(has_covariates and name in ("openness", "epsilon"))
     ax = axes(ax, "Estimates, with 95% intervals", label)
     for number, view in enumerate(("exact", "noisy")):
         own = [vars(each) if each.first_wave == view else each.other for each in fits.values()]
@@ -105,7 +107,7 @@ def baselines(fits: "Fitted | Mapping[str, Fitted]", ax: Axes | None = None) -> 
     shown = [name for name in BASELINES if any(name in errors for errors in series.values())]
     for number, (label, errors) in enumerate(series.items()):
         places = np.arange(len(shown)) + 0.5 * ((number + 0.5) / len(series) - 0.5)
-        style: dict[str, Any] = line(number) | {"linestyle": "none", "label": label}
+        style: dict[str, Any] = line(number + 2) | {"linestyle": "none", "label": label}  # unlike the views
         ax.plot([errors.get(name, np.nan) for name in shown], places, **style)
     ax.locator_params(axis="x", nbins=4)
     _rows(ax, [BASELINES[name] for name in shown])

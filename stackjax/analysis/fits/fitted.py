@@ -66,15 +66,20 @@ class Fitted:
         found = (
             "There is evidence of influence" if self.shows_influence else "There is no evidence of influence"
         )
-        return f"{found}: allowing for noise in every answer, {figures}. {self._on_the_network()}"
+        view = " That takes the first wave as exact." * (
+            self.first_wave == "exact" and "everyone" in self.baselines
+        )
+        return f"{found}: allowing for noise in every answer, {figures}. {self._on_the_network()}{view}"
 
     def _on_the_network(self) -> str:
         if "everyone" not in self.baselines:
             return "Everyone hears everyone here, so there is no network to test."
         if self.baselines["openness"] >= self.baselines["everyone"] * (1 - 1e-9):
             return "This network explains no more than everyone hearing everyone."
-        if self.shuffled_share is None:
-            return "This network fits better than everyone hearing everyone; no shuffles were tried."
+        if self.shuffled_share is None or _LEVEL * (self.shuffles + 1) < 1:
+            return (
+                "This network fits better than everyone hearing everyone; a test takes 19 shuffles or more."
+            )
         count = round(self.shuffled_share * self.shuffles)
         as_well = f"{count} of {self.shuffles} shuffles fit as well"
         if count + 1 > _LEVEL * (self.shuffles + 1):
@@ -115,6 +120,9 @@ class Fitted:
                 )
                 numbers = f"{value:>12.6g}{own['errors'][name]:>12.3g}{low:>12.4g}{high:>12.4g}"
                 yield f"  {name}".ljust(width) + numbers + caution
+        if self.params.keys() - {"openness", "Q", "R", "epsilon"}:
+            name, link = ("openness", "logit") if "openness" in self.params else ("epsilon", "logarithm")
+            yield f"{name} is for covariates of 0, so centre them; their rows are slopes of its {link}"
         yield f"{'RMSE':<{width}}{'fitted':>12}" + f"{'held out':>12}" * bool(self.held_out)
         for name, error in ({"model": self.rmse} | self.baselines).items():
             yield f"  {BASELINES[name]:<{width - 2}}{error:>12.6g}" + (

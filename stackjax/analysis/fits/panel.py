@@ -16,7 +16,7 @@ from stackjax.numerics.arrays import as_real, outside_stackjax, whole_number
 class Panel:
     observed: np.ndarray  # (waves, followers), with NaN for gaps
     voiced: np.ndarray  # (waves, leaders), with none
-    given: np.ndarray  # the games' own initial opinions
+    given: np.ndarray  # the initial opinions of those who never answered
     sizes: np.ndarray  # followers in each group
     n_fitted: int
     noisy: bool = False  # whether the first wave is scored too
@@ -82,18 +82,32 @@ def panel_of(games: Sequence[Game], waves: Sequence[Any], hold_out: int) -> Pane
     tables = [np.pad(table, ((0, count - len(table)), (0, 0)), constant_values=np.nan) for table in tables]
     observed = np.hstack([table[:, : game.n_regular] for game, table in zip(games, tables, strict=True)])
     voiced = np.hstack([table[:, game.n_regular :] for game, table in zip(games, tables, strict=True)])
-    last = np.concatenate([np.asarray(game.v0, float) for game in games])
-    for wave in voiced:  # a leader who was not observed still says what it last did
+    unheard = np.isnan(voiced)
+    earliest = voiced[unheard.argmin(0), np.arange(voiced.shape[1])]
+    last = np.where(unheard.all(0), np.concatenate([np.asarray(game.v0, float) for game in games]), earliest)
+    for wave in voiced:
         wave[:] = last = np.where(np.isnan(wave), last, wave)
+    if gaps := np.count_nonzero(unheard[:-1] & ~unheard.all(0)):
+        message = f"gaps in leaders' waves are filled with the answer before, or else the earliest: {gaps:,}"
+        warnings.warn(message, stacklevel=outside_stackjax())
     n_fitted = count - whole_number("hold_out", hold_out, 0)
     if hold_out and np.isnan(observed[max(n_fitted, 0) :]).all():
         raise ValueError(f"nothing was observed from wave {n_fitted + 1} on, so there is nothing to hold out")
-    given = np.concatenate([np.asarray(game.x0, float) for game in games])
+    given = np.concatenate(
+        [_stand_in(game, table[: max(n_fitted, 1)]) for game, table in zip(games, tables, strict=True)]
+    )
     panel = Panel(observed, voiced, given, np.array([game.n_regular for game in games]), max(n_fitted, 1))
     if unseen := np.count_nonzero(np.isnan(observed[: panel.n_fitted]).all(0)):
-        message = f"{unseen:,} followers are in no fitted wave, so they start from the game's x0"
+        message = f"{unseen:,} followers are in no fitted wave, so they start from their group's mean"
         warnings.warn(message, stacklevel=outside_stackjax())
     return panel
+
+
+def _stand_in(game: Game, waves: np.ndarray) -> np.ndarray:
+    """For followers who never answered: the mean of the others' earliest answers, as x0 may be a dummy."""
+    own = waves[:, : game.n_regular]
+    earliest = own[np.isnan(own).argmin(0), np.arange(game.n_regular)]
+    return np.full(game.n_regular, np.mean(game.x0) if np.isnan(own).all() else np.nanmean(earliest))
 
 
 def _checked(game: Game, waves: Any, whose: str) -> np.ndarray:

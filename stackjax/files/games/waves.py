@@ -65,15 +65,12 @@ def read_waves(
         (source, False) if isinstance(source, Table) else _as_table(known, source, column, encoding)
     )
     named = waves.split(",") if isinstance(waves, str) else list(waves or ())
-    if named and (
-        time_column is not None or len({table.choose(name) for name in named}) < max(len(named), 2)
-    ):
-        raise ValueError(
-            "--waves names two or more different columns of a wide table, and needs no --time-column"
-        )
+    named, order = (named, []) if time_column is None else ([], [str(label).strip() for label in named])
+    if named and len({table.choose(name) for name in named}) < max(len(named), 2):
+        raise ValueError("--waves names two or more different columns of a wide table")
     said = {f"wave {k}": table.choose(name) for k, name in enumerate(named, 1)}
     said |= {} if time_column is None else {"time": table.choose(time_column)}
-    said |= {f"aside {name}": table.choose(name) for name in aside}
+    said |= (used := {f"label {k}": table.choose(name) for k, name in enumerate(aside, 1)})
     id_column = "none" if in_order else _likely_ids(known, table, said) if id_column is None else id_column
     graph, table, roles, agents = match_rows(
         known, table, id_column, None if in_order else column, True, False, said
@@ -89,7 +86,7 @@ def read_waves(
             "(waves=). If each answer has a row, name the times with --time-column"
         )
     if time_column is not None:
-        table = _with_ordered_labels(table, roles["time"], agents, graph.notes)
+        table = _with_ordered_labels(table, roles["time"], agents, order, graph.notes)
     who, times, values = answers(graph, table, roles, agents, words, as_codes(missing), timed=True)
     moments, wave = np.unique(times, return_inverse=True)
     if len(moments) < 2:
@@ -118,9 +115,8 @@ def read_waves(
         )
     found = np.full((len(moments), len(graph.ids)), np.nan)
     found[wave, who] = values
-    graph.notes.append(
-        f"{len(found)} waves in {table.name} ({describe(table, roles)}); gaps: {np.isnan(found).sum():,}"
-    )
+    account = describe(table, roles | used)
+    graph.notes.append(f"{len(found)} waves in {table.name} ({account}); gaps: {np.isnan(found).sum():,}")
     return Waves(graph, found, table, agents)
 
 
@@ -146,25 +142,30 @@ def _are_in_order(titles: list[str]) -> bool:
     return list(series(titles).values()) == [list(range(len(titles)))] or bool((np.diff(stages) > 0).all())
 
 
-def _with_ordered_labels(table: Table, column: int, agents: np.ndarray, notes: list[str]) -> Table:
-    """Times that are words become their places in order."""
-    with contextlib.suppress(ValueError):
-        table.times(column)
-        return table
+def _with_ordered_labels(
+    table: Table, column: int, agents: np.ndarray, order: list[str], notes: list[str]
+) -> Table:
+    """Times that are words become their places in order: the user's, or else the likeliest."""
     labels = list(dict.fromkeys(texts := table.texts(column)))
-    numbered = [[labels[i] for i in each] for each in series(labels).values() if len(each) == len(labels)]
-    staged = sorted(labels, key=lambda label: _STAGES.get(word(label), 0))
-    fullest = list(dict.fromkeys([*texts[agents == np.bincount(agents).argmax()], *labels]))
-    order = (
-        numbered[0]
-        if numbered and not MONTH.match(labels[0]) and "/" not in labels[0]
-        else staged
-        if _are_in_order(staged)
-        else fullest
-    )
-    notes.append(
-        f"the waves of {table.name} are taken in this order: {some(order, 12)}; sort its rows for another"
-    )
+    if not order:
+        with contextlib.suppress(ValueError):
+            table.times(column)
+            return table
+        numbered = [[labels[i] for i in each] for each in series(labels).values() if len(each) == len(labels)]
+        staged = sorted(labels, key=lambda label: _STAGES.get(word(label), 0))
+        fullest = list(dict.fromkeys([*texts[agents == np.bincount(agents).argmax()], *labels]))
+        numbers = [[int(digits) for digits in re.findall(r"\d+", label)] for label in labels]
+        if numbered and max(map(len, numbers)) == 1 and not MONTH.match(labels[0]):
+            order = numbered[0]
+        elif not any(numbers) and _are_in_order(staged):
+            order = staged
+        elif not any(numbers) and fullest != sorted(fullest):  # rows sorted as text show no order in time
+            order = fullest
+        notes.append(f"the waves of {table.name} are taken in this order: {some(order, 12)}")
+    if sorted(order) != sorted(labels):
+        raise ValueError(
+            f"{table.name} has the times {some(labels, 12)}; list each once, in order, with --waves (waves=)"
+        )
     return table.rewritten(column, lambda label: str(order.index(label)))
 
 
