@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import stackjax
+from stackjax.analysis.descent.optimiser import REASONS
 from stackjax.analysis.intervention import intervene, named_objective
-from stackjax.analysis.optimiser import REASONS
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import (
     agents_named,

@@ -11,8 +11,8 @@ import numpy as np
 
 import stackjax
 from stackjax.analysis import losses
+from stackjax.analysis.descent.optimiser import REASONS
 from stackjax.analysis.intervals import mean_interval
-from stackjax.analysis.optimiser import REASONS
 from stackjax.analysis.outcomes import scalar_outcome
 from stackjax.analysis.tuning import Tuned, tune
 from stackjax.cli.arguments import FAMILY_FLAGS

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stackjax.analysis.descent.passes import Floats, floats_of
 from stackjax.analysis.outcomes import LOSSES, scalar_outcome
-from stackjax.analysis.passes import Floats, floats_of
 from stackjax.model.costs import leader_costs
 from stackjax.model.game import Game, has_rivals
 from stackjax.model.padding import with_true_range

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from stackjax.analysis.coordinates import LogCoordinates
+from stackjax.analysis.descent.coordinates import LogCoordinates
 from stackjax.analysis.fits.errors import covariance, errors_of
 from stackjax.analysis.fits.game import GameModel
 from stackjax.analysis.fits.least_squares import Model, Profile, least_squares, profiled

@@ -1,0 +1,1 @@
+"""What the optimising entry points share: coordinates, constraints, gradients and the loop."""
