@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 import stackjax as sj
 from stackjax.numerics.summing import accurate_sums
-from stackjax.solvers.mixing import ACCURACY
+from stackjax.solvers.settling.mixing import ACCURACY
 
 PRECISIONS = pytest.mark.parametrize("precision", ["float32", "float64"])
 

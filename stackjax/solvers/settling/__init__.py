@@ -1,0 +1,1 @@
+"""The linear systems behind a steady state."""
