@@ -7,6 +7,7 @@ import matplotlib
 import pytest
 
 from stackjax.runtime.effort import QUICK_FLAGS
+from tests.commands import stackjax  # noqa: F401
 from tests.compilations import memory_maps
 
 # One compilation cache for the run, shared with its workers and the commands that it starts.

@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 import stackjax as sj
-from tests.test_cli import GAME, stackjax  # noqa: F401
+from tests import ROOT
+from tests.commands import GAME
 
-# ruff: noqa: F811
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = ROOT / "tests/samples"
 LIKERT = "friends.csv --opinions likert.csv --leaders Left,Right --horizon 4"
 
 

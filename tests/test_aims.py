@@ -6,6 +6,7 @@ import pytest
 
 import stackjax as sj
 from benchmarks.workloads import hard_game
+from tests.commands import GAME
 from tests.games import (
     ROUTES,
     bounded_game,
@@ -18,7 +19,6 @@ from tests.games import (
     sparse_game,
 )
 from tests.oracle import Oracle
-from tests.test_cli import GAME, stackjax  # noqa: F401
 
 RIVALS = known_game("individual").replace(aims=[-0.8, 0.8])
 
@@ -154,7 +154,7 @@ def test_what_cannot_go_with_aims_is_refused_by_name():
             call()
 
 
-def test_the_command_line_gives_each_camps_cost_and_gain(stackjax, tmp_path):  # noqa: F811
+def test_the_command_line_gives_each_camps_cost_and_gain(stackjax, tmp_path):
     summary, _ = stackjax(f"solve {GAME} --objective individual --aims R=0.8,=L=-0.8 --out out --json")
     np.testing.assert_allclose([camp["cost"] for camp in summary["camps"]], [5.83836986, 3.41511123])
     still = RIVALS.replace(leader_bounds=([-1, -np.inf], [-1, np.inf]))

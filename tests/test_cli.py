@@ -1,5 +1,4 @@
 import csv
-import json
 from xml.etree import ElementTree
 
 import numpy as np
@@ -9,25 +8,7 @@ import pytest
 import stackjax as sj
 from stackjax.cli import main
 from stackjax.model.costs import cost_still_to_pay
-
-# The game with known answers, under awkward ids.
-EDGES = "# Directed graph\n007,NA\n007,=L\nNA,007\nNA,$\\x$\n$\\x$,NA\n$\\x$,=L\n$\\x$,R\nR,NA\n"
-OPINIONS = "id,opinion\n007,0.8\nNA,0.4\nNA,0.6\n$\\x$,-0.2\n=L,-1\nR,1\n"
-GAME = "edges.csv --opinions opinions.csv --leaders =L,R --horizon 4 --q 1 --r 0.5 --epsilon 0.1"
-
-
-@pytest.fixture
-def stackjax(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "edges.csv").write_text(EDGES)
-    (tmp_path / "opinions.csv").write_text(OPINIONS)
-
-    def run(command, status=0):
-        assert main(command.split()) == status
-        out, err = capsys.readouterr()
-        return (json.loads(out, parse_constant=pytest.fail) if "--json" in command else out), err
-
-    return run
+from tests.commands import GAME
 
 
 def test_solve_writes_everything_once_under_the_users_ids(stackjax, tmp_path):

@@ -14,8 +14,8 @@ from benchmarks.manual import write_table
 from benchmarks.measure import ratio, timing
 from benchmarks.releases import against
 from stackjax.cli import main
+from tests import ROOT
 
-ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 WITHOUT_EXAMPLES = ("api.md", "architecture.md", "glossary.md", "performance.md")
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)

@@ -7,7 +7,6 @@ import scipy.optimize
 import scipy.special
 
 import stackjax as sj
-from tests.test_cli import stackjax  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(first wave|on a limit|no fitted wave)")
 
@@ -119,7 +118,7 @@ def test_games_of_several_sizes_share_their_costs_and_a_covariate():
     assert fitted.params == pytest.approx({"R": 0.5, "epsilon": 0.3, "age": 0.4}, rel=1e-3)
 
 
-def test_the_command_fits_each_condition_as_python_does(stackjax, tmp_path):  # noqa: F811
+def test_the_command_fits_each_condition_as_python_does(stackjax, tmp_path):
     rng, rows, panels = np.random.default_rng(5), [], {"told": [], "control": []}
     everyone = (1 - np.eye(8)) / 7
     for room in range(24):
@@ -143,7 +142,7 @@ def test_the_command_fits_each_condition_as_python_does(stackjax, tmp_path):  # 
     assert "--waves" in stackjax("fit wide.csv --group room", 2)[1]
 
 
-def test_ties_and_opinions_have_their_own_missing_codes(stackjax, tmp_path):  # noqa: F811
+def test_ties_and_opinions_have_their_own_missing_codes(stackjax, tmp_path):
     (tmp_path / "net.dat").write_text("0 1 10 10\n1 0 1 10\n10 1 0 1\n10 10 1 0\n")
     (tmp_path / "trust.dat").write_text("10 9\n5 11\n5 6\n2 3\n")
     assert "cannot exist" in "".join(stackjax("inspect net.dat"))
@@ -151,7 +150,7 @@ def test_ties_and_opinions_have_their_own_missing_codes(stackjax, tmp_path):  # 
     assert "gaps: 1\n" in said and "3 edges" in said
 
 
-def test_ties_for_each_wave_are_played_in_turn_and_missing_labels_are_refused(stackjax):  # noqa: F811
+def test_ties_for_each_wave_are_played_in_turn_and_missing_labels_are_refused(stackjax):
     rng = np.random.default_rng(6)
     waves = [rng.uniform(-1, 1, 12)]
     for name in ("one.dat", "two.dat"):

@@ -13,6 +13,7 @@ import pytest
 import stackjax as sj
 from stackjax.cli import process
 from stackjax.runtime import cache, host, memory
+from tests import ROOT
 from tests.games import known_game
 
 
@@ -77,7 +78,7 @@ def test_a_truncated_entry_of_the_cache_heals(tmp_path):
 def in_new_process(code, folder, **env):
     """Its output and its warnings, with a cache in `folder`."""
     start = f"import stackjax as sj; from tests.games import *; sj.enable_cache({str(folder / 'cache')!r})\n"
-    path = os.pathsep.join(map(str, (folder, pathlib.Path(__file__).parent.parent)))
+    path = os.pathsep.join(map(str, (folder, ROOT)))
     done = subprocess.run(
         [sys.executable, "-c", start + code],
         env=os.environ | {"PYTHONPATH": path} | env,

@@ -1,15 +1,14 @@
 """What a table is and what each column is for: the faults that were met, and each way to overrule."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import stackjax as sj
+from tests import ROOT
 from tests.test_graph_files import arcs, read  # noqa: F401
 from tests.test_load_game import opinions_of
 
-CASES = Path(__file__).parent / "samples" / "files"
+CASES = ROOT / "tests/samples" / "files"
 
 
 @pytest.mark.parametrize(

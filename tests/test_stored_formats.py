@@ -5,15 +5,15 @@ import pickle
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import stackjax as sj
+from tests import ROOT
 from tests.games import plain_game
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = ROOT / "tests/samples"
 
 
 @pytest.mark.parametrize(("name", "kind"), [("solution", sj.Solution), ("plan", sj.Plan), ("path", sj.Path)])

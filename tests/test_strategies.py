@@ -10,7 +10,7 @@ import pytest
 
 import stackjax as sj
 from stackjax.cli import check, main
-from stackjax.solvers import options
+from stackjax.solvers.search import options
 from tests.games import COUNT, bounded_game, known_game, log_uniform, pick, plain_game
 from tests.oracle import assert_equilibrium
 

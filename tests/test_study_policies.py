@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import stackjax as sj
+from tests.commands import GAME
 from tests.games import known_game
-from tests.test_cli import GAME, stackjax  # noqa: F401
 
 
 def test_policies_meet_the_same_shocks_and_are_ranked_and_a_changed_one_is_noticed(tmp_path):
@@ -44,7 +44,7 @@ def test_swept_contacts_are_those_of_a_fixed_number(tmp_path):
     assert not np.allclose(swept["leader_cost"][1::2], fixed["leader_cost"])
 
 
-def test_the_command_line_compares_a_policy_from_a_file(stackjax, tmp_path):  # noqa: F811
+def test_the_command_line_compares_a_policy_from_a_file(stackjax, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import numpy as np\ndef policy(seen):\n    return -0.8 * seen.opinions.mean() * np.ones(2)\n"
     )

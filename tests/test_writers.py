@@ -8,7 +8,6 @@ import json
 import lzma
 import tarfile
 import zipfile
-from pathlib import Path
 
 import igraph
 import networkx as nx
@@ -18,10 +17,11 @@ import pytest
 
 import stackjax as sj
 from stackjax.files.tables import packing
+from tests import ROOT
 from tests.test_graph_files import arcs
 from tests.test_load_game import opinions_of
 
-TOOLS = Path(__file__).parent / "samples" / "tools"  # see write.R and write.m there
+TOOLS = ROOT / "tests/samples" / "tools"  # see write.R and write.m there
 OF_OPINIONS = sorted(TOOLS.glob("*-opinions*"))
 
 
