@@ -15,7 +15,7 @@ test: $(VENV)/has-test
 
 # The other tests skip XLA's optimisation, but users run with it.
 test-optimised: $(VENV)/has-test
-	STACKJAX_TEST_OPTIMISED=1 $(BIN)/pytest tests/test_solve.py tests/test_gradients.py tests/test_batches.py \
+	STACKJAX_TEST_OPTIMISED=1 $(BIN)/pytest tests/solvers/test_solve.py tests/solvers/test_gradients.py tests/solvers/test_batches.py \
 		-k "known_answers or forward_mode or (central_differences and plain) or (one_network and sparse)"
 
 lint: $(VENV)/has-test

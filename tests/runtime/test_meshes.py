@@ -7,7 +7,7 @@ import pytest
 
 import stackjax as sj
 from tests.games import known_game, rich_game
-from tests.test_processes import finish
+from tests.studies.test_processes import finish
 
 
 @pytest.mark.parametrize("part", ["gradients", "policies", "others"])

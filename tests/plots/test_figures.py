@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 import stackjax as sj
 from stackjax.studies.noise import steady_means
+from tests.files.test_stored_formats import SAMPLES
 from tests.games import known_game
-from tests.test_stored_formats import SAMPLES
 
 SOLUTION = sj.load_run(SAMPLES / "run-v1-solution.npz").solution
 

@@ -18,8 +18,8 @@ import pytest
 import stackjax as sj
 from stackjax.files.tables import packing
 from tests import ROOT
-from tests.test_graph_files import arcs
-from tests.test_load_game import opinions_of
+from tests.files.test_graph_files import arcs
+from tests.files.test_load_game import opinions_of
 
 TOOLS = ROOT / "tests/samples" / "tools"  # see write.R and write.m there
 OF_OPINIONS = sorted(TOOLS.glob("*-opinions*"))

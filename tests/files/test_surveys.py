@@ -5,9 +5,9 @@ import pytest
 
 import stackjax as sj
 from stackjax.cli import main
-from tests.test_graph_files import read  # noqa: F401
-from tests.test_load_game import opinions_of
-from tests.test_roles import CASES
+from tests.files.test_column_roles import CASES
+from tests.files.test_graph_files import read  # noqa: F401
+from tests.files.test_load_game import opinions_of
 
 
 def ties(graph, matrix=None):

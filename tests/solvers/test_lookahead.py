@@ -5,7 +5,7 @@ import pytest
 import stackjax as sj
 from tests.games import COUNT, ROUTES, known_game, log_uniform, pick, plain_game, rich_game
 from tests.oracle import assert_equilibrium
-from tests.test_gradients import assert_matches_differences, blend_and_gradient
+from tests.solvers.test_gradients import assert_matches_differences, blend_and_gradient
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import stackjax as sj
 from benchmarks.workloads import random_game
 from tests.games import N, complete_network, plain_game, random_weights
 from tests.oracle import Oracle
-from tests.test_gradients import assert_matches_differences
+from tests.solvers.test_gradients import assert_matches_differences
 
 
 def influence(game, y):

@@ -5,8 +5,8 @@ import pytest
 
 import stackjax as sj
 from tests import ROOT
-from tests.test_graph_files import arcs, read  # noqa: F401
-from tests.test_load_game import opinions_of
+from tests.files.test_graph_files import arcs, read  # noqa: F401
+from tests.files.test_load_game import opinions_of
 
 CASES = ROOT / "tests/samples" / "files"
 
