@@ -87,7 +87,8 @@ def axes(ax: Axes | None, title: str, xlabel: str, ylabel: str = "") -> Axes:
         import matplotlib.pyplot as plt  # only here, as it starts a window system
 
         _, ax = plt.subplots(figsize=SIZE, layout="constrained")
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    is_tall = len(ylabel) > 30 and "\n" not in ylabel  # it would reach past the axes, into their neighbours
+    ax.set(xlabel=xlabel, ylabel=ylabel.replace(" (", "\n(", 1) if is_tall else ylabel)
     ax.set_title(title, fontsize="medium")
     literal([ax.title, ax.xaxis.label, ax.yaxis.label])
     ax.spines[["top", "right"]].set_visible(False)
