@@ -5,13 +5,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CUDA := $(abspath $(VENV))/cuda
 
-.PHONY: run test test-optimised lint benchmark install cuda-compiler
+.PHONY: run test test-quick test-optimised lint benchmark install cuda-compiler figures
 
 run: $(VENV)/has-core
 	$(BIN)/stackjax solve --out results/paper --overwrite
 
 test: $(VENV)/has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+# The known answers, the readers and the rules of the package. For one room: make test ARGS=tests/studies
+test-quick:
+	$(MAKE) test ARGS="tests/solvers/test_solve.py tests/numerics tests/files tests/project/test_package.py"
 
 # The other tests skip XLA's optimisation, but users run with it.
 test-optimised: $(VENV)/has-test
@@ -25,6 +29,9 @@ lint: $(VENV)/has-test
 
 benchmark: $(VENV)/has-bench
 	STACKJAX_CUDA=$(CUDA) PATH="$$PATH:$(CUDA)/nvidia/cu13/bin" $(BIN)/python -m benchmarks $(ARGS)
+
+figures: $(VENV)/has-core
+	$(BIN)/python docs/figures.py
 
 # XLA's GPU compiler, for the benchmark section gpu. It needs no GPU, and is kept apart from the environment.
 cuda-compiler: $(VENV)/has-bench

@@ -51,7 +51,7 @@ def _spare_memory_maps():
 
 
 # These have few tests and slow ones. Started last, one would keep a worker busy while the others sit idle.
-_SLOW = ("strategies", "meshes", "processes", "notebooks", "docs", "batches", "gradients", "cli", "fitting")
+_SLOW = ("strategies", "meshes", "processes", "notebooks", "docs", "batches", "gradients", "commands")
 
 
 def pytest_collection_modifyitems(items):
