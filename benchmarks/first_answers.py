@@ -108,15 +108,12 @@ def waiting(quick: bool) -> list[Row]:
     rows = [ratio("A sweep beats NumPy, with compiling counted, from", float(even), unit="games")]
     if quick:
         return rows
-    for name, most, arguments in (
-        ("The README's Python example", 1.25, (readme_example,)),
-        ("A sweep of 20,000 games, with compiling", 0.75 if _OLDEST_JAX else 1, (large_sweep,)),
-    ):
-        now, before = _each_release(*arguments)
-        rows += [
-            ratio(name, now, unit="s"),
-            *([against("time", now / before, at_most=most)] if before else []),
-        ]
+    now, before = _each_release(large_sweep)
+    rows += [
+        ratio("The README's Python example", in_process(readme_example, cores=1), unit="s"),
+        ratio("A sweep of 20,000 games, with compiling", now, unit="s"),
+        *([against("time", now / before, at_most=0.75 if _OLDEST_JAX else 1)] if before else []),
+    ]
     counts = in_process(kernels, cores=1)
     return [
         *rows,

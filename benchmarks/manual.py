@@ -8,6 +8,7 @@ from benchmarks.measure import Row
 
 def figure(value: float, unit: str) -> str:
     """Counts in full, and measurements to the two digits that a repeat would keep."""
+    value, unit = (value / 1000, "s") if unit == "ms" and value >= 1000 else (value, unit)
     number = f"{value:,}" if isinstance(value, int) else f"{float(f'{value:.2g}'):,.12g}"
     return f"{number}×" if unit == "x" else f"{number} {unit}".strip()
 

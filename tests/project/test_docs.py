@@ -17,7 +17,7 @@ from stackjax.cli import main
 from tests import ROOT
 
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
-WITHOUT_EXAMPLES = ("api.md", "architecture.md", "glossary.md", "performance.md")
+WITHOUT_EXAMPLES = ("index.md", "api.md", "architecture.md", "glossary.md", "performance.md")
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 
@@ -88,5 +88,5 @@ def test_the_benchmark_has_a_place_for_each_table_and_leaves_out_older_commits(t
     assert sorted(re.findall(r"<!-- (?!end)(\w+) -->", text_of("performance.md"))) == sorted(SECTIONS)
     (page := tmp_path / "page.md").write_text("a\n<!-- x -->\nstale\n<!-- end -->\nb\n")
     write_table(page, "x", [timing("one", 1.234, compile_s=2.0), against("time", 0.5), ratio("two", 12345)])
-    rows = "|  | Figure | Compiling |\n| --- | --- | --- |\n| One | 1,200 ms | 2 s |\n| Two | 12,345× |  |\n"
+    rows = "|  | Figure | Compiling |\n| --- | --- | --- |\n| One | 1.2 s | 2 s |\n| Two | 12,345× |  |\n"
     assert page.read_text() == f"a\n<!-- x -->\n\n{rows}\n<!-- end -->\nb\n"

@@ -1,0 +1,47 @@
+"""Draws the figures of the README and the manual: `make figures`."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import jax
+import networkx as nx
+from matplotlib.axes import Axes
+
+import stackjax as sj
+from stackjax.plots.style import save
+
+DOCS = Path(__file__).parent
+
+
+def club() -> sj.Game:
+    words, costs = {"Mr. Hi": -1, "Officer": 1}, {"Q": 1.0, "epsilon": 0.1, "objective": "individual"}
+    return sj.load_game(nx.karate_club_graph(), "club", words=words, target=0.5, horizon=10, **costs).game
+
+
+def steering() -> None:
+    """The README's example, over 500 draws of the noise."""
+    rivals = {"passive": "passive", "proportional": sj.policies.proportional(1.0)}
+    game, world = club().replace(lookahead=5), sj.World(noise=0.1)
+    study = sj.Study(game, 500, world=world, compare=rivals, trajectories=True)
+    with tempfile.TemporaryDirectory() as folder:
+        results = study.run(folder)
+    panels = (partial(sj.plots.policies, results, name) for name in ("mean_opinion", "leader_opinions"))
+    save(DOCS / "steering.png", *panels, columns=2)
+
+
+def karate() -> None:
+    game = club()
+    runs = {"passive": sj.simulate(game), "equilibrium": sj.solve(game), "anticipating": sj.anticipate(game)}
+
+    def panel(name: str, ax: Axes) -> None:
+        title = f"{name.capitalize()} leaders pay {runs[name].leader_cost:.3g}"
+        sj.plots.opinions(runs[name], ax).set_title(title)
+
+    save(DOCS / "karate.png", *(partial(panel, name) for name in runs), columns=3)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    steering()
+    karate()
