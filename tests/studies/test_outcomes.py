@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.stats
 from matplotlib.figure import Figure
 
 import stackjax as sj
+from stackjax.analysis.intervals import mean_interval
 from stackjax.studies.noise import cell_means
 from stackjax.studies.results import StudyResults
 from tests.games import known_game
@@ -57,11 +57,12 @@ def test_results_that_would_not_fit_are_refused_before_anything_is_written(tmp_p
 
 def test_a_trajectory_figure_draws_each_grid_values_median_and_band(results):
     ax = sj.plots.trajectory(results, "mean_opinion", Figure().subplots(), x="R")
-    for line, passive, band, R in zip(ax.lines, ax.lines[2:], ax.collections, (0.1, 1), strict=False):
+    drawn = [line for line in ax.lines if len(line.get_ydata())]
+    for line, key, band, R in zip(drawn, ax.lines[1::2], ax.collections, (0.1, 1), strict=False):
         games = results["R"] == R
-        assert line.get_label() == f"R = {R}"
+        assert (key.get_label(), key.get_color()) == (f"R = {R}", line.get_color())
         np.testing.assert_allclose(line.get_ydata(), np.median(results["mean_opinion"][games], 0))
-        np.testing.assert_allclose(passive.get_ydata(), np.median(results["passive_mean_opinion"][games], 0))
+        np.testing.assert_allclose(drawn[2].get_ydata(), np.median(results["passive_mean_opinion"][games], 0))
         assert (
             band.get_paths()[0].vertices[:, 1].max()
             == np.quantile(results["mean_opinion"][games], 0.75, 0).max()
@@ -70,9 +71,7 @@ def test_a_trajectory_figure_draws_each_grid_values_median_and_band(results):
 
 def test_a_grid_is_summarised_by_cell_with_no_interval_where_nothing_is_random(results, tmp_path):
     row, costs = results.summary(by_cell=True).loc[0.1, "cost"], results["cost"][results["R"] == 0.1]
-    assert (row.ci_low, row.ci_high) == pytest.approx(
-        tuple(scipy.stats.ttest_1samp(costs, 0).confidence_interval())
-    )
+    assert (row.ci_low, row.ci_high) == mean_interval(costs)
     fixed = sj.Study(known_game(), 5, parameters={"R": sj.Grid([0.5, 2])}).run(tmp_path, width=2)
     assert fixed.summary(by_cell=True).loc[(0.5, "leader_cost"), "mean"] == pytest.approx(0.719326356)
     assert fixed.summary().ci_low.isna().all() and fixed.summary(by_cell=True).ci_high.isna().all()
@@ -89,7 +88,7 @@ def test_a_heat_map_shows_means_marks_noise_and_labels_any_smoothing():
         "epsilon": epsilon,
     }
     columns |= {"noise": rng.normal(size=4000), "signal": R + rng.normal(size=4000)}
-    settings = {"source": {}, "sweeps": {"R": {"kind": "Grid"}, "epsilon": {"kind": "Grid"}}}
+    settings = {"source": {}, "fixed": {}, "sweeps": {"R": {"kind": "Grid"}, "epsilon": {"kind": "Grid"}}}
     results = StudyResults({"settings": settings}, columns.copy)
     signal, noise, smooth = (
         sj.plots.heat_map(results, "R", "epsilon", name, Figure().subplots(), smooth=smooth)

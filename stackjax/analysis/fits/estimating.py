@@ -90,7 +90,9 @@ class Estimator:
         slopes = {"identity": np.ones(own), "log": values[:own], "logit": values[:own] * (1 - values[:own])}[
             self.link
         ]
-        errors[:own] = np.where(np.isinf(errors[:own]), np.inf, np.nan_to_num(errors[:own]) * slopes)
+        errors[:own] = np.where(
+            np.isinf(errors[:own]), np.inf, np.nan_to_num(errors[:own], posinf=0) * slopes
+        )
         names, close = [*self.names, *self.covariates], np.sqrt(np.finfo(self.model.dtype).eps)
         on_limit = np.minimum(best.point - self.low, self.high - best.point) <= max(close, 1e-6)
         return Estimate(
