@@ -128,7 +128,7 @@ def interventions(quick: bool) -> list[Row]:
     for method in ("SLSQP", "trust-constr"):
         rows.append(
             ratio(
-                f"its polarization, relative to that of {method}, less 1",
+                f"the share by which its polarization exceeds {method}'s",
                 values["ours"] / values[method] - 1,
                 at_most=1e-9,
                 unit="",

@@ -38,7 +38,7 @@ def scaling(quick: bool) -> list[Row]:
         rows += [timing(f"{axis}: {n:,}", times[n], compile_s=programs[n][1], axis=axis, at=n) for n in sizes]
         rows += [
             ratio(f"{axis}: {10 * n:,}", times[10 * n] / times[n], at_most=limit)
-            | {"column": "Over a tenth of the size"}
+            | {"column": "Growth from the row ten times smaller"}
             for n in sizes
             if 10 * n in sizes
         ]
