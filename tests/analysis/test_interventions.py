@@ -268,7 +268,8 @@ def test_another_cases_results_are_not_put_under_these_ids_in_silence(recwarn):
 
 def test_a_case_with_the_same_opinions_is_told_by_its_ties(recwarn):
     graph, words = nx.karate_club_graph(), {"Mr. Hi": -1, "Officer": 1}
-    one, other = (sj.load_game(graph, "club", ids, words=words, horizon=2) for ids in ([0, 33], [1, 32]))
+    settings = {"words": words, "horizon": 2, "objective": "individual"}  # else nobody opens, on any ties
+    one, other = (sj.load_game(graph, "club", ids, **settings) for ids in ([0, 33], [1, 32]))
     np.testing.assert_array_equal(one.game.x0, other.game.x0)
     for result in (sj.solve(one.game), sj.steady_state(one.game, 0.9)):
         one.to_frame(result)

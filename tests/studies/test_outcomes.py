@@ -99,7 +99,7 @@ def test_a_heat_map_shows_means_marks_noise_and_labels_any_smoothing():
     assert (
         not signal.collections
         and len(noise.collections[0].get_offsets()) == 16
-        and "noise" in noise.get_title()
+        and "noise" in noise.collections[0].get_label()
     )
     assert "smoothed: without epsilon" in smooth.get_title() and smooth.images[
         0

@@ -145,9 +145,9 @@ def test_a_change_to_a_rare_outcome_is_refused(tmp_path):
         own = lambda run, game: {"rare": 1.0 * (limit < game.R)}  # noqa: E731
         return sj.Study(GAMES[0], games, parameters={"R": sj.Grid(np.linspace(1, 2, 41))}, outcomes=own)
 
-    assert study(1.99, 1).run(tmp_path)["rare"].sum() == 1
+    assert study(1.99, 41).run(tmp_path)["rare"].sum() == 1
     with pytest.raises(ValueError, match=r"rare of game 39 was 0\.0, and is now 1"):
-        study(1.96, 1).run(tmp_path)
+        study(1.96, 41).run(tmp_path)
 
 
 def test_a_traced_source_may_load_its_game():

@@ -112,7 +112,7 @@ class Fitted:
                 continue
             yield f"first wave {view}".ljust(width) + "".join(title.rjust(12) for title in _COLUMNS)
             for name, value in own["params"].items():
-                low, high = (own["intervals"] or {}).get(name, (np.nan, np.nan))
+                low, high = (own.get("intervals") or {}).get(name, (np.nan, np.nan))
                 caution = (
                     "  (the data cannot tell)"
                     if np.isinf(own["errors"][name])

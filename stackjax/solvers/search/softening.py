@@ -44,7 +44,7 @@ def accelerate_or_soften(
         last, measuring = way.search.trial, np.arange(m, dtype=np.int32) == way.column
         gap, small = stage.gap(last), nudge(last.u, stopping)
         newton = solve_dense(-way.jacobian, gap)
-        change = jnp.where(way.column == m, way.length * newton, small * measuring)
+        change = jnp.where(way.column == m, way.length * newton, jnp.where(measuring, small, 0))
         trial = dataclasses.replace(stage, problem=problem).attempt(last.u + change, last, stopping)
         # Beside a cliff the gap is large where the move is nearly right, so progress is the move's.
         left = max_norm(solve_dense(way.jacobian, stage.gap(trial))) / max_norm(newton)
