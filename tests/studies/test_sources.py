@@ -142,7 +142,7 @@ def test_the_command_line_plays_a_folder_and_names_a_bad_file_first(tmp_path, mo
 
 def test_a_change_to_a_rare_outcome_is_refused(tmp_path):
     def study(limit, games):
-        own = lambda run, game: {"rare": 1.0 * (limit < game.R)}  # noqa: E731
+        own = lambda run, game: {"rare": jnp.where(limit < game.R, 1.0, 0.0)}  # noqa: E731
         return sj.Study(GAMES[0], games, parameters={"R": sj.Grid(np.linspace(1, 2, 41))}, outcomes=own)
 
     assert study(1.99, 41).run(tmp_path)["rare"].sum() == 1
