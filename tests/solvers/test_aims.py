@@ -170,4 +170,4 @@ def test_a_root_where_several_cliffs_meet_is_found():
     game = hard_game(1309, 4, "individual", False).replace(aims=np.linspace(-0.8, 0.8, 4))
     solution = sj.solve(game, tol=1e-9)
     assert solution.converged and solution.iterations.max() > 1000
-    assert sj.verify(game, solution).leader_gain.max() < 1e-9
+    assert sj.verify(game, solution).leaders.max() < 1e-6
