@@ -86,10 +86,18 @@ class SparseBlock(NamedTuple):
 
     def transposed(self) -> Transposed:
         to_neighbours, to_spill = adder(self.neighbours, 2), adder(self.spill_columns, 1)
+        by_entry = self.neighbours.shape[2:] != (1,) and len(self.weights) <= _MOST_GATHERS
+
+        def terms(vectors: Array) -> Array:
+            if not by_entry or vectors.shape != self.weights.shape[1:]:
+                return self.weights * vectors[None]
+            # XLA does not vectorise a broadcast that is fused with the flattening for a scatter.
+            rows = [weights * vectors.ravel() for weights in lax.collapse(self.weights, 1)]
+            return jnp.concatenate(rows).reshape(self.weights.shape)
 
         def add_product(vectors: Array, base: Array) -> Array:
             if self.neighbours.size:
-                base = to_neighbours(base, self.weights * vectors[None])
+                base = to_neighbours(base, terms(vectors))
             if self.spill_rows.size:
                 base = to_spill(base, self.spill_weights * read_at(vectors, self.spill_rows))
             return base
