@@ -72,6 +72,11 @@ class Problem(NamedTuple):
         zero, still = (jnp.zeros((len(a), *(1,) * (a.ndim - 1)), a.dtype) for a in (self.x0, self.v0))
         return self._replace(x0=zero, anchor=zero, v0=still, aim=None, rivalry=None)
 
+    def driven_by(self, share: Array) -> "Problem":
+        """Itself at a share of 1, and at rest at 0."""
+        x0, anchor, v0, aim = jax.tree.map(lambda a: share * a, (self.x0, self.anchor, self.v0, self.aim))
+        return self._replace(x0=x0, anchor=anchor, v0=v0, aim=aim)
+
     def drift(self, y: Array) -> Array:
         """d, the constant term of the dynamics."""
         return self.x0 + y * (self.Ws.times(self.v0) - self.anchor)

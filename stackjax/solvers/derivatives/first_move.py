@@ -59,6 +59,7 @@ class _Point(NamedTuple):
 
     z: Array
     states: Array
+    first_costate: Array  # apart, since most derivatives read no other, and then none is stored
     costates: Array
     in_openness: Array  # the Lagrangian's gradient in y: the sum over steps of costate times peer gap
 
@@ -80,7 +81,7 @@ def _swept(cost: PlanCost, z: Array, columns: Array) -> tuple[_Point, _Point]:
     """The point and its directions, in one pass forwards and one back for each. Not differentiable."""
     held, resting = cost.held, _at_rest(cost)
     states, gaps = held.peer_gaps(cost.x, cost.as_plan(z))
-    costates, total = held.costates(gaps, lambda t, costate: costate * row(gaps, t))
+    first, costates, total = held.costates(gaps, lambda t, costate: costate * row(gaps, t))
 
     def direction(column: Array) -> _Point:
         moved, moved_gaps = resting.held.peer_gaps(resting.x, cost.as_plan(column))
@@ -90,19 +91,22 @@ def _swept(cost: PlanCost, z: Array, columns: Array) -> tuple[_Point, _Point]:
 
         return _Point(column, moved, *resting.held.costates(moved_gaps, product_rule))
 
-    return _Point(z, states, costates, total), lax.map(direction, columns)
+    return _Point(z, states, first, costates, total), lax.map(direction, columns)
 
 
 def _solved(_: Any, given: tuple[PlanCost, Array, Array]) -> tuple[_Point, _Point]:
-    """The same as `_swept`, more slowly, and with derivatives of every order."""
+    """The same as `_swept`, side by side, and with derivatives of every order."""
     cost, z, columns = given
-    point = _point(cost, z)
 
-    def direction(column: Array) -> _Point:
-        along = _point(_at_rest(cost), column)
-        return along._replace(in_openness=jax.jvp(partial(_in_openness, cost), (point,), (along,))[1])
+    def point_or_direction(share: Array, z: Array) -> _Point:
+        held = dataclasses.replace(cost.held, problem=cost.held.problem.driven_by(share))
+        return _point(dataclasses.replace(cost, held=held, x=share * cost.x), z)
 
-    return point._replace(in_openness=_in_openness(cost, point)), lax.map(direction, columns)
+    shares = jnp.eye(1, 1 + len(columns), dtype=z.dtype)[0]
+    both = jax.vmap(point_or_direction)(shares, jnp.concatenate([z[None], columns]))
+    point, directions = jax.tree.map(lambda leaf: leaf[0], both), jax.tree.map(lambda leaf: leaf[1:], both)
+    total, change = jax.linearize(partial(_in_openness, cost), point)
+    return point._replace(in_openness=total), directions._replace(in_openness=jax.vmap(change)(directions))
 
 
 def _point(cost: PlanCost, z: Array) -> _Point:
@@ -110,7 +114,7 @@ def _point(cost: PlanCost, z: Array) -> _Point:
     gradients = jax.grad(lambda states: cost.along(z, states).sum())(states)
     (costates,) = jax.linear_transpose(held.propagate, states)(gradients)
     states, costates = (jnp.where(is_move(rows, held.steps), rows, 0) for rows in (states, costates))
-    return _Point(z, states, costates, jnp.zeros_like(states[0]))
+    return _Point(z, states, row(costates, held.steps - 1), costates, jnp.zeros_like(states[0]))
 
 
 def _in_openness(cost: PlanCost, point: _Point) -> Array:
@@ -119,7 +123,7 @@ def _in_openness(cost: PlanCost, point: _Point) -> Array:
     def term(costate: Array, x: Array, u: Array) -> Array:
         return costate * problem.peer_gap(x, u)
 
-    start = row(point.costates, cost.held.steps - 1) * problem.Wr.times(cost.x)
+    start = point.first_costate * problem.Wr.times(cost.x)
     rows = (point.costates[:-1], point.states[1:], cost.as_plan(point.z))
     if cost.held.counted or start.size <= _SHORT_ROW:
         return start + jax.vmap(term, 1, 1)(*(each.swapaxes(0, 1) for each in rows)).sum(1)
@@ -153,7 +157,10 @@ def _refresh(hints: tuple[Array, Array], face: Face) -> _Hints:
         differentiable(face, z),
         rows if face.side is None else jnp.where(face.side[None] == 0, rows, 0),
     )
-    points = envelope(_solved, lambda hints, _: hints, _swept(*lax.stop_gradient(given)), (), given)
+    if cost.held.counted:
+        points = _solved((), given)
+    else:
+        points = envelope(_solved, lambda hints, _: hints, _swept(*lax.stop_gradient(given)), (), given)
     return _Hints(points[0], points[1], rows, cost.held.y)
 
 
@@ -161,7 +168,11 @@ def _surrogate(hints: _Hints, face: Face) -> tuple[Array, Array]:
     cost: Any = face.quadratic
     lagrangian = partial(_lagrangian, cost, hints.y)
     point = hints.point._replace(z=face.pinned(hints.point.z))
-    gradients = lax.map(lambda along: jax.jvp(lagrangian, (point,), (along,))[1], hints.directions)
+
+    def slope(along: _Point) -> Array:
+        return jax.jvp(lagrangian, (point,), (along,))[1]
+
+    gradients = jax.vmap(slope)(hints.directions) if cost.held.counted else lax.map(slope, hints.directions)
     if face.side is None:
         return -gradients, lagrangian(point)
     on_bounds = jnp.where(face.side != 0, point.z, 0)

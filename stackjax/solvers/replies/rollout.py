@@ -16,6 +16,8 @@ from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import half_square, leading, row, weigh, with_row
 from stackjax.numerics.transposed import TransposedTable
 
+ROWS_A_PASS = 2  # of a counted loop, which spends launches on counting and storing; more are slow to compile
+
 
 def is_move(rows: Array, steps: Array) -> Array:
     """Which rows are not padding."""
@@ -48,37 +50,39 @@ class Held:
         store nothing, and one product over all steps at once.
         """
         problem, y, steps = self.problem, self.y, self.steps
-        last = len(given) - 1 if self.counted else steps
+
+        def carry(opinions: Array) -> Array:
+            return y * problem.Wr.times(opinions)
 
         def system(states: Array) -> Array:
             carried = jnp.pad(jax.vmap(carry)(states[1:]), [(0, 1)] + [(0, 0)] * y.ndim)
             return states - jnp.where(is_move(states, steps), carried, 0)
 
-        def carry(opinions: Array) -> Array:
-            return y * problem.Wr.times(opinions)
-
-        def forwards(_: object, rows: Array) -> Array:
-            def step(k: Array, rows: Array) -> Array:
-                t = last - k - 1
-                return self._add(rows, t, t < steps, carry(row(rows, t + 1)))
-
-            return lax.fori_loop(jnp.int32(0), last, step, rows)
-
         def backwards(_: object, rows: Array) -> Array:
-            pass_back = self._passing_back()
+            pass_back, zero = self._passing_back(), jnp.zeros_like(y)
+            return self._accumulate(lambda costate: pass_back(y * costate, zero, zero + 1), rows, False)
 
-            def step(t: Array, rows: Array) -> Array:
-                passed = pass_back(y * row(rows, t), jnp.zeros_like(y), jnp.ones_like(y))
-                return self._add(rows, t + 1, t < steps, passed)
-
-            return lax.fori_loop(jnp.int32(0), last, step, rows)
-
-        return lax.custom_linear_solve(system, given, forwards, backwards)
-
-    def _add(self, rows: Array, index: Array, wanted: Array, change: Array) -> Array:
-        return with_row(
-            rows, index, row(rows, index) + (jnp.where(wanted, change, 0) if self.counted else change)
+        return lax.custom_linear_solve(
+            system, given, lambda _, rows: self._accumulate(carry, rows, True), backwards
         )
+
+    def _accumulate(self, passed: Callable[[Array], Array], rows: Array, forwards: bool) -> Array:
+        """Add to each row what is `passed` from its neighbour, across the moves that are not padding."""
+        if not self.counted:
+
+            def step(k: Array, rows: Array) -> Array:
+                source, target = (self.steps - k, self.steps - k - 1) if forwards else (k, k + 1)
+                return with_row(rows, target, row(rows, target) + passed(row(rows, source)))
+
+            return lax.fori_loop(jnp.int32(0), self.steps, step, rows)
+
+        def add_or_wait(last: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (total := given[0] + jnp.where(given[1], passed(last), 0)), total
+
+        start, others = (rows[-1], rows[:-1]) if forwards else (rows[0], rows[1:])
+        inputs = (others, is_move(others, self.steps))
+        _, totals = lax.scan(add_or_wait, start, inputs, reverse=forwards, unroll=ROWS_A_PASS)
+        return jnp.concatenate([totals, start[None]] if forwards else [start[None], totals])
 
     def _passing_back(self) -> Callable[[Array, Array, Array], Array]:
         """(vectors, base, scale) -> scale * (base + Wrᵀ vectors)."""
@@ -147,34 +151,33 @@ class Held:
     def peer_gaps(self, x: Array, plan: Array) -> tuple[Array, Array]:
         """The trajectory from `x`, without `x` itself, and the peer gap that leads to each of its rows."""
         problem, y, steps = self.problem, self.y, self.steps
-        last, x = len(plan) if self.counted else steps, jnp.broadcast_to(x, y.shape)
 
         def ahead(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            (x, u, gaps), t = state, last - 1 - k
+            (x, u, gaps), t = state, steps - 1 - k
             gaps = with_row(gaps, t, problem.peer_gap(x, u))
-            following = problem.x0 + y * row(gaps, t)
-            x = jnp.where(t < steps, following, x) if self.counted else following
-            return x, row(plan, jnp.maximum(t - 1, 0)), gaps
+            return problem.x0 + y * row(gaps, t), row(plan, jnp.maximum(t - 1, 0)), gaps
 
-        start = (x, row(plan, jnp.asarray(last - 1)), jnp.zeros((len(plan) + 1, *y.shape), y.dtype))
-        gaps = lax.fori_loop(jnp.int32(0), last, ahead, start)[2]
+        start = (
+            jnp.broadcast_to(x, y.shape),
+            row(plan, steps - 1),
+            jnp.zeros((len(plan) + 1, *y.shape), y.dtype),
+        )
+        gaps = lax.fori_loop(jnp.int32(0), steps, ahead, start)[2]
         return jnp.where(is_move(gaps, steps), problem.x0[None] + y[None] * gaps, 0), gaps
 
-    def costates(self, gaps: Array, term: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
-        """The costates of the trajectory with these peer gaps, and the sum of `term(t, costate)`."""
-        problem, y, steps, pass_back = self.problem, self.y, self.steps, self._passing_back()
+    def costates(self, gaps: Array, term: Callable[[Array, Array], Array]) -> tuple[Array, Array, Array]:
+        """Under these peer gaps: the first costate, all of them, and the sum of `term(t, costate)`."""
+        problem, y, pass_back = self.problem, self.y, self._passing_back()
 
         def back(t: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            passing, costates, total = state
-            costate = pass_back(
-                passing, weigh(problem.Q, problem.off_aim(problem.x0 + y * row(gaps, t))), jnp.ones_like(y)
-            )
-            costate = jnp.where(t < steps, costate, 0) if self.counted else costate
-            return y * costate, with_row(costates, t, costate), total + term(t, costate)
+            last, costates, total = state
+            pull = weigh(problem.Q, problem.off_aim(problem.x0 + y * row(gaps, t)))
+            costate = pass_back(y * last, pull, jnp.ones_like(y))
+            return costate, with_row(costates, t, costate), total + term(t, costate)
 
         final = self._final_costate(problem.x0 + y * gaps[0])
-        start = (y * final, jnp.zeros_like(gaps).at[0].set(final), term(jnp.int32(0), final))
-        return lax.fori_loop(jnp.int32(1), len(gaps) - 1 if self.counted else steps, back, start)[1:]
+        start = (final, jnp.zeros_like(gaps).at[0].set(final), term(jnp.int32(0), final))
+        return lax.fori_loop(jnp.int32(1), self.steps, back, start)
 
     def _final_costate(self, x: Array) -> Array:
         costate, cross = weigh(self.problem.S11, self.problem.off_aim(x)), self.problem.S12_S22
