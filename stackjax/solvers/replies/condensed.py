@@ -16,6 +16,8 @@ from stackjax.numerics.lanes import one_lane
 from stackjax.numerics.quadratic import DenseQuadratic
 from stackjax.solvers.replies.rollout import is_move
 
+_LEAPS_A_PASS = 10
+
 
 def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int, counted: bool) -> Array:
     """As (length, N, m + 1), for t < steps: each column of A^t B, then the state t + 1 steps on at u = 0."""
@@ -24,14 +26,20 @@ def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int, c
     forcing = jnp.where(np.arange(m + 1)[None] == m, d[:, None], 0)
     Wr = one_lane(problem.Wr)  # the columns are its lanes
 
-    def push(time: Array, blocks: Array) -> Array:
-        return with_row(blocks, time, y[:, None] * Wr.times(row(blocks, time - 1)) + forcing)
+    def following(block: Array) -> Array:
+        return y[:, None] * Wr.times(block) + forcing
 
-    if counted:
-        return lax.scan(
-            lambda block, _: (y[:, None] * Wr.times(block) + forcing, block), first, length=length, unroll=2
-        )[1]
-    return lax.fori_loop(1, steps, push, jnp.broadcast_to(first, (length, *first.shape)))
+    def push(time: Array, blocks: Array) -> Array:
+        return with_row(blocks, time, following(row(blocks, time - 1)))
+
+    def leap(block: Array, _: None) -> tuple[Array, Array]:
+        return following(following(block)), block
+
+    if not counted:
+        return lax.fori_loop(1, steps, push, jnp.broadcast_to(first, (length, *first.shape)))
+    # A leap over two rows is one launch, and so are all the rows between.
+    evens = lax.scan(leap, first, length=-(-length // 2), unroll=_LEAPS_A_PASS)[1]
+    return lax.collapse(jnp.stack([evens, jax.vmap(following)(evens)], 1), 0, 2)[:length]
 
 
 def condense(problem: Problem, y: Array, response: Array, steps: Array, counted: bool) -> DenseQuadratic:
