@@ -133,11 +133,16 @@ def work_through(work: Callable[..., Any], pool: Any, results: Any, priority: Ar
     return lax.while_loop(more_wait, tile, _Queue(jnp.int32(0), results)).results
 
 
-def in_tiles(work: Callable[[Any], Any], pool: Any, width: int) -> Any:
-    """`work` on every item of a pool, `width` at a time."""
+def in_tiles(work: Callable[[Any], Any], pool: Any, width: int, effort: Array | None = None) -> Any:
+    """`work` on every item of a pool, `width` at a time. Items of like `effort` share a tile."""
     size = pool_size(pool)
     if size in (1, width):
         return spread(work(pool), size)
     places = np.minimum(np.arange(-(-size // width) * width, dtype=np.int32), size - 1).reshape(-1, width)
-    tiles = lax.map(lambda indices: spread(work(take(pool, indices, size)), width), places)
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], tiles)
+    order = None if effort is None or width == 1 else jnp.argsort(spread(effort, size)).astype(np.int32)
+    tiles = lax.map(
+        lambda indices: spread(work(take(pool, indices, size)), width),
+        places if order is None else order[places],
+    )
+    results = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], tiles)
+    return results if order is None else take(results, jnp.argsort(order).astype(np.int32), size)

@@ -25,6 +25,7 @@ class Method(NamedTuple):
     differentiable: Callable[..., Any] | None = None  # the same results for one tile, with derivatives
     width: Callable[..., int] | None = None  # of that tile, from the pools' shapes
     job: Callable[..., Job] | None = None  # of (options, *pools)
+    effort: Callable[..., Array | None] = lambda *_: None  # of each item's derivative
 
 
 Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
@@ -56,8 +57,9 @@ class Call:
         outputs = jax.tree.leaves(self._apply(self.method.differentiable, strategy, leaves))
         return spread(outputs, size), jnp.zeros(size, bool)
 
-    def width(self, strategy: Strategy, leaves: Sequence[Array]) -> int:
-        return self._apply(self.method.width, strategy, leaves[: self.structure.num_leaves])
+    def tiling(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Any]:
+        own = leaves[: self.structure.num_leaves]
+        return [self._apply(f, strategy, own) for f in (self.method.width, self.method.effort)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,11 +88,11 @@ class Derivative:
     def job(self, leaves: Sequence[Any]) -> Job:
         return self.kernel.job(leaves).times(DERIVATIVE_COST)
 
-    def width(self, strategy: Strategy, leaves: Sequence[Array]) -> int:
-        return self.kernel.width(strategy, leaves)
+    def tiling(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Any]:
+        return self.kernel.tiling(strategy, leaves)
 
     def run(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Array]:
-        return in_tiles(lambda tile: self.tile(strategy, tile)[0], leaves, self.width(strategy, leaves))
+        return in_tiles(lambda tile: self.tile(strategy, tile)[0], leaves, *self.tiling(strategy, leaves))
 
     def tile(self, strategy: Strategy, leaves: Sequence[Array]) -> tuple[list[Array], Array]:
         size, operands = pool_size(leaves), leaves[: len(self.inputs)]

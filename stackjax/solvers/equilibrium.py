@@ -117,7 +117,7 @@ def search(game: Game, stopping: Stopping, route: Route) -> Steps:
 def conclude(game: Game, found: Steps, tol: Array, route: Route) -> Solution:
     """The solution at equilibria that are already found, with their derivatives in the game."""
     summary, shapes = (
-        Method(_solutions, _differentiable_solutions, _width, _job),
+        Method(_solutions, _differentiable_solutions, _width, _job, _effort),
         shapes_of(_solution, game, found),
     )
     return pooled(summary, route, shapes, game, found, lax.stop_gradient(tol), strategy=route.strategy)
@@ -154,3 +154,8 @@ def _differentiable_solutions(
 
 def _width(route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array) -> int:
     return tile_width(strategy, games, pool_size((games, found)))
+
+
+def _effort(route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array) -> Array | None:
+    """A game that took many sweeps to solve takes many to differentiate."""
+    return None if strategy.factorises_first else found.iterations.sum(1)

@@ -111,6 +111,12 @@ def test_the_budgets_projection_is_slsqps(norm, groups):
         assert np.linalg.norm(found, norm) <= 0.8 + 1e-15 and np.abs(sums @ found).max(initial=0) < 1e-11
 
 
+def test_tiles_of_like_effort_return_each_items_own_result():
+    items, effort = jnp.arange(7.0), jnp.array([5, 0, 6, 1, 4, 2, 3])
+    found = lanes.in_tiles(lambda tile: (tile, jnp.full_like(tile, tile.sum())), items, 3, effort)
+    assert found[0].tolist() == items.tolist() and found[1].tolist() == [10, 9, 6, 9, 10, 9, 10]
+
+
 def test_dykstras_method_finds_the_nearest_point_of_two_sets():
     target, box = np.array([2.0, -0.3, 0.1]), (np.full(3, -0.2), np.full(3, 0.5))
     both = onto_both(lambda z: z / max(1, np.linalg.norm(z) / 0.52), lambda z: np.clip(z, *box), 1e-13)
