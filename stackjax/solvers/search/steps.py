@@ -18,12 +18,13 @@ from jax import Array, lax
 from stackjax.model.game import Game, plan_length, planned_moves
 from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Status
-from stackjax.numerics.arrays import row
+from stackjax.numerics.arrays import leading, max_norm, row
 from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes, work_through
 from stackjax.numerics.transposed import TransposedTable
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.strategy import Strategy, Tiles
 from stackjax.solvers.replies.curvature import CurvatureTerms, curvature_terms
+from stackjax.solvers.replies.rollout import is_move
 from stackjax.solvers.replies.route import Route
 from stackjax.solvers.search.exact import (
     MOST_MEASURED_LEADERS,
@@ -40,6 +41,8 @@ from stackjax.solvers.search.stopping import Stopping
 
 _FIRST_REPLIES = 8  # in a first try by exact replies: enough for nearly every easy step
 _FEW_REPLIES = 12  # after a step that took more exact replies, the first try is skipped
+_SHORTEST_TO_REST = 40  # in a shorter horizon, opinions seldom settle to round-off before the end is in sight
+_ROUND_OFF = 16  # roundings
 
 
 @exportable
@@ -99,6 +102,11 @@ class _Outcome(NamedTuple):
         """For a window that moves: each plan drops the move that was played, and repeats its last."""
         return self._replace(plan=jnp.concatenate([self.plan[:, :1], self.plan[:, :-1]], 1))
 
+    def played_again(self, spent: Array, moves: Array) -> "_Outcome":
+        """The next step's outcome, if it repeats this one, which cost `spent`."""
+        plan = jnp.where(is_move(self.plan[0], moves)[None], self.plan, 0)
+        return self._replace(plan=plan, figures=self.figures.at[:, 0].add(-spent).at[:, 2].set(0))
+
     def as_steps(self, tol: Array) -> Steps:
         cost_to_go, found = self.figures[..., 0], self.figures[..., 3] > 0
         status = jnp.where(self.residual <= tol, Status.CONVERGED.value, Status.MAX_ITER.value)
@@ -128,8 +136,41 @@ def find_equilibria(route: Route, strategy: Strategy, games: Game, stopping: Sto
     start = spread(each_item(partial(cold_start, plan_length(games)), whole, terms), size)
     ties_by_step = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole.ties_by_step)
     inputs: Any = planned_moves(games), ties_by_step
-    _, outcomes = lax.scan(step, start, inputs)
+    if (
+        route.joint
+        and games.horizon >= _SHORTEST_TO_REST
+        and games.lookahead is None
+        and ties_by_step is None
+    ):
+        resting = partial(_search_or_rest, search, whole, stopping.tol)
+        _, outcomes = lax.scan(resting, (start, jnp.zeros(size, bool)), inputs[0])
+    else:
+        _, outcomes = lax.scan(step, start, inputs)
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), outcomes.as_steps(stopping.tol[None]))
+
+
+def _search_or_rest(
+    search: Callable[..., tuple[Carry, _Outcome]], problems: Problem, tol: Array, state: Any, moves: Array
+) -> tuple[tuple[Carry, Array], _Outcome]:
+    """A game rests after a step that ended where it began, if its plan plays the same move again.
+
+    The followers then reply as they did, so the rest of the plan keeps its gradient and the bound on its
+    error. "The same" is to round-off, which is all that a sweep could tell.
+    """
+    before, settled = state
+    # A search at each halving keeps the cost-to-go from losing its digits to subtraction.
+    rests = settled & (moves & (moves - 1) != 0)
+    searched, _ = search(before, moves, None, ~rests)
+    spent = each_item(Problem.running_cost, problems, before.last.x, before.last.u)
+    repeated = before._replace(last=before.last.played_again(spent, moves))
+    after = jax.tree.map(lambda a, b: jnp.where(leading(rests, a.ndim), a, b), repeated, searched)
+    outcome, planned = after.last, row(after.last.plan.swapaxes(0, 1), jnp.maximum(moves - 2, 0))
+    settled = _is_same(before.last.x, outcome.x) & _is_same(outcome.u, planned) & (outcome.residual <= tol)
+    return (after, settled), outcome
+
+
+def _is_same(before: Array, after: Array) -> Array:
+    return max_norm((after - before).T) <= _ROUND_OFF * jnp.finfo(after.dtype).eps * max_norm(before.T)
 
 
 def step_search(
@@ -140,14 +181,16 @@ def step_search(
     terms: CurvatureTerms,
     stopping: Stopping,
     size: int,
-) -> Callable[[Carry, Array, list[Array] | None], tuple[Carry, _Outcome]]:
-    """The search of one step, as a function of its carry, the moves that are planned, and its ties."""
+) -> Callable[..., tuple[Carry, _Outcome]]:
+    """The search of one step, from its carry, the moves that are planned, its ties, and who is `wanted`."""
     route = route._replace(joint=route.joint and (route.matrix_free or not strategy.factorises_first))
     tiles = strategy.tiles(item_size(games), size)
     transposed = shared_transpose(whole.Wr, tiles.first, strategy) if route.joint else None
-    valid = spread(whole.valid, size)
 
-    def search(carry: Carry, moves: Array, ties: list[Array] | None) -> tuple[Carry, _Outcome]:
+    def search(
+        carry: Carry, moves: Array, ties: list[Array] | None, wanted: Array | bool = True
+    ) -> tuple[Carry, _Outcome]:
+        valid = spread(whole.valid, size) & wanted
         searches = _Searches(whole.during(ties), terms, stopping, moves, route, strategy, tiles, transposed)
         outcome, jacobian, solved = searches.first_try(carry, valid & ~carry.struggled)
         stragglers = valid & ~solved
