@@ -40,6 +40,8 @@ class Budget:
         """The nearest point, by Newton's method on the multipliers of the sums and of the ball."""
         if not self.total:
             return np.zeros_like(target)
+        if self.norm == 2 and self.sums is None:
+            return self._shrunk(target)
         sums = scipy.sparse.csr_array((0, len(target))) if self.sums is None else self.sums
         multipliers, exact = np.zeros(sums.shape[0] + 1), _EXACT * max(1, np.abs(target).max(initial=0))
         primal = self._primal(target, sums, multipliers)
@@ -57,6 +59,18 @@ class Budget:
                 direction = self._newton(primal, sums, False, size)
             multipliers, primal = self._climb(target, sums, multipliers, primal, direction)
         return None
+
+    def _shrunk(self, target: np.ndarray) -> np.ndarray:
+        """Scale and clip. What sticks leaves more of the budget to the others, so the scale only grows."""
+        stuck, spent = np.zeros(len(target), bool), 0.0
+        while True:
+            left, length = np.sqrt(max(self.total**2 - spent, 0)), np.linalg.norm(target * ~stuck)
+            scaled = target * (left / length if length > left else 1)
+            point = np.clip(scaled, self.low, self.high)
+            if not (newly := (point != scaled) & ~stuck).any():
+                return point
+            stuck |= newly
+            spent += np.square(point[newly]).sum()
 
     def _primal(self, target: np.ndarray, sums: scipy.sparse.csr_array, multipliers: np.ndarray) -> _Primal:
         shifted, price = target - multipliers[:-1] @ sums if sums.nnz else target, multipliers[-1]
