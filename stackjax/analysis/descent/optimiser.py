@@ -18,7 +18,7 @@ REASONS = {
 # The projected gradient that counts as zero, as a share of the first gradients or of the value. A line
 # search sees a fall of about its square, so it is the root of the default tolerance of a solve.
 _STATIONARY = {"float32": 3e-3, "float64": 1e-5}
-_FIRST_TEST, _PATIENCE = 3, 10  # steps that stand still before optimality is tested, and before giving up
+_PATIENCE = 10  # steps that stand still before giving up
 _MOST_IDLE = 30  # steps that move and gain nothing: enough to halve the longest one down to round-off
 
 
@@ -77,10 +77,17 @@ def run_search(
     def gained(since: float, share: float) -> bool:
         return search.best.value < since - share * (search.values[0] - search.best.value)
 
+    def is_stationary() -> bool:
+        negligible = _STATIONARY[kind.name] * max(scale, abs(search.best.value))
+        return method.projected_gradient(search.best.point, search.best.gradient) <= negligible
+
     with progress_bar(progress, total=steps, initial=1, desc=label, unit="step") as bar:
         while len(search.values) < steps:
             point, so_far = method.advance(now.point, float(now.value), now.gradient), search.best.value
             still = still + 1 if np.abs(point - now.point).max() <= resolution else 0
+            # The value could not tell so short a step from none.
+            if still and line_search and is_stationary():
+                return dataclasses.replace(search, reason="converged")
             search.take(now := evaluate(point))
             idle = 0 if gained(so_far, resolution**1.5) or not line_search else idle + 1
             bar.set_postfix(loss=f"{search.best.value:.6g}", refresh=False)
@@ -89,14 +96,11 @@ def run_search(
                 scale = np.fmax(scale, np.abs(now.gradient).max())
             if np.isnan(now.value) and not line_search:
                 return dataclasses.replace(search, reason="failed")
-            best, stalled = search.best, still >= _PATIENCE or idle >= _MOST_IDLE
-            if stalled or (line_search and still >= _FIRST_TEST):
-                negligible = _STATIONARY[kind.name] * max(scale, abs(best.value))
-                if method.projected_gradient(best.point, best.gradient) <= negligible:
+            if still >= _PATIENCE or idle >= _MOST_IDLE:
+                if is_stationary():
                     return dataclasses.replace(search, reason="converged")
-            if stalled:
                 if not (line_search and gained(last_stall, resolution)):
                     return dataclasses.replace(search, reason="kink")
                 method.forget()
-                now, still, idle, last_stall = best, 0, 0, best.value
+                now, still, idle, last_stall = search.best, 0, 0, search.best.value
     return search
