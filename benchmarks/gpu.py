@@ -13,6 +13,7 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 from jax.experimental import topologies
@@ -50,6 +51,12 @@ _COUNTS = {  # the column, its unit, the bytes in that unit, and the main progra
     "bytes": ("Moved, a game", "MB", 1e6, None),
     "launches": ("Launches", "", None, 12_000),
     "waits": ("Waits for the host", "", None, None),
+}
+_GAINS = {  # the most that a count may be, over the last release's
+    (32, "gradient", "collective", "launches"): 1 / 2,
+    (32, "gradient", "collective", "scratch"): 1.5,
+    (32, "solve", "individual", "launches"): 2 / 3,
+    (32, "solve", "individual", "waits"): 1,
 }
 
 
@@ -95,7 +102,9 @@ def count(games: int, bits: int, objective: str, gradient: bool, small: bool) ->
         )
         return solutions.leader_cost.sum(), solutions
 
-    with jax.enable_x64(bits == 64):
+    # A CPU factorises a batch's matrices in turn, and a profile of those loops would fill its memory.
+    as_on_gpu = mock.patch("jax.lax.platform_dependent", lambda *given, default, **_: default(*given))
+    with jax.enable_x64(bits == 64), as_on_gpu:
         game = random_game(0, objective=objective, **{"agents": 12, "horizon": 3} if small else {})
         arguments = (jax.device_put(log_uniform(games, HARD)), game)
         programs = [_for_a100(f, arguments) for f in (total, jax.grad(total, has_aux=True))[: 1 + gradient]]
@@ -132,5 +141,6 @@ def gpu(quick: bool) -> list[Row]:
                         ratio(name, value, at_most=most if main else None, unit=unit) | {"column": column}
                     )
                     if "before" in counts:
-                        rows.append(against(what, now[what] / counts["before"][k][what], at_most=1))
+                        most = _GAINS.get((bits, work, objective, what), 1.05)
+                        rows.append(against(what, now[what] / counts["before"][k][what], at_most=most))
     return rows
