@@ -1,6 +1,7 @@
 """What a GPU will run, beside what a CPU does: both strategies, in both precisions, on this machine."""
 
 import dataclasses
+import functools
 import json
 
 import jax
@@ -92,7 +93,14 @@ def test_a_study_records_its_strategy_and_resumes_with_it(tmp_path):
         dataclasses.replace(study, strategy="cpu").run(tmp_path)
 
 
+def once_for_each_precision(function):
+    kept = functools.cache(lambda _, *given: function(*given))
+    return lambda *given: kept(jax.config.jax_enable_x64, *given)
+
+
 def test_check_has_the_known_answers_everywhere_and_exits_3_on_a_wrong_one(capsys, monkeypatch):
+    for name in ("_answers", "_fresh_answers"):  # the second check judges the first one's figures
+        monkeypatch.setattr(check, name, once_for_each_precision(getattr(check, name)))
     assert main(["check", "--games", "12", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert len({(row["answer"], row["precision"], row["strategy"]) for row in report["answers"]}) == 14
