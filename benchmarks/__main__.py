@@ -19,6 +19,7 @@ from benchmarks import (
     first_answers,
     fitting,
     gpu,
+    limit,
     memory,
     policies,
     reading,
@@ -28,7 +29,7 @@ from benchmarks import (
     studies,
 )
 from benchmarks.hardware import devices
-from benchmarks.manual import write_table
+from benchmarks.manual import write_tables
 from benchmarks.measure import ROOT, Row, in_process
 from stackjax.plots.style import BLUE, axes, save
 
@@ -39,9 +40,11 @@ SECTIONS = {
     "routes": (solvers.routes, 1),
     "batches": (batches.batches, None),
     "singles": (batches.singles, None),
+    "limit": (limit.limit, 1),
     "gpu": (gpu.gpu, None),
     "steady": (analysis.steady, 1),
     "interventions": (analysis.interventions, 1),
+    "large_intervention": (analysis.large_intervention, None),
     "recruiting": (analysis.recruiting, 1),
     "gradients": (solvers.gradients, 1),
     "simulation": (solvers.simulation, 1),
@@ -117,8 +120,8 @@ def main() -> None:
             flush=True,
         )
         (args.out / "results.json").write_text(json.dumps(record | {"results": results}, indent=2))
-        if args.write_docs and results[name]:
-            write_table(ROOT / "docs/performance.md", name, results[name])
+    if args.write_docs:
+        write_tables(ROOT / "docs/performance.md", results)
 
     panels: dict[str, list[Row]] = {}
     for row in (row for rows in results.values() for row in rows if "axis" in row):

@@ -20,7 +20,9 @@ from benchmarks.measure import (
     require,
     seconds,
     timing,
+    unlisted,
 )
+from benchmarks.releases import against, both_releases
 from benchmarks.workloads import random_game, real_network
 
 OPENNESS, TOL = 0.9, 1e-10
@@ -48,7 +50,7 @@ def steady(quick: bool) -> list[Row]:
         changed = game.replace(network=game.network.with_weights(weights))
         return sj.measures.polarization(sj.steady_state(changed, OPENNESS, tol=TOL).opinions)
 
-    ours, compile_s = compiled(lambda game: sj.steady_state(game, OPENNESS, tol=TOL).opinions, game)
+    ours, _ = compiled(lambda game: sj.steady_state(game, OPENNESS, tol=TOL).opinions, game)
     given = (game.network.to_scipy(), np.asarray(game.x0), np.asarray(game.v0))
     others = {
         name: partial(_by_scipy, *given, getattr(scipy.sparse.linalg, name))
@@ -62,11 +64,11 @@ def steady(quick: bool) -> list[Row]:
     times = interleaved({"ours": ours, "gradient": gradient, **others}, 1 if quick else 3)
     best = min(others, key=times.get)
     return [
-        timing(f"the steady state of {agents:,} agents", times["ours"], compile_s=compile_s),
+        timing(f"the steady state of {agents:,} agents", times["ours"]),
         ratio(f"its time, over that of SciPy's fastest, {best}", times["ours"] / times[best], at_most=1),
-        ratio("its largest error, over SciPy's", errors["ours"] / errors[best]),
-        ratio("the gradient in every weight", times["gradient"] / times["ours"], at_most=3, unit="solves"),
-        ratio("peak memory", in_process(settle_peak, agents), at_most=2, unit="GiB"),
+        unlisted(ratio("its largest error, over SciPy's", errors["ours"] / errors[best])),
+        ratio("its gradient in every weight", times["gradient"] / times["ours"], at_most=3, unit="solves"),
+        unlisted(ratio("peak memory", in_process(settle_peak, agents), at_most=2, unit="GiB")),
     ]
 
 
@@ -124,23 +126,55 @@ def interventions(quick: bool) -> list[Row]:
     times = {
         name: seconds(lambda name=name, run=run: values.update({name: run()})) for name, run in runs.items()
     }
-    rows = [timing(f"{count} edges of {size} agents, compiling included", times["ours"])]
+    rows = [timing(f"`intervene` on {count} edges of {size} agents, with compiling", times["ours"])]
     for method in ("SLSQP", "trust-constr"):
+        excess = values["ours"] / values[method] - 1
         rows.append(
-            ratio(
-                f"the share by which its polarization exceeds {method}'s",
-                values["ours"] / values[method] - 1,
-                at_most=1e-9,
-                unit="",
+            unlisted(
+                ratio(
+                    f"the share by which its polarization exceeds {method}'s", excess, at_most=1e-9, unit=""
+                )
             )
         )
-        rows.append(ratio(f"speed-up on {method}", times[method] / times["ours"], at_least=1))
+        rows.append(ratio(f"its speed-up on SciPy's {method}", times[method] / times["ours"], at_least=1))
     if not quick:
         peak, time = in_process(intervene_at_scale)
         rows += [
-            ratio("peak memory, for all 214,078 edges of brightkite", peak, at_most=2, unit="GiB"),
-            ratio("100 steps of that", time, unit="s"),
+            unlisted(ratio("peak memory, for all 214,078 edges of brightkite", peak, at_most=2, unit="GiB")),
+            ratio(
+                "100 steps of `intervene` on all 214,078 edges of brightkite, with compiling", time, unit="s"
+            ),
         ]
+    return rows
+
+
+def rewire(agents: int) -> tuple[float, float]:
+    game, found = random_game(0, agents, leaders=0, degree=5), []
+    change = partial(sj.intervene, game, "polarization", budget=10, norm=2, openness="degree")
+    time = seconds(lambda: found.append(change()))
+    require(found[0].reason == "converged", "the intervention did not converge")
+    return time, found[0].value
+
+
+def large_intervention(quick: bool) -> list[Row]:
+    agents = 50 if quick else 100_000
+    with both_releases() as releases:
+        calls = {"now": releases["now"]} if quick else releases
+        rounds = [
+            {release: call(rewire, agents) for release, call in calls.items()}
+            for _ in range(2 if quick else 8)
+        ]
+    times, values = (
+        {release: np.median([each[release][k] for each in rounds[1:]]) for release in calls} for k in (0, 1)
+    )
+    rows = [
+        timing(
+            f"a second `intervene` with `norm=2`, on {agents:,} agents and {5 * agents:,} edges", times["now"]
+        )
+    ]
+    if "before" in times:
+        require(np.isclose(values["now"], values["before"], rtol=1e-10), "the releases disagree")
+        rows.append(against("time", times["now"] / times["before"], at_most=0.5))
     return rows
 
 
@@ -171,6 +205,6 @@ def recruiting(quick: bool) -> list[Row]:
     )
     require(chosen == expected, "the recruits differ")
     return [
-        ratio("recruiting 3 of 546", ours, unit="s"),
-        ratio("speed-up on a loop", loop / ours, at_least=5),
+        ratio("`recruit` 3 of 546 followers, with compiling", ours, unit="s"),
+        ratio("its speed-up on a loop of `load_game` and `solve`", loop / ours, at_least=5),
     ]

@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 
 import stackjax as sj
-from benchmarks.measure import Row, in_process, peak_gib, ratio, seconds
+from benchmarks.measure import Row, in_process, peak_gib, ratio, seconds, unlisted
 from benchmarks.releases import against, both_releases
 from benchmarks.workloads import random_game
 
@@ -46,7 +46,7 @@ def any_networks(quick: bool) -> list[Row]:
     count, graphs = (2, 20) if quick else (100, 10_000)
     rows = [
         ratio(
-            f"a study of {count} networks of 50 to 500 agents",
+            f"a study of {count} networks of 50 to 500 agents, with compiling",
             study := in_process(listed, count, cores=1),
             unit="s",
         )
@@ -55,7 +55,7 @@ def any_networks(quick: bool) -> list[Row]:
         return rows
     with both_releases() as releases:
         loops = {release: call(loop, count) for release, call in releases.items()}
-    rows.append(ratio("a loop of `solve` over the same", loops["now"], unit="s"))
+    rows.append(ratio("a loop of `solve` over those networks, with compiling", loops["now"], unit="s"))
     if before := loops.get("before"):
         rows += [against("the study over the loop", study / before, at_most=0.25)]
         rows += [against("the loop", loops["now"] / before, at_most=0.4)]
@@ -64,9 +64,9 @@ def any_networks(quick: bool) -> list[Row]:
     return [
         *rows,
         ratio(
-            "a study of 10,000 networkx graphs, over making them and solving a batch",
+            "the time of a study of 10,000 networkx graphs, over making them and solving a batch",
             time / apart,
             at_most=1.3,
         ),
-        ratio("its peak memory, over that of 1,000 graphs", memory / less, at_most=1.2),
+        unlisted(ratio("its peak memory, over that of 1,000 graphs", memory / less, at_most=1.2)),
     ]

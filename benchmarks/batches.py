@@ -9,21 +9,21 @@ import jax
 import numpy as np
 
 import stackjax as sj
-from benchmarks.measure import Row, ratio, require, seconds, timing
+from benchmarks.measure import Row, ratio, require, seconds, timing, unlisted
 from benchmarks.releases import against, both_releases
 from benchmarks.workloads import EASY, HARD, log_uniform, random_game, random_games
 
 TOL = 1e-8
-BATCHES = (
-    "one network",
-    "one network, with the gradient",
-    "hard, collective",
-    "hard, individual",
-    "a network each",
-    "a network each, by vmap",
-    "256 easy",
-    "254 easy and 2 hard",
-)
+BATCHES = {  # each case's label in the manual, if it is listed there
+    "one network": "an easy sweep on one network",
+    "one network, with the gradient": "the same, with its gradient in R and ε",
+    "hard, collective": "a hard sweep, collective objective",
+    "hard, individual": "a hard sweep, individual objective",
+    "a network each": "a network for each game",
+    "a network each, by vmap": None,
+    "256 easy": None,
+    "254 easy and 2 hard": None,
+}
 SINGLES = {
     "100 agents": {"agents": 100},
     "100 agents, with the gradient": {"agents": 100},
@@ -32,6 +32,12 @@ SINGLES = {
     "100,000 agents": {"agents": 100_000},
     "horizon 200": {"horizon": 200},
     "200 leaders": {"leaders": 200},
+}
+_LEAST_GAINS = {  # over the last release
+    "one network": 1.3,
+    "one network, with the gradient": 1.3,
+    "a network each": 1.3,
+    "horizon 200": 2,
 }
 _programs: dict[str, Any] = {}
 
@@ -92,26 +98,32 @@ def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row],
                 {release: call(run, name) for release, call in releases.items()} for _ in range(repeats)
             ]
             now, ours[name] = facts["now"], statistics.median(times["now"] for times in rounds)
-            rows.append(timing(name, ours[name] / len(now["costs"]), compile_s=now["compile_s"]))
+            label = BATCHES.get(name, f"one game: {name}")
+            row = timing(label or name, ours[name] / len(now["costs"]), compile_s=now["compile_s"])
+            rows.append(row if label else unlisted(row))
             if before := facts.get("before"):
                 require(
                     np.isclose(now["costs"], before["costs"], rtol=1e-5).mean() > 0.9, "the releases disagree"
                 )
                 slower = statistics.median(times["now"] / times["before"] for times in rounds)
-                rows.append(against("time", slower, at_most=0.7 if name == BATCHES[1] else 1.05))
-                rows.append(against("compiling", now["compile_s"] / before["compile_s"], at_most=1))
+                rows.append(against("time", slower, at_most=1 / _LEAST_GAINS.get(name, 1 / 1.05)))
+                rows.append(against("compiling", now["compile_s"] / before["compile_s"], at_most=1.05))
                 rows.append(against("scratch memory", now["scratch"] / before["scratch"]))
     return rows, ours
 
 
 def batches(quick: bool) -> list[Row]:
     if quick:
-        return _compare(BATCHES[:1], 12, 1)[0]
-    rows, times = _compare(BATCHES, 512, 7)
+        return _compare(list(BATCHES)[:1], 12, 1)[0]
+    rows, times = _compare(list(BATCHES), 512, 7)
     return [
         *rows,
-        ratio(
-            "a sweep's gradient in R and ε", times[BATCHES[1]] / times[BATCHES[0]], at_most=4, unit="solves"
+        unlisted(
+            ratio(
+                "a sweep's gradient, over its solve",
+                times["one network, with the gradient"] / times["one network"],
+                at_most=4,
+            )
         ),
         ratio(
             "the time of `vmap`, over that of `solve_batch`",

@@ -54,5 +54,5 @@ def convergence(quick: bool) -> list[Row]:
     return [
         *rows,
         ratio("failures among small hard games", failures, at_most=0, unit=f"of {total:,}"),
-        ratio("their slowest step", slowest, unit="replies"),
+        ratio("the slowest step among those", slowest, unit="replies"),
     ]

@@ -10,7 +10,7 @@ import numpy as np
 
 import stackjax as sj
 from benchmarks import numpy_baseline
-from benchmarks.measure import ROOT, Row, in_process, ratio, seconds
+from benchmarks.measure import ROOT, Row, in_process, ratio, seconds, unlisted
 from benchmarks.releases import against, both_releases
 from benchmarks.workloads import EASY, log_uniform, random_game
 
@@ -117,6 +117,6 @@ def waiting(quick: bool) -> list[Row]:
     counts = in_process(kernels, cores=1)
     return [
         *rows,
-        ratio("A sweep compiles to", counts[0], at_most=270, unit="kernels"),
-        ratio("Its gradient compiles to", counts[1], at_most=500, unit="kernels"),
+        unlisted(ratio("A sweep compiles to", counts[0], at_most=270, unit="kernels")),
+        unlisted(ratio("Its gradient compiles to", counts[1], at_most=500, unit="kernels")),
     ]

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 import stackjax as sj
-from benchmarks.measure import Row, in_process, peak_gib, ratio, seconds
+from benchmarks.measure import Row, in_process, peak_gib, ratio, seconds, unlisted
 
 
 def _group(size: int, rng: np.random.Generator) -> tuple[sj.Game, np.ndarray]:
@@ -37,9 +37,9 @@ def fitting(quick: bool) -> list[Row]:
     groups, _ = in_process(fitted, np.random.default_rng(0).integers(10, 41, count).tolist(), cores=1)
     (time, memory), (less, _) = (in_process(fitted, [size], cores=1) for size in (people, people // 10))
     return [
-        ratio(f"a fit of {count:,} groups of 10 to 40, with its baselines", groups, unit="s"),
-        ratio("that, over a first `solve`", groups / in_process(first_solve, cores=1), at_most=10),
+        ratio(f"a fit of {count:,} groups of 10 to 40 people, with its baselines", groups, unit="s"),
+        unlisted(ratio("that, over a first `solve`", groups / in_process(first_solve, cores=1), at_most=10)),
         ratio(f"a fit of one network of {people:,} people", time, unit="s"),
-        ratio("that, over a fit of a tenth as many", time / less, at_most=15),
-        ratio("its peak memory", memory, unit="GiB"),
+        unlisted(ratio("that, over a fit of a tenth as many", time / less, at_most=15)),
+        unlisted(ratio("its peak memory", memory, unit="GiB")),
     ]

@@ -14,10 +14,10 @@ def figure(value: float, unit: str) -> str:
 
 
 def table(rows: list[Row]) -> str:
-    """Rows of one name share a line. Comparisons with an older commit are left out."""
+    """Rows of one name share a line."""
     lines: dict[str, dict[str, str]] = {}
     for row in rows:
-        if not row.get("against_release"):
+        if not row.get("unlisted"):
             cells = lines.setdefault(row["name"][0].upper() + row["name"][1:], {})
             cells[row.get("column", "Figure")] = figure(row["value"], row["unit"])
             if "compile_s" in row:
@@ -29,13 +29,17 @@ def table(rows: list[Row]) -> str:
     )
 
 
-def write_table(page: Path, section: str, rows: list[Row]) -> None:
-    text, count = re.subn(
-        rf"(<!-- {section} -->\n).*?(<!-- end -->)",
-        lambda found: f"{found[1]}\n{table(rows)}\n{found[2]}",
-        page.read_text(),
-        flags=re.DOTALL,
-    )
-    if count != 1:
-        raise SystemExit(f"{page} must have one place for the table {section}, and has {count}")
-    page.write_text(text)
+def write_tables(page: Path, results: dict[str, list[Row]]) -> None:
+    """A table's place names the sections that fill it, all of which must have run."""
+
+    def fill(place: re.Match[str]) -> str:
+        sections = place[1].split()
+        if lacking := [name for name in sections if not results.get(name)]:
+            if len(lacking) < len(sections):
+                print(f"the table of {place[1]} is left as it was, for want of {' and '.join(lacking)}")
+            return place[0]
+        rows = [row for name in sections for row in results[name]]
+        return f"<!-- {place[1]} -->\n{table(rows)}<!-- end -->"
+
+    text = re.sub(r"<!-- ([\w ]+) -->\n.*?<!-- end -->", fill, page.read_text("utf-8"), flags=re.DOTALL)
+    page.write_text(text, "utf-8")

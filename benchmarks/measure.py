@@ -33,6 +33,11 @@ def timing(name: str, seconds: float, **details: Any) -> Row:
     return {"name": name, "value": seconds * 1e3, "unit": "ms", **details}
 
 
+def unlisted(row: Row) -> Row:
+    """A figure that guards against a slowdown, and stays out of the manual."""
+    return row | {"unlisted": True}
+
+
 def seconds(run: Callable[[], Any]) -> float:
     start = time.perf_counter()
     run()

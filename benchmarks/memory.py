@@ -28,7 +28,8 @@ def peak(agents: int, gradient: bool) -> float:
 def memory(quick: bool) -> list[Row]:
     return [
         ratio(
-            f"{'gradient' if gradient else 'solve'}, {agents:,} agents and {5 * agents:,} edges",
+            f"peak memory of a {'gradient in every input' if gradient else 'solve'}, "
+            f"{agents:,} agents and {5 * agents:,} edges",
             in_process(peak, agents, gradient),
             at_most=limit,
             unit="GiB",

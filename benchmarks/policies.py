@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import stackjax as sj
-from benchmarks.measure import Row, compiled, interleaved, ratio, require
+from benchmarks.measure import Row, compiled, interleaved, ratio, require, unlisted
 from benchmarks.workloads import EASY, log_uniform, random_game
 
 _CHUNK = 256  # as in solve_batch
@@ -40,11 +40,11 @@ def _sweeps(count: int) -> list[Row]:
     require(np.allclose(runs["papers"](), runs["batch"]()), "the policy and the batch disagree")
     times = interleaved(runs, 7)
     return [
-        ratio(f"{name}, over a sweep's time in `solve_batch`", times[key] / times["batch"], at_most=most)
+        ratio(f"the time of {name}, over that of `solve_batch`", times[key] / times["batch"], at_most=most)
         for key, name, most in (
             ("papers", "the paper's leaders as a policy", 1.3),
             ("noisy", "a proportional policy under noise", 0.4),
-            ("gradient", "the same with its gradient", 1.0),
+            ("gradient", "that policy and its gradient", 1.0),
         )
     ]
 
@@ -57,8 +57,12 @@ def _camps(count: int) -> list[Row]:
     plain, rivals = (float(run().iterations.sum(1).mean()) for run in runs.values())
     quick, slow = interleaved(runs, 7).values()
     return [
-        ratio("a sweep with two camps, over one without: iterations", rivals / plain),
-        ratio("the same: time for each iteration", slow / rivals / (quick / plain), at_most=1.6),
+        ratio("iterations with two camps, over those without", rivals / plain),
+        ratio(
+            "the time of an iteration with two camps, over one without",
+            slow / rivals / (quick / plain),
+            at_most=1.6,
+        ),
     ]
 
 
@@ -92,7 +96,9 @@ def _growth(agents: int) -> list[Row]:
     memory = {name: plan.temp_size_in_bytes + plan.output_size_in_bytes for name, plan in plans.items()}
     times = interleaved({n: lambda n=n: jax.block_until_ready(programs[n](games[n])) for n in games}, 5)
     return [
-        ratio(f"{what} in a world, with ten times the {name}", sizes[name] / sizes["base"], at_most=15)
+        unlisted(
+            ratio(f"{what} in a world, with ten times the {name}", sizes[name] / sizes["base"], at_most=15)
+        )
         for name in ("agents", "steps")
         for what, sizes in (("time", times), ("memory", memory))
     ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import stackjax as sj
-from benchmarks.measure import Row, ratio, require, seconds, timing
+from benchmarks.measure import Row, ratio, require, seconds, timing, unlisted
 from benchmarks.releases import against, both_releases
 
 
@@ -34,9 +34,8 @@ def reading(quick: bool) -> list[Row]:
             ]
             times = {who: statistics.median(one[who] for one in rounds) for who in rounds[0]}
             rows += [
-                timing(f"{count:,} rows, {name}", times["now"]),
-                ratio(f"{count:,} rows, {name}", times["now"] / times["pandas"], at_most=3)
-                | {"column": "Over `pandas.read_csv`"},
+                timing(f"`read_graph` on {count:,} edges with {name}", times["now"]),
+                unlisted(ratio("that, over `pandas.read_csv`", times["now"] / times["pandas"], at_most=3)),
             ]
             if "before" in times:
                 rows.append(against("time", times["now"] / times["before"], at_most=1))

@@ -9,14 +9,13 @@ import tempfile
 from collections.abc import Iterator
 from typing import Any
 
-from benchmarks.measure import ROOT, Caller, Row, ratio, worker
+from benchmarks.measure import ROOT, Caller, Row, ratio, unlisted, worker
 
 RELEASE = "3424f5e"
 
 
 def against(name: str, value: float, **details: Any) -> Row:
-    """A figure that guards against a slowdown, and stays out of the manual."""
-    return ratio(f"  {name}, against {RELEASE}", value, **details) | {"against_release": True}
+    return unlisted(ratio(f"  {name}, against {RELEASE}", value, **details))
 
 
 @contextlib.contextmanager

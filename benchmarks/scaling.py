@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import stackjax as sj
-from benchmarks.measure import Row, compiled, interleaved, ratio, require, timing
+from benchmarks.measure import Row, compiled, interleaved, ratio, require, timing, unlisted
 from benchmarks.workloads import random_games
 
 # For each axis: the sizes, the games at a size, and the most that a tenfold step may multiply the time by.
@@ -42,4 +42,4 @@ def scaling(quick: bool) -> list[Row]:
             for n in sizes
             if 10 * n in sizes
         ]
-    return rows
+    return list(map(unlisted, rows))

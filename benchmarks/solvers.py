@@ -10,7 +10,7 @@ import numpy as np
 
 import stackjax as sj
 from benchmarks import numpy_baseline
-from benchmarks.measure import Row, compiled, interleaved, ratio, require, timing
+from benchmarks.measure import Row, compiled, interleaved, ratio, require, timing, unlisted
 from benchmarks.workloads import random_game, random_games
 
 TOL = 1e-8
@@ -36,18 +36,20 @@ def routes(quick: bool) -> list[Row]:
     times = interleaved({"default": default, "paper": paper, "numpy": in_numpy}, 1 if quick else 7)
     ours, theirs = times["default"] / count, times["numpy"] / few
     return [
+        unlisted(timing("the default", ours, compile_s=default_compile, axis="solver", at="default")),
         timing(
-            "the default, in a batch of 256", ours, compile_s=default_compile, axis="solver", at="default"
-        ),
-        timing(
-            "the paper's route in stackjax",
+            "one game by `algorithm1`, the paper's method",
             times["paper"] / few,
             compile_s=paper_compile,
             axis="solver",
             at="paper's route",
         ),
-        timing("the paper's algorithm in NumPy", theirs, axis="solver", at="NumPy"),
-        ratio("speed-up over NumPy", theirs / ours, at_least=70),
+        unlisted(timing("the paper's algorithm in NumPy", theirs, axis="solver", at="NumPy")),
+        ratio(
+            "speed-up of a batch of different networks on the paper's method in NumPy",
+            theirs / ours,
+            at_least=70,
+        ),
     ]
 
 
@@ -68,7 +70,7 @@ def gradients(quick: bool) -> list[Row]:
     }
     if not quick:
         values = {"Q": jnp.array(0.1), "R": jnp.array(1.0), "epsilon": jnp.array(1.0)}
-        programs["gradient in Q, R, epsilon"] = compiled(jax.value_and_grad(by_weights), values, games)
+        programs["gradient in Q, R and ε"] = compiled(jax.value_and_grad(by_weights), values, games)
     runs = {name: run for name, (run, _) in programs.items()}
     exact, rough = runs["solve"](), runs["solve in float32"]()
     require(
@@ -77,20 +79,16 @@ def gradients(quick: bool) -> list[Row]:
     )
     require(np.isclose(runs["gradient in every input"]()[0], exact.leader_cost.sum()), "the values disagree")
     times = interleaved(runs, 1 if quick else 15)
-    rows = [
-        timing(
-            name,
-            times[name] / len(games.x0),
-            compile_s=programs[name][1],
-            axis="precision and gradient",
-            at=name,
-        )
-        for name in runs
-    ]
-    return rows + [
-        ratio(name, times[name] / times["solve"], at_most=4) | {"column": "Over a solve"}
-        for name in runs
-        if "gradient" in name
+    axis, count = "precision and gradient", len(games.x0)
+    return [
+        *(
+            unlisted(timing(name, times[name] / count, compile_s=programs[name][1], axis=axis, at=name))
+            for name in runs
+        ),
+        *(
+            ratio(f"the time of a {name}, over that of a solve", times[name] / times["solve"], at_most=4)
+            for name in list(runs)[1:]
+        ),
     ]
 
 
@@ -103,15 +101,9 @@ def simulation(quick: bool) -> list[Row]:
     require(np.abs(ours() - theirs()).max() < 1e-12, "the simulations disagree")
     times = interleaved({"ours": ours, "theirs": theirs}, 1 if quick else 9)
     return [
-        timing(
-            "`simulate`, 1,000 agents at a fixed openness",
-            times["ours"],
-            compile_s=compile_s,
-            axis="simulator",
-            at="stackjax",
-        ),
-        timing("NDlib's FJModel", times["theirs"], axis="simulator", at="NDlib"),
-        ratio("speed-up over NDlib", times["theirs"] / times["ours"]),
+        unlisted(timing("`simulate`", times["ours"], compile_s=compile_s, axis="simulator", at="stackjax")),
+        unlisted(timing("NDlib's FJModel", times["theirs"], axis="simulator", at="NDlib")),
+        ratio("speed-up of `simulate` on NDlib's `FJModel`, 1,000 agents", times["theirs"] / times["ours"]),
     ]
 
 

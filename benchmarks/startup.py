@@ -7,7 +7,7 @@ import sys
 import tempfile
 from functools import partial
 
-from benchmarks.measure import Row, ratio, seconds
+from benchmarks.measure import Row, ratio, seconds, unlisted
 
 
 def startup(quick: bool) -> list[Row]:
@@ -25,8 +25,8 @@ def startup(quick: bool) -> list[Row]:
             rounds.append([seconds(partial(run, command)) for command in (solve, solve, import_jax)])
     first, later, floor = map(statistics.median, zip(*rounds, strict=True))
     return [
-        ratio("the first stackjax solve", first, at_most=10, unit="s"),
-        ratio("a later one", later, at_most=5, unit="s"),
-        ratio("a later one against the first", later / first, at_most=0.5),
-        ratio("importing JAX alone", floor, unit="s"),
+        ratio("the first `stackjax solve`, on both cores", first, at_most=10, unit="s"),
+        ratio("a later `stackjax solve`", later, at_most=5, unit="s"),
+        unlisted(ratio("a later one against the first", later / first, at_most=0.5)),
+        unlisted(ratio("importing JAX alone", floor, unit="s")),
     ]

@@ -44,16 +44,18 @@ def peak(games: int) -> float:
 
 def studies(quick: bool) -> list[Row]:
     share = in_process(overhead, 16 if quick else 2048, quick, cores=1)
-    rows = [ratio("a study's speed against bare solve_batch", share, at_least=0.8)]
+    rows = [
+        ratio("a study's speed, with drawing and storing, over that of `solve_batch`", share, at_least=0.8)
+    ]
     if quick:
         return rows
     cores = min(2, os.cpu_count() or 1)
     if in_process(devices)["backend"] == "cpu" and cores == 2:
         gains = [in_process(duration, 2048, cores=1) / in_process(duration, 2048, cores=2) for _ in range(3)]
-        rows.append(ratio("two cores against one", statistics.median(gains), at_least=1.6))
+        rows.append(ratio("its speed on two cores, over that on one", statistics.median(gains), at_least=1.6))
     small, large = (in_process(peak, games, cores=cores) for games in (20_000, 200_000))
     return [
         *rows,
-        ratio("peak memory at 20,000 games", small, unit="GiB"),
-        ratio("peak memory at 200,000 against 20,000", large / small, at_most=1.2),
+        ratio("its peak memory at 20,000 games", small, unit="GiB"),
+        ratio("its peak memory at 200,000 games, over that at 20,000", large / small, at_most=1.2),
     ]

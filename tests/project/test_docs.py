@@ -10,7 +10,7 @@ import pytest
 
 import stackjax as sj
 from benchmarks.__main__ import SECTIONS
-from benchmarks.manual import write_table
+from benchmarks.manual import write_tables
 from benchmarks.measure import ratio, timing
 from benchmarks.releases import against
 from stackjax.cli import main
@@ -85,8 +85,13 @@ def test_the_source_files_that_the_manual_names_exist():
 
 
 def test_the_benchmark_has_a_place_for_each_table_and_leaves_out_older_commits(tmp_path):
-    assert sorted(re.findall(r"<!-- (?!end)(\w+) -->", text_of("performance.md"))) == sorted(SECTIONS)
-    (page := tmp_path / "page.md").write_text("a\n<!-- x -->\nstale\n<!-- end -->\nb\n")
-    write_table(page, "x", [timing("one", 1.234, compile_s=2.0), against("time", 0.5), ratio("two", 12345)])
+    placed = " ".join(re.findall(r"<!-- (?!end)([\w ]+) -->", text_of("performance.md"))).split()
+    assert sorted([*placed, "scaling"]) == sorted(SECTIONS)  # which only draws a figure
+    (page := tmp_path / "page.md").write_text(
+        "<!-- x y -->\nstale\n<!-- end -->\n<!-- x z -->\nkept\n<!-- end -->"
+    )
+    write_tables(
+        page, {"x": [timing("one", 1.234, compile_s=2.0), against("time", 0.5)], "y": [ratio("two", 12345)]}
+    )
     rows = "|  | Figure | Compiling |\n| --- | --- | --- |\n| One | 1.2 s | 2 s |\n| Two | 12,345× |  |\n"
-    assert page.read_text() == f"a\n<!-- x -->\n\n{rows}\n<!-- end -->\nb\n"
+    assert page.read_text("utf-8") == f"<!-- x y -->\n{rows}<!-- end -->\n<!-- x z -->\nkept\n<!-- end -->"
