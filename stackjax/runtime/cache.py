@@ -44,9 +44,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     from jax.experimental.compilation_cache import compilation_cache
 
     chosen = folder or _config.jax_compilation_cache_dir
-    path = (
-        Path(chosen).expanduser().absolute() if chosen else platformdirs.user_cache_path("stackjax") / "jax"
-    )
+    path = Path(chosen or platformdirs.user_cache_path("stackjax") / "jax").expanduser().absolute()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if "://" in str(chosen):  # a bucket, which is JAX's to manage
         jax.config.update("jax_compilation_cache_dir", str(chosen))
@@ -138,12 +136,8 @@ def describe(value: Any) -> str | None:
     else:
         name = f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', '<')}"
         is_plain = not hasattr(value, "__self__") and "<" not in name  # no method, lambda or closure
-        containers = (tuple, list, dict, type(None))
-        return (
-            name
-            if (is_plain and name.startswith("stackjax.")) or any(value is c for c in containers)
-            else None
-        )
+        is_container = any(value is kind for kind in (tuple, list, dict, type(None)))
+        return name if (is_plain and name.startswith("stackjax.")) or is_container else None
     words = list(map(describe, parts))
     return None if None in words else f"{type(value).__name__}({', '.join(map(str, words))})"
 

@@ -47,9 +47,8 @@ def first_plan(
     if memory.shares_host_memory():
         devices = min(devices, fitting)
         fitting //= devices
-    return LaunchPlan(
-        devices, min(widest, fitting) if chunk_size is None else whole_number("chunk_size", chunk_size)
-    )
+    width = min(widest, fitting) if chunk_size is None else whole_number("chunk_size", chunk_size)
+    return LaunchPlan(devices, width)
 
 
 class _TooWideError(Exception):
@@ -99,9 +98,8 @@ class Launcher:
         if needed <= room or not self.sizes_itself:
             return
         if plan.chunk_size > 1:
-            raise _TooWideError(
-                plan._replace(chunk_size=max(1, int(_MARGIN * plan.chunk_size * room / needed)))
-            )
+            fitting = int(_MARGIN * plan.chunk_size * room / needed)
+            raise _TooWideError(plan._replace(chunk_size=max(1, fitting)))
         if sharing > 1:
             raise _TooWideError(plan._replace(devices=plan.devices // 2))
         if needed > limit:
@@ -172,11 +170,8 @@ def _in_chunks(
 def _mesh_for(batch: Any, shared: Any, devices: int) -> tuple[Any, tuple[Any, ...]]:
     """The caller's mesh inside a program on one, or else the local devices; and the axes to use."""
     if (mesh := mesh_of([jax.typeof(leaf) for leaf in jax.tree.leaves((batch, shared))])).empty:
-        return (
-            (Mesh(np.array(jax.local_devices()[:devices]), ("games",)), ("games",))
-            if devices > 1
-            else (mesh, ())
-        )
+        local = Mesh(np.array(jax.local_devices()[:devices]), ("games",))
+        return (local, local.axis_names) if devices > 1 else (mesh, ())
     if not mesh.explicit_axes:
         return mesh, () if mesh.manual_axes else mesh.axis_names
     # Only those that the batch is split over: an outer `vmap` may have taken the others.

@@ -31,7 +31,5 @@ def check_memory(what: str, needed: int, mend: str, *, on_host: bool = False) ->
 def is_out_of_memory(error: BaseException) -> bool:
     """XLA has no class for this, only words."""
     words = str(error).lower().replace("_", " ")
-    exhausted = isinstance(error, RuntimeError) and (
-        "resource exhausted" in words or "out of memory" in words
-    )
-    return exhausted or isinstance(error, MemoryError)
+    says_so = "resource exhausted" in words or "out of memory" in words
+    return (says_so and isinstance(error, RuntimeError)) or isinstance(error, MemoryError)

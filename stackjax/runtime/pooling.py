@@ -98,10 +98,8 @@ def _run_now(*leaves: Any, kernel: Call | Derivative) -> list[Array]:
     """
     if isinstance(kernel, Derivative) and kernel.reverse:
         known, outputs = len(kernel.inputs), kernel.kernel.outputs
-        given, first_axes = (
-            dict(zip(kernel.watched, leaves[known:], strict=True)),
-            (len(leaves[-1]), *kernel.directions),
-        )
+        given = dict(zip(kernel.watched, leaves[known:], strict=True))
+        first_axes = (len(leaves[-1]), *kernel.directions)
         kernel = dataclasses.replace(kernel, watched=_floats(kernel.kernel))
         changes = (
             given[i] if i in given else np.zeros(first_axes + outputs[i][0], outputs[i][1])
