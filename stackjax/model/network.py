@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from stackjax.model.edges import check_weights, checked_indices, is_square_frame, sparse_edges, sparse_steps
 from stackjax.model.limits import check_sizes
 from stackjax.numerics.arrays import as_real, float_type, is_traced, on_device, one_of, whole_number
 from stackjax.numerics.blocks import Block, Layout, build_block, capacity, choose_layout
@@ -60,8 +61,8 @@ class Network:
             1
         """
         if isinstance(W, list | tuple) and any(map(scipy.sparse.issparse, W)):
-            W = _sparse_steps(W)
-        W = W if scipy.sparse.issparse(W) else as_real("W", W.to_numpy() if _is_square_frame(W) else W)
+            W = sparse_steps(W)
+        W = W if scipy.sparse.issparse(W) else as_real("W", W.to_numpy() if is_square_frame(W) else W)
         if W.ndim not in (2, 3) or not 0 < W.shape[-2] <= W.shape[-1] or 0 in W.shape:
             raise ValueError(
                 f"W has shape {W.shape}; it must be N x (N+m), with a row for each of N >= 1 followers "
@@ -70,7 +71,7 @@ class Network:
         n_regular, n_agents = W.shape[-2:]
         check_sizes(agents=n_agents, leaders=n_agents - n_regular)
         if scipy.sparse.issparse(W):
-            listeners, speakers, weights = _sparse_edges(W)
+            listeners, speakers, weights = sparse_edges(W)
         elif is_traced(W):
             listeners, speakers = np.indices(W.shape[-2:]).reshape(2, -1)
             weights = W.reshape(*W.shape[:-2], -1)
@@ -116,10 +117,10 @@ class Network:
         check_sizes(agents=n_agents, leaders=n_leaders, edges=np.size(listeners))
         weights = as_real("weights", weights)
         shape = weights.shape[1:] if weights.ndim == 2 and len(weights) else weights.shape
-        listeners = _indices("listeners", listeners, n_regular, shape)
-        speakers = _indices("speakers", speakers, n_agents, shape)
+        listeners = checked_indices("listeners", listeners, n_regular, shape)
+        speakers = checked_indices("speakers", speakers, n_agents, shape)
         dtype = float_type(weights)
-        _check_weights(listeners, speakers, weights, dtype, signed)
+        check_weights(listeners, speakers, weights, dtype, signed)
 
         to_leader = speakers >= n_regular
         layouts = (
@@ -191,7 +192,7 @@ class Network:
             listeners, speakers, given = (
                 np.asarray(a)[..., used] for a in (self.listeners, self.speakers, weights)
             )
-            _check_weights(listeners, speakers, given, self.weights.dtype, self.signed)
+            check_weights(listeners, speakers, given, self.weights.dtype, self.signed)
         n_steps = len(weights) if weights.ndim == 2 else None
         return dataclasses.replace(self, weights=on_device(weights, self.weights.dtype), n_steps=n_steps)
 
@@ -240,75 +241,11 @@ class Network:
 exportable(Network, lambda static: (*static[:2], tuple(Layout(*each) for each in static[2]), *static[3:]))
 
 
-def _is_square_frame(W: Any) -> bool:
-    """Rows that are labelled as the first columns are: position and labels then agree."""
-    return hasattr(W, "columns") and hasattr(W, "index") and list(W.columns[: len(W)]) == list(W.index)
-
-
-def _sparse_steps(matrices: Any) -> scipy.sparse.coo_array:
-    steps = [scipy.sparse.coo_array(matrix) for matrix in matrices]
-    if len({step.shape for step in steps}) > 1:
-        raise ValueError(
-            f"W has matrices of shapes {sorted({step.shape for step in steps})}; they must agree"
-        )
-    times = np.repeat(np.arange(len(steps)), [step.nnz for step in steps])
-    data, rows, columns = (
-        np.concatenate([getattr(s, part) for s in steps]) for part in ("data", "row", "col")
-    )
-    return scipy.sparse.coo_array((data, (times, rows, columns)), shape=(len(steps), *steps[0].shape))
-
-
-def _sparse_edges(W: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    entries = scipy.sparse.csr_array(W).tocoo() if W.ndim == 2 else W.tocoo()
-    kept = entries.data != 0
-    *times, listeners, speakers = (axis[kept].astype(np.int64) for axis in entries.coords)
-    if not times:
-        return listeners, speakers, entries.data[kept]
-    pairs, edge = np.unique(listeners * W.shape[2] + speakers, return_inverse=True)
-    check_sizes(edges=W.shape[0] * len(pairs))
-    weights = scipy.sparse.coo_array((entries.data[kept], (*times, edge)), shape=(W.shape[0], len(pairs)))
-    return *np.divmod(pairs, W.shape[2]), weights.toarray()
-
-
 def _padded(values: Any, slots: int, fill: int) -> Any:
     if values.shape[-1] == slots:
         return values
     spare = [(0, 0)] * (values.ndim - 1) + [(0, slots - values.shape[-1])]
     return (jnp.pad if is_traced(values) else np.pad)(values, spare, constant_values=fill)
-
-
-def _indices(name: str, values: Any, count: int, shape: tuple[int, ...]) -> np.ndarray:
-    values = np.asarray(values)
-    if values.ndim != 1 or values.shape != shape:
-        raise ValueError(
-            f"{name} has shape {values.shape} and weights {shape}; give one entry an edge in each"
-        )
-    if values.size and (values.dtype.kind not in "iu" or values.min() < 0 or values.max() >= count):
-        raise ValueError(
-            f"{name} must be integers from 0 to {count - 1}, got {values.min()} to {values.max()}"
-        )
-    return values.astype(np.int64)
-
-
-def _check_weights(
-    listeners: np.ndarray, speakers: np.ndarray, weights: Any, dtype: np.dtype, signed: bool
-) -> None:
-    if is_traced(weights):
-        return
-    weights, limits = np.asarray(weights), np.finfo(dtype)
-    sizes, smallest, largest = np.abs(weights), np.float64(limits.tiny), np.float64(np.sqrt(limits.max))
-    for bad, mend in (
-        (~np.isfinite(weights), "weights must be finite"),
-        (
-            (weights < 0) & (not signed),
-            "weights must not be negative, unless signed=True makes those ties foes",
-        ),
-        (((sizes > 0) & (sizes < smallest)) | (sizes > largest), f"rescale the weights to fit {dtype}"),
-    ):
-        if bad.any():
-            *step, edge = place = np.unravel_index(np.argmax(bad), bad.shape)
-            entry = ", ".join(map(str, (*step, listeners[edge], speakers[edge])))
-            raise ValueError(f"the weight W[{entry}] is {weights[place]}; {mend}")
 
 
 def in_slots(network: Network, values: Any) -> Any:
