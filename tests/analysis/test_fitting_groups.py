@@ -1,5 +1,7 @@
 """Fits of many groups, and of noisy first waves. The panels are simulated here, with dense matrices."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,9 @@ import scipy.optimize
 import scipy.special
 
 import stackjax as sj
+from stackjax.analysis.fits.estimating import plain_estimator
+from stackjax.analysis.fits.panel import panel_of
+from stackjax.analysis.fits.plain import ties_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(first wave|on a limit|no fitted wave)")
 
@@ -63,10 +68,12 @@ def test_a_noisy_fit_is_the_least_squares_over_openness_and_every_first_opinion(
 
 @pytest.mark.parametrize("first_wave", ["exact", "noisy"])
 @pytest.mark.parametrize("design", ["gaps", "groups", "covariates"])
+@pytest.mark.slow
 def test_intervals_cover_under_the_noise_that_each_view_assumes(design, first_wave):
     rng, covered = np.random.default_rng(2), []
-    for _ in range(150):
-        matrices = [ONE] if design != "groups" else MANY
+    matrices, games = (MANY, GAMES) if design == "groups" else ([ONE], [GAME])
+    hearing = ties_of(games, 3)
+    for _ in range(150):  # one view alone, as the other and the baselines take most of a fit's time
         trait = rng.normal(size=80)
         openness = {
             "gaps": [0.4],
@@ -77,11 +84,13 @@ def test_intervals_cover_under_the_noise_that_each_view_assumes(design, first_wa
             answered(played(W, rng.uniform(-1, 1, len(W)), y), rng, first_wave, 0.1 * (design == "gaps"))
             for W, y in zip(matrices, openness, strict=True)
         ]
-        own = {"covariates": {"age": trait}} if design == "covariates" else {}
-        games = GAMES if design == "groups" else [GAME]
-        fitted = sj.fit(games, waves, "openness", first_wave=first_wave, shuffles=0, **own)
-        covered.append(covers(fitted, "age", 0.5) if own else covers(fitted, "openness", 0.4))
+        own = {"age": trait} if design == "covariates" else {}
+        panel = dataclasses.replace(panel_of(games, waves, 0), noisy=first_wave == "noisy")
+        found = plain_estimator(hearing, {}, own).estimate(panel, panel.groups if len(games) > 1 else None)
+        covered.append(covers(found, "age", 0.5) if own else covers(found, "openness", 0.4))
     assert 0.9 <= np.mean(covered) <= 0.99
+    whole = sj.fit(games, waves, "openness", first_wave=first_wave, covariates=own or None, shuffles=0)
+    assert whole.intervals == found.intervals
 
 
 def test_noise_alone_is_seldom_called_influence_and_influence_is_found():

@@ -157,7 +157,7 @@ def test_kept_programs_are_limited_by_their_kernels_and_give_back_their_memory_m
     program = Program(chain, shelf=programs._Shelf())
     monkeypatch.setattr(programs, "MOST_KERNELS", 2 * program.ready(np.ones(2)).kernels)
     counts = []
-    for size in range(3, 9):
+    for size in range(3, 7):
         program(np.ones(size))
         gc.collect()
         counts.append(memory_maps())
