@@ -10,8 +10,9 @@ CUDA := $(abspath $(VENV))/cuda
 run: $(VENV)/has-core
 	$(BIN)/stackjax solve --out results/paper --overwrite
 
+# With SLOW=yes, as in CI, the tests that are marked slow run too.
 test: $(VENV)/has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(if $(SLOW),,-m "not slow") $(ARGS)
 
 # The known answers, the readers and the rules of the package. For one room: make test ARGS=tests/studies
 test-quick:

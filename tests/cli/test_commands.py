@@ -205,6 +205,7 @@ def test_a_study_reports_by_cell_draws_trajectories_and_points_to_bounds(stackja
     assert "R = 0.001" in texts_in(tmp_path / "s/report/trajectories_R.svg")
 
 
+@pytest.mark.slow
 def test_tune_fits_waves_names_limits_and_tests_a_family_on_fresh_games(stackjax, tmp_path):
     case = sj.load_game("edges.csv", "opinions.csv", "none", horizon=3)
     waves = np.asarray(sj.simulate(case.game, openness=0.3).opinions)

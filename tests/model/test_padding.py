@@ -21,6 +21,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_in_every_form_the_answer_and_the_gradient_are_the_same(form):
     def alone(game):
         solution = sj.solve(game)

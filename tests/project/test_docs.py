@@ -38,6 +38,7 @@ def readers_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if page not in WITHOUT_EXAMPLES])
+@pytest.mark.slow
 def test_examples_run(page, readers_folder):
     namespace, ran = {}, 0
     for language, title, code in BLOCK.findall(text_of(page)):

@@ -40,6 +40,7 @@ def public():
 
 
 @pytest.mark.parametrize("name", public())
+@pytest.mark.slow
 def test_every_public_name_has_its_arguments_what_it_returns_and_an_example_that_runs(
     name, tmp_path, monkeypatch
 ):

@@ -11,6 +11,7 @@ from tests.studies.test_processes import finish
 
 
 @pytest.mark.parametrize("part", ["gradients", "policies", "others"])
+@pytest.mark.slow
 def test_every_solver_works_on_meshes_of_one_and_two_axes(part):
     finish("-m", "tests.meshes", part, devices=4)
 

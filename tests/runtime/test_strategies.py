@@ -98,6 +98,7 @@ def once_for_each_precision(function):
     return lambda *given: kept(jax.config.jax_enable_x64, *given)
 
 
+@pytest.mark.slow
 def test_check_has_the_known_answers_everywhere_and_exits_3_on_a_wrong_one(capsys, monkeypatch):
     for name in ("_answers", "_fresh_answers"):  # the second check judges the first one's figures
         monkeypatch.setattr(check, name, once_for_each_precision(getattr(check, name)))

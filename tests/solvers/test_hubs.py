@@ -63,6 +63,7 @@ def assert_within_the_bound(game, openness, precision, refusal_allowed=False):
 @pytest.mark.parametrize(
     ("shape", "size"), [(star, 2001), (clique, 700), (heavy_tail, 30_000), (star, 10**6)]
 )
+@pytest.mark.slow
 def test_no_well_conditioned_network_is_refused_or_past_its_bound(shape, size, precision):
     for seed, openness in enumerate([0.9, 0.99, "degree", 0.9][: 2 if size == 10**6 else 4]):
         rng = np.random.default_rng(seed)

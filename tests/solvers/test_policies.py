@@ -140,6 +140,7 @@ def test_a_failure_names_its_step():
             sj.simulate(game, policy)
 
 
+@pytest.mark.slow
 def test_training_finds_the_best_gain_and_tests_it_beside_the_papers_leaders():
     game = plain_game(objective="individual", target=0.6)
     gains = np.linspace(0, 3, 301)
@@ -152,6 +153,7 @@ def test_training_finds_the_best_gain_and_tests_it_beside_the_papers_leaders():
     assert trained.tested == pytest.approx(jax.tree.map(float, expected), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_module_trains_over_a_family_under_noise_and_a_useless_one_gains_nothing():
     def family(key):
         return sj.RandomGames(agents=8)(key).replace(horizon=3, Q=1.0, target=0.5, objective="individual")

@@ -44,6 +44,7 @@ def test_swept_contacts_are_those_of_a_fixed_number(tmp_path):
     assert not np.allclose(swept["leader_cost"][1::2], fixed["leader_cost"])
 
 
+@pytest.mark.slow
 def test_the_command_line_compares_a_policy_from_a_file(stackjax, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import numpy as np\ndef policy(seen):\n    return -0.8 * seen.opinions.mean() * np.ones(2)\n"

@@ -45,6 +45,7 @@ def assert_same_bits(folder, expected):
     pd.testing.assert_frame_equal(sj.load_study(folder).to_frame(), expected, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_bits(undisturbed, tmp_path):
     with running(*STUDY.split(), tmp_path) as process:
         deadline = time.monotonic() + LIMIT
@@ -58,6 +59,7 @@ def test_a_killed_study_resumes_to_the_same_bits(undisturbed, tmp_path):
     assert_same_bits(tmp_path, undisturbed)
 
 
+@pytest.mark.slow
 def test_four_devices_store_the_same_bits(undisturbed, tmp_path):
     finish(*STUDY.split(), tmp_path, devices=4)
     assert_same_bits(tmp_path, undisturbed)
@@ -68,6 +70,7 @@ def free_address():
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
+@pytest.mark.slow
 def test_two_processes_store_the_same_bits(undisturbed, tmp_path):
     command = [*STUDY.split(), tmp_path, "--coordinator", free_address(), "--processes", 2, "--process-id"]
     with running(*command, 0) as first, running(*command, 1) as second:
@@ -75,6 +78,7 @@ def test_two_processes_store_the_same_bits(undisturbed, tmp_path):
     assert_same_bits(tmp_path, undisturbed)
 
 
+@pytest.mark.slow
 def test_a_batch_and_its_gradient_are_shared_over_four_devices():
     script = """
 import jax, numpy as np
@@ -90,6 +94,7 @@ np.testing.assert_allclose(total(0.1), 5 * np.array([0.719326356, -0.0260243]), 
     finish("-c", script, devices=4)
 
 
+@pytest.mark.slow
 def test_processes_that_share_no_folder_say_so(tmp_path):
     script = "import stackjax.cli as c, stackjax.studies.cluster as k; k._PATIENCE_S = 1; c.launch()"
     command = ["-c", script, *STUDY.split()[2:]]
@@ -103,6 +108,7 @@ def test_processes_that_share_no_folder_say_so(tmp_path):
             assert process.returncode == 2
 
 
+@pytest.mark.slow
 def test_games_may_be_placed_on_a_device_or_a_mesh(tmp_path):
     script = """
 import sys, jax, numpy as np
@@ -133,6 +139,7 @@ for kind in (AxisType.Auto, AxisType.Explicit):
 
 
 @pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.slow
 def test_a_study_stops_when_told_and_resumes(undisturbed, tmp_path, processes):
     command = [*STUDY.replace("12000", "9000000").split(), tmp_path, "--chunk-size", 1024]
     joining = ["--coordinator", free_address(), "--processes", 2, "--process-id"]

@@ -59,6 +59,7 @@ def test_a_list_gives_each_games_own_outcomes_with_no_trace_of_padding(tmp_path)
     assert len(dataclasses.replace(study, source=[*GAMES, make(5)], games=12).run(tmp_path)) == 12
 
 
+@pytest.mark.slow
 def test_the_users_functions_see_each_game_at_its_own_size_in_a_world(tmp_path):
     def outcomes(run, game):
         return {"last": run.opinions[-1, -1] * game.R, "size": jnp.full((), run.opinions.shape[1], float)}
@@ -97,6 +98,7 @@ def test_seeds_depend_on_the_study_and_the_draw_and_a_changed_make_is_refused(tm
         sj.Study(lambda key: make(int(jax.random.bits(key))), 4).run(tmp_path / ".traced")
 
 
+@pytest.mark.slow
 def test_grids_over_sizes_and_kinds_play_the_familys_own_games(tmp_path):
     sweeps = {"agents": sj.Grid([6, 9]), "horizon": sj.Grid([2, 3]), "R": sj.Grid([1, 2])}
     study = sj.Study(sj.RandomGames(), 19, parameters=sweeps, trajectories=True)
