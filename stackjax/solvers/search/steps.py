@@ -42,7 +42,7 @@ from stackjax.solvers.search.stopping import Stopping
 _FIRST_REPLIES = 8  # in a first try by exact replies: enough for nearly every easy step
 _FEW_REPLIES = 12  # after a step that took more exact replies, the first try is skipped
 _SHORTEST_TO_REST = 40  # in a shorter horizon, opinions seldom settle to round-off before the end is in sight
-_ROUND_OFF = 16  # roundings
+_ROUND_OFF = 4  # roundings; more would stop opinions that still creep
 
 
 @exportable
