@@ -221,6 +221,17 @@ def test_what_cannot_be_accounted_for_is_refused_with_its_mend(read, content, op
         read(content, **options)
 
 
+def test_a_friend_who_turns_foe_is_still_a_tie_and_no_repeat(read):  # noqa: F811
+    graph = read(
+        "source,target,weight,time\na,b,1,1\nb,c,1,1\na,b,-1,2\n",
+        signed=True,
+        snapshots=True,
+        edges="listens",
+    )
+    assert (graph.n_edges, graph.isolated, graph.repeats) == (2, 0, 0) and "added up" not in str(graph.notes)
+    assert sj.load_game(graph, [0, 1, -1], "sources").leader_ids == ["c"]
+
+
 def test_open_spells_several_spells_and_arrays_of_matrices(read):  # noqa: F811
     def steps(graph):
         return [ties(graph, step) for step in graph.snapshots]

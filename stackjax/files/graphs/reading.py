@@ -89,11 +89,11 @@ def read_graph(
     listing.directed = _direction(
         _shown_direction(listing, notes) if edges is None else listing.directed, edges, notes
     )
-    graph = _merge(listing, edges == "influences", notes)
-    if snapshots is not False:
-        parts = cut_into_steps(listing, snapshots, name, notes)
-        graph = dataclasses.replace(
-            graph, snapshots=tuple(_merge(part, edges == "influences", []).matrix for part in parts)
+    if snapshots is False:
+        graph = _merge(listing, edges == "influences", notes)
+    else:
+        graph = _over_time(
+            listing, cut_into_steps(listing, snapshots, name, notes), edges == "influences", notes
         )
     if nodes is not None:
         return with_node_table(graph, nodes, id_column, encoding)
@@ -203,6 +203,20 @@ def _direction(stated: bool | np.ndarray | None, edges: str | None, notes: list[
     if edges in ("listens", "influences") and not np.any(stated):
         notes.append(f"the source says that it is undirected, so --edges {edges} changes nothing")
     return stated
+
+
+def _over_time(listing: Listing, parts: list[Listing], reverse: bool, notes: list[str]) -> Graph:
+    """A row repeats only within its step, and a friend who turns foe is still a tie."""
+    whole, steps = _merge(listing, reverse, []), [_merge(part, reverse, []) for part in parts]
+    notes += dict.fromkeys(note for step in steps for note in step.notes)
+    sizes = sum(abs(step.matrix) for step in steps)
+    return dataclasses.replace(
+        whole,
+        matrix=whole.matrix + (sizes - whole.matrix.astype(bool).multiply(sizes)),
+        repeats=sum(step.repeats for step in steps),
+        notes=notes,
+        snapshots=tuple(step.matrix for step in steps),
+    )
 
 
 def _merge(listing: Listing, reverse: bool, notes: list[str]) -> Graph:

@@ -55,9 +55,8 @@ def cut_into_steps(listing: Listing, count: bool | int, name: str, notes: list[s
     lasting = "; a tie is in each step that overlaps its spell, up to but not at its end" * bool(
         (ends > starts).any()
     )
-    notes.append(
-        f"cut into {len(edges):,} snapshots, {spans}, of {sizes.min():,} to {sizes.max():,} rows{lasting}"
-    )
+    counts = " to ".join(dict.fromkeys(f"{size:,}" for size in (sizes.min(), sizes.max())))
+    notes.append(f"cut into {len(edges):,} snapshots, {spans}, of {counts} rows{lasting}")
     by_row = [
         key
         for key in ("tails", "heads", "weights", "directed")
