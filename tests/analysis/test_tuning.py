@@ -16,6 +16,12 @@ def test_tune_recovers_the_parameters_behind_a_run():
     assert tuned.loss == tuned.losses.min() and len(tuned.history["R"]) == len(tuned.losses) < 300
 
 
+def test_a_start_on_a_plateau_is_pointed_out():
+    game = plain_game(epsilon=1e-6, target=5.0, objective="individual")  # all are fully open or shut
+    with pytest.warns(UserWarning, match="exactly 0 at the start"):
+        sj.tune(game, lambda run: run.openness.sum(), "epsilon")
+
+
 def test_forms_and_bounds_hold_at_every_step_and_failed_games_are_left_out():
     Q = np.r_[0.0, np.linspace(0.5, 2, N - 1)]
     start = {"Q": Q, "R": positive_definite(np.random.default_rng(0), 2)}

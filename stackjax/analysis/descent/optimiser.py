@@ -1,11 +1,13 @@
 """The loop that `tune` and `intervene` share. It runs on the host, so the optimiser compiles with no loss."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from stackjax.numerics.arrays import outside_stackjax
 from stackjax.runtime.waiting import progress_bar
 
 REASONS = {
@@ -70,6 +72,12 @@ def run_search(
     search = Search(now, [now.value], [now.record])
     if np.isnan(now.value):
         return dataclasses.replace(search, reason="failed")
+    if not now.gradient.any():
+        warnings.warn(
+            "the gradient is exactly 0 at the start, so nothing will change. That may be a maximum, or a "
+            "plateau where every openness is 0 or 1: try another start",
+            stacklevel=outside_stackjax(),
+        )
     kind = np.result_type(now.value, np.float32)
     resolution, scale = np.sqrt(np.finfo(kind).eps), np.abs(now.gradient).max()
     still, idle, last_stall = 0, 0, np.inf
