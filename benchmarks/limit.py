@@ -118,6 +118,6 @@ def limit(quick: bool) -> list[Row]:
         rows += [
             ratio(name, round(needed), unit="") | {"column": "Rows in a game"},
             timing(name, least) | {"column": "Those rows in Numba"},
-            ratio(name, times["ours"] / count / least) | {"column": "Our whole solve, over that"},
+            ratio(name, times["ours"] / count / least) | {"column": "Our solve, over Numba's time"},
         ]
     return rows

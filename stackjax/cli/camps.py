@@ -64,10 +64,10 @@ def camp_lines(camps: list[dict[str, Any]], followers: int) -> Iterator[str]:
         yield f"camp           aims at {camp['aim']:g}: {names}"
         gain = camp["cost_standing_still"] - camp["cost"]
         verb = "gain" if gain >= 0 else "lose"
-        against = f"; its moves {verb} {abs(gain):.4g} on standing still while the others play"
+        against = f"; it {verb}s {abs(gain):.4g} by moving, against standing still while the others play"
         yield f"               pays {camp['cost']:.6g}" + against * bool(np.isfinite(gain))
         first, last = camp["nearest_at_first"], camp["nearest_at_the_end"]
-        yield f"               {first:,} followers are nearest to its aim at first, and {last:,} at the end"
+        yield f"               followers nearest to its aim: {first:,} at first, and {last:,} at the end"
     first, last = (
         followers - sum(camp[f"nearest_at_{when}"] for camp in camps) for when in ("first", "the_end")
     )

@@ -39,7 +39,7 @@ def run(args: Namespace) -> bool:
     width = max(map(len, [*chosen, "recruit"]))
     lines = [
         f"{args.loss}: {found.initial_loss:.6g} with no recruit",
-        f"{'loss':>12}  {'recruit':<{width}}{'loss':>14}  by degree",
+        f"{'loss':>12}  {'recruit':<{width}}{'its loss':>14}  the choice by degree",
         *(
             f"{loss:>12.6g}  {name:<{width}}{other_loss:>14.6g}  {other}"
             for name, loss, other, other_loss in rows

@@ -118,11 +118,7 @@ class Solution(Path):
     Attributes:
         cost_to_go: the cost of the leaders' plan at each step, (n,).
         iterations: the moves tried by the search that ended each step.
-        residual: a bound on
-        reply(u) - u
-        ∞ / max(half the span of the opinions,
-        u
-        ∞), at each step.
+        residual: at each step, a bound on ‖reply(u) - u‖∞ / max(half the span of the opinions, ‖u‖∞).
 
     Example:
         >>> print(f"{sj.solve(game).cost_to_go[0]:.2f}")

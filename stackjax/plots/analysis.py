@@ -210,7 +210,12 @@ def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
         steps, uncounted = range(len(found.losses) + 1), [found.initial_loss, *found.uncounted_losses]
         shade: dict[str, Any] = {"linewidth": 0, "alpha": 0.2}
         ax.fill_between(
-            steps, found.initial_loss, uncounted, color=GREY, label="from their own terms", **shade
+            steps,
+            found.initial_loss,
+            uncounted,
+            color=GREY,
+            label="from no longer counting as followers",
+            **shade,
         )
         led = [found.initial_loss, *found.losses]
         ax.fill_between(steps, uncounted, led, color=BLUE, label="from their leading", **shade)
