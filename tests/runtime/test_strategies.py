@@ -11,8 +11,10 @@ import pytest
 
 import stackjax as sj
 from stackjax.cli import check, main
+from stackjax.model.problem import prepare
+from stackjax.solvers.replies.condensed import responses
 from stackjax.solvers.search import options
-from tests.games import COUNT, bounded_game, known_game, log_uniform, pick, plain_game
+from tests.games import COUNT, N, bounded_game, known_game, log_uniform, pick, plain_game, random_weights
 from tests.oracle import assert_equilibrium
 
 STRATEGIES = ["cpu", "accelerator"]
@@ -65,6 +67,16 @@ def test_the_strategy_that_was_asked_for_is_the_one_that_runs():
         assert sj.tune(game, count, "R", 1, strategy=strategy).loss == sum(expected)
     with pytest.raises(ValueError, match="strategy must be one of"):
         sj.solve(game, strategy="gpu")
+
+
+@pytest.mark.parametrize("density", [0.2, 1], ids=["by leaps", "row by row"])
+def test_an_accelerators_responses_are_a_cpus(density):
+    network = sj.Network.from_matrix(
+        random_weights(np.random.default_rng(0), density=density), storage="sparse"
+    )
+    problem, y = prepare(plain_game().replace(network=network)), jnp.linspace(0, 1, N)
+    counted, plain = (responses(problem, problem.x0, y, jnp.int32(5), 5, each) for each in (True, False))
+    np.testing.assert_allclose(counted, plain, atol=1e-14)
 
 
 def test_an_accelerators_joint_search_for_long_plans(monkeypatch):

@@ -12,10 +12,12 @@ from jax import Array, lax
 
 from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import as_matrix, matmul, row, weigh, with_row
+from stackjax.numerics.blocks import gathers
 from stackjax.numerics.lanes import one_lane
 from stackjax.numerics.quadratic import DenseQuadratic
 from stackjax.solvers.replies.rollout import is_move
 
+_WIDEST_LEAP = 5  # neighbours in the table: a leap gathers their square, which is slow to compile
 _LEAPS_A_PASS = 10
 
 
@@ -37,6 +39,8 @@ def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int, c
 
     if not counted:
         return lax.fori_loop(1, steps, push, jnp.broadcast_to(first, (length, *first.shape)))
+    if gathers(problem.Wr) > _WIDEST_LEAP:
+        return lax.scan(lambda block, _: (following(block), block), first, length=length, unroll=2)[1]
     # A leap over two rows is one launch, and so are all the rows between.
     evens = lax.scan(leap, first, length=-(-length // 2), unroll=_LEAPS_A_PASS)[1]
     return lax.collapse(jnp.stack([evens, jax.vmap(following)(evens)], 1), 0, 2)[:length]
