@@ -25,7 +25,7 @@ class Method(NamedTuple):
     differentiable: Callable[..., Any] | None = None  # the same results for one tile, with derivatives
     width: Callable[..., int] | None = None  # of that tile, from the pools' shapes
     job: Callable[..., Job] | None = None  # of (options, *pools)
-    effort: Callable[..., Array | None] = lambda *_: None  # of each item's derivative
+    effort: Callable[..., Array | None] | None = None  # of each item's derivative
 
 
 Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
@@ -59,7 +59,7 @@ class Call:
 
     def tiling(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Any]:
         own = leaves[: self.structure.num_leaves]
-        return [self._apply(f, strategy, own) for f in (self.method.width, self.method.effort)]
+        return [f and self._apply(f, strategy, own) for f in (self.method.width, self.method.effort)]
 
 
 @dataclasses.dataclass(frozen=True)
