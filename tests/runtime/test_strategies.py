@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import re
 
 import jax
 import jax.numpy as jnp
@@ -70,13 +71,32 @@ def test_the_strategy_that_was_asked_for_is_the_one_that_runs():
 
 
 @pytest.mark.parametrize("density", [0.2, 1], ids=["by leaps", "row by row"])
-def test_an_accelerators_responses_are_a_cpus(density):
+def test_an_accelerators_responses_are_a_cpus(density, monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
     network = sj.Network.from_matrix(
         random_weights(np.random.default_rng(0), density=density), storage="sparse"
     )
     problem, y = prepare(plain_game().replace(network=network)), jnp.linspace(0, 1, N)
     counted, plain = (responses(problem, problem.x0, y, jnp.int32(5), 5, each) for each in (True, False))
     np.testing.assert_allclose(counted, plain, atol=1e-14)
+
+
+@pytest.mark.parametrize("length", [3, 7, 30])
+def test_no_kernel_chains_many_rows(length):
+    """A kernel's size is exponential in its chain, and twelve rows exhaust the compiler's memory."""
+    problem = prepare(sj.paper_game())
+    respond = jax.jit(lambda y, problem: responses(problem, problem.x0, y, jnp.int32(length), length, True))
+    program = respond.lower(problem.x0, problem).compile().as_text()
+    kernels = re.findall(r"^%fused.*?^}", program, re.MULTILINE | re.DOTALL)
+    assert max(map(longest_chain_of_gathers, kernels)) in (1, 2, 3)
+
+
+def longest_chain_of_gathers(kernel):
+    chains = {}
+    for line in kernel.splitlines()[1:-1]:
+        result, *operands = re.findall(r"%[\w.-]+", line)
+        chains[result] = max([0, *(chains.get(name, 0) for name in operands)]) + (" gather(" in line)
+    return max(chains.values())
 
 
 def test_an_accelerators_joint_search_for_long_plans(monkeypatch):

@@ -34,16 +34,23 @@ def responses(problem: Problem, x: Array, y: Array, steps: Array, length: int, c
     def push(time: Array, blocks: Array) -> Array:
         return with_row(blocks, time, following(row(blocks, time - 1)))
 
+    def row_by_row() -> Array:
+        return lax.scan(lambda block, _: (following(block), block), first, length=length, unroll=2)[1]
+
     def leap(block: Array, _: None) -> tuple[Array, Array]:
         return following(following(block)), block
+
+    def by_leaps() -> Array:
+        """A leap over two rows is one launch, and so are all the rows between."""
+        evens = lax.scan(leap, first, length=-(-length // 2), unroll=_LEAPS_A_PASS)[1]
+        return lax.collapse(jnp.stack([evens, jax.vmap(following)(evens)], 1), 0, 2)[:length]
 
     if not counted:
         return lax.fori_loop(1, steps, push, jnp.broadcast_to(first, (length, *first.shape)))
     if gathers(problem.Wr) > _WIDEST_LEAP:
-        return lax.scan(lambda block, _: (following(block), block), first, length=length, unroll=2)[1]
-    # A leap over two rows is one launch, and so are all the rows between.
-    evens = lax.scan(leap, first, length=-(-length // 2), unroll=_LEAPS_A_PASS)[1]
-    return lax.collapse(jnp.stack([evens, jax.vmap(following)(evens)], 1), 0, 2)[:length]
+        return row_by_row()
+    # A CPU's quick compiler fuses a pass of leaps into one kernel, whose size is exponential in their number.
+    return lax.platform_dependent(cpu=row_by_row, default=by_leaps)
 
 
 def condense(problem: Problem, y: Array, response: Array, steps: Array, counted: bool) -> DenseQuadratic:
