@@ -166,8 +166,9 @@ def test_the_command_line_gives_each_camps_cost_and_gain(stackjax, tmp_path):
     assert "they are =L, R" in stackjax(f"solve {GAME} --aims NA=1", 2)[1]
 
 
-def test_a_root_where_several_cliffs_meet_is_found():
-    game = hard_game(1309, 4, "individual", False).replace(aims=np.linspace(-0.8, 0.8, 4))
+@pytest.mark.parametrize("seed", [1309, 12333], ids=["straight down", "past a fold"])
+def test_a_root_where_several_cliffs_meet_is_found(seed):
+    game = hard_game(seed, 4, "individual", False).replace(aims=np.linspace(-0.8, 0.8, 4))
     solution = sj.solve(game, tol=1e-9)
-    assert solution.converged and solution.iterations.max() > 1000
+    assert solution.converged and solution.iterations.max() > 600
     assert sj.verify(game, solution).leaders.max() < 1e-6

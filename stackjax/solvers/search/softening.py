@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from stackjax.numerics.arrays import max_norm, select
+from stackjax.numerics.factorising import determinant
 from stackjax.numerics.linear import solve_dense
 from stackjax.solvers.search.exact import Search, accelerate, first_jacobian, nudge
 from stackjax.solvers.search.stage import Stage, Trial
@@ -21,7 +22,7 @@ from stackjax.solvers.search.stopping import ENOUGH_PASSES, Stopping
 _FIRST_EPSILON = 64  # in the problem's units, where nobody opens much
 _NEAR_ENOUGH = 1e-3  # the residual at which ε is halved
 _SHORTEST = 1e-4  # share of a Newton step, which is taken whatever it gives
-_PATIENCE = 1000  # replies that the usual search has first
+_PATIENCE = 600  # replies that the usual search has first
 
 
 class _Way(NamedTuple):
@@ -43,12 +44,16 @@ def accelerate_or_soften(
         problem = stage.problem._replace(epsilon=stage.problem.epsilon * way.softness)
         last, measuring = way.search.trial, np.arange(m, dtype=np.int32) == way.column
         gap, small = stage.gap(last), nudge(last.u, stopping)
-        newton = solve_dense(-way.jacobian, gap)
-        change = jnp.where(way.column == m, way.length * newton, jnp.where(measuring, small, 0))
+        # Past a fold Newton's step points back at it. Reversed, it climbs out: Smale's global Newton method.
+        newton, folded = solve_dense(-way.jacobian, gap), determinant(-way.jacobian) < 0
+        share = jnp.where(folded, -way.length, way.length)
+        change = jnp.where(way.column == m, share * newton, jnp.where(measuring, small, 0))
         trial = dataclasses.replace(stage, problem=problem).attempt(last.u + change, last, stopping)
         # Beside a cliff the gap is large where the move is nearly right, so progress is the move's.
-        left = max_norm(solve_dense(way.jacobian, stage.gap(trial))) / max_norm(newton)
-        gains = (left < 1 - way.length / 4) | (way.length < _SHORTEST) | (trial.residual <= stopping.tol)
+        foretold = jnp.where(folded, 1 - share, 0) * gap
+        off = max_norm(solve_dense(way.jacobian, stage.gap(trial) - foretold)) / max_norm(newton)
+        gains = off < jnp.where(folded, way.length / 2, 1 - way.length / 4)
+        gains |= (way.length < _SHORTEST) | (trial.residual <= stopping.tol)
         accepted = (way.column < 0) | ((way.column == m) & gains)
         search = way.search.after(select(accepted, trial, last), stopping)
         halves = (way.softness > 1) & (search.trial.residual <= _NEAR_ENOUGH)
