@@ -207,4 +207,9 @@ def _draw(
         notice("note: the gap is drawn only for one or two leaders")
     elif found:
         steps = np.flatnonzero(found.count > 1)[:_MOST_GAPS].tolist() or [0]
-        draw(args, "gap", *(partial(plots.gap, game, equilibrium, found, step) for step in steps), columns=2)
+        draw(
+            args,
+            "gap",
+            *(partial(plots.gap, game, equilibrium, found, step, ids=case.leader_ids) for step in steps),
+            columns=2,
+        )

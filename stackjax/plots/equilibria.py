@@ -1,5 +1,7 @@
 """The gap of one step, whose zeros are its equilibria."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
@@ -7,13 +9,21 @@ from matplotlib.colors import LogNorm
 from stackjax.model.game import Game
 from stackjax.model.results import Path
 from stackjax.numerics.arrays import whole_number
-from stackjax.plots.style import BLUE, ORANGE, axes, legend, zero_line
+from stackjax.plots.style import BLUE, ORANGE, axes, legend, short, zero_line
 from stackjax.solvers.multiplicity import Equilibria, gaps
 
 _POINTS = {1: 400, 2: 60}  # along each leader's axis
 
 
-def gap(game: Game, solution: Path, found: Equilibria, step: int = 0, ax: Axes | None = None) -> Axes:
+def gap(
+    game: Game,
+    solution: Path,
+    found: Equilibria,
+    step: int = 0,
+    ax: Axes | None = None,
+    *,
+    ids: Sequence[str] | None = None,
+) -> Axes:
     """reply(u) - u at one step, for one or two leaders, with the equilibria that `equilibria` found there.
 
     Args:
@@ -21,6 +31,7 @@ def gap(game: Game, solution: Path, found: Equilibria, step: int = 0, ax: Axes |
         found: its result.
         step: which to draw, counting from 0.
         ax: where to draw; by default on a new figure.
+        ids: the leaders' names.
 
     Returns:
         The axes.
@@ -49,7 +60,10 @@ def gap(game: Game, solution: Path, found: Equilibria, step: int = 0, ax: Axes |
         zero_line(ax)
         roots, played = np.c_[roots, 0 * roots], np.r_[played, 0]
     else:
-        ax = axes(ax, title, "leader 1's move (opinion units)", "leader 2's move (opinion units)")
+        first, second = (
+            f"move of leader {short(name)} (opinion units)" for name in ((1, 2) if ids is None else ids)
+        )
+        ax = axes(ax, title, first, second)
         sizes = np.abs(values).max(1).reshape(len(along[0]), -1)
         scale = LogNorm(max(np.nanmin(sizes), 1e-3 * np.nanmax(sizes)), np.nanmax(sizes), clip=True)
         mesh = ax.pcolormesh(*along, sizes, norm=scale, cmap="cividis", rasterized=True)
