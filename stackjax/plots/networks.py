@@ -13,12 +13,14 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
 from stackjax.model.game import Game, require_single
-from stackjax.plots.style import GREY, OPINION, PALETTE, axes, literal, short
+from stackjax.plots.style import DASHES, GREY, OPINION, PALETTE, axes, literal, short
 
 if TYPE_CHECKING:
     from stackjax.analysis.intervention import Intervention
 
 _MOST_AGENTS, _MOST_TIES, _MOST_CHANGES, _MOST_NAMES = 1500, 20_000, 60, 8
+_MOST_NAMED_FOLLOWERS = 20
+_THINNEST, _THICKEST = 0.4, 2.8  # points: a mark for no change, and for the largest
 _APART = 2.3  # the two pictures' centres; each has radius 1
 _MORE, _LESS = PALETTE[1], "#7B3294"
 
@@ -42,7 +44,7 @@ def network(
         after: a run, a steady state, or the followers' opinions.
         ids: the followers' names, then the leaders'.
         recruits: agents to pick out, numbered likewise.
-        changed: a result of `intervene`, whose largest changes are picked out.
+        changed: a result of `intervene`, whose largest changes are picked out, each as thick as it is large.
         positions: (N + m, 2), in place of a spring layout.
         before: like `after`, the outcome before a change. It takes the place of the initial opinions.
 
@@ -72,6 +74,7 @@ def network(
         f"{len(first):,} agents" if len(shown) == len(first) else f"{len(shown):,} of {len(first):,} agents"
     )
     count += f"; the {_MOST_CHANGES} largest changes are marked" * (len(changes) == _MOST_CHANGES)
+    count += "\nthicker marks are larger changes" * (len(changes) > 1)
     ax = axes(
         ax,
         count + " (NOT CONVERGED)" * (not all(getattr(each, "converged", True) for each in (before, after))),
@@ -101,12 +104,12 @@ def network(
                 style |= {"linewidths": 0.9 if name else 0.15, "zorder": 4 if name else 2}
                 dots = ax.scatter(xy[agents, 0], xy[agents, 1], size_of, opinions[agents], **style)
         ax.text(number * _APART, -1.1, title, ha="center", va="top")
-    _pick_out(ax, xy, changes, area)
+    marks = _pick_out(ax, xy, changes, area)
     ax.set(aspect="equal", ylim=(-1.3, 1.1))
     ax.set_axis_off()
     scale = ax.figure.colorbar(dots, ax=ax, label=OPINION, shrink=0.6)
     if steered := hasattr(after, "target") and low <= game.target <= high:
-        scale.ax.axhline(float(game.target), color=_MORE, linewidth=2)
+        scale.ax.plot(0, float(game.target), ">", color="black", clip_on=False)
     aims = [aim for aim in np.unique([] if game.aims is None else game.aims) if low <= aim <= high]
     for aim in aims:
         scale.ax.plot(1, aim, "<", color=_LESS, clip_on=False)
@@ -115,13 +118,23 @@ def network(
         for name, (agents, marker, _) in groups.items()
         if name and len(agents)
     ]
-    keys += [Line2D([], [], color=_MORE, linewidth=2, label="target, on the scale")] * bool(steered)
+    keys += [
+        Line2D([], [], color="black", marker=">", linestyle="none", label="target, on the scale")
+    ] * bool(steered)
     keys += [Line2D([], [], color=_LESS, marker="<", linestyle="none", label="aim, on the scale")] * bool(
         aims
     )
+    if ids is not None and size <= _MOST_NAMED_FOLLOWERS:
+        aside: dict[str, Any] = {
+            "xytext": (6, 6),
+            "textcoords": "offset points",
+            "size": "x-small",
+            "zorder": 5,
+        }
+        literal([ax.annotate(short(ids[i]), place[i], **aside) for i in range(size)])
     if ids is not None and game.n_leaders <= _MOST_NAMES:
         keys += _tag(ax, xy[size:], ids[size:])
-    if keys := keys + ax.get_legend_handles_labels()[0]:
+    if keys := keys + marks:
         below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}
         literal(ax.legend(handles=keys, ncols=3, frameon=False, fontsize="small", **below).get_texts())
     return ax
@@ -150,29 +163,23 @@ def _final(game: Game, after: Any, v0: Any) -> np.ndarray:
     return np.r_[opinions, after.leader_opinions[-1] if hasattr(after, "leader_opinions") else v0]
 
 
-def _pick_out(ax: Axes, xy: np.ndarray, changes: list[dict[str, Any]], area: float) -> None:
-    for grew, colour, dash in ((True, _MORE, "solid"), (False, _LESS, "dashed")):
-        rows = [row for row in changes if (row["after"] > row["before"]) == grew]
-        label = "raised" if grew else "lowered"
-        if rows and "id" in rows[0]:
+def _pick_out(ax: Axes, xy: np.ndarray, changes: list[dict[str, Any]], area: float) -> list[Line2D]:
+    """Mark the changed agents or ties, and return their keys."""
+    largest, keys = max((abs(row["after"] - row["before"]) for row in changes), default=1), []
+    for grew, colour, dash in ((True, _MORE, DASHES[0]), (False, _LESS, DASHES[5])):
+        if not (rows := [row for row in changes if (row["after"] > row["before"]) == grew]):
+            continue
+        sizes, label = [abs(row["after"] - row["before"]) for row in rows], "raised" if grew else "lowered"
+        widths = np.interp(sizes, (0, largest), (_THINNEST, _THICKEST))
+        style: dict[str, Any] = {"edgecolors": colour, "linestyles": [dash], "linewidths": widths}
+        if "id" in rows[0]:
             x, y = xy[[row["id"] for row in rows]].T
-            ax.scatter(
-                x,
-                y,
-                s=60 + 2 * area,
-                facecolors="none",
-                edgecolors=colour,
-                linestyles=dash,
-                label=label,
-                zorder=5,
-            )
-        elif rows:
-            lines = [xy[[row["listener"], row["speaker"]]] for row in rows]
-            ax.add_collection(
-                LineCollection(
-                    lines, colors=colour, linestyles=dash, linewidths=1.3, label=f"tie {label}", zorder=3
-                )
-            )
+            ax.scatter(x, y, s=60 + 2 * area, facecolors="none", zorder=5, **style)
+        else:
+            lines, label = [xy[[row["listener"], row["speaker"]]] for row in rows], f"tie {label}"
+            ax.add_collection(LineCollection(lines, zorder=3, **style))
+        keys.append(Line2D([], [], color=colour, ls=dash, label=label))
+    return keys
 
 
 def _arrange(game: Game, wanted: list[int], positions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
