@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from stackjax.plots.studies import is_ordered, levels, usable
+from stackjax.plots.studies import is_ordered, levels, pooling, usable
 from stackjax.plots.style import (
     OF_OPINION,
     axes,
@@ -101,7 +101,7 @@ def _means(
     used = usable(results, outcome)[0] & np.isfinite(list(columns.values())).all(0)
     count = f"{used.sum():,} games" + ("" if used.all() else f", up to {(~used).sum():,} left out")
     level, labels = (np.zeros(len(results)), [""]) if x is None else levels(results, x)
-    ax = axes(ax, count + ", with 95% intervals" * results.is_random, x or "", label)
+    ax = axes(ax, count + ", with 95% intervals" * results.is_random + pooling(results, x), x or "", label)
     rows = {
         name: [results.statistics(each, level == i) for i in range(len(labels))]
         for name, each in columns.items()

@@ -15,6 +15,7 @@ from stackjax.plots.style import (
     legend,
     literal,
     quantity,
+    short,
     target_line,
 )
 from stackjax.studies.noise import FEWEST_DRAWS, cell_means, steady_means
@@ -58,6 +59,12 @@ def levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
     return level, ["" if i % stride else f"{centre:.{digits}g}" for i, centre in enumerate(centres)]
 
 
+def pooling(results: "StudyResults", *apart: str | None) -> str:
+    """For the end of a title: what was swept, but is not told `apart` in the figure."""
+    names = ", ".join(short(name) for name in results.axes if name not in apart)
+    return names and f"\npooled over {names}"
+
+
 def is_ordered(results: "StudyResults", x: str | None) -> bool:
     """No line joins names."""
     return x is not None and results[x].dtype.kind != "U"
@@ -81,7 +88,8 @@ def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | 
         >>> ax = sj.plots.histogram(results, "effort")
     """
     used, count = usable(results, outcome)
-    ax, values = axes(ax, count, quantity(outcome), "games"), results[outcome][used].astype(float)
+    ax = axes(ax, count + pooling(results), quantity(outcome), "games")
+    values = results[outcome][used].astype(float)
     if values.size:
         constant = np.ptp(values) <= 1e-12 * np.abs(values).max()
         bins = 1 if constant else int(np.clip(np.sqrt(values.size), 5, 50))
@@ -116,7 +124,7 @@ def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axe
     mean, low, high = np.array(
         [(g.mean(), *np.quantile(g, [0.05, 0.95])) if g.size else (np.nan,) * 3 for g in groups]
     ).T
-    ax = axes(ax, count, x, quantity(outcome))
+    ax = axes(ax, count + pooling(results, x), x, quantity(outcome))
     shade: dict[str, Any] = {"color": BLUE, "alpha": 0.25, "label": "middle 90%"}
     if is_ordered(results, x):
         ax.fill_between(range(len(labels)), low, high, linewidth=0, **shade)
@@ -174,6 +182,7 @@ def heat_map(
         one_of("pair", pair, differences := results.differences(outcome))
         values, count = differences[pair], f"{pair}; {count}"
         used &= np.isfinite(values)
+    count += pooling(results, x, y)
     (across, x_labels), (up, y_labels) = levels(results, x), levels(results, y)
     cell, shape = (up * len(x_labels) + across)[used], (len(y_labels), len(x_labels))
     ax, draws = axes(ax, count, x, y), results["draw"][used]

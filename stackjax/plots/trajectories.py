@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from stackjax.numerics.arrays import one_of
+from stackjax.plots.studies import pooling
 from stackjax.plots.style import (
     MARKERS,
     OF_OPINION,
@@ -23,6 +24,7 @@ from stackjax.plots.style import (
 if TYPE_CHECKING:
     from stackjax.studies.results import StudyResults
 
+_ORDINALS = ("1st", "2nd", "3rd", "4th", "5th", "6th")  # a bare number would read as an id
 _BANDS = {"middle 90%": (0.05, 0.13), "middle 50%": (0.25, 0.28)}  # each one's lower quantile and its shade
 
 
@@ -64,7 +66,7 @@ def trajectory(
     if x is not None:
         one_of("x", x, results.grids)
         groups = {_named({x: level}): used & (results[x] == level) for level in np.unique(results[x])}
-    count = _count(used) + ("" if x is None else "; medians")
+    count = _count(used) + ("" if x is None else "; medians") + pooling(results, x)
     ax = axes(ax, count if pair is None else f"{pair}; {count}", "step k", label)
     _medians(ax, {name: _series(values[games]) for name, games in groups.items()})
     if passive is not None and used.any():
@@ -115,7 +117,7 @@ def policies(
         raise ValueError(f"the study has no games with {_named(cell or {})}")
     used = inside & results["converged"] & np.all([_is_finite(each) for each in columns.values()], 0)
     title = ";\n".join(filter(None, [_named(cell or {}), f"medians of {_count(used[inside])}"]))
-    ax = axes(ax, title, "step k", quantity(outcome))
+    ax = axes(ax, title + pooling(results, *cell or ()), "step k", quantity(outcome))
     _medians(ax, {name: _series(each[used]) for name, each in columns.items()})
     aim_lines(ax, results.aims(inside) if outcome in OF_OPINION else None)
     target_line(ax, results.target(inside) if outcome in OF_OPINION else None)
@@ -151,7 +153,7 @@ def _medians(ax: Axes, groups: Mapping[str, np.ndarray]) -> None:
         )
     for leader in range(len(most := max(groups.values(), key=len))):
         if mark := _mark(leader, most):
-            ax.plot([], color="black", linestyle="none", label=f"leader {leader + 1}", **mark)
+            ax.plot([], color="black", linestyle="none", label=f"{_ORDINALS[leader]} leader", **mark)
 
 
 def _mark(leader: int, series: np.ndarray) -> dict[str, Any]:

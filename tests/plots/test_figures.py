@@ -5,6 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import stackjax as sj
+from stackjax.analysis.intervention import Intervention
 from stackjax.studies.noise import steady_means
 from tests.files.test_stored_formats import SAMPLES
 from tests.games import known_game
@@ -82,6 +83,23 @@ def test_before_a_change_the_picture_shows_the_outcome_and_not_the_initial_opini
     assert colours[0] == SOLUTION.opinions[-1].tolist() and colours[2] == [0.1, 0.2, 0.3]
 
 
+def test_a_change_is_as_thick_as_it_is_large_and_few_followers_are_named(ax):
+    game = known_game()
+    found = Intervention(game, np.zeros(1), "x0", np.zeros(3), np.array([0.01, 0.2, 0.1]), "steps")
+    sj.plots.network(game, SOLUTION, ax, ids=["a", r"$\nope{$", "c", "L", "R"], changed=found)
+    ax.figure.draw_without_rendering()
+    most, half, least = ax.collections[-1].get_linewidths()
+    assert (most - half) / (half - least) == pytest.approx(0.1 / 0.09)
+    assert {"a", r"$\nope{$", "c"} < {text.get_text() for text in ax.texts}
+
+
+def test_a_gaps_axes_name_the_leaders(ax):
+    solution = sj.solve(game := known_game())
+    sj.plots.gap(game, solution, sj.equilibria(game, solution), ax=ax, ids=["414", r"$\nope{$"])
+    ax.figure.draw_without_rendering()
+    assert "leader 414" in ax.get_xlabel() and "nope" in ax.get_ylabel()
+
+
 @pytest.fixture(scope="module")
 def compared(tmp_path_factory):
     sweeps = {"horizon": 3, "target": 0.4, "R": sj.Grid([0.1, 1e9]), "Q": sj.Grid([0, 1])}
@@ -102,3 +120,20 @@ def test_a_reference_is_drawn_once_and_behind_and_leaders_differ(compared, ax):
     assert len(passive) == 2 and max(p.zorder for p in passive) < min(line.zorder for line in steered)
     assert [line.get_marker() for line in steered] == ["o", "s"] * 2
     assert [line.get_ydata()[0] for line in ax.lines if line.get_label() == "target"] == [0.4]
+
+
+@pytest.mark.parametrize(
+    ("plot", "options", "pooled"),
+    [
+        ("histogram", {}, {"R", "Q"}),
+        ("sweep", {"x": "R"}, {"Q"}),
+        ("heat_map", {"x": "R", "y": "Q"}, set()),
+        ("comparison", {}, {"R", "Q"}),
+        ("ranking", {"x": "Q"}, {"R"}),
+        ("trajectory", {"x": "R"}, {"Q"}),
+        ("policies", {"cell": {"Q": 1}}, {"R"}),
+    ],
+)
+def test_a_title_names_the_sweeps_that_are_pooled(compared, ax, plot, options, pooled):
+    title = getattr(sj.plots, plot)(compared, ax=ax, **options).get_title()
+    assert set(title.partition("pooled over ")[2].replace(",", "").split()) == pooled
