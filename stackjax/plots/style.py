@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
@@ -156,7 +157,7 @@ def save(path: Path, *panels: Callable[[Axes], Any], columns: int = 1, wide: boo
     columns = min(columns, len(panels))
     rows, scale = -(-len(panels) // columns), 1 if len(panels) == 1 else 0.95
     size = (SIZE[0] * columns * scale * (1.55 if wide else 1), SIZE[1] * rows * scale * (1.2 if wide else 1))
-    figure = Figure(figsize=size, layout="constrained")
+    figure = Figure(figsize=size, layout=ConstrainedLayoutEngine(wspace=0.06))
     for index, panel in enumerate(panels):
         panel(figure.add_subplot(rows, columns, index + 1))
     with (
