@@ -16,7 +16,7 @@ from stackjax.analysis.descent.optimiser import Evaluation, run_search
 from stackjax.analysis.outcomes import OF_OPINIONS, as_scalar, name_of, scalar_outcome
 from stackjax.analysis.sensitivity import largest
 from stackjax.model.game import Game, require_leaders, require_single
-from stackjax.model.network import degrees
+from stackjax.model.network import Network, degrees
 from stackjax.model.printing import fields_printout
 from stackjax.numerics.arrays import as_real, one_of, whole_number
 from stackjax.runtime.effort import repeating
@@ -24,6 +24,7 @@ from stackjax.runtime.programs import replayed
 from stackjax.solvers.equilibrium import solve
 from stackjax.solvers.steady import checked_openness, steady_state
 
+_FADED = 1e-2  # the share of a listener's weight, or of the gain, that counts as nothing
 _USUAL_STEPS = 100  # before a search ends by itself
 _FIELDS = {
     "weights": "weights",
@@ -169,6 +170,15 @@ def intervene(
             f"The objective is {values[0]:.6g} as given, {values[1]:.6g} there, and {values[-1]:.6g} after",
             stacklevel=2,
         )
+    if what == "weights" and (fading := _fading_ties(game.network, after)).any():
+        lost = float(differentiate(np.where(fading, 0, after), game, openness)[0]) - values[-1]
+        if not lost <= _FADED * abs(gain := values[0] - values[-1]):
+            warnings.warn(
+                "a follower's ties all fell to nearly 0, but still take all of its attention. Cut outright, "
+                f"they lose {lost:.3g} against a gain of {gain:.3g}. The search can also stall "
+                "there, so set a lower bound (--limit) or keep_degrees (--keep-degrees)",
+                stacklevel=2,
+            )
     return Intervention(
         _with(game, what, after),
         values,
@@ -179,6 +189,16 @@ def intervene(
         norm,
         name_of(objective, "objective"),
     )
+
+
+def _fading_ties(network: Network, after: np.ndarray) -> np.ndarray:
+    """Those of a listener who has next to no weight left. Attention is shared out, so it jumps at 0."""
+    listeners = np.asarray(network.listeners)
+    was, now = (
+        np.array([np.bincount(listeners, np.abs(step))[listeners] for step in np.atleast_2d(weights)])
+        for weights in (np.asarray(network.weights), after)
+    )
+    return (now < _FADED * was).reshape(after.shape) & (after != 0)
 
 
 def _refuse_clashes(what: str, norm: Any, keep_degrees: bool, project: Any, openness: Any) -> None:

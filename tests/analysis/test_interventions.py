@@ -1,3 +1,5 @@
+import warnings
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -20,6 +22,24 @@ def test_the_known_answer_of_beers():
     assert found.reason == "converged" and found.value == pytest.approx(0.046007, abs=1e-6)
     np.testing.assert_allclose(found.game.network.weights[:4], [1.65, 1, 2, 1], atol=5e-3)
     assert found.top_changes(1, "abc") == [{"listener": "b", "speaker": "c", "before": 1, "after": 2}]
+
+
+def test_ties_that_nearly_vanish_but_take_all_attention_are_warned_of():
+    """The first follower should hear the second alone, however faintly, and not nobody."""
+    game = sj.Game(sj.Network.from_matrix([[0, 1, 1], [0, 0, 1], [0, 1, 0]]), [1, -1, 0.5])
+
+    def first_opinion(game):
+        return sj.steady_state(game, 0.5).opinions[0] + 0.1 * game.network.weights.sum()
+
+    def run(lowest):
+        mask = np.asarray(game.network.listeners) == 0
+        low = np.where(np.asarray(game.network.speakers) == 1, lowest, 0)
+        return sj.intervene(game, first_opinion, budget=2, bounds=(low, None), mask=mask)
+
+    with pytest.warns(UserWarning, match="Cut outright, they lose 0.75 "):
+        assert run(1e-9).after[1] == 0
+    with warnings.catch_warnings(action="error"):
+        assert run(0.1).after[:2].tolist() == pytest.approx([0.1, 0], abs=1e-9)
 
 
 def test_a_binding_budget_on_an_undirected_network_matches_slsqp():

@@ -15,6 +15,7 @@ from stackjax.numerics.arrays import as_real
 from stackjax.numerics.budget import Budget, Projection, onto_both
 from stackjax.numerics.spectral import SpectralDescent
 
+_ROUND_OFF = 1e-12  # what a projection can leave of a value that it takes to 0
 _LEAST_EPSILON = 1e-3  # of its value, since it must stay positive
 # The longest step before it is projected, in units: the harder the projection, the nearer it must start.
 _REACH = {"budget": 1e4, "degrees": 1e2, "own": 1.0}
@@ -45,7 +46,9 @@ class Allowance:
 
     def values(self, point: np.ndarray) -> np.ndarray:
         change = np.where(np.abs(point) > 4 * np.finfo(float).eps, point, 0).reshape(self.before.shape)
-        return np.clip((self.before + self.unit * change).astype(self.before.dtype), self.low, self.high)
+        values = self.before + self.unit * change
+        values = np.where(np.abs(values) < _ROUND_OFF * np.abs(self.before), 0, values)
+        return np.clip(values.astype(self.before.dtype), self.low, self.high)
 
     def point(self, values: Any) -> np.ndarray:
         return (np.asarray(values, float) - self.before).ravel() / self.unit
