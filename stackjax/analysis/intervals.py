@@ -11,7 +11,9 @@ _FEWEST_GROUPS = 5  # fewer have too few distinct resamples
 _ROUND_OFF = 1e-14  # of a mean, as a share of the largest value
 
 
-def mean_interval(values: np.ndarray, draws: np.ndarray | None = None) -> tuple[float, float]:
+def mean_interval(
+    values: np.ndarray, draws: np.ndarray | None = None, *, is_difference: bool = False
+) -> tuple[float, float]:
     """Values of one draw are not independent, and count as one. NaN where the draws show no spread."""
     is_share, values = np.asarray(values).dtype == bool, np.asarray(values, float)
     draws = np.arange(len(values)) if draws is None else np.unique(draws, return_inverse=True)[1]
@@ -27,7 +29,7 @@ def mean_interval(values: np.ndarray, draws: np.ndarray | None = None) -> tuple[
     if error <= _ROUND_OFF:  # draws that all agree are no evidence of a width of 0
         return np.nan, np.nan
     student = quantile * error * size
-    if np.isin(values, (0, 1)).all():  # a share, whose resamples are often all alike: Wilson's interval
+    if np.isin(values, (0, 1)).all() and not is_difference:  # a share's resamples are often alike: Wilson's
         spread = student**2 / (mean * (1 - mean))
         centre, half = mean + spread / 2, np.sqrt(student**2 + spread**2 / 4)
         return (centre - half) / (1 + spread), (centre + half) / (1 + spread)
@@ -37,9 +39,11 @@ def mean_interval(values: np.ndarray, draws: np.ndarray | None = None) -> tuple[
     pivots = _pivots(np.bincount(batch, sums), np.bincount(batch, sizes))
     ends = mean + size * np.quantile(sums / sizes, [0, 1])  # no resample's mean is beyond the draws' own
     low, high = np.clip(mean - np.quantile(pivots, [0.975, 0.025]) * error * size, *ends)
+    low, high = min(low, mean - student), max(high, mean + student)
+    if is_difference:  # whose sign is the question
+        return low, high
     # Values of one sign, such as costs, have a mean of that sign.
-    floor, ceiling = 0 if values.min() >= 0 else -np.inf, 0 if values.max() <= 0 else np.inf
-    return max(min(low, mean - student), floor), min(max(high, mean + student), ceiling)
+    return max(low, 0) if values.min() >= 0 else low, min(high, 0) if values.max() <= 0 else high
 
 
 def _pivots(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:

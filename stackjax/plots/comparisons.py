@@ -101,9 +101,15 @@ def _means(
     used = usable(results, outcome)[0] & np.isfinite(list(columns.values())).all(0)
     count = f"{used.sum():,} games" + ("" if used.all() else f", up to {(~used).sum():,} left out")
     level, labels = (np.zeros(len(results)), [""]) if x is None else levels(results, x)
-    ax = axes(ax, count + ", with 95% intervals" * results.is_random + pooling(results, x), x or "", label)
+    title = count + ", with 95% intervals" * results.is_random + pooling(results, x)
+    title += "\nno rival minimises this cost" * (
+        outcome == "leader_cost" and "cost_of_leader_1" in results.arrays
+    )
+    ax = axes(ax, title, x or "", label)
     rows = {
-        name: [results.statistics(each, level == i) for i in range(len(labels))]
+        name: [
+            results.statistics(each, level == i, is_difference=first_style > 0) for i in range(len(labels))
+        ]
         for name, each in columns.items()
     }
     order = list(rows) if first_style or x else sorted(rows, key=lambda name: rows[name][0]["mean"])

@@ -188,7 +188,10 @@ def heat_map(
     ax, draws = axes(ax, count, x, y), results["draw"][used]
     means, noisy = cell_means(values[used], cell, draws, shape)
     if pair is not None:
-        rows = [results.statistics(values, (up == j) & (across == i)) for j, i in np.ndindex(shape)]
+        rows = [
+            results.statistics(values, (up == j) & (across == i), is_difference=True)
+            for j, i in np.ndindex(shape)
+        ]
         # With no interval, a difference of exactly 0 or a lone draw shows no effect either.
         noisy = np.reshape([not (row["ci_low"] > 0 or row["ci_high"] < 0) for row in rows], shape)
     if smooth:

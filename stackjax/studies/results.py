@@ -93,7 +93,9 @@ class StudyResults:
             own = {name: self.statistics(column + failed, games) for name, column in columns.items()}
             order = sorted(own, key=lambda name: own[name]["mean"])
             for name in order:
-                behind = self.statistics(columns[name] - columns[order[0]] + failed, games)
+                behind = self.statistics(
+                    columns[name] - columns[order[0]] + failed, games, is_difference=True
+                )
                 rows[(*cell, name)] = {
                     "rank": 1 + sum(each["mean"] < own[name]["mean"] for each in own.values()),
                     **{key: own[name][key] for key in ("mean", "ci_low", "ci_high")},
@@ -206,21 +208,24 @@ class StudyResults:
 
     def _table(self, columns: Mapping[Any, np.ndarray], levels: list[str], by_cell: bool) -> pd.DataFrame:
         rows = {
-            (*cell, *key): self.statistics(column, games)
+            (*cell, *key): self.statistics(column, games, is_difference="pair" in levels)
             for cell, games in self.cells(by_cell).items()
             for key, column in columns.items()
         }
         return _frame(rows, [*self.grids * by_cell, *levels])
 
-    def statistics(self, column: np.ndarray, games: Any = slice(None)) -> dict[str, float]:
+    def statistics(
+        self, column: np.ndarray, games: Any = slice(None), *, is_difference: bool = False
+    ) -> dict[str, float]:
         """A row of `summary`, for any value of each game; over all games, or those that `games` picks."""
         column = column[games]
         used = self["converged"][games] & np.isfinite(column)
         values, mean, quantiles = column[used].astype(float), np.nan, [np.nan] * len(QUANTILES)
         if len(values):
             mean, quantiles = values.mean(), list(np.quantile(values, list(QUANTILES.values())))
-        draws = self["draw"][games][used]
-        low, high = mean_interval(column[used], draws) if self.is_random else (np.nan, np.nan)
+        draws, low, high = self["draw"][games][used], np.nan, np.nan
+        if self.is_random:
+            low, high = mean_interval(column[used], draws, is_difference=is_difference)
         statistics = {"mean": mean, "ci_low": low, "ci_high": high}
         return (
             statistics

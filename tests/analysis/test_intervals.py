@@ -30,6 +30,12 @@ def test_games_of_one_draw_count_once_in_any_units():
     assert np.isnan([mean_interval(np.ones(9)), mean_interval(values, np.zeros(30)), mean_interval([])]).all()
 
 
+@pytest.mark.parametrize("values", [np.r_[np.full(7, 0.01), 3.0], np.eye(8)[0]], ids=["costs", "shares"])
+def test_a_difference_of_one_sign_is_not_stopped_at_0(values):
+    student = scipy.stats.ttest_1samp(values, 0).confidence_interval()
+    assert mean_interval(values, is_difference=True)[0] == pytest.approx(student.low) and student.low < 0
+
+
 def test_a_cost_has_no_negative_limit_and_a_share_of_all_has_an_interval():
     assert mean_interval(np.r_[np.zeros(19), 3.0])[0] == 0
     low, high = mean_interval(np.ones(160, bool))
