@@ -21,6 +21,10 @@ def notice(text: str) -> None:
     _write(text, sys.stderr)
 
 
+def number_of(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def plain(value: Any) -> Any:
     """`value` in JSON's own types, with null for NaN and infinity."""
     value = value.tolist() if hasattr(value, "tolist") else value

@@ -11,7 +11,7 @@ import numpy as np
 
 from stackjax.cli import advice
 from stackjax.cli.camps import SHARED_COST, camp_lines, camps_of
-from stackjax.cli.console import claim_folder, draw, draws, notice, plain, report, write_json
+from stackjax.cli.console import claim_folder, draw, draws, notice, number_of, plain, report, write_json
 from stackjax.cli.inputs import announced_case, game_parameters, given, solver_options
 from stackjax.cli.playing import Playing
 from stackjax.cli.worlds import WORLD_FLAGS, compared
@@ -75,7 +75,7 @@ def run(args: Namespace) -> bool:
         }
         summary["converged"] &= all(bool(run.converged) for run in runs.values())
     if found:
-        summary["equilibria"] = _listed(found, np.flatnonzero(found.count > 1))
+        summary["equilibria"] = _listed(found, equilibrium, np.flatnonzero(found.count > 1))
     steering = (
         advice.steering(playing, game, played)
         if summary["converged"] and not (args.json or disagree)
@@ -95,13 +95,13 @@ def run(args: Namespace) -> bool:
         )
         if found:
             rows = (
-                [step["step"], cost, *move]
-                for step in _listed(found, range(game.horizon))
-                for cost, move in zip(step["cost_to_go"], step["controls"], strict=True)
+                [step["step"], cost, *move, i == step["played"]]
+                for step in _listed(found, equilibrium, range(game.horizon))
+                for i, (cost, move) in enumerate(zip(step["cost_to_go"], step["controls"], strict=True))
             )
             write_csv(
                 folder / "equilibria.csv",
-                ["step", "cost_to_go", *(f"move of {name}" for name in case.leader_ids)],
+                ["step", "cost_to_go", *(f"move of {name}" for name in case.leader_ids), "played"],
                 rows,
             )
         if draws(args):
@@ -111,17 +111,20 @@ def run(args: Namespace) -> bool:
     return bool(summary["converged"])
 
 
-def _listed(found: Equilibria, steps: Any) -> list[dict[str, Any]]:
+def _listed(found: Equilibria, run: results.Path, steps: Any) -> list[dict[str, Any]]:
     def entry(step: int, count: int) -> dict[str, Any]:
         listed = {name: getattr(found, name)[step, :count].tolist() for name in ("controls", "cost_to_go")}
-        return {"step": step, "count": count, **listed}
+        distances = np.abs(found.controls[step, :count] - np.asarray(run.controls)[step]).max(1)
+        played = int(distances.argmin()) if count and run.converged else None
+        return {"step": step, "count": count, "played": played, **listed}
 
     return [entry(int(step), int(found.count[step])) for step in steps]
 
 
 def _lines(summary: dict[str, Any], game: Game, steering: str | None) -> Iterator[str]:
-    yield "{n_regular:,} followers, {n_leaders:,} leaders, {horizon:,} steps, target {target:g}".format(
-        **summary
+    sizes = {"follower": game.n_regular, "leader": game.n_leaders, "step": game.horizon}
+    yield (
+        ", ".join(number_of(count, noun) for noun, count in sizes.items()) + f", target {summary['target']:g}"
     )
     if world := summary.get("world"):
         numbers = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in world.items())
@@ -149,9 +152,13 @@ def _lines(summary: dict[str, Any], game: Game, steering: str | None) -> Iterato
         yield f"Assumption 1   broken: the leaders do not always bracket the target{advice.bracketing(game)}"
     if "equilibria" in summary:
         steps = summary["equilibria"]
-        yield f"equilibria     several at {len(steps)} of {summary['horizon']} steps (a search can miss some)"
+        where = f"several at {len(steps)} of {game.horizon} steps" if steps else "no step with several"
+        yield f"equilibria     {where} (a search can miss some)"
         for step in steps:
-            costs = ", ".join(f"{cost:.6g}" for cost in step["cost_to_go"])
+            costs = ", ".join(
+                f"{cost:.6g}" + " (played)" * (i == step["played"])
+                for i, cost in enumerate(step["cost_to_go"])
+            )
             yield f"  step {step['step']}: {step['count']} found, with cost-to-go {costs}"
 
 

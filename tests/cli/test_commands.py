@@ -182,7 +182,11 @@ def test_several_equilibria_are_listed_drawn_and_counted_in_a_study(stackjax, tm
         "--objective individual"
     )
     out, _ = stackjax(f"solve {game} --r 0.01 --equilibria --out out --figures svg")
-    assert "step 0: 3 found, with cost-to-go 0.507301, 0.558774, 0.569263" in out
+    assert (
+        "step 0: 3 found, with cost-to-go 0.507301, 0.558774, 0.569263 (played)" in out and "1 leader," in out
+    )
+    rows = (tmp_path / "out/equilibria.csv").read_text().splitlines()[:4]
+    assert [row.split(",")[-1] for row in rows] == ["played", "False", "False", "True"]
     assert "Step 0: 3 equilibria found" in texts_in(tmp_path / "out/gap.svg")
     out, _ = stackjax(f"study {game} --r 0.01,100 --games 2 --width 2 --equilibria --out s --figures none")
     assert "at least 50% of the games have a step with several" in out
