@@ -101,8 +101,8 @@ def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str 
     )
     add(
         "--aims",
-        help="what the leaders want instead: a number, one for each (-1,1), or by id (Left=-1,Right=1)"
-        + "; a grid is like 0,1/-1,1" * (number is not float),
+        help="what the leaders want instead: a number, one for each (-1,1), or by id "
+        "(Left=-1,Right=1; any other keeps the target)" + "; a grid is like 0,1/-1,1" * (number is not float),
     )
     whole = int if number is float else str
     add("--horizon", type=whole, help="steps (default 20, or the number of snapshots)")

@@ -124,7 +124,7 @@ def _graphs(args: Namespace, parameters: dict[str, Any], column: dict[str, str])
         notice(f"note: {note}")
     has_chance = ".py:" in str(args.compare) or given(args, WORLD_FLAGS).keys() - {"confidence"}
     if not (has_chance or any(isinstance(value, Uniform) for value in parameters.values())):
-        notice("note: nothing here is random, so games beyond one for each point of the grid are repeats")
+        notice("note: nothing here is random, so any games beyond one for each point of the grid are repeats")
     return case.game
 
 

@@ -28,7 +28,7 @@ def report_on(args: Namespace, results: StudyResults, opinions: tuple[Any, Any] 
     rivals = [name for name in scalars if name.startswith("cost_of_leader_")]
     shown = list(dict.fromkeys([*_PLOTTED, *(asked := [*parameter_names(args.outcomes or ""), *rivals])]))
     if rivals:
-        notice(f"note: leader_cost is {SHARED_COST}; see each cost_of_leader")
+        notice(f"note: leader_cost is {SHARED_COST}; cost_of_leader_1 is the first leader's own")
     own = [name for name in scalars if not _is_compared(name, results)]
     summary: dict[str, Any] = {
         "games": len(results),
@@ -56,16 +56,14 @@ def report_on(args: Namespace, results: StudyResults, opinions: tuple[Any, Any] 
         pooled, pairs = (results.comparison(by_cell=by_cell, outcomes=scalars) for by_cell in (False, True))
         summary["comparison"] = {name: pooled.loc[name].to_dict("index") for name in pooled.index.unique(0)}
         _write(folder / "comparison.csv", pairs)
-        brief = pairs[
-            ["mean", "ci_low", "ci_high", "left_out"] if results.is_random else ["mean", "left_out"]
-        ]
-        lines += ["", "paired differences between kinds of leader, on the same games:"]
+        brief = pairs[["mean", *["ci_low", "ci_high", "q05", "q95"] * results.is_random, "left_out"]]
+        lines += ["", "paired differences on the same games; a negative cost favours the first of a pair:"]
         for name in dict.fromkeys(["leader_cost", *asked]) if results.grids else ():
             lines += _by_cell(brief.xs(name, level="outcome"), f"differences in {name}", "comparison.csv")
         lines += [] if results.grids else [_text(brief)]
         _write(folder / "ranking.csv", ranking := results.ranking())
         summary["ranking"] = ranking.reset_index().to_dict("records")
-        lines += _ranking_lines(ranking)
+        lines += _ranking_lines(ranking, bool(rivals))
         for name, count in ranking.failed.groupby("policy").sum().loc[lambda count: count > 0].items():
             notice(
                 f"warning: {name} failed, or gave no finite cost, in {count:,} of {len(results):,} games. "
@@ -96,7 +94,7 @@ def _is_compared(column: str, results: StudyResults) -> bool:
     )
 
 
-def _ranking_lines(ranking: pd.DataFrame) -> list[str]:
+def _ranking_lines(ranking: pd.DataFrame, has_rivals: bool) -> list[str]:
     def interval(low: float, high: float) -> str:
         return f"[{low:.4g}, {high:.4g}]" if np.isfinite(low) else ""
 
@@ -109,9 +107,10 @@ def _ranking_lines(ranking: pd.DataFrame) -> list[str]:
     shown = shown.rename(
         columns={"interval": "95% interval", "behind": "behind the first", "paired": "paired 95% interval"}
     )
+    caveat = ", which no rival minimises" * has_rivals
     return [
         "",
-        "policies ranked by leader_cost, on the same games and shocks:",
+        f"policies ranked by leader_cost{caveat}, on the same games and shocks:",
         *_by_cell(shown, "ranks", "ranking.csv"),
     ]
 

@@ -233,10 +233,11 @@ def has_rivals(game: Game) -> bool:
     return game.aims is not None and game.aims.ndim == 1 and game.n_leaders > 1
 
 
-def require_one_aim(game: Game, caller: str) -> None:
+def require_one_aim(game: Game) -> None:
     if has_rivals(game):
         raise ValueError(
-            f"{caller} needs leaders with one cost, so it cannot go with an aim for each; make aims a scalar"
+            "leaders who anticipate need one cost, so they cannot have an aim each; make aims a scalar, "
+            "or compare with passive leaders alone (--compare passive)"
         )
 
 
@@ -260,7 +261,10 @@ def require_single(game: Game, caller: str) -> None:
     if not isinstance(game, Game):
         raise ValueError(f"{caller} takes a Game, got {type(game).__name__}")
     if game.is_batch:
-        raise ValueError(f"{caller} takes one game, not a batch; use solve_batch, or jax.vmap on a stack")
+        raise ValueError(
+            f"{caller} takes one game, not a batch; solve_batch takes those. For anything else, "
+            "use jax.vmap on a stack, or on a function that calls game.replace"
+        )
 
 
 def require_leaders(game: Game) -> None:

@@ -64,7 +64,7 @@ def anticipate(
     if not batch:
         require_single(game, "anticipate")
     example = one_game(game, "anticipate") if batch else game
-    require_one_aim(example, "anticipate")
+    require_one_aim(example)
     dtype, route = example.x0.dtype, choose_route(example, strategy=strategy)
     stoppings = (plan_stopping(dtype, tol, max_iter), choose_stopping(dtype, "auto"))
     if batch:
@@ -100,7 +100,7 @@ _anticipating, _anticipating_all = Program(_anticipate, _job), Program(_anticipa
 
 def improve_on(game: Game, equilibrium: Path, stopping: Stopping, strategy: str) -> Plan:
     """The anticipating plan, from an equilibrium that is already known."""
-    require_one_aim(game, "anticipate")
+    require_one_aim(game)
     arguments = (game, equilibrium.controls, equilibrium.converged, stopping)
     method = Method(_plans, job=_pool_job)
     return pooled(method, None, shapes_of(_plan, *arguments), *arguments, strategy=strategy)

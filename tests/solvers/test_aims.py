@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import stackjax as sj
 from benchmarks.workloads import hard_game
@@ -147,7 +148,7 @@ def test_what_cannot_go_with_aims_is_refused_by_name():
         (lambda: RIVALS.replace(aims=0.5, terminal=(1.0, 0.0, 0.0)), "S12 and S22"),
         (lambda: RIVALS.replace(aims=[1, 2, 3]), "aims has shape"),
         (lambda: RIVALS.replace(aims=np.nan), "aims must be finite"),
-        (lambda: sj.anticipate(RIVALS), "anticipate needs leaders with one cost"),
+        (lambda: sj.anticipate(RIVALS), "who anticipate need one cost"),
         (lambda: sj.recruit(RIVALS, 1), "recruit needs aims to be a scalar"),
     ):
         with pytest.raises(ValueError, match=message):
@@ -164,6 +165,13 @@ def test_the_command_line_gives_each_camps_cost_and_gain(stackjax, tmp_path):
     assert (tmp_path / "out/camps.png").exists() and sj.load_run("out").settings["aims"] == [-0.8, 0.8]
     assert "steering" not in stackjax(f"solve {GAME} --objective individual --aims -0.8,0.8")[0]
     assert "they are =L, R" in stackjax(f"solve {GAME} --aims NA=1", 2)[1]
+    assert "--compare passive" in stackjax(f"solve {GAME} --aims -0.8,0.8 --compare", 2)[1]
+
+
+def test_a_ranking_of_rivals_says_that_none_of_them_minimises_its_cost(stackjax, tmp_path):
+    out, _ = stackjax(f"study {GAME} --aims -0.8,0.8 --games 1 --compare passive --out s --figures none")
+    figure = sj.plots.ranking(sj.load_study(tmp_path / "s"), ax=Figure().subplots())
+    assert "no rival minimises" in out and "no rival minimises" in figure.get_title()
 
 
 @pytest.mark.parametrize("seed", [1309, 12333], ids=["straight down", "past a fold"])
