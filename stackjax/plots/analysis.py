@@ -1,7 +1,7 @@
 """Figures of sensitivity, tuning, interventions and recruiting."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -178,10 +178,11 @@ def intervention(found: "Intervention", ax: Axes | None = None) -> Axes:
         >>> found = sj.intervene(game, "polarization", "opinions", budget=0.2, openness=0.5)
         >>> ax = sj.plots.intervention(found)
     """
+    what = {"x0": "initial opinions", "v0": "leaders' opinions"}.get(found.what, found.what)
     measured = "in all" if found.norm == 1 else "in length"
     ax = axes(
         ax,
-        f"Changing {found.what}, by {found.spent:.4g} {measured}\n(the best so far)",
+        f"Changing {what}, by {found.spent:.4g} {measured}\n(the best so far)",
         "step",
         quantity(found.objective),
     )
@@ -190,7 +191,7 @@ def intervention(found: "Intervention", ax: Axes | None = None) -> Axes:
 
 
 def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
-    """The loss after each recruit, beside that of choosing by degree. Shades split the gain in two.
+    """The loss after each recruit, beside that of choosing by degree and the recruits' `uncounted_losses`.
 
     Args:
         found: a result of `recruit`.
@@ -207,18 +208,8 @@ def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
     for number, (label, after) in enumerate(losses.items()):
         ax.plot([found.initial_loss, *after], **line(number), label=label)
     if found.uncounted_losses is not None:
-        steps, uncounted = range(len(found.losses) + 1), [found.initial_loss, *found.uncounted_losses]
-        shade: dict[str, Any] = {"linewidth": 0, "alpha": 0.2}
-        ax.fill_between(
-            steps,
-            found.initial_loss,
-            uncounted,
-            color=GREY,
-            label="from no longer counting as followers",
-            **shade,
-        )
-        led = [found.initial_loss, *found.losses]
-        ax.fill_between(steps, uncounted, led, color=BLUE, label="from their leading", **shade)
+        label = "the chosen, if they only stopped counting as followers"
+        ax.plot([found.initial_loss, *found.uncounted_losses], **line(3), label=label)
     ax.locator_params(axis="x", integer=True)
-    legend(ax)
+    legend(ax, 1)
     return ax

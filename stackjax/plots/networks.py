@@ -178,7 +178,8 @@ def _pick_out(ax: Axes, xy: np.ndarray, changes: list[dict[str, Any]], area: flo
         else:
             lines, label = [xy[[row["listener"], row["speaker"]]] for row in rows], f"tie {label}"
             ax.add_collection(LineCollection(lines, zorder=3, **style))
-        keys.append(Line2D([], [], color=colour, ls=dash, label=label))
+        marker = "o" * ("id" in rows[0])
+        keys.append(Line2D([], [], color=colour, ls=dash, marker=marker, mfc="white", label=label))
     return keys
 
 
