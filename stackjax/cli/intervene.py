@@ -10,7 +10,7 @@ import numpy as np
 import stackjax
 from stackjax.analysis.descent.optimiser import REASONS
 from stackjax.analysis.intervention import intervene, named_objective
-from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
+from stackjax.cli.console import claim_folder, draw, draws, notice, number_of, report, write_json
 from stackjax.cli.inputs import (
     agents_named,
     announced_case,
@@ -55,6 +55,7 @@ def run(args: Namespace) -> bool:
     )
     found = dataclasses.replace(found, values=sign * found.values, objective=name)
     changes = found.top_changes(found.before.size if folder else top, case.ids)
+    changed = int(np.count_nonzero(found.after != found.before))
     summary = {
         "loss_name": name,
         "initial_loss": found.values[0],
@@ -62,7 +63,7 @@ def run(args: Namespace) -> bool:
         "budget": args.budget,
         "norm": args.norm,
         "spent": found.spent,
-        "changed": int(np.count_nonzero(found.after != found.before)),
+        "changed": changed,
         "steps": len(found.values),
         "reason": found.reason,
         "converged": found.reason != "failed",
@@ -70,7 +71,7 @@ def run(args: Namespace) -> bool:
     }
     lines = [
         f"{name}{' of the steady state' * steady}: {found.values[0]:.6g} at first, {found.value:.6g} after",
-        f"spent {found.spent:.4g} of {args.budget:g} on {summary['changed']:,} changes; the largest:",
+        f"spent {found.spent:.4g} of {args.budget:g} on {number_of(changed, 'change')}; the largest:",
         *(f"{row['before']:>10.4g} -> {row['after']:<10.4g}  {_who(row)}" for row in changes[:top]),
         *tie_lines((found.after - found.before)[found.after != found.before], top),
         f"stopped after {len(found.values)} steps: {_REASONS[found.reason]}",

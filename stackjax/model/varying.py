@@ -64,7 +64,7 @@ def vary(game: Game, **values: Any) -> Game:
         values: by name, an entry for each game.
 
     Returns:
-        A batch, which stores once whatever is not varied.
+        A batch, which stores once whatever is not varied, so `jax.vmap` cannot map over it.
 
     Example:
         >>> sj.vary(game, R=[0.5, 1, 2]).R.shape
