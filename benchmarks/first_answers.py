@@ -16,6 +16,7 @@ from benchmarks.workloads import EASY, log_uniform, random_game
 
 _CACHED = "After `enable_cache`, in a new process"
 _OLDEST_JAX = jax.__version__.startswith("0.10.")
+_ROUNDS = 5  # one cold start can be off by half
 
 
 def _loss(shift: float) -> Callable[[Any], Any]:
@@ -87,16 +88,18 @@ def _each_release(function: Callable[..., Any], *arguments: Any) -> tuple[Any, A
 
 
 def first_answers(quick: bool) -> list[Row]:
-    rows = []
+    rows, rounds = [], 1 if quick else _ROUNDS
     for name in list(CALLS)[: 1 if quick else None]:
-        (first, second), before = _each_release(call_twice, name)
+        now, before = zip(*(_each_release(call_twice, name) for _ in range(rounds)), strict=True)
         with tempfile.TemporaryDirectory() as cache:
             _, (warm, _) = (in_process(call_twice, name, cache, cores=1) for _ in range(2))
+        first, second = np.median(now, 0).tolist()
         times = {"First call": first, "Second call": second, _CACHED: warm}
         rows += [ratio(name, time, unit="s") | {"column": column} for column, time in times.items()]
-        if before:
-            rows.append(against("first call", first / before[0], at_most=1.25))
-            rows.append(against("second call's extra time", second - before[1], at_most=0.5, unit="s"))
+        if all(before):
+            slower, extra = np.median(np.divide(now, before), 0)[0], np.median(np.subtract(now, before), 0)[1]
+            rows.append(against("first call", slower, at_most=1.25))
+            rows.append(against("second call's extra time", extra, at_most=0.5, unit="s"))
     return rows
 
 
