@@ -48,15 +48,7 @@ def comparison(
     differences = results.differences(outcome)
     if len(differences) > _MOST_PAIRS:
         differences = {pair: each for pair, each in differences.items() if "equilibrium" in pair.split(" - ")}
-    ax = _means(
-        results,
-        outcome,
-        differences,
-        ax,
-        x,
-        f"paired difference in\n{quantity(outcome)}",
-        len(results.policies),
-    )
+    ax = _means(results, outcome, differences, ax, x, is_difference=True)
     zero_line(ax)
     return ax
 
@@ -81,9 +73,7 @@ def ranking(
     """
     columns = results.by_policy(outcome)
     failed = np.where(np.isfinite(list(columns.values())).all(0), 0, np.nan)
-    ax = _means(
-        results, outcome, {name: each + failed for name, each in columns.items()}, ax, x, quantity(outcome), 0
-    )
+    ax = _means(results, outcome, {name: each + failed for name, each in columns.items()}, ax, x)
     target_line(ax, results.target() if outcome in OF_OPINION else None)
     return ax
 
@@ -94,10 +84,11 @@ def _means(
     columns: Mapping[str, np.ndarray],
     ax: Axes | None,
     x: str | None,
-    label: str,
-    first_style: int,
+    *,
+    is_difference: bool = False,
 ) -> Axes:
-    """A policy has one style in every figure, so pairs begin after those."""
+    # A policy has one style in every figure, so pairs begin after those.
+    first_style = len(results.policies) if is_difference else 0
     used = usable(results, outcome)[0] & np.isfinite(list(columns.values())).all(0)
     count = f"{used.sum():,} games" + ("" if used.all() else f", up to {(~used).sum():,} left out")
     level, labels = (np.zeros(len(results)), [""]) if x is None else levels(results, x)
@@ -105,14 +96,12 @@ def _means(
     title += "\nno rival minimises this cost" * (
         outcome == "leader_cost" and "cost_of_leader_1" in results.arrays
     )
-    ax = axes(ax, title, x or "", label)
+    ax = axes(ax, title, x or "", "paired difference in\n" * is_difference + quantity(outcome))
     rows = {
-        name: [
-            results.statistics(each, level == i, is_difference=first_style > 0) for i in range(len(labels))
-        ]
+        name: [results.statistics(each, level == i, is_difference=is_difference) for i in range(len(labels))]
         for name, each in columns.items()
     }
-    order = list(rows) if first_style or x else sorted(rows, key=lambda name: rows[name][0]["mean"])
+    order = list(rows) if is_difference or x else sorted(rows, key=lambda name: rows[name][0]["mean"])
     for number, (name, own) in enumerate(rows.items()):
         mean, low, high = (np.array([row[key] for row in own]) for key in ("mean", "ci_low", "ci_high"))
         aside = 0.03 * len(labels) * (number - (len(rows) - 1) / 2)
@@ -131,5 +120,5 @@ def _means(
         ax.margins(x=0.2)
     else:
         ax.set_xticks(range(len(labels)), labels, fontsize="small")
-        legend(ax, columns=1 if first_style else 3)
+        legend(ax, columns=1 if is_difference else 3)
     return ax
