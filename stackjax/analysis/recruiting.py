@@ -32,7 +32,7 @@ from stackjax.runtime.launcher import LaunchPlan, map_items
 from stackjax.runtime.meshes import unplaced
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import choose_strategy
-from stackjax.runtime.waiting import progress_bar
+from stackjax.runtime.progress import progress_bar
 from stackjax.solvers.equilibrium import play
 from stackjax.solvers.replies.route import Route
 from stackjax.solvers.search.options import choose_solver, launcher_for

@@ -13,7 +13,7 @@ from stackjax.analysis.outcomes import name_of, scalar_outcome
 from stackjax.model.game import Game, require_single
 from stackjax.model.printing import fields_printout
 from stackjax.model.results import Solution, warn_if_failed
-from stackjax.runtime.kernels import DERIVATIVE_COST
+from stackjax.runtime.operations import DERIVATIVE_COST
 from stackjax.runtime.programs import Program
 from stackjax.solvers.equilibrium import conclude
 from stackjax.solvers.replies.route import Route

@@ -19,10 +19,10 @@ from stackjax.model.printing import printout
 from stackjax.model.varying import count_games, join, one_game, split
 from stackjax.model.world import World, suited_to
 from stackjax.numerics.arrays import leading, whole_number
-from stackjax.numerics.trees import Frame, is_array, take_out
+from stackjax.numerics.pytrees import Frame, is_array, take_out
 from stackjax.runtime.meshes import unplaced
 from stackjax.runtime.programs import Program
-from stackjax.runtime.waiting import progress_bar
+from stackjax.runtime.progress import progress_bar
 from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.worlds.policies import equilibrium
 from stackjax.solvers.worlds.simulation import as_policy, play_out, simulating_job

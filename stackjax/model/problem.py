@@ -17,7 +17,7 @@ from stackjax.model.network import Network, as_blocks, shares
 from stackjax.model.validation import is_valid
 from stackjax.numerics.arrays import as_real, half_square, inner, row, symmetric, weigh
 from stackjax.numerics.blocks import Block, Looped
-from stackjax.runtime.pooling import isolated
+from stackjax.runtime.primitive import isolated
 
 
 class Problem(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from stackjax.numerics.arrays import is_traced
-from stackjax.numerics.factorising import eigenvalues
+from stackjax.numerics.factorisations import eigenvalues
 
 # A game's fields by name. `Game` checks itself with these rules, so they cannot import it.
 Fields = Mapping[str, Any]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.numerics.arrays import inner, max_norm, select
-from stackjax.numerics.quadratic import Box
+from stackjax.numerics.active_set import Box
 
 _MEMORY = 30  # pairs; a crease needs more than a smooth valley does
 _MOST_TRIALS = 25  # in one line search, before the memory is dropped

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stackjax.numerics import factorising
+from stackjax.numerics import factorisations as factorising
 from stackjax.numerics.arrays import inner, leading, max_norm
 from stackjax.numerics.krylov import Operator, solve_large
 

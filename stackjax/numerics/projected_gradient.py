@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stackjax.numerics.quadratic import Box, DenseQuadratic, Face, active_sides, differentiable, minimise
+from stackjax.numerics.active_set import Box, DenseQuadratic, Face, active_sides, differentiable, minimise
 
 _GRADIENT_STEPS = 200  # enough to guess the bounds; pivoting does the rest
 

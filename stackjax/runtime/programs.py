@@ -16,7 +16,7 @@ from jax.extend.core import jaxpr_as_fun
 from stackjax.numerics.arrays import is_traced
 from stackjax.runtime import cache
 from stackjax.runtime.effort import Job, compile_with, options_for
-from stackjax.runtime.waiting import announced
+from stackjax.runtime.progress import announced
 
 # Each kernel holds about three of the 65,530 memory maps that Linux allows a process.
 MOST_KERNELS = 5000

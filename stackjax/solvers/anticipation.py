@@ -14,10 +14,10 @@ from stackjax.numerics.implicit import refusing_derivatives
 from stackjax.numerics.lanes import each_item, in_tiles, pool_size
 from stackjax.numerics.lbfgs import descend
 from stackjax.runtime.effort import Job
-from stackjax.runtime.kernels import Method
+from stackjax.runtime.operations import Method
 from stackjax.runtime.launcher import LaunchPlan
 from stackjax.runtime.meshes import unplaced
-from stackjax.runtime.pooling import pooled, shapes_of
+from stackjax.runtime.primitive import pooled, shapes_of
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.batch import each_game

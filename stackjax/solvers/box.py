@@ -10,10 +10,10 @@ from jax import Array, lax
 from stackjax._warnings import ConvergenceWarning
 from stackjax.numerics.arrays import as_real, float_type, is_traced, symmetric
 from stackjax.numerics.projected_gradient import BoxSolution, solve_box
-from stackjax.numerics.quadratic import DenseQuadratic
+from stackjax.numerics.active_set import DenseQuadratic
 from stackjax.numerics.shapes import require_shape
 from stackjax.runtime.exporting import exportable
-from stackjax.runtime.pooling import isolated
+from stackjax.runtime.primitive import isolated
 
 exportable(BoxSolution)
 

@@ -12,10 +12,10 @@ from stackjax.model.problem import prepare
 from stackjax.model.results import Solution, summarise, warn_if_failed
 from stackjax.numerics.arrays import is_traced
 from stackjax.numerics.lanes import each_item, pool_size
-from stackjax.numerics.trees import is_array
+from stackjax.numerics.pytrees import is_array
 from stackjax.runtime.effort import Job, effort_for
-from stackjax.runtime.kernels import Method
-from stackjax.runtime.pooling import pooled, shapes_of
+from stackjax.runtime.operations import Method
+from stackjax.runtime.primitive import pooled, shapes_of
 from stackjax.runtime.programs import Program, is_concrete
 from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.derivatives.replay import replay_tile, tile_width

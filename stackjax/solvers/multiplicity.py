@@ -18,8 +18,8 @@ from stackjax.numerics.implicit import refusing_derivatives
 from stackjax.numerics.lanes import each_item, in_tiles, pool_size
 from stackjax.runtime.effort import Job
 from stackjax.runtime.exporting import exportable
-from stackjax.runtime.kernels import Method
-from stackjax.runtime.pooling import pooled
+from stackjax.runtime.operations import Method
+from stackjax.runtime.primitive import pooled
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy, choose_strategy
 from stackjax.solvers.equilibrium import solve

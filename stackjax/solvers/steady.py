@@ -19,7 +19,7 @@ from stackjax.numerics.lanes import pool_size
 from stackjax.numerics.linear import Operator
 from stackjax.runtime.effort import Job
 from stackjax.runtime.exporting import exportable
-from stackjax.runtime.pooling import isolated
+from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
 from stackjax.solvers.search.options import choose_stopping
 from stackjax.solvers.search.stopping import Stopping

@@ -18,9 +18,9 @@ from stackjax.model.printing import fields_printout
 from stackjax.model.problem import prepare
 from stackjax.model.results import Path, require_run_of
 from stackjax.numerics.lbfgs import descend
-from stackjax.numerics.quadratic import Box
+from stackjax.numerics.active_set import Box
 from stackjax.runtime.exporting import exportable
-from stackjax.runtime.pooling import isolated
+from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
 from stackjax.solvers.replies.curvature import curvature_terms
 from stackjax.solvers.replies.leaders import PlanCost

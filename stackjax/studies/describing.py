@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from stackjax.model.world import NUMBERS
-from stackjax.numerics.trees import take_out
+from stackjax.numerics.pytrees import take_out
 from stackjax.runtime.strategy import choose_strategy
 from stackjax.studies.drawing import Cast
 from stackjax.studies.fingerprints import describe, digest

@@ -13,7 +13,7 @@ from jax import Array
 from stackjax.model.families import SETTINGS, RandomGames, random_stream, traced_draw
 from stackjax.model.game import Game
 from stackjax.model.world import NUMBERS, World, suited_to, with_numbers
-from stackjax.numerics.trees import Frame
+from stackjax.numerics.pytrees import Frame
 from stackjax.runtime.meshes import unplaced
 from stackjax.solvers.worlds.policies import scattered
 from stackjax.studies.results import SWEEPABLE

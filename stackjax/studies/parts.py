@@ -14,7 +14,7 @@ from stackjax.model.families import SETTINGS, RandomGames, key_from
 from stackjax.model.game import Game, require_leaders
 from stackjax.model.padding import kind_of
 from stackjax.numerics.arrays import one_of
-from stackjax.numerics.trees import take_out
+from stackjax.numerics.pytrees import take_out
 from stackjax.runtime.effort import Job
 from stackjax.runtime.launcher import Launcher
 from stackjax.runtime.meshes import bare_shapes

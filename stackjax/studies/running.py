@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from stackjax.runtime.waiting import progress_bar
+from stackjax.runtime.progress import progress_bar
 from stackjax.studies.store import Columns, Store
 
 Solver = Callable[[Sequence[range]], Iterator[Columns]]

@@ -8,8 +8,8 @@ import scipy.optimize
 import scipy.sparse
 
 from stackjax.numerics import anderson, blocks, krylov, lanes, lbfgs, linear, quadratic
-from stackjax.numerics.budget import Budget, onto_both
-from stackjax.numerics.transposed import transposed_table
+from stackjax.numerics.budget_projection import Budget, onto_both
+from stackjax.numerics.transposed_table import transposed_table
 from tests.games import positive_definite
 
 

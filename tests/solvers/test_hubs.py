@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import stackjax as sj
-from stackjax.numerics.summing import accurate_sums
+from stackjax.numerics.accurate_sums import accurate_sums
 from stackjax.solvers.settling.mixing import ACCURACY
 
 PRECISIONS = pytest.mark.parametrize("precision", ["float32", "float64"])

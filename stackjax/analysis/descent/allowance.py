@@ -12,8 +12,8 @@ import scipy.sparse
 from stackjax.model.game import Game
 from stackjax.model.network import Network, in_slots
 from stackjax.numerics.arrays import as_real
-from stackjax.numerics.budget import Budget, Projection, onto_both
-from stackjax.numerics.spectral import SpectralDescent
+from stackjax.numerics.budget_projection import Budget, Projection, onto_both
+from stackjax.numerics.spectral_gradient import SpectralDescent
 
 _ROUND_OFF = 1e-12  # what a projection can leave of a value that it takes to 0
 _LEAST_EPSILON = 1e-3  # of its value, since it must stay positive

@@ -19,7 +19,7 @@ from stackjax.model.results import Solution
 from stackjax.model.varying import count_games, join, one_game, split
 from stackjax.numerics.arrays import leading
 from stackjax.runtime.effort import Job, repeating
-from stackjax.runtime.kernels import DERIVATIVE_COST
+from stackjax.runtime.operations import DERIVATIVE_COST
 from stackjax.runtime.launcher import LaunchPlan, map_items
 from stackjax.runtime.programs import Program
 from stackjax.solvers.batch import on_parts

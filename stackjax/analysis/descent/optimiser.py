@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from stackjax.numerics.arrays import outside_stackjax
-from stackjax.runtime.waiting import progress_bar
+from stackjax.runtime.progress import progress_bar
 
 REASONS = {
     "converged": "the gradient at the best point is zero, or presses only on limits that you set",

@@ -12,7 +12,7 @@ from jax import Array
 from stackjax.analysis.descent.coordinates import LogCoordinates
 from stackjax.analysis.descent.optimiser import Evaluation
 from stackjax.numerics import lbfgs
-from stackjax.numerics.quadratic import Box
+from stackjax.numerics.active_set import Box
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.programs import Program
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from stackjax.numerics.arrays import inner, leading, max_norm, row
 from stackjax.numerics.implicit import envelope
-from stackjax.numerics.quadratic import Face, differentiable, differentiable_solution
+from stackjax.numerics.active_set import Face, differentiable, differentiable_solution
 from stackjax.solvers.replies.leaders import PlanCost
 from stackjax.solvers.replies.rollout import is_move
 

@@ -12,8 +12,8 @@ from stackjax.numerics.arrays import row
 from stackjax.numerics.implicit import implicit
 from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes
 from stackjax.numerics.linear import LARGEST_DIRECT, Operator, solve_square
-from stackjax.numerics.quadratic import Face, active_sides, differentiable
-from stackjax.numerics.transposed import TransposedTable
+from stackjax.numerics.active_set import Face, active_sides, differentiable
+from stackjax.numerics.transposed_table import TransposedTable
 from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.derivatives.first_move import first_move, first_rows
 from stackjax.solvers.replies.curvature import CurvatureTerms, curvature_terms

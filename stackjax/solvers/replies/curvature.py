@@ -18,7 +18,7 @@ from jax import Array
 from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import as_matrix, product, with_row
 from stackjax.numerics.blocks import DenseBlock
-from stackjax.numerics.factorising import eigenvalues
+from stackjax.numerics.factorisations import eigenvalues
 from stackjax.numerics.linear import invert_definite
 
 _LARGEST_BLOCK = 4  # past this many leaders only the diagonals are used

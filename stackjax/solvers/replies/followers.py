@@ -16,7 +16,7 @@ from stackjax.numerics.arrays import as_matrix, inner, weigh
 from stackjax.numerics.implicit import implicit
 from stackjax.numerics.lanes import each_lane
 from stackjax.numerics.projected_gradient import solve_box
-from stackjax.numerics.quadratic import DenseQuadratic
+from stackjax.numerics.active_set import DenseQuadratic
 
 
 def best_openness(

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from stackjax.numerics.arrays import max_norm, row, weigh
 from stackjax.numerics.linear import Operator, conjugate_gradients
-from stackjax.numerics.quadratic import Box, DenseQuadratic, Quadratic, minimise
+from stackjax.numerics.active_set import Box, DenseQuadratic, Quadratic, minimise
 from stackjax.solvers.replies.condensed import condense, idle_cost, responses, sway
 from stackjax.solvers.replies.curvature import CurvatureTerms, preconditioner
 from stackjax.solvers.replies.riccati import riccati_plan

@@ -20,10 +20,10 @@ from stackjax.numerics.arrays import (
     symmetric,
     whole_number,
 )
-from stackjax.numerics.factorising import solve_positive
+from stackjax.numerics.factorisations import solve_positive
 from stackjax.numerics.shapes import require_shape
 from stackjax.runtime.exporting import exportable
-from stackjax.runtime.pooling import isolated
+from stackjax.runtime.primitive import isolated
 
 Blocks = tuple[Array, Array, Array]
 

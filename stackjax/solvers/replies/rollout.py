@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import half_square, leading, row, weigh, with_row
-from stackjax.numerics.transposed import TransposedTable
+from stackjax.numerics.transposed_table import TransposedTable
 
 ROWS_A_PASS = 2  # of a counted loop, which spends launches on counting and storing; more are slow to compile
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from stackjax.numerics.arrays import inner, max_norm, select, with_row
-from stackjax.numerics.factorising import determinant
+from stackjax.numerics.factorisations import determinant
 from stackjax.numerics.linear import solve_dense
 from stackjax.solvers.search.stage import Stage, Trial
 from stackjax.solvers.search.stopping import ENOUGH_PASSES, Stopping, move_scale

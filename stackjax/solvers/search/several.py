@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from stackjax.numerics.arrays import select
-from stackjax.numerics.factorising import determinant
+from stackjax.numerics.factorisations import determinant
 from stackjax.solvers.search.exact import (
     BROYDEN_REPLIES,
     MOST_MEASURED_LEADERS,

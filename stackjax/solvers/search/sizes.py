@@ -7,7 +7,7 @@ import jax
 
 from stackjax.model.game import Game, plan_length
 from stackjax.numerics.blocks import Block, Looped, SparseBlock
-from stackjax.numerics.transposed import TransposedTable, transposed_table
+from stackjax.numerics.transposed_table import TransposedTable, transposed_table
 from stackjax.runtime.effort import Job
 from stackjax.runtime.strategy import CPU, ItemSize, Strategy
 

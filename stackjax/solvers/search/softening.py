@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from stackjax.numerics.arrays import max_norm, select
-from stackjax.numerics.factorising import determinant
+from stackjax.numerics.factorisations import determinant
 from stackjax.numerics.linear import solve_dense
 from stackjax.solvers.search.exact import Search, accelerate, first_jacobian, nudge
 from stackjax.solvers.search.stage import Stage, Trial

@@ -9,7 +9,7 @@ from jax import Array
 
 from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import max_norm, row
-from stackjax.numerics.transposed import TransposedTable
+from stackjax.numerics.transposed_table import TransposedTable
 from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.replies.curvature import CurvatureTerms
 from stackjax.solvers.replies.followers import best_openness

@@ -20,7 +20,7 @@ from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Status
 from stackjax.numerics.arrays import leading, max_norm, row
 from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes, work_through
-from stackjax.numerics.transposed import TransposedTable
+from stackjax.numerics.transposed_table import TransposedTable
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.strategy import Strategy, Tiles
 from stackjax.solvers.replies.curvature import CurvatureTerms, curvature_terms

@@ -12,9 +12,9 @@ from stackjax.model.results import Status
 from stackjax.numerics.arrays import row
 from stackjax.numerics.lanes import in_tiles, pool_size, spread
 from stackjax.runtime.effort import Job
-from stackjax.runtime.kernels import Method
+from stackjax.runtime.operations import Method
 from stackjax.runtime.meshes import bare_shapes
-from stackjax.runtime.pooling import pooled
+from stackjax.runtime.primitive import pooled
 from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.derivatives.replay import replay_from, tile_width
 from stackjax.solvers.replies.curvature import CurvatureTerms, curvature_terms

@@ -16,11 +16,11 @@ from stackjax.model.validation import check_openness
 from stackjax.model.world import World, suited_to
 from stackjax.numerics.arrays import as_real, is_traced, on_device
 from stackjax.numerics.lanes import pool_size
-from stackjax.numerics.trees import Frame, take_out
+from stackjax.numerics.pytrees import Frame, take_out
 from stackjax.runtime.cache import describe
 from stackjax.runtime.effort import Job
 from stackjax.runtime.memory import check_memory
-from stackjax.runtime.pooling import isolated
+from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
 from stackjax.solvers.search.sizes import solving_job
 from stackjax.solvers.worlds.chance import Use, key_for, seed_of

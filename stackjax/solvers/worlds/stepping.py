@@ -17,9 +17,9 @@ from stackjax.model.results import Status, explain
 from stackjax.model.validation import check_openness
 from stackjax.model.world import World, is_sound, suited_to
 from stackjax.numerics.arrays import as_real, is_traced, on_device
-from stackjax.numerics.trees import Frame, take_out
+from stackjax.numerics.pytrees import Frame, take_out
 from stackjax.runtime.exporting import exportable
-from stackjax.runtime.pooling import isolated
+from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
 from stackjax.solvers.replies.followers import best_openness
 from stackjax.solvers.worlds.chance import Use, key_for, normal, seed_of

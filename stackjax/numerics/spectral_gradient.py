@@ -7,7 +7,7 @@ import collections
 
 import numpy as np
 
-from stackjax.numerics.budget import Projection
+from stackjax.numerics.budget_projection import Projection
 
 _MEMORY = 10  # a step may end above the last value, but not above the highest of so many
 _SUFFICIENT = 1e-4  # of the fall that the gradient promises

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stackjax.numerics.arrays import inner, matmul, max_norm
-from stackjax.numerics.factorising import cholesky, solve_cholesky
+from stackjax.numerics.factorisations import cholesky, solve_cholesky
 from stackjax.numerics.implicit import implicit
 
 Box = tuple[Array, Array]

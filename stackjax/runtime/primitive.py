@@ -20,7 +20,7 @@ from jax.interpreters import ad, batching, mlir
 
 from stackjax.numerics.lanes import each_item, pool_size, spread
 from stackjax.runtime import meshes
-from stackjax.runtime.kernels import Call, Derivative, Method
+from stackjax.runtime.operations import Call, Derivative, Method
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy, choose_strategy
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from stackjax.numerics.lanes import each_item, pool_size
-from stackjax.runtime.kernels import Method
-from stackjax.runtime.pooling import isolated, pooled
+from stackjax.runtime.operations import Method
+from stackjax.runtime.primitive import isolated, pooled
 
 
 def toy(x, shared):

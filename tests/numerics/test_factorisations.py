@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import stackjax as sj
-from stackjax.numerics import factorising
+from stackjax.numerics import factorisations as factorising
 from tests.games import COUNT, ROUTES, full_game, log_uniform, plain_game, random_weights
 
 
