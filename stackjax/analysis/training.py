@@ -13,10 +13,10 @@ from jax import Array
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.intervals import mean_interval
 from stackjax.analysis.outcomes import name_of, scalar_outcome
-from stackjax.model.families import key_from, random_stream, traced_draw
+from stackjax.model.random_games import key_from, random_stream, traced_draw
 from stackjax.model.game import Game, require_leaders, require_single
 from stackjax.model.printing import printout
-from stackjax.model.varying import count_games, join, one_game, split
+from stackjax.model.batching import count_games, join, one_game, split
 from stackjax.model.world import World, suited_to
 from stackjax.numerics.arrays import leading, whole_number
 from stackjax.numerics.pytrees import Frame, is_array, take_out

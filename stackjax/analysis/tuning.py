@@ -19,7 +19,7 @@ from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.model.game import Game, require_single
 from stackjax.model.padding import by_kind
 from stackjax.model.printing import fields_printout
-from stackjax.model.varying import count_games, split
+from stackjax.model.batching import count_games, split
 from stackjax.numerics.arrays import one_of, whole_number
 from stackjax.runtime.meshes import unplaced
 

@@ -14,10 +14,10 @@ import numpy as np
 import stackjax
 from stackjax.analysis.sensitivity import sensitivity
 from stackjax.cli.console import notice, report
-from stackjax.model.families import RandomGames, key_from, paper_game
+from stackjax.model.random_games import RandomGames, key_from, paper_game
 from stackjax.model.game import Game
 from stackjax.model.network import Network
-from stackjax.model.varying import vary
+from stackjax.model.batching import vary
 from stackjax.numerics.arrays import whole_number
 from stackjax.runtime.effort import compiling
 from stackjax.runtime.programs import Program

@@ -9,7 +9,7 @@ import stackjax  # its names load on first use, and the paper's game needs no re
 from stackjax.cli.arguments import FAMILY_FLAGS
 from stackjax.cli.console import notice
 from stackjax.files.games.cases import Case
-from stackjax.model.families import SETTINGS, RandomGames, paper_game
+from stackjax.model.random_games import SETTINGS, RandomGames, paper_game
 from stackjax.model.notes import excluding_bounds, far_target
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import jax
 
 from stackjax.cli.inputs import given
 from stackjax.cli.worlds import WORLD_FLAGS
-from stackjax.model.families import key_from
+from stackjax.model.random_games import key_from
 from stackjax.model.game import Game
 from stackjax.model.results import Path, warn_if_failed
 from stackjax.model.world import World

@@ -24,7 +24,7 @@ from stackjax.cli.inputs import (
 from stackjax.cli.process import leave_cluster
 from stackjax.cli.study_report import report_on
 from stackjax.cli.worlds import WORLD_FLAGS, compared
-from stackjax.model.families import SETTINGS, RandomGames
+from stackjax.model.random_games import SETTINGS, RandomGames
 from stackjax.model.notes import excluding_bounds
 from stackjax.studies.parts import KINDS
 from stackjax.studies.results import SWEEPABLE

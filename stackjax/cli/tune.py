@@ -31,7 +31,7 @@ from stackjax.cli.inputs import (
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.runs import is_run, load_run
 from stackjax.files.stored.spreadsheets import write_csv
-from stackjax.model.families import SETTINGS, key_from
+from stackjax.model.random_games import SETTINGS, key_from
 from stackjax.model.game import Game
 from stackjax.numerics.arrays import whole_number
 from stackjax.runtime.programs import Program

@@ -8,7 +8,7 @@ from jax import Array
 
 from stackjax.model.game import Game, require_one_aim, require_single
 from stackjax.model.results import Path, Plan, Status, warn_if_failed
-from stackjax.model.varying import count_games, one_game
+from stackjax.model.batching import count_games, one_game
 from stackjax.model.world import suited_to
 from stackjax.numerics.implicit import refusing_derivatives
 from stackjax.numerics.lanes import each_item, in_tiles, pool_size

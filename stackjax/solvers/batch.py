@@ -11,7 +11,7 @@ from stackjax.model.game import Game
 from stackjax.model.padding import by_kind, cut, padded_batch
 from stackjax.model.results import Solution, warn_if_failed, warn_of
 from stackjax.model.stacking import stack
-from stackjax.model.varying import count_games, join, one_game, split
+from stackjax.model.batching import count_games, join, one_game, split
 from stackjax.numerics.arrays import is_traced
 from stackjax.runtime import memory
 from stackjax.runtime.launcher import LaunchPlan, map_items

@@ -7,7 +7,7 @@ import numpy as np
 from stackjax.studies import fingerprints
 from stackjax.studies.parts import Whole
 from stackjax.studies.rows import about_the_search
-from stackjax.studies.sources import Listed
+from stackjax.model.sources import Listed
 from stackjax.studies.store import Columns, Store
 
 

@@ -10,7 +10,7 @@ from stackjax.runtime.strategy import choose_strategy
 from stackjax.studies.drawing import Cast
 from stackjax.studies.fingerprints import describe, digest
 from stackjax.studies.parts import Whole
-from stackjax.studies.sources import Source, Traced
+from stackjax.model.sources import Source, Traced
 from stackjax.studies.store import OWN
 from stackjax.studies.sweeps import Sweep
 

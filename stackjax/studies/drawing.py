@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.model.families import SETTINGS, RandomGames, random_stream, traced_draw
+from stackjax.model.random_games import SETTINGS, RandomGames, random_stream, traced_draw
 from stackjax.model.game import Game
 from stackjax.model.world import NUMBERS, World, suited_to, with_numbers
 from stackjax.numerics.pytrees import Frame

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stackjax.model.families import SETTINGS, RandomGames, key_from
+from stackjax.model.random_games import SETTINGS, RandomGames, key_from
 from stackjax.model.game import Game, require_leaders
 from stackjax.model.padding import kind_of
 from stackjax.numerics.arrays import one_of
@@ -24,7 +24,7 @@ from stackjax.studies.drawing import OF_THE_WORLD, SWEPT_NUMBERS, Cast, Drawing,
 from stackjax.studies.fingerprints import fingerprint
 from stackjax.studies.hosting import HostedStream
 from stackjax.studies.rows import Recorder
-from stackjax.studies.sources import Hosted, Traced
+from stackjax.model.sources import Hosted, Traced
 from stackjax.studies.store import Columns
 from stackjax.studies.streaming import Rows, Stream, launcher_of
 from stackjax.studies.sweeps import Grid, Sweep

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from stackjax.model.families import random_stream
+from stackjax.model.random_games import random_stream
 from stackjax.model.game import Game
 from stackjax.runtime.effort import Job, compiling
 from stackjax.runtime.launcher import Launcher, LaunchPlan, first_plan, map_items

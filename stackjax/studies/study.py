@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.model.families import RandomGames
+from stackjax.model.random_games import RandomGames
 from stackjax.model.game import Game
 from stackjax.model.limits import check_sizes
 from stackjax.model.printing import printout
@@ -31,7 +31,7 @@ from stackjax.studies.drawing import Cast, cast_of
 from stackjax.studies.parts import Whole, parts_of
 from stackjax.studies.results import BASELINES, SWEEPABLE, StudyResults, gather
 from stackjax.studies.signals import ending_on_sigterm
-from stackjax.studies.sources import Hosted, Listed, Traced, source_of
+from stackjax.model.sources import Hosted, Listed, Traced, source_of
 from stackjax.studies.store import Columns, Store, writing
 from stackjax.studies.streaming import Rows
 

@@ -9,7 +9,7 @@ import stackjax as sj
 from stackjax.analysis.outcomes import OUTCOMES
 from stackjax.cli import arguments, flags
 from stackjax.files.graphs.sources import FORMATS
-from stackjax.model.families import NETWORKS
+from stackjax.model.random_games import NETWORKS
 
 # Each room may import only from lower ones, and from itself.
 ROOMS = {

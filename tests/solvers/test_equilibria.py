@@ -4,7 +4,7 @@ import pytest
 
 import stackjax as sj
 from benchmarks.workloads import small_hard_games
-from stackjax.model.varying import join, split
+from stackjax.model.batching import join, split
 from tests.games import complete_network, known_game, pick, rich_game
 from tests.oracle import Oracle
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import stackjax as sj
 from stackjax.analysis.intervals import mean_interval
 from stackjax.runtime.launcher import LaunchPlan
-from stackjax.studies.sources import Traced
+from stackjax.model.sources import Traced
 from stackjax.studies.streaming import Rows, Stream, solve_round
 from tests.compilations import compilations
 from tests.games import plain_game

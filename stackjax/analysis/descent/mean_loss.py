@@ -16,7 +16,7 @@ from stackjax.analysis.descent.passes import Floats, floats_of, judge, solve_and
 from stackjax.model.game import Game
 from stackjax.model.padding import by_kind, cut, pad, padded_batch, shared_shape
 from stackjax.model.results import Solution
-from stackjax.model.varying import count_games, join, one_game, split
+from stackjax.model.batching import count_games, join, one_game, split
 from stackjax.numerics.arrays import leading
 from stackjax.runtime.effort import Job, repeating
 from stackjax.runtime.operations import DERIVATIVE_COST

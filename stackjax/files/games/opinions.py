@@ -19,7 +19,7 @@ from stackjax.files.tables.packing import MissingFileError
 from stackjax.files.tables.signatures import binary_format
 from stackjax.files.tables.table import GAPS, Table, as_id, is_like_a_code
 from stackjax.files.tables.text import some
-from stackjax.model.families import OPINIONS, key_from, random_opinions
+from stackjax.model.random_games import OPINIONS, key_from, random_opinions
 from stackjax.numerics.arrays import one_of
 
 REDUCTIONS = ("mean", "first", "last")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.model.families import random_stream
+from stackjax.model.random_games import random_stream
 
 
 class Use(enum.IntEnum):

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from stackjax.model.families import RandomGames, key_from, traced_draw
+from stackjax.model.random_games import RandomGames, key_from, traced_draw
 from stackjax.model.game import Game, require_single
 from stackjax.model.padding import by_kind
 from stackjax.runtime.meshes import unplaced

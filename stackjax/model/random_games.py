@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.model import random_edges
+from stackjax.model import random_graphs as random_edges
 from stackjax.model.game import Game, require_single
 from stackjax.model.limits import check_sizes
 from stackjax.model.network import Network
