@@ -21,8 +21,8 @@ from stackjax.model.printing import fields_printout
 from stackjax.numerics.arrays import as_real, one_of, whole_number
 from stackjax.runtime.effort import repeating
 from stackjax.runtime.programs import replayed
-from stackjax.solvers.equilibrium import solve
-from stackjax.solvers.steady import checked_openness, steady_state
+from stackjax.solvers.solve import solve
+from stackjax.solvers.steady_state import checked_openness, steady_state
 
 _FADED = 1e-2  # the share of a listener's weight, or of the gain, that counts as nothing
 _USUAL_STEPS = 100  # before a search ends by itself

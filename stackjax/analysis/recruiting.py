@@ -33,10 +33,10 @@ from stackjax.runtime.meshes import unplaced
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import choose_strategy
 from stackjax.runtime.progress import progress_bar
-from stackjax.solvers.equilibrium import play
+from stackjax.solvers.solve import play
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.options import choose_solver, launcher_for
-from stackjax.solvers.search.sizes import solving_job
+from stackjax.solvers.options import choose_solver, launcher_for
+from stackjax.solvers.workload import solving_job
 
 _MOST_TRIED_IN_FULL, _SHORTLIST = 1000, 126
 # Many candidates are first solved roughly, and then exactly as far as the errors seen could hide the best.

@@ -15,11 +15,11 @@ from stackjax.model.printing import fields_printout
 from stackjax.model.results import Solution, warn_if_failed
 from stackjax.runtime.operations import DERIVATIVE_COST
 from stackjax.runtime.programs import Program
-from stackjax.solvers.equilibrium import conclude
+from stackjax.solvers.solve import conclude
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.options import choose_solver
-from stackjax.solvers.search.sizes import solving_job
-from stackjax.solvers.search.steps import Steps
+from stackjax.solvers.options import choose_solver
+from stackjax.solvers.workload import solving_job
+from stackjax.solvers.step_loop import Steps
 
 PARAMETERS = ("Q", "R", "epsilon")
 

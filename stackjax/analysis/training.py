@@ -23,7 +23,7 @@ from stackjax.numerics.pytrees import Frame, is_array, take_out
 from stackjax.runtime.meshes import unplaced
 from stackjax.runtime.programs import Program
 from stackjax.runtime.progress import progress_bar
-from stackjax.solvers.search.sizes import solving_job
+from stackjax.solvers.workload import solving_job
 from stackjax.solvers.worlds.policies import equilibrium
 from stackjax.solvers.worlds.simulation import as_policy, play_out, simulating_job
 

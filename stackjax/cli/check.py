@@ -22,8 +22,8 @@ from stackjax.numerics.arrays import whole_number
 from stackjax.runtime.effort import compiling
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import choose_strategy
-from stackjax.solvers.batch import solve_batch
-from stackjax.solvers.equilibrium import solve
+from stackjax.solvers.solve_batch import solve_batch
+from stackjax.solvers.solve import solve
 from stackjax.studies.study import Study
 
 _STRATEGIES = ("cpu", "accelerator")

@@ -23,8 +23,8 @@ from stackjax.cli.rankings import tie_lines
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.numerics.arrays import whole_number
-from stackjax.solvers.equilibrium import solve
-from stackjax.solvers.steady import checked_openness, steady_state
+from stackjax.solvers.solve import solve
+from stackjax.solvers.steady_state import checked_openness, steady_state
 
 _REASONS = REASONS | {"steps": "the steps ran out (--steps allows more)"}
 

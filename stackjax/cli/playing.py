@@ -13,7 +13,7 @@ from stackjax.model.game import Game
 from stackjax.model.results import Path, warn_if_failed
 from stackjax.model.world import World
 from stackjax.solvers.anticipation import anticipate
-from stackjax.solvers.equilibrium import solve
+from stackjax.solvers.solve import solve
 from stackjax.solvers.worlds import policies
 from stackjax.solvers.worlds.chance import Use, key_for, seed_of
 from stackjax.solvers.worlds.simulation import play_out, simulate

@@ -10,7 +10,7 @@ from stackjax.analysis.recruiting import recruit
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import agents_named, announced_case, solver_options
 from stackjax.files.stored.spreadsheets import write_csv
-from stackjax.solvers.equilibrium import solve
+from stackjax.solvers.solve import solve
 
 
 def run(args: Namespace) -> bool:

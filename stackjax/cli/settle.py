@@ -15,7 +15,7 @@ from stackjax.cli.rankings import tie_lines, tied_with_last
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.numerics.arrays import whole_number
-from stackjax.solvers.steady import social_power, steady_state
+from stackjax.solvers.steady_state import social_power, steady_state
 
 
 def run(args: Namespace) -> bool:

@@ -21,7 +21,7 @@ from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model import results
 from stackjax.model.costs import leader_costs
 from stackjax.model.game import Game, has_rivals
-from stackjax.solvers.multiplicity import Equilibria, equilibria
+from stackjax.solvers.equilibria import Equilibria, equilibria
 
 _TABLES = ("opinions.csv", "openness.csv", "leaders.csv", "steps.csv")
 _FIGURES = ("leader_opinions", "cost_to_go", "openness", "opinions")

@@ -35,7 +35,7 @@ from stackjax.model.random_games import SETTINGS, key_from
 from stackjax.model.game import Game
 from stackjax.numerics.arrays import whole_number
 from stackjax.runtime.programs import Program
-from stackjax.solvers.batch import solve_batch
+from stackjax.solvers.solve_batch import solve_batch
 
 _REASONS = REASONS | {"steps": "the steps ran out (--steps allows more)"}
 

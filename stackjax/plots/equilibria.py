@@ -10,7 +10,7 @@ from stackjax.model.game import Game
 from stackjax.model.results import Path
 from stackjax.numerics.arrays import whole_number
 from stackjax.plots.style import BLUE, ORANGE, axes, legend, short, zero_line
-from stackjax.solvers.multiplicity import Equilibria, gaps
+from stackjax.solvers.equilibria import Equilibria, gaps
 
 _POINTS = {1: 400, 2: 60}  # along each leader's axis
 

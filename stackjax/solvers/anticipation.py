@@ -20,12 +20,12 @@ from stackjax.runtime.meshes import unplaced
 from stackjax.runtime.primitive import pooled, shapes_of
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy
-from stackjax.solvers.batch import each_game
-from stackjax.solvers.equilibrium import play
+from stackjax.solvers.solve_batch import each_game
+from stackjax.solvers.solve import play
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.options import choose_route, choose_stopping, launcher_for
-from stackjax.solvers.search.sizes import solving_job
-from stackjax.solvers.search.stopping import Stopping
+from stackjax.solvers.options import choose_route, choose_stopping, launcher_for
+from stackjax.solvers.workload import solving_job
+from stackjax.solvers.stopping import Stopping
 from stackjax.solvers.worlds.simulation import follow, idle_moves
 from stackjax.solvers.worlds.stepping import Arena
 

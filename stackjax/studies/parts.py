@@ -19,7 +19,7 @@ from stackjax.runtime.effort import Job
 from stackjax.runtime.launcher import Launcher
 from stackjax.runtime.meshes import bare_shapes
 from stackjax.runtime.programs import Program
-from stackjax.solvers.search.sizes import solving_job
+from stackjax.solvers.workload import solving_job
 from stackjax.studies.drawing import OF_THE_WORLD, SWEPT_NUMBERS, Cast, Drawing, Shared, fixed_values
 from stackjax.studies.fingerprints import fingerprint
 from stackjax.studies.hosting import HostedStream

@@ -16,8 +16,8 @@ from stackjax.runtime.effort import Job, compiling
 from stackjax.runtime.launcher import Launcher, LaunchPlan, first_plan, map_items
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import CPU, choose_strategy
-from stackjax.solvers.search.options import choose_route, working_bytes
-from stackjax.solvers.search.sizes import item_size, solving_job
+from stackjax.solvers.options import choose_route, working_bytes
+from stackjax.solvers.workload import item_size, solving_job
 from stackjax.studies.drawing import Drawing, Shared
 from stackjax.studies.rows import Recorder, Row
 from stackjax.studies.store import Columns

@@ -12,7 +12,7 @@ from stackjax.cli import main
 from stackjax.runtime import launcher, memory, programs
 from stackjax.runtime.effort import holding
 from stackjax.runtime.launcher import Launcher, LaunchPlan, map_items
-from stackjax.solvers.search.options import choose_route, launcher_for
+from stackjax.solvers.options import choose_route, launcher_for
 from tests.games import known_game
 
 OUT_OF_MEMORY = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 GiB")

@@ -13,8 +13,8 @@ import pytest
 import stackjax as sj
 from stackjax.cli import check, main
 from stackjax.model.problem import prepare
-from stackjax.solvers.replies.condensed import responses
-from stackjax.solvers.search import options
+from stackjax.solvers.condensing import responses
+from stackjax.solvers import options
 from tests.games import COUNT, N, bounded_game, known_game, log_uniform, pick, plain_game, random_weights
 from tests.oracle import assert_equilibrium
 

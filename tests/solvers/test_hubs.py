@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 import stackjax as sj
 from stackjax.numerics.accurate_sums import accurate_sums
-from stackjax.solvers.settling.mixing import ACCURACY
+from stackjax.solvers.steady_system import ACCURACY
 
 PRECISIONS = pytest.mark.parametrize("precision", ["float32", "float64"])
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import stackjax as sj
-from stackjax.solvers.search.options import choose_route
+from stackjax.solvers.options import choose_route
 from tests.games import ROUTES, N, full_game, known_game, plain_game, random_weights, rich_game, sparse_game
 from tests.oracle import Oracle, assert_equilibrium
 

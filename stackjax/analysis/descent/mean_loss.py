@@ -22,12 +22,12 @@ from stackjax.runtime.effort import Job, repeating
 from stackjax.runtime.operations import DERIVATIVE_COST
 from stackjax.runtime.launcher import LaunchPlan, map_items
 from stackjax.runtime.programs import Program
-from stackjax.solvers.batch import on_parts
-from stackjax.solvers.equilibrium import conclude
+from stackjax.solvers.solve_batch import on_parts
+from stackjax.solvers.solve import conclude
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.options import choose_solver, launcher_for
-from stackjax.solvers.search.sizes import solving_job
-from stackjax.solvers.search.steps import Steps
+from stackjax.solvers.options import choose_solver, launcher_for
+from stackjax.solvers.workload import solving_job
+from stackjax.solvers.step_loop import Steps
 
 
 def mean_loss_of(

@@ -14,10 +14,10 @@ from jax import Array
 from stackjax.analysis.outcomes import scalar_outcome
 from stackjax.model.game import Game
 from stackjax.model.results import Path, Solution
-from stackjax.solvers.equilibrium import conclude, search
+from stackjax.solvers.solve import conclude, search
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.steps import Steps
-from stackjax.solvers.search.stopping import Stopping
+from stackjax.solvers.step_loop import Steps
+from stackjax.solvers.stopping import Stopping
 
 Floats = dict[str, Array]
 

@@ -17,9 +17,9 @@ from stackjax.model.padding import by_kind, padded_batch
 from stackjax.model.stacking import stack
 from stackjax.runtime.effort import Job
 from stackjax.runtime.programs import Program
-from stackjax.solvers.equilibrium import play
-from stackjax.solvers.search.options import choose_solver
-from stackjax.solvers.search.sizes import solving_job
+from stackjax.solvers.solve import play
+from stackjax.solvers.options import choose_solver
+from stackjax.solvers.workload import solving_job
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -16,12 +16,12 @@ from stackjax.runtime.operations import Method
 from stackjax.runtime.meshes import bare_shapes
 from stackjax.runtime.primitive import pooled
 from stackjax.runtime.strategy import Strategy
-from stackjax.solvers.derivatives.replay import replay_from, tile_width
-from stackjax.solvers.replies.curvature import CurvatureTerms, curvature_terms
+from stackjax.solvers.implicit_diff import replay_from, tile_width
+from stackjax.solvers.preconditioner import CurvatureTerms, curvature_terms
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.sizes import solving_job
-from stackjax.solvers.search.steps import Carry, Steps, cold_start, step_search
-from stackjax.solvers.search.stopping import Stopping
+from stackjax.solvers.workload import solving_job
+from stackjax.solvers.step_loop import Carry, Steps, cold_start, step_search
+from stackjax.solvers.stopping import Stopping
 
 
 class Planner(NamedTuple):

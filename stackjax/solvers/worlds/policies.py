@@ -11,7 +11,7 @@ from jax import Array
 
 from stackjax.model.game import Game, aims_of, require_single
 from stackjax.numerics.arrays import as_real, is_traced
-from stackjax.solvers.search.options import choose_solver
+from stackjax.solvers.options import choose_solver
 from stackjax.solvers.worlds.chance import normal
 from stackjax.solvers.worlds.planning import Planner
 from stackjax.solvers.worlds.stepping import Seen

@@ -22,7 +22,7 @@ from stackjax.runtime.effort import Job
 from stackjax.runtime.memory import check_memory
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
-from stackjax.solvers.search.sizes import solving_job
+from stackjax.solvers.workload import solving_job
 from stackjax.solvers.worlds.chance import Use, key_for, seed_of
 from stackjax.solvers.worlds.loops import scan
 from stackjax.solvers.worlds.planning import Planner

@@ -15,13 +15,13 @@ from stackjax.numerics.linear import LARGEST_DIRECT, Operator, solve_square
 from stackjax.numerics.active_set import Face, active_sides, differentiable
 from stackjax.numerics.transposed_table import TransposedTable
 from stackjax.runtime.strategy import Strategy
-from stackjax.solvers.derivatives.first_move import first_move, first_rows
-from stackjax.solvers.replies.curvature import CurvatureTerms, curvature_terms
-from stackjax.solvers.replies.followers import best_openness
+from stackjax.solvers.first_move_derivative import first_move, first_rows
+from stackjax.solvers.preconditioner import CurvatureTerms, curvature_terms
+from stackjax.solvers.follower_response import best_openness
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.sizes import item_size, shared_transpose
-from stackjax.solvers.search.stage import Stage
-from stackjax.solvers.search.steps import Steps
+from stackjax.solvers.workload import item_size, shared_transpose
+from stackjax.solvers.stage_game import Stage
+from stackjax.solvers.step_loop import Steps
 
 
 class _Known(NamedTuple):

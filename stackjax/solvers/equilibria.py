@@ -22,14 +22,14 @@ from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import pooled
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy, choose_strategy
-from stackjax.solvers.equilibrium import solve
-from stackjax.solvers.replies.curvature import curvature_terms
+from stackjax.solvers.solve import solve
+from stackjax.solvers.preconditioner import curvature_terms
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.options import choose_route, choose_stopping
-from stackjax.solvers.search.several import find_several, gaps_at
-from stackjax.solvers.search.sizes import solving_job
-from stackjax.solvers.search.stage import Stage, Trial
-from stackjax.solvers.search.stopping import Stopping
+from stackjax.solvers.options import choose_route, choose_stopping
+from stackjax.solvers.multistart import find_several, gaps_at
+from stackjax.solvers.workload import solving_job
+from stackjax.solvers.stage_game import Stage, Trial
+from stackjax.solvers.stopping import Stopping
 
 EQUILIBRIA_COST = 200  # roughly, in solves of a batch
 _ROOM = 32  # for distinct equilibria at one step, unless more are asked for

@@ -11,12 +11,12 @@ from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import max_norm, row
 from stackjax.numerics.transposed_table import TransposedTable
 from stackjax.runtime.strategy import Strategy
-from stackjax.solvers.replies.curvature import CurvatureTerms
-from stackjax.solvers.replies.followers import best_openness
-from stackjax.solvers.replies.leaders import PlanCost, best_plan
-from stackjax.solvers.replies.rollout import Held
+from stackjax.solvers.preconditioner import CurvatureTerms
+from stackjax.solvers.follower_response import best_openness
+from stackjax.solvers.leader_response import PlanCost, best_plan
+from stackjax.solvers.dynamics import Held
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.stopping import Stopping, move_scale
+from stackjax.solvers.stopping import Stopping, move_scale
 
 _INNER_ACCURACY = 0.05  # of the gap aimed at, so that an iterative reply cannot decide the outer test
 

@@ -17,11 +17,11 @@ from stackjax.runtime import memory
 from stackjax.runtime.launcher import LaunchPlan, map_items
 from stackjax.runtime.meshes import bare_shapes, outside_mesh, unplaced
 from stackjax.runtime.programs import Program, is_concrete
-from stackjax.solvers.equilibrium import play
+from stackjax.solvers.solve import play
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.options import choose_route, choose_stopping, launcher_for, working_bytes
-from stackjax.solvers.search.sizes import solving_job
-from stackjax.solvers.search.stopping import Stopping
+from stackjax.solvers.options import choose_route, choose_stopping, launcher_for, working_bytes
+from stackjax.solvers.workload import solving_job
+from stackjax.solvers.stopping import Stopping
 
 _AMPLE = 32  # with room for this many times a rough estimate, a gradient is not compiled just to size it
 

@@ -22,11 +22,11 @@ from stackjax.numerics.active_set import Box
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
-from stackjax.solvers.replies.curvature import curvature_terms
-from stackjax.solvers.replies.leaders import PlanCost
-from stackjax.solvers.replies.rollout import Held, is_move
-from stackjax.solvers.search.sizes import solving_job
-from stackjax.solvers.search.stopping import move_scale
+from stackjax.solvers.preconditioner import curvature_terms
+from stackjax.solvers.leader_response import PlanCost
+from stackjax.solvers.dynamics import Held, is_move
+from stackjax.solvers.workload import solving_job
+from stackjax.solvers.stopping import move_scale
 
 _MOST_EVALUATIONS = 20_000  # of one cost, past which a gain is unknown
 _COST = 200  # roughly, in solves

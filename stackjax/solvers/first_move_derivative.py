@@ -16,8 +16,8 @@ from jax import Array, lax
 from stackjax.numerics.arrays import inner, leading, max_norm, row
 from stackjax.numerics.implicit import envelope
 from stackjax.numerics.active_set import Face, differentiable, differentiable_solution
-from stackjax.solvers.replies.leaders import PlanCost
-from stackjax.solvers.replies.rollout import is_move
+from stackjax.solvers.leader_response import PlanCost
+from stackjax.solvers.dynamics import is_move
 
 _SHORT_ROW = 512  # up to this many opinions, a CPU spends more on a loop over steps than the cache saves
 

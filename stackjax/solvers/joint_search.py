@@ -14,11 +14,11 @@ from jax import Array, lax
 from stackjax.model.problem import Problem
 from stackjax.numerics import anderson
 from stackjax.numerics.arrays import row, select
-from stackjax.solvers.replies.curvature import Preconditioner, preconditioner
-from stackjax.solvers.replies.followers import approach_openness
-from stackjax.solvers.replies.rollout import is_move
-from stackjax.solvers.search.stage import Stage, Trial
-from stackjax.solvers.search.stopping import ENOUGH_PASSES, Stopping, move_scale
+from stackjax.solvers.preconditioner import Preconditioner, preconditioner
+from stackjax.solvers.follower_response import approach_openness
+from stackjax.solvers.dynamics import is_move
+from stackjax.solvers.stage_game import Stage, Trial
+from stackjax.solvers.stopping import ENOUGH_PASSES, Stopping, move_scale
 
 MOST_SWEEPS = 39  # a game that needs more is solved sooner by exact replies
 _SWEEPS_BETWEEN_WAITS = 3  # with counted loops: fewer waits for the host, at the price of a sweep or two

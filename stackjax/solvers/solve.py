@@ -18,12 +18,12 @@ from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import pooled, shapes_of
 from stackjax.runtime.programs import Program, is_concrete
 from stackjax.runtime.strategy import Strategy
-from stackjax.solvers.derivatives.replay import replay_tile, tile_width
+from stackjax.solvers.implicit_diff import replay_tile, tile_width
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.options import choose_solver
-from stackjax.solvers.search.sizes import solving_job
-from stackjax.solvers.search.steps import Steps, find_equilibria
-from stackjax.solvers.search.stopping import Stopping, move_scale
+from stackjax.solvers.options import choose_solver
+from stackjax.solvers.workload import solving_job
+from stackjax.solvers.step_loop import Steps, find_equilibria
+from stackjax.solvers.stopping import Stopping, move_scale
 
 _MOST_PADDED_SECONDS = 0.02  # some 2,000 followers, whose padding costs a twentieth of a compilation
 

@@ -11,10 +11,10 @@ from jax import Array, lax
 from stackjax.numerics.arrays import max_norm, row, weigh
 from stackjax.numerics.linear import Operator, conjugate_gradients
 from stackjax.numerics.active_set import Box, DenseQuadratic, Quadratic, minimise
-from stackjax.solvers.replies.condensed import condense, idle_cost, responses, sway
-from stackjax.solvers.replies.curvature import CurvatureTerms, preconditioner
-from stackjax.solvers.replies.riccati import riccati_plan
-from stackjax.solvers.replies.rollout import Held, is_move
+from stackjax.solvers.condensing import condense, idle_cost, responses, sway
+from stackjax.solvers.preconditioner import CurvatureTerms, preconditioner
+from stackjax.solvers.riccati import riccati_plan
+from stackjax.solvers.dynamics import Held, is_move
 from stackjax.solvers.replies.route import Route
 
 _MOST_BUCKETS, _LEAST_BUCKET = 3, 6  # lengths of plan that are compiled, and the steps between them

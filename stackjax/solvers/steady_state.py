@@ -21,9 +21,9 @@ from stackjax.runtime.effort import Job
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
-from stackjax.solvers.search.options import choose_stopping
-from stackjax.solvers.search.stopping import Stopping
-from stackjax.solvers.settling.mixing import Conditioning, Mixing, Outcome
+from stackjax.solvers.options import choose_stopping
+from stackjax.solvers.stopping import Stopping
+from stackjax.solvers.steady_system import Conditioning, Mixing, Outcome
 
 _MOST_ITERATIONS = 20_000  # a ring of N agents needs about N
 _SECONDS_AN_EDGE = 3e-7  # for a whole solve, on one CPU core

@@ -17,15 +17,15 @@ from jax import Array, lax
 
 from stackjax.numerics.arrays import select
 from stackjax.numerics.factorisations import determinant
-from stackjax.solvers.search.exact import (
+from stackjax.solvers.root_finding import (
     BROYDEN_REPLIES,
     MOST_MEASURED_LEADERS,
     accelerate,
     first_jacobian,
     nudge,
 )
-from stackjax.solvers.search.stage import Stage, Trial
-from stackjax.solvers.search.stopping import Stopping, move_scale
+from stackjax.solvers.stage_game import Stage, Trial
+from stackjax.solvers.stopping import Stopping, move_scale
 
 _PROBES, _PROBES_ON_A_LINE = 16, 64  # in each of two passes; one leader's are dense enough to bracket roots
 _STARTS = 6  # of each kind, at every step

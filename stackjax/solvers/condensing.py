@@ -15,7 +15,7 @@ from stackjax.numerics.arrays import as_matrix, matmul, row, weigh, with_row
 from stackjax.numerics.blocks import gathers
 from stackjax.numerics.lanes import one_lane
 from stackjax.numerics.active_set import DenseQuadratic
-from stackjax.solvers.replies.rollout import is_move
+from stackjax.solvers.dynamics import is_move
 
 _WIDEST_LEAP = 5  # neighbours in the table: a leap gathers their square, which is slow to compile
 _LEAPS_A_PASS = 10

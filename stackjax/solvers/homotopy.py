@@ -15,9 +15,9 @@ from jax import Array, lax
 from stackjax.numerics.arrays import max_norm, select
 from stackjax.numerics.factorisations import determinant
 from stackjax.numerics.linear import solve_dense
-from stackjax.solvers.search.exact import Search, accelerate, first_jacobian, nudge
-from stackjax.solvers.search.stage import Stage, Trial
-from stackjax.solvers.search.stopping import ENOUGH_PASSES, Stopping
+from stackjax.solvers.root_finding import Search, accelerate, first_jacobian, nudge
+from stackjax.solvers.stage_game import Stage, Trial
+from stackjax.solvers.stopping import ENOUGH_PASSES, Stopping
 
 _FIRST_EPSILON = 64  # in the problem's units, where nobody opens much
 _NEAR_ENOUGH = 1e-3  # the residual at which ε is halved

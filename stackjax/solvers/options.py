@@ -10,8 +10,8 @@ from stackjax.runtime.launcher import Launcher, first_plan
 from stackjax.runtime.memory import GIB, check_memory
 from stackjax.runtime.strategy import STRATEGIES, choose_strategy
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.sizes import item_size
-from stackjax.solvers.search.stopping import Stopping
+from stackjax.solvers.workload import item_size
+from stackjax.solvers.stopping import Stopping
 
 METHODS = ("auto", "alternating")
 LEADERS = ("auto", "condensed", "matrix_free", "riccati")

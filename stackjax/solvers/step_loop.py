@@ -23,21 +23,21 @@ from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to
 from stackjax.numerics.transposed_table import TransposedTable
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.strategy import Strategy, Tiles
-from stackjax.solvers.replies.curvature import CurvatureTerms, curvature_terms
-from stackjax.solvers.replies.rollout import is_move
+from stackjax.solvers.preconditioner import CurvatureTerms, curvature_terms
+from stackjax.solvers.dynamics import is_move
 from stackjax.solvers.replies.route import Route
-from stackjax.solvers.search.exact import (
+from stackjax.solvers.root_finding import (
     MOST_MEASURED_LEADERS,
     accelerate,
     alternate,
     broyden,
     first_jacobian,
 )
-from stackjax.solvers.search.joint import search_jointly
-from stackjax.solvers.search.sizes import item_size, shared_transpose
-from stackjax.solvers.search.softening import accelerate_or_soften
-from stackjax.solvers.search.stage import Stage, Trial
-from stackjax.solvers.search.stopping import Stopping
+from stackjax.solvers.joint_search import search_jointly
+from stackjax.solvers.workload import item_size, shared_transpose
+from stackjax.solvers.homotopy import accelerate_or_soften
+from stackjax.solvers.stage_game import Stage, Trial
+from stackjax.solvers.stopping import Stopping
 
 _FIRST_REPLIES = 8  # in a first try by exact replies: enough for nearly every easy step
 _FEW_REPLIES = 12  # after a step that took more exact replies, the first try is skipped

@@ -16,8 +16,8 @@ from jax import Array, lax
 from stackjax.numerics.arrays import inner, max_norm, select, with_row
 from stackjax.numerics.factorisations import determinant
 from stackjax.numerics.linear import solve_dense
-from stackjax.solvers.search.stage import Stage, Trial
-from stackjax.solvers.search.stopping import ENOUGH_PASSES, Stopping, move_scale
+from stackjax.solvers.stage_game import Stage, Trial
+from stackjax.solvers.stopping import ENOUGH_PASSES, Stopping, move_scale
 
 BROYDEN_REPLIES = 20  # at the start of each round; an easy step needs under half of them
 _ROUND = 200  # replies, in which continuation either arrives or is seen to circle
