@@ -24,8 +24,8 @@ from stackjax.runtime.meshes import unplaced
 from stackjax.runtime.programs import Program
 from stackjax.runtime.progress import progress_bar
 from stackjax.solvers.workload import solving_job
-from stackjax.solvers.worlds.policies import equilibrium
-from stackjax.solvers.worlds.simulation import as_policy, play_out, simulating_job
+from stackjax.simulation.policies import equilibrium
+from stackjax.simulation.simulate import as_policy, play_out, simulating_job
 
 if TYPE_CHECKING:
     import optax

@@ -12,11 +12,11 @@ from stackjax.model.random_games import key_from
 from stackjax.model.game import Game
 from stackjax.model.results import Path, warn_if_failed
 from stackjax.model.world import World
-from stackjax.solvers.anticipation import anticipate
+from stackjax.simulation.anticipate import anticipate
 from stackjax.solvers.solve import solve
-from stackjax.solvers.worlds import policies
-from stackjax.solvers.worlds.chance import Use, key_for, seed_of
-from stackjax.solvers.worlds.simulation import play_out, simulate
+from stackjax.simulation import policies
+from stackjax.simulation.random_keys import Use, key_for, seed_of
+from stackjax.simulation.simulate import play_out, simulate
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,7 +15,7 @@ from stackjax.model.game import Game
 from stackjax.model.world import NUMBERS, World, suited_to, with_numbers
 from stackjax.numerics.pytrees import Frame
 from stackjax.runtime.meshes import unplaced
-from stackjax.solvers.worlds.policies import scattered
+from stackjax.simulation.policies import scattered
 from stackjax.studies.results import SWEEPABLE
 from stackjax.studies.sweeps import Grid, Sweep
 

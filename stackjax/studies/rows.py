@@ -17,12 +17,12 @@ from stackjax.model.game import Game, has_rivals
 from stackjax.model.padding import with_true_range
 from stackjax.model.results import Path, Solution
 from stackjax.model.world import with_numbers
-from stackjax.solvers.anticipation import ANTICIPATING_COST, improve_on, plan_stopping
+from stackjax.simulation.anticipate import ANTICIPATING_COST, improve_on, plan_stopping
 from stackjax.solvers.solve import solve
 from stackjax.solvers.equilibria import EQUILIBRIA_COST, equilibria
-from stackjax.solvers.worlds.chance import Use, key_for
-from stackjax.solvers.worlds.policies import believed, equilibrium, passive
-from stackjax.solvers.worlds.simulation import play_out
+from stackjax.simulation.random_keys import Use, key_for
+from stackjax.simulation.policies import believed, equilibrium, passive
+from stackjax.simulation.simulate import play_out
 from stackjax.studies.drawing import Drawn
 from stackjax.studies.results import BOOKKEEPING, SWEEPABLE
 

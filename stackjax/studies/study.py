@@ -23,7 +23,7 @@ from stackjax.runtime.effort import effort_for
 from stackjax.runtime.memory import check_memory
 from stackjax.runtime.meshes import outside_mesh, unplaced
 from stackjax.solvers.options import choose_route, choose_stopping
-from stackjax.solvers.worlds.simulation import as_policy
+from stackjax.simulation.simulate import as_policy
 from stackjax.studies import cluster, rows, running
 from stackjax.studies.checking import stream_of
 from stackjax.studies.describing import settings_of

@@ -22,9 +22,9 @@ from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
 from stackjax.solvers.follower_response import best_openness
-from stackjax.solvers.worlds.chance import Use, key_for, normal, seed_of
+from stackjax.simulation.random_keys import Use, key_for, normal, seed_of
 from stackjax.solvers.worlds.loops import in_shard_map
-from stackjax.solvers.worlds.ties import ties_at
+from stackjax.simulation.ties import ties_at
 
 
 class Seen(NamedTuple):

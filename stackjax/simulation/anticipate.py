@@ -26,8 +26,8 @@ from stackjax.solvers.replies.route import Route
 from stackjax.solvers.options import choose_route, choose_stopping, launcher_for
 from stackjax.solvers.workload import solving_job
 from stackjax.solvers.stopping import Stopping
-from stackjax.solvers.worlds.simulation import follow, idle_moves
-from stackjax.solvers.worlds.stepping import Arena
+from stackjax.simulation.simulate import follow, idle_moves
+from stackjax.simulation.environment import Arena
 
 ANTICIPATING_COST = 100  # roughly, in solves
 _NO_DERIVATIVES = (

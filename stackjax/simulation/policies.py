@@ -12,9 +12,9 @@ from jax import Array
 from stackjax.model.game import Game, aims_of, require_single
 from stackjax.numerics.arrays import as_real, is_traced
 from stackjax.solvers.options import choose_solver
-from stackjax.solvers.worlds.chance import normal
-from stackjax.solvers.worlds.planning import Planner
-from stackjax.solvers.worlds.stepping import Seen
+from stackjax.simulation.random_keys import normal
+from stackjax.simulation.planner import Planner
+from stackjax.simulation.environment import Seen
 
 __all__ = ["equilibrium", "passive", "proportional", "scattered"]
 

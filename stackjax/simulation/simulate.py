@@ -23,11 +23,11 @@ from stackjax.runtime.memory import check_memory
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
 from stackjax.solvers.workload import solving_job
-from stackjax.solvers.worlds.chance import Use, key_for, seed_of
+from stackjax.simulation.random_keys import Use, key_for, seed_of
 from stackjax.solvers.worlds.loops import scan
-from stackjax.solvers.worlds.planning import Planner
-from stackjax.solvers.worlds.policies import Equilibrium
-from stackjax.solvers.worlds.stepping import Arena, Outcome, State, as_move, reset
+from stackjax.simulation.planner import Planner
+from stackjax.simulation.policies import Equilibrium
+from stackjax.simulation.environment import Arena, Outcome, State, as_move, reset
 
 
 def simulate(

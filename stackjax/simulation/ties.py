@@ -11,7 +11,7 @@ from jax import Array, lax
 from stackjax.model.network import Network, degrees, strengths
 from stackjax.model.world import World
 from stackjax.numerics.blocks import read_at
-from stackjax.solvers.worlds.chance import Use, exponential, key_for
+from stackjax.simulation.random_keys import Use, exponential, key_for
 from stackjax.solvers.worlds.loops import scan
 
 
