@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from stackjax.analysis.descent.passes import Floats, floats_of, judge, solve_and_keep, without_integers
+from stackjax.analysis.loss_gradient import Floats, floats_of, judge, solve_and_keep, without_integers
 from stackjax.analysis.outcomes import name_of, scalar_outcome
 from stackjax.model.game import Game, require_single
 from stackjax.model.printing import fields_printout

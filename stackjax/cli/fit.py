@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import stackjax
-from stackjax.analysis.fits.fitted import Fitted
-from stackjax.analysis.fitting import fit
+from stackjax.analysis.fit.result import Fitted
+from stackjax.analysis.fit.fit import fit
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import limits_from, parameter_names, solver_options
 from stackjax.cli.panels import Group, groups_from

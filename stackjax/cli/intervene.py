@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import stackjax
-from stackjax.analysis.descent.optimiser import REASONS
-from stackjax.analysis.intervention import intervene, named_objective
+from stackjax.analysis.optimisers.loop import REASONS
+from stackjax.analysis.intervene import intervene, named_objective
 from stackjax.cli.console import claim_folder, draw, draws, notice, number_of, report, write_json
 from stackjax.cli.inputs import (
     agents_named,

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 import stackjax
-from stackjax.analysis.recruiting import recruit
+from stackjax.analysis.recruit import recruit
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import agents_named, announced_case, solver_options
 from stackjax.files.stored.spreadsheets import write_csv

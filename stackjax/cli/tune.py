@@ -11,10 +11,10 @@ import numpy as np
 
 import stackjax
 from stackjax.analysis import losses
-from stackjax.analysis.descent.optimiser import REASONS
-from stackjax.analysis.intervals import mean_interval
+from stackjax.analysis.optimisers.loop import REASONS
+from stackjax.analysis.statistics import mean_interval
 from stackjax.analysis.outcomes import scalar_outcome
-from stackjax.analysis.tuning import Tuned, tune
+from stackjax.analysis.tune import Tuned, tune
 from stackjax.cli.arguments import FAMILY_FLAGS
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import (

@@ -20,10 +20,10 @@ from stackjax.plots.style import (
 )
 
 if TYPE_CHECKING:
-    from stackjax.analysis.intervention import Intervention
-    from stackjax.analysis.recruiting import Recruits
+    from stackjax.analysis.intervene import Intervention
+    from stackjax.analysis.recruit import Recruits
     from stackjax.analysis.sensitivity import Sensitivity
-    from stackjax.analysis.tuning import Tuned
+    from stackjax.analysis.tune import Tuned
 
 
 def _bars(ax: Axes, bars: list[tuple[str, float]]) -> Axes:

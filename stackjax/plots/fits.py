@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from stackjax.analysis.fits.fitted import BASELINES
+from stackjax.analysis.fit.result import BASELINES
 from stackjax.numerics.arrays import one_of
 from stackjax.plots.style import GREY, OPINION, axes, legend, line, literal, quantity, short, target_line
 
 if TYPE_CHECKING:
-    from stackjax.analysis.fits.fitted import Fitted
+    from stackjax.analysis.fit.result import Fitted
 
 
 def _side_by_side(fitted: "Fitted") -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from stackjax.model.game import Game, require_single
 from stackjax.plots.style import DASHES, GREY, OPINION, PALETTE, axes, literal, short
 
 if TYPE_CHECKING:
-    from stackjax.analysis.intervention import Intervention
+    from stackjax.analysis.intervene import Intervention
 
 _MOST_AGENTS, _MOST_TIES, _MOST_CHANGES, _MOST_NAMES = 1500, 20_000, 60, 8
 _MOST_NAMED_FOLLOWERS = 20

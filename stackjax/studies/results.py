@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stackjax.analysis.intervals import mean_interval
+from stackjax.analysis.statistics import mean_interval
 from stackjax.files.stored.archives import atomic
 from stackjax.files.stored.spreadsheets import inert
 from stackjax.model.printing import printout

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.analysis.descent.passes import Floats, floats_of
+from stackjax.analysis.loss_gradient import Floats, floats_of
 from stackjax.analysis.outcomes import LOSSES, scalar_outcome
 from stackjax.model.costs import leader_costs
 from stackjax.model.game import Game, has_rivals

@@ -6,9 +6,9 @@ import scipy.optimize
 
 import stackjax as sj
 from benchmarks.workloads import random_game
-from stackjax.analysis.fits.estimating import game_estimator, plain_estimator
-from stackjax.analysis.fits.panel import panel_of
-from stackjax.analysis.fits.plain import ties_of
+from stackjax.analysis.fit.estimator import game_estimator, plain_estimator
+from stackjax.analysis.fit.panel import panel_of
+from stackjax.analysis.fit.plain_model import ties_of
 from tests.oracle import Oracle
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*if the first wave is exact")

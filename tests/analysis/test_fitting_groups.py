@@ -9,9 +9,9 @@ import scipy.optimize
 import scipy.special
 
 import stackjax as sj
-from stackjax.analysis.fits.estimating import plain_estimator
-from stackjax.analysis.fits.panel import panel_of
-from stackjax.analysis.fits.plain import ties_of
+from stackjax.analysis.fit.estimator import plain_estimator
+from stackjax.analysis.fit.panel import panel_of
+from stackjax.analysis.fit.plain_model import ties_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(first wave|on a limit|no fitted wave)")
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.optimize
 
 import stackjax as sj
-from stackjax.analysis.recruiting import _screened
+from stackjax.analysis.recruit import _screened
 from tests.games import N, plain_game, rich_game
 
 

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import stackjax as sj
-from stackjax.analysis.intervention import Intervention
+from stackjax.analysis.intervene import Intervention
 from stackjax.studies.noise import steady_means
 from tests.files.test_stored_formats import SAMPLES
 from tests.games import known_game

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import stackjax as sj
-from stackjax.analysis.intervals import mean_interval
+from stackjax.analysis.statistics import mean_interval
 from stackjax.studies.noise import cell_means
 from stackjax.studies.results import StudyResults
 from tests.games import known_game

@@ -12,7 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import stackjax as sj
-from stackjax.analysis.intervals import mean_interval
+from stackjax.analysis.statistics import mean_interval
 from stackjax.runtime.launcher import LaunchPlan
 from stackjax.model.sources import Traced
 from stackjax.studies.streaming import Rows, Stream, solve_round

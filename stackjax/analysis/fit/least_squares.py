@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.optimize
 
-from stackjax.analysis.fits.panel import Panel
+from stackjax.analysis.fit.panel import Panel
 
 _DESCENTS = 3  # from the best starts, as the error can have several minima
 EVALUATIONS = 200  # in each descent; tens are usual

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.optimize
 
-from stackjax.analysis.fits.panel import Panel
-from stackjax.analysis.fits.plain import Hearing, PlainModel
+from stackjax.analysis.fit.panel import Panel
+from stackjax.analysis.fit.plain_model import Hearing, PlainModel
 
 _ACCURACY, _RESOLUTION = 1e-4, 0.02  # of the initial opinions and the openness: errors enter as their squares
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from stackjax.analysis.intervals import mean_interval
+from stackjax.analysis.statistics import mean_interval
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.optimize
 from jax import Array
 
-from stackjax.analysis.fits.least_squares import EVALUATIONS
-from stackjax.analysis.fits.panel import Panel
+from stackjax.analysis.fit.least_squares import EVALUATIONS
+from stackjax.analysis.fit.panel import Panel
 from stackjax.model.game import Game
 from stackjax.model.padding import by_kind, padded_batch
 from stackjax.model.stacking import stack

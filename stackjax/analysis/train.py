@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.intervals import mean_interval
+from stackjax.analysis.statistics import mean_interval
 from stackjax.analysis.outcomes import name_of, scalar_outcome
 from stackjax.model.random_games import key_from, random_stream, traced_draw
 from stackjax.model.game import Game, require_leaders, require_single

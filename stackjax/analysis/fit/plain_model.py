@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import scipy.special
 
-from stackjax.analysis.fits.panel import Panel
+from stackjax.analysis.fit.panel import Panel
 from stackjax.model.game import Game
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.descent.coordinates import LogCoordinates
-from stackjax.analysis.descent.mean_loss import mean_loss_of
-from stackjax.analysis.descent.optimiser import Evaluation, Search, run_search
-from stackjax.analysis.descent.stepping import FromOptax, QuasiNewton
+from stackjax.analysis.optimisers.log_coordinates import LogCoordinates
+from stackjax.analysis.mean_loss import mean_loss_of
+from stackjax.analysis.optimisers.loop import Evaluation, Search, run_search
+from stackjax.analysis.optimisers.steppers import FromOptax, QuasiNewton
 from stackjax.analysis.outcomes import name_of, scalar_outcome
 from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.model.game import Game, require_single

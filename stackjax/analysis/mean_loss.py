@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.analysis.descent.coordinates import Parameters
-from stackjax.analysis.descent.passes import Floats, floats_of, judge, solve_and_keep
+from stackjax.analysis.optimisers.log_coordinates import Parameters
+from stackjax.analysis.loss_gradient import Floats, floats_of, judge, solve_and_keep
 from stackjax.model.game import Game
 from stackjax.model.padding import by_kind, cut, pad, padded_batch, shared_shape
 from stackjax.model.results import Solution

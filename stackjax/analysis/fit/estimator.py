@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from stackjax.analysis.descent.coordinates import LogCoordinates
-from stackjax.analysis.fits.errors import covariance, errors_of
-from stackjax.analysis.fits.game import GameModel
-from stackjax.analysis.fits.least_squares import Model, Profile, least_squares, profiled
-from stackjax.analysis.fits.panel import Panel
-from stackjax.analysis.fits.plain import Hearing, PlainModel
-from stackjax.analysis.tuning import only_ratio_matters
+from stackjax.analysis.optimisers.log_coordinates import LogCoordinates
+from stackjax.analysis.fit.covariance import covariance, errors_of
+from stackjax.analysis.fit.game_model import GameModel
+from stackjax.analysis.fit.least_squares import Model, Profile, least_squares, profiled
+from stackjax.analysis.fit.panel import Panel
+from stackjax.analysis.fit.plain_model import Hearing, PlainModel
+from stackjax.analysis.tune import only_ratio_matters
 from stackjax.model.game import Game
 
 _OPENNESS_GRID = np.linspace(0, 1, 11)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.descent.allowance import Allowance, on_real_edges
-from stackjax.analysis.descent.optimiser import Evaluation, run_search
+from stackjax.analysis.optimisers.feasible_set import Allowance, on_real_edges
+from stackjax.analysis.optimisers.loop import Evaluation, run_search
 from stackjax.analysis.outcomes import OF_OPINIONS, as_scalar, name_of, scalar_outcome
 from stackjax.analysis.sensitivity import largest
 from stackjax.model.game import Game, require_leaders, require_single

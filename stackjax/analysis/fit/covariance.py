@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stackjax.analysis.fits.least_squares import Model, Profile
-from stackjax.analysis.fits.panel import Panel
+from stackjax.analysis.fit.least_squares import Model, Profile
+from stackjax.analysis.fit.panel import Panel
 
 _FLAT = {"float32": 1e-3, "float64": 1e-7}  # a singular value this small is the error of a derivative
 _STEP = {"float32": 2e-2, "float64": 1e-3}  # for the curvature of a profile

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.analysis.descent.coordinates import LogCoordinates
-from stackjax.analysis.descent.optimiser import Evaluation
+from stackjax.analysis.optimisers.log_coordinates import LogCoordinates
+from stackjax.analysis.optimisers.loop import Evaluation
 from stackjax.numerics import lbfgs
 from stackjax.numerics.active_set import Box
 from stackjax.runtime.exporting import exportable

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.fits.estimating import Estimate, Estimator, game_estimator, plain_estimator
-from stackjax.analysis.fits.fitted import Fitted
-from stackjax.analysis.fits.panel import Panel, covariates_of, panel_of
-from stackjax.analysis.fits.plain import everyone, ties_of
-from stackjax.analysis.fits.shuffling import shuffled_errors
+from stackjax.analysis.fit.estimator import Estimate, Estimator, game_estimator, plain_estimator
+from stackjax.analysis.fit.result import Fitted
+from stackjax.analysis.fit.panel import Panel, covariates_of, panel_of
+from stackjax.analysis.fit.plain_model import everyone, ties_of
+from stackjax.analysis.fit.permutation_test import shuffled_errors
 from stackjax.analysis.sensitivity import PARAMETERS
-from stackjax.analysis.tuning import parameter_names
+from stackjax.analysis.tune import parameter_names
 from stackjax.model.game import Game, require_single
 from stackjax.numerics.arrays import one_of, outside_stackjax, whole_number
 
