@@ -13,7 +13,7 @@ from stackjax.analysis.fit.result import Fitted
 from stackjax.analysis.fit.fit import fit
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import limits_from, parameter_names, solver_options
-from stackjax.cli.panels import Group, groups_from
+from stackjax.cli.fit_inputs import Group, groups_from
 from stackjax.files.stored.spreadsheets import write_csv
 
 _REPORTED = (

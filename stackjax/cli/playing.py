@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from stackjax.cli.inputs import given
-from stackjax.cli.worlds import WORLD_FLAGS
+from stackjax.cli.world_flags import WORLD_FLAGS
 from stackjax.model.random_games import key_from
 from stackjax.model.game import Game
 from stackjax.model.results import Path, warn_if_failed

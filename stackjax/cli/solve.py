@@ -14,7 +14,7 @@ from stackjax.cli.camps import SHARED_COST, camp_lines, camps_of
 from stackjax.cli.console import claim_folder, draw, draws, notice, number_of, plain, report, write_json
 from stackjax.cli.inputs import announced_case, game_parameters, given, solver_options
 from stackjax.cli.playing import Playing
-from stackjax.cli.worlds import WORLD_FLAGS, compared
+from stackjax.cli.world_flags import WORLD_FLAGS, compared
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.runs import save_run
 from stackjax.files.stored.spreadsheets import write_csv

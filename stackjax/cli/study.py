@@ -10,7 +10,7 @@ import numpy as np
 
 from stackjax.cli.arguments import FAMILY_FLAGS
 from stackjax.cli.console import notice
-from stackjax.cli.folders import games_by_name, network_files
+from stackjax.cli.network_folders import games_by_name, network_files
 from stackjax.cli.inputs import (
     aims_from,
     case_from,
@@ -23,10 +23,10 @@ from stackjax.cli.inputs import (
 )
 from stackjax.cli.process import leave_cluster
 from stackjax.cli.study_report import report_on
-from stackjax.cli.worlds import WORLD_FLAGS, compared
+from stackjax.cli.world_flags import WORLD_FLAGS, compared
 from stackjax.model.random_games import SETTINGS, RandomGames
 from stackjax.model.notes import excluding_bounds
-from stackjax.studies.parts import KINDS
+from stackjax.studies.design import KINDS
 from stackjax.studies.results import SWEEPABLE
 from stackjax.studies.study import Study
 from stackjax.studies.sweeps import Grid, LogUniform, Sweep, Uniform

@@ -18,7 +18,7 @@ from stackjax.plots.style import (
     short,
     target_line,
 )
-from stackjax.studies.noise import FEWEST_DRAWS, cell_means, steady_means
+from stackjax.studies.cell_means import FEWEST_DRAWS, cell_means, steady_means
 
 if TYPE_CHECKING:
     from stackjax.studies.results import StudyResults

@@ -25,15 +25,15 @@ from stackjax.runtime.meshes import outside_mesh, unplaced
 from stackjax.solvers.options import choose_route, choose_stopping
 from stackjax.simulation.simulate import as_policy
 from stackjax.studies import cluster, rows, running
-from stackjax.studies.checking import stream_of
-from stackjax.studies.describing import settings_of
-from stackjax.studies.drawing import Cast, cast_of
-from stackjax.studies.parts import Whole, parts_of
+from stackjax.studies.resume import stream_of
+from stackjax.studies.manifest import settings_of
+from stackjax.studies.sampler import Cast, cast_of
+from stackjax.studies.design import Whole, parts_of
 from stackjax.studies.results import BASELINES, SWEEPABLE, StudyResults, gather
 from stackjax.studies.signals import ending_on_sigterm
 from stackjax.model.sources import Hosted, Listed, Traced, source_of
 from stackjax.studies.store import Columns, Store, writing
-from stackjax.studies.streaming import Rows
+from stackjax.studies.runner import Rows
 
 _ROUNDS_IN_A_FILE, _FILE_BYTES = 4, 2**26  # at most: a kill loses a file's work
 

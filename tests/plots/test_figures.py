@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import stackjax as sj
 from stackjax.analysis.intervene import Intervention
-from stackjax.studies.noise import steady_means
+from stackjax.studies.cell_means import steady_means
 from tests.files.test_stored_formats import SAMPLES
 from tests.games import known_game
 

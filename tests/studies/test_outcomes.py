@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import stackjax as sj
 from stackjax.analysis.statistics import mean_interval
-from stackjax.studies.noise import cell_means
+from stackjax.studies.cell_means import cell_means
 from stackjax.studies.results import StudyResults
 from tests.games import known_game
 

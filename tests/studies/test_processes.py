@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import stackjax as sj
-from stackjax.studies.cluster import _coordinator
+from stackjax.studies.distributed import _coordinator
 
 LIMIT = 300
 STUDY = "-m stackjax study --games 12000 --agents 8 --horizon 3 --epsilon log:0.1:1 --seed 7 --out"
@@ -96,7 +96,7 @@ np.testing.assert_allclose(total(0.1), 5 * np.array([0.719326356, -0.0260243]), 
 
 @pytest.mark.slow
 def test_processes_that_share_no_folder_say_so(tmp_path):
-    script = "import stackjax.cli as c, stackjax.studies.cluster as k; k._PATIENCE_S = 1; c.launch()"
+    script = "import stackjax.cli as c, stackjax.studies.distributed as k; k._PATIENCE_S = 1; c.launch()"
     command = ["-c", script, *STUDY.split()[2:]]
     cluster = ["--coordinator", free_address(), "--processes", 2, "--process-id"]
     with (

@@ -15,7 +15,7 @@ import stackjax as sj
 from stackjax.analysis.statistics import mean_interval
 from stackjax.runtime.launcher import LaunchPlan
 from stackjax.model.sources import Traced
-from stackjax.studies.streaming import Rows, Stream, solve_round
+from stackjax.studies.runner import Rows, Stream, solve_round
 from tests.compilations import compilations
 from tests.games import plain_game
 from tests.oracle import Oracle

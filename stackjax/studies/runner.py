@@ -18,8 +18,8 @@ from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import CPU, choose_strategy
 from stackjax.solvers.options import choose_route, working_bytes
 from stackjax.solvers.workload import item_size, solving_job
-from stackjax.studies.drawing import Drawing, Shared
-from stackjax.studies.rows import Recorder, Row
+from stackjax.studies.sampler import Drawing, Shared
+from stackjax.studies.record import Recorder, Row
 from stackjax.studies.store import Columns
 
 

@@ -23,7 +23,7 @@ from stackjax.solvers.equilibria import EQUILIBRIA_COST, equilibria
 from stackjax.simulation.random_keys import Use, key_for
 from stackjax.simulation.policies import believed, equilibrium, passive
 from stackjax.simulation.simulate import play_out
-from stackjax.studies.drawing import Drawn
+from stackjax.studies.sampler import Drawn
 from stackjax.studies.results import BOOKKEEPING, SWEEPABLE
 
 Row = dict[str, Array]

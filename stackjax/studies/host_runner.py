@@ -22,10 +22,10 @@ from stackjax.runtime.exporting import exportable
 from stackjax.runtime.launcher import Launcher, LaunchPlan
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import CPU, choose_strategy
-from stackjax.studies.drawing import Shared
-from stackjax.studies.rows import Played, Row
+from stackjax.studies.sampler import Shared
+from stackjax.studies.record import Played, Row
 from stackjax.studies.store import Columns
-from stackjax.studies.streaming import Rows, in_runs
+from stackjax.studies.runner import Rows, in_runs
 
 _FOLLOWERS_AT_ONCE = 2048  # in the second program, which few games of one size should not have to fill
 _WIDEST_ON_A_CPU = 2 * CPU.LANES  # kinds are many, and the last round of each is part empty

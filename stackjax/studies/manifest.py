@@ -7,9 +7,9 @@ from typing import Any
 from stackjax.model.world import NUMBERS
 from stackjax.numerics.pytrees import take_out
 from stackjax.runtime.strategy import choose_strategy
-from stackjax.studies.drawing import Cast
+from stackjax.studies.sampler import Cast
 from stackjax.studies.fingerprints import describe, digest
-from stackjax.studies.parts import Whole
+from stackjax.studies.design import Whole
 from stackjax.model.sources import Source, Traced
 from stackjax.studies.store import OWN
 from stackjax.studies.sweeps import Sweep

@@ -20,13 +20,13 @@ from stackjax.runtime.launcher import Launcher
 from stackjax.runtime.meshes import bare_shapes
 from stackjax.runtime.programs import Program
 from stackjax.solvers.workload import solving_job
-from stackjax.studies.drawing import OF_THE_WORLD, SWEPT_NUMBERS, Cast, Drawing, Shared, fixed_values
+from stackjax.studies.sampler import OF_THE_WORLD, SWEPT_NUMBERS, Cast, Drawing, Shared, fixed_values
 from stackjax.studies.fingerprints import fingerprint
-from stackjax.studies.hosting import HostedStream
-from stackjax.studies.rows import Recorder
+from stackjax.studies.host_runner import HostedStream
+from stackjax.studies.record import Recorder
 from stackjax.model.sources import Hosted, Traced
 from stackjax.studies.store import Columns
-from stackjax.studies.streaming import Rows, Stream, launcher_of
+from stackjax.studies.runner import Rows, Stream, launcher_of
 from stackjax.studies.sweeps import Grid, Sweep
 
 _OF_THE_FAMILY = ("agents", "leaders", "degree", "network")

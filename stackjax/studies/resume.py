@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from stackjax.studies import fingerprints
-from stackjax.studies.parts import Whole
-from stackjax.studies.rows import about_the_search
+from stackjax.studies.design import Whole
+from stackjax.studies.record import about_the_search
 from stackjax.model.sources import Listed
 from stackjax.studies.store import Columns, Store
 
