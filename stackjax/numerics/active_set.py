@@ -1,17 +1,19 @@
 """Exact minimisers of strictly convex quadratics over a box, and their derivatives."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from stackjax.numerics.arrays import inner, matmul, max_norm
 from stackjax.numerics.factorisations import cholesky, solve_cholesky
 from stackjax.numerics.implicit import implicit
+from stackjax.numerics.krylov import Operator
 
-Box = tuple[Array, Array]
+Box = tuple[Float[Array, "size *#lanes"], Float[Array, "size *#lanes"]]  # low and high
 
 _PATIENCE = 5  # block pivots that may fail to help, before single ones take over
 
@@ -19,11 +21,13 @@ _PATIENCE = 5  # block pivots that may fail to help, before single ones take ove
 class Quadratic(Protocol):
     """A pytree that stands for a quadratic function of a flat vector."""
 
-    def value(self, z: Array) -> Array: ...
+    def value(self, z: Float[Array, "size *#lanes"]) -> Float[Array, "*#lanes"]: ...
 
-    def gradient(self, z: Array) -> Array: ...
+    def gradient(self, z: Float[Array, "size *#lanes"]) -> Float[Array, "size *#lanes"]: ...
 
-    def inverse(self, free: Array | None) -> Callable[..., Array]:
+    def inverse(
+        self, free: Bool[Array, "size *#lanes"] | None
+    ) -> Callable[..., Float[Array, "size *#lanes"]]:
         """A solver (rhs, error=None) for the Hessian, with the identity in place of rows that are not free.
 
         An iterative solver may stop once the answer is within `error`; by default it goes to round-off.
@@ -33,16 +37,18 @@ class Quadratic(Protocol):
 class DenseQuadratic(NamedTuple):
     """½ zᵀ hessian z + linearᵀ z."""
 
-    hessian: Array
-    linear: Array
+    hessian: Float[Array, "size size"]
+    linear: Float[Array, "size *#lanes"]
 
-    def value(self, z: Array) -> Array:
+    def value(self, z: Float[Array, "size *#lanes"]) -> Float[Array, "*#lanes"]:
         return inner(z, self.gradient(z) + self.linear) / 2
 
-    def gradient(self, z: Array) -> Array:
+    def gradient(self, z: Float[Array, "size *#lanes"]) -> Float[Array, "size *#lanes"]:
         return matmul(self.hessian, z) + self.linear
 
-    def inverse(self, free: Array | None) -> Callable[..., Array]:
+    def inverse(
+        self, free: Bool[Array, "size *#lanes"] | None
+    ) -> Callable[..., Float[Array, "size *#lanes"]]:
         hessian = self.hessian
         if free is not None:
             hessian = jnp.where(free[:, None] & free[None], hessian, jnp.eye(len(free), dtype=hessian.dtype))
@@ -51,15 +57,17 @@ class DenseQuadratic(NamedTuple):
 
 
 class _Pivoting(NamedTuple):
-    z: Array
-    side: Array  # -1 or 1 where a bound is guessed to hold
-    wrong: Array  # how many guesses were
-    fewest_wrong: Array
-    patience: Array
-    pivots: Array
+    z: Float[Array, "size *#lanes"]
+    side: Int[Array, "size *#lanes"]  # -1 or 1 where a bound is guessed to hold
+    wrong: Int[Array, ""]  # how many guesses were
+    fewest_wrong: Int[Array, ""]
+    patience: Int[Array, ""]
+    pivots: Int[Array, ""]
 
 
-def minimise(quadratic: Quadratic, box: Box | None, start: Array, error: Any) -> tuple[Array, Array]:
+def minimise(
+    quadratic: Quadratic, box: Box | None, start: Float[Array, "size *#lanes"], error: Float[ArrayLike, ""]
+) -> tuple[Float[Array, " size"], Bool[Array, ""]]:
     """The minimiser to within `error`, and whether it was found. Not differentiable: see `differentiable`.
 
     Under bounds this is block principal pivoting: guess which bounds hold, minimise over the other
@@ -87,21 +95,40 @@ def minimise(quadratic: Quadratic, box: Box | None, start: Array, error: Any) ->
         patience = jnp.where(n_wrong < fewest, _PATIENCE, patience - 1)
         change = jnp.where(patience > 0, wrong, index == jnp.max(jnp.where(wrong, index, -1)))
         return _Pivoting(
-            z, jnp.where(change, beyond, side), n_wrong, jnp.minimum(fewest, n_wrong), patience, count + 1
+            z=z,
+            side=jnp.where(change, beyond, side),
+            wrong=n_wrong,
+            fewest_wrong=jnp.minimum(fewest, n_wrong),
+            patience=patience,
+            pivots=count + 1,
         )
 
-    def unfinished(state: _Pivoting) -> Array:
+    def unfinished(state: _Pivoting) -> Bool[Array, ""]:
         return (state.wrong > 0) & (state.pivots < 20 * len(start) + 100)
 
     side = jnp.where(start <= low, -1, jnp.where(start >= high, 1, 0))
     many = jnp.int32(len(start) + 1)
     end = lax.while_loop(
-        unfinished, pivot, _Pivoting(start, side, many, many, jnp.int32(_PATIENCE), jnp.int32(0))
+        unfinished,
+        pivot,
+        _Pivoting(
+            z=start,
+            side=side,
+            wrong=many,
+            fewest_wrong=many,
+            patience=jnp.int32(_PATIENCE),
+            pivots=jnp.int32(0),
+        ),
     )
     return jnp.clip(end.z, low, high), end.wrong == 0
 
 
-def active_sides(quadratic: Quadratic, box: Box | None, z: Array, held: Array | None = None) -> Array | None:
+def active_sides(
+    quadratic: Quadratic,
+    box: Box | None,
+    z: Float[Array, "size *#lanes"],
+    held: Bool[Array, "size *#lanes"] | None = None,
+) -> Int[Array, "size *#lanes"] | None:
     """-1 or 1 where the minimiser presses on its low or high bound, and 0 where it is free.
 
     A variable that touches a bound without pressing on it counts as free, unless `held` marks it.
@@ -119,46 +146,56 @@ class Face(NamedTuple):
 
     quadratic: Quadratic
     box: Box | None
-    side: Array | None
+    side: Int[Array, "size *#lanes"] | None
 
-    def pinned(self, z: Array) -> Array:
+    def pinned(self, z: Float[Array, "size *#lanes"]) -> Float[Array, "size *#lanes"]:
         return z if self.box is None or self.side is None else _pinned(z, self.side, self.box)
 
-    def stationarity(self, z: Array) -> Array:
+    def stationarity(self, z: Float[Array, "size *#lanes"]) -> Float[Array, "size *#lanes"]:
         pinned = self.pinned(z)  # in the gradient too, which keeps the Jacobian symmetric
         gradient = self.quadratic.gradient(pinned)
         return gradient if self.side is None else jnp.where(self.side == 0, gradient, z - pinned)
 
-    def inverse(self) -> Callable[..., Array]:
+    def inverse(self) -> Callable[..., Float[Array, "size *#lanes"]]:
         """A solver for the Jacobian of `stationarity`. Not differentiable."""
         return lax.stop_gradient(self.quadratic).inverse(None if self.side is None else self.side == 0)
 
 
-def differentiable(face: Face, z: Array) -> Array:
+def differentiable(face: Face, z: Float[Array, "size *#lanes"]) -> Float[Array, "size *#lanes"]:
     """Give the minimiser `z` its derivatives in the quadratic and the box."""
     return implicit(_stationarity, _inverse_on_face, z, (), face)[0]
 
 
-def differentiable_solution(face: Face, rhs: Array, solution: Array) -> Array:
+def differentiable_solution(
+    face: Face, rhs: Float[Array, "size *#lanes"], solution: Float[Array, "size *#lanes"]
+) -> Float[Array, "size *#lanes"]:
     """Give what the face's inverse made of `rhs` its derivatives in the quadratic."""
     return implicit(
         _is_solution, lambda op, b, known: _inverse_on_face(op, b, known[0]), solution, (), (face, rhs)
     )[0]
 
 
-def _is_solution(solution: Array, _: Any, parameters: tuple[Face, Array]) -> tuple[Array, tuple]:
+def _is_solution(
+    solution: Float[Array, "size *#lanes"], _: object, parameters: tuple[Face, Float[Array, "size *#lanes"]]
+) -> tuple[Float[Array, "size *#lanes"], tuple[()]]:
     face, rhs = parameters
     return jax.jvp(face.stationarity, (jnp.zeros_like(solution),), (solution,))[1] - rhs, ()
 
 
-def _pinned(z: Array, side: Array, box: Box) -> Array:
+def _pinned(
+    z: Float[Array, "size *#lanes"], side: Int[Array, "size *#lanes"], box: Box
+) -> Float[Array, "size *#lanes"]:
     return jnp.where(side < 0, box[0], jnp.where(side > 0, box[1], z))
 
 
-def _stationarity(z: Array, _: Any, face: Face) -> tuple[Array, tuple]:
+def _stationarity(
+    z: Float[Array, "size *#lanes"], _: object, face: Face
+) -> tuple[Float[Array, "size *#lanes"], tuple[()]]:
     return face.stationarity(z), ()
 
 
-def _inverse_on_face(operator: Callable[[Array], Array], rhs: Array, face: Face) -> Array:
+def _inverse_on_face(
+    operator: Operator, rhs: Float[Array, "size *#lanes"], face: Face
+) -> Float[Array, "size *#lanes"]:
     solve = face.inverse()
     return lax.custom_linear_solve(operator, rhs, lambda _, b: solve(b), symmetric=True)

@@ -9,90 +9,108 @@ or a single lane for what all the games share.
 import functools
 import sys
 import warnings
-from typing import Any
+from collections.abc import Collection, Iterable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, Bool, Float, Int, PyTree, Shaped
+
+Tree = TypeVar("Tree")  # any pytree
+Numbers = Any  # what a user may give for an array: a number, a nested list, or any library's array
 
 _FEW_COLUMNS = 8  # a product with no more is written out
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
     """Multiply at full precision. GPUs default to TF32, and only a per-product setting always holds."""
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
-def add_up(terms: Any) -> Array:
+def unrolled_sum(terms: Iterable[Float[Array, "..."]]) -> Float[Array, "..."]:
     """A sum written out, which XLA fuses with what makes the terms."""
     return functools.reduce(jnp.add, terms)
 
 
-def product(matrix: Array, vectors: Array) -> Array:
+def product(
+    matrix: Float[Array, "rows columns *#lanes"], vectors: Float[Array, "columns *#lanes"]
+) -> Float[Array, "rows *#lanes"]:
     """Each lane's matrix times its vector."""
     if not matrix.shape[1]:
         return jnp.sum(matrix * vectors[None], 1)
     if matrix.shape[1] <= _FEW_COLUMNS < matrix.shape[0] or max(matrix.shape[:2]) <= _FEW_COLUMNS // 2:
-        return add_up(matrix[:, j] * vectors[j : j + 1] for j in range(matrix.shape[1]))
+        return unrolled_sum(matrix[:, j] * vectors[j : j + 1] for j in range(matrix.shape[1]))
     if matrix.shape[2:] in ((), (1,)):
         return matmul(matrix.reshape(matrix.shape[:2]), vectors)
     return jnp.sum(matrix * vectors[None], 1)
 
 
-def inner(left: Array, right: Array) -> Array:
+def inner(
+    left: Float[Array, "#size *#lanes"], right: Float[Array, "#size *#lanes"]
+) -> Float[Array, "*#lanes"]:
     return jnp.sum(left * right, 0)
 
 
-def max_norm(values: Array) -> Array:
+def max_norm(values: Float[Array, "#size *#lanes"]) -> Float[Array, "*#lanes"]:
     """The largest magnitude, with NaN counted as infinite: a max reduction need not propagate NaN."""
     return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)), 0)
 
 
-def weigh(weight: Array, vectors: Array) -> Array:
+def weigh(
+    weight: Float[Array, "#size *#lanes"] | Float[Array, "size size *#lanes"],
+    vectors: Float[Array, "#size *#lanes"],
+) -> Float[Array, "#size *#lanes"]:
     return product(weight, vectors) if weight.ndim > vectors.ndim else weight * vectors
 
 
-def half_square(weight: Array, vector: Array) -> Array:
+def half_square(
+    weight: Float[Array, "#size *#lanes"] | Float[Array, "size size *#lanes"],
+    vector: Float[Array, "#size *#lanes"],
+) -> Float[Array, "*#lanes"]:
     return inner(vector, weigh(weight, vector)) / 2
 
 
-def as_matrix(weight: Array, size: int) -> Array:
+def as_matrix(weight: Float[Array, "..."], size: int) -> Float[Array, "size size"]:
     """For one game."""
     return weight if weight.ndim == 2 else jnp.diag(jnp.broadcast_to(weight, (size,)))
 
 
-def leading(values: Array, ndim: int) -> Array:
+def leading(values: Shaped[Array, "..."], ndim: int) -> Shaped[Array, "..."]:
     """Append axes of size 1, so that `values` lines up with the first axes of an array of rank `ndim`."""
     return values.reshape(values.shape + (1,) * (ndim - values.ndim))
 
 
-def row(rows: Array, index: Array) -> Array:
+def row(rows: Shaped[Array, " rows *entry"], index: Int[ArrayLike, ""]) -> Shaped[Array, "*entry"]:
     return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
-def with_row(rows: Array, index: Array | int, values: Array) -> Array:
+def with_row(
+    rows: Shaped[Array, " rows *entry"], index: Int[Array, ""] | int, values: Shaped[Array, "*entry"]
+) -> Shaped[Array, " rows *entry"]:
     return jax.lax.dynamic_update_index_in_dim(rows, values, index, 0, allow_negative_indices=False)
 
 
-def symmetric(weight: Array) -> Array:
+def symmetric(weight: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return (weight + weight.T) / 2 if weight.ndim == 2 else weight
 
 
-def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def select(condition: Bool[Array, "..."], chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` over two pytrees, with one condition for each lane."""
 
-    def choose(a: Array, b: Array) -> Array:
+    def choose(a: Shaped[Array, "..."], b: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
         return jnp.where(jnp.broadcast_to(condition, jnp.broadcast_shapes(jnp.shape(a), jnp.shape(b))), a, b)
 
     return jax.tree.map(choose, chosen, otherwise)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def has_ids(value: Any) -> bool:
+def has_ids(value: object) -> bool:
     """Whether this is a pandas object with labels other than 0, 1, 2 and so on."""
     if not type(value).__module__.startswith("pandas"):
         return False
@@ -101,13 +119,15 @@ def has_ids(value: Any) -> bool:
 
 def outside_stackjax() -> int:
     """The `stacklevel` of the user's own line."""
-    level, frame = 1, sys._getframe(1)
+    level = 1
+    frame = sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("stackjax.", "jax.")):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     return level
 
 
-def as_real(name: str, value: Any) -> Any:
+def as_real(name: str, value: object) -> Any:
     """Turn user input into a real array, on the host unless it is already a JAX array."""
     if has_ids(value):
         warnings.warn(
@@ -126,13 +146,13 @@ def as_real(name: str, value: Any) -> Any:
     return array
 
 
-def float_type(*values: Any) -> np.dtype:
+def float_type(*values: object) -> np.dtype:
     """The widest float type among the typed arrays, as far as JAX's x64 setting allows."""
     types = [value.dtype for value in values if hasattr(value, "dtype") and value.dtype.kind == "f"]
     return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *types) if types else np.float64)
 
 
-def on_device(value: Any, dtype: Any) -> Array:
+def on_device(value: Any, dtype: DTypeLike) -> Shaped[Array, "..."]:
     """A strongly typed array, so that `1`, `1.0` and `np.float64(1)` share one compilation."""
     if isinstance(value, Array):
         return (
@@ -142,12 +162,27 @@ def on_device(value: Any, dtype: Any) -> Array:
         return jax.device_put(np.array(value, dtype))
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
     return int(value)
 
 
-def one_of(name: str, value: Any, options: Any) -> None:
+def one_of(name: str, value: object, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+
+
+def require_shape(
+    name: str, array: Shaped[Array, "..."] | np.ndarray, *shapes: tuple[int | None, ...]
+) -> None:
+    """Raise unless `array` has one of `shapes`, in which None matches any size."""
+    import chex  # slow to import, and the default route never gets here
+
+    for shape in shapes:
+        try:
+            return chex.assert_shape(array, shape)
+        except AssertionError:
+            continue
+    allowed = " or ".join(str(shape or "a scalar").replace("None", "any") for shape in shapes)
+    raise ValueError(f"{name} has shape {array.shape}; it must be {allowed}")

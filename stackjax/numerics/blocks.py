@@ -10,18 +10,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, Shaped
 
-from stackjax.numerics.arrays import add_up, inner, product
+from stackjax.numerics.arrays import inner, product, unrolled_sum
 
 # Measured CPU cost of one stored entry, relative to one in the padded table.
-_DENSE_COST, _SPILL_COST = 0.3, 2.3
+_DENSE_COST = 0.3
+_SPILL_COST = 2.3
 _ALWAYS_DENSE_COLUMNS = 8
 _MOST_TERMS = 24  # in one written-out sum, which keeps compilation short
 _MOST_GATHERS = 24  # written out one by one, so that they fuse with the sum
 
 
 # (vectors, base) -> base + Wᵀ vectors. Made before a loop, it keeps its set-up out of the loop.
-Transposed = Callable[[Array, Array], Array]
+Transposed = Callable[
+    [Float[Array, "rows *#lanes"], Float[Array, "#columns *#lanes"]], Float[Array, "columns *#lanes"]
+]
 
 
 class Layout(NamedTuple):
@@ -38,7 +42,7 @@ def capacity(count: int) -> int:
     return -(-count // step) * step
 
 
-def choose_layout(degrees: np.ndarray, columns: int, storage: str) -> Layout:
+def choose_layout(degrees: Int[np.ndarray, " rows"], columns: int, storage: str) -> Layout:
     """The layout that multiplies fastest for rows with these numbers of edges."""
     rows = len(degrees)
     rows_longer_than = rows - np.cumsum(np.bincount(degrees))
@@ -52,9 +56,9 @@ def choose_layout(degrees: np.ndarray, columns: int, storage: str) -> Layout:
 
 
 class DenseBlock(NamedTuple):
-    values: Array
+    values: Float[Array, "rows columns *#lanes"]
 
-    def times(self, vectors: Array) -> Array:
+    def times(self, vectors: Float[Array, "columns *#lanes"]) -> Float[Array, "rows *#lanes"]:
         return product(self.values, vectors)
 
     def transposed(self) -> Transposed:
@@ -64,38 +68,41 @@ class DenseBlock(NamedTuple):
         columns = list(values)  # on a CPU, XLA sums them four times faster one by one
         return lambda vectors, base: base + jnp.stack([inner(column, vectors) for column in columns])
 
-    def entrywise(self, function: Callable[[Array], Array]) -> "DenseBlock":
+    def entrywise(self, function: Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]) -> "DenseBlock":
         return DenseBlock(function(self.values))
 
-    def matrix(self, columns: int) -> Array:
+    def matrix(self, columns: int) -> Float[Array, "rows columns *#lanes"]:
         return self.values
 
 
 class SparseBlock(NamedTuple):
-    neighbours: Array  # (width, rows)
-    weights: Array
-    spill_rows: Array  # (spill,)
-    spill_columns: Array
-    spill_weights: Array
+    neighbours: Int[Array, "width rows *#lanes"]
+    weights: Float[Array, "width rows *#lanes"]
+    spill_rows: Int[Array, "spill *#lanes"]
+    spill_columns: Int[Array, "spill *#lanes"]
+    spill_weights: Float[Array, "spill *#lanes"]
 
-    def times(self, vectors: Array) -> Array:
+    def times(self, vectors: Float[Array, "columns *#lanes"]) -> Float[Array, "rows *#lanes"]:
         heard = table_times(self.neighbours, self.weights, vectors)
         if not self.spill_rows.size:
             return heard
         return adder(self.spill_rows, 1)(heard, self.spill_weights * read_at(vectors, self.spill_columns))
 
     def transposed(self) -> Transposed:
-        to_neighbours, to_spill = adder(self.neighbours, 2), adder(self.spill_columns, 1)
+        to_neighbours = adder(self.neighbours, 2)
+        to_spill = adder(self.spill_columns, 1)
         by_entry = self.neighbours.shape[2:] != (1,) and len(self.weights) <= _MOST_GATHERS
 
-        def terms(vectors: Array) -> Array:
+        def terms(vectors: Float[Array, "rows *#lanes"]) -> Float[Array, "width rows *#lanes"]:
             if not by_entry or vectors.shape != self.weights.shape[1:]:
                 return self.weights * vectors[None]
             # XLA does not vectorise a broadcast that is fused with the flattening for a scatter.
             rows = [weights * vectors.ravel() for weights in lax.collapse(self.weights, 1)]
             return jnp.concatenate(rows).reshape(self.weights.shape)
 
-        def add_product(vectors: Array, base: Array) -> Array:
+        def add_product(
+            vectors: Float[Array, "rows *#lanes"], base: Float[Array, "#columns *#lanes"]
+        ) -> Float[Array, "#columns *#lanes"]:
             if self.neighbours.size:
                 base = to_neighbours(base, terms(vectors))
             if self.spill_rows.size:
@@ -104,11 +111,13 @@ class SparseBlock(NamedTuple):
 
         return add_product
 
-    def entrywise(self, function: Callable[[Array], Array]) -> "SparseBlock":
+    def entrywise(
+        self, function: Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
+    ) -> "SparseBlock":
         """Apply a function that keeps 0 to each stored weight."""
         return self._replace(weights=function(self.weights), spill_weights=function(self.spill_weights))
 
-    def matrix(self, columns: int) -> Array:
+    def matrix(self, columns: int) -> Float[Array, "rows columns *#lanes"]:
         """For one game."""
         rows = self.weights.shape[1]
         values = jnp.zeros((rows, columns), self.weights.dtype)
@@ -120,19 +129,19 @@ class Looped(NamedTuple):
     """A square block plus a diagonal."""
 
     block: DenseBlock | SparseBlock
-    diagonal: Array
+    diagonal: Float[Array, "rows *#lanes"]
 
-    def times(self, vectors: Array) -> Array:
+    def times(self, vectors: Float[Array, "columns *#lanes"]) -> Float[Array, "rows *#lanes"]:
         return self.block.times(vectors) + self.diagonal * vectors
 
     def transposed(self) -> Transposed:
         add_product = self.block.transposed()
         return lambda vectors, base: add_product(vectors, base + self.diagonal * vectors)
 
-    def entrywise(self, function: Callable[[Array], Array]) -> "Looped":
+    def entrywise(self, function: Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]) -> "Looped":
         return Looped(self.block.entrywise(function), function(self.diagonal))
 
-    def matrix(self, columns: int) -> Array:
+    def matrix(self, columns: int) -> Float[Array, "rows columns *#lanes"]:
         return self.block.matrix(columns) + jnp.diag(self.diagonal)
 
 
@@ -145,52 +154,66 @@ def gathers(block: Block | Looped) -> int:
     return len(block.neighbours) if isinstance(block, SparseBlock) else 0
 
 
-def _places(indices: Array, lanes: int) -> Array:
+def _places(indices: Int[Array | np.ndarray, "..."], lanes: int) -> Int[Array, "..."]:
     """Where each lane's own rows lie in a flattened array of so many lanes."""
-    return indices * lanes + jnp.arange(lanes, dtype=indices.dtype).reshape((1,) * (indices.ndim - 1) + (-1,))
+    return jnp.arange(lanes, dtype=indices.dtype).reshape((1,) * (indices.ndim - 1) + (-1,)) + indices * lanes
 
 
-def read_at(vectors: Array, indices: Array) -> Array:
+def read_at(vectors: Shaped[Array, "..."], indices: Int[Array | np.ndarray, "..."]) -> Shaped[Array, "..."]:
     """Rows of `vectors`; whole ones, if all lanes share the indices."""
     if vectors.ndim > 1 and indices.shape[-1] == 1:
         indices = indices[..., 0]
     elif vectors.ndim > 1:
-        vectors, indices = vectors.ravel(), _places(indices, vectors.shape[1])
+        indices = _places(indices, vectors.shape[1])
+        vectors = vectors.ravel()
     return vectors.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def adder(indices: Array, rank: int) -> Callable[[Array, Array], Array]:
+def adder(
+    indices: Int[Array, "..."], rank: int
+) -> Callable[[Float[Array, "..."], Float[Array, "..."]], Float[Array, "..."]]:
     """A function that adds terms into these rows of its first argument. `rank` leaves out any lanes."""
     own_lanes = indices.shape[rank:] not in ((), (1,))
     places = (_places(indices, indices.shape[-1]) if own_lanes else indices).reshape(-1, 1)
 
-    def add(vectors: Array, terms: Array) -> Array:
+    def add(vectors: Float[Array, "..."], terms: Float[Array, "..."]) -> Float[Array, "..."]:
         lanes = jnp.broadcast_shapes(vectors.shape[1:], indices.shape[rank:], terms.shape[rank:])
         vectors = jnp.broadcast_to(vectors, (len(vectors), *lanes))
         terms = jnp.broadcast_to(terms, indices.shape[:rank] + lanes)
         window = () if own_lanes else lanes
         numbers = lax.ScatterDimensionNumbers((1,) * len(window), (0,), (0,))
-        flat, terms = vectors.reshape(-1, *window), terms.reshape(-1, *window)
+        flat = vectors.reshape(-1, *window)
+        terms = terms.reshape(-1, *window)
         return lax.scatter_add(flat, places, terms, numbers, mode="promise_in_bounds").reshape(vectors.shape)
 
     return add
 
 
-def table_times(neighbours: Array, weights: Array, vectors: Array) -> Array:
+def table_times(
+    neighbours: Int[Array, "width rows *#lanes"],
+    weights: Float[Array, "width rows *#lanes"],
+    vectors: Float[Array, "columns *#lanes"],
+) -> Float[Array, "rows *#lanes"]:
     if 0 < len(neighbours) <= _MOST_GATHERS:
-        return add_up(weights[k] * read_at(vectors, neighbours[k]) for k in range(len(neighbours)))
+        return unrolled_sum(weights[k] * read_at(vectors, neighbours[k]) for k in range(len(neighbours)))
     return _sum_rows(weights * read_at(vectors, neighbours))
 
 
-def _sum_rows(terms: Array) -> Array:
+def _sum_rows(terms: Float[Array, " terms *shape"]) -> Float[Array, "*shape"]:
     """`terms.sum(0)`, written out: on a CPU, XLA reduces over a short leading axis up to 25 times slower."""
     if len(terms) > _MOST_TERMS:
         padded = jnp.pad(terms, [(0, -len(terms) % _MOST_TERMS)] + [(0, 0)] * (terms.ndim - 1))
         return _sum_rows(_sum_rows(padded.reshape(_MOST_TERMS, -1, *terms.shape[1:])))
-    return add_up(jnp.unstack(terms)) if len(terms) else terms.sum(0)
+    return unrolled_sum(jnp.unstack(terms)) if len(terms) else terms.sum(0)
 
 
-def build_block(layout: Layout, shape: tuple[int, int], rows: Array, columns: Array, weights: Array) -> Block:
+def build_block(
+    layout: Layout,
+    shape: tuple[int, int],
+    rows: Int[Array, " slots"],
+    columns: Int[Array, " slots"],
+    weights: Float[Array, " slots"],
+) -> Block:
     """Lay out the edges that fall inside `shape`. A row's edges must be adjacent unless the width is 0."""
     inside = (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
     rows = jnp.where(inside, rows, shape[0])  # out of range, so that every scatter below drops the edge
@@ -210,14 +233,20 @@ def build_block(layout: Layout, shape: tuple[int, int], rows: Array, columns: Ar
     wanted = first[None, :-1] + slot
     source = jnp.minimum(wanted, len(rows) - 1)
 
-    def table(values: Array) -> Array:
+    def table(values: Shaped[Array, " slots"]) -> Shaped[Array, "width rows"]:
         """By gathers, which need no scratch of the edges' size."""
         if not layout.width:
             return jnp.zeros((0, shape[0]), values.dtype)
         return jnp.where((wanted == source) & (read_at(rows, source) == owner), read_at(values, source), 0)
 
-    def overflow(values: Array) -> Array:
+    def overflow(values: Shaped[Array, " slots"]) -> Shaped[Array, " spill"]:
         empty = jnp.zeros(layout.spill, values.dtype)
         return empty.at[spill_slot].add(values, mode="drop") if layout.spill else empty
 
-    return SparseBlock(table(columns), table(weights), overflow(rows), overflow(columns), overflow(weights))
+    return SparseBlock(
+        neighbours=table(columns),
+        weights=table(weights),
+        spill_rows=overflow(rows),
+        spill_columns=overflow(columns),
+        spill_weights=overflow(weights),
+    )

@@ -6,25 +6,25 @@ device, every thread may be waiting in that way, for ever. So on a CPU the matri
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, PyTree
 
 from stackjax.numerics.arrays import matmul
 
 
-def in_turn_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_turn_on_cpu(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`function(matrix, *others)`, as a loop on a CPU if `vmap` maps the matrix. Not differentiable."""
     guarded = jax.custom_batching.custom_vmap(lambda *arrays: function(*arrays))
 
     @guarded.def_vmap
-    def _(size: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
+    def _(size: int, mapped: list[bool], *arrays: Float[Array, "..."]) -> tuple[PyTree, PyTree]:
         together = jax.vmap(function, [0 if each else None for each in mapped])
 
-        def in_turn(*arrays: Array) -> Any:
-            def one(own: list[Array | None]) -> Any:
+        def in_turn(*arrays: Float[Array, "..."]) -> PyTree:
+            def one(own: list[Float[Array, "..."] | None]) -> PyTree:
                 return guarded(*(a if b is None else b for a, b in zip(arrays, own, strict=True)))
 
             return lax.map(one, [a if each else None for a, each in zip(arrays, mapped, strict=True)])
@@ -45,7 +45,9 @@ eigenvalues = in_turn_on_cpu(jnp.linalg.eigvalsh)
 _solve = in_turn_on_cpu(jnp.linalg.solve)
 
 
-def solve(matrix: Array, rhs: Array) -> Array:
+def solve(
+    matrix: Float[Array, "size size"], rhs: Float[Array, " size *columns"]
+) -> Float[Array, " size *columns"]:
     """With derivatives of every order."""
     product = functools.partial(matmul, matrix)
     return lax.custom_linear_solve(
@@ -53,7 +55,10 @@ def solve(matrix: Array, rhs: Array) -> Array:
     )
 
 
-def solve_positive(matrix: Array, rhs: Array) -> Array:
+def solve_positive(
+    matrix: Float[Array, "size size"], rhs: Float[Array, " size *columns"]
+) -> Float[Array, " size *columns"]:
     """The same for a symmetric matrix. NaN unless it is positive definite."""
-    product, factor = functools.partial(matmul, matrix), cholesky(matrix)
+    product = functools.partial(matmul, matrix)
+    factor = cholesky(matrix)
     return lax.custom_linear_solve(product, rhs, lambda _, b: solve_cholesky(factor, b), symmetric=True)

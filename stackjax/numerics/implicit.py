@@ -5,31 +5,36 @@ This module sees a root and the condition that it satisfies, and nothing of how 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float, PyTree
+
+from stackjax.numerics.arrays import Tree
+from stackjax.numerics.krylov import Operator
 
 # (root, outputs, parameters) -> (residual, outputs recomputed from the root and the parameters)
-Condition = Callable[[Array, Any, Any], tuple[Array, Any]]
+Condition = Callable[
+    [Float[Array, "size *#lanes"], PyTree, PyTree], tuple[Float[Array, "size *#lanes"], PyTree]
+]
 # (the residual's derivative in the root, a right-hand side, parameters) -> solution
-Inverse = Callable[[Callable[[Array], Array], Array, Any], Array]
+Inverse = Callable[[Operator, Float[Array, "size *#lanes"], PyTree], Float[Array, "size *#lanes"]]
 # (hints, parameters) -> outputs, or hints
-Surrogate = Callable[[Any, Any], Any]
-Leaves = dict[int, Array]
+Surrogate = Callable[[PyTree, PyTree], PyTree]
+Leaves = dict[int, Float[Array, "..."]]
 
 
 def implicit(
     condition: Condition,
     inverse: Inverse,
-    root: Array,
-    outputs: Any,
-    parameters: Any,
+    root: Float[Array, "size *#lanes"],
+    outputs: PyTree,
+    parameters: PyTree,
     recompute: bool = False,
-) -> tuple[Array, Any]:
+) -> tuple[Float[Array, "size *#lanes"], PyTree]:
     """Return `root` and `outputs` as they are, with their derivatives in `parameters` attached.
 
     With `recompute`, reverse mode stores only these arguments and evaluates the condition again.
@@ -39,7 +44,9 @@ def implicit(
     )
 
 
-def envelope(surrogate: Surrogate, refresh: Surrogate, outputs: Any, hints: Any, parameters: Any) -> Any:
+def envelope(
+    surrogate: Surrogate, refresh: Surrogate, outputs: PyTree, hints: PyTree, parameters: PyTree
+) -> PyTree:
     """Return `outputs` as they are, with the derivatives of a surrogate that is stationary in its hints.
 
     First derivatives hold the hints fixed. Only higher ones pay for those that `refresh` attaches to them.
@@ -49,24 +56,24 @@ def envelope(surrogate: Surrogate, refresh: Surrogate, outputs: Any, hints: Any,
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def refusing_derivatives(reason: str, values: Any) -> Any:
+def refusing_derivatives(reason: str, values: Tree) -> Tree:
     """`values`, unchanged. Differentiating them is an error, where `stop_gradient` would give 0."""
     return values
 
 
 @refusing_derivatives.defjvp
-def _(reason: str, primals: Any, tangents: Any) -> Any:
+def _(reason: str, primals: PyTree, tangents: PyTree) -> PyTree:
     raise ValueError(reason)
 
 
-def _checkpointed(function: Callable[..., Any], recompute: bool) -> Callable[..., Any]:
+def _checkpointed(function: Callable[..., PyTree], recompute: bool) -> Callable[..., PyTree]:
     # The checkpoint is needed either way: JAX 0.10 strips a bare custom rule from the body of a
     # scan that it differentiates, which makes second derivatives wrong in silence.
     policy = None if recompute else jax.checkpoint_policies.everything_saveable
     return jax.checkpoint(function, prevent_cse=False, policy=policy)
 
 
-def _perturbed(parameters: Any, tangents: Any) -> tuple[Leaves, Leaves, Callable[[Leaves], Any]]:
+def _perturbed(parameters: PyTree, tangents: PyTree) -> tuple[Leaves, Leaves, Callable[[Leaves], PyTree]]:
     """The leaves that change, their changes, and the way back from them to all the parameters.
 
     Those that nobody perturbs, such as most users' edge weights, are left out of the work.
@@ -78,7 +85,7 @@ def _perturbed(parameters: Any, tangents: Any) -> tuple[Leaves, Leaves, Callable
         if not isinstance(change, SymbolicZero) and jnp.issubdtype(change.dtype, np.floating)
     }
 
-    def merge(moving: Leaves) -> Any:
+    def merge(moving: Leaves) -> PyTree:
         return jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return {i: leaves[i] for i in changes}, changes, merge
@@ -86,13 +93,18 @@ def _perturbed(parameters: Any, tangents: Any) -> tuple[Leaves, Leaves, Callable
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _attach(
-    condition: Condition, inverse: Inverse, recompute: bool, root: Array, outputs: Any, parameters: Any
-) -> Any:
+    condition: Condition,
+    inverse: Inverse,
+    recompute: bool,
+    root: Float[Array, "size *#lanes"],
+    outputs: PyTree,
+    parameters: PyTree,
+) -> PyTree:
     return root, outputs
 
 
 @partial(_attach.defjvp, symbolic_zeros=True)
-def _(condition: Condition, inverse: Inverse, recompute: bool, primals: Any, tangents: Any) -> Any:
+def _(condition: Condition, inverse: Inverse, recompute: bool, primals: PyTree, tangents: PyTree) -> PyTree:
     root, outputs, parameters = primals
     root, outputs = implicit(condition, inverse, root, outputs, parameters, recompute)  # for higher orders
     moving, changes, merge = _perturbed(parameters, tangents[2])
@@ -104,12 +116,14 @@ def _(condition: Condition, inverse: Inverse, recompute: bool, primals: Any, tan
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _envelop(surrogate: Surrogate, refresh: Surrogate, outputs: Any, hints: Any, parameters: Any) -> Any:
+def _envelop(
+    surrogate: Surrogate, refresh: Surrogate, outputs: PyTree, hints: PyTree, parameters: PyTree
+) -> PyTree:
     return outputs
 
 
 @partial(_envelop.defjvp, symbolic_zeros=True)
-def _(surrogate: Surrogate, refresh: Surrogate, primals: Any, tangents: Any) -> Any:
+def _(surrogate: Surrogate, refresh: Surrogate, primals: PyTree, tangents: PyTree) -> PyTree:
     outputs, hints, parameters = primals
     moving, changes, merge = _perturbed(parameters, tangents[2])
     fresh = refresh(hints, parameters)

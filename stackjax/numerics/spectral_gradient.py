@@ -6,6 +6,7 @@ A projection could turn any other direction uphill. Like `budget`, this works in
 import collections
 
 import numpy as np
+from jaxtyping import Float
 
 from stackjax.numerics.budget_projection import Projection
 
@@ -18,7 +19,8 @@ _MOST_RETREATS = 30  # from a step whose projection cannot be found
 class SpectralDescent:
     def __init__(self, project: Projection, reach: float) -> None:
         """`reach` is the longest step in any entry, before it is projected."""
-        self.project, self.reach = project, reach
+        self.project = project
+        self.reach = reach
         self._length: float = _FIRST_STEP
         self._values: collections.deque[float] = collections.deque(maxlen=_MEMORY)
 
@@ -26,7 +28,9 @@ class SpectralDescent:
         """The next point starts a new descent that never goes uphill, since the last may have circled."""
         self._values = collections.deque(maxlen=1)
 
-    def advance(self, point: np.ndarray, value: float, gradient: np.ndarray) -> np.ndarray:
+    def advance(
+        self, point: Float[np.ndarray, " size"], value: float, gradient: Float[np.ndarray, " size"]
+    ) -> Float[np.ndarray, " size"]:
         """The next point to try, given the value and gradient at the last."""
         if not self._values:
             return self._accept(point, value, gradient, _FIRST_STEP)
@@ -39,19 +43,29 @@ class SpectralDescent:
         length = np.abs(gradient).max() * (step @ step) / curvature if curvature > 0 else self.reach
         return self._accept(point, value, gradient, min(length, self.reach) if step.any() else _FIRST_STEP)
 
-    def projected_gradient(self, point: np.ndarray, gradient: np.ndarray) -> float:
+    def projected_gradient(
+        self, point: Float[np.ndarray, " size"], gradient: Float[np.ndarray, " size"]
+    ) -> float:
         """The size of the part of the gradient that could be followed: 0 at a constrained minimum."""
         if not (size := np.abs(gradient).max()):
             return 0.0
         moved = self.project(point - _FIRST_STEP * gradient / size)
         return np.inf if moved is None else size * np.abs(moved - point).max() / _FIRST_STEP
 
-    def _accept(self, point: np.ndarray, value: float, gradient: np.ndarray, length: float) -> np.ndarray:
-        self._point, self._gradient, self._length = point, gradient, length
+    def _accept(
+        self,
+        point: Float[np.ndarray, " size"],
+        value: float,
+        gradient: Float[np.ndarray, " size"],
+        length: float,
+    ) -> Float[np.ndarray, " size"]:
+        self._point = point
+        self._gradient = gradient
+        self._length = length
         self._values.append(value)
         return self._proposal()
 
-    def _proposal(self) -> np.ndarray:
+    def _proposal(self) -> Float[np.ndarray, " size"]:
         downhill = -self._gradient / (np.abs(self._gradient).max() or 1)
         for _ in range(_MOST_RETREATS):
             if (moved := self.project(self._point + self._length * downhill)) is not None:

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import stackjax as sj
-from stackjax.numerics import factorisations as factorising
+from stackjax.numerics import factorisations
 from tests.games import COUNT, ROUTES, full_game, log_uniform, plain_game, random_weights
+
+pytestmark = pytest.mark.cpu  # LAPACK is a CPU's
 
 
 def batched_lapack_calls(function, *arguments):
@@ -46,12 +48,15 @@ def test_nor_do_full_matrices(route, count):
 
 def test_solves_in_turn_have_numpys_answers_and_jaxs_derivatives():
     rng = np.random.default_rng(0)
-    matrices, rhs = rng.normal(size=(2, 3, 4, 4)), rng.normal(size=(3, 4))
+    matrices = rng.normal(size=(2, 3, 4, 4))
+    rhs = rng.normal(size=(3, 4))
 
     def total(solve):
         return lambda matrices: (jax.vmap(jax.vmap(solve), (0, None))(matrices, rhs) ** 3).sum()
 
     expected = (np.linalg.solve(matrices, rhs[..., None]) ** 3).sum()
-    assert total(factorising.solve)(matrices) == pytest.approx(expected)
-    ours, theirs = (jax.jit(jax.hessian(total(f)))(matrices) for f in (factorising.solve, jnp.linalg.solve))
+    assert total(factorisations.solve)(matrices) == pytest.approx(expected)
+    ours, theirs = (
+        jax.jit(jax.hessian(total(f)))(matrices) for f in (factorisations.solve, jnp.linalg.solve)
+    )
     np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 
-from stackjax.numerics import anderson, blocks, krylov, lanes, lbfgs, linear, quadratic
+from stackjax.numerics import active_set, anderson, blocks, krylov, lanes, lbfgs, linear
 from stackjax.numerics.budget_projection import Budget, onto_both
 from stackjax.numerics.transposed_table import transposed_table
 from tests.games import positive_definite
@@ -15,9 +15,11 @@ from tests.games import positive_definite
 
 def test_anderson_solves_each_lanes_linear_map_where_plain_iteration_crawls():
     rng = np.random.default_rng(0)
-    A, b = np.stack([np.diag([0.99, -0.98, 0.5]), np.diag([0.9, 0.97, -0.9])], -1), rng.normal(size=(3, 2))
-    mix, point = jax.jit(anderson.mix), jnp.zeros((3, 2))
-    mixer = anderson.begin(point)
+    A = np.stack([np.diag([0.99, -0.98, 0.5]), np.diag([0.9, 0.97, -0.9])], -1)
+    b = rng.normal(size=(3, 2))
+    mix = jax.jit(anderson.extrapolate)
+    point = jnp.zeros((3, 2))
+    mixer = anderson.initial_state(point)
     for count in range(14):
         point, mixer = mix(mixer, point, np.einsum("ijl,jl->il", A, point) + b - point, jnp.int32(count))
     for lane in range(2):
@@ -28,11 +30,9 @@ def test_anderson_solves_each_lanes_linear_map_where_plain_iteration_crawls():
 
 def test_conjugate_gradients_and_iteration_match_a_dense_solve_or_give_nan():
     rng = np.random.default_rng(0)
-    H, rhs, A = (
-        positive_definite(rng, 40),
-        rng.normal(size=(40, 3)),
-        np.eye(40) + rng.normal(size=(40, 40)) / 20,
-    )
+    H = positive_definite(rng, 40)
+    rhs = rng.normal(size=(40, 3))
+    A = np.eye(40) + rng.normal(size=(40, 40)) / 20
     found = linear.conjugate_gradients(lambda v: H @ v, jnp.asarray(rhs), lambda v: v, jnp.asarray(1e-12))
     np.testing.assert_allclose(found, np.linalg.solve(H, rhs), atol=1e-10)
     np.testing.assert_allclose(
@@ -51,7 +51,7 @@ def test_the_large_solver_matches_a_dense_solve(chain):
     rhs = np.eye(60)[0] if chain else rng.normal(size=60)
 
     def solve(most):
-        return krylov.solve_large(
+        return krylov.solve_unsymmetric(
             lambda v: A @ v, lambda v: A.T @ v, jnp.asarray(rhs), lambda _, r: jnp.abs(r).max() / 1e-12, most
         )
 
@@ -65,22 +65,25 @@ def test_lbfgs_reaches_scipys_minimum_in_a_box_and_follows_a_crease():
         return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
     box = (jnp.full(4, -2.0), jnp.array([0.7, 2, 2, 2]))
-    found = lbfgs.descend(rosenbrock, jnp.zeros(4), box, 1e-14, 1000)
+    found = lbfgs.minimise_lbfgs(rosenbrock, jnp.zeros(4), box, 1e-14, 1000)
     best = scipy.optimize.minimize(rosenbrock, np.zeros(4), bounds=np.transpose(box), tol=1e-15)
-    assert found.settled and found.value == pytest.approx(best.fun, rel=1e-9)
-    kinked = lbfgs.descend(
+    assert found.settled
+    assert found.value == pytest.approx(best.fun, rel=1e-9)
+    kinked = lbfgs.minimise_lbfgs(
         lambda x: 9 * jnp.abs(x[0] - x[1] ** 2) + (x[1] - 0.5) ** 2 + 1, jnp.full(4, -1.0), box, 1e-14, 1000
     )
     np.testing.assert_allclose(kinked.point[:2], [0.25, 0.5], atol=1e-5)
 
 
 def test_pivoting_matches_bounded_least_squares():
-    minimise = jax.jit(quadratic.minimise)
+    minimise = jax.jit(active_set.minimise)
     for seed in range(20):
         rng = np.random.default_rng(seed)
-        F, target, low = rng.normal(size=(12, 8)), 3 * rng.normal(size=12), rng.uniform(-1, 0, 8)
+        F = rng.normal(size=(12, 8))
+        target = 3 * rng.normal(size=12)
+        low = rng.uniform(-1, 0, 8)
         z, found = minimise(
-            quadratic.DenseQuadratic(F.T @ F, -F.T @ target), (low, low + 1), np.zeros(8), 0.0
+            active_set.DenseQuadratic(F.T @ F, -F.T @ target), (low, low + 1), np.zeros(8), 0.0
         )
         np.testing.assert_allclose(
             z, scipy.optimize.lsq_linear(F, target, (low, low + 1), "bvls").x, atol=1e-9
@@ -93,7 +96,9 @@ def test_pivoting_matches_bounded_least_squares():
 def test_the_budgets_projection_is_slsqps(norm, groups):
     for seed in range(12):
         rng = np.random.default_rng(seed)
-        low, high, target = -rng.random(9), rng.random(9), rng.normal(size=9) * 10.0 ** (seed % 3 - 1)
+        low = -rng.random(9)
+        high = rng.random(9)
+        target = rng.normal(size=9) * 10.0 ** (seed % 3 - 1)
         sums = np.eye(3).repeat(3, 1)[:groups]
         found = Budget(low, high, 0.8, norm, scipy.sparse.csr_array(sums) if groups else None).project(target)
         rules = [
@@ -108,17 +113,21 @@ def test_the_budgets_projection_is_slsqps(norm, groups):
             tol=1e-15,
         )
         np.testing.assert_allclose(found, best.x[:9] - best.x[9:], atol=2e-5)
-        assert np.linalg.norm(found, norm) <= 0.8 + 1e-15 and np.abs(sums @ found).max(initial=0) < 1e-11
+        assert np.linalg.norm(found, norm) <= 0.8 + 1e-15
+        assert np.abs(sums @ found).max(initial=0) < 1e-11
 
 
 def test_tiles_of_like_effort_return_each_items_own_result():
-    items, effort = jnp.arange(7.0), jnp.array([5, 0, 6, 1, 4, 2, 3])
+    items = jnp.arange(7.0)
+    effort = jnp.array([5, 0, 6, 1, 4, 2, 3])
     found = lanes.in_tiles(lambda tile: (tile, jnp.full_like(tile, tile.sum())), items, 3, effort)
-    assert found[0].tolist() == items.tolist() and found[1].tolist() == [10, 9, 6, 9, 10, 9, 10]
+    assert found[0].tolist() == items.tolist()
+    assert found[1].tolist() == [10, 9, 6, 9, 10, 9, 10]
 
 
 def test_dykstras_method_finds_the_nearest_point_of_two_sets():
-    target, box = np.array([2.0, -0.3, 0.1]), (np.full(3, -0.2), np.full(3, 0.5))
+    target = np.array([2.0, -0.3, 0.1])
+    box = (np.full(3, -0.2), np.full(3, 0.5))
     both = onto_both(lambda z: z / max(1, np.linalg.norm(z) / 0.52), lambda z: np.clip(z, *box), 1e-13)
     np.testing.assert_allclose(both(target), Budget(*box, 0.52, 2).project(target), atol=1e-9)
     assert onto_both(lambda z: z * 0 + 9, lambda z: np.clip(z, *box), 1e-13)(target) is None
@@ -128,8 +137,11 @@ def test_dykstras_method_finds_the_nearest_point_of_two_sets():
 def test_products_and_their_transposes_match_scipy_with_hubs_both_ways(storage):
     rng = np.random.default_rng(0)
     W = scipy.sparse.random_array((50, 50), density=0.06, rng=rng).toarray()
-    W[7], W[:, 9], W[3] = rng.random(50), rng.random(50), 0
-    (rows, columns), x = np.nonzero(W), rng.normal(size=(50, 5))
+    W[7] = rng.random(50)
+    W[:, 9] = rng.random(50)
+    W[3] = 0
+    rows, columns = np.nonzero(W)
+    x = rng.normal(size=(50, 5))
     layout = blocks.choose_layout(np.bincount(rows, minlength=50), 50, storage)
 
     @jax.jit
@@ -157,7 +169,7 @@ def test_the_queue_serves_those_who_wait_by_priority_and_nobody_else(width):
         return items * shared, jnp.broadcast_to(items.max(), items.shape)
 
     serve = jax.jit(
-        lambda items, priority: lanes.work_through(
+        lambda items, priority: lanes.process_queue(
             work, (items, jnp.full(1, 2.0)), (-items, -items), priority, width
         )
     )
