@@ -1,4 +1,4 @@
-"""Compiled programs. As under `jit`, one is reused only for the same function, static values and types."""
+"""Compiled programs. One is reused only for the very same function, static values and types."""
 
 import collections
 import contextvars
@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import re
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from jax.extend.core import jaxpr_as_fun
 from stackjax.numerics.arrays import is_traced
 from stackjax.runtime import cache
 from stackjax.runtime.effort import Job, compile_with, options_for
+from stackjax.runtime.identity import is_ours, static_key
 from stackjax.runtime.progress import announced
 
 # Each kernel holds about three of the 65,530 memory maps that Linux allows a process.
@@ -29,8 +30,10 @@ class Executable:
     """A compiled program, with what a launcher or a keeper asks about it."""
 
     def __init__(self, compiled: jax.stages.Compiled) -> None:
-        text, plan = compiled.as_text() or "", compiled.memory_analysis()
-        self.compiled, self.kernels = compiled, 1 + text.count(" fusion(")
+        text = compiled.as_text() or ""
+        plan = compiled.memory_analysis()
+        self.compiled = compiled
+        self.kernels = 1 + text.count(" fusion(")
         self.scratch = plan.temp_size_in_bytes if plan else 0
         self.batches_lapack = bool(_BATCHED_LAPACK.search(text))
 
@@ -40,15 +43,16 @@ class Executable:
 
 
 # Sees each program before it runs, and may raise.
-inspector = contextvars.ContextVar[Callable[[Executable], None] | None]("inspector", default=None)
+program_inspector = contextvars.ContextVar[Callable[[Executable], None] | None]("inspector", default=None)
 
 
-class _Shelf:
+class _LruCache:
     """Programs by key, of which the longest unused are dropped. Threads that ask at once compile once."""
 
     def __init__(self) -> None:
         self.programs = collections.OrderedDict[Hashable, Executable]()
-        self._arranging, self._compiling = threading.Lock(), threading.RLock()
+        self._arranging = threading.Lock()
+        self._compiling = threading.RLock()
 
     def get(self, key: Hashable, make: Callable[[], Executable]) -> Executable:
         if found := self._find(key):
@@ -68,7 +72,7 @@ class _Shelf:
             return self.programs.get(key)
 
 
-_kept = _Shelf()
+_program_cache = _LruCache()
 
 
 def _place(leaf: Any) -> Any:
@@ -89,17 +93,21 @@ def is_concrete(arguments: Any) -> bool:
     return not is_traced(arguments) and not is_traced(jax.device_put(np.int32(0)))
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Program:
     """Like `jax.jit`, with arrays as positional arguments and static choices as keywords.
 
     Under a transformation it is just the function. Otherwise it is compiled as hard as its `job` deserves,
     which is told from the same arguments.
+
+    What is compiled from stackjax's code alone is kept for the process. What holds any other code is kept
+    only by a `Program` that was made for one call of the user's, and goes with it.
     """
 
     function: Callable[..., Any]
     job: Callable[..., Job] = lambda *_, **__: Job()
-    shelf: _Shelf = _kept
+    bound_values: Mapping[str, Any] | None = None  # static values that `bound` has fixed
+    own_cache: _LruCache = dataclasses.field(default_factory=_LruCache)
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         return (self.run if is_concrete(arguments) else self.function)(*arguments, **static)
@@ -113,37 +121,44 @@ class Program:
 
         If the user's code is among them, it is traced afresh, since what it closes over may have changed.
         """
-        if cache.describe((self.function, static)) is not None:
-            return functools.partial(self.run, **static)
-        function, job = functools.partial(self.function, **static), functools.partial(self.job, **static)
-        return Program(function, job, _Shelf()).run
+        return Program(self.function, self.job, bound_values=static).run
 
     def open(self, *arguments: Any, **static: Any) -> Any:
         """A call whose static values may hold the user's code, which may even close over tracers."""
-        if not is_concrete(arguments) or cache.describe(static) is not None:
+        if not is_concrete(arguments) or static_key(static) is not None:
             return self(*arguments, **static)
         job = self.job(*arguments, **static)
         return replayed(functools.partial(self.function, **static), *arguments, job=job)(*arguments)
 
     def ready(self, *arguments: Any, **static: Any) -> Executable:
         leaves, structure = jax.tree.flatten(arguments)
-        options, types = options_for(self.job(*arguments, **static)), tuple(map(_type, leaves))
+        all_static = {**(self.bound_values or {}), **static}
+        options = options_for(self.job(*arguments, **all_static))
+        types = tuple(map(_type, leaves))
         settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
-        traced = (self.function, tuple(static.items()), structure, types, settings)
-        mesh, device = jax.sharding.get_abstract_mesh(), jax.config.jax_default_device  # type: ignore[attr-defined]
+        mesh = jax.sharding.get_abstract_mesh()
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        code_key = static_key((self.function, all_static, structure))
 
         def make() -> Executable:
             def flat(*leaves: Any) -> Any:  # a new function, of which JAX remembers nothing
-                return self.function(*jax.tree.unflatten(structure, leaves), **static)
+                return self.function(*jax.tree.unflatten(structure, leaves), **all_static)
 
-            flat.__name__ = getattr(self.function, "func", self.function).__name__
+            flat.__name__ = self.function.__name__
             shapes = [jax.ShapeDtypeStruct(s, d, weak_type=w, sharding=at) for s, d, w, at in types]
             portable = jax.local_device_count() == 1 and mesh.empty and not any(at for *_, at in types)
+            disk_key = repr((code_key, types, settings)) if portable and code_key else None
             with announced(), jax.disable_jit(False):
-                return Executable(compile_with(options, cache.lowered(flat, shapes, portable and traced)))
+                return Executable(compile_with(options, cache.lowered(flat, shapes, disk_key)))
 
-        found = self.shelf.get((traced, mesh, device, tuple(options.items())), make)
-        if check := inspector.get():
+        setting_key = (types, settings, mesh, device, tuple(options.items()))
+        if code_key is not None:
+            found = _program_cache.get((code_key, setting_key), make)
+        elif self.bound_values is not None or not is_ours(self.function):
+            found = self.own_cache.get((tuple(static.items()), structure, setting_key), make)
+        else:  # this `Program` lasts, and equality could hand it the code of an earlier call
+            found = make()
+        if check := program_inspector.get():
             check(found)
         return found
 
@@ -156,7 +171,8 @@ def replayed(function: Callable[..., Any], *arguments: Any, job: Job | None = No
     """
     with announced():
         trace, results = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
-    run, structure = jaxpr_as_fun(trace), jax.tree.structure(results)
+    run = jaxpr_as_fun(trace)
+    structure = jax.tree.structure(results)
     if job is not None and not is_traced(trace.consts):
-        run = Program(lambda *leaves, whole=run: whole(*leaves), lambda *_: job, _Shelf()).run
+        run = Program(lambda *leaves, whole=run: whole(*leaves), lambda *_: job).run
     return lambda *given: jax.tree.unflatten(structure, run(*jax.tree.leaves(given)))
