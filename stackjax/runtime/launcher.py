@@ -5,7 +5,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,34 +15,21 @@ from jax.sharding import Mesh, PartitionSpec
 
 from stackjax.numerics.arrays import whole_number
 from stackjax.runtime import memory
-from stackjax.runtime.effort import holding
+from stackjax.runtime.effort import set_temporarily
 from stackjax.runtime.meshes import mesh_of, outside_mesh
-from stackjax.runtime.programs import Executable, inspector
-from stackjax.runtime.strategy import ItemSize, Strategy
+from stackjax.runtime.programs import Executable, program_inspector
+from stackjax.runtime.strategy import ItemSize, LaunchPlan, Strategy
 
 _MEMORY_SHARE = 0.5  # for scratch; the rest is left to the inputs, the results and the caller
 _MARGIN = 0.9  # scratch is not quite in proportion to a chunk's width
-
-
-class LaunchPlan(NamedTuple):
-    devices: int
-    chunk_size: int  # items that one device has in hand at a time
-
-    @property
-    def round_size(self) -> int:
-        return self.devices * self.chunk_size
-
-    def evened(self, count: int) -> "LaunchPlan":
-        """No wider, and with as little padding as `count` items allow."""
-        rounds = -(-count // self.round_size)
-        return self._replace(chunk_size=-(-count // (self.devices * rounds)))
 
 
 def first_plan(
     strategy: Strategy, item: ItemSize, item_bytes: int, count: int, chunk_size: int | None = None
 ) -> LaunchPlan:
     """A start for a `Launcher`, from a rough figure for the memory that one item takes."""
-    widest, devices = strategy.chunk_size(item), min(jax.local_device_count(), count)
+    widest = strategy.chunk_size(item)
+    devices = min(jax.local_device_count(), count)
     fitting = int(max(1, min(widest * devices, _MEMORY_SHARE * memory.device_memory() / item_bytes)))
     if memory.shares_host_memory():
         devices = min(devices, fitting)
@@ -65,18 +52,19 @@ class Launcher:
     def run(self, work: Callable[[LaunchPlan], Any]) -> Any:
         while True:
             try:
-                with outside_mesh(), holding(inspector, self._check):
+                with outside_mesh(), set_temporarily(program_inspector, self._check):
                     return jax.block_until_ready(work(self.plan))
             except _TooWideError as error:
                 (self.plan,) = error.args
-            except (RuntimeError, MemoryError) as error:
+            except (RuntimeError, ValueError, MemoryError) as error:
                 if not memory.is_out_of_memory(error):
                     raise
                 self._halve(str(error).partition("\n")[0] or "an allocation failed")
 
     def in_rounds(self, work: Callable[[Any, LaunchPlan], Any], items: Any) -> Iterator[Any]:
         """The results of `work(some items, plan)`, on the host. All rounds have one shape."""
-        items, done = jax.device_get(items), 0
+        items = jax.device_get(items)
+        done = 0
         count = len(jax.tree.leaves(items)[0])
 
         def next_round(plan: LaunchPlan) -> Any:
@@ -89,12 +77,14 @@ class Launcher:
             done += self.plan.round_size
 
     def _check(self, program: Executable) -> None:
-        plan, limit = self.plan, memory.device_memory()
+        plan = self.plan
+        limit = memory.device_memory()
         if program.batches_lapack and plan.devices == jax.local_device_count() > 1:
             # The user's code can hold one. See `numerics.factorising` for why it needs a spare thread.
             raise _TooWideError(plan._replace(devices=plan.devices - 1))
         sharing = plan.devices if memory.shares_host_memory() else 1
-        needed, room = sharing * program.scratch, _MEMORY_SHARE * limit
+        needed = sharing * program.scratch
+        room = _MEMORY_SHARE * limit
         if needed <= room or not self.sizes_itself:
             return
         if plan.chunk_size > 1:
@@ -140,7 +130,8 @@ def _in_chunks(
     mesh: Any,
     axes: tuple[Any, ...],
 ) -> Any:
-    count, devices = len(jax.tree.leaves(batch)[0]), math.prod(mesh.shape[axis] for axis in axes)
+    count = len(jax.tree.leaves(batch)[0])
+    devices = math.prod(mesh.shape[axis] for axis in axes)
     width = LaunchPlan(devices, chunk_size).evened(count).chunk_size
 
     def on_one_device(batch: Any, shared: Any) -> Any:
@@ -153,7 +144,8 @@ def _in_chunks(
             batch = jax.tree.map(
                 lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, 0)]), batch
             )
-        run, split = on_one_device, PartitionSpec(axes)
+        run = on_one_device
+        split = PartitionSpec(axes)
         if axes:
             named = mesh if isinstance(mesh, Mesh) or jax.sharding.get_abstract_mesh().empty else None
             # What a study draws has loops outside the primitive, which the check of varying axes rejects.

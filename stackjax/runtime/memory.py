@@ -1,6 +1,7 @@
 """How much memory a device has, and what running out of it looks like."""
 
 import math
+import re
 
 import jax
 
@@ -29,7 +30,13 @@ def check_memory(what: str, needed: int, mend: str, *, on_host: bool = False) ->
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """XLA has no class for this, only words."""
+    """XLA has no class for this, only words.
+
+    A program's first call raises them as a `RuntimeError`, and its later calls as a `ValueError`.
+    """
+    if isinstance(error, MemoryError):
+        return True
+    has_xla_status = re.match(r"[A-Z_]+: ", str(error)) is not None
+    is_from_xla = isinstance(error, RuntimeError) or (isinstance(error, ValueError) and has_xla_status)
     words = str(error).lower().replace("_", " ")
-    says_so = "resource exhausted" in words or "out of memory" in words
-    return (says_so and isinstance(error, RuntimeError)) or isinstance(error, MemoryError)
+    return is_from_xla and ("resource exhausted" in words or "out of memory" in words)

@@ -10,18 +10,21 @@ import pytest
 import stackjax as sj
 from stackjax.cli import main
 from stackjax.runtime import launcher, memory, programs
-from stackjax.runtime.effort import holding
-from stackjax.runtime.launcher import Launcher, LaunchPlan, map_items
-from stackjax.solvers.options import choose_route, launcher_for
+from stackjax.runtime.effort import set_temporarily
+from stackjax.runtime.launcher import Launcher, map_items
+from stackjax.runtime.strategy import LaunchPlan
+from stackjax.solvers.options import choose_config, launcher_for
 from tests.games import known_game
 
 OUT_OF_MEMORY = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 GiB")
+ON_A_LATER_CALL = ValueError(str(OUT_OF_MEMORY))
 
 
 def sort_one(size, _):
     return jnp.sort(jnp.sin(size * jnp.arange(1e4)))[7]
 
 
+@pytest.mark.cpu
 def test_chunks_narrow_until_the_compiled_plan_fits(monkeypatch):
     sort_all = programs.Program(lambda sizes, plan: map_items(sort_one, sizes, (), plan))
 
@@ -29,9 +32,10 @@ def test_chunks_narrow_until_the_compiled_plan_fits(monkeypatch):
         return sort_all(np.ones(512), plan=plan)
 
     monkeypatch.setattr(memory, "device_memory", lambda: 2**23)
-    fitted, scratch = Launcher(LaunchPlan(1, 512)), []
+    fitted = Launcher(LaunchPlan(1, 512))
+    scratch = []
     assert np.ptp(fitted.run(work)) == 0
-    with holding(programs.inspector, lambda program: scratch.append(program.scratch)):
+    with set_temporarily(programs.program_inspector, lambda program: scratch.append(program.scratch)):
         work(fitted.plan)
     assert 2**20 < scratch[0] <= 2**22
     monkeypatch.setattr(memory, "device_memory", lambda: 2**10)
@@ -39,13 +43,16 @@ def test_chunks_narrow_until_the_compiled_plan_fits(monkeypatch):
         Launcher(LaunchPlan(1, 512)).run(work)
 
 
+@pytest.mark.cpu
 def test_an_accelerator_gets_wide_chunks_that_fit_its_memory(monkeypatch):
-    game, widths = sj.paper_game(), []
-    assert launcher_for(game, choose_route(game), 2**20).plan.chunk_size == 256
+    game = sj.paper_game()
+    widths = []
+    assert launcher_for(game, choose_config(game), 2**20).plan.chunk_size == 256
     for gib in (0.25, 1, math.inf):
         monkeypatch.setattr(memory, "device_memory", lambda gib=gib: gib * 2**30)
-        widths.append(launcher_for(game, choose_route(game, strategy="accelerator"), 2**20).plan.chunk_size)
-    assert widths[0] > 100 and widths[1:] == [pytest.approx(4 * widths[0], rel=0.05), 8192]
+        widths.append(launcher_for(game, choose_config(game, strategy="accelerator"), 2**20).plan.chunk_size)
+    assert widths[0] > 100
+    assert widths[1:] == [pytest.approx(4 * widths[0], rel=0.05), 8192]
 
 
 JOBS = {
@@ -58,7 +65,8 @@ JOBS = {
 
 @pytest.mark.parametrize("name", JOBS)
 def test_every_job_narrows_and_retries_when_memory_runs_out(name, monkeypatch):
-    games, run = sj.vary(known_game(), R=[0.5] * 3), Launcher.run
+    games = sj.vary(known_game(), R=[0.5] * 3)
+    run = Launcher.run
 
     def cramped(self, work):
         def fails_if_wide(plan):
@@ -75,10 +83,19 @@ def test_every_job_narrows_and_retries_when_memory_runs_out(name, monkeypatch):
     np.testing.assert_allclose(found, expected)
 
 
-def test_rounds_go_on_from_where_memory_ran_out():
+def test_only_xlas_errors_count_as_exhausted_memory():
+    def work(plan):
+        raise ValueError("the file 'out of memory.csv' has no header")
+
+    with pytest.raises(ValueError, match="no header"):
+        Launcher(LaunchPlan(1, 4)).run(work)
+
+
+@pytest.mark.parametrize("error", [MemoryError(), OUT_OF_MEMORY, ON_A_LATER_CALL], ids=type)
+def test_rounds_go_on_from_where_memory_ran_out(error):
     def work(items, plan):
         if items[0] == 4 and plan.chunk_size == 4:
-            raise MemoryError
+            raise error
         return 2 * items
 
     with pytest.warns(UserWarning, match="trying 2"):
@@ -87,7 +104,7 @@ def test_rounds_go_on_from_where_memory_ran_out():
 
 
 @pytest.mark.filterwarnings("ignore:out of memory")
-@pytest.mark.parametrize("error", [MemoryError(), OUT_OF_MEMORY], ids=["Python's", "XLA's"])
+@pytest.mark.parametrize("error", [MemoryError(), OUT_OF_MEMORY, ON_A_LATER_CALL], ids=type)
 @pytest.mark.parametrize("command", ["solve", "tune"])
 def test_the_command_line_says_in_a_sentence_that_a_game_does_not_fit(command, error, monkeypatch, capsys):
     def fail(*_):
@@ -96,11 +113,12 @@ def test_the_command_line_says_in_a_sentence_that_a_game_does_not_fit(command, e
     monkeypatch.setattr(programs.Executable, "__call__", fail)
     assert main([command]) == 2
     said = capsys.readouterr().err.splitlines()[-1]
-    assert (
-        "96 followers, 2 leaders and 20 steps does not fit" in said and "GiB" in said and "--float32" in said
-    )
+    assert "96 followers, 2 leaders and 20 steps does not fit" in said
+    assert "GiB" in said
+    assert "--float32" in said
 
 
+@pytest.mark.cpu
 def test_a_program_with_the_users_batched_factorisation_leaves_a_thread_spare(monkeypatch):
     program = programs.Program(lambda matrices: jnp.linalg.eigvalsh(matrices))
     monkeypatch.setattr(jax, "local_device_count", lambda: 4)
