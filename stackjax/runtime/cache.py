@@ -1,7 +1,6 @@
 """The cache of programs on disk: where it is, how large it may grow, and mending it."""
 
 import contextlib
-import dataclasses
 import hashlib
 import os
 import re
@@ -13,7 +12,6 @@ from typing import Any
 
 import jax
 import jaxlib
-import numpy as np
 import platformdirs
 
 from stackjax._source import LOADED_DIGEST, source_digest
@@ -68,11 +66,17 @@ def cache_folder() -> Path | None:
 
 def trim(folder: Path, pattern: str) -> None:
     """Delete the entries that were used longest ago. JAX's own limit fails on those made without one."""
-    with contextlib.suppress(OSError):  # another process may be trimming too
-        entries = [(path.stat(), path) for path in folder.glob(pattern)]
-        total = 0
-        for facts, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
-            if (total := total + facts.st_size) > MOST_BYTES:
+    entries = []
+    for path in folder.glob(pattern):
+        with contextlib.suppress(OSError):  # another process may be trimming too
+            if path.is_file():  # on a GPU, XLA keeps folders of its own here
+                facts = path.stat()
+                entries.append((max(facts.st_atime, facts.st_mtime), facts.st_size, path))
+    total = 0
+    for _, size, path in sorted(entries, reverse=True):
+        total += size
+        if total > MOST_BYTES:
+            with contextlib.suppress(OSError):
                 path.unlink()
 
 
@@ -86,30 +90,34 @@ def mends(warning: object) -> bool:
     return False
 
 
+class _MendOrShow:
+    """In place of `warnings.showwarning`: JAX tells of a damaged entry by a warning alone."""
+
+    def __init__(self, show: Callable[..., None]) -> None:
+        self.show = show
+
+    def __call__(self, message: Any, *place: Any, **more: Any) -> None:
+        if not mends(message):
+            self.show(message, *place, **more)
+
+
 def _mend_on_warning() -> None:
-    """JAX tells of a damaged entry by a warning alone, whoever's program it is."""
-    show = warnings.showwarning
-    if show.__name__ != "mend_or_show":
-
-        def mend_or_show(message: Any, *place: Any, **more: Any) -> None:
-            if not mends(message):
-                show(message, *place, **more)
-
-        warnings.showwarning = mend_or_show
+    if not isinstance(warnings.showwarning, _MendOrShow):
+        warnings.showwarning = _MendOrShow(warnings.showwarning)
     warnings.filterwarnings("always", _DAMAGED)
 
 
-def lowered(function: Callable[..., Any], shapes: list[Any], identity: Any) -> jax.stages.Lowered:
+def lowered(function: Callable[..., Any], shapes: list[Any], key: str | None) -> jax.stages.Lowered:
     """`function`, ready to compile. JAX's cache skips compiling but not tracing, so traces are kept too.
 
-    `identity` is all that the trace depends on, or false. Modules load lazily, so once the source has
-    changed on disk there is no telling which version runs.
+    `key` names all that the trace depends on, or is None if it must not be kept. Modules load lazily, so once
+    the source has changed on disk there is no telling which version runs.
     """
-    folder, words = cache_folder(), identity and describe(identity)
-    if not (folder and words and source_digest() == LOADED_DIGEST != ""):
+    folder = cache_folder()
+    if not (folder and key and source_digest() == LOADED_DIGEST != ""):
         return jax.jit(function).lower(*shapes)
     platform = "cpu" if default_platform() == "cpu" else jax.export.default_export_platform()
-    name = repr((words, platform, jax.__version__, jaxlib.__version__, LOADED_DIGEST))
+    name = repr((key, platform, jax.__version__, jaxlib.__version__, LOADED_DIGEST))
     path = folder / f"traced-{hashlib.sha256(name.encode()).hexdigest()}"
     if (program := _load(path)) is None:
         program = bytes(jax.export.export(jax.jit(function), platforms=[platform])(*shapes).serialize())
@@ -121,25 +129,6 @@ def lowered(function: Callable[..., Any], shapes: list[Any], identity: Any) -> j
 
     call.__name__ = function.__name__
     return jax.jit(call).lower(*shapes)
-
-
-def describe(value: Any) -> str | None:
-    """Words for a static value that are the same in every process; None if it holds any code but ours."""
-    if value is None or isinstance(value, str | int | float | np.dtype):
-        return repr(value)
-    if isinstance(value, tuple | list | dict):
-        parts = list(value.items() if isinstance(value, dict) else value)
-    elif isinstance(value, jax.tree_util.PyTreeDef):
-        parts = [value.node_data(), value.children()]
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        parts = [type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))]
-    else:
-        name = f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', '<')}"
-        is_plain = not hasattr(value, "__self__") and "<" not in name  # no method, lambda or closure
-        is_container = any(value is kind for kind in (tuple, list, dict, type(None)))
-        return name if (is_plain and name.startswith("stackjax.")) or is_container else None
-    words = list(map(describe, parts))
-    return None if None in words else f"{type(value).__name__}({', '.join(map(str, words))})"
 
 
 def _load(path: Path) -> bytes | None:
