@@ -55,17 +55,17 @@ def compiling(effort: str) -> Iterator[None]:
         True
     """
     one_of("effort", effort, EFFORTS)
-    with holding(_forced, effort):
+    with set_temporarily(_forced, effort):
         yield
 
 
-def repeating(count: int) -> contextlib.AbstractContextManager[None]:
+def expecting_calls(count: int) -> contextlib.AbstractContextManager[None]:
     """Say that each program in the block will run about so many times."""
-    return holding(_repeats, count)
+    return set_temporarily(_repeats, count)
 
 
 @contextlib.contextmanager
-def holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+def set_temporarily(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield

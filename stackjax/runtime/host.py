@@ -32,7 +32,8 @@ def _settings(root: Path, controller: str, version_2: list[str], version_1: list
         _, controllers, group = line.split(":", 2)
         if controllers and controller not in controllers.split(","):
             continue
-        mount, names = root / "sys/fs/cgroup", version_1 if controllers else version_2
+        mount = root / "sys/fs/cgroup"
+        names = version_1 if controllers else version_2
         inner = Path(group.lstrip("/"))
         for folder in (inner, *inner.parents):
             with contextlib.suppress(OSError, ValueError):  # no such file, or "max"

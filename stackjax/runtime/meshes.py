@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from stackjax.numerics.arrays import is_traced
@@ -70,9 +70,45 @@ def share_out(
     run: Callable[..., list[Array]], leaves: Sequence[Array], mapped: Sequence[bool], names: Any
 ) -> list[Array]:
     """`run(*leaves)`, where each device takes the rows of the `mapped` leaves that it holds."""
-    split, mesh = PartitionSpec(names), mesh_of(list(map(jax.typeof, leaves)))
+    split = PartitionSpec(names)
+    mesh = mesh_of(list(map(jax.typeof, leaves)))
     with jax.sharding.use_abstract_mesh(mesh):
         if mesh.manual_axes:  # JAX cannot differentiate one `shard_map` inside another, so gather the rows
             return [jax.sharding.reshard(result, split) for result in run(*whole_and_alike(leaves))]
         specs = tuple(split if each else PartitionSpec() for each in mapped)
         return jax.shard_map(run, in_specs=specs, out_specs=split, axis_names=set(names))(*leaves)
+
+
+def in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _varying(tree: Any) -> set[Any]:
+    return set().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def _on_the_mesh(leaf: Any) -> Any:
+    return jax.sharding.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
+
+
+def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) -> tuple[Any, Any]:
+    """`lax.scan`, with a carry that varies from the start over each mesh axis that it will come to."""
+    if jax.sharding.get_abstract_mesh().explicit_axes:  # `vmap` cannot split what was made outside the mesh
+        carry = jax.tree.map(_on_the_mesh, carry)
+    if not in_shard_map():
+        return lax.scan(body, carry, rows)
+    axes = _varying(carry)
+    jax.eval_shape(lambda: axes.update(_varying(body(carry, jax.tree.map(lambda leaf: leaf[0], rows))[0])))
+
+    def cast(leaf: Any) -> Any:
+        return (
+            lax.pcast(leaf, tuple(lacking), to="varying")
+            if (lacking := sorted(axes - _varying(leaf)))
+            else leaf
+        )
+
+    def alike(carry: Any, row: Any) -> tuple[Any, Any]:
+        carry, result = body(carry, row)
+        return jax.tree.map(cast, carry), result
+
+    return lax.scan(alike, jax.tree.map(cast, carry), rows)

@@ -1,9 +1,9 @@
-"""What the batching primitive runs on a pool: a method, or a derivative of any order of one."""
+"""What the batching primitive runs on a batch: a method, or a derivative of any order of one."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +11,24 @@ import numpy as np
 from jax import Array
 
 from stackjax.numerics.arrays import leading
-from stackjax.numerics.lanes import in_tiles, pool_size, spread
+from stackjax.numerics.lanes import in_tiles, size_of_batch, spread
 from stackjax.runtime.effort import Job
 from stackjax.runtime.strategy import Strategy
 
 DERIVATIVE_COST = 3  # roughly, in runs of what it differentiates
 
 
+class BatchWorkload(Protocol):
+    def of_batch(self, operands: Any) -> Job: ...
+
+
 class Method(NamedTuple):
-    """How to compute something for a pool. The first three take (options, strategy, *pools)."""
+    """How to compute something for a batch. Its functions take (options, strategy, *batches)."""
 
     compute: Callable[..., Any]
     differentiable: Callable[..., Any] | None = None  # the same results for one tile, with derivatives
-    width: Callable[..., int] | None = None  # of that tile, from the pools' shapes
-    job: Callable[..., Job] | None = None  # of (options, *pools)
+    width: Callable[..., int] | None = None  # of that tile, from the batches' shapes
+    workload: BatchWorkload | None = None
     effort: Callable[..., Array | None] | None = None  # of each item's derivative
 
 
@@ -42,18 +46,20 @@ class Call:
     strategy: str  # as the user named it
 
     def job(self, leaves: Sequence[Any]) -> Job:
-        pools = jax.tree.unflatten(self.structure, leaves[: self.structure.num_leaves])
-        return self.method.job(self.options, *pools) if self.method.job else Job()
+        batches = jax.tree.unflatten(self.structure, leaves[: self.structure.num_leaves])
+        return self.method.workload.of_batch(batches) if self.method.workload else Job()
 
     def _apply(self, function: Any, strategy: Strategy, leaves: Sequence[Any]) -> Any:
         return function(self.options, strategy, *jax.tree.unflatten(self.structure, leaves))
 
     def run(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Array]:
-        return spread(jax.tree.leaves(self._apply(self.method.compute, strategy, leaves)), pool_size(leaves))
+        return spread(
+            jax.tree.leaves(self._apply(self.method.compute, strategy, leaves)), size_of_batch(leaves)
+        )
 
     def tile(self, strategy: Strategy, leaves: Sequence[Array]) -> tuple[list[Array], Array]:
         """The outputs, and which items are dropped from derivatives."""
-        size = pool_size(leaves)
+        size = size_of_batch(leaves)
         outputs = jax.tree.leaves(self._apply(self.method.differentiable, strategy, leaves))
         return spread(outputs, size), jnp.zeros(size, bool)
 
@@ -64,13 +70,13 @@ class Call:
 
 @dataclasses.dataclass(frozen=True)
 class Derivative:
-    """The linear map between changes in some of a kernel's inputs and in some of its outputs.
+    """The linear map between changes in some of an operation's inputs and in some of its outputs.
 
-    It takes the kernel's own operands, then the changes. Those may have further axes of `directions`.
+    It takes the operation's own operands, then the changes. Those may have further axes of `directions`.
     """
 
-    kernel: "Call | Derivative"
-    inputs: Shapes  # the kernel's
+    operation: "Call | Derivative"
+    inputs: Shapes  # the operation's
     moving: tuple[int, ...]
     watched: tuple[int, ...]
     reverse: bool = False
@@ -78,28 +84,31 @@ class Derivative:
 
     @property
     def outputs(self) -> Shapes:
-        shapes, chosen = (self.inputs, self.moving) if self.reverse else (self.kernel.outputs, self.watched)
+        shapes, chosen = (
+            (self.inputs, self.moving) if self.reverse else (self.operation.outputs, self.watched)
+        )
         return tuple((self.directions + shapes[i][0], shapes[i][1]) for i in chosen)
 
     @property
     def strategy(self) -> str:
-        return self.kernel.strategy
+        return self.operation.strategy
 
     def job(self, leaves: Sequence[Any]) -> Job:
-        return self.kernel.job(leaves).times(DERIVATIVE_COST)
+        return self.operation.job(leaves).times(DERIVATIVE_COST)
 
     def tiling(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Any]:
-        return self.kernel.tiling(strategy, leaves)
+        return self.operation.tiling(strategy, leaves)
 
     def run(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Array]:
         return in_tiles(lambda tile: self.tile(strategy, tile)[0], leaves, *self.tiling(strategy, leaves))
 
     def tile(self, strategy: Strategy, leaves: Sequence[Array]) -> tuple[list[Array], Array]:
-        size, operands = pool_size(leaves), leaves[: len(self.inputs)]
+        size = size_of_batch(leaves)
+        operands = leaves[: len(self.inputs)]
 
         def evaluate(moving: list[Array]) -> tuple[list[Array], Array]:
             moved = dict(zip(self.moving, moving, strict=True))
-            outputs, dropped = self.kernel.tile(
+            outputs, dropped = self.operation.tile(
                 strategy, [moved.get(i, leaf) for i, leaf in enumerate(operands)]
             )
             return spread([outputs[i] for i in self.watched], size), dropped

@@ -47,7 +47,8 @@ def announced() -> Iterator[None]:
     finally:
         timer.cancel()
         timer.join()
-        _wait.depth, _wait.ended = 0, time.monotonic()
+        _wait.depth = 0
+        _wait.ended = time.monotonic()
         if shown.is_set():
             print(f"\r{' ' * len(_NOTICE)}\r", end="", file=sys.stderr, flush=True)
 

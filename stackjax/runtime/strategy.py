@@ -1,4 +1,7 @@
-"""All that differs between a CPU's program and an accelerator's. docs/architecture.md gives the reasons."""
+"""How many items a CPU or an accelerator takes at a time. docs/architecture.md gives the reasons.
+
+Each strategy's way to solve a game is in `solvers/searches.py`.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -26,13 +29,22 @@ class Tiles(NamedTuple):
     derivatives: int
 
 
+class LaunchPlan(NamedTuple):
+    devices: int
+    chunk_size: int  # items that one device has in hand at a time
+
+    @property
+    def round_size(self) -> int:
+        return self.devices * self.chunk_size
+
+    def evened(self, count: int) -> "LaunchPlan":
+        """No wider, and with as little padding as `count` items allow."""
+        rounds = -(-count // self.round_size)
+        return self._replace(chunk_size=-(-count // (self.devices * rounds)))
+
+
 class Strategy(Protocol):
     name: str
-    factorises_first: bool  # a few exact, dense steps come before, and in place of, many cheap ones
-    counted_loops: bool  # loops run a static length, so that the device never waits to be told it
-    sorts: bool  # a piecewise-linear equation is solved by a sort, and not by a loop
-    gathers_transposes: bool  # a transposed product reads a table of its own, and does not scatter
-    fixed_chunks: bool  # a chunk's width does not follow the size of the job
 
     def tiles(self, item: ItemSize, count: int) -> Tiles: ...
 
@@ -45,18 +57,29 @@ class Strategy(Protocol):
     def groups_at_once(self, group: int, chunk_size: int) -> int:
         """How many groups share a chunk, where each is `group` items with one matrix."""
 
+    def study_plan(self, plan: LaunchPlan, count: int) -> LaunchPlan:
+        """For a study of so many games, from the widest plan that suits them."""
+
+    def kind_plan(self, plan: LaunchPlan, count: int, is_users: bool) -> LaunchPlan:
+        """For one of the many kinds of game in a study, of which so many are waiting."""
+
+    def screening_round(self, count: int, wanted: int) -> int:
+        """How many to solve at a time, of so many that are taken about `wanted` at a time for each device."""
+
 
 class _Cpu:
     """Tiles that stay in the cache. The limits are measured, on games of 8 to 100,000 agents."""
 
-    name, gathers_transposes, fixed_chunks = "cpu", True, True
-    factorises_first = counted_loops = sorts = False
+    name = "cpu"
     LANES = 32
     FEWEST_ITEMS = 9  # fewer are solved sooner one by one than in a tile that is mostly padding
     LARGEST_TILE = 2**27  # bytes in a tile's trajectories
     # Different matrices crowd the cache: past the first size a tile is halved, and past the second given up.
-    FEW_UNSHARED_ROWS, MOST_UNSHARED_ROWS = 64, 1000
-    MOST_TILES, CHUNK_NUMBERS = 8, 2**22  # in a chunk: enough that items of like difficulty share a tile
+    FEW_UNSHARED_ROWS = 64
+    MOST_UNSHARED_ROWS = 1000
+    # In a chunk: enough that items of like difficulty share a tile.
+    MOST_TILES = 8
+    CHUNK_NUMBERS = 2**22
     FULL_ENOUGH = 0.75  # of the lanes of a group's tiles, for it to go alone
 
     def _lanes(self, item: ItemSize) -> int:
@@ -68,7 +91,7 @@ class _Cpu:
 
     def tiles(self, item: ItemSize, count: int) -> Tiles:
         first = self._lanes(item) if count >= self.FEWEST_ITEMS else 1
-        return Tiles(first, 1, first if item.shares_matrix else 1)
+        return Tiles(first=first, stragglers=1, derivatives=first if item.shares_matrix else 1)
 
     def chunk_size(self, item: ItemSize) -> int:
         if self._lanes(item._replace(shares_matrix=True)) == 1:
@@ -83,19 +106,37 @@ class _Cpu:
         """Lanes are fastest when all have one matrix."""
         return 1 if group >= self.FULL_ENOUGH * (group + -group % self.LANES) else chunk_size // group
 
+    def study_plan(self, plan: LaunchPlan, count: int) -> LaunchPlan:
+        """The width does not follow the count, so that neither changes a bit of any row."""
+        return plan
+
+    def kind_plan(self, plan: LaunchPlan, count: int, is_users: bool) -> LaunchPlan:
+        """Narrow, since the last round of each kind is part empty."""
+        return plan if is_users else plan._replace(chunk_size=min(plan.chunk_size, 2 * self.LANES))
+
+    def screening_round(self, count: int, wanted: int) -> int:
+        """Little padding matters more here than sorting easy games from hard."""
+        return wanted * jax.local_device_count() if count > wanted else count
+
 
 class _Accelerator:
     """Few, wide launches. The limits come from what XLA compiles for an A100."""
 
-    name, gathers_transposes, fixed_chunks = "accelerator", False, False
-    factorises_first = counted_loops = sorts = True
+    name = "accelerator"
     WIDEST_CHUNK = 8192
-    MOST_TILES, NARROWEST_TILE = 3, 1024  # with two tiles, scratch passes 40 kB a game
-    STRAGGLERS_SHARE, FEWEST_STRAGGLERS = 8, 8
+    # With two tiles, scratch passes 40 kB a game.
+    MOST_TILES = 3
+    NARROWEST_TILE = 1024
+    STRAGGLERS_SHARE = 8
+    FEWEST_STRAGGLERS = 8
 
     def tiles(self, item: ItemSize, count: int) -> Tiles:
         first = -(-count // max(1, min(self.MOST_TILES, count // self.NARROWEST_TILE)))
-        return Tiles(first, min(first, max(self.FEWEST_STRAGGLERS, first // self.STRAGGLERS_SHARE)), first)
+        return Tiles(
+            first=first,
+            stragglers=min(first, max(self.FEWEST_STRAGGLERS, first // self.STRAGGLERS_SHARE)),
+            derivatives=first,
+        )
 
     def chunk_size(self, item: ItemSize) -> int:
         return self.WIDEST_CHUNK
@@ -106,8 +147,20 @@ class _Accelerator:
     def groups_at_once(self, group: int, chunk_size: int) -> int:
         return chunk_size // group
 
+    def study_plan(self, plan: LaunchPlan, count: int) -> LaunchPlan:
+        return plan.evened(count)
 
-CPU, ACCELERATOR = _Cpu(), _Accelerator()
+    def kind_plan(self, plan: LaunchPlan, count: int, is_users: bool) -> LaunchPlan:
+        """No wider than they need, since a spare lane costs as much as a game."""
+        devices = min(plan.devices, count)
+        return LaunchPlan(devices, min(plan.chunk_size, -(-count // devices)))
+
+    def screening_round(self, count: int, wanted: int) -> int:
+        return count
+
+
+CPU = _Cpu()
+ACCELERATOR = _Accelerator()
 
 
 def choose_strategy(name: str = "auto", platform: str | None = None) -> Strategy:

@@ -3,7 +3,6 @@
 import gc
 import io
 import os
-import re
 import subprocess
 import sys
 import time
@@ -15,11 +14,12 @@ import numpy as np
 import pytest
 
 import stackjax as sj
-from stackjax.runtime import effort, programs, waiting
+from stackjax.runtime import effort, programs, progress
 from stackjax.runtime.programs import Program
 from tests.compilations import compilations, memory_maps
 from tests.games import plain_game
 
+KERNELS_OF_A_SOLVER = 80  # at least; a loss has far fewer
 CALLS = {
     "solve": lambda game, k: sj.solve(game, tol=1e-10 * k).leader_cost,
     "solve_batch": lambda game, k: sj.solve_batch(sj.vary(game, R=[k, 2.0])).leader_cost[0],
@@ -47,11 +47,22 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_second_call_with_new_values_and_a_new_loss_compiles_no_solver(name):
+def test_a_second_call_with_new_values_and_a_new_loss_compiles_no_solver(name, monkeypatch):
+    solvers_run = []
+    run = programs.Executable.__call__
+
+    def note(program, *arguments):
+        if program.kernels >= KERNELS_OF_A_SOLVER:
+            solvers_run.append(program)
+        return run(program, *arguments)
+
+    monkeypatch.setattr(programs.Executable, "__call__", note)
     first = CALLS[name](plain_game(0), 1)
-    with compilations() as names:
-        second = CALLS[name](plain_game(1, R=0.7), 2)
-    assert not [each for each in names if re.search("play|solv|pull|pooled|teams|settle", each)]
+    by_the_first = set(solvers_run)
+    solvers_run.clear()
+    second = CALLS[name](plain_game(1, R=0.7), 2)
+    assert solvers_run
+    assert set(solvers_run) <= by_the_first
     assert first != second
 
 
@@ -59,13 +70,13 @@ def test_a_new_study_of_the_same_kind_compiles_no_solver(tmp_path):
     sj.Study(plain_game(0), 2, seed=0, parameters={"Q": 2}).run(tmp_path / "a", width=2)
     with compilations() as names:
         results = sj.Study(plain_game(1), 2, seed=1, parameters={"Q": 1.0}).run(tmp_path / "b", width=2)
-    assert not names and results["leader_cost"][0] == pytest.approx(
-        float(sj.solve(plain_game(1)).leader_cost)
-    )
+    assert not names
+    assert results["leader_cost"][0] == pytest.approx(float(sj.solve(plain_game(1)).leader_cost))
 
 
 def test_a_loss_that_closes_over_changed_values_gives_the_new_answer():
-    game, held = plain_game(), {"scale": 1.0, "weights": np.ones(7)}
+    game = plain_game()
+    held = {"scale": 1.0, "weights": np.ones(7)}
 
     def loss(solution):
         return held["scale"] * (held["weights"] * solution.opinions[-1]).sum()
@@ -100,7 +111,9 @@ def test_a_long_loop_keeps_nothing():
         for seed in range(calls):
             sj.sensitivity(plain_game(seed), "leader_cost")
         gc.collect()
-        return np.array([len(jax.live_arrays()), len(programs._kept.programs), len(gc.get_objects())])
+        return np.array(
+            [len(jax.live_arrays()), len(programs._program_cache.programs), len(gc.get_objects())]
+        )
 
     warm = alive(5)
     assert (alive(40) - warm <= [0, 0, 400]).all()
@@ -114,6 +127,7 @@ def ring(size=1200):
     return sj.Game(network, np.linspace(-1, 1, size), [-1, 1], horizon=2)
 
 
+@pytest.mark.slow
 def test_losses_that_differ_only_in_a_large_array_are_told_apart():
     game = ring()
     final = np.asarray(sj.solve(game).opinions[-1])
@@ -143,25 +157,26 @@ def test_each_run_of_a_study_sees_what_its_functions_close_over_then(tmp_path):
     study.run(tmp_path / "a", width=1)
     held.update(scale=3.0, R=2.0)
     expected = 3 * float(sj.solve(plain_game(R=2.0)).leader_cost)
-    assert study.game(0).R == 2 and study.run(tmp_path / "b", width=1)["outcome"][0] == pytest.approx(
-        expected
-    )
+    assert study.game(0).R == 2
+    assert study.run(tmp_path / "b", width=1)["outcome"][0] == pytest.approx(expected)
 
 
+@pytest.mark.cpu
 def test_kept_programs_are_limited_by_their_kernels_and_give_back_their_memory_maps(monkeypatch):
     def chain(x):
         for k in range(25):
             x = jax.lax.optimization_barrier(jnp.sin(x[::-1] + k) ** k)
         return x
 
-    program = Program(chain, shelf=programs._Shelf())
+    program = Program(chain)
     monkeypatch.setattr(programs, "MOST_KERNELS", 2 * program.ready(np.ones(2)).kernels)
     counts = []
     for size in range(3, 7):
         program(np.ones(size))
         gc.collect()
         counts.append(memory_maps())
-    assert len(program.shelf.programs) == 2 and counts[-1] - counts[1] < 100
+    assert len(program.own_cache.programs) == 2
+    assert counts[-1] - counts[1] < 100
 
 
 def test_threads_that_call_at_once_compile_once():
@@ -176,7 +191,8 @@ def test_threads_that_call_at_once_compile_once():
 def levels(monkeypatch):
     """LLVM's level for each program that is compiled; None for its default."""
     monkeypatch.delenv("STACKJAX_COMPILE")
-    asked, compile_with = [], programs.compile_with
+    asked = []
+    compile_with = programs.compile_with
 
     def note(options, lowered):
         asked.append(options.get("xla_backend_optimization_level"))
@@ -190,50 +206,58 @@ def toy(seconds=0.0, is_sweep=False):
     return Program(lambda x: jnp.sin(x).sum(), lambda _: effort.Job(seconds, is_sweep))
 
 
+@pytest.mark.cpu
 def test_effort_fits_the_job_and_can_be_forced(levels, monkeypatch):
     x = np.ones(3)
     assert toy()(x) == toy(60)(x) == toy(60, is_sweep=True)(x) == pytest.approx(3 * np.sin(1))
-    with effort.repeating(1000):
+    with effort.expecting_calls(1000):
         toy(0.06)(x)
     with sj.compiling("optimised"):
         toy()(x)
     monkeypatch.setenv("STACKJAX_COMPILE", "quick")
     toy(60)(x)
     assert levels == [0, None, 1, None, None, 0]
+
+
+def test_an_unknown_effort_is_refused():
     with pytest.raises(ValueError, match="effort must be one of"), sj.compiling("fast"):
         pass
 
 
+@pytest.mark.cpu
 def test_earlier_calls_do_not_change_which_program_a_call_runs(levels):
-    program, x = toy(0.5), np.ones(3)
+    program = toy(0.5)
+    x = np.ones(3)
     first = program.ready(x)
     with sj.compiling("optimised"):
         program(x)
     for _ in range(1000):
         program(x)
-    assert program.ready(x) is first and levels == [0, None]
+    assert program.ready(x) is first
+    assert levels == [0, None]
 
 
 def test_an_option_that_xla_has_dropped_is_left_out_in_silence(monkeypatch, recwarn):
     monkeypatch.setitem(effort.QUICK_OPTIONS, "xla_no_such_option", True)
-    assert toy()(np.zeros(3)) == 0 and not recwarn
+    assert toy()(np.zeros(3)) == 0
+    assert not recwarn
 
 
 def test_inside_jit_a_constant_game_is_part_of_the_program():
-    assert "stackjax_pooled" in str(jax.make_jaxpr(lambda: sj.solve(GAME).leader_cost)())
+    assert "stackjax_batched_call" in str(jax.make_jaxpr(lambda: sj.solve(GAME).leader_cost)())
 
 
 GAME = plain_game()
 
 
 def test_a_long_wait_says_compiling_before_any_bar_and_only_to_a_person(monkeypatch):
-    monkeypatch.setattr(waiting, "_PATIENCE", 0.01)
+    monkeypatch.setattr(progress, "_PATIENCE", 0.01)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     for on_terminal in (True, False):
         monkeypatch.setattr(sys, "stderr", screen := io.StringIO())
         screen.isatty = lambda on_terminal=on_terminal: on_terminal
-        with waiting.progress_bar(None, total=2, desc="tuning", mininterval=0) as bar:
-            with waiting.announced():
+        with progress.progress_bar(None, total=2, desc="tuning", mininterval=0) as bar:
+            with progress.announced():
                 deadline = time.monotonic() + (60 if on_terminal else 0.1)
                 while not screen.getvalue() and time.monotonic() < deadline:
                     time.sleep(0.01)
@@ -242,6 +266,8 @@ def test_a_long_wait_says_compiling_before_any_bar_and_only_to_a_person(monkeypa
         assert 0 < text.index("compiling") < text.index("tuning") if on_terminal else not text
 
 
+@pytest.mark.cpu
+@pytest.mark.slow
 def test_with_a_cache_a_new_process_compiles_nothing_and_quick_agrees_with_optimised(
     tmp_path, users_environment
 ):
@@ -262,4 +288,5 @@ print(sum(missed))
     env = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     command = [sys.executable, "-c", script, tmp_path]
     first, second = (int(subprocess.check_output(command, env=env, timeout=300)) for _ in range(2))
-    assert first >= 3 and second == 0
+    assert first >= 3
+    assert second == 0

@@ -39,7 +39,8 @@ def test_lowers_for_cuda(name):
         flat = jax.jit(lambda *leaves: jax.tree.leaves(function(structure.unflatten(leaves))))
         program = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
     products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", program)
-    assert products and all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
     assert not re.search(r"custom_call @\S*(callback|lapack)|infeed|outfeed", program)
     assert "xf64>" not in program
 
@@ -50,7 +51,7 @@ def test_auto_is_decided_when_the_program_is_lowered():
     def searches(platform, strategy):
         solve = jax.jit(partial(sj.solve_batch, strategy=strategy))
         text = jax.export.export(solve, platforms=[platform])(games).mlir_module()
-        return {name for name in ("joint_search", "first_replies") if name in text}
+        return {name for name in ("joint_search", "first_responses") if name in text}
 
-    assert searches("cuda", "auto") == searches("cpu", "accelerator") == {"first_replies"}
+    assert searches("cuda", "auto") == searches("cpu", "accelerator") == {"first_responses"}
     assert searches("cpu", "auto") == searches("cuda", "cpu") == {"joint_search"}

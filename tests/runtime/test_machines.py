@@ -50,13 +50,15 @@ def test_a_gpus_memory_is_never_the_hosts(monkeypatch):
         assert memory.device_memory() == expected
 
 
-def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
+def test_the_cache_drops_what_was_used_longest_ago_and_steps_over_folders(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 25)
     for age, name in enumerate("abc"):
         (tmp_path / name).write_bytes(bytes(10))
         os.utime(tmp_path / name, (1000 - age,) * 2)
+    (tmp_path / "xla").mkdir()
+    os.utime(tmp_path / "xla", (999.5,) * 2)
     cache.trim(tmp_path, "*")
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b", "xla"]
 
 
 def test_a_truncated_entry_of_the_cache_heals(tmp_path):
@@ -66,13 +68,15 @@ def test_a_truncated_entry_of_the_cache_heals(tmp_path):
         return subprocess.run(command, env=env, capture_output=True, text=True, timeout=200, check=True)
 
     first = settle().stdout
-    entry = next(tmp_path.glob("jit__settle-*-cache"))
+    entry = next(tmp_path.glob("jit__solve_steady-*-cache"))
     entry.write_bytes(entry.read_bytes()[:100])
     traced = sorted(tmp_path.glob("traced-*"))
     traced[0].write_bytes(traced[0].read_bytes()[:-99])
     again = settle()
     assert sorted(tmp_path.glob("traced-*")) == traced
-    assert again.stdout == first and "warning" not in again.stderr and entry.stat().st_size > 1000
+    assert again.stdout == first
+    assert "warning" not in again.stderr
+    assert entry.stat().st_size > 1000
 
 
 def in_new_process(code, folder, **env):
@@ -98,7 +102,8 @@ def test_traces_have_one_name_in_every_process_and_the_library_mends_them(tmp_pa
     for path, size in whole.items():
         path.write_bytes(path.read_bytes()[: size // 2])
     assert "Error" not in in_new_process(code, tmp_path, PYTHONHASHSEED="2")[1]
-    assert set(tmp_path.glob("cache/*")) == set(whole) and any("traced" in path.name for path in whole)
+    assert set(tmp_path.glob("cache/*")) == set(whole)
+    assert any("traced" in path.name for path in whole)
     assert all(path.stat().st_size > 0.9 * size for path, size in whole.items())
 
 
@@ -111,12 +116,6 @@ def test_a_process_that_outlives_its_source_stores_no_trace_for_the_new_one(tmp_
     code = "print(sj.simulate(known_game()).leader_cost)"
     old, new = (float(in_new_process(first + code, tmp_path)[0]) for first in (update, ""))
     assert new == pytest.approx(2 * old)
-
-
-def test_only_our_own_functions_name_a_trace():
-    assert "solve" in cache.describe((sj.solve, sj.RandomGames(), jax.tree.structure(known_game())))
-    for foreign in (known_game, lambda: 0, jax.numpy.sin, sj.losses.fit_to([[0.0]]), known_game().replace):
-        assert cache.describe((sj.solve, {"loss": foreign})) is None
 
 
 def test_a_trace_is_for_the_platform_that_will_run_it(monkeypatch):

@@ -18,7 +18,8 @@ def test_every_solver_works_on_meshes_of_one_and_two_axes(part):
 
 def test_every_game_and_result_can_be_serialised():
     def results(game):
-        solution, small = sj.solve(game), (jnp.eye(2), jnp.ones((2, 1)))
+        solution = sj.solve(game)
+        small = (jnp.eye(2), jnp.ones((2, 1)))
         runs = (
             solution,
             sj.simulate(game),
@@ -34,5 +35,7 @@ def test_every_game_and_result_can_be_serialised():
     program = jax.export.export(jax.jit(lambda tree: tree))(given).serialize()
     assert jax.tree.structure(jax.export.deserialize(program).call(given)) == jax.tree.structure(given)
 
+
+def test_an_exported_solve_gives_the_known_answer():
     program = jax.export.export(jax.jit(sj.solve))(known_game()).serialize()
     assert jax.export.deserialize(program).call(known_game()).leader_cost == pytest.approx(0.719326356)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from stackjax.numerics.lanes import each_item, pool_size
+from stackjax.numerics.lanes import map_batch, size_of_batch
 from stackjax.runtime.operations import Method
-from stackjax.runtime.primitive import isolated, pooled
+from stackjax.runtime.primitive import batched_call, isolated
 
 
 def toy(x, shared):
@@ -18,9 +18,9 @@ def toy(x, shared):
 
 def in_tiles_of_two(x, shared):
     def compute(_, __, *pools):
-        return each_item(toy, *pools)
+        return map_batch(toy, *pools)
 
-    return pooled(Method(compute, compute, lambda *_: 2), None, x, x, shared)
+    return batched_call(Method(compute, compute, lambda *_: 2), None, x, x, shared)
 
 
 TRANSFORMS = {
@@ -47,7 +47,8 @@ def test_every_nesting_agrees_with_plain_jax(nesting):
 
 
 def test_jacobians_an_empty_batch_and_a_plain_call():
-    x, shared = jnp.array([0.3, -0.7]), jnp.array(1.3)
+    x = jnp.array([0.3, -0.7])
+    shared = jnp.array(1.3)
     np.testing.assert_allclose(jax.hessian(in_tiles_of_two)(x, shared), jax.hessian(toy)(x, shared))
     np.testing.assert_allclose(in_tiles_of_two(x, shared), toy(x, shared))
     assert jax.vmap(in_tiles_of_two, (0, None))(jnp.zeros((0, 2)), shared).shape == (0, 2)
@@ -57,11 +58,11 @@ def test_nested_maps_make_one_pool_that_stores_what_is_shared_once():
     seen = []
 
     def compute(_, strategy, x, row, shared):
-        seen.append((pool_size(x), len(row), len(shared), strategy.name))
+        seen.append((size_of_batch(x), len(row), len(shared), strategy.name))
         return x
 
     def call(x, row):
-        return pooled(Method(compute), None, x, x, row, jnp.ones(7), strategy="accelerator")
+        return batched_call(Method(compute), None, x, x, row, jnp.ones(7), strategy="accelerator")
 
     jax.vmap(jax.vmap(call, (0, None)))(jnp.ones((3, 5)), jnp.ones(3))
     assert seen == [(15, 3, 1, "accelerator")]

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 import re
+import types
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,15 @@ import pytest
 import stackjax as sj
 from stackjax.cli import check, main
 from stackjax.model.problem import prepare
-from stackjax.solvers.condensing import responses
+from stackjax.runtime.strategy import ACCELERATOR
 from stackjax.solvers import options
+from stackjax.solvers.dynamics import FixedLengthDynamics, LinearDynamics
 from tests.games import COUNT, N, bounded_game, known_game, log_uniform, pick, plain_game, random_weights
 from tests.oracle import assert_equilibrium
 
 STRATEGIES = ["cpu", "accelerator"]
-R, EPSILON = log_uniform(0, 0.001, 1), log_uniform(1, 0.001, 1)
+R = log_uniform(0, 0.001, 1)
+EPSILON = log_uniform(1, 0.001, 1)
 
 
 @pytest.fixture(params=[64, 32], ids=["float64", "float32"])
@@ -41,7 +44,8 @@ def test_hard_sweeps_have_the_oracles_equilibria_and_gradients(make, strategy, a
 
     evaluate = jax.jit(jax.grad(total, has_aux=True))
     gradients, solutions = jax.device_get(evaluate(R))
-    assert solutions.leader_cost.dtype == game.x0.dtype and solutions.iterations.max() >= 5
+    assert solutions.leader_cost.dtype == game.x0.dtype
+    assert solutions.iterations.max() >= 5
     for i in range(COUNT):
         assert_equilibrium(game.replace(R=R[i], epsilon=EPSILON[i]), pick(solutions, i), accuracy)
     step = accuracy**0.5 / 10
@@ -51,6 +55,8 @@ def test_hard_sweeps_have_the_oracles_equilibria_and_gradients(make, strategy, a
         assert (solutions.leader_opinions[..., 0] == game.leader_bounds[0][0]).any()
 
 
+@pytest.mark.cpu
+@pytest.mark.slow
 def test_the_strategy_that_was_asked_for_is_the_one_that_runs():
     """An accelerator takes exact replies, which is what naming a leader's solver does on any device."""
     game = known_game()
@@ -66,6 +72,10 @@ def test_the_strategy_that_was_asked_for_is_the_one_that_runs():
     for strategy, expected in (("cpu", joint), ("accelerator", by_replies)):
         assert sj.sensitivity(game, count, strategy=strategy).value == sum(expected)
         assert sj.tune(game, count, "R", 1, strategy=strategy).loss == sum(expected)
+
+
+def test_an_unknown_strategy_is_refused():
+    game = known_game()
     with pytest.raises(ValueError, match="strategy must be one of"):
         sj.solve(game, strategy="gpu")
 
@@ -76,16 +86,25 @@ def test_an_accelerators_responses_are_a_cpus(density, monkeypatch):
     network = sj.Network.from_matrix(
         random_weights(np.random.default_rng(0), density=density), storage="sparse"
     )
-    problem, y = prepare(plain_game().replace(network=network)), jnp.linspace(0, 1, N)
-    counted, plain = (responses(problem, problem.x0, y, jnp.int32(5), 5, each) for each in (True, False))
+    problem = prepare(plain_game().replace(network=network))
+    y = jnp.linspace(0, 1, N)
+    counted, plain = (
+        kind(problem, y, jnp.int32(5)).impulse_responses(problem.x0, 5)
+        for kind in (FixedLengthDynamics, LinearDynamics)
+    )
     np.testing.assert_allclose(counted, plain, atol=1e-14)
 
 
 @pytest.mark.parametrize("length", [3, 7, 30])
+@pytest.mark.cpu
 def test_no_kernel_chains_many_rows(length):
     """A kernel's size is exponential in its chain, and twelve rows exhaust the compiler's memory."""
     problem = prepare(sj.paper_game())
-    respond = jax.jit(lambda y, problem: responses(problem, problem.x0, y, jnp.int32(length), length, True))
+    respond = jax.jit(
+        lambda y, problem: FixedLengthDynamics(problem, y, jnp.int32(length)).impulse_responses(
+            problem.x0, length
+        )
+    )
     program = respond.lower(problem.x0, problem).compile().as_text()
     kernels = re.findall(r"^%fused.*?^}", program, re.MULTILINE | re.DOTALL)
     assert max(map(longest_chain_of_gathers, kernels)) in (1, 2, 3)
@@ -99,6 +118,7 @@ def longest_chain_of_gathers(kernel):
     return max(chains.values())
 
 
+@pytest.mark.slow
 def test_an_accelerators_joint_search_for_long_plans(monkeypatch):
     monkeypatch.setattr(options, "_MOST_CONDENSED_MOVES", 1)
     game = plain_game(horizon=8, terminal=0.5)
@@ -114,6 +134,7 @@ def test_an_accelerators_joint_search_for_long_plans(monkeypatch):
     assert slope == pytest.approx(float(up[0][0] - down[0][0]) / 2e-7, rel=1e-5)
 
 
+@pytest.mark.equal_bits
 def test_a_study_records_its_strategy_and_resumes_with_it(tmp_path):
     study = sj.Study(known_game(), 12, parameters={"R": sj.LogUniform(0.1, 1)}, strategy="accelerator")
     first = study.run(tmp_path, chunk_size=6)
@@ -132,15 +153,40 @@ def once_for_each_precision(function):
 
 @pytest.mark.slow
 def test_check_has_the_known_answers_everywhere_and_exits_3_on_a_wrong_one(capsys, monkeypatch):
+    monkeypatch.setattr(check, "_EFFORT", "quick")  # `make test-optimised` has these answers optimised
+    # The timed batches are the known game's, so that both kinds of work share each strategy's program.
+    monkeypatch.setattr(check, "_batch", lambda work, count: sj.vary(known_game(), R=np.ones(count)))
     for name in ("_answers", "_fresh_answers"):  # the second check judges the first one's figures
         monkeypatch.setattr(check, name, once_for_each_precision(getattr(check, name)))
-    assert main(["check", "--games", "12", "--json"]) == 0
+    assert main(["check", "--games", "12", "--minutes", "inf", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert len({(row["answer"], row["precision"], row["strategy"]) for row in report["answers"]}) == 14
-    assert report["faster"] in STRATEGIES and len(report["timings"]) == 2
+    assert report["faster"] in STRATEGIES
+    assert len(report["timings"]) == 2
+    assert all(row["cpu"] > 0 and row["accelerator"] > 0 for row in report["timings"])
     monkeypatch.setitem(check.KNOWN, "gradient", (0.72, 0.0014374, -0.0260243))
     monkeypatch.setattr(check, "_has_float64", lambda: False)
-    assert main(["check", "--games", "12"]) == 3
+    assert main(["check", "--games", "12", "--minutes", "inf"]) == 3
     out, said = capsys.readouterr()
-    assert "WRONG  gradient" in out and out.count("float64") == out.count("skipped float64") == 1
+    assert "WRONG  gradient" in out
+    assert out.count("float64") == out.count("skipped float64") == 1
     assert "minutes" in said.splitlines()[0]
+
+
+def test_on_a_slow_accelerator_check_prints_its_own_strategy_first_and_ends_in_time(capsys, monkeypatch):
+    clock = [0.0]
+    printed_before = []
+
+    def takes_50_seconds(*what):
+        clock[0] += 50
+        printed_before.append(capsys.readouterr().out)
+        return [check._verdict("collective", *what[-2:], 0.0)]
+
+    monkeypatch.setattr(check, "time", types.SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(check, "choose_strategy", lambda: ACCELERATOR)
+    monkeypatch.setattr(check, "_known_answers", takes_50_seconds)
+    monkeypatch.setattr(check._Timer, "rows", lambda _, work, strategy: takes_50_seconds("float32", strategy))
+    assert main(["check"]) == 0
+    assert clock[0] == 150
+    assert "float32  accelerator" in printed_before[1]
+    assert re.search("no time was left for: .* with the cpu strategy", capsys.readouterr().out)
