@@ -1,41 +1,36 @@
-"""Where a study's games come from: one game, a key's function, a list, or a seed's function."""
+"""Where games come from: one game, a batch, a list, a family, or a function of a seed.
+
+`Study`, `tune` and `train` take all five through `source_of`.
+"""
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import PRNGKeyArray, UInt32
 
-from stackjax.model.random_games import RandomGames, key_from, traced_draw
-from stackjax.model.game import Game, require_single
+from stackjax.model.batching import count_games, join, one_game, split
+from stackjax.model.game import Game
 from stackjax.model.padding import by_kind
+from stackjax.model.random_games import RandomGames, key_from, random_stream, traced_draw
+from stackjax.numerics.arrays import outside_stackjax
 from stackjax.runtime.meshes import unplaced
-from stackjax.studies.fingerprints import digest
-from stackjax.studies.store import OWN
-
-
-class Source(Protocol):
-    def described(self) -> dict[str, Any]:
-        """For the manifest."""
-
-    def examples(self, seed: int) -> list[Game]:
-        """A game of each kind that is known to come."""
+from stackjax.runtime.programs import Program
 
 
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """Games that the study's own program draws from a key; or one game for all."""
+    """Games that a program draws from a key; or one game for all."""
 
     origin: Game | Callable[..., Game]
 
-    def described(self) -> dict[str, Any]:
-        if isinstance(self.origin, Game):
-            return {"game": digest(*jax.tree.leaves(self.origin))}
-        return dataclasses.asdict(self.origin) if isinstance(self.origin, RandomGames) else {"function": OWN}
-
     def examples(self, seed: int) -> list[Game]:
+        """A game of each kind that is known to come."""
         return [self.origin if isinstance(self.origin, Game) else traced_draw(self.origin, key_from(seed))]
 
     def ignores_its_key(self) -> bool:
@@ -49,22 +44,14 @@ class Traced:
         return True
 
 
-class Hosted(Source, Protocol):
-    """Games that are made on the host, and may differ in size."""
-
-    def game(self, seed: int, draw: int) -> Game: ...
-
-    def label(self, seed: int, draw: int) -> dict[str, Any]:
-        """What tells this draw from the others, as columns."""
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Listed:
     games: list[Game]
     names: list[str] | None
 
-    def described(self) -> dict[str, Any]:
-        return {"list": OWN}
+    @property
+    def count(self) -> int:
+        return len(self.games)
 
     def examples(self, seed: int) -> list[Game]:
         return [
@@ -79,15 +66,38 @@ class Listed:
         return self.games[draw]
 
     def label(self, seed: int, draw: int) -> dict[str, Any]:
+        """What tells this draw from the others, as a study's columns."""
         return {} if self.names is None else {"name": self.names[draw]}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Batch:
+    """From `stack` or `vary`."""
+
+    games: Game
+
+    @property
+    def count(self) -> int:
+        return count_games(self.games)
+
+    def examples(self, seed: int) -> list[Game]:
+        return [self.game(seed, 0)]
+
+    @functools.cached_property
+    def _parts(self) -> tuple[Game, Game]:
+        return jax.device_get(split(self.games))
+
+    def game(self, seed: int, draw: int) -> Game:
+        own, common = self._parts
+        return join(jax.tree.map(lambda leaf: leaf[draw, ...], own), common)
+
+    def label(self, seed: int, draw: int) -> dict[str, Any]:
+        return {}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Seeded:
     make: Callable[[int], Game]
-
-    def described(self) -> dict[str, Any]:
-        return {"seeds": OWN}
 
     def examples(self, seed: int) -> list[Game]:
         return [self.game(seed, 0)]
@@ -108,15 +118,19 @@ class Seeded:
         return {"seed": (start + draw * (stride | 1)) % 2**32}
 
 
+Hosted = Listed | Batch | Seeded  # games that the host hands over one by one, and that may differ in size
+Source = Traced | Hosted
+
+
 def from_seeds(make: Callable[[int], Game]) -> Seeded:
-    """A source for `Study` from plain Python, such as a networkx generator. Its games may have any sizes.
+    """A source for `Study`, `tune` or `train` from plain Python, such as a networkx generator.
 
     Args:
-        make: from an integer seed to a `Game`. It runs on the host, in another thread, while earlier games
-            are solved. It must give the same game for the same seed, so draw everything from that.
+        make: from an integer seed to a `Game` of any size. It runs on the host, and in a study in another
+            thread. It must give the same game for the same seed, so draw everything from that.
 
     Returns:
-        The source. Each row of the study gets the `seed` of its game.
+        The source. Each row of a study gets the `seed` of its game.
 
     Example:
         >>> source = sj.from_seeds(lambda seed: sj.paper_game(seed).replace(horizon=2))
@@ -128,23 +142,65 @@ def from_seeds(make: Callable[[int], Game]) -> Seeded:
     return Seeded(make)
 
 
-def _single(game: Any, rule: str) -> Game:
+def source_of(given: object, caller: str) -> Source:
+    if isinstance(given, Seeded):
+        return given
+    if callable(given):  # as a named tuple can be
+        return Traced(unplaced(given))
+    if isinstance(given, list | tuple | Mapping):
+        named = given if isinstance(given, Mapping) else dict(enumerate(given))
+        if not named:
+            raise ValueError(f"{caller} needs at least one game, and the list is empty")
+        games = [
+            _single(game, f"entry {name!r} of the games for {caller} must be a Game")
+            for name, game in named.items()
+        ]
+        return Listed(unplaced(games), list(map(str, named)) if isinstance(given, Mapping) else None)
+    if not isinstance(given, Game):
+        raise ValueError(
+            f"{caller} takes a Game, a batch from stack or vary, a list or dict of games, "
+            f"a function of a key such as RandomGames(), or from_seeds(make); "
+            f"got {type(given).__name__}{_hint(given)}"
+        )
+    if given.is_batch:
+        one_game(given, caller)  # refuses an empty batch, and one of several axes
+        return Batch(unplaced(given))
+    return Traced(unplaced(given))
+
+
+def games_of(source: Source, count: int, seed: int) -> Game | list[Game]:
+    """All of a source's games, or `count` of them if it has no end: as one game, a batch or a list."""
+    if isinstance(source, Listed | Batch):
+        return source.games
+    if isinstance(source, Seeded):
+        return [source.game(seed, draw) for draw in range(count)]
+    if isinstance(source.origin, Game):
+        return source.origin
+    if source.ignores_its_key():
+        warnings.warn(
+            "the source ignores its key, so all its games are the same. A source is traced once, and what it "
+            "draws from NumPy or networkx is then frozen; use from_seeds",
+            stacklevel=outside_stackjax(),
+        )
+    return draw_batch(source.origin, seed, range(count))
+
+
+def draw_batch(family: Callable[..., Game], seed: int, draws: range) -> Game:
+    """Each game depends only on the seed and its own number."""
+
+    @random_stream()
+    def draw(key: PRNGKeyArray, numbers: UInt32[Array, " batch"]) -> Game:
+        return jax.vmap(lambda number: traced_draw(family, jax.random.fold_in(key, number)))(numbers)
+
+    return Program(draw)(key_from(seed), np.asarray(draws, np.uint32))
+
+
+def _single(game: object, rule: str) -> Game:
     if not isinstance(game, Game) or game.is_batch:
         kind = "batch" if isinstance(game, Game) else type(game).__name__
-        raise ValueError(f"{rule}, and this is a {kind}" + "; take its .game" * hasattr(game, "game"))
+        raise ValueError(f"{rule}, and this is a {kind}{_hint(game)}")
     return game
 
 
-def source_of(given: Any) -> Traced | Hosted:
-    if isinstance(given, Seeded):
-        return given
-    if isinstance(given, list | tuple | Mapping):
-        named = given if isinstance(given, Mapping) else dict(enumerate(given))
-        games = [
-            _single(game, f"entry {name!r} of a study's source must be a Game")
-            for name, game in named.items()
-        ]
-        return Listed(games, list(map(str, named)) if isinstance(given, Mapping) else None)
-    if not callable(given):
-        require_single(given, "a study's source gives or")
-    return Traced(unplaced(given))
+def _hint(given: object) -> str:
+    return "; take its .game" if hasattr(given, "game") else ""
