@@ -1,20 +1,21 @@
-"""`vary`: many settings of one game, with everything else stored once."""
+"""Many games as one pytree: `stack` gives each its own arrays, and `vary` stores once what they share."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Bool, Shaped
 
-from stackjax.model.game import Game, require_single
+from stackjax.model.game import ARRAY_FIELDS, FIELDS, FIELDS_WITH_PARTS, Game, require_single
+from stackjax.model.network import with_common_shape
 from stackjax.model.validation import is_valid
 from stackjax.numerics.arrays import as_real, is_traced, one_of
+from stackjax.numerics.pytrees import fields_of, replace_unchecked, set_fields
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.programs import Program
-
-_FIELDS = ("x0", "v0", "Q", "R", "epsilon", "objective", "terminal", "target", "leader_bounds", "aims")
-_PAIRED = ("terminal", "leader_bounds")  # a tuple of these holds the parts, not the games
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -36,28 +37,79 @@ class Varied(Game):
     def replace(self, **changes: Any) -> Game:
         """Set these for every game. The batch keeps its size."""
         names = self.varied - {"weights" if name == "network" else name for name in changes}
-        return _remake(self, names or self.varied, {}, changes)
+        # Some array must keep the batch's axis, even if all the games are now alike.
+        still_arrays = frozenset(name for name in self.varied if changes.get(name, True) is not None)
+        return _remake(self, names or still_arrays or frozenset(["x0"]), {}, changes)
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
         children, static = super().tree_flatten_with_keys()
         return children, (static, tuple(sorted(self.varied)))  # a set's order differs between processes
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> Game:
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Iterable[Any]) -> Game:
         games = super().tree_unflatten(static[0], children)
-        vars(games)["varied"] = frozenset(static[1])
+        set_fields(games, varied=frozenset(static[1]))
         return games
 
 
 exportable(Varied, lambda static: (tuple(static[0]), tuple(static[1])))
 
 
+def stack(games: Sequence[Game]) -> Game:
+    """Join games into one with a leading batch axis on every leaf, for `solve_batch`, `tune` or `jax.vmap`.
+
+    The games must agree in N, m, horizon and the form of each parameter. Their edges may differ freely.
+
+    Args:
+        games: one or more single games.
+
+    Returns:
+        A batch.
+
+    Example:
+        >>> sj.stack([game, game.replace(R=2)]).x0.shape
+        (2, 3)
+    """
+    games = list(games)
+    if not games:
+        raise ValueError("games is empty; stack needs at least one game")
+    for game in games:
+        require_single(game, "each entry of stack")
+    form = form_of(games[0])
+    for index, game in enumerate(games):
+        for (name, first), other in zip(form.items(), form_of(game).values(), strict=True):
+            if first != other:
+                raise ValueError(
+                    f"cannot stack games that differ in {name}: game 0 has {first}, game {index} has {other}"
+                    "; solve_batch, tune and Study take a plain list of them"
+                )
+    networks = with_common_shape([game.network for game in games])
+    padded = [replace_unchecked(game, network=each) for game, each in zip(games, networks, strict=True)]
+    return jax.tree.map(_stack_leaves, *padded)
+
+
+def _stack_leaves(*leaves: Shaped[ArrayLike, "*shape"]) -> Shaped[Array, " batch *shape"]:
+    return jnp.stack(leaves) if is_traced(leaves) else jnp.asarray(np.stack(leaves))
+
+
+def form_of(game: Game) -> dict[str, Any]:
+    sizes = {"n_regular": game.n_regular, "n_leaders": game.n_leaders, "dtype": game.x0.dtype}
+    sizes |= {"signed": game.network.signed, "the steps of a changing network": game.network.n_steps}
+    fields = [name for name in FIELDS if name != "network"]
+    return sizes | {name: jax.tree.map(_describe, getattr(game, name)) for name in fields}
+
+
+def _describe(value: object) -> object:
+    return f"shape {value.shape}" if hasattr(value, "shape") else value
+
+
 def vary(game: Game, **values: Any) -> Game:
     """A batch for `solve_batch` or `tune`, in which game i takes entry i of each of these values.
 
-    Any of x0, v0, Q, R, epsilon, objective, terminal, target, aims, leader_bounds and weights (in the order
-    of `network.weights`) may be given, each with a leading axis of the same length. `leader_bounds` is a
-    tuple (low, high), either of which may be a scalar for all. On a stack, each game gets its own values.
+    Any of x0, v0, Q, R, epsilon, objective, terminal, target, aims, openness, leader_bounds and weights (in
+    the order of `network.weights`) may be given, each with a leading axis of the same length. `leader_bounds`
+    is a tuple (low, high), either of which may be a scalar for all. On a stack, each game gets its own
+    values.
 
     Args:
         game: what the batch has in common; or a batch.
@@ -75,7 +127,7 @@ def vary(game: Game, **values: Any) -> Game:
     if not isinstance(game, Game):
         require_single(game, "vary")
     for name in values:
-        one_of("what is varied", name, (*_FIELDS, "weights"))
+        one_of("what is varied", name, (*ARRAY_FIELDS, "weights"))
     values = _with_one_length(values, count_games(game) if game.is_batch else None)
     is_stack = game.is_batch and not isinstance(game, Varied)
     names = None if is_stack else getattr(game, "varied", frozenset()) | set(values)
@@ -89,11 +141,13 @@ def _with_one_length(values: dict[str, Any], count: int | None) -> dict[str, Any
     arrays: dict[str, Any] = {}
     lengths = {} if count is None else {"the batch": count}
     for name, value in values.items():
-        paired = name in _PAIRED and isinstance(value, tuple)
+        paired = name in FIELDS_WITH_PARTS and isinstance(value, tuple)
         parts = [as_real(name, part) for part in (value if paired else [value])]
         if not any(part.ndim and len(part) for part in parts):
             raise ValueError(f"{name} needs one entry for each game; set a value for all with game.replace")
-        lengths |= {name + f"[{i}]" * paired: len(part) for i, part in enumerate(parts) if part.ndim}
+        lengths |= {
+            name + (f"[{i}]" if paired else ""): len(part) for i, part in enumerate(parts) if part.ndim
+        }
         arrays[name] = tuple(parts) if paired else parts[0]
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
@@ -136,9 +190,9 @@ def _check_each(before: Game, games: Game, values: dict[str, Any]) -> None:
             raise ValueError(f"in game {index} of vary, {error}") from None
 
 
-def _are_valid(games: Game) -> jax.Array:
+def _are_valid(games: Game) -> Bool[Array, " batch"]:
     own, common = split(games)
-    return jax.vmap(lambda own: is_valid(vars(join(own, common))))(own)
+    return jax.vmap(lambda own: is_valid(fields_of(join(own, common))))(own)
 
 
 _validity = Program(_are_valid)

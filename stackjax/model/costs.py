@@ -1,12 +1,16 @@
 """What leaders paid in a run, on the user's scale."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Bool, Float
 
-from stackjax.model.game import Game, aims_of, require_leaders, require_single
+from stackjax.model.batching import count_games, join, split
+from stackjax.model.game import Game, aims_of, has_rivals, require_leaders, require_single
 from stackjax.model.results import Path, require_run_of
 from stackjax.numerics.arrays import is_traced, matmul
 
@@ -18,52 +22,93 @@ def _halves(weight: Any, rows: Any) -> Any:
     return rows * rows * weight.reshape((1,) * (rows.ndim - weight.ndim) + weight.shape) / 2
 
 
-def paid(game: Game, run: Path) -> tuple[Any, Any, Any]:
+def cost_terms(game: Game, run: Path) -> tuple[Any, Any, Any]:
     """By leader: the distance term and the effort at each step, (n, m), and the terminal term, (m,)."""
     xp: Any = jnp if is_traced((game, run)) else np
-    opinions, aims = xp.asarray(run.opinions), xp.atleast_1d(xp.asarray(aims_of(game)))
-    gaps, terminal = opinions[:, None] - aims[None, :, None], game.terminal
+    opinions = xp.asarray(run.opinions)
+    aims = xp.atleast_1d(xp.asarray(aims_of(game)))
+    gaps = opinions[:, None] - aims[None, :, None]
+    terminal = game.terminal
     distance = _halves(xp.asarray(game.Q), gaps[:-1]).sum(-1)
     final = _halves(xp.asarray(terminal[0] if isinstance(terminal, tuple) else terminal), gaps[-1]).sum(-1)
     effort = _halves(xp.asarray(game.R), xp.asarray(run.controls))
     return xp.broadcast_to(distance, effort.shape), effort, xp.broadcast_to(final, game.v0.shape)
 
 
-def leader_costs(game: Game, run: Path) -> Array:
+def leader_costs(game: Any, run: Any) -> Any:
     """What each leader paid: for the followers' distance from its own aim, and for its own moves.
 
     `leader_cost` is their mean distance term plus all their effort. A full R's cross terms are split evenly.
 
     Args:
-        game: one game, whose terminal cost has no S12 or S22.
-        run: a run of it.
+        game: one game, whose terminal cost has no S12 or S22; or a batch, or a list.
+        run: a run of it, or many with leading axes; or what `solve_batch` gave for the batch or list.
 
     Returns:
-        (m,).
+        (m,), after any axes of the batch. For a list, a list.
 
     Example:
         >>> rivals = game.replace(objective="individual", aims=[-0.8, 0.8])
         >>> print(sj.leader_costs(rivals, sj.solve(rivals)).round(3))
         [5.838 3.415]
     """
+    if isinstance(game, list | tuple):
+        if not isinstance(run, list | tuple) or len(run) != len(game):
+            raise ValueError(f"a list of {len(game)} games needs a list with a run of each")
+        return list(map(leader_costs, game, run))
+    if isinstance(game, Game) and isinstance(run, Path) and (game.is_batch or np.ndim(run.converged)):
+        return _leader_costs_of_batch(game, run)
     require_single(game, "leader_costs")
     require_leaders(game)
     require_run_of(game, run)
     if isinstance(game.terminal, tuple):
         raise ValueError("leader_costs has no share for the terminal blocks S12 and S22; use run.leader_cost")
-    distance, effort, final = paid(game, run)
+    distance, effort, final = cost_terms(game, run)
     return jnp.asarray((distance + effort).sum(0) + final)
 
 
-def cost_still_to_pay(game: Game, run: Path) -> np.ndarray:
+def _leader_costs_of_batch(games: Game, runs: Path) -> Float[Array, "*batch leaders"]:
+    shape = np.shape(runs.converged)
+    if games.is_batch and shape[:1] != (count_games(games),):
+        raise ValueError(f"there are {count_games(games)} games, and the runs have a batch shape of {shape}")
+    own, common = split(games)
+    return jax.vmap(lambda own, run: leader_costs(join(own, common), run))(own, runs)
+
+
+def camp_cost(game: Game, run: Path, leaders: Sequence[int]) -> Any:
+    """What the camp of these leaders paid: its distance term once, and the effort of all its members.
+
+    A camp is all the leaders who share an aim, so without rivals this is `leader_cost`.
+    """
+    if not has_rivals(game):
+        return run.leader_cost
+    xp: Any = jnp if is_traced((game, run)) else np
+    aims = xp.asarray(game.aims)
+    members = (aims[:, None] == aims[np.asarray(leaders)][None]).any(1)
+    distance, effort, final = cost_terms(game, run)
+    return xp.mean(distance.sum(0) + final, where=members) + xp.sum(effort.sum(0), where=members)
+
+
+def cost_still_to_pay(game: Game, run: Path) -> Float[np.ndarray, " horizon"]:
     """The part of a run's leader cost that falls from each step on, on the host."""
-    distance, effort, _ = paid(game, run)
+    distance, effort, _ = cost_terms(game, run)
     return float(run.leader_cost) - np.r_[0, np.cumsum(distance.mean(1) + effort.sum(1))[:-1]]
 
 
-def nearest_aims(game: Game, opinions: Any) -> dict[float, np.ndarray]:
-    """For each distinct aim, who is nearer to it than to any other. Whoever is midway is nobody's."""
+def nearest_to(aims: Float[ArrayLike, " aims"], opinions: Float[ArrayLike, " followers"]) -> Any:
+    """(aims, N): who is nearer to this aim than to any that differs. Whoever is midway is nobody's."""
+    xp: Any = jnp if is_traced((aims, opinions)) else np
+    aims = xp.asarray(aims)[:, None]
+    distances = xp.abs(aims - xp.asarray(opinions)[None])
+    nearest = distances <= distances.min(0, keepdims=True) + 1e-6 * xp.ptp(aims)
+    lowest = xp.where(nearest, aims, np.inf).min(0, keepdims=True)
+    highest = xp.where(nearest, aims, -np.inf).max(0, keepdims=True)
+    return nearest & (lowest == highest)
+
+
+def nearest_aims(
+    game: Game, opinions: Float[ArrayLike, " followers"]
+) -> dict[float, Bool[np.ndarray, " followers"]]:
+    """`nearest_to`, by each distinct aim."""
     aims = list(dict.fromkeys(np.atleast_1d(aims_of(game)).tolist()))
-    distances = np.abs(np.subtract.outer(aims, opinions))
-    nearest = distances <= distances.min(0) + 1e-6 * np.ptp(aims)
-    return dict(zip(aims, nearest & (nearest.sum(0) == 1), strict=True))
+    return dict(zip(aims, nearest_to(np.array(aims), opinions), strict=True))

@@ -1,11 +1,13 @@
 """Taking edges from what users give, and checking them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Int, Real
 
-from stackjax.model.limits import check_sizes
+from stackjax.model.validation import check_sizes
 from stackjax.numerics.arrays import is_traced
 
 
@@ -14,7 +16,7 @@ def is_square_frame(W: Any) -> bool:
     return hasattr(W, "columns") and hasattr(W, "index") and list(W.columns[: len(W)]) == list(W.index)
 
 
-def sparse_steps(matrices: Any) -> scipy.sparse.coo_array:
+def sparse_steps(matrices: Sequence[Any]) -> scipy.sparse.coo_array:
     steps = [scipy.sparse.coo_array(matrix) for matrix in matrices]
     if len({step.shape for step in steps}) > 1:
         raise ValueError(
@@ -27,7 +29,9 @@ def sparse_steps(matrices: Any) -> scipy.sparse.coo_array:
     return scipy.sparse.coo_array((data, (times, rows, columns)), shape=(len(steps), *steps[0].shape))
 
 
-def sparse_edges(W: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def sparse_edges(
+    W: Any,
+) -> tuple[Int[np.ndarray, " edges"], Int[np.ndarray, " edges"], Real[np.ndarray, "*steps edges"]]:
     entries = scipy.sparse.csr_array(W).tocoo() if W.ndim == 2 else W.tocoo()
     kept = entries.data != 0
     *times, listeners, speakers = (axis[kept].astype(np.int64) for axis in entries.coords)
@@ -39,7 +43,7 @@ def sparse_edges(W: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return *np.divmod(pairs, W.shape[2]), weights.toarray()
 
 
-def checked_indices(name: str, values: Any, count: int, shape: tuple[int, ...]) -> np.ndarray:
+def checked_indices(name: str, values: Any, count: int, shape: tuple[int, ...]) -> Int[np.ndarray, " edges"]:
     values = np.asarray(values)
     if values.ndim != 1 or values.shape != shape:
         raise ValueError(
@@ -53,12 +57,19 @@ def checked_indices(name: str, values: Any, count: int, shape: tuple[int, ...]) 
 
 
 def check_weights(
-    listeners: np.ndarray, speakers: np.ndarray, weights: Any, dtype: np.dtype, signed: bool
+    listeners: Int[np.ndarray, " edges"],
+    speakers: Int[np.ndarray, " edges"],
+    weights: Any,
+    dtype: np.dtype,
+    signed: bool,
 ) -> None:
     if is_traced(weights):
         return
-    weights, limits = np.asarray(weights), np.finfo(dtype)
-    sizes, smallest, largest = np.abs(weights), np.float64(limits.tiny), np.float64(np.sqrt(limits.max))
+    weights = np.asarray(weights)
+    limits = np.finfo(dtype)
+    sizes = np.abs(weights)
+    smallest = np.float64(limits.tiny)
+    largest = np.float64(np.sqrt(limits.max))
     for bad, mend in (
         (~np.isfinite(weights), "weights must be finite"),
         (

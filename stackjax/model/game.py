@@ -1,20 +1,32 @@
 """The game: a network, opinions and costs, as one pytree."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from stackjax.model.limits import check_sizes
-from stackjax.model.network import Network
+from stackjax.model.network import Network, degree_openness
 from stackjax.model.printing import printout
-from stackjax.model.validation import check_values
-from stackjax.numerics.arrays import as_real, float_type, on_device, one_of, whole_number
+from stackjax.model.validation import check_sizes, check_values, require_degree
+from stackjax.numerics.arrays import Numbers, as_real, float_type, on_device, one_of, whole_number
+from stackjax.numerics.pytrees import fields_of, set_fields
 from stackjax.runtime.exporting import exportable
 
 OBJECTIVES = ("collective", "individual")
+
+# A scalar, a diagonal or a matrix.
+FollowerWeight = Float[Array, ""] | Float[Array, " followers"] | Float[Array, "followers followers"]
+
+# What a field of `Game` is.
+_STATIC = {"static": True}  # each of its values is another program
+_ARRAY = {"array": True}  # a leaf, which `vary` can sweep
+_BY_FOLLOWER = {"by_follower": True}  # padding and recruiting resize it
+_BY_LEADER = {"by_leader": True}  # a recruit takes its camp's entry
+_HAS_PARTS = {"has_parts": True}  # a tuple holds its parts, and not a batch
 
 
 @exportable
@@ -41,6 +53,9 @@ class Game:
         lookahead: the moves that the leaders plan at every step. By default they plan to the horizon.
         aims: what the leaders want, if not the target: a scalar for all, or one for each, (m,). Rivals play
             an open-loop Nash equilibrium, and need a diagonal R.
+        openness: fix the followers' openness (their susceptibility), which gives the plain Friedkin-Johnsen
+            model: a scalar or (N,), in [0, 1]; or "degree", for the numbers d / (1 + d) of this network's
+            weighted degrees d. `epsilon` and `objective` then change only `follower_cost`.
 
     Example:
         >>> network = sj.Network.from_matrix([[0, 1, 0, 1, 0], [1, 0, 1, 0, 0], [0, 1, 0, 1, 1]])
@@ -50,37 +65,46 @@ class Game:
     """
 
     network: Network
-    x0: Array
-    v0: Array
-    horizon: int
-    Q: Array
-    R: Array
-    epsilon: Array
-    objective: Any
-    terminal: Any
-    target: Array
-    leader_bounds: tuple[Array, Array] | None
-    bracket: bool
-    lookahead: int | None
-    aims: Array | None
+    x0: Float[Array, " followers"] = dataclasses.field(metadata=_ARRAY | _BY_FOLLOWER)
+    v0: Float[Array, " leaders"] = dataclasses.field(metadata=_ARRAY)
+    horizon: int = dataclasses.field(metadata=_STATIC)
+    Q: FollowerWeight = dataclasses.field(metadata=_ARRAY | _BY_FOLLOWER)
+    R: Float[Array, ""] | Float[Array, " leaders"] | Float[Array, "leaders leaders"] = dataclasses.field(
+        metadata=_ARRAY | _BY_LEADER
+    )
+    epsilon: Float[Array, ""] | Float[Array, " followers"] = dataclasses.field(metadata=_ARRAY | _BY_FOLLOWER)
+    objective: Any = dataclasses.field(metadata=_ARRAY | _BY_FOLLOWER)  # a name, or a `FollowerWeight`
+    # A `FollowerWeight`, or a tuple of three.
+    terminal: Any = dataclasses.field(metadata=_ARRAY | _BY_FOLLOWER | _HAS_PARTS)
+    target: Float[Array, ""] = dataclasses.field(metadata=_ARRAY)
+    leader_bounds: tuple[Float[Array, "*#leaders"], Float[Array, "*#leaders"]] | None = dataclasses.field(
+        metadata=_ARRAY | _BY_LEADER | _HAS_PARTS
+    )
+    bracket: bool = dataclasses.field(metadata=_STATIC)
+    lookahead: int | None = dataclasses.field(metadata=_STATIC)
+    aims: Float[Array, ""] | Float[Array, " leaders"] | None = dataclasses.field(metadata=_ARRAY | _BY_LEADER)
+    openness: Float[Array, ""] | Float[Array, " followers"] | None = dataclasses.field(
+        metadata=_ARRAY | _BY_FOLLOWER
+    )
 
     def __init__(
         self,
         network: Network,
-        x0: Any,
-        v0: Any = (),
+        x0: Numbers,
+        v0: Numbers = (),
         horizon: int | None = None,
-        Q: Any = 0.1,
-        R: Any = 1.0,
-        epsilon: Any = 1.0,
-        objective: Any = "collective",
-        terminal: Any = 0.0,
-        target: Any = 0.0,
+        Q: Numbers = 0.1,
+        R: Numbers = 1.0,
+        epsilon: Numbers = 1.0,
+        objective: str | Numbers = "collective",
+        terminal: Numbers = 0.0,
+        target: Numbers = 0.0,
         leader_bounds: Any = None,
         *,
         bracket: bool = False,
         lookahead: int | None = None,
-        aims: Any = None,
+        aims: Numbers | None = None,
+        openness: Numbers | str | None = None,
     ) -> None:
         if not isinstance(network, Network):
             raise ValueError(f"network is a {type(network).__name__}; build one with Network.from_matrix(W)")
@@ -93,11 +117,13 @@ class Game:
                 f"the horizon is {horizon}, but the network has weights for {network.n_steps} steps"
             )
         if lookahead is not None:
-            check_sizes(horizon=(lookahead := whole_number("lookahead", lookahead)))
+            lookahead = whole_number("lookahead", lookahead)
+            check_sizes(horizon=lookahead)
         dtype = float_type(network.weights, x0, v0)
-        N, m = network.n_regular, network.n_leaders
+        N = network.n_regular
+        m = network.n_leaders
 
-        def array(name: str, value: Any, *shapes: tuple[int, ...]) -> Array:
+        def array(name: str, value: Numbers, *shapes: tuple[int, ...]) -> Float[Array, "..."]:
             value = as_real(name, value)
             if value.shape not in shapes:
                 raise ValueError(
@@ -107,7 +133,7 @@ class Game:
                 )
             return on_device(value, dtype)
 
-        def weight(name: str, value: Any, size: int = N) -> Array:
+        def weight(name: str, value: Numbers, size: int = N) -> Float[Array, "..."]:
             return array(name, value, (), (size,), (size, size))
 
         if isinstance(objective, str):
@@ -126,7 +152,11 @@ class Game:
             ):
                 raise ValueError(f"leader_bounds must be a pair (low, high), got {leader_bounds!r}")
             leader_bounds = tuple(array("leader_bounds", bound, (), (m,)) for bound in leader_bounds)
-        vars(self).update(
+        if isinstance(openness, str):
+            require_degree(openness)
+            openness = degree_openness(network)
+        set_fields(
+            self,
             network=dataclasses.replace(network, weights=on_device(network.weights, dtype)),
             x0=array("x0", x0, (N,)),
             v0=array("v0", v0, (m,)),
@@ -141,6 +171,7 @@ class Game:
             bracket=bool(bracket),
             lookahead=lookahead,
             aims=None if aims is None else array("aims", aims, (), (m,)),
+            openness=None if openness is None else array("openness", openness, (), (N,)),
         )
         if aims is not None and isinstance(terminal, tuple):
             raise ValueError(
@@ -148,7 +179,7 @@ class Game:
             )
         if has_rivals(self) and self.R.ndim == 2:
             raise ValueError("one aim for each leader cannot go with a full matrix R; give its diagonal")
-        check_values(vars(self))
+        check_values(fields_of(self))
 
     @property
     def n_regular(self) -> int:
@@ -163,13 +194,19 @@ class Game:
         return self.x0.ndim > 1
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"lookahead": None, "aims": None} | state)  # which an older pickle lacks
+        lacking_in_older_pickles = dict.fromkeys(("lookahead", "aims", "openness"))
+        set_fields(self, **lacking_in_older_pickles | state)
 
     def __repr__(self) -> str:
         sizes = f"{self.n_regular:,} followers, {self.n_leaders:,} leaders, {self.horizon:,} steps"
-        ways = [f"lookahead {self.lookahead}"] * bool(self.lookahead) + ["bracket"] * self.bracket
-        ways += ["signed"] * self.network.signed + ["changing ties"] * bool(self.network.n_steps)
-        names = ("x0", "v0", "target", "aims", "Q", "R", "epsilon", "objective", "terminal", "leader_bounds")
+        ways = ([f"lookahead {self.lookahead}"] if self.lookahead else []) + (
+            ["bracket"] if self.bracket else []
+        )
+        ways += (["signed"] if self.network.signed else []) + (
+            ["changing ties"] if self.network.n_steps else []
+        )
+        opinions = ("x0", "v0", "target", "aims")
+        names = (*opinions, "openness", "Q", "R", "epsilon", "objective", "terminal", "leader_bounds")
         return printout(
             ", ".join([f"Game: {self._batch_words()}{sizes}", *ways]),
             **{name: getattr(self, name) for name in names},
@@ -177,7 +214,7 @@ class Game:
 
     def _batch_words(self) -> str:
         batch = getattr(self.x0, "shape", ())[:-1]
-        return f"a stack of {' x '.join(map(str, batch))}, each with " * bool(batch)
+        return f"a stack of {' x '.join(map(str, batch))}, each with " if batch else ""
 
     def replace(self, **changes: Any) -> "Game":
         """A copy with other values, checked like a new game. In a batch, every game gets these values.
@@ -192,36 +229,46 @@ class Game:
             >>> print(game.replace(R=2).R)
             2.0
         """
-        if unknown := changes.keys() - vars(self).keys():
-            raise ValueError(f"a game has no {', '.join(sorted(unknown))}; it has {', '.join(vars(self))}")
+        if unknown := changes.keys() - set(FIELDS):
+            raise ValueError(f"a game has no {', '.join(sorted(unknown))}; it has {', '.join(FIELDS)}")
         if self.is_batch:
             return jax.vmap(lambda game: game.replace(**changes))(self)
-        return Game(**(vars(self) | changes))
+        return Game(**(fields_of(self) | changes))
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """A named objective is static, and a matrix in its place is a leaf."""
         named = self.objective if isinstance(self.objective, str) else None
-        values = vars(self) | ({"objective": None} if named else {})
-        children = [(jax.tree_util.GetAttrKey(name), values[name]) for name in _CHILDREN]
+        children = [
+            (jax.tree_util.GetAttrKey(name), None if named and name == "objective" else getattr(self, name))
+            for name in _CHILDREN
+        ]
         return children, (self.horizon, named, self.bracket, self.lookahead)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> "Game":
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Iterable[Any]) -> "Game":
         game = object.__new__(cls)  # no checks: leaves may be gradients, batches or placeholders
         horizon, named, bracket, lookahead = static
-        vars(game).update(
-            zip(_CHILDREN, children, strict=True), horizon=horizon, bracket=bracket, lookahead=lookahead
-        )
+        set_fields(game, **dict(zip(_CHILDREN, children, strict=True)))
+        set_fields(game, horizon=horizon, bracket=bracket, lookahead=lookahead)
         if named:
-            vars(game)["objective"] = named
+            set_fields(game, objective=named)
         return game
 
 
-_CHILDREN = tuple(
-    field.name for field in dataclasses.fields(Game) if field.name not in ("horizon", "bracket", "lookahead")
-)
+def _fields_with(key: str) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(Game) if key in field.metadata)
 
 
-def _is_three_blocks(terminal: Any) -> bool:
+# Whatever must treat each field of a game in turn reads these.
+FIELDS = tuple(field.name for field in dataclasses.fields(Game))
+ARRAY_FIELDS = _fields_with("array")
+FIELDS_BY_FOLLOWER = _fields_with("by_follower")
+FIELDS_BY_LEADER = _fields_with("by_leader")
+FIELDS_WITH_PARTS = _fields_with("has_parts")
+_CHILDREN = ("network", *ARRAY_FIELDS)
+
+
+def _is_three_blocks(terminal: object) -> bool:
     """A tuple of three is the blocks; a list of three numbers is a diagonal."""
     if not isinstance(terminal, tuple | list) or len(terminal) != 3:
         return False
@@ -241,7 +288,7 @@ def require_one_aim(game: Game) -> None:
         )
 
 
-def aims_of(game: Game) -> Array:
+def aims_of(game: Game) -> Float[Array, ""] | Float[Array, " leaders"]:
     """A scalar, or (m,)."""
     return game.target if game.aims is None else game.aims
 
@@ -251,7 +298,7 @@ def plan_length(game: Game) -> int:
     return game.lookahead or game.horizon
 
 
-def planned_moves(game: Game) -> np.ndarray:
+def planned_moves(game: Game) -> Int[np.ndarray, " horizon"]:
     """How many they plan at each step."""
     to_the_end = np.arange(game.horizon, 0, -1, dtype=np.int32)
     return to_the_end if game.lookahead is None else np.full_like(to_the_end, game.lookahead)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
 from stackjax.model.edges import check_weights, checked_indices, is_square_frame, sparse_edges, sparse_steps
-from stackjax.model.limits import check_sizes
-from stackjax.numerics.arrays import as_real, float_type, is_traced, on_device, one_of, whole_number
+from stackjax.model.validation import check_sizes
+from stackjax.numerics.arrays import Numbers, as_real, float_type, is_traced, on_device, one_of, whole_number
 from stackjax.numerics.blocks import Block, Layout, build_block, capacity, choose_layout
 from stackjax.runtime.exporting import exportable
 
@@ -31,9 +32,9 @@ class Network:
         Network(n_regular=2, n_leaders=1, storage='dense')
     """
 
-    listeners: Array
-    speakers: Array
-    weights: Array
+    listeners: Int[Array, " slots"]
+    speakers: Int[Array, " slots"]
+    weights: Float[Array, " slots"] | Float[Array, "horizon slots"]
     n_regular: int = dataclasses.field(metadata={"static": True})
     n_leaders: int = dataclasses.field(metadata={"static": True})
     _layouts: tuple[Layout, Layout] = dataclasses.field(metadata={"static": True})
@@ -85,9 +86,9 @@ class Network:
     @classmethod
     def from_edges(
         cls,
-        listeners: Any,
-        speakers: Any,
-        weights: Any,
+        listeners: Numbers,
+        speakers: Numbers,
+        weights: Numbers,
         n_regular: int,
         n_leaders: int,
         *,
@@ -112,7 +113,8 @@ class Network:
             array([0.  , 0.25, 0.75])
         """
         one_of("storage", storage, ("auto", "dense", "sparse"))
-        n_regular, n_leaders = whole_number("n_regular", n_regular), whole_number("n_leaders", n_leaders, 0)
+        n_regular = whole_number("n_regular", n_regular)
+        n_leaders = whole_number("n_leaders", n_leaders, 0)
         n_agents = n_regular + n_leaders
         check_sizes(agents=n_agents, leaders=n_leaders, edges=np.size(listeners))
         weights = as_real("weights", weights)
@@ -130,14 +132,14 @@ class Network:
         order = np.argsort(listeners * n_agents + speakers, kind="stable")
         slots = capacity(max(len(order), 1))
         return cls(
-            on_device(_padded(listeners[order], slots, n_regular), np.int32),
-            on_device(_padded(speakers[order], slots, 0), np.int32),
-            on_device(_padded(weights[..., order], slots, 0), dtype),
-            n_regular,
-            n_leaders,
-            layouts,
-            bool(signed),
-            len(weights) if weights.ndim == 2 else None,
+            listeners=on_device(_padded(listeners[order], slots, n_regular), np.int32),
+            speakers=on_device(_padded(speakers[order], slots, 0), np.int32),
+            weights=on_device(_padded(weights[..., order], slots, 0), dtype),
+            n_regular=n_regular,
+            n_leaders=n_leaders,
+            _layouts=layouts,
+            signed=bool(signed),
+            n_steps=len(weights) if weights.ndim == 2 else None,
         )
 
     @property
@@ -145,7 +147,7 @@ class Network:
         """Whether the edges among followers are multiplied as a "dense" or a "sparse" matrix."""
         return "dense" if self._layouts[0].dense else "sparse"
 
-    def by_edge(self, values: Any) -> np.ndarray:
+    def by_edge(self, values: Numbers) -> Shaped[np.ndarray, "*leading edges"]:
         """Values that follow `weights`, such as its gradient, without those of the spare slots.
 
         Args:
@@ -166,7 +168,7 @@ class Network:
             raise ValueError(f"values has shape {values.shape}; match network.weights, {self.weights.shape}")
         return values[..., np.asarray(self.listeners) < self.n_regular]
 
-    def with_weights(self, weights: Any) -> "Network":
+    def with_weights(self, weights: Numbers) -> "Network":
         """The same edges with other weights, in the order of `self.weights`. Works on tracers.
 
         A row for each step makes a network that changes.
@@ -258,7 +260,7 @@ def in_slots(network: Network, values: Any) -> Any:
     return padded[..., np.where(used, np.cumsum(used) - 1, -1)]
 
 
-def strengths(network: Network) -> Array:
+def strengths(network: Network) -> Float[Array, "*steps slots"]:
     """The weights, with foes counted as friends. Unlike `abs`, it has a slope at a weight of 0."""
     return (
         jnp.where(network.weights < 0, -network.weights, network.weights)
@@ -267,12 +269,24 @@ def strengths(network: Network) -> Array:
     )
 
 
-def degrees(network: Network) -> Array:
+def degrees(network: Network) -> Float[Array, " followers_plus_1"]:
     """Each follower's total strength; and last, that of the spare slots."""
     return jax.ops.segment_sum(strengths(network), network.listeners, network.n_regular + 1)
 
 
-def shares(network: Network) -> tuple[Array, Array]:
+def degree_openness(network: Network) -> Float[ArrayLike, " followers"]:
+    """d / (1 + d) for each follower's weighted degree d. On the host, unless the network is traced."""
+    if network.n_steps is not None:
+        raise ValueError('openness="degree" needs a fixed network, and this one changes with time')
+    size = network.n_regular
+    if is_traced(network):
+        totals: Any = degrees(network)[:size]
+    else:
+        totals = np.bincount(np.asarray(network.listeners), np.abs(np.asarray(network.weights)), size)[:size]
+    return totals / (1 + totals)
+
+
+def shares(network: Network) -> tuple[Float[Array, " slots"], Bool[Array, " followers"]]:
     """Each edge's share of its listener's attention, and which followers listen to anyone."""
     totals = degrees(network)
     listens = totals > 0
@@ -280,9 +294,11 @@ def shares(network: Network) -> tuple[Array, Array]:
     return network.weights * scale[network.listeners], listens[:-1]
 
 
-def as_blocks(network: Network, values: Array) -> tuple[Block, Block]:
+def as_blocks(network: Network, values: Float[Array, " slots"]) -> tuple[Block, Block]:
     """A value for each edge as two matrices: among followers, and from followers to leaders."""
-    size, rows, columns = network.n_regular, network.listeners, network.speakers
+    size = network.n_regular
+    rows = network.listeners
+    columns = network.speakers
     return (
         build_block(network._layouts[0], (size, size), rows, columns, values),
         build_block(network._layouts[1], (size, network.n_leaders), rows, columns - size, values),

@@ -1,26 +1,31 @@
 """Padding a game to a shape that many share, and cutting its result back. No search knows of it.
 
 A follower who starts at the target and has no ties changes no cost, sum or span, so the padding is exact.
+If the openness is fixed, such a follower's is 0, or it would add to the followers' cost.
 Leaders with other aims would pay for it, so their games keep their size.
 """
 
-import copy
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
-from stackjax.model.game import Game, require_single
+from stackjax.model.game import ARRAY_FIELDS, FIELDS_BY_FOLLOWER, Game, require_single
 from stackjax.model.results import Path
 from stackjax.numerics.arrays import is_traced
 from stackjax.numerics.blocks import Layout, capacity
+from stackjax.numerics.pytrees import replace_unchecked
 
-_LEAST_SIZE, _LEAST_WIDTH = 16, 4
+_LEAST_SIZE = 16
+_LEAST_WIDTH = 4
 _COARSE = 1024  # followers, up to which compiling costs far more than doubling the arithmetic
 BY_FOLLOWER = ("opinions", "openness")  # a result's fields
+
+Run = TypeVar("Run", bound=Path)
 
 
 class Shape(NamedTuple):
@@ -29,38 +34,43 @@ class Shape(NamedTuple):
     layouts: tuple[Layout, Layout]
 
 
-def _power_of_two(count: float) -> int:
+def power_of_two(count: float) -> int:
     return 1 << max(int(np.ceil(count)) - 1, 0).bit_length()
 
 
 def shared_shape(game: Game) -> Shape:
     """It depends on this game's own shape alone, so no answer depends on which games came before."""
-    network, own = game.network, game.n_regular
+    network = game.network
+    own = game.n_regular
     if own > _COARSE:
-        step = _power_of_two(own) // 8 if game.aims is None else 1
-        fine = (each._replace(spill=each.spill and _power_of_two(each.spill)) for each in network._layouts)
-        return Shape(own + -own % step, _power_of_two(len(network.listeners)), tuple(fine))  # type: ignore[arg-type]
-    size = max(_LEAST_SIZE, _power_of_two(own)) if game.aims is None else own
+        step = power_of_two(own) // 8 if game.aims is None else 1
+        followers, leaders = (
+            each._replace(spill=each.spill and power_of_two(each.spill)) for each in network._layouts
+        )
+        return Shape(
+            n_regular=own + -own % step,
+            slots=power_of_two(len(network.listeners)),
+            layouts=(followers, leaders),
+        )
+    size = max(_LEAST_SIZE, power_of_two(own)) if game.aims is None else own
 
     def roomy(layout: Layout) -> Layout:
         if layout.dense:
             return layout
-        width = layout.width and max(_LEAST_WIDTH, _power_of_two(layout.width / 1.5))
+        width = layout.width and max(_LEAST_WIDTH, power_of_two(layout.width / 1.5))
         spill = layout.spill + own * max(0, layout.width - width)
-        return Layout(False, width, capacity(max(_power_of_two(spill), size * width // 2)))
+        return Layout(dense=False, width=width, spill=capacity(max(power_of_two(spill), size * width // 2)))
 
     followers, leaders = map(roomy, network._layouts)
-    slots = max(_power_of_two(len(network.listeners)), 2 * size * max(followers.width, _LEAST_WIDTH))
-    return Shape(size, slots, (followers, leaders))
+    slots = max(power_of_two(len(network.listeners)), 2 * size * max(followers.width, _LEAST_WIDTH))
+    return Shape(n_regular=size, slots=slots, layouts=(followers, leaders))
 
 
-def kind_of(game: Game) -> tuple[Any, ...]:
+def kind_of(game: Game) -> tuple[Hashable, ...]:
     """Games of one kind can be padded into one batch."""
     forms = tuple((leaf.ndim, leaf.dtype) for leaf in jax.tree.leaves(game))
     static = (game.n_leaders, game.network.signed, game.network.n_steps, game.tree_flatten_with_keys()[1])
-    optional = tuple(
-        jax.tree.structure(value) for name, value in sorted(vars(game).items()) if name != "network"
-    )
+    optional = tuple(jax.tree.structure(getattr(game, name)) for name in ARRAY_FIELDS)
     return shared_shape(game), static, forms, optional
 
 
@@ -84,7 +94,9 @@ def _extended(values: Any, length: int, fill: Any) -> Any:
 
 def pad(game: Game, shape: Shape) -> Game:
     """On the host, unless the game is traced. The edges keep their places."""
-    network, own, size = game.network, game.n_regular, shape.n_regular
+    network = game.network
+    own = game.n_regular
+    size = shape.n_regular
 
     def weight(value: Any) -> Any:
         """The mean of a diagonal keeps its least and greatest, and so every scale that a solver takes."""
@@ -100,10 +112,14 @@ def pad(game: Game, shape: Shape) -> Game:
         agents = _extended(agents, shape.slots, spare)
         return agents + (size - own) * (agents >= own).astype(agents.dtype)
 
-    padded = copy.copy(game)  # `replace` would check every value a second time
-    vars(padded).update(
-        jax.tree.map(weight, {name: vars(game)[name] for name in ("Q", "epsilon", "objective", "terminal")}),
+    def openness(values: Any) -> Any:
+        return _extended((jnp if is_traced(values) else np).broadcast_to(values, (own,)), size, 0)
+
+    weights = {name: getattr(game, name) for name in FIELDS_BY_FOLLOWER if name not in ("x0", "openness")}
+    return replace_unchecked(
+        game,
         x0=_extended(game.x0, size, game.target),
+        openness=jax.tree.map(openness, game.openness),
         network=dataclasses.replace(
             network,
             listeners=renumbered(network.listeners, own),
@@ -112,27 +128,30 @@ def pad(game: Game, shape: Shape) -> Game:
             n_regular=size,
             _layouts=shape.layouts,
         ),
+        **jax.tree.map(weight, weights),
     )
-    return padded
 
 
 def padded_batch(games: Sequence[Game]) -> Game:
     """Games of one kind, as a stack."""
-    xp, shape = jnp if is_traced(games) else np, shared_shape(games[0])
+    xp = jnp if is_traced(games) else np
+    shape = shared_shape(games[0])
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *(pad(game, shape) for game in games))
 
 
-def cut(run: Path, game: Game) -> Any:
+def cut(run: Run, game: Game) -> Run:
     """The result of `game`, from that of its padded copy."""
     kept = {name: getattr(run, name)[:, : game.n_regular] for name in BY_FOLLOWER}
     return with_true_range(dataclasses.replace(run, **kept), game.v0)
 
 
-def with_true_range(run: Path, v0: Any) -> Any:
+def with_true_range(run: Run, v0: Float[ArrayLike, " leaders"]) -> Run:
     """Padding stands at the target, which may be outside the range of the real opinions."""
     xp: Any = jnp if is_traced((run, v0)) else np
-    initial, voiced = xp.concatenate([xp.asarray(run.opinions[0]), xp.asarray(v0)]), run.leader_opinions
-    low, high = initial.min(), initial.max()
+    initial = xp.concatenate([xp.asarray(run.opinions[0]), xp.asarray(v0)])
+    voiced = run.leader_opinions
+    low = initial.min()
+    high = initial.max()
     slack = float(np.finfo(initial.dtype).eps) ** 0.6 * xp.abs(initial - run.target).max()
     beyond = ((run.target < low) & (voiced < low - slack)) | ((run.target > high) & (voiced > high + slack))
     return dataclasses.replace(run, left_range=run.left_range | beyond.any())

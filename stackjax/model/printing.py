@@ -8,7 +8,9 @@ import numpy as np
 
 from stackjax.numerics.arrays import is_traced
 
-_MOST_SHOWN, _WIDTH = 4, 100  # entries that are listed, and characters in a line
+# Entries that are listed, and characters in a line.
+_MOST_SHOWN = 4
+_WIDTH = 100
 
 
 def is_known(value: Any) -> bool:
@@ -27,13 +29,18 @@ def brief(value: Any) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{name} = {brief(each)}" for name, each in value.items()) or "none"
     if isinstance(value, tuple | list):
-        return "(" + ", ".join(map(brief, value[:_MOST_SHOWN])) + ", ..." * (len(value) > _MOST_SHOWN) + ")"
+        return (
+            "("
+            + ", ".join(map(brief, value[:_MOST_SHOWN]))
+            + (", ..." if len(value) > _MOST_SHOWN else "")
+            + ")"
+        )
     if isinstance(value, float):
         return f"{value:.6g}"
     if not hasattr(value, "shape"):
         return str(value)
     if not is_known(value):
-        return f"{'traced ' * is_traced(value)}{value.dtype}{list(value.shape)}"
+        return f"{'traced ' if is_traced(value) else ''}{value.dtype}{list(value.shape)}"
     values = np.asarray(value)
     if not values.ndim:
         return brief(values.item())
@@ -43,12 +50,12 @@ def brief(value: Any) -> str:
         return brief(values.ravel().tolist())
     seen = values[~np.isnan(values)]
     span = f"{seen.min():.4g} to {seen.max():.4g}" if seen.size else "NaN"
-    return f"{span}, shape {values.shape}" + f", {values.size - seen.size:,} NaN" * (
-        0 < seen.size < values.size
+    return f"{span}, shape {values.shape}" + (
+        f", {values.size - seen.size:,} NaN" if 0 < seen.size < values.size else ""
     )
 
 
-def printout(title: str, **facts: Any) -> str:
+def printout(title: str, **facts: object) -> str:
     """A title, and a line for each fact that is not None."""
     shown = {name: brief(value) for name, value in facts.items() if value is not None}
     width = max(map(len, shown), default=0)

@@ -1,23 +1,28 @@
-"""A game made ready to play, with its dynamics and costs.
+"""A game as the solvers see it: the terms of its dynamics and of both costs.
 
 Opinions are measured from the target, in a unit of the game's own, so that no solver sees the user's.
-Every method but `matrices` also works on lanes.
+Every method but `matrices` also works on lanes; see `numerics.lanes`.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
-from stackjax.model.game import Game, has_rivals, require_single
+from stackjax.model.game import Game, has_rivals
 from stackjax.model.network import Network, as_blocks, shares
 from stackjax.model.validation import is_valid
-from stackjax.numerics.arrays import as_real, half_square, inner, row, symmetric, weigh
+from stackjax.numerics.arrays import half_square, inner, row, symmetric, weigh
 from stackjax.numerics.blocks import Block, Looped
-from stackjax.runtime.primitive import isolated
+from stackjax.numerics.pytrees import fields_of
+
+# A scalar, a diagonal or a matrix.
+Weight = Float[Array, "#followers *#lanes"] | Float[Array, "followers followers *#lanes"]
+TieLeaves = list[Float[Array, "..."]]  # the float leaves of (Wr, Ws, anchor)
 
 
 class Problem(NamedTuple):
@@ -25,25 +30,25 @@ class Problem(NamedTuple):
 
     Wr: Block | Looped
     Ws: Block
-    x0: Array
-    v0: Array
-    anchor: Array  # what the peer gap is measured from: x0, but see `_ties`
-    Q: Array
-    R: Array
-    epsilon: Array
-    M: Array | None  # None is the collective objective, 11ᵀ
-    S11: Array
-    S12_S22: tuple[Array, Array] | None
-    bounds: tuple[Array, Array] | None  # on the moves u, (m,) each
-    unit: Array  # on the user's scale
-    valid: Array
-    ties_by_step: (
-        list[Array] | None
-    )  # if the ties change, their numbers at each step; the fields hold the last
-    aim: Array | None  # (1,) the leaders' mean aim, unless it is the target
-    rivalry: Array | None  # (m,) each one's aim less that mean, if they have one each
+    x0: Float[Array, "#followers *#lanes"]
+    v0: Float[Array, "#leaders *#lanes"]
+    # What the neighbour difference is measured from: x0, but see `_ties`.
+    anchor: Float[Array, "#followers *#lanes"]
+    Q: Weight
+    R: Float[Array, "#leaders *#lanes"] | Float[Array, "leaders leaders *#lanes"]
+    epsilon: Float[Array, "#followers *#lanes"]
+    M: Weight | None  # None is the collective objective, 11ᵀ
+    S11: Weight
+    S12_S22: tuple[Weight, Weight] | None
+    bounds: tuple[Float[Array, "leaders *#lanes"], Float[Array, "leaders *#lanes"]] | None  # on the moves u
+    unit: Float[Array, "*#lanes"]  # on the user's scale
+    valid: Bool[Array, "*#lanes"]
+    ties_by_step: TieLeaves | None  # if the ties change, those of each step; the fields above hold the last
+    aim: Float[Array, "1 *#lanes"] | None  # the leaders' mean aim, unless it is the target
+    rivalry: Float[Array, "leaders *#lanes"] | None  # each one's aim less that mean, if they have one each
+    openness: Float[Array, "followers *#lanes"] | None = None  # if it is fixed, and not the followers' choice
 
-    def during(self, step: list[Array] | None) -> "Problem":
+    def during(self, step: TieLeaves | None) -> "Problem":
         """The problem under one row of `ties_by_step`, which the leaders take to last."""
         if step is None:
             return self
@@ -52,71 +57,95 @@ class Problem(NamedTuple):
         Wr, Ws, anchor = jax.tree.map(lambda leaf: next(numbers) if leaf.dtype.kind == "f" else leaf, ties)
         return self._replace(Wr=Wr, Ws=Ws, anchor=anchor, ties_by_step=None)
 
-    def at(self, step: Array) -> "Problem":
+    def at(self, step: Int[Array, ""]) -> "Problem":
         return self.during(jax.tree.map(lambda leaf: row(leaf, step), self.ties_by_step))
 
-    def peer_gap(self, x: Array, u: Array) -> Array:
-        """h, such that the next opinions are x0 + h * y."""
+    def neighbour_difference(
+        self, x: Float[Array, "#followers *#lanes"], u: Float[Array, "#leaders *#lanes"]
+    ) -> Float[Array, "#followers *#lanes"]:
+        """h = Wr x + Ws (v0 + u) - x0: what each follower hears, less its initial opinion."""
         return self.heard(x, self.v0 + u) - self.anchor
 
-    def heard(self, x: Array, v: Array) -> Array:
+    def next_opinions(
+        self, h: Float[Array, "#followers *#lanes"], y: Float[Array, "#followers *#lanes"]
+    ) -> Float[Array, "#followers *#lanes"]:
+        """The Friedkin-Johnsen update, x+ = x0 + h y."""
+        return self.x0 + h * y
+
+    def heard(
+        self, x: Float[Array, "#followers *#lanes"], v: Float[Array, "#leaders *#lanes"]
+    ) -> Float[Array, "#followers *#lanes"]:
         """What each follower hears, from the followers' opinions and the leaders'."""
         return self.Wr.times(x) + self.Ws.times(v)
 
-    def kept(self, y: Array) -> Array:
+    def own_share(self, y: Float[Array, "#followers *#lanes"]) -> Float[Array, "#followers *#lanes"]:
         """What each follower keeps of its own: the next opinions are this, plus y times what it hears."""
         return self.x0 - y * self.anchor
 
-    def at_rest(self) -> "Problem":
+    def homogeneous(self) -> "Problem":
         """With every initial opinion at the target, which leaves the linear part of the dynamics."""
         zero, still = (jnp.zeros((len(a), *(1,) * (a.ndim - 1)), a.dtype) for a in (self.x0, self.v0))
         return self._replace(x0=zero, anchor=zero, v0=still, aim=None, rivalry=None)
 
-    def driven_by(self, share: Array) -> "Problem":
+    def with_forcing_scaled(self, share: Float[Array, ""]) -> "Problem":
         """Itself at a share of 1, and at rest at 0."""
         x0, anchor, v0, aim = jax.tree.map(lambda a: share * a, (self.x0, self.anchor, self.v0, self.aim))
         return self._replace(x0=x0, anchor=anchor, v0=v0, aim=aim)
 
-    def drift(self, y: Array) -> Array:
+    def drift(self, y: Float[Array, "#followers *#lanes"]) -> Float[Array, "#followers *#lanes"]:
         """d, the constant term of the dynamics."""
         return self.x0 + y * (self.Ws.times(self.v0) - self.anchor)
 
-    def matrices(self, y: Array) -> tuple[Array, Array, Array]:
+    def matrices(
+        self, y: Float[Array, "#followers *#lanes"]
+    ) -> tuple[
+        Float[Array, "followers followers"], Float[Array, "followers leaders"], Float[Array, " followers"]
+    ]:
         """A, B and d, dense."""
-        A, B = y[:, None] * self.Wr.matrix(len(self.x0)), y[:, None] * self.Ws.matrix(len(self.v0))
+        A = y[:, None] * self.Wr.matrix(len(self.x0))
+        B = y[:, None] * self.Ws.matrix(len(self.v0))
         return A, B, self.drift(y)
 
-    def clip(self, u: Array) -> Array:
+    def clip(self, u: Float[Array, "#leaders *#lanes"]) -> Float[Array, "#leaders *#lanes"]:
         return u if self.bounds is None else jnp.clip(u, *self.bounds)
 
-    def follower_cost(self, x_next: Array, y: Array) -> Array:
+    def follower_cost(
+        self, x_next: Float[Array, "#followers *#lanes"], y: Float[Array, "#followers *#lanes"]
+    ) -> Float[Array, "*#lanes"]:
         distance = x_next.sum(0) ** 2 / 2 if self.M is None else half_square(self.M, x_next)
         return distance + half_square(self.epsilon, y)
 
-    def off_aim(self, x: Array) -> Array:
+    def from_aim(self, x: Float[Array, "#followers *#lanes"]) -> Float[Array, "#followers *#lanes"]:
         return x if self.aim is None else x - self.aim
 
-    def distance(self, weight: Array, x: Array) -> Array:
+    def distance(self, weight: Weight, x: Float[Array, "#followers *#lanes"]) -> Float[Array, "*#lanes"]:
         """The leaders' mean cost of these opinions."""
-        cost = half_square(weight, self.off_aim(x))
-        return cost if self.rivalry is None else cost + self.discord(weight, x)
+        cost = half_square(weight, self.from_aim(x))
+        return cost if self.rivalry is None else cost + self.rivals_constant(weight, x)
 
-    def discord(self, weight: Array, like: Array) -> Array:
+    def rivals_constant(
+        self, weight: Weight, like: Float[Array, "#followers *#lanes"]
+    ) -> Float[Array, "*#lanes"]:
         """What rivals pay on average even where everyone stands at their mean aim."""
         return jnp.mean(jnp.square(self.rivalry), 0) * half_square(weight, jnp.ones_like(like))  # type: ignore[arg-type]
 
-    def running_cost(self, x: Array, u: Array) -> Array:
+    def running_cost(
+        self, x: Float[Array, "#followers *#lanes"], u: Float[Array, "#leaders *#lanes"]
+    ) -> Float[Array, "*#lanes"]:
         return self.distance(self.Q, x) + half_square(self.R, u)
 
-    def terminal_cost(self, x: Array, y: Array) -> Array:
+    def terminal_cost(
+        self, x: Float[Array, "#followers *#lanes"], y: Float[Array, "#followers *#lanes"]
+    ) -> Float[Array, "*#lanes"]:
         cost = self.distance(self.S11, x)
         if self.S12_S22 is None:
             return cost
-        (S12, S22), d = self.S12_S22, self.drift(y)
+        S12, S22 = self.S12_S22
+        d = self.drift(y)
         return cost + inner(x, weigh(S12, d)) + half_square(S22, d)
 
 
-def opinion_bounds(game: Game) -> tuple[Array, Array] | None:
+def opinion_bounds(game: Game) -> tuple[Float[Array, " leaders"], Float[Array, " leaders"]] | None:
     """Where each leader's opinion may go, under `leader_bounds` and `bracket` together."""
     if game.leader_bounds is None and not game.bracket:
         return None
@@ -127,7 +156,11 @@ def opinion_bounds(game: Game) -> tuple[Array, Array] | None:
     return low, high
 
 
-def _unit(game: Game, M: Array | None) -> Array:
+def fixed_openness(game: Game) -> Float[Array, " followers"] | None:
+    return None if game.openness is None else jnp.broadcast_to(game.openness, game.x0.shape)
+
+
+def _unit(game: Game, M: Weight | None) -> Float[Array, ""]:
     """Half the span of the initial opinions, the target, and wherever the bounds force a leader to be."""
     bounds = opinion_bounds(game)
     forced = game.v0 if bounds is None else jnp.clip(game.v0, *bounds)
@@ -141,35 +174,40 @@ def _unit(game: Game, M: Array | None) -> Array:
     return jnp.where(span > 0, jnp.maximum(span, least), least / jnp.finfo(opinions.dtype).eps)
 
 
-def _weight(value: Array) -> Array:
+def _weight(value: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.atleast_1d(symmetric(value))
 
 
-def _ties(network: Network, x0: Array, target: Array) -> tuple[Block | Looped, Block, Array]:
+def _ties(
+    network: Network, x0: Float[Array, " followers"], target: Float[Array, ""], self_loops: bool
+) -> tuple[Block | Looped, Block, Float[Array, " followers"]]:
     """Wr, Ws and the anchor, under one step's weights."""
     attention, listens = shares(network)
-    (Wr, Ws), anchor = as_blocks(network, attention), x0
+    Wr, Ws = as_blocks(network, attention)
+    anchor = x0
     if network.signed:  # a foe's opinion is reversed about the user's 0, and not about the target
         hostility = jax.ops.segment_sum(jnp.where(attention < 0, -attention, 0), network.listeners, len(x0))
         anchor += 2 * target * hostility
-    # Whoever listens to nobody listens to itself. Unless the ties change, that leaves it where it began.
-    if network.n_steps is None:
+    # Whoever listens to nobody listens to itself. That leaves it at x0, unless something else has moved it.
+    if network.n_steps is None and not self_loops:
         return Wr, Ws, jnp.where(listens, anchor, 0)
     return Looped(Wr, (~listens).astype(x0.dtype)), Ws, anchor
 
 
-@jax.jit
-def prepare(game: Game) -> Problem:
+@functools.partial(jax.jit, static_argnames="self_loops")
+def prepare(game: Game, *, self_loops: bool = False) -> Problem:
+    """`self_loops` is for starting from any opinions: noise can move a follower who has no ties."""
     if isinstance(game.objective, str):
         M = None if game.objective == "collective" else jnp.ones(1, game.x0.dtype)
     else:
         M = _weight(game.objective)
     unit = _unit(*lax.stop_gradient((game, M)))  # any unit gives the same answer, so it has no derivative
     x0 = (game.x0 - game.target) / unit
-    network, ties_by_step = game.network, None
+    network = game.network
+    ties_by_step = None
 
-    def ties(weights: Array) -> tuple[Block | Looped, Block, Array]:
-        return _ties(dataclasses.replace(network, weights=weights), x0, game.target / unit)
+    def ties(weights: Float[Array, " slots"]) -> tuple[Block | Looped, Block, Float[Array, " followers"]]:
+        return _ties(dataclasses.replace(network, weights=weights), x0, game.target / unit, self_loops)
 
     Wr, Ws, anchor = ties(network.weights if network.n_steps is None else network.weights[-1])
     if network.n_steps is not None:
@@ -192,39 +230,9 @@ def prepare(game: Game) -> Problem:
         S12_S22=(jnp.atleast_1d(others[0]), _weight(others[1])) if others else None,
         bounds=jax.tree.map(lambda bound: (bound - game.v0) / unit, opinion_bounds(game)),
         unit=unit,
-        valid=is_valid(vars(lax.stop_gradient(game))),
+        valid=is_valid(fields_of(lax.stop_gradient(game))),
         ties_by_step=ties_by_step,
         aim=None if aims is None else aims.mean(keepdims=True),
         rivalry=aims - aims.mean() if aims is not None and has_rivals(game) else None,
+        openness=fixed_openness(game),
     )
-
-
-def dynamics(game: Game, openness: Array, step: int | None = None) -> tuple[Array, Array, Array]:
-    """The linear system that the leaders plan on: x+ = A x + B u + d, with x measured from the target.
-
-    Args:
-        game: one game.
-        openness: one value for each follower, (N,).
-        step: if the network changes, which step to take it from.
-
-    Returns:
-        The paper's A (N, N), B (N, m) and d (N,).
-
-    Example:
-        >>> A, B, d = sj.dynamics(game, np.full(3, 0.5))
-        >>> print(A[0], B[0])
-        [0.   0.25 0.  ] [0.25 0.  ]
-    """
-    require_single(game, "dynamics")
-    game.network.at(step)  # type: ignore[arg-type]  # refuses a step that a changing network lacks
-    openness = as_real("openness", openness)
-    if openness.shape != game.x0.shape:
-        raise ValueError(f"openness has shape {openness.shape}; give one value a follower, {game.x0.shape}")
-    return isolated(_dynamics, game, jnp.asarray(openness, game.x0.dtype), np.int32(step or 0))
-
-
-@jax.jit
-def _dynamics(game: Game, openness: Array, step: Array) -> tuple[Array, Array, Array]:
-    problem = prepare(game).at(step % game.horizon)
-    A, B, d = problem.matrices(openness)
-    return A, B, d * jnp.where(problem.valid, problem.unit, jnp.nan)

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
-from stackjax.model import random_graphs as random_edges
+from stackjax.model import random_graphs
 from stackjax.model.game import Game, require_single
-from stackjax.model.limits import check_sizes
 from stackjax.model.network import Network
+from stackjax.model.validation import check_sizes
 from stackjax.numerics.arrays import one_of, whole_number
 from stackjax.numerics.blocks import Layout
 
@@ -67,7 +68,7 @@ class RandomGames:
         for name in SETTINGS:
             if not 0 <= getattr(self, name) <= 1:
                 raise ValueError(f"{name} must lie in [0, 1], got {getattr(self, name)}")
-        room = random_edges.block_span(self.agents, self.blocks if self.network == "blocks" else 1)
+        room = random_graphs.block_span(self.agents, self.blocks if self.network == "blocks" else 1)
         if self.degree >= room:
             raise ValueError(
                 f"degree is {self.degree}, but an agent has only {room - 1} possible neighbours; lower it"
@@ -75,7 +76,7 @@ class RandomGames:
         if self.degree % 2 and self.network in ("small_world", "preferential"):
             raise ValueError(f"degree must be even for the {self.network} family, got {self.degree}")
 
-    def __call__(self, key: Array, **settings: Array) -> Game:
+    def __call__(self, key: PRNGKeyArray, **settings: Float[ArrayLike, ""]) -> Game:
         """`settings`, which may be traced, stand in for reach, mixing or rewiring."""
         for name in settings:
             one_of("a setting", name, SETTINGS)
@@ -83,7 +84,7 @@ class RandomGames:
             return _draw(self, key, settings)
 
 
-def traced_draw(source: Callable[..., Game], key: Array, **settings: Array) -> Game:
+def traced_draw(source: Callable[..., Game], key: PRNGKeyArray, **settings: Float[ArrayLike, ""]) -> Game:
     """A source's game for this key, or an error that says what to do about plain Python."""
     try:
         game = source(key, **settings)
@@ -110,48 +111,51 @@ def random_stream(partitionable: bool | None = None) -> Iterator[None]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _draw(family: RandomGames, key: Array, settings: dict[str, Any]) -> Game:
+def _draw(family: RandomGames, key: PRNGKeyArray, settings: dict[str, Any]) -> Game:
     settings = {name: getattr(family, name) for name in SETTINGS} | settings
     edge_key, reach_key, opinion_key = jax.random.split(key, 3)
-    size, m = family.agents, family.leaders
+    size = family.agents
+    m = family.leaders
     first, second = _edges(family, edge_key, settings)
-    reached = random_edges.chance(reach_key, (size, m), settings["reach"])
+    reached = random_graphs.bernoulli(reach_key, (size, m), settings["reach"])
     follower, leader = jnp.indices((size, m), jnp.int32).reshape(2, -1)
     used = jnp.concatenate([first != second, reached.ravel()])
     network = Network(
-        jnp.where(used, jnp.concatenate([first, follower]), size),
-        jnp.concatenate([second, size + leader]),
-        used.astype(float),
-        size,
-        m,
-        (
+        listeners=jnp.where(used, jnp.concatenate([first, follower]), size),
+        speakers=jnp.concatenate([second, size + leader]),
+        weights=used.astype(float),
+        n_regular=size,
+        n_leaders=m,
+        _layouts=(
             Layout(width=family.degree) if family.network == "paper" else Layout(spill=len(first)),
             Layout(dense=True),
         ),
     )
     camps = None
     if family.network == "blocks":
-        camps = jnp.arange(size) // random_edges.block_span(size, family.blocks) % 2 == 1
+        camps = jnp.arange(size) // random_graphs.block_span(size, family.blocks) % 2 == 1
     return Game(network, random_opinions(opinion_key, size, family.opinions, camps), jnp.linspace(-1, 1, m))
 
 
-def _edges(family: RandomGames, key: Array, settings: dict[str, Any]) -> random_edges.Edges:
+def _edges(family: RandomGames, key: PRNGKeyArray, settings: dict[str, Any]) -> random_graphs.Edges:
     common = (key, family.agents, family.degree)
     match family.network:
         case "paper":
-            return random_edges.fixed_out_degree(*common)
+            return random_graphs.fixed_out_degree(*common)
         case "erdos_renyi":
-            edges = random_edges.erdos_renyi(*common)
+            edges = random_graphs.erdos_renyi(*common)
         case "blocks":
-            edges = random_edges.stochastic_blocks(*common, family.blocks, settings["mixing"])
+            edges = random_graphs.stochastic_blocks(*common, family.blocks, settings["mixing"])
         case "small_world":
-            edges = random_edges.small_world(*common, settings["rewiring"])
+            edges = random_graphs.small_world(*common, settings["rewiring"])
         case _:
-            edges = random_edges.preferential_attachment(*common)
-    return random_edges.both_ways(edges)
+            edges = random_graphs.preferential_attachment(*common)
+    return random_graphs.both_ways(edges)
 
 
-def random_opinions(key: Array, size: int, kind: str, camps: Array | None = None) -> Array:
+def random_opinions(
+    key: PRNGKeyArray, size: int, kind: str, camps: Bool[Array, " followers"] | None = None
+) -> Float[Array, " followers"]:
     draws = jax.random.uniform(key, (1 if kind == "uniform" else 4, size), jnp.float32).astype(float)
     if kind == "uniform":
         return 2 * draws[0] - 1
@@ -160,7 +164,7 @@ def random_opinions(key: Array, size: int, kind: str, camps: Array | None = None
     return jnp.where(draws[2] < 0.5 if camps is None else camps, 1, -1) * (0.4 + 0.3 * (draws[0] + draws[1]))
 
 
-def key_from(seed: int) -> Array:
+def key_from(seed: int) -> PRNGKeyArray:
     if whole_number("seed", seed, 0) >= 2**32:
         raise ValueError(f"seed must be below 2**32, got {seed}")
     return jax.random.key(np.uint32(seed), impl="threefry2x32")
@@ -182,7 +186,8 @@ def paper_game(seed: int = 0) -> Game:
         >>> sj.paper_game(seed=1).x0.shape
         (96,)
     """
-    family, rng = RandomGames(), np.random.default_rng(whole_number("seed", seed, 0))
+    family = RandomGames()
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
     size = family.agents
     W = np.zeros((size, size + family.leaders))
     for agent in range(size):

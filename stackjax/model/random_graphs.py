@@ -10,24 +10,30 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-Edges = tuple[Array, Array]
+Edges = tuple[Int[Array, " slots"], Int[Array, " slots"]]
 
 
-def _below(key: Array, shape: tuple[int, ...], limit: Array | int) -> Array:
+def _below(key: PRNGKeyArray, shape: tuple[int, ...], limit: Int[Array, "..."] | int) -> Int[Array, "..."]:
     return jax.random.randint(key, shape, 0, limit, jnp.int32)
 
 
-def chance(key: Array, shape: tuple[int, ...], probability: Array | float) -> Array:
+def bernoulli(
+    key: PRNGKeyArray, shape: tuple[int, ...], probability: Float[Array, ""] | float
+) -> Bool[Array, "..."]:
     return jax.random.uniform(key, shape, jnp.float32) < jnp.asarray(probability, jnp.float32)
 
 
-def fixed_out_degree(key: Array, size: int, degree: int) -> Edges:
+def fixed_out_degree(key: PRNGKeyArray, size: int, degree: int) -> Edges:
     """Arcs from each agent to `degree` distinct others, by Floyd's sampling. In order of agent."""
-    agents, tops = jnp.arange(size, dtype=jnp.int32), jnp.arange(size - 1 - degree, size - 1, dtype=jnp.int32)
+    agents = jnp.arange(size, dtype=jnp.int32)
+    tops = jnp.arange(size - 1 - degree, size - 1, dtype=jnp.int32)
     draws = _below(key, (degree, size), tops[:, None] + 1)
 
-    def choose(index: Array, chosen: Array) -> Array:
+    def choose(
+        index: Int[Array, ""], chosen: Int[Array, "degree followers"]
+    ) -> Int[Array, "degree followers"]:
         taken = (chosen == draws[index][None]).any(0)
         return chosen.at[index].set(jnp.where(taken, tops[index], draws[index]))
 
@@ -35,8 +41,8 @@ def fixed_out_degree(key: Array, size: int, degree: int) -> Edges:
     return jnp.repeat(agents, degree), (jnp.where(others >= agents[None], others + 1, others)).T.ravel()
 
 
-def _scatter(
-    key: Array, size: int, span: int, probability: Array | float, most: float | None = None
+def _join_random_pairs(
+    key: PRNGKeyArray, size: int, span: int, probability: Float[Array, ""] | float, most: float | None = None
 ) -> Edges:
     """Join each pair within the same run of `span` agents with the given probability.
 
@@ -58,36 +64,39 @@ def _scatter(
     return first, jnp.where(thrown & (second < size), second, first)
 
 
-def erdos_renyi(key: Array, size: int, degree: float) -> Edges:
-    return _scatter(key, size, size, degree / (size - 1))
+def erdos_renyi(key: PRNGKeyArray, size: int, degree: float) -> Edges:
+    return _join_random_pairs(key, size, size, degree / (size - 1))
 
 
 def block_span(size: int, blocks: int) -> int:
     return -(-size // blocks)
 
 
-def stochastic_blocks(key: Array, size: int, degree: float, blocks: int, mixing: Array | float) -> Edges:
+def stochastic_blocks(
+    key: PRNGKeyArray, size: int, degree: float, blocks: int, mixing: Float[Array, ""] | float
+) -> Edges:
     """Consecutive blocks, with the share `mixing` of an agent's edges expected to leave its own."""
-    span, (inner_key, outer_key) = block_span(size, blocks), jax.random.split(key)
+    span = block_span(size, blocks)
+    inner_key, outer_key = jax.random.split(key)
     most = (degree / (span - 1), degree / (size - span)) if isinstance(mixing, Array) else (None, None)
-    within = _scatter(inner_key, size, span, degree * (1 - mixing) / (span - 1), most[0])
-    first, second = _scatter(outer_key, size, size, degree * mixing / (size - span), most[1])
+    within = _join_random_pairs(inner_key, size, span, degree * (1 - mixing) / (span - 1), most[0])
+    first, second = _join_random_pairs(outer_key, size, size, degree * mixing / (size - span), most[1])
     second = jnp.where(first // span == second // span, first, second)
     return jnp.concatenate([within[0], first]), jnp.concatenate([within[1], second])
 
 
-def small_world(key: Array, size: int, degree: int, rewiring: Array | float) -> Edges:
+def small_world(key: PRNGKeyArray, size: int, degree: int, rewiring: Float[Array, ""] | float) -> Edges:
     """Watts and Strogatz's ring, each edge's far end moved at random with probability `rewiring`."""
     first = jnp.repeat(jnp.arange(size, dtype=jnp.int32), degree // 2)
     near = jnp.tile(jnp.arange(1, degree // 2 + 1, dtype=jnp.int32), size)
     coin_key, far_key = jax.random.split(key)
     offset = jnp.where(
-        chance(coin_key, first.shape, rewiring), 1 + _below(far_key, first.shape, size - 1), near
+        bernoulli(coin_key, first.shape, rewiring), 1 + _below(far_key, first.shape, size - 1), near
     )
     return first, (first + offset) % size
 
 
-def preferential_attachment(key: Array, size: int, degree: int) -> Edges:
+def preferential_attachment(key: PRNGKeyArray, size: int, degree: int) -> Edges:
     """Each newcomer copies `degree` / 2 random ends of earlier edges, and so picks agents by degree."""
     links = degree // 2
     first = jnp.repeat(jnp.arange(1, size, dtype=jnp.int32), links)
@@ -101,7 +110,7 @@ def preferential_attachment(key: Array, size: int, degree: int) -> Edges:
     return first, jnp.where(ends < 0, 0, first[ends // 2])
 
 
-def both_ways(edges: Edges) -> Edges:
+def both_ways(edges: Edges) -> tuple[Int[Array, " 2*slots"], Int[Array, " 2*slots"]]:
     """The arcs of an undirected graph, with a repeated edge kept once."""
     low, high = lax.sort((jnp.minimum(*edges), jnp.maximum(*edges)), num_keys=2)
     repeated = ((low == jnp.roll(low, 1)) & (high == jnp.roll(high, 1))).at[0].set(False)

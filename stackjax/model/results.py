@@ -3,12 +3,12 @@
 import dataclasses
 import enum
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game
@@ -37,7 +37,7 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.MAX_ITER: "the iteration cap was reached; raise max_iter or tol, "
     "or use float64 and the default method",
-    Status.REPLY_FAILED: "a player's best reply was not found; use float64, or a larger R or epsilon",
+    Status.REPLY_FAILED: "a player's best response was not found; use float64, or a larger R or epsilon",
     Status.NOT_FINITE: "a value became NaN or infinite; rescale the opinions and weights, or use float64",
     Status.INVALID_INPUT: "the input is invalid; build the game outside jit and vmap to see why. "
     "A world's own ties must be finite, and not negative unless the network is signed",
@@ -45,7 +45,7 @@ _ADVICE = {
 }
 
 
-def explain(status: Any) -> str:
+def explain(status: Int[ArrayLike, "..."]) -> str:
     """The gravest cause of failure among these codes, with what to do about it."""
     return _ADVICE[Status(int(np.max(status)))]
 
@@ -71,23 +71,23 @@ class Path:
         (5, 3)
     """
 
-    opinions: Array
-    openness: Array
-    controls: Array
-    leader_opinions: Array
-    follower_cost: Array
-    leader_cost: Array
-    target: Array
-    brackets_target: Array
-    left_range: Array
-    status: Array
-    converged: Array
+    opinions: Float[Array, "*batch horizon_plus_1 followers"]
+    openness: Float[Array, "*batch horizon followers"]
+    controls: Float[Array, "*batch horizon leaders"]
+    leader_opinions: Float[Array, "*batch horizon leaders"]
+    follower_cost: Float[Array, "*batch horizon"]
+    leader_cost: Float[Array, "*batch"]
+    target: Float[Array, "*batch"]
+    brackets_target: Bool[Array, "*batch"]
+    left_range: Bool[Array, "*batch"]
+    status: Int[Array, "*batch horizon"]
+    converged: Bool[Array, "*batch"]
 
     def __repr__(self) -> str:
         title = type(self).__name__
         shape: tuple[int, ...] = getattr(self.openness, "shape", ())
         if len(shape) >= 2 and hasattr(self.controls, "shape"):
-            batch = f"{' x '.join(map(str, shape[:-2]))} games of " * (len(shape) > 2)
+            batch = f"{' x '.join(map(str, shape[:-2]))} games of " if len(shape) > 2 else ""
             title += (
                 f": {batch}{shape[-1]:,} followers, {self.controls.shape[-1]:,} leaders, {shape[-2]:,} steps"
             )
@@ -102,7 +102,7 @@ class Path:
             converged=self.converged,
             cause=explain(self.status) if failed else None,
             leader_cost=self.leader_cost,
-            **{name: vars(self).get(name) for name in ("equilibrium_cost", "passive_cost")},
+            **{name: getattr(self, name, None) for name in ("equilibrium_cost", "passive_cost")},
             **{"mean opinion": None if means is None else dict(zip(("first", "last"), means, strict=True))},
             controls=self.controls,
             left_range=self.left_range,
@@ -118,16 +118,16 @@ class Solution(Path):
     Attributes:
         cost_to_go: the cost of the leaders' plan at each step, (n,).
         iterations: the moves tried by the search that ended each step.
-        residual: at each step, a bound on ‖reply(u) - u‖∞ / max(half the span of the opinions, ‖u‖∞).
+        residual: at each step, a bound on ‖response(u) - u‖∞ / max(half the span of the opinions, ‖u‖∞).
 
     Example:
         >>> print(f"{sj.solve(game).cost_to_go[0]:.2f}")
         0.83
     """
 
-    cost_to_go: Array
-    iterations: Array
-    residual: Array
+    cost_to_go: Float[Array, "*batch horizon"]
+    iterations: Int[Array, "*batch horizon"]
+    residual: Float[Array, "*batch horizon"]
 
 
 @exportable
@@ -146,17 +146,24 @@ class Plan(Path):
         True
     """
 
-    equilibrium_cost: Array
-    passive_cost: Array
-    iterations: Array
+    equilibrium_cost: Float[Array, "*batch"]
+    passive_cost: Float[Array, "*batch"]
+    iterations: Int[Array, "*batch"]
 
 
-def summarise(
-    game: Game, problem: Problem, x_next: Array, y: Array, u: Array, status: Array, error: Array | float = 0
+def assemble_path(
+    game: Game,
+    problem: Problem,
+    x_next: Float[Array, "horizon followers"],
+    y: Float[Array, "horizon followers"],
+    u: Float[Array, "horizon leaders"],
+    status: Int[Array, " horizon"],
+    error: Float[Array, " horizon"] | float = 0,
 ) -> Path:
     """Build a path from each step's outcome in the problem's units, the moves being right to `error`."""
-    poison = jnp.where(problem.valid, 1, jnp.nan)  # no number from an invalid game can pass for an answer
-    unit = problem.unit * poison
+    # No number from an invalid game can pass for an answer.
+    nan_if_invalid = jnp.where(problem.valid, 1, jnp.nan)
+    unit = problem.unit * nan_if_invalid
     follower_cost = jax.vmap(problem.follower_cost)(x_next, y) * unit * unit
     running = jax.vmap(problem.running_cost)(jnp.concatenate([problem.x0[None], x_next[:-1]]), u)
     leader_cost = (running.sum() + problem.terminal_cost(x_next[-1], y[-1])) * unit * unit
@@ -164,12 +171,11 @@ def summarise(
     status = jnp.where(finite | (status > 0), status, Status.NOT_FINITE.value)
     status = jnp.where(problem.valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
 
-    eps, initial, reached = (
-        jnp.finfo(u.dtype).eps,
-        jnp.concatenate([problem.x0, problem.v0]),
-        problem.v0[None] + u,
-    )
-    lowest, highest = reached.min(1, initial=jnp.inf), reached.max(1, initial=-jnp.inf)
+    eps = jnp.finfo(u.dtype).eps
+    initial = jnp.concatenate([problem.x0, problem.v0])
+    reached = problem.v0[None] + u
+    lowest = reached.min(1, initial=jnp.inf)
+    highest = reached.max(1, initial=-jnp.inf)
     slack = 8 * eps * jnp.abs(initial).max() + error
     v = game.v0[None] + u * unit
     if (bounds := opinion_bounds(game)) is not None:
@@ -178,7 +184,7 @@ def summarise(
         v += jnp.where(jnp.abs(rounding) <= 8 * eps * (jnp.abs(v) + jnp.abs(game.v0)[None]), rounding, 0)
     return Path(
         opinions=jnp.concatenate([game.x0[None], x_next * unit + game.target]),
-        openness=y * poison,
+        openness=y * nan_if_invalid,
         controls=u * unit,
         leader_opinions=v,
         follower_cost=follower_cost,
@@ -209,7 +215,7 @@ def warn_if_failed(path: Path, caller: str) -> None:
         warn_of(np.asarray(path.status), caller)
 
 
-def warn_of(status: np.ndarray, caller: str) -> None:
+def warn_of(status: Int[np.ndarray, "*batch horizon"], caller: str) -> None:
     if not status.any():
         return
     failed = np.flatnonzero(status if status.ndim == 1 else status.any(-1))

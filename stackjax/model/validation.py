@@ -1,16 +1,25 @@
-"""What makes a game's values valid. One set of rules raises on concrete input and flags traced input."""
+"""What makes a game valid. One set of rules raises on concrete input and flags traced input."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Bool, Real
 
 from stackjax.numerics.arrays import is_traced
 from stackjax.numerics.factorisations import eigenvalues
+
+MAX_SIZE = {
+    "agents": 20_000_000,
+    "edges": 200_000_000,
+    "leaders": 5_000,
+    "horizon": 10_000,
+    "games": 2_000_000_000,
+}
 
 # A game's fields by name. `Game` checks itself with these rules, so they cannot import it.
 Fields = Mapping[str, Any]
@@ -22,31 +31,31 @@ _ASYMMETRY = 1e-3
 Rule = tuple[str, tuple[Any, ...], Callable[..., Any], str]
 
 
-def _finite(xp: Any, value: Any) -> Any:
+def _finite(xp: ModuleType, value: Any) -> Any:
     return xp.isfinite(value).all()
 
 
-def _symmetric(xp: Any, weight: Any) -> Any:
+def _symmetric(xp: ModuleType, weight: Any) -> Any:
     return xp.abs(weight - weight.T).max() <= _ASYMMETRY * xp.abs(weight).max()
 
 
-def _spectrum(xp: Any, weight: Any) -> Any:
+def _spectrum(xp: ModuleType, weight: Any) -> Any:
     if weight.ndim < 2:
         return weight
     return (np.linalg.eigvalsh if xp is np else eigenvalues)((weight + weight.T) / 2)
 
 
-def _definite(xp: Any, weight: Any) -> Any:
+def _definite(xp: ModuleType, weight: Any) -> Any:
     spectrum = _spectrum(xp, weight)
     return spectrum.min() > (np.finfo(weight.dtype).eps * spectrum.max() if weight.ndim == 2 else 0)
 
 
-def _semidefinite(xp: Any, weight: Any) -> Any:
+def _semidefinite(xp: ModuleType, weight: Any) -> Any:
     spectrum = _spectrum(xp, weight)
     return spectrum.min() >= -np.sqrt(np.finfo(weight.dtype).eps) * xp.abs(spectrum).max()
 
 
-def _jointly_semidefinite(size: int, xp: Any, *blocks: Any) -> Any:
+def _jointly_semidefinite(size: int, xp: ModuleType, *blocks: Any) -> Any:
     if all(block.ndim < 2 for block in blocks):
         S11, S12, S22 = blocks
         radius = xp.hypot((S11 - S22) / 2, S12)
@@ -55,15 +64,19 @@ def _jointly_semidefinite(size: int, xp: Any, *blocks: Any) -> Any:
     return _semidefinite(xp, xp.block([[S11, S12], [S12.T, S22]]))
 
 
-def _ordered(xp: Any, low: Any, high: Any) -> Any:
+def _ordered(xp: ModuleType, low: Any, high: Any) -> Any:
     return ((low <= high) & (low < np.inf) & (high > -np.inf)).all()
 
 
-def _bracket(xp: Any, v0: Any, target: Any) -> Any:
+def _within_0_and_1(xp: ModuleType, value: Any) -> Any:
+    return ((value >= 0) & (value <= 1)).all()
+
+
+def _bracket(xp: ModuleType, v0: Any, target: Any) -> Any:
     return (v0 <= target).any() & (v0 >= target).any()
 
 
-def _reach_own_side(xp: Any, low: Any, high: Any, v0: Any, target: Any) -> Any:
+def _reach_own_side(xp: ModuleType, low: Any, high: Any, v0: Any, target: Any) -> Any:
     return (((v0 < target) | (high >= target)) & ((v0 > target) | (low <= target))).all()
 
 
@@ -81,6 +94,8 @@ def _rules(fields: Fields) -> Iterator[Rule]:
     for name, value in (numbers | weights | ({"terminal S12": blocks[1]} if blocks else {})).items():
         yield name, (value,), _finite, "be finite, with no NaN or infinity"
     yield "epsilon", (game.epsilon,), _definite, "be positive"
+    if game.openness is not None:
+        yield "openness", (game.openness,), _within_0_and_1, "lie in [0, 1]"
     for name, weight in weights.items():
         if weight.ndim == 2:
             yield name, (weight,), _symmetric, "be symmetric"
@@ -104,8 +119,14 @@ def check_values(fields: Fields) -> None:
     """Raise on the first broken rule among those whose values are concrete."""
     for name, values, test, requirement in _rules(fields):
         if not is_traced(values) and not test(np, *map(np.asarray, values)):
-            shown = ", ".join(map(_brief, values))
+            shown = _first_outside(values[0]) if test is _within_0_and_1 else ", ".join(map(_brief, values))
             raise ValueError(f"{name} must {requirement}; got {shown}")
+
+
+def _first_outside(value: Any) -> str:
+    value = np.asarray(value)
+    index = int(np.argmin((value >= 0) & (value <= 1)))
+    return f"{value.flat[index]:g}" + (f" at index {index}" if value.ndim else "")
 
 
 def _brief(value: Any) -> str:
@@ -115,7 +136,7 @@ def _brief(value: Any) -> str:
     return " ".join(np.array2string(value, threshold=9, edgeitems=2, precision=6).split())
 
 
-def is_valid(fields: Fields) -> Array:
+def is_valid(fields: Fields) -> Bool[Array, ""]:
     """Whether every rule holds, as an array, for use where nothing can raise."""
     network = fields["network"]
     spare = jnp.broadcast_to(network.listeners == network.n_regular, network.weights.shape)
@@ -123,6 +144,17 @@ def is_valid(fields: Fields) -> Array:
     return jnp.stack([sound.all(), *(test(jnp, *values) for _, values, test, _ in _rules(fields))]).all()
 
 
-def check_openness(openness: Any) -> None:
+def check_openness(openness: Real[ArrayLike, "..."]) -> None:
     if not is_traced(openness) and not 0 <= (values := np.asarray(openness)).min() <= values.max() <= 1:
         raise ValueError(f"openness must lie in [0, 1]; got values from {values.min()} to {values.max()}")
+
+
+def require_degree(openness: str) -> None:
+    if openness != "degree":
+        raise ValueError(f"openness must be numbers in [0, 1] or 'degree', got {openness!r}")
+
+
+def check_sizes(**sizes: int) -> None:
+    for name, size in sizes.items():
+        if size > MAX_SIZE[name]:
+            raise ValueError(f"{name}: {size:,} is past the limit of {MAX_SIZE[name]:,}")

@@ -1,21 +1,34 @@
 """What happens to a game besides the play: noise, and ties that follow chance or opinion."""
 
-import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from stackjax.model.game import Game
 from stackjax.model.printing import printout
-from stackjax.numerics.arrays import as_real, is_traced, whole_number
+from stackjax.numerics.arrays import Numbers, as_real, is_traced, whole_number
+from stackjax.numerics.pytrees import replace_unchecked, set_fields
 
 NUMBERS = ("noise", "confidence", "softness", "contacts")
 _MOST_CONTACTS = 10_000
+
+# (weights, the listeners' opinions, the speakers' opinions, step, key) -> weights
+TieRule = Callable[
+    [
+        Float[Array, " slots"],
+        Float[Array, " slots"],
+        Float[Array, " slots"],
+        Int[Array, ""],
+        PRNGKeyArray | None,
+    ],
+    Float[Array, " slots"],
+]
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -24,7 +37,7 @@ class World:
     """Where a game is played. It is a pytree, and the leaders' own model knows nothing of it.
 
     At each step the ties are set first: by `contacts`, then `confidence`, then `ties`. The leaders move, the
-    followers reply, and the noise is added. A follower who hears nobody listens to itself.
+    followers response, and the noise is added. A follower who hears nobody listens to itself.
 
     Args:
         noise: the standard deviation of Gaussian noise on each next opinion, in your units: a scalar, or one
@@ -46,16 +59,16 @@ class World:
     contacts: Any
     confidence: Any
     _softness: Any  # None for a hard edge
-    ties: Callable[..., Array] | None
+    ties: TieRule | None
     most_contacts: int  # static; a study sweeps `contacts` beneath it
 
     def __init__(
         self,
-        noise: Any = 0.0,
+        noise: Numbers = 0.0,
         contacts: int | None = None,
-        confidence: Any = None,
-        softness: Any = 0.0,
-        ties: Callable[..., Array] | None = None,
+        confidence: Numbers | None = None,
+        softness: Numbers = 0.0,
+        ties: TieRule | None = None,
     ) -> None:
         if ties is not None and not callable(ties):
             raise ValueError(f"ties must be a function that gives a step's weights, got {ties!r:.80}")
@@ -68,13 +81,15 @@ class World:
         softness = _size("softness", softness, 0)
         if (is_soft := is_traced(softness) or softness > 0) and confidence is None:
             raise ValueError("softness is the width of the edge of confidence, so it needs a confidence")
-        vars(self).update(
+        is_bare_function = ties is not None and jax.tree_util.all_leaves([ties])
+        set_fields(
+            self,
             noise=_size("noise", noise, 1),
             contacts=None if contacts is None else np.int32(contacts),
             confidence=None if confidence is None else _size("confidence", confidence, 1, finite=False),
             _softness=softness if is_soft else None,
             # A bare function is no array, so it could not be a leaf under `jit`.
-            ties=jax.tree_util.Partial(ties) if ties and jax.tree_util.all_leaves([ties]) else ties,
+            ties=jax.tree_util.Partial(ties) if is_bare_function else ties,
             most_contacts=int(contacts or 0),
         )
 
@@ -91,13 +106,13 @@ class World:
         return any(rule is not None for rule in (self.contacts, self.confidence, self.ties))
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in _CHILDREN]
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _CHILDREN]
         return children, (self.most_contacts,)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> "World":
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Iterable[Any]) -> "World":
         world = object.__new__(cls)  # no checks: leaves may be gradients, batches or placeholders
-        vars(world).update(zip(_CHILDREN, children, strict=True), most_contacts=static[0])
+        set_fields(world, **dict(zip(_CHILDREN, children, strict=True)), most_contacts=static[0])
         return world
 
     def __repr__(self) -> str:
@@ -110,27 +125,26 @@ _CHILDREN = ("noise", "contacts", "confidence", "_softness", "ties")
 
 def _size(name: str, value: Any, most_axes: int, finite: bool = True) -> Any:
     if (value := as_real(name, value)).ndim > most_axes:
-        forms = "a scalar" + ", or one for each follower" * most_axes
+        forms = "a scalar" + (", or one for each follower" if most_axes else "")
         raise ValueError(f"{name} has shape {value.shape}; it must be {forms}. For many worlds, use jax.vmap")
     if is_traced(value):
         return value
     if not ((value := np.asarray(value, float)) >= 0).all() or (finite and np.isinf(value).any()):
-        raise ValueError(f"{name} must be {'finite and ' * finite}at least 0, got {value}")
+        raise ValueError(f"{name} must be {'finite and ' if finite else ''}at least 0, got {value}")
     return value
 
 
-def with_numbers(world: World, **numbers: Any) -> World:
+def with_numbers(world: World, **numbers: ArrayLike | None) -> World:
     """Unchecked, for values that a study has already tried."""
-    world = copy.copy(world)
-    vars(world).update({"_softness" if name == "softness" else name: each for name, each in numbers.items()})
-    return world
+    fields = {"_softness" if name == "softness" else name: value for name, value in numbers.items()}
+    return replace_unchecked(world, **fields)
 
 
-def suited_to(game: Game, world: World | None, has_key: bool) -> World:
+def world_for(game: Game, world: World | None, has_key: bool) -> World:
     """The world in this game's precision, or an error if the two cannot go together."""
     if not isinstance(world := World() if world is None else world, World):
         raise ValueError(f"world must be a World, such as World(noise=0.1); got {type(world).__name__}")
-    numbers = {name: vars(world)[name] for name in ("noise", "confidence", "_softness")}
+    numbers = {name: getattr(world, name) for name in ("noise", "confidence", "_softness")}
     for name, value in numbers.items():
         if value is not None and np.shape(value) not in ((), (game.n_regular,)):
             raise ValueError(
@@ -142,7 +156,7 @@ def suited_to(game: Game, world: World | None, has_key: bool) -> World:
     return with_numbers(world, **typed)
 
 
-def is_sound(world: World, has_key: bool) -> Array:
+def is_valid_world(world: World, has_key: bool) -> Bool[Array, ""]:
     """The same rules as an array, for where nothing can raise."""
     rules = [jnp.isfinite(world.noise) & ((world.noise >= 0) if has_key else (world.noise == 0))]
     rules += [value >= 0 for value in (world.confidence, world._softness) if value is not None]

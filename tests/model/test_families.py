@@ -7,7 +7,8 @@ import scipy.stats
 import stackjax as sj
 from tests.oracle import assert_equilibrium
 
-SIZE, COUNT = 60, 200
+SIZE = 60
+COUNT = 200
 
 
 def draw(**settings):
@@ -19,7 +20,8 @@ def draw(**settings):
         W, (np.arange(COUNT)[:, None], games.network.listeners, games.network.speakers), games.network.weights
     )
     among = W[:, :SIZE, :SIZE]
-    assert W.max() == 1 and not among.diagonal(axis1=1, axis2=2).any()
+    assert W.max() == 1
+    assert not among.diagonal(axis1=1, axis2=2).any()
     assert W[:, :SIZE, SIZE:].mean() == pytest.approx(family.reach, abs=0.02)
     assert family.network == "paper" or (among == among.transpose(0, 2, 1)).all()
     return among, games.x0
@@ -34,7 +36,8 @@ def test_the_papers_family_picks_distinct_others_evenly():
 
 def test_erdos_renyi_has_binomial_edges():
     W, x0 = draw(network="erdos_renyi", degree=20, opinions="leaning")
-    edges, expected = W.sum((1, 2)) / 2, scipy.stats.binom(SIZE * (SIZE - 1) // 2, 20 / (SIZE - 1))
+    edges = W.sum((1, 2)) / 2
+    expected = scipy.stats.binom(SIZE * (SIZE - 1) // 2, 20 / (SIZE - 1))
     assert edges.mean() == pytest.approx(expected.mean(), abs=4 * expected.std() / COUNT**0.5)
     assert edges.std() == pytest.approx(expected.std(), rel=0.2)
     assert scipy.stats.kstest((x0.ravel() + 1) / 2, "beta", (3, 2)).pvalue > 0.001
@@ -44,7 +47,8 @@ def test_blocks_mix_as_asked_and_hold_the_camps():
     W, x0 = draw(network="blocks", mixing=0.2, opinions="polarised")
     assert W.sum(2).mean() == pytest.approx(4, rel=0.03)
     assert 2 * W[:, :30, 30:].sum() / W.sum() == pytest.approx(0.2, rel=0.06)
-    assert x0[:, :30].max() <= -0.4 and x0[:, 30:].min() >= 0.4
+    assert x0[:, :30].max() <= -0.4
+    assert x0[:, 30:].min() >= 0.4
 
 
 def test_small_worlds_cluster_like_networkxs():

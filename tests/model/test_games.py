@@ -12,15 +12,20 @@ from tests.games import N, known_game, plain_game, random_weights
 def test_each_storage_multiplies_like_the_matrix(storage, density):
     rng = np.random.default_rng(0)
     W = random_weights(rng, 30, 12, density=density)
-    W[3], W[4] = 1, 0  # a hub, and someone who listens to nobody
+    # A hub, and someone who listens to nobody.
+    W[3] = 1
+    W[4] = 0
     game = sj.Game(
         sj.Network.from_matrix(scipy.sparse.csr_matrix(W), storage=storage), np.zeros(30), np.zeros(12)
     )
-    x, v = rng.normal(size=30), rng.normal(size=12)
+    x = rng.normal(size=30)
+    v = rng.normal(size=12)
     expected = W / np.maximum(W.sum(1, keepdims=True), 1e-300)
     assert game.network.storage == storage
     np.testing.assert_allclose(
-        jax.jit(lambda g, x: prepare(g).peer_gap(x, v))(game, x), expected @ np.r_[x, v], atol=1e-14
+        jax.jit(lambda g, x: prepare(g).neighbour_difference(x, v))(game, x),
+        expected @ np.r_[x, v],
+        atol=1e-14,
     )
     np.testing.assert_allclose(game.network.to_scipy().toarray(), expected, atol=1e-15)
 
@@ -118,7 +123,8 @@ def test_the_papers_game_has_the_papers_settings():
     game = sj.paper_game(3)
     W = game.network.to_scipy().toarray()
     assert (W.shape, game.horizon, game.Q, game.R, game.epsilon) == ((96, 98), 20, 0.1, 1, 1)
-    assert ((W[:, :96] > 0).sum(1) == 4).all() and not W.diagonal().any()
+    assert ((W[:, :96] > 0).sum(1) == 4).all()
+    assert not W.diagonal().any()
     assert 0.2 < (W[:, 96:] > 0).mean() < 0.4
     assert jax.tree.structure(game) == jax.tree.structure(sj.paper_game(4))
     assert not np.array_equal(game.x0, sj.paper_game(4).x0)

@@ -67,7 +67,8 @@ def test_a_plain_solve_of_a_new_size_compiles_nothing():
 
 
 def test_tuning_a_list_shows_the_loss_each_game_at_its_own_size():
-    games, sizes = [plain_game(), known_game().replace(epsilon=0.3, target=0.05), plain_game(1)], set()
+    games = [plain_game(), known_game().replace(epsilon=0.3, target=0.05), plain_game(1)]
+    sizes = set()
     observed = [sj.solve(game).opinions for game in games]
 
     def loss(run, opinions):
@@ -75,7 +76,8 @@ def test_tuning_a_list_shows_the_loss_each_game_at_its_own_size():
         return sj.losses.misfit(run, opinions)
 
     tuned = sj.tune([game.replace(R=2) for game in games], loss, "R", data=observed)
-    assert sizes == {3, N} and [float(game.R) for game in tuned.game] == pytest.approx([0.5] * 3, rel=1e-4)
+    assert sizes == {3, N}
+    assert [float(game.R) for game in tuned.game] == pytest.approx([0.5] * 3, rel=1e-4)
     first = np.mean(
         [loss(sj.solve(game.replace(R=2)), each) for game, each in zip(games, observed, strict=True)]
     )
