@@ -1,137 +1,258 @@
-"""The followers' best reply: the openness y that minimises ½ x+ᵀ M x+ + ½ ε |y|² for x+ = x0 + h * y.
+"""The followers' best response: a box QP in their openness y.
 
-It satisfies y = clip(-(M x+) h / ε, 0, 1). At a kink, derivatives are those of the side on which y
-is free to move, and an M x+ of exactly 0 is read as just above 0.
+Given the neighbour difference h, they solve
+
+    minimise  ½ x+ᵀ M x+ + ½ ε |y|²,    where x+ = x0 + h y,    over 0 ≤ y ≤ 1.
+
+In the paper's form that is ½ yᵀ P y + fᵀ y, with P = H M H + ε I, f = H M x0 and H = diag(h). Its solution
+satisfies y = clip(-(M x+) h / ε, 0, 1), and is found in one of three ways:
+
+- for a diagonal M, as under the individual objective, by a formula for each follower;
+- for the collective objective, M = 11ᵀ, from one scalar equation for the multiplier μ = |Σ x+| / ε;
+- for any other M, or on request, by the general box QP.
+
+In the plain Friedkin-Johnsen model y is fixed, and is the response to everything.
+
+At a kink, derivatives are those of the side on which y is free to move. An M x+ of exactly 0 is read as
+just above 0.
 """
 
+import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
+from stackjax._warnings import ConvergenceWarning
 from stackjax.model.problem import Problem
-from stackjax.numerics.arrays import as_matrix, inner, weigh
-from stackjax.numerics.implicit import implicit
-from stackjax.numerics.lanes import each_lane
-from stackjax.numerics.projected_gradient import solve_box
 from stackjax.numerics.active_set import DenseQuadratic
+from stackjax.numerics.arrays import (
+    Numbers,
+    as_matrix,
+    as_real,
+    float_type,
+    inner,
+    is_traced,
+    require_shape,
+    symmetric,
+    weigh,
+)
+from stackjax.numerics.implicit import implicit
+from stackjax.numerics.krylov import Operator
+from stackjax.numerics.lanes import map_lanes
+from stackjax.numerics.projected_gradient import BoxSolution, solve_box_qp
+from stackjax.runtime.exporting import exportable
+from stackjax.runtime.primitive import isolated
+
+exportable(BoxSolution)
 
 
-def best_openness(
-    problem: Problem, h: Array, start: Array, route: str = "auto", sorts: bool = False
-) -> tuple[Array, Array]:
-    """The differentiable reply to the peer gap `h`, and whether it was found. See `Strategy` for `sorts`."""
-    x0, epsilon, M = problem.x0, problem.epsilon, problem.M
-    if route == "projected_gradient" or (M is not None and M.ndim > h.ndim):
-        return each_lane(_by_box_qp, h.ndim > 1)(x0, h, epsilon, M, start)
-    y = (
-        _collective(x0.sum(0)[None], h, epsilon, None if sorts else start)
-        if M is None
-        else _individual(x0, h, epsilon, M)
+class MultiplierEquation(NamedTuple):
+    """ε μ + Σᵢ aᵢ min(μ bᵢ, 1) = |Σ x0|, whose root gives the collective response yᵢ = min(μ bᵢ, 1)."""
+
+    initial_sum: Float[Array, "1 *#lanes"]  # |Σ x0|
+    # How far each follower brings that sum towards 0 when it is fully open.
+    a: Float[Array, "followers *#lanes"]
+    b: Float[Array, "followers *#lanes"]  # a, times ε over the follower's own ε
+    epsilon: Float[Array, "1 *#lanes"]  # the least ε
+
+
+# From the equation and a guess at the openness to μ. It need not be differentiable.
+MultiplierSolver = Callable[
+    [MultiplierEquation, Float[Array, "followers *#lanes"]], Float[Array, "1 *#lanes"]
+]
+
+
+class _NewtonState(NamedTuple):
+    rising: Bool[Array, "1 *#lanes"]
+    multiplier: Float[Array, "1 *#lanes"]
+    saturated: Bool[Array, "followers *#lanes"]  # who has y = 1 at that multiplier
+
+
+@jax.named_scope("find_multiplier")
+def multiplier_by_newton(
+    equation: MultiplierEquation, guess: Float[Array, "followers *#lanes"]
+) -> Float[Array, "1 *#lanes"]:
+    """The equation is concave and piecewise linear in μ.
+
+    So the first step lands at or below the root, and the rest climb to it in finitely many steps.
+    """
+
+    def step(last: _NewtonState) -> _NewtonState:
+        multiplier = jnp.where(last.rising, _newton_step(equation, last.saturated), last.multiplier)
+        return _NewtonState(
+            rising=multiplier > last.multiplier, multiplier=multiplier, saturated=multiplier * equation.b > 1
+        )
+
+    saturated = guess >= 1
+    start = _NewtonState(
+        rising=jnp.ones_like(saturated[:1]),
+        multiplier=jnp.full_like(equation.b[:1], -jnp.inf),
+        saturated=saturated,
     )
+    return jnp.maximum(lax.while_loop(lambda state: state.rising.any(), step, start).multiplier, 0)
+
+
+def multiplier_by_sorting(
+    equation: MultiplierEquation, guess: Float[Array, "followers *#lanes"]
+) -> Float[Array, "1 *#lanes"]:
+    """With no loop. Those with the largest b saturate first, and a wrong count only lowers `_newton_step`."""
+    minus_b, a = lax.sort(jnp.broadcast_arrays(-equation.b, equation.a), 0, is_stable=False, num_keys=1)
+    zero = jnp.zeros_like(a[:1])
+    constants = jnp.concatenate([zero, jnp.cumsum(a, 0)])
+    slopes = jnp.concatenate([lax.cumsum(-minus_b * a, 0, reverse=True), zero])
+    return ((equation.initial_sum - constants) / (equation.epsilon + slopes)).max(0, keepdims=True)
+
+
+def follower_response(
+    problem: Problem,
+    h: Float[Array, "followers *#lanes"],
+    guess: Float[Array, "followers *#lanes"],
+    method: str = "auto",
+    find_multiplier: MultiplierSolver = multiplier_by_newton,
+) -> tuple[Float[Array, "followers *#lanes"], Bool[Array, "*#lanes"]]:
+    """The best openness, with its derivatives, and whether it was found."""
+    if problem.openness is not None:
+        return jnp.broadcast_to(problem.openness, h.shape), jnp.full(h.shape[1:], True)
+    M = problem.M
+    if method == "projected_gradient" or (M is not None and M.ndim > h.ndim):
+        return map_lanes(_by_box_qp, h.ndim > 1)(problem.x0, h, problem.epsilon, M, guess)
+    y = _collective(problem, h, guess, find_multiplier) if M is None else _individual(problem, h, M)
     return y, jnp.full(h.shape[1:], True)
 
 
-def approach_openness(problem: Problem, h: Array, start: Array) -> tuple[Array, Array]:
-    """A fixed amount of work towards the reply, and whether that reached it. Not differentiable."""
-    if problem.M is not None:
-        return best_openness(problem, h, start)
-    tilt = _tilt(problem.x0.sum(0)[None], h, problem.epsilon)
-    first = _newton_level(tilt, start >= 1)
-    level = _newton_level(tilt, first * tilt.ease > 1)
-    reached = jnp.abs(level - first) <= 4 * jnp.finfo(h.dtype).eps * level
-    return jnp.clip(level * tilt.ease, 0, 1), reached[0]
+def approach_follower_response(
+    problem: Problem, h: Float[Array, "followers *#lanes"], guess: Float[Array, "followers *#lanes"]
+) -> tuple[Float[Array, "followers *#lanes"], Bool[Array, "*#lanes"]]:
+    """A fixed amount of work towards the response, and whether that reached it. Not differentiable."""
+    if problem.M is not None or problem.openness is not None:
+        return follower_response(problem, h, guess)
+    equation = _multiplier_equation(problem, h)
+    first = _newton_step(equation, guess >= 1)
+    multiplier = _newton_step(equation, first * equation.b > 1)
+    reached = jnp.abs(multiplier - first) <= 4 * jnp.finfo(h.dtype).eps * multiplier
+    return jnp.clip(multiplier * equation.b, 0, 1), reached[0]
 
 
-def _opens(lean: Array, h: Array) -> Array:
-    """Who is drawn against the lean, and so gains by opening."""
-    return jnp.where(lean >= 0, h <= 0, h >= 0)
+def _gains_by_opening(
+    offset: Float[Array, "#followers *#lanes"], h: Float[Array, "followers *#lanes"]
+) -> Bool[Array, "followers *#lanes"]:
+    """Whose neighbours pull against this offset from the target."""
+    return jnp.where(offset >= 0, h <= 0, h >= 0)
 
 
-def _individual(x0: Array, h: Array, epsilon: Array, M: Array) -> Array:
-    y = -M * x0 * h / (M * h * h + epsilon)
-    return jnp.where(_opens(x0, h), _up_to_one(jnp.where(y < 0, 0, y)), 0 * y)
-
-
-class _Tilt(NamedTuple):
-    """The collective reply: everyone opens by level * ease, up to 1, where level = |Σ x+| / epsilon."""
-
-    excess: Array  # of Σ x0 over the target
-    relief: Array  # of that, which each follower can bring
-    ease: Array  # the relief, less for those whose own ε is larger
-    epsilon: Array  # the least ε
-
-
-def _collective(total: Array, h: Array, epsilon: Array, start: Array | None) -> Array:
-    tilt = _tilt(total, h, epsilon)
-    frozen = lax.stop_gradient(tilt)
-    level = _level_by_sorting(frozen) if start is None else _find_level(frozen, start >= 1)
-    level, _ = implicit(_balance, _divide, level, (), tilt)
-    return _up_to_one(level * tilt.ease)
-
-
-def _tilt(total: Array, h: Array, epsilon: Array) -> _Tilt:
-    excess = jnp.where(total >= 0, total, -total)
-    relief = jnp.where(_opens(total, h), jnp.where(total >= 0, -h, h), 0 * h)
-    if len(epsilon) == 1:
-        return _Tilt(excess, relief, relief, epsilon)
-    least = lax.stop_gradient(epsilon).min(0)[None]
-    return _Tilt(excess, relief, relief * (least / epsilon), least)
-
-
-def _up_to_one(y: Array) -> Array:
+def _at_most_1(y: Float[Array, "followers *#lanes"]) -> Float[Array, "followers *#lanes"]:
+    """Unlike `minimum`, it has the full slope at 1."""
     return jnp.where(y > 1, 1, y)
 
 
-def _balance(level: Array, _: Any, tilt: _Tilt) -> tuple[Array, tuple]:
-    return tilt.epsilon * level + inner(tilt.relief, _up_to_one(level * tilt.ease))[None] - tilt.excess, ()
+def _individual(
+    problem: Problem, h: Float[Array, "followers *#lanes"], M: Float[Array, "#followers *#lanes"]
+) -> Float[Array, "followers *#lanes"]:
+    y = -M * problem.x0 * h / (M * h * h + problem.epsilon)
+    return jnp.where(_gains_by_opening(problem.x0, h), _at_most_1(jnp.where(y < 0, 0, y)), 0 * y)
 
 
-def _divide(operator: Callable[[Array], Array], rhs: Array, _: Any) -> Array:
+def _collective(
+    problem: Problem,
+    h: Float[Array, "followers *#lanes"],
+    guess: Float[Array, "followers *#lanes"],
+    find_multiplier: MultiplierSolver,
+) -> Float[Array, "followers *#lanes"]:
+    equation = _multiplier_equation(problem, h)
+    multiplier = find_multiplier(lax.stop_gradient(equation), guess)
+    multiplier, _ = implicit(_equation_residual, _divide, multiplier, (), equation)
+    return _at_most_1(multiplier * equation.b)
+
+
+def _multiplier_equation(problem: Problem, h: Float[Array, "followers *#lanes"]) -> MultiplierEquation:
+    total = problem.x0.sum(0, keepdims=True)
+    initial_sum = jnp.where(total >= 0, total, -total)
+    a = jnp.where(_gains_by_opening(total, h), jnp.where(total >= 0, -h, h), 0 * h)
+    if len(problem.epsilon) == 1:
+        return MultiplierEquation(initial_sum=initial_sum, a=a, b=a, epsilon=problem.epsilon)
+    least = lax.stop_gradient(problem.epsilon).min(0, keepdims=True)
+    return MultiplierEquation(initial_sum=initial_sum, a=a, b=a * (least / problem.epsilon), epsilon=least)
+
+
+def _newton_step(
+    equation: MultiplierEquation, saturated: Bool[Array, "followers *#lanes"]
+) -> Float[Array, "1 *#lanes"]:
+    """The root, given which followers have y = 1. With that set fixed, the equation is linear in μ."""
+    constant = jnp.where(saturated, equation.a, 0).sum(0, keepdims=True)
+    slope = jnp.where(saturated, 0, equation.a * equation.b).sum(0, keepdims=True)
+    return (equation.initial_sum - constant) / (equation.epsilon + slope)
+
+
+def _equation_residual(
+    multiplier: Float[Array, "1 *#lanes"], _: object, equation: MultiplierEquation
+) -> tuple[Float[Array, "1 *#lanes"], tuple[()]]:
+    reduction = inner(equation.a, _at_most_1(multiplier * equation.b))[None]
+    return equation.epsilon * multiplier + reduction - equation.initial_sum, ()
+
+
+def _divide(operator: Operator, rhs: Float[Array, "1 *#lanes"], _: object) -> Float[Array, "1 *#lanes"]:
     return rhs / operator(jnp.ones_like(rhs))
 
 
-def _newton_level(tilt: _Tilt, full: Array) -> Array:
-    """The root of the balance, if `full` marks who is fully open."""
-    spent = jnp.sum(jnp.where(full, tilt.relief, 0), 0)[None]
-    slope = jnp.sum(jnp.where(full, 0, tilt.relief * tilt.ease), 0)[None]
-    return (tilt.excess - spent) / (tilt.epsilon + slope)
-
-
-class _Climb(NamedTuple):
-    rising: Array
-    level: Array
-    full: Array  # who is fully open at that level
-
-
-@jax.named_scope("find_level")
-def _find_level(tilt: _Tilt, guess: Array) -> Array:
-    """Newton's method from a guess at who is fully open. The balance is concave and piecewise linear,
-    so the first step lands at or below the root, and the rest climb to it in finitely many steps."""
-
-    def step(last: _Climb) -> _Climb:
-        level = jnp.where(last.rising, _newton_level(tilt, last.full), last.level)
-        return _Climb(level > last.level, level, level * tilt.ease > 1)
-
-    start = _Climb(jnp.ones_like(guess[:1]), jnp.full_like(tilt.ease[:1], -jnp.inf), guess)
-    return jnp.maximum(lax.while_loop(lambda climb: climb.rising.any(), step, start).level, 0)
-
-
-def _level_by_sorting(tilt: _Tilt) -> Array:
-    """With no loop. The easiest open fully first, and a wrong count of them only lowers `_newton_level`."""
-    ease, relief = lax.sort(jnp.broadcast_arrays(-tilt.ease, tilt.relief), 0, is_stable=False, num_keys=1)
-    none = jnp.zeros_like(relief[:1])
-    spent = jnp.concatenate([none, jnp.cumsum(relief, 0)])
-    slope = jnp.concatenate([lax.cumsum(-ease * relief, 0, reverse=True), none])
-    return ((tilt.excess - spent) / (tilt.epsilon + slope)).max(0)[None]
-
-
-def _by_box_qp(x0: Array, h: Array, epsilon: Array, M: Array | None, start: Array) -> tuple[Array, Array]:
+def _by_box_qp(
+    x0: Float[Array, " followers"],
+    h: Float[Array, " followers"],
+    epsilon: Float[Array, "#followers"],
+    M: Float[Array, "#followers"] | Float[Array, "followers followers"] | None,
+    guess: Float[Array, " followers"],
+) -> tuple[Float[Array, " followers"], Bool[Array, ""]]:
     size = len(x0)
     M = jnp.ones((size, size), h.dtype) if M is None else as_matrix(M, size)
-    lean = weigh(M, x0)
-    quadratic = DenseQuadratic(h[:, None] * M * h[None] + as_matrix(epsilon, size), h * lean)
-    y, found = solve_box(quadratic, (jnp.zeros_like(h), jnp.ones_like(h)), start, (lean == 0) & (h > 0))
+    offset = weigh(M, x0)
+    quadratic = DenseQuadratic(hessian=h[:, None] * M * h[None] + as_matrix(epsilon, size), linear=h * offset)
+    box = (jnp.zeros_like(h), jnp.ones_like(h))
+    y, found = solve_box_qp(quadratic, box, guess, held=(offset == 0) & (h > 0))
     return y, found
+
+
+def box_qp(P: Numbers, f: Numbers, low: Numbers = 0.0, high: Numbers = 1.0) -> BoxSolution:
+    """Minimise ½ yᵀ P y + fᵀ y over low <= y <= high, for a positive definite P.
+
+    Projected gradient finds the bounds that hold, and pivoting from there makes the answer exact.
+    Differentiable to any order in all four arguments.
+
+    Args:
+        P, f: (n, n) and (n,).
+        low, high: each a scalar or (n,).
+
+    Returns:
+        The minimiser `y`, and `converged`.
+
+    Example:
+        >>> print(sj.box_qp(np.eye(2), [-0.5, 1.0]).y)
+        [0.5 0. ]
+    """
+    arrays = [as_real(name, value) for name, value in {"P": P, "f": f, "low": low, "high": high}.items()]
+    P, f, low, high = (jnp.asarray(array, float_type(*arrays[:2])) for array in arrays)
+    require_shape("f", f, (None,))
+    require_shape("P", P, f.shape * 2)
+    require_shape("low", low, (), f.shape)
+    require_shape("high", high, (), f.shape)
+    solution = isolated(_checked_box_qp, P, f, low, high)
+    if not is_traced(solution.converged) and not solution.converged:
+        message = "box_qp did not converge: it needs finite input, a positive definite P and low <= high"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return solution
+
+
+@jax.jit
+def _checked_box_qp(
+    P: Float[Array, "size size"],
+    f: Float[Array, " size"],
+    low: Float[Array, ""] | Float[Array, " size"],
+    high: Float[Array, ""] | Float[Array, " size"],
+) -> BoxSolution:
+    P = symmetric(P)
+    box = (jnp.full_like(f, low), jnp.full_like(f, high))
+    y, found = solve_box_qp(DenseQuadratic(P, f), box, jnp.zeros_like(f))
+    convex = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(P))).all()
+    return BoxSolution(y, found & convex & (low <= high).all() & jnp.isfinite(f + y).all())

@@ -1,23 +1,40 @@
-"""The leaders' best reply: all their remaining moves, with the followers' openness held."""
+"""The leaders' best response: all their remaining moves, with the followers' openness y held.
+
+They solve the linear-quadratic problem
+
+    minimise  Σ ½ (xᵀ Q x + uᵀ R u) + ½ [x; d]ᵀ S [x; d] at the end,    where x+ = A x + B u + d,
+
+with each u within its bounds. As a function of the flattened plan z, that is a strictly convex quadratic.
+It is minimised in one of three ways: condensed to a dense QP (`condensing.py`), by conjugate gradients on
+sweeps of the dynamics (`PlanCost`), or by the paper's backward recursion (`riccati.py`).
+
+Rivals' open-loop Nash equilibrium minimises a potential, which is their mean cost less a linear term.
+"""
 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
-from stackjax.numerics.arrays import max_norm, row, weigh
-from stackjax.numerics.linear import Operator, conjugate_gradients
+from stackjax.model.problem import Problem
 from stackjax.numerics.active_set import Box, DenseQuadratic, Quadratic, minimise
-from stackjax.solvers.condensing import condense, idle_cost, responses, sway
+from stackjax.numerics.arrays import max_norm, row
+from stackjax.numerics.krylov import Operator
+from stackjax.numerics.linear import conjugate_gradients
+from stackjax.solvers.condensing import condense, passive_cost
+from stackjax.solvers.dynamics import LinearDynamics, is_used_stage
+from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.preconditioner import CurvatureTerms, preconditioner
 from stackjax.solvers.riccati import riccati_plan
-from stackjax.solvers.dynamics import Held, is_move
-from stackjax.solvers.replies.route import Route
 
-_MOST_BUCKETS, _LEAST_BUCKET = 3, 6  # lengths of plan that are compiled, and the steps between them
+# The lengths of plan that are compiled, and the fewest stages between two of them.
+_MOST_BUCKETS = 3
+_LEAST_BUCKET = 6
 
 
 @jax.tree_util.register_dataclass
@@ -26,67 +43,78 @@ class PlanCost:
     """The leaders' cost as a `Quadratic` in a flattened plan, evaluated by playing the plan out.
 
     For rivals, `value` is their mean cost, and `gradient` is their potential's: in each leader's moves,
-    that of its own cost. The two differ by a constant vector.
-
-    Padding costs ½ |u|². Works on lanes, if `matrix_free`.
+    that of its own cost. Padding costs ½ |u|². Works on lanes, if `matrix_free`.
     """
 
-    held: Held
+    dynamics: LinearDynamics
     terms: CurvatureTerms
-    x: Array
+    x: Float[Array, "followers *#lanes"]
     length: int = dataclasses.field(metadata={"static": True})
     matrix_free: bool = dataclasses.field(metadata={"static": True})
 
-    def as_plan(self, z: Array) -> Array:
+    def with_problem(self, problem: Problem, x: Float[Array, "followers *#lanes"]) -> "PlanCost":
+        return dataclasses.replace(self, dynamics=dataclasses.replace(self.dynamics, problem=problem), x=x)
+
+    def as_plan(self, z: Float[Array, "moves *#lanes"]) -> Float[Array, "stages leaders *#lanes"]:
         return z.reshape(self.length, -1, *z.shape[1:])
 
-    def value(self, z: Array) -> Array:
-        return self.along(z, self.held.roll_out(self.x, self.as_plan(z)))
+    def value(self, z: Float[Array, "moves *#lanes"]) -> Float[Array, "*#lanes"]:
+        return self.along(z, self.dynamics.roll_out(self.x, self.as_plan(z)))
 
-    def along(self, z: Array, states: Array) -> Array:
+    def along(
+        self, z: Float[Array, "moves *#lanes"], states: Float[Array, "length followers *#lanes"]
+    ) -> Float[Array, "*#lanes"]:
         """The cost of these moves and this trajectory."""
-        problem, moves = self.held.problem, self.as_plan(z)
-        running = jax.vmap(problem.running_cost)(states[1:], moves)
-        costs = jnp.where(is_move(running, self.held.steps), running, jnp.sum(moves**2, 1) / 2)
-        return costs.sum(0) + problem.terminal_cost(states[0], self.held.y)
+        problem = self.dynamics.problem
+        plan = self.as_plan(z)
+        running = jax.vmap(problem.running_cost)(states[1:], plan)
+        costs = jnp.where(is_used_stage(running, self.dynamics.steps), running, jnp.sum(plan**2, 1) / 2)
+        return costs.sum(0) + problem.terminal_cost(states[0], self.dynamics.y)
 
-    def gradient(self, z: Array) -> Array:
-        gradient, held, problem = jax.grad(lambda z: self.value(z).sum())(z), self.held, self.held.problem
-        if problem.rivalry is None:
+    def gradient(self, z: Float[Array, "moves *#lanes"]) -> Float[Array, "moves *#lanes"]:
+        gradient = jax.grad(lambda z: self.value(z).sum())(z)
+        if self.dynamics.problem.rivalry is None:
             return gradient
+        return gradient - lax.collapse(self.dynamics.rivals_linear_term(self.length), 0, 2)
 
-        def weighted_sum(moves: Array) -> Array:
-            states, ones = held.roll_out(self.x, moves), jnp.ones_like(held.y)
-            running = jnp.where(is_move(states[1:], held.steps), states[1:], 0).sum(0)
-            return (running * weigh(problem.Q, ones) + states[0] * weigh(problem.S11, ones)).sum()
+    def swept_gradient(self, z: Float[Array, "moves *#lanes"]) -> Float[Array, "moves *#lanes"]:
+        """`gradient`, in one sweep each way. Not differentiable."""
+        dynamics = self.dynamics
+        plan = self.as_plan(z)
+        h = dynamics.problem.neighbour_difference(self.x, row(plan, dynamics.steps - 1))
+        first = dynamics.problem.next_opinions(h, dynamics.y)
+        gradient, _ = dynamics.sweep(plan, first, jnp.zeros((self.length, *first.shape), z.dtype))
+        return jnp.where(is_used_stage(plan, dynamics.steps), gradient, plan).reshape(z.shape)
 
-        swayed = jax.grad(weighted_sum)(jnp.zeros_like(self.as_plan(z)))
-        return gradient - (problem.rivalry[None] * swayed).reshape(z.shape)
-
-    def hessian(self, free: Array | None) -> Operator:
+    def hessian(self, free: Bool[Array, "moves *#lanes"] | None) -> Operator:
         """The product with the Hessian, with the identity in place of rows that are not free."""
-        held = dataclasses.replace(self.held, problem=self.held.problem.at_rest())
+        dynamics = dataclasses.replace(self.dynamics, problem=self.dynamics.problem.homogeneous())
 
-        def times(z: Array) -> Array:
+        def times(z: Float[Array, "moves *#lanes"]) -> Float[Array, "moves *#lanes"]:
             plan = self.as_plan(z)
-            first = held.y * held.problem.Ws.times(row(plan, held.steps - 1))
-            gradients, _ = held.sweep(plan, first, jnp.zeros((self.length, *first.shape), z.dtype))
-            return jnp.where(is_move(plan, held.steps), gradients, plan).reshape(z.shape)
+            first = dynamics.y * dynamics.problem.Ws.times(row(plan, dynamics.steps - 1))
+            gradient, _ = dynamics.sweep(plan, first, jnp.zeros((self.length, *first.shape), z.dtype))
+            return jnp.where(is_used_stage(plan, dynamics.steps), gradient, plan).reshape(z.shape)
 
         return _on_face(times, free)
 
-    def inverse(self, free: Array | None) -> Callable[..., Array]:
-        held, problem = self.held, self.held.problem
+    def inverse(
+        self, free: Bool[Array, "moves *#lanes"] | None
+    ) -> Callable[..., Float[Array, "moves *#lanes"]]:
+        dynamics = self.dynamics
         if not self.matrix_free:
-            response = responses(problem, self.x, held.y, held.steps, self.length, held.counted)
-            return condense(problem, held.y, response, held.steps, held.counted).inverse(free)
-        estimate = preconditioner(problem, self.terms, held.y)
+            return condense(dynamics, dynamics.impulse_responses(self.x, self.length)).inverse(free)
+        estimate = preconditioner(dynamics.problem, self.terms, dynamics.y)
 
-        def precondition(z: Array) -> Array:
+        def precondition(z: Float[Array, "moves *#lanes"]) -> Float[Array, "moves *#lanes"]:
             plan = self.as_plan(z)
-            return jnp.where(is_move(plan, held.steps), estimate.divide(plan), plan).reshape(z.shape)
+            return jnp.where(is_used_stage(plan, dynamics.steps), estimate.divide(plan), plan).reshape(
+                z.shape
+            )
 
-        def solve(rhs: Array, error: Array | None = None) -> Array:
+        def solve(
+            rhs: Float[Array, "moves *#lanes"], error: Float[Array, "*#lanes"] | None = None
+        ) -> Float[Array, "moves *#lanes"]:
             scale = jnp.maximum(max_norm(rhs), jnp.finfo(rhs.dtype).tiny)  # keeps the squares in range
             tolerance = jnp.asarray(4 * jnp.finfo(rhs.dtype).eps)
             if error is not None:
@@ -99,56 +127,77 @@ class PlanCost:
         return solve
 
     def box(self) -> Box | None:
-        if (bounds := self.held.problem.bounds) is None:
+        if (bounds := self.dynamics.problem.bounds) is None:
             return None
         low, high = (jnp.broadcast_to(bound, (self.length, *bound.shape)) for bound in bounds)
-        low, high = (
-            jnp.where(is_move(low, self.held.steps), low, -jnp.inf),
-            jnp.where(is_move(high, self.held.steps), high, jnp.inf),
-        )
+        low = jnp.where(is_used_stage(low, self.dynamics.steps), low, -jnp.inf)
+        high = jnp.where(is_used_stage(high, self.dynamics.steps), high, jnp.inf)
         return lax.collapse(low, 0, 2), lax.collapse(high, 0, 2)
 
 
-def _on_face(operator: Operator, free: Array | None) -> Operator:
+def _on_face(operator: Operator, free: Bool[Array, "moves *#lanes"] | None) -> Operator:
     return operator if free is None else lambda z: jnp.where(free, operator(jnp.where(free, z, 0)), z)
 
 
-def best_plan(cost: PlanCost, start: Array, error: Array, route: Route) -> tuple[Array, Array, Array]:
-    """One game's best plan to within `error`, its cost, and whether it was found. Not differentiable."""
-    held, horizon = cost.held, cost.length
-    problem, y, steps = held.problem, held.y, held.steps
-    if route.leader == "riccati":
-        plan, value = riccati_plan(problem, cost.x, y, steps, horizon)
-        return plan, value if problem.rivalry is None else cost.value(plan.ravel()), jnp.array(True)
+class _Refining(NamedTuple):
+    """A `Quadratic` with the gradient of a sweep and the inverse of the condensed Hessian.
 
-    def respond(length: int) -> Array:
-        return responses(problem, cost.x, y, steps, length, held.counted)
+    Minimising it from an earlier answer is a step of iterative refinement, whose length shows that answer's
+    error. A fixed openness near 1 needs this: it can make the Hessian too ill-conditioned to trust.
+    """
 
-    whole = None if cost.matrix_free or held.counted else respond(horizon)  # its loop stops at `steps` anyway
+    cost: PlanCost
+    condensed: DenseQuadratic
 
-    def solve(length: int) -> tuple[Array, Array, Array]:
+    def value(self, z: Float[Array, " moves"]) -> Float[Array, ""]:
+        return self.cost.value(z)
+
+    def gradient(self, z: Float[Array, " moves"]) -> Float[Array, " moves"]:
+        return self.cost.swept_gradient(z)
+
+    def inverse(self, free: Bool[Array, " moves"] | None) -> Callable[..., Float[Array, " moves"]]:
+        return self.condensed.inverse(free)
+
+
+class LeaderResponse(NamedTuple):
+    plan: Float[Array, "stages leaders"]
+    cost_to_go: Float[Array, ""]
+    found: Bool[Array, ""]
+
+
+def leader_response(
+    cost: PlanCost, guess: Float[Array, "stages leaders"], error: Float[Array, ""], config: SolverConfig
+) -> LeaderResponse:
+    """One game's best plan, to within `error`. Not differentiable."""
+    dynamics = cost.dynamics
+    has_rivals = dynamics.problem.rivalry is not None
+    if config.leader == "riccati":
+        plan, value = riccati_plan(dynamics, cost.x, cost.length)
+        value = cost.value(plan.ravel()) if has_rivals else value
+        return LeaderResponse(plan=plan, cost_to_go=value, found=jnp.array(True))
+    responses_for = None if cost.matrix_free else dynamics.responses_by_length(cost.x, cost.length)
+
+    def solve(length: int) -> LeaderResponse:
         short = dataclasses.replace(cost, length=length)
-        quadratic: Quadratic = short
-        idle: Array | float = 0
-        if not cost.matrix_free:
-            response = respond(length) if whole is None else whole[:length]
-            quadratic, idle = (
-                condense(problem, y, response, steps, held.counted),
-                idle_cost(problem, cost.x, y, response, steps),
-            )
-        z = jnp.where(is_move(start, held.steps), start, 0)[:length].ravel()
-        potential = quadratic
-        if problem.rivalry is not None and isinstance(quadratic, DenseQuadratic):
-            tilt = problem.rivalry[None] * sway(problem, response, steps)
-            potential = quadratic._replace(linear=quadratic.linear - tilt.ravel())
-        z, found = minimise(potential, short.box(), z, error)
-        return (
-            jnp.pad(z.reshape(length, -1), ((0, horizon - length), (0, 0))),
-            quadratic.value(z) + idle,
-            found,
-        )
+        start = jnp.where(is_used_stage(guess, dynamics.steps), guess, 0)[:length].ravel()
+        if responses_for is None:
+            z, found = minimise(short, short.box(), start, error)
+            value = short.value(z)
+        else:
+            responses = responses_for(length)
+            mean_cost = potential = condense(dynamics, responses)
+            if has_rivals:
+                potential = mean_cost._replace(
+                    linear=mean_cost.linear - dynamics.rivals_linear_term(length).ravel()
+                )
+            is_fixed = dynamics.problem.openness is not None
+            minimised: Quadratic = _Refining(short, mean_cost) if is_fixed else potential
+            z, found = minimise(minimised, short.box(), start, error)
+            value = mean_cost.value(z) + passive_cost(dynamics, cost.x, responses)
+        plan = jnp.pad(z.reshape(length, -1), ((0, cost.length - length), (0, 0)))
+        return LeaderResponse(plan=plan, cost_to_go=value, found=found)
 
     # Where every step needs it, the work is compiled for a few lengths, so that late steps do less.
-    size = horizon if route.joint else max(_LEAST_BUCKET, -(-horizon // _MOST_BUCKETS))
-    buckets = [partial(solve, length) for length in (*range(size, horizon, size), horizon)]
-    return lax.switch((steps - 1) // size, buckets)
+    size = cost.length if config.joint else max(_LEAST_BUCKET, -(-cost.length // _MOST_BUCKETS))
+    buckets = [partial(solve, length) for length in (*range(size, cost.length, size), cost.length)]
+    return lax.switch((dynamics.steps - 1) // size, buckets)

@@ -1,48 +1,62 @@
-"""The paper's backward recursion, with its slips mended (see docs/model.md)."""
+"""The leaders' problem by the paper's backward (Riccati) recursion, with its slips mended.
+
+For x+ = A x + B u + d, the best move is u = -K x - H d, and the cost-to-go is ½ [x; d]ᵀ S [x; d]. One step
+back from the blocks S11, S12 and S22 of the next step's cost-to-go is
+
+    G = Bᵀ S11 B + R,    K = G⁻¹ Bᵀ S11 A,    H = G⁻¹ Bᵀ (S11 + S12),    F = A - B K,    E = I - B H,
+
+    S11 ← Fᵀ S11 F + Kᵀ R K + Q,
+    S12 ← Fᵀ (S11 E + S12) + Kᵀ R H,
+    S22 ← Eᵀ S11 E + Eᵀ S12 + S12ᵀ E + Hᵀ R H + S22.
+
+docs/model.md says where these differ from the paper's.
+"""
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from stackjax.model.printing import fields_printout
-from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import (
+    Numbers,
     as_matrix,
     as_real,
     float_type,
     half_square,
     inner,
     matmul,
+    require_shape,
     symmetric,
     whole_number,
 )
 from stackjax.numerics.factorisations import solve_positive
-from stackjax.numerics.shapes import require_shape
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
-
-Blocks = tuple[Array, Array, Array]
+from stackjax.solvers.dynamics import LinearDynamics
 
 
 @exportable
 class Recursion(NamedTuple):
     """The best move at time t is -K[t] x - H[t] d, and the cost-to-go is ½ [x; d]ᵀ S[t] [x; d]."""
 
-    K: Array  # (steps, m, N)
-    H: Array  # (steps, m, N)
-    S11: Array  # (steps + 1, N, N), ending with the terminal block
-    S12: Array
-    S22: Array
+    K: Float[Array, "steps leaders followers"]
+    H: Float[Array, "steps leaders followers"]
+    S11: Float[Array, "steps_plus_1 followers followers"]  # ending with the terminal block
+    S12: Float[Array, "steps_plus_1 followers followers"]
+    S22: Float[Array, "steps_plus_1 followers followers"]
 
     def __repr__(self) -> str:
         return fields_printout(self)
 
 
-def backward_recursion(A: Any, B: Any, Q: Any, R: Any, steps: int, terminal: Any = 0.0) -> Recursion:
+def backward_recursion(
+    A: Numbers, B: Numbers, Q: Numbers, R: Numbers, steps: int, terminal: Numbers = 0.0
+) -> Recursion:
     """Solve the leaders' problem for x+ = A x + B u + d, for every x and d at once.
 
     The gains are NaN unless Bᵀ S11 B + R is positive definite.
@@ -63,95 +77,149 @@ def backward_recursion(A: Any, B: Any, Q: Any, R: Any, steps: int, terminal: Any
         >>> print((-gains.K[0] @ game.x0 - gains.H[0] @ d)[0].round(4))
         0.1313
     """
-    A, B = as_real("A", A), as_real("B", B)
+    A = as_real("A", A)
+    B = as_real("B", B)
     require_shape("B", B, (None, None))
     size, m = B.shape
     require_shape("A", A, (size, size))
     dtype = float_type(A, B)
 
-    def matrix(name: str, value: Any, size: int) -> Array:
+    def matrix(name: str, value: Numbers, size: int) -> Float[Array, "size size"]:
         weight = jnp.asarray(as_real(name, value), dtype)
         require_shape(name, weight, (), (size,), (size, size))
         return as_matrix(weight, size)
 
     blocks = terminal if isinstance(terminal, tuple) and len(terminal) == 3 else (terminal, 0.0, 0.0)
     S11, S12, S22 = (matrix("terminal", block, size) for block in blocks)
-    system = (
-        jnp.asarray(A, dtype),
-        jnp.asarray(B, dtype),
-        symmetric(matrix("Q", Q, size)),
-        symmetric(matrix("R", R, m)),
+    system = _System(
+        A=jnp.asarray(A, dtype),
+        B=jnp.asarray(B, dtype),
+        Q=symmetric(matrix("Q", Q, size)),
+        R=symmetric(matrix("R", R, m)),
     )
-    return isolated(_Recurse(whole_number("steps", steps)), system, (symmetric(S11), S12, symmetric(S22)))
+    final = CostToGo(S11=symmetric(S11), S12=S12, S22=symmetric(S22))
+    return isolated(_RecursionOf(whole_number("steps", steps)), system, final)
+
+
+class CostToGo(NamedTuple):
+    S11: Float[Array, "followers followers"]
+    S12: Float[Array, "followers followers"]
+    S22: Float[Array, "followers followers"]
+
+
+class _System(NamedTuple):
+    A: Float[Array, "followers followers"]
+    B: Float[Array, "followers leaders"]
+    Q: Float[Array, "followers followers"]
+    R: Float[Array, "leaders leaders"]
+
+    def curvature(self, later: CostToGo) -> Float[Array, "leaders leaders"]:
+        """G."""
+        return symmetric(matmul(matmul(self.B.T, later.S11), self.B) + self.R)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Recurse:
+class _RecursionOf:
     """`_recursion` for so many steps, as a function that equals another of the same."""
 
     steps: int
 
-    def __call__(self, *arguments: Any) -> Recursion:
-        return _recursion(*arguments, self.steps)
+    def __call__(self, system: _System, terminal: CostToGo) -> Recursion:
+        return _recursion(system, terminal, self.steps)
 
 
 @partial(jax.jit, static_argnums=2)
-def _recursion(system: tuple[Array, Array, Array, Array], terminal: Blocks, steps: int) -> Recursion:
-    def step(S: Blocks, _: None) -> tuple[Blocks, Any]:
-        gains, S = _step_back(*system, S)
-        return S, (gains, S)
+def _recursion(system: _System, terminal: CostToGo, steps: int) -> Recursion:
+    def step(
+        later: CostToGo, _: None
+    ) -> tuple[
+        CostToGo, tuple[Float[Array, "leaders followers"], Float[Array, "leaders followers"], CostToGo]
+    ]:
+        K, H, S = _step_back(system, later)
+        return S, (K, H, S)
 
-    _, (gains, earlier) = lax.scan(step, terminal, length=steps, reverse=True)
-    return Recursion(
-        *gains, *(jnp.concatenate([S, last[None]]) for S, last in zip(earlier, terminal, strict=True))
-    )
+    _, (K, H, earlier) = lax.scan(step, terminal, length=steps, reverse=True)
+    S = jax.tree.map(lambda blocks, last: jnp.concatenate([blocks, last[None]]), earlier, terminal)
+    return Recursion(K=K, H=H, **S._asdict())
 
 
-def _step_back(A: Array, B: Array, Q: Array, R: Array, S: Blocks) -> tuple[tuple[Array, Array], Blocks]:
-    S11, S12, S22 = S
+def _step_back(
+    system: _System, later: CostToGo
+) -> tuple[Float[Array, "leaders followers"], Float[Array, "leaders followers"], CostToGo]:
+    """K, H and the cost-to-go, by the equations above."""
+    A, B, Q, R = system
+    S11, S12, S22 = later
     BS = matmul(B.T, S11)
-    curvature = symmetric(matmul(BS, B) + R)
-    K, H = jnp.split(solve_positive(curvature, jnp.hstack([matmul(BS, A), BS + matmul(B.T, S12)])), 2, 1)
-    F, E = A - matmul(B, K), jnp.eye(len(A), dtype=A.dtype) - matmul(B, H)
-    KR, carried = matmul(K.T, R), matmul(S11, E) + S12
-    return (K, H), (
-        symmetric(matmul(F.T, matmul(S11, F)) + matmul(KR, K) + Q),
-        matmul(F.T, carried) + matmul(KR, H),
-        symmetric(matmul(E.T, carried + S12) + matmul(matmul(H.T, R), H) + S22),
+    gains = solve_positive(system.curvature(later), jnp.hstack([matmul(BS, A), BS + matmul(B.T, S12)]))
+    K, H = jnp.split(gains, 2, 1)
+    F = A - matmul(B, K)
+    E = jnp.eye(len(A), dtype=A.dtype) - matmul(B, H)
+    KR = matmul(K.T, R)
+    carried = matmul(S11, E) + S12
+    cost_to_go = CostToGo(
+        S11=symmetric(matmul(F.T, matmul(S11, F)) + matmul(KR, K) + Q),
+        S12=matmul(F.T, carried) + matmul(KR, H),
+        S22=symmetric(matmul(E.T, carried + S12) + matmul(matmul(H.T, R), H) + S22),
     )
+    return K, H, cost_to_go
 
 
-def riccati_plan(problem: Problem, x: Array, y: Array, steps: Array, length: int) -> tuple[Array, Array]:
-    """The leaders' best moves, (length, m) with the last move first, and without rivals their cost."""
-    (A, B, d), size, m = problem.matrices(y), len(x), len(problem.v0)
+class _BackwardPass(NamedTuple):
+    """The best move at stage t is -gains[t] x - offsets[t]."""
+
+    gains: Float[Array, "stages leaders followers"]
+    offsets: Float[Array, "stages leaders"]
+    cost_to_go: CostToGo
+    slope: Float[Array, " followers"]  # of the term, linear in x, that rivals add to the cost-to-go
+
+
+def riccati_plan(
+    dynamics: LinearDynamics, x: Float[Array, " followers"], length: int
+) -> tuple[Float[Array, "stages leaders"], Float[Array, ""]]:
+    """The leaders' best plan from `x`, and without rivals its cost."""
+    problem = dynamics.problem
+    A, B, d = problem.matrices(dynamics.y)
+    size, m = B.shape
     if problem.aim is not None:  # measured from the aim, the system is the same but for its constant
-        x, d = x - problem.aim, d + (A.sum(1) - 1) * problem.aim
-    system = (A, B, as_matrix(problem.Q, size), as_matrix(problem.R, m))
+        x = x - problem.aim
+        d = d + (A.sum(1) - 1) * problem.aim
+    system = _System(A=A, B=B, Q=as_matrix(problem.Q, size), R=as_matrix(problem.R, m))
     zero = jnp.zeros((), x.dtype)
-    terminal = tuple(as_matrix(block, size) for block in (problem.S11, *(problem.S12_S22 or (zero, zero))))
+    S12, S22 = problem.S12_S22 or (zero, zero)
+    terminal = CostToGo(S11=as_matrix(problem.S11, size), S12=as_matrix(S12, size), S22=as_matrix(S22, size))
+    linear = None if problem.rivalry is None else -dynamics.rivals_linear_term(length)
 
-    def backward(index: Array, state: tuple) -> tuple:
-        gains, offsets, later, tilt = state
-        (K, H), S = _step_back(*system, later)
+    def backward(t: Int[Array, ""], later: _BackwardPass) -> _BackwardPass:
+        K, H, cost_to_go = _step_back(system, later.cost_to_go)
         offset = matmul(H, d)
-        if problem.rivalry is not None:
-            # Rivals add a term that is linear in the move, and so one in the cost-to-go that is linear in x.
-            sway, slope = tilt
-            linear = -problem.rivalry * matmul(sway, B)
-            curvature = symmetric(matmul(matmul(B.T, later[0]), B) + system[3])
-            offset += solve_positive(curvature, linear + matmul(slope, B))
-            tilt = system[2].sum(1) + matmul(sway, A), matmul(slope, A - matmul(B, K)) - matmul(linear, K)
-        return gains.at[index].set(K), offsets.at[index].set(offset), S, tilt
+        slope = later.slope
+        if linear is not None:
+            offset += solve_positive(system.curvature(later.cost_to_go), linear[t] + matmul(slope, B))
+            slope = matmul(slope, A - matmul(B, K)) - matmul(linear[t], K)
+        return _BackwardPass(
+            gains=later.gains.at[t].set(K),
+            offsets=later.offsets.at[t].set(offset),
+            cost_to_go=cost_to_go,
+            slope=slope,
+        )
 
-    empty = jnp.zeros((length, m), x.dtype)
-    tilt = None if problem.rivalry is None else (terminal[0].sum(1), jnp.zeros_like(x))
-    start = (jnp.zeros((length, m, size), x.dtype), empty, terminal, tilt)
-    gains, offsets, (S11, S12, S22), _ = lax.fori_loop(0, steps, backward, start)
+    no_moves = jnp.zeros((length, m), x.dtype)
+    start = _BackwardPass(
+        gains=jnp.zeros((length, m, size), x.dtype),
+        offsets=no_moves,
+        cost_to_go=terminal,
+        slope=jnp.zeros_like(x),
+    )
+    first = lax.fori_loop(0, dynamics.steps, backward, start)
 
-    def forward(time: Array, state: tuple) -> tuple:
-        (plan, x), index = state, steps - 1 - time
-        u = -matmul(gains[index], x) - offsets[index]
-        return plan.at[index].set(u), matmul(A, x) + matmul(B, u) + d
+    def forward(
+        time: Int[Array, ""], carry: tuple[Float[Array, "stages leaders"], Float[Array, " followers"]]
+    ) -> tuple[Float[Array, "stages leaders"], Float[Array, " followers"]]:
+        plan, x = carry
+        t = dynamics.steps - 1 - time
+        u = -matmul(first.gains[t], x) - first.offsets[t]
+        return plan.at[t].set(u), matmul(A, x) + matmul(B, u) + d
 
-    plan, _ = lax.fori_loop(0, steps, forward, (empty, x))
-    return plan, half_square(S11, x) + inner(x, matmul(S12, d)) + half_square(S22, d)
+    plan, _ = lax.fori_loop(0, dynamics.steps, forward, (no_moves, x))
+    S = first.cost_to_go
+    return plan, half_square(S.S11, x) + inner(x, matmul(S.S12, d)) + half_square(S.S22, d)

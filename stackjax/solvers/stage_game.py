@@ -1,4 +1,8 @@
-"""One time step: the two best replies as a map of the leaders' move."""
+"""The game of one time step, as a fixed-point problem in the leaders' move u.
+
+The followers best-respond to u with y(u), and the leaders to that with a plan whose first move is T(u).
+An equilibrium is a root of the fixed-point residual T(u) - u.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,74 +10,94 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import max_norm, row
 from stackjax.numerics.transposed_table import TransposedTable
-from stackjax.runtime.strategy import Strategy
+from stackjax.solvers.dynamics import LinearDynamics
+from stackjax.solvers.follower_response import MultiplierSolver, follower_response
+from stackjax.solvers.leader_response import PlanCost, leader_response
+from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.preconditioner import CurvatureTerms
-from stackjax.solvers.follower_response import best_openness
-from stackjax.solvers.leader_response import PlanCost, best_plan
-from stackjax.solvers.dynamics import Held
-from stackjax.solvers.replies.route import Route
 from stackjax.solvers.stopping import Stopping, move_scale
 
-_INNER_ACCURACY = 0.05  # of the gap aimed at, so that an iterative reply cannot decide the outer test
+_INNER_ACCURACY = 0.05  # of the residual aimed at, so that an iterative response cannot decide the outer test
 
 
 class Trial(NamedTuple):
-    """A move, with the followers' reply to it and the leaders' reply to that."""
+    """A move, with the followers' best response to it and the leaders' best response to that."""
 
-    u: Array
-    y: Array
-    plan: Array
-    cost_to_go: Array
-    residual: Array  # bounds |reply(u) - u|∞ / move_scale(u)
-    found: Array  # both replies were found
+    u: Float[Array, "leaders *#lanes"]
+    y: Float[Array, "followers *#lanes"]
+    plan: Float[Array, "stages leaders *#lanes"]
+    cost_to_go: Float[Array, "*#lanes"]
+    residual: Float[Array, "*#lanes"]  # bounds |T(u) - u|∞ / move_scale(u)
+    found: Bool[Array, "*#lanes"]  # both responses were found
 
     @classmethod
-    def starting(cls, u: Array, y: Array, plan: Array) -> "Trial":
-        """A move to try first, with guesses at the replies."""
+    def starting(
+        cls, u: Float[Array, " leaders"], y: Float[Array, " followers"], plan: Float[Array, "stages leaders"]
+    ) -> "Trial":
+        """A move to try first, with guesses at the responses."""
         unknown = jnp.full((), jnp.nan, u.dtype)
-        return cls(u, y, plan, unknown, unknown, jnp.array(True))
+        return cls(u=u, y=y, plan=plan, cost_to_go=unknown, residual=unknown, found=jnp.array(True))
+
+
+@dataclasses.dataclass(frozen=True)
+class ResponseMethods:
+    """How a strategy computes the two best responses."""
+
+    dynamics: type[LinearDynamics]
+    find_multiplier: MultiplierSolver
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Stage:
+class StageGame:
     """One game at one step; or, for the joint search and for derivatives, many on lanes."""
 
     problem: Problem
     terms: CurvatureTerms
-    x: Array
-    steps: Array  # how many remain, this one included
-    route: Route = dataclasses.field(metadata={"static": True})
-    strategy: Strategy = dataclasses.field(metadata={"static": True})
+    x: Float[Array, "followers *#lanes"]
+    steps: Int[Array, ""]  # in the leaders' plan
+    config: SolverConfig = dataclasses.field(metadata={"static": True})
+    methods: ResponseMethods = dataclasses.field(metadata={"static": True})
     transposed: TransposedTable | None = None
 
-    def hold(self, y: Array) -> Held:
-        return Held(self.problem, y, self.steps, self.transposed, self.strategy.counted_loops)
+    def dynamics(self, y: Float[Array, "followers *#lanes"]) -> LinearDynamics:
+        return self.methods.dynamics(problem=self.problem, y=y, steps=self.steps, transposed=self.transposed)
 
-    def plan_cost(self, y: Array, horizon: int) -> PlanCost:
-        return PlanCost(self.hold(y), self.terms, self.x, horizon, self.route.matrix_free or y.ndim > 1)
-
-    def attempt(self, u: Array, last: Trial, stopping: Stopping) -> Trial:
-        """Reply exactly to the nearest move within bounds, in one game.
-
-        The gap is from `u` itself, so that searches can ignore the bounds.
-        """
-        move = self.problem.clip(u)
-        h = self.problem.peer_gap(self.x, move)
-        y, y_found = best_openness(self.problem, h, last.y, self.route.follower, self.strategy.sorts)
-        cost = self.plan_cost(y, len(last.plan))
-        plan, value, found = best_plan(cost, last.plan, _INNER_ACCURACY * stopping.aim(move), self.route)
-        return Trial(
-            u, y, plan, value, max_norm(row(plan, self.steps - 1) - u) / move_scale(move), y_found & found
+    def plan_cost(self, y: Float[Array, "followers *#lanes"], length: int) -> PlanCost:
+        matrix_free = self.config.matrix_free or y.ndim > 1
+        return PlanCost(
+            dynamics=self.dynamics(y), terms=self.terms, x=self.x, length=length, matrix_free=matrix_free
         )
 
-    def reply(self, trial: Trial) -> Array:
-        """The first move of the leaders' best plan."""
+    def evaluate(self, u: Float[Array, " leaders"], last: Trial, stopping: Stopping) -> Trial:
+        """Both exact responses to the nearest move within bounds, in one game.
+
+        The residual is from `u` itself, so that searches can ignore the bounds.
+        """
+        move = self.problem.clip(u)
+        h = self.problem.neighbour_difference(self.x, move)
+        y, y_found = follower_response(
+            self.problem, h, last.y, self.config.follower, self.methods.find_multiplier
+        )
+        error = _INNER_ACCURACY * stopping.target_residual(move)
+        leaders = leader_response(self.plan_cost(y, len(last.plan)), last.plan, error, self.config)
+        return Trial(
+            u=u,
+            y=y,
+            plan=leaders.plan,
+            cost_to_go=leaders.cost_to_go,
+            residual=max_norm(row(leaders.plan, self.steps - 1) - u) / move_scale(move),
+            found=y_found & leaders.found,
+        )
+
+    def best_move(self, trial: Trial) -> Float[Array, " leaders"]:
+        """T(u), the first move of the leaders' best plan."""
         return row(trial.plan, self.steps - 1)
 
-    def gap(self, trial: Trial) -> Array:
-        return self.reply(trial) - trial.u
+    def fixed_point_residual(self, trial: Trial) -> Float[Array, " leaders"]:
+        return self.best_move(trial) - trial.u

@@ -1,1 +1,0 @@
-"""Each side's best reply to the other."""
