@@ -1,179 +1,305 @@
-"""The derivatives of the first move of the leaders' reply, and of its cost. Works on lanes.
+"""The derivatives of the first move of the leaders' best response, and of its cost. Works on lanes.
 
 With H the Hessian of their cost and g its gradient, the move changes by -Pᵀ dg, where P holds the m columns
 of H⁻¹ that belong to it. So once P is known, no derivative needs another solve. Pᵀg is the derivative along
 P of the Lagrangian, which is stationary in the trajectory and the costates: they too are held fixed.
 """
 
-import dataclasses
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
+from stackjax.numerics.active_set import Face, differentiable, differentiable_solution
 from stackjax.numerics.arrays import inner, leading, max_norm, row
 from stackjax.numerics.implicit import envelope
-from stackjax.numerics.active_set import Face, differentiable, differentiable_solution
+from stackjax.numerics.lanes import Batched
+from stackjax.solvers.dynamics import is_used_stage
 from stackjax.solvers.leader_response import PlanCost
-from stackjax.solvers.dynamics import is_move
 
-_SHORT_ROW = 512  # up to this many opinions, a CPU spends more on a loop over steps than the cache saves
-
-
-def first_rows(cost: PlanCost, side: Array | None, guess: Array, tol: Array) -> Array:
-    """Pᵀ, to a residual of `tol`. Not differentiable."""
-    free, probes = None if side is None else side == 0, _probes(cost.held.steps, guess)
-    solve = cost.inverse(free)
-    if not cost.matrix_free:
-        return jax.vmap(solve)(probes)
-
-    def refine(pair: tuple[Array, Array]) -> Array:
-        probe, guess = pair
-        # A guess that is no help, such as one from before a bound came to hold, would only add round-off.
-        rest = probe - cost.hessian(free)(guess)
-        helps = (max_norm(rest) < 1)[None]
-        return jnp.where(helps, guess, 0) + solve(jnp.where(helps, rest, probe), tol / cost.terms.least_R)
-
-    return lax.map(refine, (probes, guess))
-
-
-def first_move(face: Face, z: Array, value: Array, rows: Array) -> tuple[Array, Array]:
-    """The first move of the best plan `z`, and its cost `value`, with their derivatives attached."""
-    cost: Any = face.quadratic
-    return envelope(_surrogate, _refresh, (row(cost.as_plan(z), cost.held.steps - 1), value), (z, rows), face)
-
-
-def _probes(steps: Array, like: Array) -> Array:
-    """The unit vectors of the first move in a flattened plan."""
-    m, size = like.shape[:2]
-    leader, entry = jnp.indices((m, size), steps.dtype, sparse=True)
-    return jnp.broadcast_to(leading(entry == (steps - 1) * m + leader, like.ndim), like.shape).astype(
-        like.dtype
-    )
+_FEW_OPINIONS = (
+    512  # up to this many in a stage, a CPU spends more on a loop over stages than the cache saves
+)
 
 
 class _Point(NamedTuple):
-    """What the Lagrangian is a function of. Rows from `steps` on are 0."""
+    """What the Lagrangian is a function of, or a direction of change in that. Unused stages are 0."""
 
-    z: Array
-    states: Array
-    first_costate: Array  # apart, since most derivatives read no other, and then none is stored
-    costates: Array
-    in_openness: Array  # the Lagrangian's gradient in y: the sum over steps of costate times peer gap
+    z: Float[Array, "moves *#lanes"]
+    states: Float[Array, "length followers *#lanes"]
+    # Apart, since most derivatives read no other, and then none is stored.
+    first_costate: Float[Array, "followers *#lanes"]
+    costates: Float[Array, "length followers *#lanes"]
+    # The Lagrangian's: the sum over stages of the costate times h.
+    openness_gradient: Float[Array, "followers *#lanes"]
 
 
-class _Hints(NamedTuple):
+class _Linearisation(NamedTuple):
     point: _Point
-    directions: _Point  # one for each row of Pᵀ
-    rows: Array
-    y: Array
+    directions: Batched[_Point]  # one for each column of P
+    columns: Float[Array, "leaders moves *#lanes"]  # of P
+    y: Float[Array, "followers *#lanes"]
 
 
-def _at_rest(cost: PlanCost) -> PlanCost:
-    """The linear part of the system, in which a direction moves."""
-    held = dataclasses.replace(cost.held, problem=cost.held.problem.at_rest())
-    return dataclasses.replace(cost, held=held, x=jnp.zeros_like(cost.x))
+class _Optimum(NamedTuple):
+    cost: PlanCost
+    z: Float[Array, "moves *#lanes"]
+    columns: Float[Array, "leaders moves *#lanes"]
 
 
-def _swept(cost: PlanCost, z: Array, columns: Array) -> tuple[_Point, _Point]:
-    """The point and its directions, in one pass forwards and one back for each. Not differentiable."""
-    held, resting = cost.held, _at_rest(cost)
-    states, gaps = held.peer_gaps(cost.x, cost.as_plan(z))
-    first, costates, total = held.costates(gaps, lambda t, costate: costate * row(gaps, t))
+class Directions(Protocol):
+    """How the m directions are computed: `InTurn` or `SideBySide`."""
 
-    def direction(column: Array) -> _Point:
-        moved, moved_gaps = resting.held.peer_gaps(resting.x, cost.as_plan(column))
+    def points(self, optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
+        """The point and its directions, with derivatives of every order."""
 
-        def product_rule(t: Array, costate: Array) -> Array:
-            return costate * row(gaps, t) + row(costates, t) * row(moved_gaps, t)
+    def map(
+        self, slope: Callable[[_Point], Float[Array, "*#lanes"]], directions: Batched[_Point]
+    ) -> Float[Array, "leaders *#lanes"]: ...
 
-        return _Point(column, moved, *resting.held.costates(moved_gaps, product_rule))
-
-    return _Point(z, states, first, costates, total), lax.map(direction, columns)
-
-
-def _solved(_: Any, given: tuple[PlanCost, Array, Array]) -> tuple[_Point, _Point]:
-    """The same as `_swept`, side by side, and with derivatives of every order."""
-    cost, z, columns = given
-
-    def point_or_direction(share: Array, z: Array) -> _Point:
-        held = dataclasses.replace(cost.held, problem=cost.held.problem.driven_by(share))
-        return _point(dataclasses.replace(cost, held=held, x=share * cost.x), z)
-
-    shares = jnp.eye(1, 1 + len(columns), dtype=z.dtype)[0]
-    both = jax.vmap(point_or_direction)(shares, jnp.concatenate([z[None], columns]))
-    point, directions = jax.tree.map(lambda leaf: leaf[0], both), jax.tree.map(lambda leaf: leaf[1:], both)
-    total, change = jax.linearize(partial(_in_openness, cost), point)
-    return point._replace(in_openness=total), directions._replace(in_openness=jax.vmap(change)(directions))
+    def sum_stages(
+        self,
+        term: Callable[..., Float[Array, "followers *#lanes"]],
+        stages: tuple[Float[Array, "..."], ...],
+        like: Float[Array, "followers *#lanes"],
+    ) -> Float[Array, "followers *#lanes"]: ...
 
 
-def _point(cost: PlanCost, z: Array) -> _Point:
-    held, states = cost.held, cost.held.roll_out(cost.x, cost.as_plan(z))
+class SideBySide:
+    """In few, wide operations, as suits an accelerator."""
+
+    def points(self, optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
+        return _points_by_autodiff(self, optimum)
+
+    def map(
+        self, slope: Callable[[_Point], Float[Array, "*#lanes"]], directions: Batched[_Point]
+    ) -> Float[Array, "leaders *#lanes"]:
+        return jax.vmap(slope)(directions)
+
+    def sum_stages(
+        self,
+        term: Callable[..., Float[Array, "followers *#lanes"]],
+        stages: tuple[Float[Array, "..."], ...],
+        like: Float[Array, "followers *#lanes"],
+    ) -> Float[Array, "followers *#lanes"]:
+        return jax.vmap(term, 1, 1)(*(each.swapaxes(0, 1) for each in stages)).sum(1)
+
+
+class InTurn:
+    """Each by sweeps that stay in a CPU's cache. Only higher derivatives pay for the differentiable form."""
+
+    def points(self, optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
+        swept = _points_by_sweeps(lax.stop_gradient(optimum))
+        return envelope(
+            lambda _, given: _points_by_autodiff(self, given), lambda hints, _: hints, swept, (), optimum
+        )
+
+    def map(
+        self, slope: Callable[[_Point], Float[Array, "*#lanes"]], directions: Batched[_Point]
+    ) -> Float[Array, "leaders *#lanes"]:
+        return lax.map(slope, directions)
+
+    def sum_stages(
+        self,
+        term: Callable[..., Float[Array, "followers *#lanes"]],
+        stages: tuple[Float[Array, "..."], ...],
+        like: Float[Array, "followers *#lanes"],
+    ) -> Float[Array, "followers *#lanes"]:
+        if like.size <= _FEW_OPINIONS:
+            return SideBySide().sum_stages(term, stages, like)
+        return lax.scan(lambda total, stage: (total + term(*stage), None), jnp.zeros_like(like), stages)[0]
+
+
+def inverse_hessian_columns(
+    cost: PlanCost,
+    side: Int[Array, "moves *#lanes"] | None,
+    guess: Float[Array, "leaders moves *#lanes"],
+    tol: Float[Array, "*#lanes"],
+) -> Float[Array, "leaders moves *#lanes"]:
+    """The columns of P, to a residual of `tol`. Not differentiable."""
+    free = None if side is None else side == 0
+    units = _first_move_units(cost.dynamics.steps, guess)
+    solve = cost.inverse(free)
+    if not cost.matrix_free:
+        return jax.vmap(solve)(units)
+
+    def refine(
+        pair: tuple[Float[Array, "moves *#lanes"], Float[Array, "moves *#lanes"]],
+    ) -> Float[Array, "moves *#lanes"]:
+        unit, guess = pair
+        # A guess that is no help, such as one from before a bound came to hold, would only add round-off.
+        residual = unit - cost.hessian(free)(guess)
+        helps = (max_norm(residual) < 1)[None]
+        return jnp.where(helps, guess, 0) + solve(jnp.where(helps, residual, unit), tol / cost.terms.least_R)
+
+    return lax.map(refine, (units, guess))
+
+
+def first_move(
+    face: Face,
+    z: Float[Array, "moves *#lanes"],
+    value: Float[Array, "*#lanes"],
+    columns: Float[Array, "leaders moves *#lanes"],
+    directions: Directions,
+) -> tuple[Float[Array, "leaders *#lanes"], Float[Array, "*#lanes"]]:
+    """The first move of the best plan `z`, and its cost `value`, with their derivatives attached."""
+    cost = _cost_of(face)
+    outputs = (row(cost.as_plan(z), cost.dynamics.steps - 1), value)
+    return envelope(
+        partial(_surrogate, directions), partial(_linearise, directions), outputs, (z, columns), face
+    )
+
+
+def _cost_of(face: Face) -> PlanCost:
+    assert isinstance(face.quadratic, PlanCost)
+    return face.quadratic
+
+
+def _first_move_units(
+    steps: Int[Array, ""], like: Float[Array, "leaders moves *#lanes"]
+) -> Float[Array, "leaders moves *#lanes"]:
+    """The unit vectors of the first move in a flattened plan."""
+    m, size = like.shape[:2]
+    leader, entry = jnp.indices((m, size), steps.dtype, sparse=True)
+    is_own = leading(entry == (steps - 1) * m + leader, like.ndim)
+    return jnp.broadcast_to(is_own, like.shape).astype(like.dtype)
+
+
+def _points_by_sweeps(optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
+    """In one pass forwards and one back for each. Not differentiable."""
+    cost, z, columns = optimum
+    # A direction moves in the linear part of the system.
+    tangent = cost.with_problem(cost.dynamics.problem.homogeneous(), jnp.zeros_like(cost.x))
+    states, differences = cost.dynamics.neighbour_differences(cost.x, cost.as_plan(z))
+    first, costates, total = cost.dynamics.costates(
+        differences, lambda t, costate: costate * row(differences, t)
+    )
+
+    def direction(column: Float[Array, "moves *#lanes"]) -> _Point:
+        own_states, own_differences = tangent.dynamics.neighbour_differences(tangent.x, cost.as_plan(column))
+
+        def product_rule(
+            t: Int[Array, ""], costate: Float[Array, "followers *#lanes"]
+        ) -> Float[Array, "followers *#lanes"]:
+            return costate * row(differences, t) + row(costates, t) * row(own_differences, t)
+
+        own_first, own_costates, own_total = tangent.dynamics.costates(own_differences, product_rule)
+        return _Point(
+            z=column,
+            states=own_states,
+            first_costate=own_first,
+            costates=own_costates,
+            openness_gradient=own_total,
+        )
+
+    point = _Point(z=z, states=states, first_costate=first, costates=costates, openness_gradient=total)
+    return point, lax.map(direction, columns)
+
+
+def _points_by_autodiff(method: Directions, optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
+    cost, z, columns = optimum
+
+    def point_or_direction(forcing: Float[Array, ""], z: Float[Array, "moves *#lanes"]) -> _Point:
+        """The point has all of the system's forcing, and a direction has none."""
+        return _point(
+            cost.with_problem(cost.dynamics.problem.with_forcing_scaled(forcing), forcing * cost.x), z
+        )
+
+    forcings = jnp.eye(1, 1 + len(columns), dtype=z.dtype)[0]
+    both = jax.vmap(point_or_direction)(forcings, jnp.concatenate([z[None], columns]))
+    point = jax.tree.map(lambda leaf: leaf[0], both)
+    directions = jax.tree.map(lambda leaf: leaf[1:], both)
+    total, change = jax.linearize(partial(_openness_gradient, method, cost), point)
+    return (
+        point._replace(openness_gradient=total),
+        directions._replace(openness_gradient=jax.vmap(change)(directions)),
+    )
+
+
+def _point(cost: PlanCost, z: Float[Array, "moves *#lanes"]) -> _Point:
+    """Its `openness_gradient` is left at 0."""
+    dynamics = cost.dynamics
+    states = dynamics.roll_out(cost.x, cost.as_plan(z))
     gradients = jax.grad(lambda states: cost.along(z, states).sum())(states)
-    (costates,) = jax.linear_transpose(held.propagate, states)(gradients)
-    states, costates = (jnp.where(is_move(rows, held.steps), rows, 0) for rows in (states, costates))
-    return _Point(z, states, row(costates, held.steps - 1), costates, jnp.zeros_like(states[0]))
+    (costates,) = jax.linear_transpose(dynamics.propagate, states)(gradients)
+    states, costates = (
+        jnp.where(is_used_stage(each, dynamics.steps), each, 0) for each in (states, costates)
+    )
+    return _Point(
+        z=z,
+        states=states,
+        first_costate=row(costates, dynamics.steps - 1),
+        costates=costates,
+        openness_gradient=jnp.zeros_like(states[0]),
+    )
 
 
-def _in_openness(cost: PlanCost, point: _Point) -> Array:
-    problem = cost.held.problem
+def _openness_gradient(
+    method: Directions, cost: PlanCost, point: _Point
+) -> Float[Array, "followers *#lanes"]:
+    problem = cost.dynamics.problem
 
-    def term(costate: Array, x: Array, u: Array) -> Array:
-        return costate * problem.peer_gap(x, u)
+    def term(
+        costate: Float[Array, "followers *#lanes"],
+        x: Float[Array, "followers *#lanes"],
+        u: Float[Array, "leaders *#lanes"],
+    ) -> Float[Array, "followers *#lanes"]:
+        return costate * problem.neighbour_difference(x, u)
 
-    start = point.first_costate * problem.Wr.times(cost.x)
-    rows = (point.costates[:-1], point.states[1:], cost.as_plan(point.z))
-    if cost.held.counted or start.size <= _SHORT_ROW:
-        return start + jax.vmap(term, 1, 1)(*(each.swapaxes(0, 1) for each in rows)).sum(1)
-    return start + lax.scan(lambda total, each: (total + term(*each), None), jnp.zeros_like(start), rows)[0]
+    first = point.first_costate * problem.Wr.times(cost.x)
+    return first + method.sum_stages(
+        term, (point.costates[:-1], point.states[1:], cost.as_plan(point.z)), first
+    )
 
 
-def _lagrangian(cost: PlanCost, held_y: Array, point: _Point) -> Array:
+def _lagrangian(
+    method: Directions, cost: PlanCost, held_y: Float[Array, "followers *#lanes"], point: _Point
+) -> Float[Array, "*#lanes"]:
     """A function with the Lagrangian's derivatives in the parameters. Its own value is never used.
 
-    The product of y and the sum over steps is there twice, once with each factor held. So a change in y
+    The product of y and the sum over stages is there twice, once with each factor held. So a change in y
     costs no pass over the plan, and the sum is only differentiated if the ties or initial opinions change.
     """
-    problem = cost.held.problem
+    problem = cost.dynamics.problem
     return (
         cost.along(point.z, point.states)
         + problem.running_cost(cost.x, jnp.zeros_like(problem.v0))
-        - (0 if problem.aim is None else problem.distance(problem.Q, 0 * cost.x))  # a 0 stands in its row
-        + inner(cost.held.y, point.in_openness)
-        + inner(held_y, _in_openness(cost, point))
+        - (0 if problem.aim is None else problem.distance(problem.Q, 0 * cost.x))  # a 0 stands in x's stage
+        + inner(cost.dynamics.y, point.openness_gradient)
+        + inner(held_y, _openness_gradient(method, cost, point))
         + inner(problem.x0, point.costates.sum(0))
     )
 
 
-def _refresh(hints: tuple[Array, Array], face: Face) -> _Hints:
-    cost: Any = face.quadratic
-    z, rows = hints
-    # Not in a loop over the rows: JAX strips a custom rule from a scan within a scan, checkpoint or not.
-    rows = jax.vmap(partial(differentiable_solution, face))(_probes(cost.held.steps, rows), rows)
-    given = (
-        cost,
-        differentiable(face, z),
-        rows if face.side is None else jnp.where(face.side[None] == 0, rows, 0),
+def _linearise(
+    method: Directions,
+    known: tuple[Float[Array, "moves *#lanes"], Float[Array, "leaders moves *#lanes"]],
+    face: Face,
+) -> _Linearisation:
+    cost = _cost_of(face)
+    z, columns = known
+    # Not in a loop over the columns: JAX strips a custom rule from a scan within a scan, checkpoint or not.
+    units = _first_move_units(cost.dynamics.steps, columns)
+    columns = jax.vmap(partial(differentiable_solution, face))(units, columns)
+    free_columns = columns if face.side is None else jnp.where(face.side[None] == 0, columns, 0)
+    point, directions = method.points(_Optimum(cost=cost, z=differentiable(face, z), columns=free_columns))
+    return _Linearisation(point=point, directions=directions, columns=columns, y=cost.dynamics.y)
+
+
+def _surrogate(
+    method: Directions, linearisation: _Linearisation, face: Face
+) -> tuple[Float[Array, "leaders *#lanes"], Float[Array, "*#lanes"]]:
+    """Functions with the derivatives of the first move and of the cost."""
+    lagrangian = partial(_lagrangian, method, _cost_of(face), linearisation.y)
+    point = linearisation.point._replace(z=face.pinned(linearisation.point.z))
+    slopes = method.map(
+        lambda direction: jax.jvp(lagrangian, (point,), (direction,))[1], linearisation.directions
     )
-    if cost.held.counted:
-        points = _solved((), given)
-    else:
-        points = envelope(_solved, lambda hints, _: hints, _swept(*lax.stop_gradient(given)), (), given)
-    return _Hints(points[0], points[1], rows, cost.held.y)
-
-
-def _surrogate(hints: _Hints, face: Face) -> tuple[Array, Array]:
-    cost: Any = face.quadratic
-    lagrangian = partial(_lagrangian, cost, hints.y)
-    point = hints.point._replace(z=face.pinned(hints.point.z))
-
-    def slope(along: _Point) -> Array:
-        return jax.jvp(lagrangian, (point,), (along,))[1]
-
-    gradients = jax.vmap(slope)(hints.directions) if cost.held.counted else lax.map(slope, hints.directions)
     if face.side is None:
-        return -gradients, lagrangian(point)
+        return -slopes, lagrangian(point)
     on_bounds = jnp.where(face.side != 0, point.z, 0)
-    return jnp.sum(hints.rows * on_bounds[None], 1) - gradients, lagrangian(point)
+    return jnp.sum(linearisation.columns * on_bounds[None], 1) - slopes, lagrangian(point)

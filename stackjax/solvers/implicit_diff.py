@@ -1,122 +1,150 @@
-"""The derivatives of equilibria that are already found, by the implicit rule at each step, on lanes."""
+"""The derivatives of equilibria that are already found, by the implicit function theorem at each step.
+
+A step's move satisfies T(u, θ) - u = 0, for the game's parameters θ and the opinions before it. So
+
+    du = (I - ∂T/∂u)⁻¹ ∂T/∂θ dθ,
+
+which is an m x m system. The steps are gone through again with that rule attached, on lanes where they
+can be. The search that found them is never differentiated.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import ArrayLike, Float, Int
 
 from stackjax.model.game import Game, planned_moves
 from stackjax.model.problem import Problem, prepare
+from stackjax.numerics.active_set import Face, active_sides, differentiable
 from stackjax.numerics.arrays import row
 from stackjax.numerics.implicit import implicit
-from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes
-from stackjax.numerics.linear import LARGEST_DIRECT, Operator, solve_square
-from stackjax.numerics.active_set import Face, active_sides, differentiable
+from stackjax.numerics.lanes import Batched, from_lanes, map_batch, size_of_batch, spread, to_lanes
+from stackjax.numerics.linear import LARGEST_DIRECT, solve_square
 from stackjax.numerics.transposed_table import TransposedTable
-from stackjax.runtime.strategy import Strategy
-from stackjax.solvers.first_move_derivative import first_move, first_rows
+from stackjax.solvers.first_move_derivative import Directions, first_move, inverse_hessian_columns
+from stackjax.solvers.follower_response import follower_response
+from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.preconditioner import CurvatureTerms, curvature_terms
-from stackjax.solvers.follower_response import best_openness
-from stackjax.solvers.replies.route import Route
-from stackjax.solvers.workload import item_size, shared_transpose
-from stackjax.solvers.stage_game import Stage
-from stackjax.solvers.step_loop import Steps
+from stackjax.solvers.stage_game import StageGame
+from stackjax.solvers.step_loop import Search, StepSolutions
 
 
-class _Known(NamedTuple):
-    """The leaders' reply at the equilibrium."""
+class _KnownResponse(NamedTuple):
+    """The leaders' best response at the equilibrium."""
 
-    plan: Array
-    side: Array | None
-    answers: Array | None  # the rows of the inverse Hessian that belong to the first move
-
-
-def tile_width(strategy: Strategy, games: Game, size: int) -> int:
-    """How many games of a pool are differentiated side by side."""
-    tiles = strategy.tiles(item_size(games), size)
-    return tiles.derivatives if games.n_leaders <= LARGEST_DIRECT or strategy.factorises_first else 1
+    plan: Float[Array, "moves *#lanes"]
+    side: Int[Array, "moves *#lanes"] | None  # see `active_sides`
+    columns: Float[Array, "leaders moves *#lanes"] | None  # of the inverse Hessian, for the first move
 
 
-def replay_tile(route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array) -> Steps:
-    """`found` again, as a differentiable function of a pool of games."""
-    problems, moves = each_item(prepare, games), planned_moves(games)
-    return replay_from(route, strategy, problems, problems.x0, moves, games.lookahead is None, found, tol)
+def differentiable_steps(
+    config: SolverConfig,
+    search: Search,
+    games: Batched[Game],
+    found: Batched[StepSolutions],
+    tol: Float[Array, "#batch"],
+) -> Batched[StepSolutions]:
+    """`found` again, as a differentiable function of the games."""
+    problems = map_batch(prepare, games)
+    shrinking = games.lookahead is None
+    return differentiable_steps_from(
+        config, search, problems, problems.x0, planned_moves(games), shrinking, found, tol
+    )
 
 
-def replay_from(
-    route: Route,
-    strategy: Strategy,
-    problems: Problem,
-    x: Array,
-    moves: Any,
+def differentiable_steps_from(
+    config: SolverConfig,
+    search: Search,
+    problems: Batched[Problem],
+    x: Float[Array, "_ followers"],
+    steps: Int[ArrayLike, " horizon"],
     shrinking: bool,
-    found: Steps,
-    tol: Array,
-) -> Steps:
-    """The same from any opinions `x`, with plans of so many `moves` at each step."""
-    size, m = pool_size((problems, x, found)), found.u.shape[-1]
-    terms = each_item(curvature_terms, lax.stop_gradient(problems))
-    pools = problems, terms, x, spread(found, size), tol
-    replay = partial(_replay, route, strategy, moves, -m * shrinking)
-    if m > LARGEST_DIRECT or (strategy.factorises_first and not route.matrix_free):
-        return each_item(partial(replay, None), *pools)
-    return from_lanes(replay(shared_transpose(problems.Wr, size, strategy), *to_lanes(pools)), size)
+    found: Batched[StepSolutions],
+    tol: Float[Array, " _"],
+) -> Batched[StepSolutions]:
+    """The same from any opinions `x`, with plans of so many `steps`, which may be `shrinking`."""
+    size = size_of_batch((problems, x, found))
+    m = found.u.shape[-1]
+    terms = map_batch(curvature_terms, lax.stop_gradient(problems))
+    batches = (problems, terms, x, spread(found, size), tol)
+    attach = partial(_attach_derivatives, config, search, steps, -m if shrinking else 0)
+    if m > LARGEST_DIRECT or not search.differentiates_on_lanes(config):
+        return map_batch(partial(attach, None), *batches)
+    return from_lanes(attach(search.transposed(problems, size), *to_lanes(batches)), size)
 
 
-def _replay(
-    route: Route,
-    strategy: Strategy,
-    moves: Any,
+def _attach_derivatives(
+    config: SolverConfig,
+    search: Search,
+    plan_steps: Int[ArrayLike, " horizon"],
     shift: int,  # of the first move's place, from one plan to the next
     transposed: TransposedTable | None,
     whole: Problem,
     terms: CurvatureTerms,
-    first: Array,
-    found: Steps,
-    tol: Array,
-) -> Steps:
+    first: Float[Array, "followers *#lanes"],
+    found: StepSolutions,
+    tol: Float[Array, "*#lanes"],
+) -> StepSolutions:
     length, m = found.plan.shape[1:3]
 
-    def step(state: tuple[Array, Array | None], given: tuple[Array, Steps, Any]) -> tuple[Any, Steps]:
-        (x, answers), (steps, known), problem = state, given[:2], whole.during(given[2])
-        stage, plan = (
-            Stage(problem, terms, x, steps, route, strategy, transposed),
-            lax.collapse(known.plan, 0, 2),
+    def step(
+        carry: tuple[Float[Array, "followers *#lanes"], Float[Array, "leaders moves *#lanes"] | None],
+        now: tuple,
+    ) -> tuple[tuple, Any]:
+        x, columns = carry
+        steps, known, ties = now
+        problem = whole.during(ties)
+        stage = StageGame(
+            problem=problem,
+            terms=terms,
+            x=x,
+            steps=steps,
+            config=config,
+            methods=search.methods,
+            transposed=transposed,
         )
+        plan = lax.collapse(known.plan, 0, 2)
         cost = lax.stop_gradient(stage).plan_cost(known.y, length)
         side = active_sides(cost, cost.box(), plan)
-        if answers is not None:
-            answers = first_rows(cost, side, jnp.roll(answers, shift, 1), tol)
-        parameters = (stage, _Known(plan, side, answers))
-        u, (y, value) = implicit(
-            _condition, _invert, known.u, (known.y, known.cost_to_go), parameters, recompute=True
+        if columns is not None:
+            columns = inverse_hessian_columns(cost, side, jnp.roll(columns, shift, 1), tol)
+        u, (y, cost_to_go) = implicit(
+            partial(_equilibrium_condition, search.directions),
+            lambda operator, rhs, _: solve_square(operator, rhs),
+            root=known.u,
+            outputs=(known.y, known.cost_to_go),
+            parameters=(stage, _KnownResponse(plan=plan, side=side, columns=columns)),
+            recompute=True,
         )
-        x = problem.x0 + problem.peer_gap(x, u) * y
-        return (x, answers), known._replace(x=x, y=y, u=u, cost_to_go=value)
+        x = problem.next_opinions(problem.neighbour_difference(x, u), y)
+        return (x, columns), known._replace(x=x, y=y, u=u, cost_to_go=cost_to_go)
 
     # Rivals' mean cost is not stationary in their plan, so its derivative needs that of every move.
     by_first_move = m <= LARGEST_DIRECT and whole.rivalry is None
-    answers = jnp.zeros((m, length * m, *found.u.shape[2:]), tol.dtype) if by_first_move else None
-    start = (jnp.broadcast_to(first, found.x.shape[1:]), answers)
-    inputs: Any = moves, found, whole.ties_by_step
-    return lax.scan(step, start, inputs)[1]
+    columns = jnp.zeros((m, length * m, *found.u.shape[2:]), tol.dtype) if by_first_move else None
+    start = (jnp.broadcast_to(first, found.x.shape[1:]), columns)
+    return lax.scan(step, start, (plan_steps, found, whole.ties_by_step))[1]
 
 
-def _condition(u: Array, outputs: tuple[Array, Array], parameters: tuple[Stage, _Known]) -> tuple[Array, Any]:
-    """reply(u) - u, with the openness and the cost-to-go."""
-    (known_y, known_value), (stage, known) = outputs, parameters
-    y, _ = best_openness(
-        stage.problem, stage.problem.peer_gap(stage.x, u), known_y, sorts=stage.strategy.sorts
-    )
+def _equilibrium_condition(
+    directions: Directions,
+    u: Float[Array, "leaders *#lanes"],
+    outputs: tuple[Float[Array, "followers *#lanes"], Float[Array, "*#lanes"]],
+    parameters: tuple[StageGame, _KnownResponse],
+) -> tuple[
+    Float[Array, "leaders *#lanes"], tuple[Float[Array, "followers *#lanes"], Float[Array, "*#lanes"]]
+]:
+    """T(u) - u, with the openness and the cost-to-go."""
+    known_y, known_cost = outputs
+    stage, known = parameters
+    h = stage.problem.neighbour_difference(stage.x, u)
+    y, _ = follower_response(stage.problem, h, known_y, find_multiplier=stage.methods.find_multiplier)
     cost = stage.plan_cost(y, len(known.plan) // len(u))
-    face = Face(cost, cost.box(), known.side)
-    if known.answers is None:
+    face = Face(quadratic=cost, box=cost.box(), side=known.side)
+    if known.columns is None:
         plan = differentiable(face, known.plan)
         return row(cost.as_plan(plan), stage.steps - 1) - u, (y, cost.value(plan))
-    reply, value = first_move(face, known.plan, known_value, known.answers)
-    return reply - u, (y, value)
-
-
-def _invert(operator: Operator, rhs: Array, _: Any) -> Array:
-    return solve_square(operator, rhs)
+    best_move, cost_to_go = first_move(face, known.plan, known_cost, known.columns, directions)
+    return best_move - u, (y, cost_to_go)

@@ -1,1 +1,0 @@
-"""Derivatives of equilibria that are already found."""
