@@ -1,5 +1,6 @@
 """Where opinions settle under a fixed openness, and whose initial opinions they settle on."""
 
+import dataclasses
 import warnings
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,41 +9,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game, require_single
 from stackjax.model.printing import fields_printout
-from stackjax.model.validation import check_openness
-from stackjax.numerics.arrays import as_real, is_traced, on_device
+from stackjax.model.validation import check_openness, require_degree
+from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device
 from stackjax.numerics.implicit import implicit
-from stackjax.numerics.lanes import pool_size
+from stackjax.numerics.lanes import Batched, size_of_batch
 from stackjax.numerics.linear import Operator
 from stackjax.runtime.effort import Job
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
 from stackjax.solvers.options import choose_stopping
+from stackjax.solvers.steady_system import Conditioning, SteadyStatus, SteadySystem
 from stackjax.solvers.stopping import Stopping
-from stackjax.solvers.steady_system import Conditioning, Mixing, Outcome
 
 _MOST_ITERATIONS = 20_000  # a ring of N agents needs about N
 _SECONDS_AN_EDGE = 3e-7  # for a whole solve, on one CPU core
 _CAUSES = {
-    Outcome.MAX_ITER: "did not converge; raise max_iter or tol",
-    Outcome.PRECISION: "did not converge: opinions mix too slowly for {dtype} to bound the error, as when "
-    "nearly fully open groups are joined by weak ties, or foes' opinions lie far from 0 for their spread; "
-    "{mend}lower the openness, or raise tol",
-    Outcome.NOT_UNIQUE: "found no unique steady state: a closed group of followers is fully open and hears "
-    "no leader; lower the openness of one of them",
-    Outcome.INVALID: "did not converge: the input is invalid; build the game outside jit and vmap to see why",
+    SteadyStatus.MAX_ITER: "did not converge; raise max_iter or tol",
+    SteadyStatus.PRECISION: "did not converge: opinions mix too slowly for {dtype} to bound the error, "
+    "as when nearly fully open groups are joined by weak ties, or foes' opinions lie far from 0 "
+    "for their spread; {mend}lower the openness, or raise tol",
+    SteadyStatus.NOT_UNIQUE: "found no unique steady state: a closed group of followers is fully open "
+    "and hears no leader; lower the openness of one of them",
+    SteadyStatus.INVALID: "did not converge: the input is invalid; "
+    "build the game outside jit and vmap to see why",
 }
 
 
 @exportable
 class SteadyState(NamedTuple):
-    opinions: Array  # (N,); NaN unless converged
-    converged: Array
-    unique: Array  # false if a closed group is fully open, and no foes make its opinions cancel
+    opinions: Float[Array, " followers"]  # NaN unless converged
+    converged: Bool[Array, ""]
+    unique: Bool[Array, ""]  # false if a closed group is fully open, and no foes make its opinions cancel
 
     def __repr__(self) -> str:
         return fields_printout(self)
@@ -50,9 +53,9 @@ class SteadyState(NamedTuple):
 
 @exportable
 class SocialPower(NamedTuple):
-    power: Array  # (N + m,), followers first; NaN unless converged
-    converged: Array
-    unique: Array
+    power: Float[Array, " agents"]  # followers first; NaN unless converged
+    converged: Bool[Array, ""]
+    unique: Bool[Array, ""]
 
     def __repr__(self) -> str:
         return fields_printout(self)
@@ -60,8 +63,8 @@ class SocialPower(NamedTuple):
 
 def steady_state(
     game: Game,
-    openness: Any,
-    controls: Any = 0.0,
+    openness: Numbers | str | None = None,
+    controls: Numbers = 0.0,
     *,
     tol: float | None = None,
     max_iter: int = _MOST_ITERATIONS,
@@ -70,7 +73,8 @@ def steady_state(
 
     Args:
         game: one game with a fixed network, with or without leaders.
-        openness: a scalar or (N,), in [0, 1]; or "degree", d / (1 + d) for weighted degree d.
+        openness: a scalar or (N,), in [0, 1]; or "degree", d / (1 + d) for weighted degree d. By
+            default the game's.
         controls: the leaders' lasting moves, a scalar or (m,).
         tol: the largest residual, as a share of the largest constant term; 1e-12, or 1e-5 in float32.
         max_iter: the most iterations of each linear solve.
@@ -89,12 +93,18 @@ def steady_state(
         raise ValueError(f"controls has shape {controls.shape}; it must be {game.v0.shape} or a scalar")
     if not is_traced(controls) and not np.isfinite(controls).all():
         raise ValueError("controls must be finite, but holds NaN or infinity")
-    asked = _Asked(game, openness, on_device(controls, game.x0.dtype), stopping)
-    return SteadyState(*_reported("steady_state", *_settling(asked)))
+    problem = _SteadyProblem(
+        game=game, openness=openness, controls=on_device(controls, game.x0.dtype), stopping=stopping
+    )
+    return SteadyState(*_reported("steady_state", *_steady_program(problem)))
 
 
 def social_power(
-    game: Game, openness: Any, *, tol: float | None = None, max_iter: int = _MOST_ITERATIONS
+    game: Game,
+    openness: Numbers | str | None = None,
+    *,
+    tol: float | None = None,
+    max_iter: int = _MOST_ITERATIONS,
 ) -> SocialPower:
     """Each agent's weight in the followers' mean settled opinion. Without foes, the weights sum to 1.
 
@@ -109,26 +119,34 @@ def social_power(
         1.0
     """
     openness, stopping = _checked(game, "social_power", openness, tol, max_iter)
-    return SocialPower(*_reported("social_power", *_settling(_Asked(game, openness, None, stopping))))
+    return SocialPower(
+        *_reported(
+            "social_power",
+            *_steady_program(_SteadyProblem(game=game, openness=openness, controls=None, stopping=stopping)),
+        )
+    )
 
 
 def _checked(
-    game: Game, caller: str, openness: Any, tol: Any, max_iter: Any
-) -> tuple[Array | None, Stopping]:
+    game: Game, caller: str, openness: Numbers | str | None, tol: float | None, max_iter: int
+) -> tuple[Float[Array, ""] | Float[Array, " followers"] | None, Stopping]:
     require_single(game, caller)
     if game.network.n_steps is not None:
         raise ValueError(
             f"{caller} needs a fixed network, and this one changes with time; take network.at(step)"
         )
+    if (openness := game.openness if openness is None else openness) is None:
+        raise ValueError(f"{caller} needs a fixed openness; give one, or a game that has one")
     tol = 1e-12 if tol is None and game.x0.dtype == jnp.float64 else tol
     return checked_openness(game, openness), choose_stopping(game.x0.dtype, "auto", tol, max_iter)
 
 
-def checked_openness(game: Game, openness: Any) -> Array | None:
+def checked_openness(
+    game: Game, openness: Numbers | str
+) -> Float[Array, ""] | Float[Array, " followers"] | None:
     """None stands for "degree"."""
     if isinstance(openness, str):
-        if openness != "degree":
-            raise ValueError(f"openness must be numbers in [0, 1] or 'degree', got {openness!r}")
+        require_degree(openness)
         return None
     if (openness := as_real("openness", openness)).shape not in ((), game.x0.shape):
         raise ValueError(f"openness has shape {openness.shape}; it must be {game.x0.shape} or a scalar")
@@ -137,12 +155,16 @@ def checked_openness(game: Game, openness: Any) -> Array | None:
 
 
 def _reported(
-    caller: str, values: Array, outcome: Array, converged: Array, unique: Array
-) -> tuple[Array, ...]:
+    caller: str,
+    values: Float[Array, " _"],
+    status: Int[Array, ""],
+    converged: Bool[Array, ""],
+    unique: Bool[Array, ""],
+) -> tuple[Float[Array, " _"], Bool[Array, ""], Bool[Array, ""]]:
     if not is_traced(converged) and not converged:
-        mend = "use float64, " * (values.dtype != jnp.float64)
+        mend = "use float64, " if values.dtype != jnp.float64 else ""
         cause = _CAUSES.get(
-            Outcome(int(outcome)), "did not converge: a value overflowed; rescale the opinions"
+            SteadyStatus(int(status)), "did not converge: a value overflowed; rescale the opinions"
         )
         warnings.warn(
             f"{caller} {cause.format(dtype=values.dtype, mend=mend)}", ConvergenceWarning, stacklevel=3
@@ -150,11 +172,11 @@ def _reported(
     return values, converged, unique
 
 
-class _Asked(NamedTuple):
+class _SteadyProblem(NamedTuple):
     """Opinions solve the system. Social power solves its transpose, for the weights of a mean."""
 
     game: Game
-    openness: Array | None  # None for "degree"
+    openness: Float[Array, ""] | Float[Array, " followers"] | None  # None for "degree"
     controls: Any  # None for social power
     stopping: Stopping
 
@@ -163,79 +185,104 @@ class _Asked(NamedTuple):
         return self.controls is None
 
     @property
-    def mixing(self) -> Mixing:
-        return Mixing.of(self.game.network, self.openness)
+    def system(self) -> SteadySystem:
+        return SteadySystem.of(self.game.network, self.openness)
 
-    def scale(self) -> tuple[Array, Array]:
+    def scale(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The opinion that others are measured from, so that where 0 is does not matter; and their span."""
         everyone = lax.stop_gradient(jnp.concatenate([self.game.x0, self.game.v0 + self.controls]))
-        low, high = everyone.min(), everyone.max()
-        middle, span = low / 2 + high / 2, high - low
+        low = everyone.min()
+        high = everyone.max()
+        middle = low / 2 + high / 2
+        span = high - low
         if self.game.network.signed:  # foes break a consensus, which has no span to measure that by
             span = jnp.where(
                 span > jnp.sqrt(jnp.finfo(span.dtype).eps) * jnp.abs(middle), span, jnp.abs(middle)
             )
-            middle = jnp.where(
-                jnp.abs(middle) > 2 * (high - low), middle, 0
-            )  # so that fading ends at exactly 0
+            # So that fading ends at exactly 0.
+            middle = jnp.where(jnp.abs(middle) > 2 * (high - low), middle, 0)
         return middle, span
 
-    def rhs(self) -> Array:
+    def rhs(self) -> Float[Array, " followers"]:
         if self.transposed:
             return jnp.full_like(self.game.x0, 1 / self.game.n_regular)
         middle, _ = self.scale()
-        rhs = self.mixing.constant(self.game.x0 - middle, self.game.v0 - middle + self.controls)
-        return rhs - 2 * middle * self.mixing.hostility() if self.game.network.signed else rhs
+        rhs = self.system.constant(self.game.x0 - middle, self.game.v0 - middle + self.controls)
+        return rhs - 2 * middle * self.system.foe_share() if self.game.network.signed else rhs
 
-    def answer(self, solution: Array) -> Array:
+    def answer(self, solution: Float[Array, " followers"]) -> Float[Array, " _"]:
         if self.transposed:
-            return self.mixing.power(solution)
+            return self.system.power(solution)
         return self.scale()[0] + solution
 
 
-def _settle(asked: _Asked) -> tuple[Array, ...]:
+def _solve_steady(
+    problem: _SteadyProblem,
+) -> tuple[Float[Array, " _"], Int[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
     """Solve, and then attach derivatives, so that a gradient does not repeat the solve."""
-    solution, known = isolated(_search, lax.stop_gradient(asked), job=_job)
+    solution, conditioning = isolated(_search, lax.stop_gradient(problem), workload=_SteadyWorkload())
     return isolated(
-        _answer, asked._replace(stopping=lax.stop_gradient(asked.stopping)), solution, known, job=_job
+        _answer,
+        problem._replace(stopping=lax.stop_gradient(problem.stopping)),
+        solution,
+        conditioning,
+        workload=_SteadyWorkload(),
     )
 
 
-def _job(_: Any, asked: _Asked, *others: Any) -> Job:
-    return Job(_SECONDS_AN_EDGE * asked.game.network.speakers.shape[-1] * pool_size((asked, others)))
+@dataclasses.dataclass(frozen=True)
+class _SteadyWorkload:
+    """It grows with the edges alone, where a game's grows with its horizon too."""
+
+    def __call__(self, problem: _SteadyProblem, count: int = 1) -> Job:
+        return Job(_SECONDS_AN_EDGE * problem.game.network.speakers.shape[-1] * count)
+
+    def of_batch(self, operands: Batched[tuple]) -> Job:
+        return self(operands[0], size_of_batch(operands))
 
 
-_settling = Program(_settle, lambda asked: Job(_SECONDS_AN_EDGE * asked.game.network.speakers.size))
+_steady_program = Program(_solve_steady, _SteadyWorkload())
 
 
 @jax.jit
-def _search(asked: _Asked) -> tuple[Array, Conditioning]:
-    mixing = asked.mixing
-    known = mixing.conditioning(asked.game, asked.openness, asked.stopping)
+def _search(problem: _SteadyProblem) -> tuple[Float[Array, " followers"], Conditioning]:
+    system = problem.system
+    conditioning = system.conditioning(problem.game, problem.openness, problem.stopping)
     # The influence matrix has norm 1, so a residual reaches social power without being amplified.
-    span = known.amplification if asked.transposed else asked.scale()[1]
-    solution, outcome = mixing.solve(asked.rhs(), asked.transposed, known, asked.stopping, span)
-    return solution, known._replace(outcome=outcome)
+    span = conditioning.amplification if problem.transposed else problem.scale()[1]
+    solution, status = system.solve(problem.rhs(), problem.transposed, conditioning, problem.stopping, span)
+    return solution, conditioning._replace(status=status)
 
 
 @jax.jit
-def _answer(asked: _Asked, solution: Array, known: Conditioning) -> tuple[Array, ...]:
-    values = asked.answer(implicit(_residual, _inverse, solution, (), (asked, known))[0])
-    return values, known.outcome, jnp.isfinite(values).all(), known.outcome != Outcome.NOT_UNIQUE.value
+def _answer(
+    problem: _SteadyProblem, solution: Float[Array, " followers"], conditioning: Conditioning
+) -> tuple[Float[Array, " _"], Int[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
+    values = problem.answer(implicit(_residual, _inverse, solution, (), (problem, conditioning))[0])
+    return (
+        values,
+        conditioning.status,
+        jnp.isfinite(values).all(),
+        conditioning.status != SteadyStatus.NOT_UNIQUE.value,
+    )
 
 
-def _residual(solution: Array, _: Any, parameters: tuple[_Asked, Conditioning]) -> tuple[Array, tuple]:
-    asked = parameters[0]
-    return asked.mixing.times(solution, asked.transposed) - asked.rhs(), ()
+def _residual(
+    solution: Float[Array, " followers"], _: object, parameters: tuple[_SteadyProblem, Conditioning]
+) -> tuple[Float[Array, " followers"], tuple[()]]:
+    problem = parameters[0]
+    return problem.system.times(solution, problem.transposed) - problem.rhs(), ()
 
 
-def _inverse(operator: Operator, rhs: Array, parameters: tuple[_Asked, Conditioning]) -> Array:
+def _inverse(
+    operator: Operator, rhs: Float[Array, " followers"], parameters: tuple[_SteadyProblem, Conditioning]
+) -> Float[Array, " followers"]:
     """Held to the same bound as the steady state: a derivative that cannot meet it is NaN."""
-    asked, known = lax.stop_gradient(parameters)
+    problem, conditioning = lax.stop_gradient(parameters)
 
-    def solve(transposed: bool, _: Any, rhs: Array) -> Array:
-        return asked.mixing.solve(rhs, transposed, known, asked.stopping)[0]
+    def solve(transposed: bool, _: object, rhs: Float[Array, " followers"]) -> Float[Array, " followers"]:
+        return problem.system.solve(rhs, transposed, conditioning, problem.stopping)[0]
 
     return lax.custom_linear_solve(
-        operator, rhs, partial(solve, asked.transposed), partial(solve, not asked.transposed)
+        operator, rhs, partial(solve, problem.transposed), partial(solve, not problem.transposed)
     )

@@ -11,21 +11,23 @@ import dataclasses
 import enum
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from stackjax.model.game import Game
 from stackjax.model.network import Network, as_blocks, strengths
 from stackjax.model.reachability import settles
 from stackjax.model.validation import is_valid
+from stackjax.numerics.accurate_sums import accurate_sums, longest_segment
 from stackjax.numerics.arrays import max_norm
 from stackjax.numerics.blocks import Block, SparseBlock, read_at
-from stackjax.numerics.krylov import Iterate, solve_large
+from stackjax.numerics.krylov import Iterate, solve_unsymmetric
 from stackjax.numerics.linear import Operator
-from stackjax.numerics.accurate_sums import accurate_sums, longest_segment
+from stackjax.numerics.pytrees import fields_of
 from stackjax.solvers.stopping import Stopping
 
 ACCURACY = {"float32": 1e-3, "float64": 1e-8}  # that `converged` promises, unless `tol` is looser
@@ -38,7 +40,7 @@ _LOOSE = 0.05  # the residual to which κ is solved, which leaves it 5% high
 _SAFETY = 3  # on an estimate of κ, which can be low
 
 
-class Outcome(enum.IntEnum):
+class SteadyStatus(enum.IntEnum):
     SETTLED = 0
     MAX_ITER = 1
     PRECISION = 2
@@ -47,126 +49,161 @@ class Outcome(enum.IntEnum):
 
 
 class Conditioning(NamedTuple):
-    amplification: Array  # κ; infinite if it is not known
-    outcome: Array  # so far
+    amplification: Float[Array, ""]  # κ; infinite if it is not known
+    status: Int[Array, ""]  # so far
 
 
-class Mixing(NamedTuple):
+class SteadySystem(NamedTuple):
     """x = kept * x0 + scale * Σ weight * (the speaker's opinion), over each follower's edges."""
 
     network: Network
-    kept: Array
-    scale: Array
-    most_ties: Array  # that any follower has
+    anchoring: Float[Array, " followers"]
+    scale: Float[Array, " followers"]
+    largest_degree: Int[Array, ""]  # that any follower has
 
     @classmethod
-    def of(cls, network: Network, openness: Array | None) -> "Mixing":
-        size, most = network.n_regular, longest_segment(network.listeners, network.n_regular)
-        total = accurate_sums(strengths(network), network.listeners, size, _is_careful(network, most))
+    def of(
+        cls, network: Network, openness: Float[Array, ""] | Float[Array, " followers"] | None
+    ) -> "SteadySystem":
+        size = network.n_regular
+        most = longest_segment(network.listeners, network.n_regular)
+        total = accurate_sums(
+            strengths(network), network.listeners, size, _needs_accurate_sums(network, most)
+        )
         if openness is None:  # d / (1 + d), in a form that is smooth at degree 0
-            return cls(network, 1 / (1 + total), 1 / (1 + total), most)
+            return cls(network=network, anchoring=1 / (1 + total), scale=1 / (1 + total), largest_degree=most)
         scale = jnp.where(total > 0, openness / jnp.where(total > 0, total, 1), 0)
-        return cls(network, jnp.where(total > 0, 1 - openness, 1), scale, most)
+        return cls(
+            network=network, anchoring=jnp.where(total > 0, 1 - openness, 1), scale=scale, largest_degree=most
+        )
 
-    def hear(self, opinions: Array, first: int = 0, careful: Array | bool = False) -> Array:
+    def listen(
+        self, opinions: Float[Array, " _"], first: int = 0, accurately: Bool[Array, ""] | bool = False
+    ) -> Float[Array, " followers"]:
         """What each follower takes from the agents numbered from `first`, who hold these opinions."""
         place = self.network.speakers - first
         within = jnp.clip(place, 0, len(opinions) - 1)
         said = jnp.where(place == within, self.network.weights * read_at(opinions, within), 0)
-        return self.scale * accurate_sums(said, self.network.listeners, len(self.kept), careful)
+        return self.scale * accurate_sums(said, self.network.listeners, len(self.anchoring), accurately)
 
-    def tell(self, values: Array, count: int, careful: Array | bool = False) -> Array:
-        """The transpose of `hear`, for the first `count` agents."""
+    def listen_transposed(
+        self, values: Float[Array, " followers"], count: int, accurately: Bool[Array, ""] | bool = False
+    ) -> Float[Array, " _"]:
+        """The transpose of `listen`, for the first `count` agents."""
         passed = (self.scale * values).at[self.network.listeners].get(mode="fill", fill_value=0)
-        return accurate_sums(self.network.weights * passed, self.network.speakers, count, careful)
+        return accurate_sums(self.network.weights * passed, self.network.speakers, count, accurately)
 
-    def constant(self, x0: Array, v: Array) -> Array:
+    def constant(
+        self, x0: Float[Array, " followers"], v: Float[Array, " leaders"]
+    ) -> Float[Array, " followers"]:
         """b."""
-        careful = _is_careful(self.network, self.most_ties)
-        return self.kept * x0 + self.hear(v, len(x0), careful) if len(v) else self.kept * x0
+        accurately = _needs_accurate_sums(self.network, self.largest_degree)
+        return self.anchoring * x0 + self.listen(v, len(x0), accurately) if len(v) else self.anchoring * x0
 
-    def hostility(self) -> Array:
+    def foe_share(self) -> Float[Array, " followers"]:
         """Each follower's openness, times the share of its attention that goes to foes."""
         foes = jnp.where(self.network.weights < 0, -self.network.weights, 0)
-        return self.scale * accurate_sums(foes, self.network.listeners, len(self.kept))
+        return self.scale * accurate_sums(foes, self.network.listeners, len(self.anchoring))
 
-    def power(self, solution: Array) -> Array:
+    def power(self, solution: Float[Array, " followers"]) -> Float[Array, " agents"]:
         """The transpose of `constant`."""
-        size, m = len(solution), self.network.n_leaders
+        size = len(solution)
+        m = self.network.n_leaders
         return jnp.concatenate(
-            [self.kept * solution, *([self.tell(solution, size + m, True)[size:]] if m else [])]
+            [
+                self.anchoring * solution,
+                *([self.listen_transposed(solution, size + m, True)[size:]] if m else []),
+            ]
         )
 
-    def times(self, x: Array, transposed: bool, careful: Array | bool = False) -> Array:
+    def times(
+        self, x: Float[Array, " followers"], transposed: bool, accurately: Bool[Array, ""] | bool = False
+    ) -> Float[Array, " followers"]:
         """The product with the system's matrix, by the edge list, which is the cheaper to differentiate."""
-        return x - (self.tell(x, len(x), careful) if transposed else self.hear(x, 0, careful))
+        return x - (
+            self.listen_transposed(x, len(x), accurately) if transposed else self.listen(x, 0, accurately)
+        )
 
     def solve(
-        self, rhs: Array, transposed: bool, known: Conditioning, stopping: Stopping, size: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The solution, or NaN, and the `Outcome`. The error is set against `size`, if given."""
-        eps, accuracy = jnp.finfo(rhs.dtype).eps, _accuracy(stopping)
+        self,
+        rhs: Float[Array, " followers"],
+        transposed: bool,
+        known: Conditioning,
+        stopping: Stopping,
+        size: Float[Array, ""] | None = None,
+    ) -> tuple[Float[Array, " followers"], Int[Array, ""]]:
+        """The solution, or NaN, and the `SteadyStatus`. The error is set against `size`, if given."""
+        eps = jnp.finfo(rhs.dtype).eps
+        accuracy = _accuracy(stopping)
         norm = (lambda vector: jnp.abs(vector).sum()) if transposed else max_norm
 
-        def excess(solution: Array, residual: Array) -> Array:
-            asked = jnp.maximum(stopping.tol * max_norm(rhs), _ROUND_OFF * eps * max_norm(solution))
+        def excess(
+            solution: Float[Array, " followers"], residual: Float[Array, " followers"]
+        ) -> Float[Array, ""]:
+            requested = jnp.maximum(stopping.tol * max_norm(rhs), _ROUND_OFF * eps * max_norm(solution))
             measure = jnp.maximum(norm(rhs) / 2, norm(solution)) if size is None else size
             allowed = accuracy * measure / known.amplification - _rounding(self.network) * norm(solution)
             times = jnp.maximum(
-                max_norm(residual) / asked, jnp.where(allowed > 0, norm(residual) / allowed, jnp.inf)
+                max_norm(residual) / requested, jnp.where(allowed > 0, norm(residual) / allowed, jnp.inf)
             )
             return jnp.where(max_norm(rhs) == 0, 0, times)
 
-        sound = known.outcome == Outcome.SETTLED.value
+        sound = known.status == SteadyStatus.SETTLED.value
         end = self._iterate(rhs, transposed, excess, jnp.where(sound, stopping.max_iter, 0))
-        outcome = jnp.where(sound, _outcome(end, stopping), known.outcome)
-        return jnp.where(outcome == Outcome.SETTLED.value, end.solution, jnp.nan), outcome
+        status = jnp.where(sound, _status_of(end, stopping), known.status)
+        return jnp.where(status == SteadyStatus.SETTLED.value, end.solution, jnp.nan), status
 
-    def conditioning(self, game: Game, openness: Array | None, stopping: Stopping) -> Conditioning:
+    def conditioning(
+        self, game: Game, openness: Float[Array, ""] | Float[Array, " followers"] | None, stopping: Stopping
+    ) -> Conditioning:
         """Whether there is one steady state, and κ: from the openness alone, if that is enough."""
-        eps, valid = jnp.finfo(self.kept.dtype).eps, is_valid(vars(game))
+        eps = jnp.finfo(self.anchoring.dtype).eps
+        valid = is_valid(fields_of(game))
         unique = anchored = jnp.array(True)
         if openness is not None:
             valid &= ((openness >= 0) & (openness <= 1)).all()
-            unique, anchored = settles(self.network, self.kept > 0)
+            unique, anchored = settles(self.network, self.anchoring > 0)
 
-        def budget(amplification: Array, possible: Array) -> Array:
+        def budget(amplification: Float[Array, ""], possible: Bool[Array, ""]) -> Int[Array, ""]:
             enough = amplification * 2 * max(_ROUND_OFF * eps, _rounding(self.network)) <= _accuracy(stopping)
             return jnp.where(valid & possible & ~enough, stopping.max_iter, 0)
 
-        least = 1 / self.kept.min()
+        least = 1 / self.anchoring.min()
         bound, end = self._bound(budget(least, anchored))
         least = jnp.minimum(least, bound)
         if self.network.signed:
             estimate, end = self._estimate(budget(least, unique))
             least = jnp.minimum(least, estimate)
-        outcome = jnp.where(jnp.isfinite(least), Outcome.SETTLED.value, _outcome(end, stopping))
-        outcome = jnp.where(unique, outcome, Outcome.NOT_UNIQUE.value)
-        return Conditioning(least, jnp.where(valid, outcome, Outcome.INVALID.value).astype(jnp.int32))
+        status = jnp.where(jnp.isfinite(least), SteadyStatus.SETTLED.value, _status_of(end, stopping))
+        status = jnp.where(unique, status, SteadyStatus.NOT_UNIQUE.value)
+        return Conditioning(least, jnp.where(valid, status, SteadyStatus.INVALID.value).astype(jnp.int32))
 
-    def _bound(self, max_iter: Array) -> tuple[Array, Iterate]:
+    def _bound(self, max_iter: Int[Array, ""]) -> tuple[Float[Array, ""], Iterate]:
         """With foes made friends the inverse has no negative entry, so its norm is its product with ones."""
         friendly = self._replace(
             network=dataclasses.replace(self.network, weights=jnp.abs(self.network.weights))
         )
 
-        def excess(solution: Array, residual: Array) -> Array:
+        def excess(
+            solution: Float[Array, " followers"], residual: Float[Array, " followers"]
+        ) -> Float[Array, ""]:
             return jnp.maximum(max_norm(residual), _rounding(self.network) * max_norm(solution)) / _LOOSE
 
-        end = friendly._iterate(jnp.ones_like(self.kept), False, excess, max_iter)
+        end = friendly._iterate(jnp.ones_like(self.anchoring), False, excess, max_iter)
         slack = max_norm(end.residual) + _rounding(self.network) * max_norm(end.solution)
         return jnp.where(end.excess <= 1, max_norm(end.solution) / (1 - slack), jnp.inf), end
 
-    def _estimate(self, max_iter: Array) -> tuple[Array, Iterate]:
+    def _estimate(self, max_iter: Int[Array, ""]) -> tuple[Float[Array, ""], Iterate]:
         """One step of Hager's estimator, for a system that only its foes make regular."""
-        eps = jnp.finfo(self.kept.dtype).eps
+        eps = jnp.finfo(self.anchoring.dtype).eps
 
-        def excess(solution: Array, residual: Array) -> Array:
+        def excess(
+            solution: Float[Array, " followers"], residual: Float[Array, " followers"]
+        ) -> Float[Array, ""]:
             return max_norm(residual) / jnp.maximum(jnp.sqrt(eps), _ROUND_OFF * eps * max_norm(solution))
 
-        probe = jnp.sin(
-            jnp.arange(1, len(self.kept) + 1, dtype=self.kept.dtype) * 12.9898
-        )  # follows no pattern of ties
+        # Follows no pattern of ties.
+        probe = jnp.sin(jnp.arange(1, len(self.anchoring) + 1, dtype=self.anchoring.dtype) * 12.9898)
         first = self._iterate(probe, True, excess, max_iter)
         end = self._iterate(jnp.where(first.solution < 0, -1, jnp.ones_like(probe)), False, excess, max_iter)
         end = end._replace(
@@ -174,44 +211,58 @@ class Mixing(NamedTuple):
         )
         return jnp.where(end.excess <= 1, _SAFETY * jnp.maximum(max_norm(end.solution), 1), jnp.inf), end
 
-    def _iterate(self, rhs: Array, transposed: bool, excess: Any, max_iter: Array) -> Iterate:
-        network, size = self.network, len(rhs)
+    def _iterate(
+        self,
+        rhs: Float[Array, " followers"],
+        transposed: bool,
+        excess: Callable[[Float[Array, " followers"], Float[Array, " followers"]], Float[Array, ""]],
+        max_iter: Int[Array, ""],
+    ) -> Iterate:
+        network = self.network
+        size = len(rhs)
         weights, scale = lax.stop_gradient((network.weights, self.scale))
         among = (network.listeners < size) & (network.speakers < size)
-        edges = (jnp.where(among, each, 0) for each in (network.listeners, network.speakers, weights))
-        block: Block = SparseBlock(jnp.zeros((0, size), jnp.int32), jnp.zeros((0, size), rhs.dtype), *edges)
+        block: Block = SparseBlock(
+            neighbours=jnp.zeros((0, size), jnp.int32),
+            weights=jnp.zeros((0, size), rhs.dtype),
+            spill_rows=jnp.where(among, network.listeners, 0),
+            spill_columns=jnp.where(among, network.speakers, 0),
+            spill_weights=jnp.where(among, weights, 0),
+        )
         if len(weights) > _MANY_EDGES:
             block = as_blocks(network, weights)[0]
 
-        def forwards(x: Array) -> Array:
+        def forwards(x: Float[Array, " followers"]) -> Float[Array, " followers"]:
             return x - scale * block.times(x)
 
-        def backwards(x: Array) -> Array:
+        def backwards(x: Float[Array, " followers"]) -> Float[Array, " followers"]:
             return block.transposed()(-scale * x, x)
 
-        def product(transposed: bool, careful: Callable[[Array], Array | bool]) -> Operator:
+        def product(
+            transposed: bool, accurately: Callable[[Int[Array, ""]], Bool[Array, ""] | bool]
+        ) -> Operator:
             most = (
                 longest_segment(jnp.where(among, network.speakers, size), size)
                 if transposed
-                else self.most_ties
+                else self.largest_degree
             )
-            accurate = partial(lax.stop_gradient(self).times, transposed=transposed, careful=True)
+            accurate = partial(lax.stop_gradient(self).times, transposed=transposed, accurately=True)
             plain = backwards if transposed else forwards
-            if isinstance(wanted := careful(most), bool):
+            if isinstance(wanted := accurately(most), bool):
                 return accurate if wanted else plain
             return lambda x: lax.cond(wanted, accurate, plain, x)
 
-        def too_long(most: Array) -> Array | bool:
+        def too_long(most: Int[Array, ""]) -> Bool[Array, ""] | bool:
             longest = int(_HARMLESS / float(np.finfo(rhs.dtype).eps))
             return len(weights) > longest and most > longest
 
-        exact = product(transposed, partial(_is_careful, network))
-        return solve_large(
+        exact = product(transposed, partial(_needs_accurate_sums, network))
+        return solve_unsymmetric(
             product(transposed, too_long), product(not transposed, too_long), rhs, excess, max_iter, exact
         )
 
 
-def _is_careful(network: Network, longest: Array) -> Array | bool:
+def _needs_accurate_sums(network: Network, longest: Int[Array, ""]) -> Bool[Array, ""] | bool:
     """Whether sums up to this long are made accurate."""
     return longest > _FEW_TIES if _may_be_plain(network) else True
 
@@ -225,12 +276,12 @@ def _rounding(network: Network) -> float:
     return (_ROUNDING + _FEW_TIES * _may_be_plain(network)) * float(np.finfo(network.weights.dtype).eps)
 
 
-def _accuracy(stopping: Stopping) -> Array:
+def _accuracy(stopping: Stopping) -> Float[Array, ""]:
     return jnp.maximum(ACCURACY[np.dtype(stopping.tol.dtype).name], stopping.tol)
 
 
-def _outcome(end: Iterate, stopping: Stopping) -> Array:
+def _status_of(end: Iterate, stopping: Stopping) -> Int[Array, ""]:
     # An infinite excess means that round-off alone is too much, however long the iteration.
     cut_short = (end.steps >= stopping.max_iter) & jnp.isfinite(end.excess)
-    failure = jnp.where(cut_short, Outcome.MAX_ITER.value, Outcome.PRECISION.value)
-    return jnp.where(end.excess <= 1, Outcome.SETTLED.value, failure).astype(jnp.int32)
+    failure = jnp.where(cut_short, SteadyStatus.MAX_ITER.value, SteadyStatus.PRECISION.value)
+    return jnp.where(end.excess <= 1, SteadyStatus.SETTLED.value, failure).astype(jnp.int32)

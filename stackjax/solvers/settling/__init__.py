@@ -1,1 +1,0 @@
-"""The linear systems behind a steady state."""
