@@ -23,7 +23,9 @@ def least_squares(matrix, offset, low, high):
 
 class Oracle:
     def __init__(self, game):
-        n, m, network = game.n_regular, game.n_leaders, game.network
+        n = game.n_regular
+        m = game.n_leaders
+        network = game.network
         self.schedule = []
         for weights in np.broadcast_to(network.weights, (game.horizon, len(network.listeners))):
             W = np.zeros((n + 1, n + m))
@@ -31,10 +33,18 @@ class Oracle:
             alone = np.flatnonzero(~W[:n].any(1))
             W[alone, alone] = 1
             self.schedule.append(W[:n] / np.abs(W[:n]).sum(1, keepdims=True))
-        self.W, self.n, self.m = self.schedule[0], n, m  # whoever plays step k sets W to schedule[k]
-        self.target, self.epsilon, self.horizon = float(game.target), np.asarray(game.epsilon), game.horizon
-        self.x0, self.v0 = np.asarray(game.x0) - self.target, np.asarray(game.v0) - self.target
-        self.Q, self.R = dense(game.Q, n), dense(game.R, m)
+        # Whoever plays step k sets W to schedule[k].
+        self.W = self.schedule[0]
+        self.n = n
+        self.m = m
+        self.target = float(game.target)
+        self.epsilon = np.asarray(game.epsilon)
+        self.openness = None if game.openness is None else np.broadcast_to(game.openness, n)
+        self.horizon = game.horizon
+        self.x0 = np.asarray(game.x0) - self.target
+        self.v0 = np.asarray(game.v0) - self.target
+        self.Q = dense(game.Q, n)
+        self.R = dense(game.R, m)
         named = {"collective": np.ones((n, n)), "individual": np.eye(n)}
         self.M = named[game.objective] if isinstance(game.objective, str) else dense(game.objective, n)
         S11, S12, S22 = (
@@ -55,41 +65,58 @@ class Oracle:
 
     def followers(self, x, u):
         matrix = np.vstack([root(self.M) * self.pull(x, u), np.sqrt(self.epsilon) * np.eye(self.n)])
-        return least_squares(matrix, np.r_[root(self.M) @ self.x0, np.zeros(self.n)], 0, 1)
+        offset = np.r_[root(self.M) @ self.x0, np.zeros(self.n)]
+        if self.openness is not None:
+            return self.openness, np.sum((matrix @ self.openness + offset) ** 2) / 2
+        return least_squares(matrix, offset, 0, 1)
 
     def leaders(self, x, y, steps, first=None):
         """The best moves in order of time, and their cost; with `first`, the best that begin with it."""
-        (A, B, d), m = self.dynamics(y), self.m
-        reach, state = np.zeros((self.n, steps * m)), x
-        rows, offsets = [block_diag(*[root(self.R)] * steps)], [np.zeros(steps * m)]
+        A, B, d = self.dynamics(y)
+        m = self.m
+        reach = np.zeros((self.n, steps * m))
+        state = x
+        rows = [block_diag(*[root(self.R)] * steps)]
+        offsets = [np.zeros(steps * m)]
         for t in range(steps):
             rows.append(root(self.Q) @ reach)
             offsets.append(root(self.Q) @ state)
-            reach, state = A @ reach, A @ state + d
+            reach = A @ reach
+            state = A @ state + d
             reach[:, t * m : (t + 1) * m] = B
         matrix = np.vstack([*rows, root(self.S) @ np.vstack([reach, 0 * reach])])
         offset = np.concatenate([*offsets, root(self.S) @ np.r_[state, d]])
-        low, high = np.tile(self.low, steps), np.tile(self.high, steps)
+        low = np.tile(self.low, steps)
+        high = np.tile(self.high, steps)
         if first is not None:
-            low[:m], high[:m] = first, first + 1e-13
+            low[:m] = first
+            high[:m] = first + 1e-13
         moves, cost = least_squares(matrix, offset, low, high)
         return moves.reshape(steps, m), cost
 
     def rivals(self, x, y, steps, aims):
         """Where the leaders settle, when each in turn minimises its own cost; and the mean cost."""
-        (A, B, d), m, aims = self.dynamics(y), self.m, np.broadcast_to(np.asarray(aims) - self.target, self.m)
-        reach, state, rows, offsets, ones = np.zeros((self.n, steps * m)), x, [], [], []
+        A, B, d = self.dynamics(y)
+        m = self.m
+        aims = np.broadcast_to(np.asarray(aims) - self.target, self.m)
+        reach = np.zeros((self.n, steps * m))
+        state = x
+        rows = []
+        offsets = []
+        ones = []
         for t, weight in enumerate([root(self.Q)] * steps + [root(self.S[: self.n, : self.n])]):
-            rows, offsets, ones = [*rows, weight @ reach], [*offsets, weight @ state], [*ones, weight.sum(1)]
-            reach, state = A @ reach, A @ state + d
+            rows = [*rows, weight @ reach]
+            offsets = [*offsets, weight @ state]
+            ones = [*ones, weight.sum(1)]
+            reach = A @ reach
+            state = A @ state + d
             reach[:, t * m : (t + 1) * m] = B if t < steps else 0
-        G, offset, one, z = (
-            np.vstack(rows),
-            np.concatenate(offsets),
-            np.concatenate(ones),
-            np.zeros(steps * m),
-        )
-        low, high = np.broadcast_to(self.low, m), np.broadcast_to(self.high, m)
+        G = np.vstack(rows)
+        offset = np.concatenate(offsets)
+        one = np.concatenate(ones)
+        z = np.zeros(steps * m)
+        low = np.broadcast_to(self.low, m)
+        high = np.broadcast_to(self.high, m)
         for _ in range(5000):
             before = z.copy()
             for j in range(m):
@@ -104,7 +131,8 @@ class Oracle:
         return z.reshape(steps, m), (np.mean(distances) + z**2 @ np.tile(np.diag(self.R), steps)) / 2
 
     def realised_cost(self, controls):
-        x, cost = self.x0, 0
+        x = self.x0
+        cost = 0
         for W, u in zip(self.schedule, np.reshape(controls, (self.horizon, self.m)), strict=True):
             self.W = W
             y = self.followers(x, u)[0]

@@ -1,1 +1,1 @@
-"""The entry points that solve a game, over `replies`, `search` and `derivatives`."""
+"""Equilibria and their derivatives, and the steady state. docs/architecture.md says where to start."""

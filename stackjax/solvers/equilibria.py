@@ -2,12 +2,13 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Float, Int, PyTree
 
 from stackjax.model.game import Game, plan_length, planned_moves, require_single
 from stackjax.model.printing import fields_printout
@@ -15,21 +16,20 @@ from stackjax.model.problem import prepare
 from stackjax.model.results import Path, require_run_of
 from stackjax.numerics.arrays import whole_number
 from stackjax.numerics.implicit import refusing_derivatives
-from stackjax.numerics.lanes import each_item, in_tiles, pool_size
-from stackjax.runtime.effort import Job
+from stackjax.numerics.lanes import Batched, in_tiles, map_batch, size_of_batch
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.operations import Method
-from stackjax.runtime.primitive import pooled
+from stackjax.runtime.primitive import batched_call
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy, choose_strategy
-from stackjax.solvers.solve import solve
+from stackjax.solvers.multistart import find_distinct_equilibria, residuals_at
+from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping
 from stackjax.solvers.preconditioner import curvature_terms
-from stackjax.solvers.replies.route import Route
-from stackjax.solvers.options import choose_route, choose_stopping
-from stackjax.solvers.multistart import find_several, gaps_at
-from stackjax.solvers.workload import solving_job
-from stackjax.solvers.stage_game import Stage, Trial
+from stackjax.solvers.searches import search_of
+from stackjax.solvers.solve import solve
+from stackjax.solvers.stage_game import StageGame, Trial
 from stackjax.solvers.stopping import Stopping
+from stackjax.solvers.workload import Workload, solving_job
 
 EQUILIBRIA_COST = 200  # roughly, in solves of a batch
 _ROOM = 32  # for distinct equilibria at one step, unless more are asked for
@@ -40,9 +40,9 @@ _NO_DERIVATIVES = "equilibria has no derivatives, as they come and go; different
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibria:
-    count: Array  # (n,) how many were found at each step: a lower bound, which may pass `most`
-    controls: Array  # (n, most, m), cheapest for the leaders first, and then NaN
-    cost_to_go: Array  # (n, most)
+    count: Int[Array, " horizon"]  # how many were found at each step: a lower bound, which may pass `most`
+    controls: Float[Array, "horizon most leaders"]  # cheapest for the leaders first, and then NaN
+    cost_to_go: Float[Array, "horizon most"]
 
     def __repr__(self) -> str:
         return fields_printout(self, "count", "controls", "cost_to_go")
@@ -75,85 +75,117 @@ def equilibria(
         [1, 1, 1, 1]
     """
     require_single(game, "equilibria")
-    most, route = whole_number("most", most), choose_route(game, strategy=strategy)
+    most = whole_number("most", most)
+    config = choose_config(game, strategy=strategy)
     solution = solve(game, tol=tol, strategy=strategy) if solution is None else solution
     require_run_of(game, solution)
     stopping = choose_stopping(game.x0.dtype, "auto", tol)
-    return _listing(game, _Moment.each_of(game, solution), stopping, route=route, most=most)
+    return _listing(game, _PlayedStep.each_of(game, solution), stopping, config=config, most=most)
 
 
-class _Moment(NamedTuple):
+class _PlayedStep(NamedTuple):
     """Where a run stood at a step, and what was played there. On the user's scale."""
 
-    opinions: Array
-    openness: Array
-    controls: Array
-    step: Array
-    planned: Array
+    opinions: Float[Array, " followers"]
+    openness: Float[Array, " followers"]
+    controls: Float[Array, " leaders"]
+    step: Int[ArrayLike, ""]
+    plan_steps: Int[ArrayLike, ""]
 
     @classmethod
-    def each_of(cls, game: Game, run: Path) -> "_Moment":
-        played = (
-            jnp.asarray(each, game.x0.dtype) for each in (run.opinions[:-1], run.openness, run.controls)
+    def each_of(cls, game: Game, run: Path) -> "Batched[_PlayedStep]":
+        dtype = game.x0.dtype
+        return cls(
+            opinions=jnp.asarray(run.opinions[:-1], dtype),
+            openness=jnp.asarray(run.openness, dtype),
+            controls=jnp.asarray(run.controls, dtype),
+            step=np.arange(game.horizon, dtype=np.int32),
+            plan_steps=planned_moves(game),
         )
-        return cls(*played, np.arange(game.horizon, dtype=np.int32), planned_moves(game))  # type: ignore[arg-type,call-arg]
 
-    def stage(self, game: Game, route: Route, strategy: Strategy) -> tuple[Stage, Trial]:
-        whole = prepare(game)
-        problem = whole.at(self.step)
-        x, u = (self.opinions - game.target) / whole.unit, self.controls / whole.unit
-        guess = Trial.starting(u, self.openness, jnp.tile(u, (plan_length(game), 1)))
-        return Stage(problem, curvature_terms(whole), x, self.planned, route, strategy), guess
+    def stage(self, game: Game, config: SolverConfig, strategy: Strategy) -> tuple[StageGame, Trial]:
+        whole = prepare(game, self_loops=True)
+        u = self.controls / whole.unit
+        stage = StageGame(
+            problem=whole.at(jnp.asarray(self.step)),
+            terms=curvature_terms(whole),
+            x=(self.opinions - game.target) / whole.unit,
+            steps=jnp.asarray(self.plan_steps),
+            config=config,
+            methods=search_of(strategy).methods,
+        )
+        return stage, Trial.starting(u, self.openness, jnp.tile(u, (plan_length(game), 1)))
 
 
-def _list(game: Game, moments: _Moment, stopping: Stopping, route: Route, most: int) -> Equilibria:
-    """Each step is an item of the pool, beside those of any other games."""
-    game, moments = refusing_derivatives(_NO_DERIVATIVES, (game, moments))
+def _list(
+    game: Game, played_steps: Batched[_PlayedStep], stopping: Stopping, config: SolverConfig, most: int
+) -> Equilibria:
+    """Each step is an item of the batch, beside those of any other games."""
+    game, played_steps = refusing_derivatives(_NO_DERIVATIVES, (game, played_steps))
     kinds = (((), jnp.int32), ((most, game.n_leaders), game.x0.dtype), ((most,), game.x0.dtype))
     shapes = Equilibria(*(jax.ShapeDtypeStruct(*kind) for kind in kinds))  # type: ignore[arg-type]
-    method = Method(_search_pool, job=_job)
+    method = Method(_search_batch, workload=Workload(EQUILIBRIA_COST, on_lanes=False, one_step=True))
     return jax.vmap(
-        lambda moment: pooled(method, (route, most), shapes, game, moment, stopping, strategy=route.strategy)
-    )(moments)
+        lambda played_step: batched_call(
+            method, (config, most), shapes, game, played_step, stopping, strategy=config.strategy
+        )
+    )(played_steps)
 
 
-def _job(_: Any, games: Game, *others: Any) -> Job:
-    return Job(EQUILIBRIA_COST * solving_job(games, pool_size((games, others))).seconds / games.horizon)
+_listing = Program(_list, Workload(EQUILIBRIA_COST))
 
 
-_listing = Program(_list, lambda game, *_, **__: solving_job(game).times(EQUILIBRIA_COST))
-
-
-def _search_pool(options: tuple[Route, int], strategy: Strategy, *pools: Any) -> Equilibria:
-    search = partial(_search_step, *options, strategy)
-    return in_tiles(lambda tile: each_item(search, *tile), pools, strategy.uneven_width(pool_size(pools)))
-
-
-def _search_step(
-    route: Route, most: int, strategy: Strategy, game: Game, moment: _Moment, stopping: Stopping
+def _search_batch(
+    options: tuple[SolverConfig, int], strategy: Strategy, *batches: Batched[PyTree]
 ) -> Equilibria:
-    stage, played = moment.stage(game, route, strategy)
-    found, unit = find_several(stage, played, stopping, max(most, _ROOM)), stage.problem.unit
-    cheapest, unit = jnp.argsort(found.costs)[:most], jnp.where(stage.problem.valid, unit, jnp.nan)
-    return Equilibria(
-        jnp.where(stage.problem.valid, found.count, 0),
-        found.moves[cheapest] * unit,
-        found.costs[cheapest] * unit * unit,
+    search = partial(_search_step, *options, strategy)
+    return in_tiles(
+        lambda tile: map_batch(search, *tile), batches, strategy.uneven_width(size_of_batch(batches))
     )
 
 
-def gaps(game: Game, run: Path, step: int, moves: Any) -> Array:
-    """reply(u) - u at one step of a run, for each row of `moves`."""
-    moment = jax.tree.map(lambda leaf: leaf[step], _Moment.each_of(game, run))
+def _search_step(
+    config: SolverConfig,
+    most: int,
+    strategy: Strategy,
+    game: Game,
+    played_step: _PlayedStep,
+    stopping: Stopping,
+) -> Equilibria:
+    stage, played = played_step.stage(game, config, strategy)
+    found = find_distinct_equilibria(stage, played, stopping, max(most, _ROOM))
+    unit = stage.problem.unit
+    cheapest = jnp.argsort(found.costs)[:most]
+    unit = jnp.where(stage.problem.valid, unit, jnp.nan)
+    return Equilibria(
+        count=jnp.where(stage.problem.valid, found.count, 0),
+        controls=found.moves[cheapest] * unit,
+        cost_to_go=found.costs[cheapest] * unit * unit,
+    )
+
+
+def fixed_point_residuals(
+    game: Game, run: Path, step: int, moves: Float[ArrayLike, "probes leaders"]
+) -> Float[Array, "probes leaders"]:
+    """T(u) - u at one step of a run, for each row of `moves`."""
+    played_step = jax.tree.map(lambda leaf: leaf[step], _PlayedStep.each_of(game, run))
     stopping = choose_stopping(game.x0.dtype, "auto")
-    return _measuring(game, moment, np.asarray(moves, game.x0.dtype), stopping, route=choose_route(game))
+    return _measuring(
+        game, played_step, np.asarray(moves, game.x0.dtype), stopping, config=choose_config(game)
+    )
 
 
-def _measure(game: Game, moment: _Moment, moves: Array, stopping: Stopping, route: Route) -> Array:
-    stage, guess = moment.stage(game, route, choose_strategy())
-    return gaps_at(stage, guess, moves / stage.problem.unit, stopping) * stage.problem.unit
+def _measure(
+    game: Game,
+    played_step: _PlayedStep,
+    moves: Float[Array, "probes leaders"],
+    stopping: Stopping,
+    config: SolverConfig,
+) -> Float[Array, "probes leaders"]:
+    stage, guess = played_step.stage(game, config, choose_strategy())
+    return residuals_at(stage, guess, moves / stage.problem.unit, stopping) * stage.problem.unit
 
 
 _measuring = Program(
-    _measure, lambda game, _, moves, *__, route: solving_job(game).times(len(moves) / game.horizon)
+    _measure, lambda game, _, moves, *__, config: solving_job(game).times(len(moves) / game.horizon)
 )

@@ -1,72 +1,96 @@
-"""The last resort for rival camps: follow the equilibrium down from followers who hardly open at all.
+"""The last resort for rival camps: a homotopy in ε, from followers who hardly open at all.
 
-Rivals drive each other far out, where the gap has a cliff for each follower whom their pulls leave in
-balance, and the root can lie where several meet. A larger ε smooths the cliffs. So ε is halved until it is
-the game's own, with damped Newton steps on a measured Jacobian at each value.
+Leaders with opposing aims can choose very large moves. There the best-response map T is steep in several
+directions, one for each follower whom their pulls leave in balance, and Broyden's method can stall.
+A larger ε smooths T. So ε is halved until it is the game's own, with damped Newton steps on a measured
+Jacobian.
 """
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from stackjax.numerics.arrays import max_norm, select
 from stackjax.numerics.factorisations import determinant
 from stackjax.numerics.linear import solve_dense
-from stackjax.solvers.root_finding import Search, accelerate, first_jacobian, nudge
-from stackjax.solvers.stage_game import Stage, Trial
+from stackjax.solvers.root_finding import RootSearch, difference_step, find_root, initial_jacobian
+from stackjax.solvers.stage_game import StageGame, Trial
 from stackjax.solvers.stopping import ENOUGH_PASSES, Stopping
 
 _FIRST_EPSILON = 64  # in the problem's units, where nobody opens much
 _NEAR_ENOUGH = 1e-3  # the residual at which ε is halved
 _SHORTEST = 1e-4  # share of a Newton step, which is taken whatever it gives
-_PATIENCE = 600  # replies that the usual search has first
+_PATIENCE = 600  # evaluations that the usual search has first
+_NEW_EPSILON = -1  # in place of a column: the move must be evaluated again
 
 
-class _Way(NamedTuple):
-    search: Search
-    softness: Array  # the factor on ε
-    jacobian: Array
-    column: Array  # to be measured next; -1 after ε has changed, and m when a step is to be tried
-    length: Array
+class _HomotopyState(NamedTuple):
+    search: RootSearch
+    epsilon_factor: Float[Array, ""]
+    jacobian: Float[Array, "leaders leaders"]
+    # Of the Jacobian, to be measured next; m when all are known and a step is to be tried.
+    column: Int[Array, ""]
+    step_length: Float[Array, ""]  # as a share of Newton's
 
 
-def accelerate_or_soften(
-    stage: Stage, start: Trial, jacobian: Array, stopping: Stopping
-) -> tuple[Search, Array]:
+def find_root_with_homotopy(
+    stage: StageGame, start: Trial, jacobian: Float[Array, "leaders leaders"], stopping: Stopping
+) -> tuple[RootSearch, Float[Array, "leaders leaders"]]:
+    """`find_root`, and then the homotopy if that has not arrived."""
     brief = stopping._replace(max_iter=jnp.minimum(stopping.max_iter, _PATIENCE))
-    first, jacobian = accelerate(stage, start, jacobian, brief)
-    wanted, m = first.trial.residual > stopping.tol, len(start.u)
+    first, jacobian = find_root(stage, start, jacobian, brief)
+    is_needed = first.trial.residual > stopping.tol
+    largest_factor = jnp.maximum(_FIRST_EPSILON / stage.problem.epsilon.min(), 1)
+    state = _HomotopyState(
+        search=first._replace(trial=first.trial._replace(u=0 * start.u), passes=jnp.int32(0)),
+        epsilon_factor=largest_factor,
+        jacobian=jnp.asarray(initial_jacobian(start.u)),
+        column=jnp.int32(_NEW_EPSILON),
+        step_length=jnp.ones_like(largest_factor),
+    )
+    end = lax.while_loop(
+        lambda state: is_needed & state.search.goes_on(stopping), partial(_step, stage, stopping), state
+    ).search
+    return select(end.passes >= ENOUGH_PASSES, end, first._replace(evaluations=end.evaluations)), jacobian
 
-    def step(way: _Way) -> _Way:
-        problem = stage.problem._replace(epsilon=stage.problem.epsilon * way.softness)
-        last, measuring = way.search.trial, np.arange(m, dtype=np.int32) == way.column
-        gap, small = stage.gap(last), nudge(last.u, stopping)
-        # Past a fold Newton's step points back at it. Reversed, it climbs out: Smale's global Newton method.
-        newton, folded = solve_dense(-way.jacobian, gap), determinant(-way.jacobian) < 0
-        share = jnp.where(folded, -way.length, way.length)
-        change = jnp.where(way.column == m, share * newton, jnp.where(measuring, small, 0))
-        trial = dataclasses.replace(stage, problem=problem).attempt(last.u + change, last, stopping)
-        # Beside a cliff the gap is large where the move is nearly right, so progress is the move's.
-        foretold = jnp.where(folded, 1 - share, 0) * gap
-        off = max_norm(solve_dense(way.jacobian, stage.gap(trial) - foretold)) / max_norm(newton)
-        gains = off < jnp.where(folded, way.length / 2, 1 - way.length / 4)
-        gains |= (way.length < _SHORTEST) | (trial.residual <= stopping.tol)
-        accepted = (way.column < 0) | ((way.column == m) & gains)
-        search = way.search.after(select(accepted, trial, last), stopping)
-        halves = (way.softness > 1) & (search.trial.residual <= _NEAR_ENOUGH)
-        return _Way(
-            search._replace(passes=jnp.where(way.softness > 1, 0, search.passes)),
-            jnp.where(halves, jnp.maximum(way.softness / 2, 1), way.softness),
-            jnp.where(measuring[None], (stage.gap(trial) - gap)[:, None] / small, way.jacobian),
-            jnp.where(halves, -1, jnp.where(accepted, 0, jnp.minimum(way.column + 1, m))),
-            jnp.where(way.column == m, way.length / 2, 1),
-        )
 
-    softest = jnp.maximum(_FIRST_EPSILON / stage.problem.epsilon.min(), 1)
-    still = first._replace(trial=first.trial._replace(u=0 * start.u), passes=jnp.int32(0))
-    way = _Way(still, softest, jnp.asarray(first_jacobian(start.u)), jnp.int32(-1), jnp.ones_like(softest))
-    end = lax.while_loop(lambda way: wanted & way.search.goes_on(stopping), step, way).search
-    return select(end.passes >= ENOUGH_PASSES, end, first._replace(attempts=end.attempts)), jacobian
+def _step(stage: StageGame, stopping: Stopping, state: _HomotopyState) -> _HomotopyState:
+    """One evaluation: at a new ε, for a column of the Jacobian, or along Newton's step."""
+    last = state.search.trial
+    m = len(last.u)
+    measuring = np.arange(m, dtype=np.int32) == state.column
+    stepping = state.column == m
+    residual = stage.fixed_point_residual(last)
+    difference = difference_step(last.u, stopping)
+
+    # Past a fold Newton's step points back at it. Reversed, it climbs out: Smale's global Newton method.
+    newton = solve_dense(-state.jacobian, residual)
+    folded = determinant(-state.jacobian) < 0
+    share = jnp.where(folded, -state.step_length, state.step_length)
+    change = jnp.where(stepping, share * newton, jnp.where(measuring, difference, 0))
+    smoothed = stage.problem._replace(epsilon=stage.problem.epsilon * state.epsilon_factor)
+    trial = dataclasses.replace(stage, problem=smoothed).evaluate(last.u + change, last, stopping)
+    new_residual = stage.fixed_point_residual(trial)
+
+    # Where T is steep the residual is large although the move is nearly right, so progress is the move's.
+    predicted = jnp.where(folded, 1 - share, 0) * residual
+    remaining = max_norm(solve_dense(state.jacobian, new_residual - predicted)) / max_norm(newton)
+    progresses = remaining < jnp.where(folded, state.step_length / 2, 1 - state.step_length / 4)
+    progresses |= (state.step_length < _SHORTEST) | (trial.residual <= stopping.tol)
+    accepted = (state.column == _NEW_EPSILON) | (stepping & progresses)
+    search = state.search.after(select(accepted, trial, last), stopping)
+
+    is_smoothed = state.epsilon_factor > 1
+    halves = is_smoothed & (search.trial.residual <= _NEAR_ENOUGH)
+    return _HomotopyState(
+        search=search._replace(passes=jnp.where(is_smoothed, 0, search.passes)),
+        epsilon_factor=jnp.where(halves, jnp.maximum(state.epsilon_factor / 2, 1), state.epsilon_factor),
+        jacobian=jnp.where(measuring[None], (new_residual - residual)[:, None] / difference, state.jacobian),
+        column=jnp.where(halves, _NEW_EPSILON, jnp.where(accepted, 0, jnp.minimum(state.column + 1, m))),
+        step_length=jnp.where(stepping, state.step_length / 2, 1),
+    )

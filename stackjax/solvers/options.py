@@ -1,17 +1,18 @@
 """Which solvers run, how closely, and how much memory they take."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, Int
 
 from stackjax.model.game import Game, plan_length, require_leaders
-from stackjax.numerics.arrays import as_real, is_traced, on_device, one_of, whole_number
+from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device, one_of, whole_number
 from stackjax.runtime.launcher import Launcher, first_plan
 from stackjax.runtime.memory import GIB, check_memory
 from stackjax.runtime.strategy import STRATEGIES, choose_strategy
-from stackjax.solvers.replies.route import Route
-from stackjax.solvers.workload import item_size
 from stackjax.solvers.stopping import Stopping
+from stackjax.solvers.workload import item_size
 
 METHODS = ("auto", "alternating")
 LEADERS = ("auto", "condensed", "matrix_free", "riccati")
@@ -22,9 +23,20 @@ _DEFAULT_MAX_ITER = {"auto": 2000, "alternating": 500}
 _MOST_CONDENSED_MOVES = 100  # about where a factorisation comes to cost more than conjugate gradients
 
 
-def choose_route(
+class SolverConfig(NamedTuple):
+    """Every "auto" is resolved, but the method's and the strategy's."""
+
+    method: str
+    leader: str
+    follower: str
+    matrix_free: bool  # how a lone game's derivatives invert the leaders' Hessian
+    joint: bool  # the joint search may go first, and exact responses only where it fails
+    strategy: str = "auto"
+
+
+def choose_config(
     game: Game, method: str = "auto", leader: str = "auto", follower: str = "auto", strategy: str = "auto"
-) -> Route:
+) -> SolverConfig:
     """Resolve the options for one game, and refuse a route that cannot serve it."""
     require_leaders(game)
     one_of("method", method, METHODS)
@@ -44,26 +56,35 @@ def choose_route(
     large = moves > _MOST_CONDENSED_MOVES or moves * game.n_regular * game.x0.dtype.itemsize > GIB
     if leader == "auto":
         leader = "matrix_free" if large else "condensed"
-    route = Route(
-        method, leader, follower, large if leader == "riccati" else leader == "matrix_free", joint, strategy
+    config = SolverConfig(
+        method=method,
+        leader=leader,
+        follower=follower,
+        matrix_free=large if leader == "riccati" else leader == "matrix_free",
+        joint=joint,
+        strategy=strategy,
     )
     check_memory(
         f"a game with {game.n_regular:,} followers, {game.n_leaders:,} leaders and horizon {game.horizon:,} "
         f"(leader={leader!r}, follower={follower!r})",
-        working_bytes(game, route),
+        working_bytes(game, config),
         'shorten the horizon, set a lookahead, or leave leader and follower on "auto"',
     )
-    return route
+    return config
 
 
-def working_bytes(game: Game, route: Route) -> int:
+def working_bytes(game: Game, config: SolverConfig) -> int:
     """A rough bound on the memory that solving one game takes."""
-    size, n, m = game.n_regular, plan_length(game), game.n_leaders
+    size = game.n_regular
+    n = plan_length(game)
+    m = game.n_leaders
     numbers = (8 * n + 4 * game.horizon) * size + 8 * game.network.weights.size
-    if not route.matrix_free:
+    if not config.matrix_free:
         numbers += 4 * n * (m + 1) * (size + n * (m + 1))
     squares = (
-        12 * (route.leader == "riccati") + 4 * (route.follower != "exact") + (game.network.storage == "dense")
+        12 * (config.leader == "riccati")
+        + 4 * (config.follower != "exact")
+        + (game.network.storage == "dense")
     )
     return (numbers + squares * size**2) * game.x0.dtype.itemsize
 
@@ -73,25 +94,30 @@ def choose_solver(
     method: str = "auto",
     leader: str = "auto",
     follower: str = "auto",
-    tol: Any = None,
-    max_iter: Any = None,
+    tol: Numbers | None = None,
+    max_iter: Int[ArrayLike, ""] | int | None = None,
     strategy: str = "auto",
-) -> tuple[Route, Stopping]:
+) -> tuple[SolverConfig, Stopping]:
     """From the options of `solve`."""
-    return choose_route(game, method, leader, follower, strategy), choose_stopping(
+    return choose_config(game, method, leader, follower, strategy), choose_stopping(
         game.x0.dtype, method, tol, max_iter
     )
 
 
-def launcher_for(game: Game, route: Route, count: int, chunk_size: int | None = None) -> Launcher:
+def launcher_for(game: Game, config: SolverConfig, count: int, chunk_size: int | None = None) -> Launcher:
     """For so many games of this one's shapes, in as few rounds, and with as little padding, as can be."""
     plan = first_plan(
-        choose_strategy(route.strategy), item_size(game), working_bytes(game, route), count, chunk_size
+        choose_strategy(config.strategy), item_size(game), working_bytes(game, config), count, chunk_size
     )
     return Launcher(plan.evened(count), sizes_itself=chunk_size is None)
 
 
-def choose_stopping(dtype: Any, method: str, tol: Any = None, max_iter: Any = None) -> Stopping:
+def choose_stopping(
+    dtype: DTypeLike,
+    method: str,
+    tol: Numbers | None = None,
+    max_iter: Int[ArrayLike, ""] | int | None = None,
+) -> Stopping:
     tol = _DEFAULT_TOL[np.dtype(dtype).name] if tol is None else as_real("tol", tol)
     if np.ndim(tol) or not (is_traced(tol) or 0 < tol < np.inf):
         raise ValueError(f"tol must be a positive number, got {tol}")
@@ -100,7 +126,7 @@ def choose_stopping(dtype: Any, method: str, tol: Any = None, max_iter: Any = No
     elif not is_traced(max_iter):
         max_iter = min(whole_number("max_iter", max_iter), np.iinfo(np.int32).max)
 
-    def typed(value: Any, kind: Any) -> Any:
+    def typed(value: Any, kind: DTypeLike) -> Any:
         return on_device(value, kind) if is_traced(value) else np.asarray(value, kind)
 
     return Stopping(typed(tol, dtype), typed(max_iter, np.int32))

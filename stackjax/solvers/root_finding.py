@@ -1,9 +1,12 @@
-"""The search by exact replies, for one game: a root of the gap, reply(u) - u, in m dimensions.
+"""One game's equilibrium as a root of the fixed-point residual T(u) - u, with exact best responses.
 
-It runs in rounds. Each opens with Broyden's method, and where that has not finished turns to pseudo-transient
-continuation: implicit Euler steps of length 1 / damping along du/dt = gap(u), as long as the linear model
-allows. Short steps follow the flow round kinks, and long ones are Broyden's. Two things defeat that, and
-later rounds answer each; see `Phase`. Every phase shares one call of the replies, which are compiled once.
+`alternate` is the paper's Algorithm 1.
+
+`find_root` runs in rounds. Each opens with Broyden's method, and where that has not finished turns to
+pseudo-transient continuation: implicit Euler steps of length 1 / damping along du/dt = T(u) - u, as long as
+the linear model allows. Short steps follow the flow round kinks, and long ones are Broyden's. Two things
+defeat that, and later rounds answer each; see `Phase`. Every phase shares one evaluation of T, which is thus
+compiled once.
 """
 
 import enum
@@ -12,22 +15,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from stackjax.numerics.arrays import inner, max_norm, select, with_row
 from stackjax.numerics.factorisations import determinant
 from stackjax.numerics.linear import solve_dense
-from stackjax.solvers.stage_game import Stage, Trial
+from stackjax.solvers.stage_game import StageGame, Trial
 from stackjax.solvers.stopping import ENOUGH_PASSES, Stopping, move_scale
 
-BROYDEN_REPLIES = 20  # at the start of each round; an easy step needs under half of them
-_ROUND = 200  # replies, in which continuation either arrives or is seen to circle
-_EASY_REPLIES = 8  # a Jacobian learnt in no more than this is worth handing to the next step
-_FIRST_DAMPING = 3.0  # a quarter of the gap: short enough to follow the flow
-_AIMED_ERROR = 0.3  # of the linear model, as a share of the gap; the damping adapts to hold it
-_DAMPING_CHANGE = (0.25, 5)  # the least and the most by which one reply may scale the damping
+BROYDEN_EVALUATIONS = 20  # at the start of each round; an easy step needs under half of them
+_ROUND = 200  # responses, in which continuation either arrives or is seen to circle
+_EASY_EVALUATIONS = 8  # a Jacobian learnt in no more than this is worth handing to the next step
+_FIRST_DAMPING = 3.0  # a quarter of the residual: short enough to follow the flow
+_AIMED_ERROR = 0.3  # of the linear model, as a share of the residual; the damping adapts to hold it
+_DAMPING_CHANGE = (0.25, 5)  # the least and the most by which one response may scale the damping
 _LEAST_DAMPING = 1e-3  # after a rejected step, since no factor could raise a damping of 0
 _CENTRE_MEMORY = 16  # accepted moves in the running mean: about one lap of a cycle
-MOST_MEASURED_LEADERS = 16  # measuring the Jacobian takes a reply for each
+MOST_MEASURED_LEADERS = 16  # measuring the Jacobian takes a response for each
 
 
 class Phase(enum.IntEnum):
@@ -37,168 +41,223 @@ class Phase(enum.IntEnum):
     BROYDEN = 1
     # Damped steps, on the secant Jacobian.
     CONTINUATION = 2
-    # Where a follower's openness switches, the gap has a cliff that secants misjudge. So odd rounds take
-    # the Jacobian by differences, a column a reply, before each damped step.
+    # Where a follower's openness switches, the residual is steep that secants misjudge. So odd rounds take
+    # the Jacobian by differences, a column a response, before each damped step.
     MEASURING = 3
     MEASURED_CONTINUATION = 4
 
 
-class Search(NamedTuple):
+class RootSearch(NamedTuple):
     trial: Trial  # the last one accepted
-    attempts: Array
-    passes: Array
+    evaluations: Int[Array, ""]
+    passes: Int[Array, ""]
 
-    def after(self, trial: Trial, stopping: Stopping) -> "Search":
-        return Search(trial, self.attempts + 1, stopping.judge(trial.u, trial.residual, self.passes))
+    def after(self, trial: Trial, stopping: Stopping) -> "RootSearch":
+        return RootSearch(
+            trial=trial,
+            evaluations=self.evaluations + 1,
+            passes=stopping.count_passes(trial.u, trial.residual, self.passes),
+        )
 
-    def goes_on(self, stopping: Stopping) -> Array:
+    def goes_on(self, stopping: Stopping) -> Bool[Array, ""]:
         finite = jnp.isfinite(self.trial.residual)
-        return (self.passes < ENOUGH_PASSES) & finite & (self.attempts < stopping.max_iter)
+        return (self.passes < ENOUGH_PASSES) & finite & (self.evaluations < stopping.max_iter)
 
 
-class _Model(NamedTuple):
-    """What is known of the gap near the last accepted move."""
+class _LocalModel(NamedTuple):
+    """What is known of the residual near the last accepted move."""
 
-    jacobian: Array
-    damping: Array
-    measured: Array  # columns of the Jacobian that were taken by differences at that move
-    centre: Array  # a running mean of the accepted moves
+    jacobian: Float[Array, "leaders leaders"]
+    damping: Float[Array, ""]
+    measured: Int[Array, ""]  # columns of the Jacobian that were taken by differences at that move
+    centre: Float[Array, " leaders"]  # a running mean of the accepted moves
 
 
-class _Step(NamedTuple):
-    """A change of move, and how the gap answered."""
+class _Secant(NamedTuple):
+    """A change of move, and how the residual answered."""
 
-    change: Array
-    surprise: Array  # the new gap, less the one that the Jacobian foretold
+    change: Float[Array, " leaders"]
+    model_error: Float[Array, " leaders"]  # the new residual, less the one that the Jacobian predicted
 
-    def update(self, jacobian: Array, wanted: Array | bool = True) -> Array:
+    def update(
+        self, jacobian: Float[Array, "leaders leaders"], wanted: Bool[Array, ""] | bool = True
+    ) -> Float[Array, "leaders leaders"]:
         """Broyden's rank-one update. After a step along an axis, that sets one column."""
         size = inner(self.change, self.change)
-        return jacobian + jnp.where(wanted & (size > 0), jnp.outer(self.surprise, self.change / size), 0)
+        return jacobian + jnp.where(wanted & (size > 0), jnp.outer(self.model_error, self.change / size), 0)
 
 
-def first_jacobian(u: Array) -> np.ndarray:
-    """The gap's Jacobian if the reply ignored the move. A step taken with it is plain alternation."""
+def initial_jacobian(u: Float[Array, " leaders"]) -> Float[np.ndarray, "leaders leaders"]:
+    """The residual's Jacobian if the response ignored the move. A step taken with it is plain alternation."""
     return -np.eye(len(u), dtype=u.dtype)
 
 
-def nudge(u: Array, stopping: Stopping) -> Array:
-    """A step for differences, which neither round-off nor an iterative reply's error can swamp."""
+def difference_step(u: Float[Array, " leaders"], stopping: Stopping) -> Float[Array, ""]:
+    """A step for differences, which neither round-off nor an iterative response's error can swamp."""
     return jnp.maximum(float(jnp.finfo(u.dtype).eps) ** 0.45, 10 * stopping.tol) * move_scale(u)
 
 
-def alternate(stage: Stage, start: Trial, stopping: Stopping) -> Search:
-    """The paper's Algorithm 1: each side replies to the other in turn."""
+def alternate(stage: StageGame, start: Trial, stopping: Stopping) -> RootSearch:
+    """The paper's Algorithm 1: each side responds to the other in turn."""
 
-    def step(search: Search) -> Search:
+    def step(search: RootSearch) -> RootSearch:
         last = search.trial
-        return search.after(stage.attempt(stage.reply(last), last, stopping), stopping)
+        return search.after(stage.evaluate(stage.best_move(last), last, stopping), stopping)
 
-    return lax.while_loop(lambda search: search.goes_on(stopping), step, _untried(stage, start))
+    return lax.while_loop(lambda search: search.goes_on(stopping), step, _before_first_trial(stage, start))
 
 
-def broyden(stage: Stage, start: Trial, jacobian: Array, stopping: Stopping) -> tuple[Search, Array]:
-    """The first phase of `accelerate` alone, which is a far smaller program."""
+def broyden(
+    stage: StageGame, start: Trial, jacobian: Float[Array, "leaders leaders"], stopping: Stopping
+) -> tuple[RootSearch, Float[Array, "leaders leaders"]]:
+    """The first phase of `find_root` alone, which is a far smaller program."""
 
-    def step(state: tuple[Search, Array]) -> tuple[Search, Array]:
+    def step(
+        state: tuple[RootSearch, Float[Array, "leaders leaders"]],
+    ) -> tuple[RootSearch, Float[Array, "leaders leaders"]]:
         search, jacobian = state
         last = search.trial
-        change = _newton_step(-jacobian, stage.gap(last))
-        trial = stage.attempt(last.u + change, last, stopping)
-        return search.after(trial, stopping), _taken(stage, last, trial, change, jacobian).update(jacobian)
+        change = _newton_step(-jacobian, stage.fixed_point_residual(last))
+        trial = stage.evaluate(last.u + change, last, stopping)
+        return search.after(trial, stopping), _secant(stage, last, trial, change, jacobian).update(jacobian)
 
-    return lax.while_loop(lambda state: state[0].goes_on(stopping), step, (_untried(stage, start), jacobian))
+    return lax.while_loop(
+        lambda state: state[0].goes_on(stopping), step, (_before_first_trial(stage, start), jacobian)
+    )
 
 
-def accelerate(stage: Stage, start: Trial, jacobian: Array, stopping: Stopping) -> tuple[Search, Array]:
+def find_root(
+    stage: StageGame, start: Trial, jacobian: Float[Array, "leaders leaders"], stopping: Stopping
+) -> tuple[RootSearch, Float[Array, "leaders leaders"]]:
     """The search from `start.u`, through every phase; and a Jacobian for the next step to start with."""
 
-    def step(state: tuple[Search, _Model]) -> tuple[Search, _Model]:
+    def step(state: tuple[RootSearch, _LocalModel]) -> tuple[RootSearch, _LocalModel]:
         search, model = state
-        last, phase = search.trial, _phase(search.attempts, model)
-        change = _propose(phase, model, last.u, stage.gap(last), stopping)
+        last = search.trial
+        phase = _phase(search.evaluations, model)
+        change = _propose(phase, model, last.u, stage.fixed_point_residual(last), stopping)
         move = jnp.where(phase == Phase.RESTART.value, model.centre, last.u + change)
-        trial = stage.attempt(move, last, stopping)
+        trial = stage.evaluate(move, last, stopping)
 
-        taken = _taken(stage, last, trial, change, model.jacobian)
-        error = _model_error(phase, model, taken, stage.gap(last))
-        foretold = (error < 1) & (phase != Phase.MEASURING.value)
-        accepted = (phase <= Phase.BROYDEN.value) | foretold | (trial.residual <= stopping.tol)
-        model = _learn(phase, model, taken, trial.u, error, accepted)
-        return search.after(select(accepted, trial, last), stopping), _turn(search.attempts % _ROUND, model)
+        secant = _secant(stage, last, trial, change, model.jacobian)
+        error = _model_error(phase, model, secant, stage.fixed_point_residual(last))
+        predicted = (error < 1) & (phase != Phase.MEASURING.value)
+        accepted = (phase <= Phase.BROYDEN.value) | predicted | (trial.residual <= stopping.tol)
+        model = _update_model(phase, model, secant, trial.u, error, accepted)
+        return search.after(select(accepted, trial, last), stopping), _at_phase_change(
+            search.evaluations % _ROUND, model
+        )
 
-    state = (_untried(stage, start), _Model(jacobian, jnp.zeros((), jacobian.dtype), jnp.int32(0), start.u))
-    search, model = lax.while_loop(lambda state: state[0].goes_on(stopping), step, state)
-    return search, jnp.where(search.attempts <= _EASY_REPLIES, model.jacobian, first_jacobian(start.u))
-
-
-def _untried(stage: Stage, start: Trial) -> Search:
-    """A search whose first step, of length 0, is to `start.u`."""
-    plan, huge = with_row(start.plan, stage.steps - 1, start.u), jnp.asarray(jnp.finfo(start.u.dtype).max)
-    return Search(start._replace(plan=plan, residual=huge), jnp.int32(0), jnp.int32(0))
-
-
-def _phase(attempts: Array, model: _Model) -> Array:
-    m, rounds, age = (
-        len(model.centre),
-        lax.div(attempts, np.int32(_ROUND)),
-        lax.rem(attempts, np.int32(_ROUND)),
+    state = (
+        _before_first_trial(stage, start),
+        _LocalModel(
+            jacobian=jacobian, damping=jnp.zeros((), jacobian.dtype), measured=jnp.int32(0), centre=start.u
+        ),
     )
+    search, model = lax.while_loop(lambda state: state[0].goes_on(stopping), step, state)
+    return search, jnp.where(
+        search.evaluations <= _EASY_EVALUATIONS, model.jacobian, initial_jacobian(start.u)
+    )
+
+
+def _before_first_trial(stage: StageGame, start: Trial) -> RootSearch:
+    """A search whose first step, of length 0, is to `start.u`."""
+    plan = with_row(start.plan, stage.steps - 1, start.u)
+    huge = jnp.asarray(jnp.finfo(start.u.dtype).max)
+    return RootSearch(
+        trial=start._replace(plan=plan, residual=huge), evaluations=jnp.int32(0), passes=jnp.int32(0)
+    )
+
+
+def _phase(evaluations: Int[Array, ""], model: _LocalModel) -> Int[Array, ""]:
+    m = len(model.centre)
+    rounds = lax.div(evaluations, np.int32(_ROUND))
+    position_in_round = lax.rem(evaluations, np.int32(_ROUND))
     phase = jnp.where(model.measured < m, Phase.MEASURING.value, Phase.MEASURED_CONTINUATION.value)
     phase = jnp.where((rounds & 1 == 1) & (m <= MOST_MEASURED_LEADERS), phase, Phase.CONTINUATION.value)
-    phase = jnp.where(age < BROYDEN_REPLIES, Phase.BROYDEN.value, phase)
-    return jnp.where((age == 0) & (rounds > 0), Phase.RESTART.value, phase)
+    phase = jnp.where(position_in_round < BROYDEN_EVALUATIONS, Phase.BROYDEN.value, phase)
+    return jnp.where((position_in_round == 0) & (rounds > 0), Phase.RESTART.value, phase)
 
 
-def _damped(model: _Model) -> Array:
-    return -model.damping * first_jacobian(model.centre) - model.jacobian
+def _damped(model: _LocalModel) -> Float[Array, "leaders leaders"]:
+    return -model.damping * initial_jacobian(model.centre) - model.jacobian
 
 
-def _newton_step(system: Array, gap: Array) -> Array:
-    """No longer than twice the gap, or twice the unit of opinion."""
-    change = solve_dense(system, gap)
-    change = jnp.where(jnp.isfinite(change), change, gap)
-    return change * jnp.minimum(1, 2 * jnp.maximum(1, max_norm(gap)) / max_norm(change))
+def _newton_step(
+    system: Float[Array, "leaders leaders"], residual: Float[Array, " leaders"]
+) -> Float[Array, " leaders"]:
+    """No longer than twice the residual, or twice the unit of opinion."""
+    change = solve_dense(system, residual)
+    change = jnp.where(jnp.isfinite(change), change, residual)
+    return change * jnp.minimum(1, 2 * jnp.maximum(1, max_norm(residual)) / max_norm(change))
 
 
-def _propose(phase: Array, model: _Model, u: Array, gap: Array, stopping: Stopping) -> Array:
-    probe = jnp.where(np.arange(len(u), dtype=np.int32) == model.measured, nudge(u, stopping), 0)
-    return jnp.where(phase == Phase.MEASURING.value, probe, _newton_step(_damped(model), gap))
+def _propose(
+    phase: Int[Array, ""],
+    model: _LocalModel,
+    u: Float[Array, " leaders"],
+    residual: Float[Array, " leaders"],
+    stopping: Stopping,
+) -> Float[Array, " leaders"]:
+    probe = jnp.where(np.arange(len(u), dtype=np.int32) == model.measured, difference_step(u, stopping), 0)
+    return jnp.where(phase == Phase.MEASURING.value, probe, _newton_step(_damped(model), residual))
 
 
-def _taken(stage: Stage, last: Trial, trial: Trial, change: Array, jacobian: Array) -> _Step:
-    return _Step(change, stage.gap(trial) - stage.gap(last) - jnp.sum(jacobian * change[None], 1))
+def _secant(
+    stage: StageGame,
+    last: Trial,
+    trial: Trial,
+    change: Float[Array, " leaders"],
+    jacobian: Float[Array, "leaders leaders"],
+) -> _Secant:
+    return _Secant(
+        change,
+        stage.fixed_point_residual(trial)
+        - stage.fixed_point_residual(last)
+        - jnp.sum(jacobian * change[None], 1),
+    )
 
 
-def _model_error(phase: Array, model: _Model, taken: _Step, gap: Array) -> Array:
-    """How badly the linear model foretold a step. From 1 on, a damped step is rejected."""
-    error = max_norm(taken.surprise) / max_norm(gap)
-    if len(gap) > MOST_MEASURED_LEADERS:
+def _model_error(
+    phase: Int[Array, ""], model: _LocalModel, secant: _Secant, residual: Float[Array, " leaders"]
+) -> Float[Array, ""]:
+    """How badly the linear model predicted a step. From 1 on, a damped step is rejected."""
+    error = max_norm(secant.model_error) / max_norm(residual)
+    if len(residual) > MOST_MEASURED_LEADERS:
         return error
-    # Beside a cliff the gap is large where the move is nearly right, so the error is the move's.
-    misstep = max_norm(solve_dense(_damped(model), taken.surprise)) / max_norm(taken.change) / 2
+    # Where T is steep the residual is large where the move is nearly right, so the error is the move's.
+    move_error = max_norm(solve_dense(_damped(model), secant.model_error)) / max_norm(secant.change) / 2
     with_the_flow = determinant(_damped(model)) > 0
-    return jnp.where(phase >= Phase.MEASURING.value, jnp.where(with_the_flow, misstep, jnp.inf), error)
+    return jnp.where(phase >= Phase.MEASURING.value, jnp.where(with_the_flow, move_error, jnp.inf), error)
 
 
-def _learn(phase: Array, model: _Model, taken: _Step, u: Array, error: Array, accepted: Array) -> _Model:
-    undamped, measuring = phase <= Phase.BROYDEN.value, phase == Phase.MEASURING.value
-    jacobian = taken.update(model.jacobian, phase != Phase.MEASURED_CONTINUATION.value)
+def _update_model(
+    phase: Int[Array, ""],
+    model: _LocalModel,
+    secant: _Secant,
+    u: Float[Array, " leaders"],
+    error: Float[Array, ""],
+    accepted: Bool[Array, ""],
+) -> _LocalModel:
+    undamped = phase <= Phase.BROYDEN.value
+    measuring = phase == Phase.MEASURING.value
+    jacobian = secant.update(model.jacobian, phase != Phase.MEASURED_CONTINUATION.value)
     floor = jnp.where((phase >= Phase.MEASURING.value) & ~accepted, _LEAST_DAMPING, 0)
     adapted = jnp.maximum(model.damping * jnp.clip(jnp.sqrt(error / _AIMED_ERROR), *_DAMPING_CHANGE), floor)
     drifted = jnp.where(accepted, model.centre + (u - model.centre) / _CENTRE_MEMORY, model.centre)
-    return _Model(
-        jacobian=jnp.where(phase == Phase.RESTART.value, first_jacobian(u), jacobian),
+    return _LocalModel(
+        jacobian=jnp.where(phase == Phase.RESTART.value, initial_jacobian(u), jacobian),
         damping=jnp.where(undamped, 0, jnp.where(measuring, model.damping, adapted)),
         measured=jnp.where(accepted, 0, model.measured + measuring.astype(jnp.int32)),
         centre=jnp.where(undamped, u, drifted),
     )
 
 
-def _turn(age: Array, model: _Model) -> _Model:
+def _at_phase_change(position_in_round: Int[Array, ""], model: _LocalModel) -> _LocalModel:
     """Continuation begins with a fresh Jacobian and a short step, and a round with no damping."""
-    to_continuation, to_new_round = age == BROYDEN_REPLIES - 1, age == _ROUND - 1
+    to_continuation = position_in_round == BROYDEN_EVALUATIONS - 1
+    to_new_round = position_in_round == _ROUND - 1
     return model._replace(
-        jacobian=jnp.where(to_continuation, first_jacobian(model.centre), model.jacobian),
+        jacobian=jnp.where(to_continuation, initial_jacobian(model.centre), model.jacobian),
         damping=jnp.where(to_continuation, _FIRST_DAMPING, jnp.where(to_new_round, 0, model.damping)),
     )

@@ -4,26 +4,27 @@ import warnings
 
 import jax
 from jax import Array, lax
+from jaxtyping import ArrayLike, Float, Int
 
 from stackjax.model.game import Game, require_single
 from stackjax.model.notes import far_target
 from stackjax.model.padding import cut, pad, shared_shape
 from stackjax.model.problem import prepare
-from stackjax.model.results import Solution, summarise, warn_if_failed
+from stackjax.model.results import Solution, assemble_path, warn_if_failed
 from stackjax.numerics.arrays import is_traced
-from stackjax.numerics.lanes import each_item, pool_size
-from stackjax.numerics.pytrees import is_array
-from stackjax.runtime.effort import Job, effort_for
+from stackjax.numerics.lanes import Batched, map_batch, size_of_batch
+from stackjax.numerics.pytrees import fields_of, is_array
+from stackjax.runtime.effort import effort_for
 from stackjax.runtime.operations import Method
-from stackjax.runtime.primitive import pooled, shapes_of
+from stackjax.runtime.primitive import batched_call, shapes_of
 from stackjax.runtime.programs import Program, is_concrete
 from stackjax.runtime.strategy import Strategy
-from stackjax.solvers.implicit_diff import replay_tile, tile_width
-from stackjax.solvers.replies.route import Route
-from stackjax.solvers.options import choose_solver
-from stackjax.solvers.workload import solving_job
-from stackjax.solvers.step_loop import Steps, find_equilibria
+from stackjax.solvers.implicit_diff import differentiable_steps
+from stackjax.solvers.options import SolverConfig, choose_solver
+from stackjax.solvers.searches import search_of
+from stackjax.solvers.step_loop import StepSolutions, find_equilibria
 from stackjax.solvers.stopping import Stopping, move_scale
+from stackjax.solvers.workload import Workload, solving_job
 
 _MOST_PADDED_SECONDS = 0.02  # some 2,000 followers, whose padding costs a twentieth of a compilation
 
@@ -40,12 +41,14 @@ def solve(
 ) -> Solution:
     """Play the game, with both sides in equilibrium at every step. Works under `jit`, `vmap` and `grad`.
 
+    If the game's openness is fixed, this is the leaders' optimum, or the rivals' open-loop Nash equilibrium.
+
     Args:
         game: one game, with leaders.
-        method: "auto" (the joint search, then exact replies) or "alternating" (the paper's Algorithm 1).
+        method: "auto" (the joint search, then exact responses) or "alternating" (the paper's Algorithm 1).
         leader: "auto", "condensed", "matrix_free" or "riccati" (the paper's backward recursion).
         follower: "auto", "exact" or "projected_gradient" (the paper's box QP).
-        tol: the bound on |reply(u) - u|∞ / max(s, |u|∞), where s is half the span of the initial
+        tol: the bound on |response(u) - u|∞ / max(s, |u|∞), where s is half the span of the initial
             opinions and the target; 1e-10 in float64 and 1e-5 in float32.
         max_iter: the most moves that a search tries at one step; 2000, or 500 when alternating.
         strategy: "cpu" or "accelerator" runs that kind of device's program on any device.
@@ -60,22 +63,23 @@ def solve(
         True 0.7193
     """
     require_single(game, "solve")
-    route, stopping = choose_solver(game, method, leader, follower, tol, max_iter, strategy)
-    if _gains_by_padding(game, stopping, route):
-        padded = jax.device_get(_play.run(pad(game, shared_shape(game)), stopping, route=route))
+    config, stopping = choose_solver(game, method, leader, follower, tol, max_iter, strategy)
+    if _gains_by_padding(game, stopping, config):
+        padded = jax.device_get(_play.run(pad(game, shared_shape(game)), stopping, config=config))
         solution = jax.device_put(cut(padded, game))
     else:
-        solution = _play(game, stopping, route=route)
+        solution = _play(game, stopping, config=config)
     warn_if_failed(solution, "solve")
     if not is_traced(solution) and not is_traced(game) and (note := far_target(game)):
         warnings.warn(note, stacklevel=2)
     return solution
 
 
-def _gains_by_padding(game: Game, stopping: Stopping, route: Route) -> bool:
+def _gains_by_padding(game: Game, stopping: Stopping, config: SolverConfig) -> bool:
     """Whether this is a plain call that is all compiling, which a program shared between sizes saves."""
-    job, leaves = solving_job(game), jax.tree.leaves(game)
-    if not (route.joint and game.aims is None and is_concrete((game, stopping))) or any(
+    job = solving_job(game)
+    leaves = jax.tree.leaves(game)
+    if not (config.joint and game.aims is None and is_concrete((game, stopping))) or any(
         getattr(a, "committed", False) for a in leaves
     ):
         return False
@@ -101,61 +105,91 @@ def algorithm1(game: Game, tol: float | None = None, max_iter: int | None = None
     return solve(game, "alternating", "riccati", "projected_gradient", tol, max_iter)
 
 
-def play(game: Game, stopping: Stopping, route: Route) -> Solution:
-    """Search, then summarise: only the summary has derivatives, so the search is never differentiated.
+def play(game: Game, stopping: Stopping, config: SolverConfig) -> Solution:
+    """Search, then assemble the solution. Only that has derivatives, so the search is never differentiated.
 
-    Under `vmap`, however it is nested, the games form one pool, and what they share is stored once.
+    Under `vmap`, however it is nested, the games form one batch, and what they share is stored once.
     """
-    return conclude(game, search(game, stopping, route), stopping.tol, route)
+    return solution_from(game, find_steps(game, stopping, config), stopping.tol, config)
 
 
-def search(game: Game, stopping: Stopping, route: Route) -> Steps:
-    method, frozen = Method(find_equilibria, job=_job), lax.stop_gradient((game, stopping))
-    return pooled(method, route, Steps.shapes(game), *frozen, strategy=route.strategy)
-
-
-def conclude(game: Game, found: Steps, tol: Array, route: Route) -> Solution:
+def solution_from(
+    game: Game, found: StepSolutions, tol: Float[ArrayLike, ""], config: SolverConfig
+) -> Solution:
     """The solution at equilibria that are already found, with their derivatives in the game."""
-    summary, shapes = (
-        Method(_solutions, _differentiable_solutions, _width, _job, _effort),
-        shapes_of(_solution, game, found),
+    method = Method(
+        compute=_solutions,
+        differentiable=_differentiable_solutions,
+        width=_width,
+        workload=Workload(),
+        effort=_effort,
     )
-    return pooled(summary, route, shapes, game, found, lax.stop_gradient(tol), strategy=route.strategy)
+    shapes = shapes_of(_solution, game, found)
+    return batched_call(method, config, shapes, game, found, lax.stop_gradient(tol), strategy=config.strategy)
 
 
-_play = Program(play, lambda game, *_, route: solving_job(game))
+def _find_steps_of_batch(
+    config: SolverConfig, strategy: Strategy, games: Batched[Game], stopping: Batched[Stopping]
+) -> Batched[StepSolutions]:
+    return find_equilibria(config, search_of(strategy), games, stopping)
 
 
-def _job(route: Route, games: Game, *others: object) -> Job:
-    return solving_job(games, pool_size((games, others)))
+_play = Program(play, Workload())
+
+
+def find_steps(game: Game, stopping: Stopping, config: SolverConfig) -> StepSolutions:
+    method = Method(compute=_find_steps_of_batch, workload=Workload())
+    frozen = lax.stop_gradient((game, stopping))
+    return batched_call(method, config, StepSolutions.shapes(game), *frozen, strategy=config.strategy)
 
 
 @jax.jit
-def _solution(game: Game, found: Steps) -> Solution:
+def _solution(game: Game, found: StepSolutions) -> Solution:
     problem = prepare(game)
     error = 4 * lax.stop_gradient(found.residual * move_scale(found.u.T))
     return Solution(
-        **vars(summarise(game, problem, found.x, found.y, found.u, found.status, error)),
+        **fields_of(assemble_path(game, problem, found.x, found.y, found.u, found.status, error)),
         cost_to_go=found.cost_to_go * problem.unit * problem.unit,
         iterations=found.iterations,
         residual=found.residual,
     )
 
 
-def _solutions(route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array) -> Solution:
-    return each_item(_solution, games, found)
+def _solutions(
+    config: SolverConfig,
+    strategy: Strategy,
+    games: Batched[Game],
+    found: Batched[StepSolutions],
+    tol: Float[Array, " _"],
+) -> Batched[Solution]:
+    return map_batch(_solution, games, found)
 
 
 def _differentiable_solutions(
-    route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array
-) -> Solution:
-    return each_item(_solution, games, replay_tile(route, strategy, games, found, tol))
+    config: SolverConfig,
+    strategy: Strategy,
+    games: Batched[Game],
+    found: Batched[StepSolutions],
+    tol: Float[Array, " _"],
+) -> Batched[Solution]:
+    return map_batch(_solution, games, differentiable_steps(config, search_of(strategy), games, found, tol))
 
 
-def _width(route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array) -> int:
-    return tile_width(strategy, games, pool_size((games, found)))
+def _width(
+    config: SolverConfig,
+    strategy: Strategy,
+    games: Batched[Game],
+    found: Batched[StepSolutions],
+    tol: Float[Array, " _"],
+) -> int:
+    return search_of(strategy).derivative_width(games, size_of_batch((games, found)))
 
 
-def _effort(route: Route, strategy: Strategy, games: Game, found: Steps, tol: Array) -> Array | None:
-    """A game that took many sweeps to solve takes many to differentiate."""
-    return None if strategy.factorises_first else found.iterations.sum(1)
+def _effort(
+    config: SolverConfig,
+    strategy: Strategy,
+    games: Batched[Game],
+    found: Batched[StepSolutions],
+    tol: Float[Array, " _"],
+) -> Int[Array, " batch"] | None:
+    return search_of(strategy).derivative_effort(found)

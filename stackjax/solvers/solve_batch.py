@@ -6,22 +6,22 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from stackjax.model.batching import count_games, join, one_game, split, stack
 from stackjax.model.game import Game
 from stackjax.model.padding import by_kind, cut, padded_batch
 from stackjax.model.results import Solution, warn_if_failed, warn_of
-from stackjax.model.stacking import stack
-from stackjax.model.batching import count_games, join, one_game, split
 from stackjax.numerics.arrays import is_traced
 from stackjax.runtime import memory
-from stackjax.runtime.launcher import LaunchPlan, map_items
+from stackjax.runtime.launcher import map_items
 from stackjax.runtime.meshes import bare_shapes, outside_mesh, unplaced
 from stackjax.runtime.programs import Program, is_concrete
+from stackjax.runtime.strategy import LaunchPlan
+from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping, launcher_for, working_bytes
 from stackjax.solvers.solve import play
-from stackjax.solvers.replies.route import Route
-from stackjax.solvers.options import choose_route, choose_stopping, launcher_for, working_bytes
-from stackjax.solvers.workload import solving_job
 from stackjax.solvers.stopping import Stopping
+from stackjax.solvers.workload import Workload
 
 _AMPLE = 32  # with room for this many times a rough estimate, a gradient is not compiled just to size it
 
@@ -58,7 +58,8 @@ def solve_batch(
     solver = functools.partial(_solve_all, tol, method, leader, follower, max_iter, chunk_size, strategy)
     if isinstance(games, list | tuple):
         return _solve_list(solver, games)
-    warn_if_failed(solutions := solver(games), "solve_batch")
+    solutions = solver(games)
+    warn_if_failed(solutions, "solve_batch")
     return solutions
 
 
@@ -77,57 +78,63 @@ def _solve_list(solver: Callable[[Game], Solution], games: Sequence[Game]) -> li
 
 
 def _solve_all(
-    tol: Any,
+    tol: float | None,
     method: str,
     leader: str,
     follower: str,
-    max_iter: Any,
-    chunk_size: Any,
+    max_iter: int | None,
+    chunk_size: int | None,
     strategy: str,
     games: Any,
 ) -> Solution:
-    game, count = one_game(games, "solve_batch"), count_games(games)
-    route, size = choose_route(game, method, leader, follower, strategy), game.x0.dtype.itemsize
+    game = one_game(games, "solve_batch")
+    count = count_games(games)
+    config = choose_config(game, method, leader, follower, strategy)
+    size = game.x0.dtype.itemsize
     memory.check_memory(
         f"the result for {count:,} games",
         2 * count * (game.horizon + 1) * game.n_regular * size,
         "solve fewer at a time, or run a Study, which keeps only outcomes",
     )
-    launcher = launcher_for(game, route, count, chunk_size)
+    launcher = launcher_for(game, config, count, chunk_size)
     with outside_mesh():
         arguments = (unplaced(games), choose_stopping(game.x0.dtype, method, tol, max_iter))
         if is_concrete(arguments):
-            solutions = launcher.run(lambda plan: _play_all.run(*arguments, route=route, plan=plan))
+            solutions = launcher.run(lambda plan: _play_all.run(*arguments, config=config, plan=plan))
         else:  # the caller may go on to differentiate
-            rough = launcher.plan.round_size * working_bytes(game, route)
+            rough = launcher.plan.round_size * working_bytes(game, config)
             if chunk_size is None and _AMPLE * rough > memory.device_memory():
-                launcher.run(lambda plan: _sizing.ready(*bare_shapes(arguments), route=route, plan=plan))
-            solutions = play_all(*arguments, route, launcher.plan)
+                launcher.run(lambda plan: _sizing.ready(*bare_shapes(arguments), config=config, plan=plan))
+            solutions = play_all(*arguments, config, launcher.plan)
     return solutions
 
 
-def each_game(solver: Callable[..., Any], games: Game, stopping: Any, route: Route, plan: LaunchPlan) -> Any:
+def each_game(
+    solver: Callable[..., PyTree], games: Game, stopping: PyTree, config: SolverConfig, plan: LaunchPlan
+) -> PyTree:
     """`solver(game, stopping, route)` for each game of a batch."""
     own, common = split(games)
-    return map_items(on_parts(solver, route), own, (common, stopping), plan)
+    return map_items(on_parts(solver, config), own, (common, stopping), plan)
 
 
 @functools.cache
-def on_parts(solver: Callable[..., Any], route: Route) -> Callable[[Game, tuple[Game, Any]], Any]:
+def on_parts(
+    solver: Callable[..., PyTree], config: SolverConfig
+) -> Callable[[Game, tuple[Game, PyTree]], PyTree]:
     """One function for each solver and route, so that its traces are found again."""
-    return lambda own, shared: solver(join(own, shared[0]), shared[1], route)
+    return lambda own, shared: solver(join(own, shared[0]), shared[1], config)
 
 
-def play_all(games: Game, stopping: Stopping, route: Route, plan: LaunchPlan) -> Solution:
-    return each_game(play, games, stopping, route, plan)
+def play_all(games: Game, stopping: Stopping, config: SolverConfig, plan: LaunchPlan) -> Solution:
+    return each_game(play, games, stopping, config, plan)
 
 
-_play_all = Program(play_all, lambda games, *_, route, plan: solving_job(games, count_games(games)))
+_play_all = Program(play_all, Workload())
 
 
-def _largest_gradient(games: Game, stopping: Stopping, route: Route, plan: LaunchPlan) -> Game:
+def _largest_gradient(games: Game, stopping: Stopping, config: SolverConfig, plan: LaunchPlan) -> Game:
     """That is the one in every input. Compiling it shows the launcher its scratch."""
-    return jax.grad(lambda games: play_all(games, stopping, route, plan).leader_cost.sum(), allow_int=True)(
+    return jax.grad(lambda games: play_all(games, stopping, config, plan).leader_cost.sum(), allow_int=True)(
         games
     )
 

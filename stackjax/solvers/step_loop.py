@@ -1,278 +1,413 @@
-"""The loop over steps, for a pool of games.
+"""The loop over time steps, for a batch of games.
 
 At each step the games queue for tiles of lanes, in order of how long their last steps took, so that a tile's
-games finish together. The first try is the joint search, or a few exact replies if the strategy factorises
-first. The stragglers queue again, for narrower tiles and as many exact replies as they need. What happens
-to a game depends on that game alone.
+games finish together. The strategy chooses the first try. The stragglers queue again, for narrower tiles and
+as many exact best responses as they need. What happens to a game depends on that game alone.
 """
 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int
 
 from stackjax.model.game import Game, plan_length, planned_moves
-from stackjax.model.problem import Problem, prepare
+from stackjax.model.problem import Problem, TieLeaves, prepare
 from stackjax.model.results import Status
 from stackjax.numerics.arrays import leading, max_norm, row
-from stackjax.numerics.lanes import each_item, from_lanes, pool_size, spread, to_lanes, work_through
+from stackjax.numerics.lanes import (
+    Batched,
+    from_lanes,
+    map_batch,
+    process_queue,
+    size_of_batch,
+    spread,
+    to_lanes,
+)
 from stackjax.numerics.transposed_table import TransposedTable
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.strategy import Strategy, Tiles
+from stackjax.solvers.dynamics import is_used_stage
+from stackjax.solvers.first_move_derivative import Directions
+from stackjax.solvers.homotopy import find_root_with_homotopy
+from stackjax.solvers.joint_search import JointLoop, joint_search
+from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.preconditioner import CurvatureTerms, curvature_terms
-from stackjax.solvers.dynamics import is_move
-from stackjax.solvers.replies.route import Route
 from stackjax.solvers.root_finding import (
     MOST_MEASURED_LEADERS,
-    accelerate,
+    RootSearch,
     alternate,
     broyden,
-    first_jacobian,
+    find_root,
+    initial_jacobian,
 )
-from stackjax.solvers.joint_search import search_jointly
-from stackjax.solvers.workload import item_size, shared_transpose
-from stackjax.solvers.homotopy import accelerate_or_soften
-from stackjax.solvers.stage_game import Stage, Trial
+from stackjax.solvers.stage_game import ResponseMethods, StageGame, Trial
 from stackjax.solvers.stopping import Stopping
+from stackjax.solvers.workload import item_size
 
-_FIRST_REPLIES = 8  # in a first try by exact replies: enough for nearly every easy step
-_FEW_REPLIES = 12  # after a step that took more exact replies, the first try is skipped
+_FIRST_EVALUATIONS = 8  # in a first try by Broyden's method: enough for nearly every easy step
+_FEW_EVALUATIONS = 12  # after a step that took more exact responses, the first try is skipped
 _SHORTEST_TO_REST = 40  # in a shorter horizon, opinions seldom settle to round-off before the end is in sight
 _ROUND_OFF = 4  # roundings; more would stop opinions that still creep
 
 
 @exportable
-class Steps(NamedTuple):
+class StepSolutions(NamedTuple):
     """How each step ended, in the problem's units."""
 
-    x: Array  # the opinions after it
-    y: Array
-    u: Array
-    plan: Array
-    cost_to_go: Array
-    residual: Array
-    iterations: Array
-    status: Array
+    x: Float[Array, "horizon followers *#lanes"]  # the opinions after it
+    y: Float[Array, "horizon followers *#lanes"]
+    u: Float[Array, "horizon leaders *#lanes"]
+    plan: Float[Array, "horizon stages leaders *#lanes"]
+    cost_to_go: Float[Array, "horizon *#lanes"]
+    residual: Float[Array, "horizon *#lanes"]
+    iterations: Int[Array, "horizon *#lanes"]
+    status: Int[Array, "horizon *#lanes"]
 
     @classmethod
-    def shapes(cls, game: Game) -> "Steps":
-        n, size, m = game.horizon, game.n_regular, game.n_leaders
-        floats = [
-            jax.ShapeDtypeStruct((n, *s), game.x0.dtype)
-            for s in ((size,), (size,), (m,), (plan_length(game), m), (), ())
-        ]
-        return cls(*floats, *[jax.ShapeDtypeStruct((n,), jnp.int32)] * 2)  # type: ignore[arg-type]
+    def shapes(cls, game: Game) -> "StepSolutions":
+        def each_step(*shape: int, dtype: DTypeLike = game.x0.dtype) -> Any:
+            return jax.ShapeDtypeStruct((game.horizon, *shape), dtype)
 
-
-class _Outcome(NamedTuple):
-    """How one step ended. The small numbers share an array, since the queues take a kernel for each leaf."""
-
-    x: Array
-    y: Array
-    plan: Array
-    figures: Array  # along the last axis: the cost-to-go, residual, iterations, whether found, and the move
-
-    @classmethod
-    def of(cls, trial: Trial, x: Array, iterations: Array) -> "_Outcome":
-        scalars = (trial.cost_to_go, trial.residual, iterations, trial.found)
         return cls(
-            x,
-            trial.y,
-            trial.plan,
-            jnp.concatenate([*(each.astype(x.dtype)[None] for each in scalars), trial.u]),
+            x=each_step(game.n_regular),
+            y=each_step(game.n_regular),
+            u=each_step(game.n_leaders),
+            plan=each_step(plan_length(game), game.n_leaders),
+            cost_to_go=each_step(),
+            residual=each_step(),
+            iterations=each_step(dtype=jnp.int32),
+            status=each_step(dtype=jnp.int32),
         )
 
-    @property
-    def residual(self) -> Array:
-        return self.figures[..., 1]
+
+# Places in `StepResult.packed`.
+_COST_TO_GO, _RESIDUAL, _ITERATIONS, _FOUND, _MOVE = range(5)
+
+
+class StepResult(NamedTuple):
+    """How one step ended.
+
+    A queue runs a compiled kernel for each leaf that it stores, so the small numbers share one array.
+    Read them by the properties, which allow for leading axes.
+    """
+
+    x: Float[Array, "followers *#lanes"]
+    y: Float[Array, "followers *#lanes"]
+    plan: Float[Array, "stages leaders *#lanes"]
+    packed: Float[Array, "numbers *#lanes"]
+
+    @classmethod
+    def of(
+        cls, trial: Trial, x_next: Float[Array, "followers *#lanes"], iterations: Int[Array, "*#lanes"]
+    ) -> "StepResult":
+        scalars = (trial.cost_to_go, trial.residual, iterations, trial.found)
+        packed = jnp.concatenate([*(each.astype(x_next.dtype)[None] for each in scalars), trial.u])
+        return cls(x=x_next, y=trial.y, plan=trial.plan, packed=packed)
 
     @property
-    def iterations(self) -> Array:
-        return self.figures[..., 2]
+    def residual(self) -> Float[Array, "*batch"]:
+        return self.packed[..., _RESIDUAL]
 
     @property
-    def u(self) -> Array:
-        return self.figures[..., 4:]
+    def iterations(self) -> Float[Array, "*batch"]:
+        return self.packed[..., _ITERATIONS]
 
-    def a_step_on(self) -> "_Outcome":
-        """For a window that moves: each plan drops the move that was played, and repeats its last."""
+    @property
+    def u(self) -> Float[Array, "*batch leaders"]:
+        return self.packed[..., _MOVE:]
+
+    def shifted(self) -> "StepResult":
+        """For a receding horizon: each plan of a batch drops the move just played, and repeats its last."""
         return self._replace(plan=jnp.concatenate([self.plan[:, :1], self.plan[:, :-1]], 1))
 
-    def played_again(self, spent: Array, moves: Array) -> "_Outcome":
-        """The next step's outcome, if it repeats this one, which cost `spent`."""
-        plan = jnp.where(is_move(self.plan[0], moves)[None], self.plan, 0)
-        return self._replace(plan=plan, figures=self.figures.at[:, 0].add(-spent).at[:, 2].set(0))
+    def repeated(self, running_cost: Float[Array, "#batch"], steps: Int[Array, ""]) -> "StepResult":
+        """The next step's results for a batch, if it repeats this one."""
+        plan = jnp.where(is_used_stage(self.plan[0], steps)[None], self.plan, 0)
+        packed = self.packed.at[:, _COST_TO_GO].add(-running_cost).at[:, _ITERATIONS].set(0)
+        return self._replace(plan=plan, packed=packed)
 
-    def as_steps(self, tol: Array) -> Steps:
-        cost_to_go, found = self.figures[..., 0], self.figures[..., 3] > 0
+    def as_solutions(self, tol: Float[Array, "..."]) -> StepSolutions:
         status = jnp.where(self.residual <= tol, Status.CONVERGED.value, Status.MAX_ITER.value)
-        status = jnp.where(found, status, Status.REPLY_FAILED.value)
+        status = jnp.where(self.packed[..., _FOUND] > 0, status, Status.REPLY_FAILED.value)
         status = jnp.where(jnp.isfinite(self.residual), status, Status.NOT_FINITE.value)
-        counts = (self.iterations.astype(jnp.int32), status.astype(jnp.int32))
-        return Steps(self.x, self.y, self.u, self.plan, cost_to_go, self.residual, *counts)
+        return StepSolutions(
+            x=self.x,
+            y=self.y,
+            u=self.u,
+            plan=self.plan,
+            cost_to_go=self.packed[..., _COST_TO_GO],
+            residual=self.residual,
+            iterations=self.iterations.astype(jnp.int32),
+            status=status.astype(jnp.int32),
+        )
 
 
-class Carry(NamedTuple):
+class WarmStart(NamedTuple):
     """What a game takes from one step to the next."""
 
-    last: _Outcome
-    jacobian: Array  # of the gap
-    struggled: Array
-    effort: Array  # a running mean of the iterations, which sets its place in the queues
+    last: StepResult
+    jacobian: Float[Array, "leaders leaders"]  # of the fixed-point residual
+    struggled: Bool[Array, ""]
+    effort: Float[Array, ""]  # a running mean of the iterations, which sets its place in the queues
 
 
-def find_equilibria(route: Route, strategy: Strategy, games: Game, stopping: Stopping) -> Steps:
-    size = pool_size((games, stopping))
-    whole, terms = each_item(lambda game: (problem := prepare(game), curvature_terms(problem)), games)
-    search = step_search(route, strategy, games, whole, terms, stopping, size)
+class FirstTry(NamedTuple):
+    result: Batched[StepResult]
+    jacobian: Float[Array, "batch leaders leaders"]
+    solved: Bool[Array, " batch"]
 
-    def step(carry: Carry, now: tuple[Array, list[Array] | None]) -> tuple[Carry, _Outcome]:
-        return search(carry, *now)
 
-    start = spread(each_item(partial(cold_start, plan_length(games)), whole, terms), size)
-    ties_by_step = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole.ties_by_step)
-    inputs: Any = planned_moves(games), ties_by_step
-    if (
-        route.joint
-        and games.horizon >= _SHORTEST_TO_REST
-        and games.lookahead is None
-        and ties_by_step is None
-    ):
-        resting = partial(_search_or_rest, search, whole, stopping.tol)
-        _, outcomes = lax.scan(resting, (start, jnp.zeros(size, bool)), inputs[0])
+class Search(Protocol):
+    """How a strategy finds equilibria and differentiates them. `searches.py` has one for each strategy."""
+
+    strategy: Strategy
+    methods: ResponseMethods
+    directions: Directions
+
+    def configured(self, config: SolverConfig) -> SolverConfig:
+        """With `joint` left on only if this search begins with the joint search."""
+
+    def transposed(self, problems: Batched[Problem], width: int) -> TransposedTable | None:
+        """A table for products with Wrᵀ on so many lanes, where one pays."""
+
+    def first_try(
+        self, queues: "StepQueues", warm: Batched[WarmStart], wanted: Bool[Array, " batch"]
+    ) -> FirstTry: ...
+
+    def derivative_width(self, games: Batched[Game], count: int) -> int:
+        """How many games are differentiated side by side."""
+
+    def differentiates_on_lanes(self, config: SolverConfig) -> bool:
+        """Otherwise under `vmap`."""
+
+    def derivative_effort(self, found: Batched[StepSolutions]) -> Int[Array, " batch"] | None:
+        """By which games are sorted into tiles, if they are."""
+
+
+def find_equilibria(
+    config: SolverConfig, search: Search, games: Batched[Game], stopping: Batched[Stopping]
+) -> Batched[StepSolutions]:
+    size = size_of_batch((games, stopping))
+
+    def prepared(game: Game) -> tuple[Problem, CurvatureTerms]:
+        problem = prepare(game)
+        return problem, curvature_terms(problem)
+
+    problems, terms = map_batch(prepared, games)
+    solve_step = step_solver(config, search, games, problems, terms, stopping, size)
+    start = spread(map_batch(partial(cold_start, plan_length(games)), problems, terms), size)
+    ties = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), problems.ties_by_step)
+    steps: Any = planned_moves(games)
+    tol = jnp.asarray(stopping.tol)
+    can_rest = (
+        config.joint and games.horizon >= _SHORTEST_TO_REST and games.lookahead is None and ties is None
+    )
+    if can_rest:
+        solve_or_rest = partial(_solve_or_rest, solve_step, problems, tol)
+        _, results = lax.scan(solve_or_rest, (start, jnp.zeros(size, bool)), steps)
     else:
-        _, outcomes = lax.scan(step, start, inputs)
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), outcomes.as_steps(stopping.tol[None]))
+        _, results = lax.scan(lambda warm, now: solve_step(warm, *now), start, (steps, ties))
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), results.as_solutions(tol[None]))
 
 
-def _search_or_rest(
-    search: Callable[..., tuple[Carry, _Outcome]], problems: Problem, tol: Array, state: Any, moves: Array
-) -> tuple[tuple[Carry, Array], _Outcome]:
+def _solve_or_rest(
+    solve_step: Callable[..., tuple[Batched[WarmStart], Batched[StepResult]]],
+    problems: Batched[Problem],
+    tol: Float[Array, "#batch"],
+    carry: tuple[Batched[WarmStart], Bool[Array, " batch"]],
+    steps: Int[Array, ""],
+) -> tuple[tuple[Batched[WarmStart], Bool[Array, " batch"]], Batched[StepResult]]:
     """A game rests after a step that ended where it began, if its plan plays the same move again.
 
-    The followers then reply as they did, so the rest of the plan keeps its gradient and the bound on its
+    The followers then respond as they did, so the rest of the plan keeps its gradient and the bound on its
     error. "The same" is to round-off, which is all that a sweep could tell.
     """
-    before, settled = state
-    # A search at each halving keeps the cost-to-go from losing its digits to subtraction.
-    rests = settled & (moves & (moves - 1) != 0)
-    searched, _ = search(before, moves, None, ~rests)
-    spent = each_item(Problem.running_cost, problems, before.last.x, before.last.u)
-    repeated = before._replace(last=before.last.played_again(spent, moves))
+    before, settled = carry
+    # A search at each power of two keeps the cost-to-go from losing its digits to subtraction.
+    rests = settled & (steps & (steps - 1) != 0)
+    searched, _ = solve_step(before, steps, None, ~rests)
+    running_cost = map_batch(Problem.running_cost, problems, before.last.x, before.last.u)
+    repeated = before._replace(last=before.last.repeated(running_cost, steps))
     after = jax.tree.map(lambda a, b: jnp.where(leading(rests, a.ndim), a, b), repeated, searched)
-    outcome, planned = after.last, row(after.last.plan.swapaxes(0, 1), jnp.maximum(moves - 2, 0))
-    settled = _is_same(before.last.x, outcome.x) & _is_same(outcome.u, planned) & (outcome.residual <= tol)
-    return (after, settled), outcome
+    result = after.last
+    next_move = row(result.plan.swapaxes(0, 1), jnp.maximum(steps - 2, 0))
+    settled = _is_same(before.last.x, result.x) & _is_same(result.u, next_move) & (result.residual <= tol)
+    return (after, settled), result
 
 
-def _is_same(before: Array, after: Array) -> Array:
+def _is_same(before: Float[Array, "batch size"], after: Float[Array, "batch size"]) -> Bool[Array, " batch"]:
     return max_norm((after - before).T) <= _ROUND_OFF * jnp.finfo(after.dtype).eps * max_norm(before.T)
 
 
-def step_search(
-    route: Route,
-    strategy: Strategy,
-    games: Game,
-    whole: Problem,
-    terms: CurvatureTerms,
-    stopping: Stopping,
+def step_solver(
+    config: SolverConfig,
+    search: Search,
+    games: Batched[Game],
+    problems: Batched[Problem],
+    terms: Batched[CurvatureTerms],
+    stopping: Batched[Stopping],
     size: int,
-) -> Callable[..., tuple[Carry, _Outcome]]:
-    """The search of one step, from its carry, the moves that are planned, its ties, and who is `wanted`."""
-    route = route._replace(joint=route.joint and (route.matrix_free or not strategy.factorises_first))
-    tiles = strategy.tiles(item_size(games), size)
-    transposed = shared_transpose(whole.Wr, tiles.first, strategy) if route.joint else None
+) -> Callable[..., tuple[Batched[WarmStart], Batched[StepResult]]]:
+    """A function that solves one step of each game that is `wanted`."""
+    config = search.configured(config)
+    tiles = search.strategy.tiles(item_size(games), size)
+    transposed = search.transposed(problems, tiles.first) if config.joint else None
 
-    def search(
-        carry: Carry, moves: Array, ties: list[Array] | None, wanted: Array | bool = True
-    ) -> tuple[Carry, _Outcome]:
-        valid = spread(whole.valid, size) & wanted
-        searches = _Searches(whole.during(ties), terms, stopping, moves, route, strategy, tiles, transposed)
-        outcome, jacobian, solved = searches.first_try(carry, valid & ~carry.struggled)
-        stragglers = valid & ~solved
-        outcome, jacobian = searches.exact_replies(carry, stragglers, (outcome, jacobian))
-        struggled = stragglers & (outcome.iterations > _FEW_REPLIES)
-        last = outcome if games.lookahead is None else outcome.a_step_on()
-        return Carry(last, jacobian, struggled, (carry.effort + outcome.iterations) / 2), outcome
+    def solve_step(
+        warm: Batched[WarmStart],
+        steps: Int[Array, ""],
+        ties: TieLeaves | None,
+        wanted: Bool[Array, " batch"] | bool = True,
+    ) -> tuple[Batched[WarmStart], Batched[StepResult]]:
+        valid = spread(problems.valid, size) & wanted
+        queues = StepQueues(
+            problems=problems.during(ties),
+            terms=terms,
+            stopping=stopping,
+            steps=steps,
+            config=config,
+            methods=search.methods,
+            tiles=tiles,
+            transposed=transposed,
+        )
+        first = search.first_try(queues, warm, valid & ~warm.struggled)
+        stragglers = valid & ~first.solved
+        result, jacobian = queues.finish(warm, stragglers, first)
+        # Under a fixed openness the best plan is affine in the opinions, so the last is the nearer guess.
+        shifts = games.lookahead is not None and problems.openness is None
+        after = WarmStart(
+            last=result.shifted() if shifts else result,
+            jacobian=jacobian,
+            struggled=stragglers & (result.iterations > _FEW_EVALUATIONS),
+            effort=(warm.effort + result.iterations) / 2,
+        )
+        return after, result
 
-    return search
+    return solve_step
 
 
-def cold_start(length: int, problem: Problem, terms: CurvatureTerms) -> Carry:
-    still = jnp.zeros_like(problem.v0)
-    trial = Trial.starting(still, jnp.zeros_like(problem.x0), jnp.tile(still, (length, 1)))
+def cold_start(length: int, problem: Problem, terms: CurvatureTerms) -> WarmStart:
+    no_move = jnp.zeros_like(problem.v0)
+    trial = Trial.starting(no_move, jnp.zeros_like(problem.x0), jnp.tile(no_move, (length, 1)))
     # Before any step is solved: cheap control and cheap openness take more iterations.
     cheapness = terms.weights.max() / terms.least_R / jnp.sqrt(problem.epsilon.min())
-    effort = jnp.fmin(jnp.fmax(1 + jnp.log2(cheapness) / 8, 0.1), 4)  # at 0 it would not queue
-    jacobian = jnp.asarray(first_jacobian(still))
-    return Carry(_Outcome.of(trial, problem.x0, jnp.int32(1)), jacobian, jnp.array(False), effort)
+    return WarmStart(
+        last=StepResult.of(trial, problem.x0, jnp.int32(1)),
+        jacobian=jnp.asarray(initial_jacobian(no_move)),
+        struggled=jnp.array(False),
+        effort=jnp.fmin(jnp.fmax(1 + jnp.log2(cheapness) / 8, 0.1), 4),  # at 0 it would not queue
+    )
 
 
 @dataclasses.dataclass(frozen=True)
-class _Searches:
-    """The queues of one step. The first three fields are pools."""
+class StepQueues:
+    """The ways to put a batch's games through one step. Each starts a game afresh from its last step."""
 
-    problems: Problem
-    terms: CurvatureTerms
-    stopping: Stopping
-    steps: Array  # in the leaders' plans
-    route: Route
-    strategy: Strategy
+    problems: Batched[Problem]
+    terms: Batched[CurvatureTerms]
+    stopping: Batched[Stopping]
+    steps: Int[Array, ""]  # in the leaders' plans
+    config: SolverConfig
+    methods: ResponseMethods
     tiles: Tiles
     transposed: TransposedTable | None
 
-    def first_try(self, carry: Carry, wanted: Array) -> tuple[_Outcome, Array, Array]:
-        """The outcomes and Jacobians, and which games are solved."""
-        last, priority, width = carry.last, jnp.where(wanted, carry.effort, 0), self.tiles.first
-        if self.route.joint:
-            pool = (self.problems, self.terms, self.stopping, last[:3])
-            with jax.named_scope("joint_search"):
-                outcome = work_through(self._jointly, pool, last, priority, width)
-            return outcome, carry.jacobian, wanted & (outcome.residual <= self.stopping.tol)
-        if not (self.strategy.factorises_first and self.tiles.stragglers < width):
-            return last, carry.jacobian, jnp.zeros_like(wanted)
-        brief = self.stopping._replace(max_iter=jnp.minimum(self.stopping.max_iter, _FIRST_REPLIES))
-        with jax.named_scope("first_replies"):
-            outcome, learnt = self._by_replies(broyden, brief, carry, priority, width, (last, carry.jacobian))
-        solved = wanted & (outcome.iterations < _FIRST_REPLIES)
-        return outcome, jnp.where(solved[:, None, None], learnt, carry.jacobian), solved
+    def try_nothing(self, warm: Batched[WarmStart], wanted: Bool[Array, " batch"]) -> FirstTry:
+        return FirstTry(result=warm.last, jacobian=warm.jacobian, solved=jnp.zeros_like(wanted))
 
-    @jax.named_scope("exact_replies")
-    def exact_replies(
-        self, carry: Carry, wanted: Array, results: tuple[_Outcome, Array]
-    ) -> tuple[_Outcome, Array]:
-        """`results`, with those of the wanted games replaced. Each starts afresh from its last step."""
-        priority = jnp.where(wanted, carry.effort, 0)
-        softens = self.problems.rivalry is not None and carry.jacobian.shape[-1] <= MOST_MEASURED_LEADERS
-        search = accelerate_or_soften if softens else accelerate
-        return self._by_replies(search, self.stopping, carry, priority, self.tiles.stragglers, results)
+    @jax.named_scope("joint_search")
+    def try_joint_search(
+        self, warm: Batched[WarmStart], wanted: Bool[Array, " batch"], loop: JointLoop
+    ) -> FirstTry:
+        width = self.tiles.first
 
-    def _jointly(self, problem: Problem, terms: CurvatureTerms, stopping: Stopping, start: Any) -> _Outcome:
-        problem, terms, stopping, (x, y, plan) = to_lanes(
-            (problem, terms, stopping, spread(start, self.tiles.first))
+        def solve_tile(shared: Batched[tuple], guesses: Batched[tuple]) -> Batched[StepResult]:
+            (problem, terms, stopping), (x, y, plan) = to_lanes((shared, spread(guesses, width)))
+            found = joint_search(self._stage(problem, terms, x, self.transposed), plan, y, stopping, loop)
+            return from_lanes(StepResult.of(found.trial, found.x_next, found.sweeps), width)
+
+        batch = ((self.problems, self.terms, self.stopping), (warm.last.x, warm.last.y, warm.last.plan))
+        result = process_queue(solve_tile, batch, warm.last, jnp.where(wanted, warm.effort, 0), width)
+        return FirstTry(
+            result=result, jacobian=warm.jacobian, solved=wanted & (result.residual <= self.stopping.tol)
         )
-        stage = Stage(problem, terms, x, self.steps, self.route, self.strategy, self.transposed)
-        return from_lanes(_Outcome.of(*search_jointly(stage, plan, y, stopping)), self.tiles.first)
 
-    def _by_replies(
-        self, search: Any, stopping: Stopping, carry: Carry, priority: Array, width: int, results: Any
-    ) -> Any:
-        def one(
-            problem: Problem, terms: CurvatureTerms, stopping: Stopping, last: _Outcome, jacobian: Array
-        ) -> tuple[_Outcome, Array]:
-            stage = Stage(problem, terms, last.x, self.steps, self.route, self.strategy)
-            if self.route.method == "alternating":  # from the last step's move, as in the paper
-                end = alternate(stage, Trial.starting(last.u, last.y, last.plan), stopping)
-            else:  # from the move that the leaders had planned for this step
-                planned = row(last.plan, self.steps - 1)
-                end, jacobian = search(stage, Trial.starting(planned, last.y, last.plan), jacobian, stopping)
+    @jax.named_scope("first_responses")
+    def try_broyden(self, warm: Batched[WarmStart], wanted: Bool[Array, " batch"]) -> FirstTry:
+        brief = self.stopping._replace(max_iter=jnp.minimum(self.stopping.max_iter, _FIRST_EVALUATIONS))
+        result, learnt = self._find_roots(
+            broyden, brief, warm, wanted, self.tiles.first, (warm.last, warm.jacobian)
+        )
+        solved = wanted & (result.iterations < _FIRST_EVALUATIONS)
+        return FirstTry(
+            result=result, jacobian=jnp.where(solved[:, None, None], learnt, warm.jacobian), solved=solved
+        )
+
+    @jax.named_scope("exact_responses")
+    def finish(
+        self, warm: Batched[WarmStart], wanted: Bool[Array, " batch"], first: FirstTry
+    ) -> tuple[Batched[StepResult], Float[Array, "batch leaders leaders"]]:
+        """The first try's results and Jacobians, with those of the wanted games replaced."""
+        needs_homotopy = (
+            self.problems.rivalry is not None and warm.jacobian.shape[-1] <= MOST_MEASURED_LEADERS
+        )
+        finder = find_root_with_homotopy if needs_homotopy else find_root
+        return self._find_roots(
+            finder, self.stopping, warm, wanted, self.tiles.stragglers, (first.result, first.jacobian)
+        )
+
+    def _stage(
+        self,
+        problem: Problem,
+        terms: CurvatureTerms,
+        x: Float[Array, "followers *#lanes"],
+        transposed: TransposedTable | None = None,
+    ) -> StageGame:
+        return StageGame(
+            problem=problem,
+            terms=terms,
+            x=x,
+            steps=self.steps,
+            config=self.config,
+            methods=self.methods,
+            transposed=transposed,
+        )
+
+    def _find_roots(
+        self,
+        finder: Callable[..., tuple[RootSearch, Float[Array, "leaders leaders"]]],
+        stopping: Batched[Stopping],
+        warm: Batched[WarmStart],
+        wanted: Bool[Array, " batch"],
+        width: int,
+        earlier: tuple[Batched[StepResult], Float[Array, "batch leaders leaders"]],
+    ) -> tuple[Batched[StepResult], Float[Array, "batch leaders leaders"]]:
+        def solve_one(
+            problem: Problem,
+            terms: CurvatureTerms,
+            stopping: Stopping,
+            last: StepResult,
+            jacobian: Float[Array, "leaders leaders"],
+        ) -> tuple[StepResult, Float[Array, "leaders leaders"]]:
+            stage = self._stage(problem, terms, last.x)
+            planned = Trial.starting(row(last.plan, self.steps - 1), last.y, last.plan)
+            if self.config.method == "alternating":  # from the last step's move, as in the paper
+                end = alternate(stage, planned._replace(u=last.u), stopping)
+            elif problem.openness is not None:  # the leaders' best response does not depend on their move
+                end = alternate(stage, planned, stopping)
+            else:
+                end, jacobian = finder(stage, planned, jacobian, stopping)
             trial = end.trial._replace(u=problem.clip(end.trial.u))
-            x = problem.x0 + problem.peer_gap(last.x, trial.u) * trial.y
-            return _Outcome.of(trial, x, end.attempts), jacobian
+            x_next = problem.next_opinions(problem.neighbour_difference(last.x, trial.u), trial.y)
+            return StepResult.of(trial, x_next, end.evaluations), jacobian
 
-        pool = (self.problems, self.terms, stopping, carry.last, carry.jacobian)
-        return work_through(partial(each_item, one), pool, results, priority, width)
+        batch = (self.problems, self.terms, stopping, warm.last, warm.jacobian)
+        return process_queue(
+            partial(map_batch, solve_one), batch, earlier, jnp.where(wanted, warm.effort, 0), width
+        )

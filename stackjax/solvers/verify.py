@@ -4,7 +4,6 @@ It minimises the costs as the model defines them, by L-BFGS from what was played
 formula, recursion or factorisation with the solvers that it checks.
 """
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,21 +11,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from stackjax.model.game import Game, plan_length, planned_moves, require_leaders, require_single
 from stackjax.model.printing import fields_printout
-from stackjax.model.problem import prepare
+from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Path, require_run_of
-from stackjax.numerics.lbfgs import descend
 from stackjax.numerics.active_set import Box
+from stackjax.numerics.lbfgs import minimise_lbfgs
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
-from stackjax.solvers.preconditioner import curvature_terms
+from stackjax.solvers.dynamics import LinearDynamics, is_used_stage
 from stackjax.solvers.leader_response import PlanCost
-from stackjax.solvers.dynamics import Held, is_move
-from stackjax.solvers.workload import solving_job
+from stackjax.solvers.preconditioner import curvature_terms
 from stackjax.solvers.stopping import move_scale
+from stackjax.solvers.workload import Workload
 
 _MOST_EVALUATIONS = 20_000  # of one cost, past which a gain is unknown
 _COST = 200  # roughly, in solves
@@ -36,8 +36,8 @@ _COST = 200  # roughly, in solves
 class Gains(NamedTuple):
     """The cost that each side could save at each step, (n,); for rivals, (n, m). NaN if unknown."""
 
-    leaders: Array
-    followers: Array
+    leaders: Float[Array, " horizon"] | Float[Array, "horizon leaders"]
+    followers: Float[Array, " horizon"]
 
     def __repr__(self) -> str:
         return fields_printout(self)
@@ -49,6 +49,7 @@ def verify(game: Game, solution: Path) -> Gains:
     The leaders' gain compares their best plan with the best one that begins with the move they played,
     both with the followers' openness held. With an aim each, a leader changes only its own plan, and the
     others keep the plans that go best with what was played. A move outside the bounds gives NaN.
+    Followers whose openness is fixed gain 0, or NaN if the run has another openness.
 
     Args:
         game: one game, with leaders.
@@ -69,34 +70,33 @@ def verify(game: Game, solution: Path) -> Gains:
     return _verifying(*lax.stop_gradient((game, [jnp.asarray(values, game.x0.dtype) for values in played])))
 
 
-def _verify(game: Game, played: list[Array]) -> Gains:
+def _verify(game: Game, played: list[Float[Array, "horizon _"]]) -> Gains:
     return isolated(_gains, game, played)
 
 
-_verifying = Program(_verify, lambda game, _: solving_job(game).times(_COST))
+_verifying = Program(_verify, Workload(_COST))
 
 
 @jax.jit
-def _gains(game: Game, played: list[Array]) -> Gains:
-    whole, (opinions, openness, controls) = prepare(game), played
-    eps, unit = jnp.finfo(opinions.dtype).eps, whole.unit
+def _gains(game: Game, played: list[Float[Array, "horizon _"]]) -> Gains:
+    whole = prepare(game, self_loops=True)
+    opinions, openness, controls = played
+    eps = jnp.finfo(opinions.dtype).eps
+    unit = whole.unit
     controls /= unit
 
-    def at_step(step: tuple[Any, ...]) -> Gains:
+    def at_step(step: tuple) -> Gains:
         x, y, u, steps, ties = step
         problem = whole.during(ties)
-        h = problem.peer_gap(x, u)
-
-        def follower_cost(y: Array) -> Array:
-            return problem.follower_cost(problem.x0 + h * y, y)
-
-        reply = descend(follower_cost, y, (jnp.zeros_like(y), jnp.ones_like(y)), eps, _MOST_EVALUATIONS)
-
         cost = PlanCost(
-            Held(problem, y, steps), curvature_terms(problem), x, plan_length(game), matrix_free=True
+            dynamics=LinearDynamics(problem, y, steps),
+            terms=curvature_terms(problem),
+            x=x,
+            length=plan_length(game),
+            matrix_free=True,
         )
         guess = controls[::-1] if game.lookahead is None else jnp.tile(u, (game.lookahead, 1))
-        start = jnp.where(is_move(guess, steps), guess, 0).ravel()
+        start = jnp.where(is_used_stage(guess, steps), guess, 0).ravel()
         box = cost.box() or (jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.inf))
         first_move = jnp.repeat(jnp.arange(len(guess), dtype=steps.dtype) == steps - 1, len(u))
         low, high = (jnp.where(first_move, start, bound) for bound in box)
@@ -106,8 +106,8 @@ def _gains(game: Game, played: list[Array]) -> Gains:
             gain = _gains_of_rivals(cost, start, (low, high), box)
         allowed = jnp.abs(problem.clip(u) - u).max() <= 8 * eps * move_scale(u)
         return Gains(
-            jnp.where(allowed, gain, jnp.nan),
-            jnp.where(reply.settled, jnp.maximum(follower_cost(y) - reply.value, 0), jnp.nan),
+            leaders=jnp.where(allowed, gain, jnp.nan),
+            followers=_gain_of_followers(problem, problem.neighbour_difference(x, u), y),
         )
 
     remaining = planned_moves(game)
@@ -117,42 +117,66 @@ def _gains(game: Game, played: list[Array]) -> Gains:
     return jax.tree.map(lambda gain: jnp.where(whole.valid, gain * unit * unit, jnp.nan), gains)
 
 
-def _gain(cost: Callable[[Array], Array], start: Array, held: Box, box: Box) -> Array:
+def _gain_of_followers(
+    problem: Problem, h: Float[Array, " followers"], y: Float[Array, " followers"]
+) -> Float[Array, ""]:
+    eps = jnp.finfo(y.dtype).eps
+    if problem.openness is not None:
+        return jnp.where(jnp.abs(y - problem.openness).max() <= eps, jnp.zeros((), y.dtype), jnp.nan)
+
+    def cost(y: Float[Array, " followers"]) -> Float[Array, ""]:
+        return problem.follower_cost(problem.next_opinions(h, y), y)
+
+    response = minimise_lbfgs(cost, y, (jnp.zeros_like(y), jnp.ones_like(y)), eps, _MOST_EVALUATIONS)
+    return jnp.where(response.settled, jnp.maximum(cost(y) - response.value, 0), jnp.nan)
+
+
+def _gain(
+    cost: Callable[[Float[Array, " moves"]], Float[Array, ""]],
+    start: Float[Array, " moves"],
+    first_move_held: Box,
+    box: Box,
+) -> Float[Array, ""]:
     """The least cost with the first move held, less that with it free."""
     eps = jnp.finfo(start.dtype).eps
-    kept = descend(cost, start, held, eps, _MOST_EVALUATIONS)
-    free = descend(cost, kept.point, box, eps, _MOST_EVALUATIONS)
+    kept = minimise_lbfgs(cost, start, first_move_held, eps, _MOST_EVALUATIONS)
+    free = minimise_lbfgs(cost, kept.point, box, eps, _MOST_EVALUATIONS)
     return jnp.where(kept.settled & free.settled, jnp.maximum(kept.value - free.value, 0), jnp.nan)
 
 
-def _gains_of_rivals(cost: PlanCost, start: Array, held: Box, box: Box) -> Array:
+def _gains_of_rivals(
+    cost: PlanCost, start: Float[Array, " moves"], first_move_held: Box, box: Box
+) -> Float[Array, " leaders"]:
     """A run holds no plans. They are found again by descending each leader's own cost in its own moves."""
-    problem: Any = cost.held.problem
+    problem: Any = cost.dynamics.problem
     m = len(problem.v0)
     owner = jnp.arange(len(start), dtype=jnp.int32) % m
 
-    def own_cost(leader: Array, z: Array) -> Array:
+    def own_cost(leader: Int[Array, ""], z: Float[Array, " moves"]) -> Float[Array, ""]:
         """With the others' effort too, which it cannot change."""
         alone = problem._replace(aim=problem.aim + problem.rivalry[leader], rivalry=None)
-        return dataclasses.replace(cost, held=dataclasses.replace(cost.held, problem=alone)).value(z)
+        return cost.with_problem(alone, cost.x).value(z)
 
-    def own_slopes(leader: Array) -> Array:
+    def own_slopes(leader: Int[Array, ""]) -> Float[Array, " moves"]:
         return jnp.where(
             owner == leader, jax.grad(lambda z: own_cost(leader, z) - cost.value(z))(0 * start), 0
         )
 
     leaders = jnp.arange(m, dtype=jnp.int32)
     slopes = lax.map(own_slopes, leaders).sum(0)
-    plans = descend(
+    plans = minimise_lbfgs(
         lambda z: cost.value(z) + (slopes * z).sum(),
         start,
-        held,
+        first_move_held,
         jnp.finfo(start.dtype).eps,
         _MOST_EVALUATIONS,
     )
 
-    def gain(leader: Array) -> Array:
-        own = [tuple(jnp.where(owner == leader, end, plans.point) for end in ends) for ends in (held, box)]
+    def gain(leader: Int[Array, ""]) -> Float[Array, ""]:
+        own = [
+            tuple(jnp.where(owner == leader, end, plans.point) for end in ends)
+            for ends in (first_move_held, box)
+        ]
         return _gain(partial(own_cost, leader), plans.point, *own)  # type: ignore[arg-type]
 
     return jnp.where(plans.settled, lax.map(gain, leaders), jnp.nan)

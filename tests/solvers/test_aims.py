@@ -25,7 +25,8 @@ RIVALS = known_game("individual").replace(aims=[-0.8, 0.8])
 
 
 def assert_nash(game, solution):
-    oracle, x = Oracle(game), np.asarray(solution.opinions) - float(game.target)
+    oracle = Oracle(game)
+    x = np.asarray(solution.opinions) - float(game.target)
     assert solution.converged
     for k, (u, y) in enumerate(
         zip(np.asarray(solution.controls), np.asarray(solution.openness), strict=True)
@@ -78,6 +79,7 @@ def test_one_aim_is_the_same_aim_for_each_and_the_target_changes_nothing():
 
 
 @pytest.mark.parametrize("aims", [0.6, [-0.7, 0.9]], ids=["one aim", "rivals"])
+@pytest.mark.slow
 def test_gradients_on_lanes_match_differences(aims):
     game = bounded_game(terminal=0.4, leader_bounds=(-1.5, 1.4), R=0.3)
     values = {"aims": np.array(aims), "Q": np.array(1.0), "epsilon": np.array(0.3), "x0": np.asarray(game.x0)}
@@ -99,12 +101,11 @@ def test_gradients_on_lanes_match_differences(aims):
         assert np.sum(slopes[name] * way) == pytest.approx(float(change) / 2, rel=1e-5), name
 
 
+@pytest.mark.slow
 def test_verify_gives_each_leaders_own_gain():
     solution = sj.solve(RIVALS)
-    assert (
-        sj.verify(RIVALS, solution).leaders.shape == (4, 2)
-        and sj.verify(RIVALS, solution).leaders.max() < 1e-12
-    )
+    assert sj.verify(RIVALS, solution).leaders.shape == (4, 2)
+    assert sj.verify(RIVALS, solution).leaders.max() < 1e-12
     game = RIVALS.replace(horizon=1, terminal=1.0)
     run = sj.simulate(game, [0.3, -0.2])
     for j, gain in enumerate(sj.verify(game, run).leaders[0]):
@@ -123,11 +124,14 @@ def test_verify_gives_each_leaders_own_gain():
 def test_no_answer_depends_on_the_units(far):
     game = RIVALS.replace(aims=far * np.array([-0.8, 0.5]))
     moved = {name: 1e-5 * getattr(game, name) + 3e-4 for name in ("x0", "v0", "target", "aims")}
-    found, expected = sj.solve(game.replace(**moved, epsilon=1e-11)), sj.solve(game)
+    found = sj.solve(game.replace(**moved, epsilon=1e-11))
+    expected = sj.solve(game)
     np.testing.assert_allclose(found.controls / 1e-5, expected.controls, rtol=1e-7, atol=1e-8)
-    assert found.converged and found.leader_cost / 1e-10 == pytest.approx(float(expected.leader_cost))
+    assert found.converged
+    assert found.leader_cost / 1e-10 == pytest.approx(float(expected.leader_cost))
 
 
+@pytest.mark.slow
 def test_aims_reach_policies_equilibria_studies_and_recruits(tmp_path):
     solution = sj.solve(RIVALS)
     np.testing.assert_allclose(
@@ -137,7 +141,8 @@ def test_aims_reach_policies_equilibria_studies_and_recruits(tmp_path):
     np.testing.assert_allclose(first, RIVALS.aims - RIVALS.x0.mean())
     assert np.nanmin(np.abs(sj.equilibria(RIVALS).controls[0] - solution.controls[:1]).max(1)) < 1e-8
     rows = sj.Study([RIVALS], 2, parameters={"aims": sj.Grid([[0, 0], [-0.8, 0.8]])}).run(tmp_path)
-    assert rows["cost_of_leader_1"][1] == pytest.approx(5.83836986) and rows["aims"][1] == "-0.8, 0.8"
+    assert rows["cost_of_leader_1"][1] == pytest.approx(5.83836986)
+    assert rows["aims"][1] == "-0.8, 0.8"
     found = sj.recruit(plain_game(aims=0.6, terminal=0.5), 1)
     assert found.losses[0] == pytest.approx(float(sj.solve(found.game).leader_cost))
 
@@ -155,6 +160,7 @@ def test_what_cannot_go_with_aims_is_refused_by_name():
             call()
 
 
+@pytest.mark.slow
 def test_the_command_line_gives_each_camps_cost_and_gain(stackjax, tmp_path):
     summary, _ = stackjax(f"solve {GAME} --objective individual --aims R=0.8,=L=-0.8 --out out --json")
     np.testing.assert_allclose([camp["cost"] for camp in summary["camps"]], [5.83836986, 3.41511123])
@@ -162,7 +168,8 @@ def test_the_command_line_gives_each_camps_cost_and_gain(stackjax, tmp_path):
     assert summary["camps"][0]["cost_standing_still"] == pytest.approx(
         float(sj.leader_costs(still, sj.solve(still))[0])
     )
-    assert (tmp_path / "out/camps.png").exists() and sj.load_run("out").settings["aims"] == [-0.8, 0.8]
+    assert (tmp_path / "out/camps.png").exists()
+    assert sj.load_run("out").settings["aims"] == [-0.8, 0.8]
     assert "steering" not in stackjax(f"solve {GAME} --objective individual --aims -0.8,0.8")[0]
     assert "they are =L, R" in stackjax(f"solve {GAME} --aims NA=1", 2)[1]
     assert "--compare passive" in stackjax(f"solve {GAME} --aims -0.8,0.8 --compare", 2)[1]
@@ -171,12 +178,15 @@ def test_the_command_line_gives_each_camps_cost_and_gain(stackjax, tmp_path):
 def test_a_ranking_of_rivals_says_that_none_of_them_minimises_its_cost(stackjax, tmp_path):
     out, _ = stackjax(f"study {GAME} --aims -0.8,0.8 --games 1 --compare passive --out s --figures none")
     figure = sj.plots.ranking(sj.load_study(tmp_path / "s"), ax=Figure().subplots())
-    assert "no rival minimises" in out and "no rival minimises" in figure.get_title()
+    assert "no rival minimises" in out
+    assert "no rival minimises" in figure.get_title()
 
 
 @pytest.mark.parametrize("seed", [1309, 12333], ids=["straight down", "past a fold"])
+@pytest.mark.cpu
 def test_a_root_where_several_cliffs_meet_is_found(seed):
     game = hard_game(seed, 4, "individual", False).replace(aims=np.linspace(-0.8, 0.8, 4))
     solution = sj.solve(game, tol=1e-9)
-    assert solution.converged and solution.iterations.max() > 600
+    assert solution.converged
+    assert solution.iterations.max() > 600
     assert sj.verify(game, solution).leaders.max() < 1e-6

@@ -19,7 +19,8 @@ from tests.games import (
 )
 from tests.oracle import Oracle, assert_equilibrium
 
-R, EPSILON = log_uniform(0, 0.003, 3), log_uniform(1, 0.003, 1)
+R = log_uniform(0, 0.003, 3)
+EPSILON = log_uniform(1, 0.003, 1)
 
 
 def assert_each_is_solved_as_alone(games, singles):
@@ -44,6 +45,7 @@ def test_games_that_look_effortless_are_still_solved(Q):
     assert_each_is_solved_as_alone(sj.vary(game, R=R, epsilon=EPSILON), singles)
 
 
+@pytest.mark.slow
 def test_changing_signed_networks_with_an_epsilon_each_go_on_lanes():
     singles = [rich_game(seed) for seed in range(COUNT)]
     values = {"x0": [g.x0 for g in singles], "epsilon": [g.epsilon for g in singles]}
@@ -59,11 +61,13 @@ def test_a_stack_of_networks_takes_a_value_for_each():
 
 
 def test_any_field_varies_and_the_rest_is_stored_once():
-    game, rng = plain_game(), np.random.default_rng(0)
+    game = plain_game()
+    rng = np.random.default_rng(0)
     values = {"x0": rng.uniform(-1, 1, (COUNT, N)), "target": R / 10, "terminal": EPSILON}
     weights = np.asarray(game.network.weights) * rng.uniform(0.5, 2, (COUNT, len(game.network.weights)))
     games = sj.vary(sj.vary(game, **values), weights=weights, leader_bounds=(-1.1, 1 + R)).replace(Q=2.0)
-    assert games.network.speakers.ndim == games.v0.ndim == 1 and games.Q.shape == ()
+    assert games.network.speakers.ndim == games.v0.ndim == 1
+    assert games.Q.shape == ()
     solutions = jax.jit(sj.solve_batch)(games)
     for i in (0, COUNT - 1):
         alone = game.replace(network=game.network.with_weights(weights[i]), Q=2.0, **pick(values, i))
@@ -71,6 +75,7 @@ def test_any_field_varies_and_the_rest_is_stored_once():
     assert games.replace(target=0.0).target.shape == ()
 
 
+@pytest.mark.equal_bits
 def test_neighbours_chunks_and_vmap_change_no_equilibrium():
     game = plain_game()
     expected = sj.solve_batch(sj.vary(game, R=R, epsilon=EPSILON)).controls
@@ -88,12 +93,14 @@ def test_the_residual_bounds_the_gap_to_the_exact_reply(tol):
     solutions = jax.device_get(sj.solve_batch(sj.vary(game, R=R, epsilon=EPSILON), tol))
     assert solutions.residual.max() <= tol
     for i in range(COUNT):
-        oracle, s = Oracle(game.replace(R=R[i], epsilon=EPSILON[i])), pick(solutions, i)
+        oracle = Oracle(game.replace(R=R[i], epsilon=EPSILON[i]))
+        s = pick(solutions, i)
         for k, u in enumerate(s.controls):
             reply = oracle.leaders(s.opinions[k] - oracle.target, s.openness[k], game.horizon - k)[0][0]
             assert np.abs(reply - u).max() <= 1.1 * s.residual[k] * max(1, np.abs(u).max()) + tol / 10
 
 
+@pytest.mark.slow
 def test_derivatives_on_lanes_match_differences_to_second_order():
     game = rich_game(leader_bounds=(-1.1, 1.05))
 
@@ -103,7 +110,8 @@ def test_derivatives_on_lanes_match_differences_to_second_order():
         )
         return (sj.solve_batch(games, 1e-13).controls ** 2).sum()
 
-    point, way = np.zeros(2), np.array([0.6, -0.8])
+    point = np.zeros(2)
+    way = np.array([0.6, -0.8])
     both = jax.jit(lambda logs: jax.jvp(jax.value_and_grad(total), (logs,), (way,)))
     ((_, gradient), (slope, bend)), up, down = (both(point + h * way) for h in (0, 1e-6, -1e-6))
     assert slope == pytest.approx(float(up[0][0] - down[0][0]) / 2e-6, rel=1e-6)

@@ -56,9 +56,11 @@ def test_bounds_may_pin_a_leader_be_open_or_exclude_the_start():
 def test_bracket_enforces_what_the_flags_report():
     game = plain_game(x0=np.linspace(0.6, 1, 7), v0=[-0.1, 0.2], R=0.01)
     free = sj.solve(game)
-    assert not free.brackets_target and free.left_range
+    assert not free.brackets_target
+    assert free.left_range
     kept = sj.solve(game.replace(bracket=True, leader_bounds=(-0.1, 1)))
-    assert kept.brackets_target and not kept.left_range
+    assert kept.brackets_target
+    assert not kept.left_range
     assert_equilibrium(game.replace(leader_bounds=([-0.1, 0.05], [0.05, 1])), kept)
 
 
@@ -69,9 +71,11 @@ def test_anticipation_reaches_scipys_optimum(bounded):
         for seed in range(3)
     ]
     plans = jax.jit(jax.vmap(sj.anticipate))(sj.stack(games))
-    assert plans.converged.all() and (plans.leader_cost < 0.999 * plans.equilibrium_cost).any()
+    assert plans.converged.all()
+    assert (plans.leader_cost < 0.999 * plans.equilibrium_cost).any()
     for i, game in enumerate(games):
-        plan, oracle = jax.tree.map(lambda leaf, i=i: np.asarray(leaf[i]), plans), Oracle(game)
+        plan = jax.tree.map(lambda leaf, i=i: np.asarray(leaf[i]), plans)
+        oracle = Oracle(game)
         box = np.tile(np.c_[oracle.low, oracle.high], (4, 1))
         best = minimize(oracle.realised_cost, np.zeros(8), method="SLSQP", bounds=box, tol=1e-10)
         assert plan.leader_cost == pytest.approx(best.fun, rel=1e-3)
@@ -90,7 +94,8 @@ def test_anticipation_refuses_a_gradient_rather_than_give_a_wrong_one():
 
 def test_verify_is_zero_at_an_equilibrium_and_scipys_gain_elsewhere():
     game = sparse_game(leader_bounds=(-1.2, 1.05))
-    oracle, rng = Oracle(game), np.random.default_rng(0)
+    oracle = Oracle(game)
+    rng = np.random.default_rng(0)
     assert np.max(sj.verify(game, sj.solve(game, leader="matrix_free"))) < 1e-12
 
     path = sj.simulate(game, rng.uniform(-0.2, 0.05, (8, 3)), rng.random((8, 12)))

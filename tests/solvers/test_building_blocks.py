@@ -11,8 +11,11 @@ from tests.oracle import Oracle, least_squares
 
 
 def test_the_recursion_gives_the_true_minimum_at_every_time():
-    game, rng = full_game(), np.random.default_rng(0)
-    oracle, ys, x = Oracle(game), rng.random((2, N)), rng.normal(size=N)
+    game = full_game()
+    rng = np.random.default_rng(0)
+    oracle = Oracle(game)
+    ys = rng.random((2, N))
+    x = rng.normal(size=N)
 
     def recursion(y):
         A, B, d = sj.dynamics(game, y)
@@ -60,10 +63,13 @@ def test_box_qp_matches_scipy_however_ill_conditioned():
 
 
 def test_box_qp_has_first_and_second_derivatives_in_every_argument():
-    P, f = positive_definite(np.random.default_rng(2), 4), np.array([3.0, -3.0, -0.3, -0.4])
+    P = positive_definite(np.random.default_rng(2), 4)
+    f = np.array([3.0, -3.0, -0.3, -0.4])
     inputs = (P, f, np.zeros(4), np.ones(4))
     y = np.asarray(sj.box_qp(*inputs).y)
-    assert y[0] == 0 and y[1] == 1 and (y % 1 > 0).any()
+    assert y[0] == 0
+    assert y[1] == 1
+    assert (y % 1 > 0).any()
     check_grads(
         jax.jit(lambda *values: sj.box_qp(*values).y),
         inputs,

@@ -34,7 +34,8 @@ def test_the_known_equilibria_are_found_cheapest_first_under_jit_and_vmap(strate
     games = sj.stack([game_of(W, x0) for W, x0, *_ in KNOWN])
     found = jax.jit(jax.vmap(lambda game: sj.equilibria(game, strategy=strategy)))(games)
     for i, (*_, moves, costs) in enumerate(KNOWN):
-        assert found.count[i, 0] == len(moves) and np.isnan(found.controls[i, 0, len(moves) :]).all()
+        assert found.count[i, 0] == len(moves)
+        assert np.isnan(found.controls[i, 0, len(moves) :]).all()
         np.testing.assert_allclose(found.controls[i, 0, : len(moves), 0], moves, atol=1e-7)
         np.testing.assert_allclose(found.cost_to_go[i, 0, : len(moves)], costs, atol=1e-6)
 
@@ -43,11 +44,13 @@ def test_those_that_repel_are_found_without_a_line_to_bracket_and_each_passes_ve
     W, x0, moves, _ = KNOWN[0]
     game = game_of(np.pad(W, ((0, 0), (0, 1))), x0, [1, 0])  # nobody hears the second leader
     found = sj.equilibria(game, most=2)
-    assert found.count[0] == 3 and found.controls.shape == (3, 2, 2)
+    assert found.count[0] == 3
+    assert found.controls.shape == (3, 2, 2)
     np.testing.assert_allclose(found.controls[0], np.c_[moves[:2], [0, 0]], atol=1e-7)
     for move in found.controls[0]:
         gains = sj.verify(game, sj.simulate(game, move))
-        assert gains.leaders[0] < 1e-12 and gains.followers[0] < 1e-12
+        assert gains.leaders[0] < 1e-12
+        assert gains.followers[0] < 1e-12
 
 
 def test_in_hard_games_each_listed_move_is_the_oracles_reply_to_itself_and_solves_is_listed():
@@ -55,7 +58,8 @@ def test_in_hard_games_each_listed_move_is_the_oracles_reply_to_itself_and_solve
     several = 0
     for i in range(40):
         game = join(pick(own, i), common)
-        solution, oracle = jax.device_get(sj.solve(game)), Oracle(game)
+        solution = jax.device_get(sj.solve(game))
+        oracle = Oracle(game)
         found = jax.device_get(sj.equilibria(game, solution))
         several += found.count.max() > 1
         for k, (x, moves) in enumerate(zip(solution.opinions, found.controls, strict=False)):
@@ -85,11 +89,9 @@ def test_changing_ties_bounds_and_bad_requests():
 
 def uneven_game(seed, leaders):
     rng = np.random.default_rng([leaders, seed])
-    W, x0, v0 = (
-        rng.uniform(0.01, 1, (5, 5 + leaders)) ** 3,
-        rng.uniform(-1, 1, 5),
-        rng.uniform(-1, 1, leaders),
-    )
+    W = rng.uniform(0.01, 1, (5, 5 + leaders)) ** 3
+    x0 = rng.uniform(-1, 1, 5)
+    v0 = rng.uniform(-1, 1, leaders)
     return sj.Game(complete_network(W), x0, v0, 3, 1, *10 ** rng.uniform(-4, -1.5, 2), "individual")
 
 
@@ -97,4 +99,5 @@ def uneven_game(seed, leaders):
 @pytest.mark.filterwarnings("ignore:the target 0 lies outside")
 def test_the_search_goes_on_until_the_count_is_odd(leaders, most_even):
     counts = np.concatenate([sj.equilibria(uneven_game(seed, leaders)).count for seed in range(60)])
-    assert np.sum(counts % 2 == 0) <= most_even and np.sum(counts > 1) >= 10
+    assert np.sum(counts % 2 == 0) <= most_even
+    assert np.sum(counts > 1) >= 10

@@ -62,8 +62,10 @@ def test_a_steady_state_its_power_and_its_gradient_are_right_or_say_not(dtype, d
             rest, sway, gradient = jax.device_get(
                 everything(sj.Game(complete_network(W, signed=signed), x0, [1.0]), y)
             )
-            influence, everyone = exact_influence(W, y), np.r_[x0, 1]
-            assert rest.unique and rest.converged != np.isnan(rest.opinions).any()
+            influence = exact_influence(W, y)
+            everyone = np.r_[x0, 1]
+            assert rest.unique
+            assert rest.converged != np.isnan(rest.opinions).any()
             assert not np.abs(rest.opinions - influence @ everyone).max() > accuracy * np.ptp(everyone)
             assert not np.abs(sway.power - influence.mean(0)).max() > accuracy
             assert not np.abs(gradient - influence[-1, :-1]).max() > accuracy
@@ -74,13 +76,16 @@ def test_a_steady_state_its_power_and_its_gradient_are_right_or_say_not(dtype, d
 def test_slow_mixing_is_named_and_ordinary_cases_converge_in_float32():
     W = np.zeros((20, 21))
     W[:10, :10] = W[10:, 10:20] = 1 - np.eye(10)
-    W[9, 10], W[10, 9], W[0, 20] = 1e-4, 1e-4, 1
+    W[9, 10] = 1e-4
+    W[10, 9] = 1e-4
+    W[0, 20] = 1
     np.testing.assert_allclose(sj.steady_state(plain_game(W=W), 1.0).opinions, -1, atol=1e-8)
     with jax.enable_x64(False):
         with pytest.warns(sj.ConvergenceWarning, match="mix too slowly for float32.*use float64"):
             assert not sj.steady_state(plain_game(W=W), 1.0).converged
         game = sj.load_game(nx.barabasi_albert_graph(500, 6, seed=0), "random", "none").game
-        assert sj.steady_state(game, 0.99).converged and sj.social_power(game, 0.99).converged
+        assert sj.steady_state(game, 0.99).converged
+        assert sj.social_power(game, 0.99).converged
 
 
 def test_with_foes_a_steady_state_is_unique_just_when_the_spectral_radius_is_below_one():
@@ -97,7 +102,9 @@ def test_with_foes_a_steady_state_is_unique_just_when_the_spectral_radius_is_bel
     )(Ws)
     fades = np.abs(np.linalg.eigvals(Ws / np.abs(Ws).sum(2, keepdims=True))).max(1) < 1 - 1e-9
     np.testing.assert_array_equal(rests.unique, fades)
-    assert fades[0] and 300 < fades.sum() < 2700 and not np.asarray(rests.opinions)[fades].any()
+    assert fades[0]
+    assert 300 < fades.sum() < 2700
+    assert not np.asarray(rests.opinions)[fades].any()
 
 
 CLOSED = sj.Game(sj.Network.from_matrix([[0, 1, 0], [1, 0, 1], [0, 1, 0]]), [0.8, 0.5, -0.2])
@@ -139,11 +146,9 @@ def test_intervene_converges_only_where_slsqp_can_do_no_better():
     converged = 0
     for seed in range(30):
         rng = np.random.default_rng(seed)
-        W, x0, goal = (
-            rng.integers(1, 4, (4, 4)) * 1.0,
-            rng.uniform(-0.5, 0.5, 4),
-            np.array(rng.uniform(-0.2, 0.2)),
-        )
+        W = rng.integers(1, 4, (4, 4)) * 1.0
+        x0 = rng.uniform(-0.5, 0.5, 4)
+        goal = np.array(rng.uniform(-0.2, 0.2))
         game = sj.Game(complete_network(W), x0)
         found = sj.intervene(
             game,
@@ -174,15 +179,18 @@ def test_rejected_trials_at_one_corner_are_no_convergence_and_a_kink_is_named():
     found = sj.intervene(
         game, lambda g: (sj.steady_state(g, 0.9).opinions.mean() + 0.09) ** 2, budget=2.0, bounds=(0.1, None)
     )
-    assert found.reason == "converged" and found.value < 1e-12
+    assert found.reason == "converged"
+    assert found.value < 1e-12
     kinked = sj.intervene(game, lambda g: jnp.abs(g.x0[0] + np.pi / 10) + 1, "x0")
-    assert kinked.reason == "kink" and kinked.value == pytest.approx(1)
+    assert kinked.reason == "kink"
+    assert kinked.value == pytest.approx(1)
 
 
 def test_tune_says_when_it_ends_on_a_limit_and_whose_that_is():
     with pytest.warns(UserWarning, match="ran R to stackjax's own limit"):
         away = sj.tune(known_game(), "effort", "R")
-    assert (away.at_limit, away.reason) == (("R",), "limit") and away.params["R"] == pytest.approx(5e5)
+    assert (away.at_limit, away.reason) == (("R",), "limit")
+    assert away.params["R"] == pytest.approx(5e5)
     with pytest.warns(UserWarning, match="own limit"):  # round-off flattens this one long before
         assert sj.tune(known_game(), lambda s: 1e3 + sj.losses.effort(s), "R").at_limit == ("R",)
     with warnings.catch_warnings(action="error"):
@@ -194,7 +202,8 @@ def test_tune_says_when_it_ends_on_a_limit_and_whose_that_is():
 
 def test_labelled_input_warns_and_align_matches_it():
     case = sj.load_game(nx.path_graph("abcd"), {"a": 0.8, "b": 0.5, "c": -0.2, "d": 1.0}, ["d"], horizon=1)
-    game, values = case.game, pd.Series({"c": 0.3, "a": 0.1, "b": 0.2})
+    game = case.game
+    values = pd.Series({"c": 0.3, "a": 0.1, "b": 0.2})
     frame = pd.DataFrame([values, values])
     for call in (
         lambda: sj.Game(game.network, values, game.v0),

@@ -48,7 +48,8 @@ def blend_and_gradient(route):
 def assert_matches_differences(value_and_gradient, inputs):
     """Along a random direction in each floating input."""
     leaves, structure = jax.tree.flatten(inputs)
-    slopes, rng = jax.tree.flatten_with_path(value_and_gradient(inputs)[1])[0], np.random.default_rng(1)
+    slopes = jax.tree.flatten_with_path(value_and_gradient(inputs)[1])[0]
+    rng = np.random.default_rng(1)
     for i, (name, slope) in enumerate(slopes):
         if leaves[i].dtype.kind != "f":
             continue
@@ -102,8 +103,10 @@ def test_known_derivatives_in_forward_mode():
     np.testing.assert_allclose(slopes, [0.5721978, -0.0030361, 0.9118819], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_known_derivatives_and_their_derivatives():
-    cost, point = leader_cost("collective"), jnp.array([1, 0.5, 0.1])
+    cost = leader_cost("collective")
+    point = jnp.array([1, 0.5, 0.1])
     gradient = jax.jit(jax.jacrev(cost))
     np.testing.assert_allclose(gradient(point), [0.7186077, 0.0014374, -0.0260243], atol=1e-7)
     differences = np.array([(gradient(point + h) - gradient(point - h)) / 2e-6 for h in 1e-6 * np.eye(3)])
@@ -112,6 +115,7 @@ def test_known_derivatives_and_their_derivatives():
     np.testing.assert_allclose(reverse_twice, differences[2], rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_batch_has_each_games_gradient_in_a_traced_matrix():
     Ws = np.stack([random_weights(np.random.default_rng(seed)) for seed in range(3)])
 
@@ -124,6 +128,7 @@ def test_a_batch_has_each_games_gradient_in_a_traced_matrix():
         np.testing.assert_allclose(slope.ravel(), alone.network.weights[: W.size], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_many_leaders_are_differentiated_without_their_jacobian():
     game = plain_game(W=random_weights(np.random.default_rng(0), N, 40), horizon=2, terminal=1.0)
     f = jax.jit(jax.value_and_grad(lambda R: blend(sj.solve(game.replace(R=R), tol=TOL))))
@@ -131,7 +136,8 @@ def test_many_leaders_are_differentiated_without_their_jacobian():
 
 
 def symmetric_networks():
-    ring, star = np.roll(np.eye(N), 1, 0) + np.roll(np.eye(N), -1, 0), np.zeros((N, N))
+    ring = np.roll(np.eye(N), 1, 0) + np.roll(np.eye(N), -1, 0)
+    star = np.zeros((N, N))
     star[0, 1:] = star[1:, 0] = 1
     networks = [np.c_[W, np.ones((N, 2))] for W in (ring, star, 1 - np.eye(N))]
     return [*networks, networks[0] * (np.arange(N) > 1)[:, None]]
@@ -149,7 +155,8 @@ def test_symmetric_networks_have_ordinary_gradients(W):
     ids=["consensus", "followers on target", "balanced"],
 )
 def test_a_kink_gives_the_derivative_from_above(x0, v0, route):
-    game, f = plain_game(x0=x0, v0=v0, target=0.0, terminal=0.7), blend_and_gradient(route)
+    game = plain_game(x0=x0, v0=v0, target=0.0, terminal=0.7)
+    f = blend_and_gradient(route)
     value, slopes = f(game)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes) if leaf.dtype.kind == "f")
     from_above = (f(game.replace(x0=game.x0 + 1e-8))[0] - value) / 1e-8

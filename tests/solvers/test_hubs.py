@@ -16,7 +16,8 @@ PRECISIONS = pytest.mark.parametrize("precision", ["float32", "float64"])
 
 
 def star(rng, size):
-    leaves, hub = np.arange(1, size), np.zeros(size - 1, int)
+    leaves = np.arange(1, size)
+    hub = np.zeros(size - 1, int)
     return np.r_[hub, leaves], np.r_[leaves, hub]
 
 
@@ -31,7 +32,8 @@ def heavy_tail(rng, size):
 
 
 def assert_within_the_bound(game, openness, precision, refusal_allowed=False):
-    network, size = game.network, game.n_regular
+    network = game.network
+    size = game.n_regular
     listeners, speakers, weights = map(
         network.by_edge, (network.listeners, network.speakers, network.weights)
     )
@@ -44,10 +46,12 @@ def assert_within_the_bound(game, openness, precision, refusal_allowed=False):
     order = np.arange(size)[::-1]  # hubs last, so that the factors stay sparse
     system = (scipy.sparse.eye_array(size) - W[:, :size])[order][:, order].tocsc()
     factors = scipy.sparse.linalg.splu(system, "NATURAL", diag_pivot_thresh=0)
-    x0, v0 = np.asarray(game.x0, float), np.asarray(game.v0, float)
+    x0 = np.asarray(game.x0, float)
+    v0 = np.asarray(game.v0, float)
     opinions = factors.solve(((1 - y) * x0 + W[:, size:] @ v0)[order])[order]
     weight = factors.solve(np.full(size, 1 / size), "T")[order]
-    rest, power = sj.steady_state(game, openness), sj.social_power(game, openness)
+    rest = sj.steady_state(game, openness)
+    power = sj.social_power(game, openness)
     errors = {
         "opinions": (rest, np.abs(np.asarray(rest.opinions) - opinions).max() / np.ptp(np.r_[x0, v0])),
         "power": (
@@ -79,9 +83,11 @@ def test_no_well_conditioned_network_is_refused_or_past_its_bound(shape, size, p
 
 @pytest.mark.filterwarnings("ignore::stackjax.ConvergenceWarning")
 @pytest.mark.parametrize("foes", [False, True], ids=["two cliques and a bridge", "a weak foe, far from 0"])
+@pytest.mark.slow
 def test_a_hard_case_in_float32_is_within_its_bound_or_refused(foes):
     for seed in range(60):
-        rng, W = np.random.default_rng(seed), np.zeros((60, 62))
+        rng = np.random.default_rng(seed)
+        W = np.zeros((60, 62))
         W[:30, :30] = W[30:, 30:60] = rng.uniform(0.1, 1)
         W[0, 30] = W[30, 0] = 10 ** -rng.uniform(0, 3)
         W[3, 4] *= -1e-3 if foes else 1

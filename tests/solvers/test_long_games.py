@@ -11,8 +11,11 @@ from tests.oracle import assert_equilibrium
 HORIZON = 70
 
 
+@pytest.mark.cpu
+@pytest.mark.slow
 def test_steps_that_rest_are_the_oracles_equilibria_beside_games_that_do_not():
-    game, epsilon = plain_game(horizon=HORIZON, terminal=0.5), log_uniform(0, 0.002, 30)
+    game = plain_game(horizon=HORIZON, terminal=0.5)
+    epsilon = log_uniform(0, 0.002, 30)
     solutions = jax.device_get(sj.solve_batch(sj.vary(game, epsilon=epsilon)))
     rests = (solutions.iterations == 0).sum(1)
     assert rests.max() > rests.min() + 20 > 20
@@ -20,6 +23,8 @@ def test_steps_that_rest_are_the_oracles_equilibria_beside_games_that_do_not():
         assert_equilibrium(game.replace(epsilon=epsilon[i]), pick(solutions, i))
 
 
+@pytest.mark.cpu
+@pytest.mark.slow
 def test_gradients_pass_through_steps_that_rest():
     def total(R):
         solution = sj.solve(plain_game(horizon=HORIZON, epsilon=5.0).replace(R=R), tol=1e-13)

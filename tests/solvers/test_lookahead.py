@@ -25,12 +25,14 @@ def test_the_known_answer(options):
 
 @pytest.mark.parametrize(("strategy", "lookahead"), [("cpu", 6), ("accelerator", 2)])
 def test_a_bounded_sweep_on_changing_ties_has_the_oracles_equilibria(strategy, lookahead):
-    game, R = rich_game(lookahead=lookahead, leader_bounds=(-1.1, 1.05)), log_uniform(0, 0.01, 1)
+    game = rich_game(lookahead=lookahead, leader_bounds=(-1.1, 1.05))
+    R = log_uniform(0, 0.01, 1)
     solutions = sj.solve_batch(sj.vary(game, R=R), strategy=strategy)
     for i in range(COUNT):
         assert_equilibrium(game.replace(R=R[i]), pick(solutions, i))
 
 
+@pytest.mark.slow
 def test_gradients_and_verify_use_the_window():
     game = rich_game(lookahead=2)
     assert_matches_differences(blend_and_gradient("default"), game)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import stackjax as sj
-from stackjax.solvers.options import choose_route
+from stackjax.solvers.options import choose_config
 from tests.games import ROUTES, N, full_game, known_game, plain_game, random_weights, rich_game, sparse_game
 from tests.oracle import Oracle, assert_equilibrium
 
@@ -36,7 +36,8 @@ def test_every_route_finds_the_oracles_equilibrium(make, route):
     for seed in range(4):
         solution = sj.solve(make(seed), **ROUTES[route])
         assert_equilibrium(make(seed), solution)
-        np.testing.assert_allclose(solution.controls, sj.solve(make(seed)).controls, atol=1e-8)
+        other_route = ROUTES["paper" if route == "default" else "default"]
+        np.testing.assert_allclose(solution.controls, sj.solve(make(seed), **other_route).controls, atol=1e-8)
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -50,7 +51,10 @@ def test_one_leader_and_one_step(route):
 @pytest.mark.parametrize("route", ROUTES)
 def test_consensus_isolation_and_relabelling(route):
     calm = sj.solve(plain_game(x0=np.full(N, 0.05), v0=[0.05, 0.05]), **ROUTES[route])
-    assert calm.converged and calm.leader_cost == 0 and not calm.controls.any() and not calm.openness.any()
+    assert calm.converged
+    assert calm.leader_cost == 0
+    assert not calm.controls.any()
+    assert not calm.openness.any()
 
     W = random_weights(np.random.default_rng(2))
     W[[1, 4]] = 0
@@ -72,8 +76,10 @@ def test_the_papers_experiment_in_both_precisions():
     with jax.enable_x64(False):
         rough = sj.solve(sj.paper_game(0))
         cheap = sj.solve(sj.paper_game(0).replace(Q=1.0, R=0.001))
-    assert rough.converged and rough.controls.dtype == rough.leader_cost.dtype == np.float32
-    assert cheap.converged and np.abs(cheap.controls).max() > 3
+    assert rough.converged
+    assert rough.controls.dtype == rough.leader_cost.dtype == np.float32
+    assert cheap.converged
+    assert np.abs(cheap.controls).max() > 3
     np.testing.assert_allclose(rough.opinions, exact.opinions, atol=1e-4)
 
 
@@ -100,11 +106,14 @@ def test_new_values_compile_nothing():
 def test_an_iteration_cap_or_overflow_never_reads_as_converged():
     with pytest.warns(sj.ConvergenceWarning, match="iteration cap"):
         capped = sj.solve(plain_game(), max_iter=1)
-    assert not capped.converged and capped.status[0] == sj.Status.MAX_ITER and capped.residual[0] > 1e-10
+    assert not capped.converged
+    assert capped.status[0] == sj.Status.MAX_ITER
+    assert capped.residual[0] > 1e-10
     with pytest.warns(sj.ConvergenceWarning, match="NaN or infinite"):
         assert not sj.solve(plain_game(x0=np.full(N, 1e200))).converged
 
 
+@pytest.mark.equal_bits
 def test_a_batch_of_unlike_networks_matches_single_solves_and_isolates_bad_games():
     rng = np.random.default_rng(0)
     networks = [
@@ -127,7 +136,8 @@ def test_a_batch_of_unlike_networks_matches_single_solves_and_isolates_bad_games
         spoilt = structure.unflatten([leaf.at[2].set(value) if leaf is field else leaf for leaf in leaves])
         with pytest.warns(sj.ConvergenceWarning, match=r"1 of 5 games \(the first has index 2\)"):
             others = sj.solve_batch(spoilt, chunk_size=2)
-        assert (others.status[2] == sj.Status.INVALID_INPUT).all() and np.isnan(others.leader_cost[2])
+        assert (others.status[2] == sj.Status.INVALID_INPUT).all()
+        assert np.isnan(others.leader_cost[2])
         np.testing.assert_array_equal(np.delete(others.opinions, 2, 0), np.delete(solutions.opinions, 2, 0))
 
 
@@ -150,8 +160,8 @@ def test_bad_options_are_named():
 
 
 def test_large_games_switch_route_or_are_refused_before_any_work():
-    assert choose_route(sj.paper_game()).leader == "condensed"
-    assert choose_route(sj.paper_game().replace(horizon=200)).leader == "matrix_free"
+    assert choose_config(sj.paper_game()).leader == "condensed"
+    assert choose_config(sj.paper_game().replace(horizon=200)).leader == "matrix_free"
     size = 10**6
     game = sj.Game(sj.Network.from_edges([0], [size], [1.0], size, 1), np.zeros(size), [1.0])
     with pytest.raises(ValueError, match=r"1,000,000 followers.*GiB"):

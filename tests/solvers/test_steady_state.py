@@ -39,7 +39,8 @@ def test_against_a_dense_solve_under_vmap(signed):
     rng = np.random.default_rng(0)
     W = random_weights(rng) * rng.choice([1, -1 if signed else 1], (N, N + 2))
     W[3] = 0
-    game, ys = plain_game().replace(network=complete_network(W, signed=signed)), rng.uniform(0, 1, (5, N))
+    game = plain_game().replace(network=complete_network(W, signed=signed))
+    ys = rng.uniform(0, 1, (5, N))
     rests, sways = jax.vmap(lambda y: (sj.steady_state(game, y, [0.1, -0.3]), sj.social_power(game, y)))(ys)
     for y, opinions, power in zip(ys, rests.opinions, sways.power, strict=True):
         np.testing.assert_allclose(opinions, influence(game, y) @ np.r_[game.x0, -0.9, 0.7], atol=1e-9)
@@ -49,8 +50,10 @@ def test_against_a_dense_solve_under_vmap(signed):
 def test_degree_gives_the_laplacian_form_and_the_measures_obey_its_identity():
     A = np.triu(random_weights(np.random.default_rng(1), leaders=0), 1)
     A += A.T
-    game, L = plain_game(W=A), np.diag(A.sum(1)) - A
-    z, x0 = np.asarray(sj.steady_state(game, "degree").opinions), np.asarray(game.x0)
+    game = plain_game(W=A)
+    L = np.diag(A.sum(1)) - A
+    z = np.asarray(sj.steady_state(game, "degree").opinions)
+    x0 = np.asarray(game.x0)
     np.testing.assert_allclose(z, np.linalg.solve(np.eye(N) + L, x0), atol=1e-10)
     assert sj.measures.edge_disagreement(game.network, z) == pytest.approx(z @ L @ z)
     assert sj.measures.controversy(z) + z @ L @ z == pytest.approx(x0 @ z)
@@ -82,7 +85,8 @@ def test_derivatives_to_second_order():
 def test_a_long_ring_that_is_nearly_fully_open_settles(both_ways):
     ring = np.roll(np.eye(300), 1, 1)
     network = sj.Network.from_matrix(scipy.sparse.csr_array(ring + both_ways * ring.T))
-    game, y = sj.Game(network, np.random.default_rng(0).uniform(-1, 1, 300), horizon=1), np.full(300, 0.99999)
+    game = sj.Game(network, np.random.default_rng(0).uniform(-1, 1, 300), horizon=1)
+    y = np.full(300, 0.99999)
     rest = sj.steady_state(game, y, max_iter=1000)
     np.testing.assert_allclose(rest.opinions, influence(game, y) @ np.asarray(game.x0), atol=1e-9)
 
@@ -94,7 +98,9 @@ def test_a_closed_open_group_has_no_steady_state_unless_it_hears_someone():
     for function in (sj.steady_state, sj.social_power):
         with pytest.warns(sj.ConvergenceWarning, match="no unique steady state"):
             values, converged, unique = function(plain_game(W=W), 1.0)
-        assert np.isnan(values[0]) and not converged and not unique
+        assert np.isnan(values[0])
+        assert not converged
+        assert not unique
     W[1, N] = 0.1
     np.testing.assert_allclose(sj.steady_state(plain_game(W=W), 1.0).opinions[:2], -1)
     with pytest.warns(sj.ConvergenceWarning, match="raise max_iter"):
@@ -119,7 +125,9 @@ def test_a_game_without_leaders_simulates_and_bad_input_is_named():
 
 def test_a_large_network_with_hubs_solves_its_equation_both_ways():
     game = random_game(0, 15_000, heavy_tailed=True)
-    W, x0 = game.network.to_scipy(), np.asarray(game.x0)
-    z, y = np.asarray(sj.steady_state(game, 0.999).opinions), np.where(W.sum(1) > 0, 0.999, 0)
+    W = game.network.to_scipy()
+    x0 = np.asarray(game.x0)
+    z = np.asarray(sj.steady_state(game, 0.999).opinions)
+    y = np.where(W.sum(1) > 0, 0.999, 0)
     np.testing.assert_allclose(z, y * (W @ np.r_[z, game.v0]) + (1 - y) * x0, atol=1e-11)
     assert sj.social_power(game, 0.999).power @ np.r_[x0, game.v0] == pytest.approx(z.mean(), rel=1e-8)

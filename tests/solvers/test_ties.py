@@ -10,7 +10,8 @@ from tests.oracle import Oracle, assert_equilibrium
 
 
 def test_the_same_values_at_every_step_and_for_everyone_are_the_plain_game():
-    W, plain = random_weights(np.random.default_rng(0)), plain_game(terminal=0.7, target=0.2)
+    W = random_weights(np.random.default_rng(0))
+    plain = plain_game(terminal=0.7, target=0.2)
     network = complete_network(np.stack([W] * HORIZON), signed=True, storage="sparse")
     alike = plain.replace(network=network, epsilon=np.full(N, 0.3))
     np.testing.assert_allclose(sj.solve(alike).opinions, sj.solve(plain).opinions, atol=1e-9)
@@ -22,8 +23,10 @@ def test_individual_followers_each_have_their_own_epsilon():
 
 
 def test_simulate_is_the_textbook_recursion_on_the_users_own_scale():
-    game, W = rich_game(), changing_weights()
-    x, x0 = np.asarray(game.x0), np.asarray(game.x0)
+    game = rich_game()
+    W = changing_weights()
+    x = np.asarray(game.x0)
+    x0 = np.asarray(game.x0)
     for step in W:
         total = np.abs(step).sum(1)
         heard = np.where(total > 0, step @ np.r_[x, game.v0 + 0.1] / np.maximum(total, 1e-300), x)
@@ -35,9 +38,11 @@ def test_simulate_is_the_textbook_recursion_on_the_users_own_scale():
         np.testing.assert_allclose(ours, theirs, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_verify_and_anticipate_know_the_schedule():
     game = rich_game()
-    solution, plan = sj.solve(game), sj.anticipate(game)
+    solution = sj.solve(game)
+    plan = sj.anticipate(game)
     assert np.max(sj.verify(game, solution)) < 1e-12 < 1e-4 < np.max(sj.verify(rich_game(1), solution))
     assert plan.leader_cost == pytest.approx(Oracle(game).realised_cost(np.asarray(plan.controls)))
     assert plan.leader_cost < min(solution.leader_cost, plan.passive_cost)
@@ -53,11 +58,13 @@ def test_every_way_to_give_a_schedule_is_one_network():
         np.testing.assert_array_equal(other.weights, dense.weights)
         np.testing.assert_allclose(other.at(2).to_scipy().toarray(), W[2] / W[2].sum(1, keepdims=True))
     huge = sj.Network.from_matrix([scipy.sparse.eye_array(10**5, k=k) for k in (1, 2)])
-    assert huge.weights.size < 5 * 10**5 and sj.Game(huge, np.zeros(10**5)).horizon == 2
+    assert huge.weights.size < 5 * 10**5
+    assert sj.Game(huge, np.zeros(10**5)).horizon == 2
 
 
 def test_files_give_snapshots_signs_and_epsilons(tmp_path):
-    edges, opinions = tmp_path / "edges.csv", tmp_path / "opinions.csv"
+    edges = tmp_path / "edges.csv"
+    opinions = tmp_path / "opinions.csv"
     edges.write_text("source,target,sign,date\na,b,1,2024-03-09\na,L,-1,2024-01-01\nb,a,1,2024-01-02\n")
     opinions.write_text("id,opinion,cost\nb,0.2,3\na,0.1,2\nL,1,\n")
     with pytest.raises(ValueError, match="--signed"):

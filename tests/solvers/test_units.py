@@ -26,11 +26,12 @@ def test_a_restated_game_has_the_same_answers(s, c):
         game = plain_game(seed, R=R, epsilon=epsilon, terminal=0.5)
         other = restated(game, s, c)
         for play, tol in ((sj.solve, 1e-8), (sj.simulate, 1e-12), (sj.anticipate, 1e-4)):
-            ours, theirs = play(game), play(other)
-            assert theirs.converged and theirs.leader_cost / (c * s * s) == pytest.approx(
-                float(ours.leader_cost), rel=tol
-            )
-        ours, theirs = sj.solve(game), sj.solve(other)
+            ours = play(game)
+            theirs = play(other)
+            assert theirs.converged
+            assert theirs.leader_cost / (c * s * s) == pytest.approx(float(ours.leader_cost), rel=tol)
+        ours = sj.solve(game)
+        theirs = sj.solve(other)
         np.testing.assert_allclose(theirs.controls / s, ours.controls, atol=1e-8)
         assert (theirs.left_range, theirs.brackets_target) == (ours.left_range, ours.brackets_target)
         gains, restated_gains = (
@@ -44,7 +45,8 @@ def test_a_restated_game_has_the_same_answers(s, c):
 @pytest.mark.parametrize("s", [1e-9, 1e6])
 def test_the_box_qp_has_no_unit(s):
     rng = np.random.default_rng(0)
-    factor, f = rng.normal(size=(6, 6)), rng.normal(size=6)
+    factor = rng.normal(size=(6, 6))
+    f = rng.normal(size=6)
     P = factor @ factor.T + np.eye(6)
     np.testing.assert_allclose(
         sj.box_qp(P * s, f * s * s, 0, 0.2 * s).y / s, sj.box_qp(P, f, 0, 0.2).y, atol=1e-12
@@ -54,7 +56,8 @@ def test_the_box_qp_has_no_unit(s):
 def test_tuning_has_no_unit():
     game = restated(plain_game(), 1e-9, 1e6)
     tuned = sj.tune(game, sj.losses.fit_to(sj.solve(game.replace(R=game.R / 3))), "R")
-    assert tuned.reason == "converged" and tuned.params["R"] == pytest.approx(float(game.R) / 3, rel=1e-5)
+    assert tuned.reason == "converged"
+    assert tuned.params["R"] == pytest.approx(float(game.R) / 3, rel=1e-5)
 
 
 def test_float32_has_the_right_gradient_at_a_small_scale_and_under_dear_control():
@@ -71,6 +74,9 @@ def test_float32_has_the_right_gradient_at_a_small_scale_and_under_dear_control(
 
 
 @pytest.mark.parametrize("objective", ["collective", "individual"])
+@pytest.mark.cpu
 def test_small_hard_games_all_converge_on_a_scale_of_0_to_100(objective):
     solutions = sj.solve_batch(small_hard_games(0, 2048, objective, 50, 50))
-    assert solutions.converged.all() and solutions.iterations.max() > 200  # so later rounds had their turn
+    # So later rounds had their turn.
+    assert solutions.converged.all()
+    assert solutions.iterations.max() > 200

@@ -1,1 +1,0 @@
-"""The search for the move at which the two replies agree, step after step."""
