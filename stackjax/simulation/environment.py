@@ -1,53 +1,59 @@
-"""One step of a game in a world: `reset` and `step`, and the arena that `simulate` shares with them."""
+"""One step of a game in a world: `reset` and `step`, and the `Environment` that `simulate` shares."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game, require_single
-from stackjax.model.network import degrees
 from stackjax.model.printing import fields_printout
 from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Status, explain
 from stackjax.model.validation import check_openness
-from stackjax.model.world import World, is_sound, suited_to
-from stackjax.numerics.arrays import as_real, is_traced, on_device
-from stackjax.numerics.pytrees import Frame, take_out
+from stackjax.model.world import World, is_valid_world, world_for
+from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device
+from stackjax.numerics.pytrees import StaticPart, partition
 from stackjax.runtime.exporting import exportable
+from stackjax.runtime.meshes import in_shard_map
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
-from stackjax.solvers.follower_response import best_openness
-from stackjax.simulation.random_keys import Use, key_for, normal, seed_of
-from stackjax.solvers.worlds.loops import in_shard_map
+from stackjax.simulation.random_keys import KeyUse, Seed, key_for, normal, seed_of
 from stackjax.simulation.ties import ties_at
+from stackjax.solvers.follower_response import follower_response
 
 
 class Seen(NamedTuple):
     """What a policy is shown."""
 
-    step: Array
-    opinions: Array  # the followers'
-    leader_opinions: Array  # as last voiced
+    step: Int[Array, ""]
+    opinions: Float[Array, " followers"]  # the followers'
+    leader_opinions: Float[Array, " leaders"]  # as last voiced
     game: Game
-    key: Array | None  # the policy's own for this step, if the run has a key
+    key: PRNGKeyArray | None  # the policy's own for this step, if the run has a key
 
 
 @exportable
 class State(NamedTuple):
-    step: Array  # how many have been played
-    opinions: Array
-    leader_opinions: Array  # as last voiced
-    openness: Array  # at the last step
+    step: Int[Array, ""]  # how many have been played
+    opinions: Float[Array, " followers"]
+    leader_opinions: Float[Array, " leaders"]  # as last voiced
+    openness: Float[Array, " followers"]  # at the last step
 
-    def seen(self, game: Game, key: Array | None = None) -> Seen:
+    def seen(self, game: Game, key: PRNGKeyArray | None = None) -> Seen:
         """What `simulate` would show a policy here, in a run with this key."""
-        own_key = key_for(seed_of(key), Use.POLICY, self.step)
-        return Seen(self.step, self.opinions, self.leader_opinions, game, own_key)
+        own_key = key_for(seed_of(key), KeyUse.POLICY, self.step)
+        return Seen(
+            step=self.step,
+            opinions=self.opinions,
+            leader_opinions=self.leader_opinions,
+            game=game,
+            key=own_key,
+        )
 
     def __repr__(self) -> str:
         return fields_printout(self)
@@ -55,75 +61,93 @@ class State(NamedTuple):
 
 @exportable
 class Record(NamedTuple):
-    openness: Array
-    move: Array  # as played, within the bounds
-    leader_cost: Array  # of this step, with the terminal cost at the last
-    follower_cost: Array
-    status: Array
+    openness: Float[Array, " followers"]
+    move: Float[Array, " leaders"]  # as played, within the bounds
+    leader_cost: Float[Array, ""]  # of this step, with the terminal cost at the last
+    follower_cost: Float[Array, ""]
+    status: Int[Array, ""]
 
     def __repr__(self) -> str:
         return fields_printout(self)
 
 
-class Outcome(NamedTuple):
+class Transition(NamedTuple):
     """How a step went, in the problem's units."""
 
-    x: Array
-    y: Array
-    u: Array
-    status: Array
+    x: Float[Array, " followers"]
+    y: Float[Array, " followers"]
+    u: Float[Array, " leaders"]
+    status: Int[Array, ""]
 
 
-class Arena(NamedTuple):
+class Environment(NamedTuple):
     """A game and a world, made ready for any step."""
 
     game: Game
     problem: Problem
     world: World
-    seed: Array | None
-    alone: Array | None  # who never hears anyone. A problem leaves them at x0, which noise can move them from
+    seed: Seed | None
 
     @classmethod
-    def of(cls, game: Game, world: World, seed: Array | None) -> "Arena":
-        problem, world = prepare(game), jax.tree.map(lambda v: v if callable(v) else jnp.asarray(v), world)
-        problem = problem._replace(valid=problem.valid & is_sound(world, seed is not None))
-        return cls(
-            game, problem, world, seed, None if game.network.n_steps else degrees(game.network)[:-1] == 0
-        )
+    def of(cls, game: Game, world: World, seed: Seed | None) -> "Environment":
+        problem = prepare(game, self_loops=True)
+        world = jax.tree.map(lambda v: v if callable(v) else jnp.asarray(v), world)
+        problem = problem._replace(valid=problem.valid & is_valid_world(world, seed is not None))
+        return cls(game, problem, world, seed)
 
-    def allowed(self, move: Array) -> Array:
+    def allowed(self, move: Float[Array, " leaders"]) -> Float[Array, " leaders"]:
         """In the problem's units. On a bound it keeps its slope, so a policy that starts there learns."""
-        u, (low, high) = move / self.problem.unit, self.problem.bounds or (None, None)
+        u = move / self.problem.unit
+        low, high = self.problem.bounds or (None, None)
         u = jnp.where(jnp.isfinite(u), u, jnp.nan)
         return u if low is None or high is None else jnp.where(u < low, low, jnp.where(u > high, high, u))
 
-    def advance(self, state: State, x: Array, u: Array, openness: Array | None) -> tuple[State, Outcome]:
+    def advance(
+        self,
+        state: State,
+        x: Float[Array, " followers"],
+        u: Float[Array, " leaders"],
+        openness: Float[Array, " followers"] | None,
+    ) -> tuple[State, Transition]:
         """`x` is the state's opinions in the problem's units, with the digits that the user's would lose."""
-        game, problem, world, seed, alone = self
-        sound = jnp.array(True) if openness is None else ((openness >= 0) & (openness <= 1)).all()
+        game, problem, world, seed = self
+        is_valid_input = jnp.array(True) if openness is None else ((openness >= 0) & (openness <= 1)).all()
         if world.changes_ties:
             everyone = jnp.concatenate([state.opinions, state.leader_opinions])
             ties = ties_at(game.network, world, everyone, state.step, seed)
             said = jnp.concatenate([x, problem.v0 + u])
-            h, sound = ties.heard(said, x, game.target / problem.unit) - problem.x0, sound & ties.valid
+            h = ties.heard(said, x, game.target / problem.unit) - problem.x0
+            is_valid_input = is_valid_input & ties.valid
         else:
-            h = problem.at(state.step).peer_gap(x, u)
-            h = h if alone is None else jnp.where(alone, x - problem.x0, h)
-        y, found = (openness, True) if openness is not None else _reply(problem, h, state.openness)
-        x_next = problem.x0 + h * y
+            h = problem.at(state.step).neighbour_difference(x, u)
+        y, found = (
+            (openness, True) if openness is not None else _follower_response(problem, h, state.openness)
+        )
+        x_next = problem.next_opinions(h, y)
         if seed is not None:
-            x_next += world.noise / problem.unit * normal(key_for(seed, Use.NOISE, state.step), x)
+            x_next += world.noise / problem.unit * normal(key_for(seed, KeyUse.NOISE, state.step), x)
         status = jnp.where(found, Status.CONVERGED.value, Status.REPLY_FAILED.value)
         status = jnp.where(jnp.isfinite(x_next).all(), status, Status.NOT_FINITE.value)
-        status = jnp.where(sound, status, Status.INVALID_INPUT.value)
+        status = jnp.where(is_valid_input, status, Status.INVALID_INPUT.value)
         status = jnp.where(jnp.isfinite(u).all(), status, Status.BAD_MOVE.value).astype(jnp.int32)
-        after = State(state.step + 1, x_next * problem.unit + game.target, game.v0 + u * problem.unit, y)
-        return after, Outcome(x_next, y, u, status)
+        after = State(
+            step=state.step + 1,
+            opinions=x_next * problem.unit + game.target,
+            leader_opinions=game.v0 + u * problem.unit,
+            openness=y,
+        )
+        return after, Transition(x=x_next, y=y, u=u, status=status)
 
 
-def _reply(problem: Problem, h: Array, start: Array) -> tuple[Array, Array]:
+def _follower_response(
+    problem: Problem, h: Float[Array, " followers"], start: Float[Array, " followers"]
+) -> tuple[Float[Array, " followers"], Bool[Array, ""]]:
     """Its loops must not see a mesh."""
-    return isolated(best_openness, problem, h, start) if in_shard_map() else best_openness(problem, h, start)
+    return (
+        isolated(follower_response, problem, h, start)
+        if in_shard_map()
+        else follower_response(problem, h, start)
+    )
 
 
 def reset(game: Game) -> State:
@@ -140,17 +164,22 @@ def reset(game: Game) -> State:
         [ 0.8  0.5 -0.2]
     """
     require_single(game, "reset")
-    return State(on_device(0, np.int32), game.x0, game.v0, on_device(np.zeros(game.n_regular), game.x0.dtype))
+    return State(
+        step=on_device(0, np.int32),
+        opinions=game.x0,
+        leader_opinions=game.v0,
+        openness=on_device(np.zeros(game.n_regular), game.x0.dtype),
+    )
 
 
 def step(
     game: Game,
     state: State,
-    move: Any,
+    move: Numbers,
     world: World | None = None,
-    key: Array | None = None,
+    key: PRNGKeyArray | None = None,
     *,
-    openness: Any = None,
+    openness: Numbers | None = None,
 ) -> tuple[State, Record]:
     """Play one step. It is a pure function, and works under `jit`, `vmap` and `grad`.
 
@@ -160,7 +189,7 @@ def step(
         move: the leaders', (m,). It is clipped to the game's bounds.
         world: a `World`.
         key: the run's. Each step draws its own from it, so one key at every step gives `simulate`'s run.
-        openness: a scalar or (N,). If it is None the followers best-respond.
+        openness: a scalar or (N,), in place of the game's. With neither, the followers best-respond.
 
     Returns:
         The next state, and a record: `openness`, the `move` as played, `leader_cost`, `follower_cost` and
@@ -182,35 +211,47 @@ def step(
             raise ValueError(f"openness has shape {openness.shape}; it must be {game.x0.shape} or a scalar")
         check_openness(openness)
         openness = on_device(openness, game.x0.dtype)
-    numbers, frame = take_out(suited_to(game, world, key is not None))
-    after, record = _stepping.open(game, state, move, openness, numbers, seed_of(key), frame=frame)
+    numbers, static_part = partition(world_for(game, world, key is not None))
+    after, record = _stepping.open(
+        game, state, move, openness, numbers, seed_of(key), static_part=static_part
+    )
     if not is_traced(record.status) and record.status:
         warnings.warn(f"step {state.step} failed: {explain(record.status)}", ConvergenceWarning, stacklevel=2)
     return after, record
 
 
-def as_move(game: Game, move: Any, when: str) -> Array:
+def as_move(game: Game, move: Numbers, when: str) -> Float[Array, " leaders"]:
     if (move := as_real(f"the move{when}", move)).shape != game.v0.shape:
         raise ValueError(f"the move{when} has shape {move.shape}; give one for each leader, {game.v0.shape}")
     return on_device(move, game.x0.dtype)
 
 
 def _step(
-    game: Game, state: State, move: Array, openness: Any, numbers: list[Array], seed: Any, frame: Frame
+    game: Game,
+    state: State,
+    move: Float[Array, " leaders"],
+    openness: Float[Array, ""] | Float[Array, " followers"] | None,
+    numbers: list[Shaped[Array, "..."]],
+    seed: Seed | None,
+    static_part: StaticPart,
 ) -> tuple[State, Record]:
-    arena = Arena.of(game, frame.filled(numbers), seed)
-    problem, x = arena.problem, (state.opinions - game.target) / arena.problem.unit
+    environment = Environment.of(game, static_part.combine(numbers), seed)
+    problem = environment.problem
+    x = (state.opinions - game.target) / environment.problem.unit
     openness = None if openness is None else jnp.broadcast_to(openness, x.shape)
-    after, (x_next, y, u, status) = arena.advance(state, x, arena.allowed(move), openness)
+    after, (x_next, y, u, status) = environment.advance(state, x, environment.allowed(move), openness)
     valid = problem.valid & (state.step < game.horizon)
-    poison = jnp.where(valid, 1, jnp.nan)
-    unit, last = (
-        problem.unit * poison,
-        jnp.where(after.step == game.horizon, problem.terminal_cost(x_next, y), 0),
+    nan_if_invalid = jnp.where(valid, 1, jnp.nan)
+    unit = problem.unit * nan_if_invalid
+    last = jnp.where(after.step == game.horizon, problem.terminal_cost(x_next, y), 0)
+    record = Record(
+        openness=y * nan_if_invalid,
+        move=u * unit,
+        leader_cost=(problem.running_cost(x, u) + last) * unit * unit,
+        follower_cost=problem.follower_cost(x_next, y) * unit * unit,
+        status=jnp.where(valid, status, Status.INVALID_INPUT.value),
     )
-    costs = (problem.running_cost(x, u) + last) * unit * unit, problem.follower_cost(x_next, y) * unit * unit
-    record = Record(y * poison, u * unit, *costs, jnp.where(valid, status, Status.INVALID_INPUT.value))
-    return after._replace(opinions=after.opinions * poison), record
+    return after._replace(opinions=after.opinions * nan_if_invalid), record
 
 
 _stepping = Program(_step)

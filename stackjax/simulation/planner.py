@@ -1,27 +1,51 @@
-"""The equilibrium of one step of a model, from any opinions, on the batch engine and with its derivatives."""
+"""The paper's leaders as a policy: the equilibrium of one step of their model, from any opinions.
 
-from typing import Any, NamedTuple
+The primitive gets one step at a time, so the search and its derivatives know nothing of worlds.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import ArrayLike, Float, Int, PyTree
 
 from stackjax.model.game import Game, plan_length
-from stackjax.model.problem import Problem, prepare
+from stackjax.model.problem import Problem, TieLeaves, fixed_openness, prepare
 from stackjax.model.results import Status
 from stackjax.numerics.arrays import row
-from stackjax.numerics.lanes import in_tiles, pool_size, spread
-from stackjax.runtime.effort import Job
-from stackjax.runtime.operations import Method
+from stackjax.numerics.lanes import Batched, in_tiles, size_of_batch, spread
 from stackjax.runtime.meshes import bare_shapes
-from stackjax.runtime.primitive import pooled
+from stackjax.runtime.operations import Method
+from stackjax.runtime.primitive import batched_call
 from stackjax.runtime.strategy import Strategy
-from stackjax.solvers.implicit_diff import replay_from, tile_width
+from stackjax.solvers.implicit_diff import differentiable_steps_from
+from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.preconditioner import CurvatureTerms, curvature_terms
-from stackjax.solvers.replies.route import Route
-from stackjax.solvers.workload import solving_job
-from stackjax.solvers.step_loop import Carry, Steps, cold_start, step_search
+from stackjax.solvers.searches import search_of
+from stackjax.solvers.step_loop import StepSolutions, WarmStart, cold_start, step_solver
 from stackjax.solvers.stopping import Stopping
+from stackjax.solvers.workload import Workload
+
+_ONE_STEP = Workload(one_step=True)
+
+
+class _Request(NamedTuple):
+    """One step of a model, as the primitive takes it."""
+
+    step: Int[Array, ""]
+    model: Game
+    problem: Problem
+
+    def plan_steps(self) -> Int[Array, ""]:
+        """The stages in the plans of a batch that is all at one step."""
+        if self.model.lookahead is None:
+            return jnp.maximum(self.model.horizon - self.step[0], 1)
+        return jnp.int32(self.model.lookahead)
+
+    def ties(self) -> TieLeaves | None:
+        """Those of that step."""
+        return jax.tree.map(lambda leaf: row(leaf.swapaxes(0, 1), self.step[0]), self.problem.ties_by_step)
 
 
 class Planner(NamedTuple):
@@ -30,69 +54,105 @@ class Planner(NamedTuple):
     model: Game
     problem: Problem
     terms: CurvatureTerms
-    warm: Carry
-    status: Array  # of the last step
-    iterations: Array  # in all
+    warm: WarmStart
+    status: Int[Array, ""]  # of the last step
+    iterations: Int[Array, ""]  # in all
 
     @classmethod
     def of(cls, model: Game) -> "Planner":
-        frozen, none = lax.stop_gradient(problem := prepare(model)), jnp.int32(0)
+        problem = prepare(model, self_loops=True)
+        frozen = lax.stop_gradient(problem)
         terms = curvature_terms(frozen)
-        return cls(model, problem, terms, cold_start(plan_length(model), frozen, terms), none, none)
+        warm = cold_start(plan_length(model), frozen, terms)
+        return cls(
+            model=model, problem=problem, terms=terms, warm=warm, status=jnp.int32(0), iterations=jnp.int32(0)
+        )
 
-    def plan(self, opinions: Array, step: Array, route: Route, stopping: Stopping) -> tuple[Array, "Planner"]:
+    def with_openness_of(self, game: Game) -> "Planner":
+        return self._replace(problem=self.problem._replace(openness=fixed_openness(game)))
+
+    def plan(
+        self,
+        opinions: Float[Array, " followers"],
+        step: Int[ArrayLike, ""],
+        config: SolverConfig,
+        stopping: Stopping,
+    ) -> tuple[Float[Array, " leaders"], "Planner"]:
         """The move, on the user's scale."""
-        model, problem, warm = self.model, self.problem, self.warm
-        x, step = (opinions - model.target) / problem.unit, jnp.asarray(step, jnp.int32)
+        x = (opinions - self.model.target) / self.problem.unit
         # After a failure upstream there is nothing to search for.
-        problem = problem._replace(valid=problem.valid & jnp.isfinite(x).all())
-        warm = warm._replace(last=warm.last._replace(x=x))
+        problem = self.problem._replace(valid=self.problem.valid & jnp.isfinite(x).all())
+        warm = self.warm._replace(last=self.warm.last._replace(x=x))
+        request = _Request(step=jnp.asarray(step, jnp.int32), model=self.model, problem=problem)
+        frozen, terms, warm, stopping = lax.stop_gradient((request, self.terms, warm, stopping))
+
         one_step = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape[1:]), leaf.dtype), Steps.shapes(model)
+            lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape[1:]), leaf.dtype),
+            StepSolutions.shapes(self.model),
         )
-        given = lax.stop_gradient((step, model, problem, self.terms, warm, stopping))
-        search = Method(_search, job=_job)
-        warm, found = pooled(search, route, (bare_shapes(warm), one_step), *given, strategy=route.strategy)
-        attach, known = (
-            Method(_as_found, _replayed, _width, _job),
-            (step, given[1], problem, x, found, given[-1].tol),
+        search = Method(compute=_search, workload=_ONE_STEP)
+        warm, found = batched_call(
+            search,
+            config,
+            (bare_shapes(warm), one_step),
+            frozen,
+            terms,
+            warm,
+            stopping,
+            strategy=config.strategy,
         )
-        u = pooled(attach, route, bare_shapes(model.v0), *known, strategy=route.strategy)
+        move = Method(compute=_move, differentiable=_differentiable_move, width=_width, workload=_ONE_STEP)
+        operands = (frozen._replace(problem=problem), x, found, stopping.tol)
+        u = batched_call(move, config, bare_shapes(self.model.v0), *operands, strategy=config.strategy)
+
         status = jnp.where(self.problem.valid, found.status[0], Status.INVALID_INPUT.value)
         after = self._replace(warm=warm, status=status, iterations=self.iterations + found.iterations[0])
         return u * jnp.where(problem.valid, problem.unit, jnp.nan), after
 
 
-def _moment(step: Array, models: Game, problems: Problem) -> tuple[Array, list[Array] | None]:
-    """The moves in the plan, and the ties, at a step that the whole pool shares."""
-    moves = (
-        jnp.maximum(models.horizon - step[0], 1) if models.lookahead is None else jnp.int32(models.lookahead)
+def _search(
+    config: SolverConfig, strategy: Strategy, *batches: Batched[PyTree]
+) -> tuple[Batched[WarmStart], Batched[StepSolutions]]:
+    request, terms, warm, stopping = batches
+    if len(request.step) > 1:  # games at different steps cannot share lanes
+        return in_tiles(lambda tile: _search(config, strategy, *tile), batches, 1)
+    size = size_of_batch(batches)
+    solve_step = step_solver(
+        config, search_of(strategy), request.model, request.problem, terms, stopping, size
     )
-    return moves, jax.tree.map(lambda leaf: row(leaf.swapaxes(0, 1), step[0]), problems.ties_by_step)
+    warm, result = solve_step(spread(warm, size), request.plan_steps(), request.ties())
+    return warm, jax.tree.map(lambda leaf: leaf[:, None], result.as_solutions(spread(stopping.tol, size)))
 
 
-def _search(route: Route, strategy: Strategy, *pools: Any) -> tuple[Carry, Steps]:
-    step, models, problems, terms, warm, stopping = pools
-    if len(step) > 1:  # games at different steps cannot share lanes
-        return in_tiles(lambda tile: _search(route, strategy, *tile), pools, 1)
-    search = step_search(route, strategy, models, problems, terms, stopping, size := pool_size(pools))
-    warm, outcome = search(spread(warm, size), *_moment(step, models, problems))
-    return warm, jax.tree.map(lambda leaf: leaf[:, None], outcome.as_steps(spread(stopping.tol, size)))
+def _move(
+    config: SolverConfig,
+    strategy: Strategy,
+    request: Batched[_Request],
+    x: Float[Array, "_ followers"],
+    found: Batched[StepSolutions],
+    tol: Float[Array, " _"],
+) -> Float[Array, "batch leaders"]:
+    return found.u[:, 0]
 
 
-def _as_found(route: Route, strategy: Strategy, *pools: Any) -> Array:
-    return pools[4].u[:, 0]
+def _differentiable_move(
+    config: SolverConfig,
+    strategy: Strategy,
+    request: Batched[_Request],
+    x: Float[Array, "_ followers"],
+    found: Batched[StepSolutions],
+    tol: Float[Array, " _"],
+) -> Float[Array, "batch leaders"]:
+    problems = request.problem.during(request.ties())
+    steps = request.plan_steps()[None]
+    return differentiable_steps_from(config, search_of(strategy), problems, x, steps, False, found, tol).u[
+        :, 0
+    ]
 
 
-def _replayed(route: Route, strategy: Strategy, *pools: Any) -> Array:
-    step, models, problems, x, found, tol = pools
-    moves, ties = _moment(step, models, problems)
-    return replay_from(route, strategy, problems.during(ties), x, moves[None], False, found, tol).u[:, 0]
-
-
-def _width(route: Route, strategy: Strategy, *pools: Any) -> int:
-    return 1 if len(pools[0]) > 1 else tile_width(strategy, pools[1], pool_size(pools))
-
-
-def _job(route: Route, *pools: Any) -> Job:
-    return solving_job(pools[1], pool_size(pools)).times(1 / pools[1].horizon)
+def _width(
+    config: SolverConfig, strategy: Strategy, request: Batched[_Request], *others: Batched[PyTree]
+) -> int:
+    if len(request.step) > 1:
+        return 1
+    return search_of(strategy).derivative_width(request.model, size_of_batch((request, others)))

@@ -1,30 +1,34 @@
 """The built-in policies. Each is a pytree that `simulate`, `train` and studies take like one of your own."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from stackjax.model.game import Game, aims_of, require_single
-from stackjax.numerics.arrays import as_real, is_traced
-from stackjax.solvers.options import choose_solver
-from stackjax.simulation.random_keys import normal
+from stackjax.numerics.arrays import Numbers, as_real, is_traced
+from stackjax.simulation.environment import Seen, as_move
 from stackjax.simulation.planner import Planner
-from stackjax.simulation.environment import Seen
+from stackjax.simulation.random_keys import normal
+from stackjax.solvers.options import choose_solver
 
-__all__ = ["equilibrium", "passive", "proportional", "scattered"]
+__all__ = ["equilibrium", "passive", "per_leader", "proportional", "scattered"]
 
 _OPTIONS = ("method", "leader", "follower", "tol", "max_iter", "strategy")
+_NEEDS_A_KEY = "seen.key is None; a policy that is random needs simulate(..., key=)"
+
+Model = Game | Callable[[Game, PRNGKeyArray | None], Game]  # what leaders believe
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Passive:
-    def __call__(self, seen: Seen) -> Array:
+    def __call__(self, seen: Seen) -> Float[Array, " leaders"]:
         return jnp.zeros_like(seen.game.v0)
 
 
@@ -46,7 +50,7 @@ def passive() -> Passive:
 class Proportional:
     gain: Any
 
-    def __call__(self, seen: Seen) -> Array:
+    def __call__(self, seen: Seen) -> Float[Array, " leaders"]:
         game = seen.game
         if self.gain.shape not in ((), game.v0.shape):
             raise ValueError(f"gain has shape {self.gain.shape}, and the game has {game.n_leaders} leaders")
@@ -54,7 +58,7 @@ class Proportional:
         return jnp.broadcast_to(move, game.v0.shape)
 
 
-def proportional(gain: Any) -> Proportional:
+def proportional(gain: Numbers) -> Proportional:
     """Every leader moves by `gain` times the distance from the followers' mean opinion to its aim.
 
     Args:
@@ -74,10 +78,10 @@ def proportional(gain: Any) -> Proportional:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibrium:
-    model: Game | Callable[[Game, Any], Game] | None
+    model: Model | None
     options: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})
 
-    def initial_memory(self, game: Game, key: Array | None) -> Planner:
+    def initial_memory(self, game: Game, key: PRNGKeyArray | None) -> Planner:
         return Planner.of(believed(game, self.model, key))
 
     def __call__(self, seen: Seen, memory: Planner | None = None) -> Any:
@@ -87,19 +91,22 @@ class Equilibrium:
                 "a model that is a function is drawn once for a run, so pass initial_memory's result"
             )
         planner = self.initial_memory(seen.game, None) if memory is None else memory
+        if self.model is None or isinstance(self.model, Scattered):  # the openness may change at each step
+            planner = planner.with_openness_of(seen.game)
         solver = choose_solver(planner.model, **dict(self.options))
         move, planner = planner.plan(seen.opinions, seen.step, *solver)
         return jnp.where(planner.status == 0, move, jnp.nan) if memory is None else (move, planner)
 
 
-def equilibrium(model: Game | Callable[[Game, Any], Game] | None = None, **options: Any) -> Equilibrium:
+def equilibrium(model: Model | None = None, **options: Any) -> Equilibrium:
     """The paper's leaders: they solve their model's step from the opinions that they see, and play its move.
 
     With no model, in a plain world, the run is `solve`'s. A step that fails is marked in the run's `status`.
 
     Args:
         model: the game that they believe in, with the same agents; or a function `(game, key) -> Game`,
-            called once for each run. Its horizon or lookahead sets the length of their plans.
+            called once for each run. Its horizon or lookahead sets the length of their plans, and its
+            openness is the one that they plan for.
         options: those of `solve`.
 
     Returns:
@@ -117,7 +124,7 @@ def equilibrium(model: Game | Callable[[Game, Any], Game] | None = None, **optio
     return Equilibrium(model, tuple(plain.items()))
 
 
-def believed(game: Game, model: Any, key: Array | None) -> Game:
+def believed(game: Game, model: Model | None, key: PRNGKeyArray | None) -> Game:
     model = game if model is None else model(game, key) if callable(model) else model
     require_single(model, "equilibrium's model")
     ours, theirs = ((each.n_regular, each.n_leaders, each.x0.dtype.name) for each in (game, model))
@@ -138,7 +145,7 @@ def believed(game: Game, model: Any, key: Array | None) -> Game:
 class Scattered:
     error: Any
 
-    def __call__(self, game: Game, key: Array | None) -> Game:
+    def __call__(self, game: Game, key: PRNGKeyArray | None) -> Game:
         if key is None:
             raise ValueError("a scattered model is random, so it needs a key, such as key=jax.random.key(0)")
         weights = game.network.weights
@@ -148,7 +155,7 @@ class Scattered:
         )
 
 
-def scattered(error: Any) -> Scattered:
+def scattered(error: Numbers) -> Scattered:
     """A model for `equilibrium` that has the right ties with the wrong weights, as `--model-error` gives.
 
     Args:
@@ -165,3 +172,86 @@ def scattered(error: Any) -> Scattered:
     if (error := as_real("error", error)).ndim or not (is_traced(error) or 0 <= error < np.inf):
         raise ValueError(f"a model's error must be one finite number of at least 0, got {error}")
     return Scattered(error if is_traced(error) else np.asarray(error, float))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class PerLeader:
+    policies: tuple[Any, ...]  # each once, however many leaders play it
+    played: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # each leader's place in those
+
+    def initial_memory(self, game: Game, key: PRNGKeyArray | None) -> tuple[PyTree, ...]:
+        return tuple(initial_memory_of(policy, game, key) for policy in self.policies)
+
+    def __call__(self, seen: Seen, memory: tuple[PyTree, ...] | None = None) -> Any:
+        """With no memory it passes none on, and gives the move alone."""
+        if len(self.played) != (m := seen.game.n_leaders):
+            raise ValueError(f"per_leader has {len(self.played)} policies, and the game has {m} leaders")
+        if memory is None:
+            return self._entries([as_move(seen.game, policy(seen), "") for policy in self.policies])
+        answers = [ask(policy, seen, own) for policy, own in zip(self.policies, memory, strict=True)]
+        return self._entries([move for move, _ in answers]), tuple(own for _, own in answers)
+
+    def _entries(self, moves: list[Float[Array, " leaders"]]) -> Float[Array, " leaders"]:
+        return jnp.stack(moves)[np.array(self.played), np.arange(len(self.played))]
+
+
+def per_leader(policies: Sequence[Any]) -> PerLeader:
+    """A policy for each leader: leader j plays entry j of the move of policy j.
+
+    Each policy sees what it would see alone, its key included, and has a memory of its own. The paper's
+    leaders still plan as if all the others played the equilibrium too.
+
+    Args:
+        policies: one for each leader. Repeat a camp's for each of its members: it is called, and trained,
+            once.
+
+    Returns:
+        A policy.
+
+    Example:
+        >>> rivals = game.replace(openness=0.6, aims=[-0.8, 0.8])
+        >>> policy = sj.policies.per_leader([sj.policies.proportional(0.8), sj.policies.equilibrium()])
+        >>> print(sj.leader_costs(rivals, sj.simulate(rivals, policy)).round(3))
+        [5.962 3.574]
+    """
+    if not isinstance(policies, list | tuple) or not policies:
+        raise ValueError("per_leader takes a list, with a policy for each leader")
+    distinct = {id(policy): as_policy(policy) for policy in policies}
+    places = {identity: place for place, identity in enumerate(distinct)}
+    return PerLeader(tuple(distinct.values()), tuple(places[id(policy)] for policy in policies))
+
+
+def as_policy(policy: Any) -> Any:
+    if any(policy is maker for maker in (equilibrium, passive, per_leader, proportional, scattered)):
+        raise ValueError(
+            f"policies.{policy.__name__} makes a policy; call it, as in policies.{policy.__name__}(...)"
+        )
+    if not callable(policy):
+        raise ValueError(f"a policy is a function of what the leaders see; got {type(policy).__name__}")
+    return policy
+
+
+def initial_memory_of(policy: Any, game: Game, key: PRNGKeyArray | None) -> PyTree:
+    """None for a policy that has no memory."""
+    return policy.initial_memory(game, key) if hasattr(policy, "initial_memory") else None
+
+
+def ask(policy: Any, seen: Seen, memory: PyTree) -> tuple[Float[Array, " leaders"], PyTree]:
+    """Any policy's move, checked, and its next memory."""
+    try:
+        answer = policy(seen, memory) if hasattr(policy, "initial_memory") else (policy(seen), None)
+    except TypeError as error:
+        if seen.key is None and _NEEDS_A_KEY not in getattr(error, "__notes__", ()):
+            error.add_note(_NEEDS_A_KEY)
+        raise
+    if not (isinstance(answer, tuple) and len(answer) == 2):
+        raise ValueError("a policy that has initial_memory must return (move, memory)")
+    return as_move(seen.game, answer[0], " at step 0"), answer[1]
+
+
+def solves_games(policy: object) -> bool:
+    """Whether it is known to hold the paper's leaders."""
+    if isinstance(policy, PerLeader):
+        return any(map(solves_games, policy.policies))
+    return isinstance(policy, Equilibrium)

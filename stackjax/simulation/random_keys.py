@@ -1,4 +1,4 @@
-"""A run's randomness. Each use at each step has its own key, so policies can meet the same shocks."""
+"""A run's random keys. Each use at each step has its own, so policies get common random numbers."""
 
 import enum
 from typing import Any
@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from stackjax.model.random_games import random_stream
 
+Seed = UInt32[Array, " 2"]  # a key's data, which any kind of key can be turned into
 
-class Use(enum.IntEnum):
+
+class KeyUse(enum.IntEnum):
     CONTACTS = 0
     TIES = 1
     NOISE = 2
@@ -19,11 +22,12 @@ class Use(enum.IntEnum):
     MEMORY = 4
 
 
-def seed_of(key: Any) -> Array | None:
+def seed_of(key: Any) -> Seed | None:
     """Any kind of JAX key as two plain integers."""
     if key is None:
         return None
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    dtype = getattr(key, "dtype", None)
+    shape = getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         data = jax.random.key_data(key)
         return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
@@ -34,7 +38,7 @@ def seed_of(key: Any) -> Array | None:
     )
 
 
-def key_for(seed: Array | None, use: Use, step: Any = 0) -> Array | None:
+def key_for(seed: Seed | None, use: KeyUse, step: Int[ArrayLike, ""] | int = 0) -> PRNGKeyArray | None:
     if seed is None:
         return None
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
@@ -42,11 +46,11 @@ def key_for(seed: Array | None, use: Use, step: Any = 0) -> Array | None:
 
 
 @random_stream(True)
-def normal(key: Any, like: Array) -> Array:
+def normal(key: Any, like: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """In float32, so that both precisions meet the same shocks. A longer draw begins with a shorter one."""
     return jax.random.normal(key, like.shape, jnp.float32).astype(like.dtype)
 
 
 @random_stream(True)
-def exponential(key: Any, like: Array) -> Array:
+def exponential(key: PRNGKeyArray, like: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jax.random.exponential(key, like.shape, jnp.float32).astype(like.dtype)

@@ -8,34 +8,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, PyTree, Shaped
 
-from stackjax.model.game import Game, plan_length, require_single
+from stackjax.model.game import Game, require_single
 from stackjax.model.problem import Problem
-from stackjax.model.results import Path, Status, summarise, warn_if_failed
+from stackjax.model.results import Path, Status, assemble_path, warn_if_failed
 from stackjax.model.validation import check_openness
-from stackjax.model.world import World, suited_to
-from stackjax.numerics.arrays import as_real, is_traced, on_device
-from stackjax.numerics.lanes import pool_size
-from stackjax.numerics.pytrees import Frame, take_out
-from stackjax.runtime.cache import describe
-from stackjax.runtime.effort import Job
+from stackjax.model.world import World, world_for
+from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device
+from stackjax.numerics.pytrees import StaticPart, partition, replace_unchecked
+from stackjax.runtime.identity import static_key
 from stackjax.runtime.memory import check_memory
+from stackjax.runtime.meshes import scan
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
-from stackjax.solvers.workload import solving_job
-from stackjax.simulation.random_keys import Use, key_for, seed_of
-from stackjax.solvers.worlds.loops import scan
+from stackjax.simulation.environment import Environment, State, Transition, reset
 from stackjax.simulation.planner import Planner
-from stackjax.simulation.policies import Equilibrium
-from stackjax.simulation.environment import Arena, Outcome, State, as_move, reset
+from stackjax.simulation.policies import (
+    as_policy,
+    ask,
+    initial_memory_of,
+    solves_games,
+)
+from stackjax.simulation.random_keys import KeyUse, Seed, key_for, seed_of
+from stackjax.solvers.workload import Workload
 
 
 def simulate(
     game: Game,
     controls: Any = 0.0,
-    openness: Any = None,
+    openness: Numbers | None = None,
     world: World | None = None,
-    key: Array | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> Path:
     """Play the given moves, or a policy. With fixed openness and no moves it is the Friedkin-Johnsen model.
 
@@ -48,7 +52,8 @@ def simulate(
             If it has a method `initial_memory(game, key)`, it is called as `policy(seen, memory)` and
             returns `(move, memory)`. Or else the moves themselves, (n, m), or (m,) or a scalar for every
             step, which are played as given, whatever the bounds.
-        openness: (n, N), (N,) or a scalar, in [0, 1]. If it is None the followers best-respond.
+        openness: (n, N), (N,) or a scalar, in [0, 1], in place of the game's. With neither, the followers
+            best-respond. Of an (n, N) openness, a policy sees each step's row in `seen.game`.
         world: a `World`, for noise and for ties that follow chance or opinion.
         key: a JAX key, if anything is random. Any two policies meet the same shocks under the same key.
 
@@ -62,12 +67,14 @@ def simulate(
         >>> print(run.leader_cost.round(4))
         0.7723
     """
-    path, _ = play_out(game, controls, openness, world, key)
+    path, _ = run_policy(game, controls, openness, world, key)
     warn_if_failed(path, "simulate")
     return path
 
 
-def play_out(game: Game, controls: Any, openness: Any, world: World | None, key: Any) -> tuple[Path, Array]:
+def run_policy(
+    game: Game, controls: Any, openness: Numbers | None, world: World | None, key: PRNGKeyArray | None
+) -> tuple[Path, Int[Array, ""]]:
     """The run, and the iterations that the paper's leaders took in it."""
     require_single(game, "simulate")
     size = game.horizon * game.n_regular
@@ -78,21 +85,13 @@ def play_out(game: Game, controls: Any, openness: Any, world: World | None, key:
     if openness is not None:
         openness = _per_step("openness", openness, game, game.n_regular)
         check_openness(openness)
-    numbers, frame = take_out((controls, suited_to(game, world, key is not None)))
-    return _simulating.open(game, numbers, openness, seed_of(key), run=_Run(frame))
+        game = replace_unchecked(game, openness=openness if openness.ndim < 2 else None)
+    by_step = openness if openness is not None and openness.ndim == 2 else None
+    numbers, static_part = partition((controls, world_for(game, world, key is not None)))
+    return _simulating.open(game, numbers, by_step, seed_of(key), run=_Run(static_part))
 
 
-def as_policy(policy: Any) -> Any:
-    if getattr(policy, "__module__", "") == Equilibrium.__module__ and hasattr(policy, "__name__"):
-        raise ValueError(
-            f"policies.{policy.__name__} makes a policy; call it, as in policies.{policy.__name__}(...)"
-        )
-    if not callable(policy):
-        raise ValueError(f"a policy is a function of what the leaders see; got {type(policy).__name__}")
-    return policy
-
-
-def _per_step(name: str, value: Any, game: Game, size: int) -> Array:
+def _per_step(name: str, value: Numbers, game: Game, size: int) -> Float[Array, "..."]:
     value = as_real(name, value)
     if value.shape not in ((), (size,), (game.horizon, size)):
         raise ValueError(
@@ -107,91 +106,112 @@ def _per_step(name: str, value: Any, game: Game, size: int) -> Array:
 class _Run:
     """A run as a function of arrays alone."""
 
-    frame: Frame  # of the controls and the world
+    static_part: StaticPart  # of the controls and the world
 
-    def __call__(self, game: Game, numbers: list[Array], openness: Any, seed: Any) -> tuple[Path, Array]:
-        controls, world = self.frame.filled(list(map(jnp.asarray, numbers)))
-        arena = Arena.of(game, world, seed)
-        if openness is not None:
-            openness = jnp.broadcast_to(openness, (game.horizon, game.n_regular))
+    def __call__(
+        self,
+        game: Game,
+        numbers: list[Shaped[ArrayLike, "..."]],
+        openness: Float[Array, "horizon followers"] | None,
+        seed: Seed | None,
+    ) -> tuple[Path, Int[Array, ""]]:
+        controls, world = self.static_part.combine(list(map(jnp.asarray, numbers)))
+        environment = Environment.of(game, world, seed)
         if callable(controls):
-            return _under_policy(arena, controls, openness)
+            return _under_policy(environment, controls, openness)
         controls = jnp.broadcast_to(controls, (game.horizon, game.n_leaders))
-        path = follow(arena, controls / arena.problem.unit, openness)
+        path = follow(environment, controls / environment.problem.unit, openness)
         return dataclasses.replace(
-            path, controls=jnp.where(arena.problem.valid, controls, jnp.nan)
+            path, controls=jnp.where(environment.problem.valid, controls, jnp.nan)
         ), jnp.int32(0)
 
 
-def _simulate(game: Game, numbers: list[Array], openness: Any, seed: Any, run: _Run) -> tuple[Path, Array]:
-    if describe(run) is None:  # the user's code may close over tracers, which cannot enter the primitive
+def _simulate(
+    game: Game,
+    numbers: list[Shaped[ArrayLike, "..."]],
+    openness: Float[Array, "horizon followers"] | None,
+    seed: Seed | None,
+    run: _Run,
+) -> tuple[Path, Int[Array, ""]]:
+    if static_key(run) is None:  # the user's code may close over tracers, which cannot enter the primitive
         return run(game, numbers, openness, seed)
-    return isolated(run, game, numbers, openness, seed, job=_job)
+    return isolated(
+        run, game, numbers, openness, seed, workload=workload_of(run.static_part.combine(numbers)[0])
+    )
 
 
-def simulating_job(games: Game, count: int = 1, controls: Any = None) -> Job:
-    job = solving_job(games, count)
-    return job if isinstance(controls, Equilibrium) else Job(job.seconds / plan_length(games))
-
-
-def _job(run: _Run, games: Game, numbers: list[Array], *others: Any) -> Job:
-    return simulating_job(games, pool_size((games, numbers, others)), run.frame.filled(numbers)[0])
+def workload_of(controls: object) -> Workload:
+    """Of a run under these moves or this policy. Only the paper's leaders solve anything."""
+    return Workload() if solves_games(controls) else Workload(one_step=True, on_lanes=False)
 
 
 _simulating = Program(
-    _simulate, lambda game, numbers, *_, run: simulating_job(game, 1, run.frame.filled(numbers)[0])
+    _simulate, lambda game, numbers, *_, run: workload_of(run.static_part.combine(numbers)[0])(game)
 )
 
 
-def follow(arena: Arena, controls: Array, openness: Array | None = None) -> Path:
+def follow(
+    environment: Environment,
+    controls: Float[Array, "horizon leaders"],
+    openness: Float[Array, "horizon followers"] | None = None,
+) -> Path:
     """The moves are in the problem's units."""
-    return _loop(arena, lambda state, memory: (controls[state.step], memory), None, openness)[0]
+    return _loop(environment, lambda state, memory: (controls[state.step], memory), None, openness)[0]
 
 
-def _under_policy(arena: Arena, policy: Any, openness: Array | None) -> tuple[Path, Array]:
-    game, remembers = arena.game, hasattr(policy, "initial_memory")
+def _under_policy(
+    environment: Environment, policy: Any, openness: Float[Array, "horizon followers"] | None
+) -> tuple[Path, Int[Array, ""]]:
+    game = environment.game
 
-    def decide(state: State, memory: Any) -> tuple[Array, Any]:
-        seen = state.seen(game, arena.seed)
-        try:
-            answer = policy(seen, memory) if remembers else (policy(seen), None)
-        except TypeError as error:
-            if seen.key is None:
-                error.add_note("seen.key is None; a policy that is random needs simulate(..., key=)")
-            raise
-        if not (isinstance(answer, tuple) and len(answer) == 2):
-            raise ValueError("a policy that has initial_memory must return (move, memory)")
-        return arena.allowed(as_move(game, answer[0], " at step 0")), answer[1]
+    def game_at(step: Int[Array, ""] | int) -> Game:
+        return game if openness is None else replace_unchecked(game, openness=openness[step])
 
-    memory = policy.initial_memory(game, key_for(arena.seed, Use.MEMORY)) if remembers else None
-    path, memory = _loop(arena, decide, memory, openness)
+    def decide(state: State, memory: PyTree) -> tuple[Float[Array, " leaders"], PyTree]:
+        seen = state.seen(game_at(state.step), environment.seed)
+        move, memory = ask(policy, seen, memory)
+        return environment.allowed(move), memory
+
+    memory = initial_memory_of(policy, game_at(0), key_for(environment.seed, KeyUse.MEMORY))
+    path, memory = _loop(environment, decide, memory, openness)
     return path, sum((planner.iterations for planner in _planners(memory)), jnp.int32(0))
 
 
-def _planners(memory: Any) -> list[Planner]:
+def _planners(memory: PyTree) -> list[Planner]:
     """A policy of the user's may keep the paper's leaders' memory within its own."""
     parts = jax.tree.leaves(memory, lambda part: isinstance(part, Planner))
     return [part for part in parts if isinstance(part, Planner)]
 
 
-def _loop(arena: Arena, decide: Callable[..., Any], memory: Any, openness: Array | None) -> tuple[Path, Any]:
-    def play(carry: tuple[State, Array, Any], given: tuple[Array, Array | None]) -> tuple[Any, Outcome]:
+def _loop(
+    environment: Environment,
+    decide: Callable[[State, PyTree], tuple[Float[Array, " leaders"], PyTree]],
+    memory: PyTree,
+    openness: Float[Array, "horizon followers"] | None,
+) -> tuple[Path, PyTree]:
+    def play(
+        carry: tuple[State, Float[Array, " followers"], PyTree],
+        given: tuple[Int[Array, ""], Float[Array, " followers"] | None],
+    ) -> tuple[tuple, Transition]:
         state, x, memory = carry[0]._replace(step=given[0]), *carry[1:]
         u, memory = decide(state, memory)
-        state, outcome = arena.advance(state, x, u, given[1])
+        state, transition = environment.advance(state, x, u, given[1])
         for planner in _planners(memory):
-            outcome = outcome._replace(status=jnp.where(planner.status > 0, planner.status, outcome.status))
-        return (state, outcome.x, memory), outcome
+            transition = transition._replace(
+                status=jnp.where(planner.status > 0, planner.status, transition.status)
+            )
+        return (state, transition.x, memory), transition
 
-    game, problem = arena.game, arena.problem
+    game = environment.game
+    problem = environment.problem
     steps = np.arange(game.horizon, dtype=np.int32)
     (*_, memory), played = scan(play, (reset(game), problem.x0, memory), (steps, openness))
-    path = summarise(game, problem, *played)
+    path = assemble_path(game, problem, *played)
     # A failure spoils the whole run's cost, but the status names the step at which it came.
     named = problem.valid & (played.status > Status.CONVERGED.value).any()
     return dataclasses.replace(path, status=jnp.where(named, played.status, path.status)), memory
 
 
-def idle_moves(game: Game, problem: Problem) -> Array:
+def passive_moves(game: Game, problem: Problem) -> Float[Array, "horizon leaders"]:
     """Passive leaders move only as far as their bounds force them to."""
     return jnp.tile(problem.clip(jnp.zeros_like(problem.v0)), (game.horizon, 1))
