@@ -16,13 +16,15 @@ GAME = random_game(0, 30, horizon=4, Q=1.0, R=0.5, epsilon=0.3, objective="indiv
 
 
 def noisy(opinions, seed, gaps=0.1):
-    rng, waves = np.random.default_rng(seed), np.array(opinions)
+    rng = np.random.default_rng(seed)
+    waves = np.array(opinions)
     waves[1:] += np.where(rng.random(waves[1:].shape) < gaps, np.nan, rng.normal(0, 0.01, waves[1:].shape))
     return waves
 
 
 def test_openness_and_its_error_are_curve_fits_and_the_baselines_are_what_they_say():
-    waves, W = noisy(sj.simulate(GAME, openness=0.4).opinions, 0), Oracle(GAME).W
+    waves = noisy(sj.simulate(GAME, openness=0.4).opinions, 0)
+    W = Oracle(GAME).W
 
     def predict(y):
         rows = [waves[0]]
@@ -49,9 +51,11 @@ def test_openness_and_its_error_are_curve_fits_and_the_baselines_are_what_they_s
 
 @pytest.mark.parametrize("truth", [{"openness": 0.4}, {"R": 0.5, "epsilon": 0.3}], ids=["plain", "game"])
 @pytest.mark.slow
+@pytest.mark.any_jax
 def test_the_intervals_cover_the_truth_95_times_in_100(truth):
     exact = (sj.simulate(GAME, openness=0.4) if "openness" in truth else sj.solve(GAME)).opinions
-    start, fits = [GAME.replace(R=1.0, epsilon=1.0)], []
+    start = [GAME.replace(R=1.0, epsilon=1.0)]
+    fits = []
     for seed in range(150):  # one view alone, as the other takes ten times as long for a game
         panel = panel_of(start, [noisy(exact, seed)], 0)
         plain = plain_estimator(ties_of(start, 4), {}, {})
@@ -62,10 +66,12 @@ def test_the_intervals_cover_the_truth_95_times_in_100(truth):
             0.9 <= np.mean([abs(fit.params[name] - value) <= 1.96 * fit.errors[name] for fit in fits]) < 0.995
         )
     whole = sj.fit(start[0], panel.observed, list(truth), shuffles=0)
-    assert whole.params == fits[-1].params and whole.errors == fits[-1].errors
+    assert whole.params == fits[-1].params
+    assert whole.errors == fits[-1].errors
     assert "openness" in truth or whole.rmse < whole.baselines["openness"] / 2
 
 
+@pytest.mark.slow
 def test_what_the_data_cannot_tell_gets_no_error_and_units_change_nothing():
     waves = noisy(sj.solve(GAME).opinions, 0)
     with pytest.warns(UserWarning, match="cannot tell apart values of Q, R.*ratio"):
@@ -75,9 +81,8 @@ def test_what_the_data_cannot_tell_gets_no_error_and_units_change_nothing():
         {"Q": np.inf, "R": np.inf, "epsilon": two.errors["epsilon"]}, rel=1e-4
     )
     small = sj.fit(GAME.replace(v0=GAME.v0 * 1e-6, epsilon=1e-12), waves * 1e-6)
-    assert small.params["R"] == pytest.approx(two.params["R"]) and small.rmse == pytest.approx(
-        two.rmse * 1e-6
-    )
+    assert small.params["R"] == pytest.approx(two.params["R"])
+    assert small.rmse == pytest.approx(two.rmse * 1e-6)
     with pytest.warns(UserWarning, match="ended on a limit"):
         assert sj.fit(GAME, waves, bounds={"R": (2, 3)}).at_limit == ("R",)
     with pytest.warns(UserWarning, match="cannot tell|on a limit"):

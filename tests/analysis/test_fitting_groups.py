@@ -42,7 +42,8 @@ def game_of(W):
 
 ONE = ties(80, np.random.default_rng(0))
 MANY = [ties(6 + g % 9, np.random.default_rng(g)) for g in range(30)]
-GAME, GAMES = game_of(ONE), [game_of(W) for W in MANY]
+GAME = game_of(ONE)
+GAMES = [game_of(W) for W in MANY]
 
 
 def covers(fitted, name, value):
@@ -69,8 +70,10 @@ def test_a_noisy_fit_is_the_least_squares_over_openness_and_every_first_opinion(
 @pytest.mark.parametrize("first_wave", ["exact", "noisy"])
 @pytest.mark.parametrize("design", ["gaps", "groups", "covariates"])
 @pytest.mark.slow
+@pytest.mark.any_jax
 def test_intervals_cover_under_the_noise_that_each_view_assumes(design, first_wave):
-    rng, covered = np.random.default_rng(2), []
+    rng = np.random.default_rng(2)
+    covered = []
     matrices, games = (MANY, GAMES) if design == "groups" else ([ONE], [GAME])
     hearing = ties_of(games, 3)
     for _ in range(150):  # one view alone, as the other and the baselines take most of a fit's time
@@ -101,7 +104,9 @@ def test_noise_alone_is_seldom_called_influence_and_influence_is_found():
     assert sum(fitted.shows_influence for fitted in fits) <= 4
     assert sum("explains more than" in fitted.verdict for fitted in fits) <= 4
     real = sj.fit(GAME, answered(played(ONE, rng.uniform(-1, 1, 80), 0.5), rng, "noisy"), "openness")
-    assert real.shows_influence and real.shuffled_share == 0 and "explains more than" in real.verdict
+    assert real.shows_influence
+    assert real.shuffled_share == 0
+    assert "explains more than" in real.verdict
     with pytest.warns(UserWarning, match="if the first wave is exact"):
         sj.fit(GAME, panels[0], "openness", shuffles=0)
 
@@ -115,8 +120,12 @@ def test_a_leaders_observed_waves_are_its_moves_and_answers_all_alike_tell_nothi
         assert sj.fit(GAME, np.ones((3, 80)), "openness", shuffles=0).errors == {"openness": np.inf}
 
 
+@pytest.mark.slow
 def test_games_of_several_sizes_share_their_costs_and_a_covariate():
-    rng, games, waves, traits = np.random.default_rng(4), [], [], []
+    rng = np.random.default_rng(4)
+    games = []
+    waves = []
+    traits = []
     for size in (7, 9, 8):
         W = np.c_[ties(size, rng), rng.random((size, 2))]
         game = sj.Game(sj.Network.from_matrix(W), rng.uniform(-1, 1, size), [-1, 1], horizon=3, Q=1.0)
@@ -128,7 +137,9 @@ def test_games_of_several_sizes_share_their_costs_and_a_covariate():
 
 
 def test_the_command_fits_each_condition_as_python_does(stackjax, tmp_path):
-    rng, rows, panels = np.random.default_rng(5), [], {"told": [], "control": []}
+    rng = np.random.default_rng(5)
+    rows = []
+    panels = {"told": [], "control": []}
     everyone = (1 - np.eye(8)) / 7
     for room in range(24):
         condition, openness = (("told", 0.5), ("control", 0))[room % 2]
@@ -141,13 +152,13 @@ def test_the_command_fits_each_condition_as_python_does(stackjax, tmp_path):
     flags = "--group room --by condition --log --json"
     for reading in ("wide.csv --waves guess,then,last --out out", "long.csv --time-column stage"):
         fits = stackjax(f"fit {reading} {flags}")[0]["fits"]
-        assert fits["told"]["shows_influence"] and not fits["control"]["shows_influence"]
+        assert fits["told"]["shows_influence"]
+        assert not fits["control"]["shows_influence"]
         here = sj.fit([game_of(everyone)] * 12, panels["told"], "openness")
         assert fits["told"]["params"] == pytest.approx(here.params)
         assert fits["told"]["errors"] == pytest.approx(here.errors)
-    assert (tmp_path / "out/estimates.png").exists() and len(
-        pd.read_csv(tmp_path / "out/fitted.csv").log_fitted
-    ) == 576
+    assert (tmp_path / "out/estimates.png").exists()
+    assert len(pd.read_csv(tmp_path / "out/fitted.csv").log_fitted) == 576
     assert "--waves" in stackjax("fit wide.csv --group room", 2)[1]
 
 
@@ -156,7 +167,8 @@ def test_ties_and_opinions_have_their_own_missing_codes(stackjax, tmp_path):
     (tmp_path / "trust.dat").write_text("10 9\n5 11\n5 6\n2 3\n")
     assert "cannot exist" in "".join(stackjax("inspect net.dat"))
     _, said = stackjax("fit trust.dat --ties net.dat --missing-ties 10 --missing-opinions 11")
-    assert "gaps: 1\n" in said and "3 edges" in said
+    assert "gaps: 1\n" in said
+    assert "3 edges" in said
 
 
 def test_ties_for_each_wave_are_played_in_turn_and_missing_labels_are_refused(stackjax):

@@ -13,24 +13,28 @@ def covariance(
     model: Model, panel: Panel, best: Profile, clusters: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """With it, the directions that the data miss, as rows. `clusters` numbers each follower's."""
-    jacobian, flat = best.jacobian[panel.scored], _FLAT[model.dtype.name]
+    jacobian = best.jacobian[panel.scored]
+    flat = _FLAT[model.dtype.name]
     _, sizes, directions = np.linalg.svd(jacobian / panel.unit, full_matrices=False)
     rounding = 100 * np.finfo(model.dtype).eps * np.nanmax(np.abs(panel.observed)) * np.sqrt(len(jacobian))
-    felt = sizes > max(flat * max(sizes[0], np.sqrt(best.squares) / panel.unit), rounding / panel.unit)
-    basis = directions[felt].T
-    curvature = spread = np.diag((sizes[felt] * panel.unit) ** 2)
-    if panel.unknown.any() and felt.any():
+    identified = sizes > max(flat * max(sizes[0], np.sqrt(best.squares) / panel.unit), rounding / panel.unit)
+    basis = directions[identified].T
+    curvature = spread = np.diag((sizes[identified] * panel.unit) ** 2)
+    if panel.unknown.any() and identified.any():
         curvature, spread = _of_the_profile(model, panel, best, basis)
         if (
             not np.isfinite(spread).all()
             or np.linalg.eigvalsh(curvature)[0] <= flat**2 * (sizes[0] * panel.unit) ** 2
         ):
             return np.zeros((len(best.point),) * 2), directions
-    spread = spread * best.squares / max(panel.freedom - felt.sum(), 1)
+    spread = spread * best.squares / max(panel.degrees_of_freedom - identified.sum(), 1)
     if clusters is not None:
-        count, scores = clusters.max() + 1, np.einsum("tn,tnp->pn", best.misses, best.jacobian @ basis)
-        telling = np.bincount(clusters, np.abs(best.jacobian).sum(2).sum(0, where=panel.scored)) > rounding
-        if telling.sum() <= felt.sum():  # their scores add up to 0, so they show no spread
+        count = clusters.max() + 1
+        scores = np.einsum("tn,tnp->pn", best.residuals, best.jacobian @ basis)
+        informative = (
+            np.bincount(clusters, np.abs(best.jacobian).sum(2).sum(0, where=panel.scored)) > rounding
+        )
+        if informative.sum() <= identified.sum():  # their scores add up to 0, so they show no spread
             return np.zeros((len(best.point),) * 2), directions
         sums = np.array([np.bincount(clusters, score, count) for score in scores]).reshape(-1, count)
         # On a limit the scores do not add up to 0, and their mean is no noise.
@@ -38,7 +42,7 @@ def covariance(
         sandwich = sums @ sums.T * count / (count - 1)
         spread = sandwich if (np.diag(sandwich) > flat * np.diag(spread)).all() else spread
     inverse = basis @ np.linalg.inv(curvature)
-    return inverse @ spread @ inverse.T, directions[~felt]
+    return inverse @ spread @ inverse.T, directions[~identified]
 
 
 def _of_the_profile(
@@ -49,23 +53,29 @@ def _of_the_profile(
     Noise in the estimated initial opinions adds to that variance. It adds twice as much to the squares of
     the profiled misses' Jacobian, so the variance is midway between those and the curvature.
     """
-    step, bends, changes = _STEP[model.dtype.name], [], []
+    step = _STEP[model.dtype.name]
+    bends = []
+    changes = []
     for direction in basis.T:
         up, down = (
             Profile.at(best.point + h * direction, best.predicted[0], model, panel) for h in (step, -step)
         )
         bends.append((up.gradient - down.gradient) @ basis / (2 * step))
-        changes.append((up.misses - down.misses).ravel() / (2 * step))
-    curvature, squares = (
-        (np.array(bends) + np.transpose(bends)) / 2,
-        np.array(changes) @ np.transpose(changes),
-    )
+        changes.append((up.residuals - down.residuals).ravel() / (2 * step))
+    curvature = (np.array(bends) + np.transpose(bends)) / 2
+    squares = np.array(changes) @ np.transpose(changes)
     if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature)[0] <= 0:  # as it can be on a limit
         return squares, squares
     return curvature, (curvature + squares) / 2
 
 
-def errors_of(rows: np.ndarray, covariance: np.ndarray, missed: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def errors_of(
+    rows: np.ndarray, covariance: np.ndarray, unidentified_directions: np.ndarray, dtype: np.dtype
+) -> np.ndarray:
     """Of these linear functions of the point; infinite for one that a missed direction moves."""
-    blind = np.sum((rows @ missed.T) ** 2, 1) > np.sqrt(_FLAT[dtype.name]) * np.sum(rows**2, 1)
-    return np.where(blind, np.inf, np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", rows, covariance, rows), 0)))
+    unidentified = np.sum((rows @ unidentified_directions.T) ** 2, 1) > np.sqrt(_FLAT[dtype.name]) * np.sum(
+        rows**2, 1
+    )
+    return np.where(
+        unidentified, np.inf, np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", rows, covariance, rows), 0))
+    )

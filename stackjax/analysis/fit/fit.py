@@ -9,14 +9,16 @@ import numpy as np
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.fit.estimator import Estimate, Estimator, game_estimator, plain_estimator
-from stackjax.analysis.fit.result import Fitted
+from stackjax.analysis.fit.least_squares import Model
 from stackjax.analysis.fit.panel import Panel, covariates_of, panel_of
-from stackjax.analysis.fit.plain_model import everyone, ties_of
-from stackjax.analysis.fit.permutation_test import shuffled_errors
+from stackjax.analysis.fit.permutation_test import permutation_test
+from stackjax.analysis.fit.plain_model import PlainModel, everyone, ties_of
+from stackjax.analysis.fit.result import Fitted
 from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.analysis.tune import parameter_names
 from stackjax.model.game import Game, require_single
 from stackjax.numerics.arrays import one_of, outside_stackjax, whole_number
+from stackjax.numerics.pytrees import replace_unchecked
 
 
 def fit(
@@ -39,7 +41,8 @@ def fit(
 
     Args:
         game: one game, or a list of groups of any sizes that share the parameters. A wave is one step, and
-            the leaders plan to the game's horizon, which must reach the last wave.
+            the leaders plan to the game's horizon, which must reach the last wave. A fixed openness is
+            ignored.
         observed: (waves, N), with NaN or a mask for gaps; or a list of those. With the leaders' columns last,
             the plain model plays their waves as their moves. See `Case.observed`.
         params: any of the scalars "Q", "R" and "epsilon"; or "openness" alone, for the plain
@@ -64,7 +67,8 @@ def fit(
         0.4
     """
     one_of("first_wave", first_wave, ("exact", "noisy"))
-    is_list, names = isinstance(game, list | tuple), parameter_names(params, (*PARAMETERS, "openness"))
+    is_list = isinstance(game, list | tuple)
+    names = parameter_names(params, (*PARAMETERS, "openness"))
     games, waves = _groups(game, observed) if is_list else _groups([game], [observed])
     if (plain := "openness" in names) and len(names) > 1:
         raise ValueError(
@@ -72,9 +76,11 @@ def fit(
         )
     exact = panel_of(games, waves, hold_out)
     views = {"exact": exact, "noisy": dataclasses.replace(exact, noisy=True)}
-    columns, steps = covariates_of(covariates, exact), len(exact.observed) - 1
+    columns = covariates_of(covariates, exact)
+    steps = len(exact.observed) - 1
     _check_sizes(games, waves, exact, names, list(columns), hold_out)
-    labels, panel = _clusters(clusters, exact), views[first_wave]
+    labels = _clusters(clusters, exact)
+    panel = views[first_wave]
     games = games if plain else _as_played(games, exact)
     ties = ties_of(games, steps)
     fixed = plain_estimator(ties or everyone(games, steps), {}, {})
@@ -87,7 +93,8 @@ def fit(
     found["noisy"] = estimator.estimate(views["noisy"], labels, found["exact"].best.point)
     is_fixed = plain and not columns and not bounds
     influence = found["noisy"] if is_fixed else fixed.estimate(views["noisy"], labels)
-    main, (other,) = found.pop(first_wave), found.values()
+    main = found.pop(first_wave)
+    (other,) = found.values()
 
     rivals = {"model": main.best.predicted, "no_change": np.broadcast_to(panel.first, panel.observed.shape)}
     rivals["openness"] = (main.best if is_fixed else fixed.search(panel)[0]).predicted
@@ -95,12 +102,15 @@ def fit(
         rivals["everyone"] = plain_estimator(everyone(games, steps), {}, {}).search(panel)[0].predicted
     errors = {name: panel.rmse(each) for name, each in rivals.items()}
     held_out = {name: panel.held_out_rmse(each) for name, each in rivals.items() if hold_out}
-    share, shuffles = None, whole_number("shuffles", shuffles, 0) * bool(ties)
+    share = None
+    shuffles = whole_number("shuffles", shuffles, 0)
+    if not ties:  # everyone hears everyone, which no shuffle changes
+        shuffles = 0
     if ties and shuffles:
-        errors["shuffled"], later, share = shuffled_errors(ties, panel, shuffles)
+        errors["shuffled"], later, share = permutation_test(ties, panel, shuffles)
         held_out |= {"shuffled": later} if hold_out else {}
     parts: tuple[Any, ...] = (
-        _fitted_games(games, panel, main, columns, plain),
+        _fitted_games(games, panel, main, columns, estimator.model),
         *map(panel.by_group, (panel.observed, main.best.predicted)),
     )
     fitted_game, seen, predicted = parts if is_list else (part[0] for part in parts)
@@ -134,7 +144,7 @@ def _groups(games: Any, waves: Any) -> tuple[list[Game], list[Any]]:
         raise ValueError(f"there are {len(games)} games; give one or more, and a list with the waves of each")
     for game in games:
         require_single(game, "fit")
-    return list(games), list(waves)
+    return [replace_unchecked(game, openness=None) for game in games], list(waves)
 
 
 def _check_sizes(
@@ -142,9 +152,10 @@ def _check_sizes(
 ) -> None:
     if clash := set(covariates) & {*PARAMETERS, "openness"}:
         raise ValueError(f"a covariate cannot be called {min(clash)}, as a parameter is; rename it")
-    if panel.freedom <= (count := len(names) + len(covariates)):
+    if panel.degrees_of_freedom <= (count := len(names) + len(covariates)):
         raise ValueError(
-            f"fitting {count} parameters needs more than {panel.freedom} opinions after each person's first; "
+            f"fitting {count} parameters needs more than {panel.degrees_of_freedom} opinions "
+            "after each person's first; "
             f"there are {len(panel.observed)} waves, of which {hold_out} are held out"
         )
     for game, own in zip(games, waves, strict=True):
@@ -168,8 +179,9 @@ def _clusters(labels: Sequence[Any] | None, panel: Panel) -> np.ndarray | None:
 
 def _as_played(games: list[Game], panel: Panel) -> list[Game]:
     """The games that the game model plays, in which the leaders start from their first wave."""
-    steps, level = len(panel.observed) - 1, outside_stackjax()
-    if (panel.voiced != panel.voiced[:1]).any():
+    steps = len(panel.observed) - 1
+    level = outside_stackjax()
+    if (panel.leader_opinions != panel.leader_opinions[:1]).any():
         message = "the game chooses its leaders' moves itself, so their later waves are left out of its fit"
         warnings.warn(message, stacklevel=level)
     if longer := [game.horizon for game in games if game.horizon > steps and game.lookahead is None]:
@@ -178,7 +190,7 @@ def _as_played(games: list[Game], panel: Panel) -> list[Game]:
             f"the estimates. The command line's default is to end with the waves, at a horizon of {steps}",
             stacklevel=level,
         )
-    firsts = np.split(panel.voiced[0], np.cumsum([game.n_leaders for game in games])[:-1])
+    firsts = np.split(panel.leader_opinions[0], np.cumsum([game.n_leaders for game in games])[:-1])
     return [
         game if np.array_equal(game.v0, v0) else game.replace(v0=v0)
         for game, v0 in zip(games, firsts, strict=True)
@@ -186,27 +198,28 @@ def _as_played(games: list[Game], panel: Panel) -> list[Game]:
 
 
 def _fitted_games(
-    games: list[Game], panel: Panel, found: Estimate, covariates: dict[str, np.ndarray], plain: bool
+    games: list[Game], panel: Panel, found: Estimate, covariates: dict[str, np.ndarray], model: Model
 ) -> list[Game]:
-    values: dict[str, Any] = (
-        {} if plain else {name: found.params[name] for name in found.params.keys() - covariates.keys()}
-    )
+    shared = {name: value for name, value in found.params.items() if name not in covariates}
     own = {"x0": found.best.predicted[0]}
-    if covariates and not plain:
-        own["epsilon"] = values.pop("epsilon") * np.exp(
-            sum(found.params[name] * each for name, each in covariates.items())
-        )
+    if covariates and isinstance(model, PlainModel):
+        del shared["openness"]  # which is for covariates of 0, and may have rounded to 0 or 1 there
+        own["openness"] = model.openness(found.best.point)
+    elif covariates:
+        effect = sum(found.params[name] * each for name, each in covariates.items())
+        own["epsilon"] = shared.pop("epsilon") * np.exp(effect)
     parts = zip(games, *map(panel.by_group, own.values()), strict=True)
-    return [game.replace(**values, **dict(zip(own, each, strict=True))) for game, *each in parts]
+    return [game.replace(**shared, **dict(zip(own, each, strict=True))) for game, *each in parts]
 
 
 def _warn(fitted: Fitted, estimator: Estimator) -> None:
-    messages, other = [], fitted.other["params"]
+    messages = []
+    other = fitted.other["params"]
     if fitted.unidentified:
         ratio = " Only the ratio of Q to R changes any move, so Q was held; fit R alone for its error."
         messages.append(
             f"the data cannot tell apart values of {', '.join(fitted.unidentified)}, "
-            f"so no standard error is finite there.{ratio * bool(estimator.held)}"
+            f"so no standard error is finite there.{ratio if estimator.held else ''}"
         )
     if fitted.at_limit:
         messages.append(

@@ -19,7 +19,7 @@ class Model(Protocol):
     def predict(self, point: np.ndarray, first: np.ndarray, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         """Every wave from these initial opinions, and its Jacobian in the point."""
 
-    def best_first(self, point: np.ndarray, first: np.ndarray, panel: Panel) -> np.ndarray:
+    def estimate_initial_opinions(self, point: np.ndarray, first: np.ndarray, panel: Panel) -> np.ndarray:
         """`first`, with those that are unknown moved to where they fit best."""
 
 
@@ -29,22 +29,22 @@ class Profile(NamedTuple):
     point: np.ndarray
     predicted: np.ndarray
     jacobian: np.ndarray  # with the initial opinions held, which is all that the gradient needs
-    misses: np.ndarray
+    residuals: np.ndarray
 
     @classmethod
     def at(cls, point: np.ndarray, first: np.ndarray, model: Model, panel: Panel) -> "Profile":
-        first = model.best_first(point, first, panel) if panel.unknown.any() else first
+        first = model.estimate_initial_opinions(point, first, panel) if panel.unknown.any() else first
         predicted, jacobian = model.predict(point, first, panel)
-        return cls(point, predicted, jacobian, panel.misses(predicted))
+        return cls(point=point, predicted=predicted, jacobian=jacobian, residuals=panel.residuals(predicted))
 
     @property
     def squares(self) -> float:
-        return float(np.nan_to_num(np.sum(self.misses**2), nan=np.inf))
+        return float(np.nan_to_num(np.sum(self.residuals**2), nan=np.inf))
 
     @property
     def gradient(self) -> np.ndarray:
         """Of half the squares."""
-        return np.tensordot(self.misses, self.jacobian, 2)
+        return np.tensordot(self.residuals, self.jacobian, 2)
 
 
 def profiled(
@@ -56,7 +56,8 @@ def profiled(
     )
     if not np.isfinite(best.squares) or not (low < high).any():
         return best, bool(np.isfinite(best.squares))
-    size, eps = best.squares or panel.unit**2, np.finfo(model.dtype).eps
+    size = best.squares or panel.unit**2
+    eps = np.finfo(model.dtype).eps
 
     def error(point: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
@@ -92,7 +93,7 @@ def least_squares(
             sound = 1 if np.isfinite(jacobian).all() else np.nan  # SciPy steps back from a NaN
             last.clear()
             last[key] = (
-                sound * panel.misses(predicted)[panel.scored] / panel.unit,
+                sound * panel.residuals(predicted)[panel.scored] / panel.unit,
                 jacobian[panel.scored] / panel.unit,
             )
         return last[key]
@@ -105,10 +106,8 @@ def least_squares(
         raise ValueError("the game did not converge at any start of fit; solve the game itself to see why")
     if not len(low):
         return starts[0], True
-    tol, tried = (
-        10 * np.finfo(dtype).eps ** 0.8,
-        np.argsort(errors, kind="stable")[: min(_DESCENTS, np.isfinite(errors).sum())],
-    )
+    tol = 10 * np.finfo(dtype).eps ** 0.8
+    tried = np.argsort(errors, kind="stable")[: min(_DESCENTS, np.isfinite(errors).sum())]
     limits = {"ftol": tol, "xtol": tol, "gtol": np.finfo(float).eps, "max_nfev": EVALUATIONS}
     descents = [
         scipy.optimize.least_squares(

@@ -15,7 +15,7 @@ from stackjax.numerics.arrays import as_real, outside_stackjax, whole_number
 @dataclasses.dataclass(frozen=True, eq=False)
 class Panel:
     observed: np.ndarray  # (waves, followers), with NaN for gaps
-    voiced: np.ndarray  # (waves, leaders), with none
+    leader_opinions: np.ndarray  # (waves, leaders), with none
     given: np.ndarray  # the initial opinions of those who never answered
     sizes: np.ndarray  # followers in each group
     n_fitted: int
@@ -28,7 +28,8 @@ class Panel:
     @functools.cached_property
     def scored(self) -> np.ndarray:
         scored = ~np.isnan(self.observed)
-        scored[self.n_fitted :], scored[0] = False, scored[0] & self.noisy
+        scored[0] = scored[0] & self.noisy
+        scored[self.n_fitted :] = False
         return scored
 
     @functools.cached_property
@@ -50,16 +51,16 @@ class Panel:
         return float(np.nanmax(self.observed) - np.nanmin(self.observed)) or 1.0
 
     @property
-    def freedom(self) -> int:
+    def degrees_of_freedom(self) -> int:
         """The scored answers, less the initial opinions that were estimated from them."""
         return int(self.scored.sum() - self.unknown.sum())
 
-    def misses(self, predicted: np.ndarray) -> np.ndarray:
+    def residuals(self, predicted: np.ndarray) -> np.ndarray:
         """With 0 where nothing is scored."""
         return np.where(self.scored, predicted - self.observed, 0)
 
     def rmse(self, predicted: np.ndarray) -> float:
-        return float(np.sqrt(np.sum(self.misses(predicted) ** 2) / self.freedom))
+        return float(np.sqrt(np.sum(self.residuals(predicted) ** 2) / self.degrees_of_freedom))
 
     def held_out_rmse(self, predicted: np.ndarray) -> float:
         return float(np.sqrt(np.nanmean((predicted - self.observed)[self.n_fitted :] ** 2)))
@@ -75,17 +76,19 @@ class Panel:
 
 def panel_of(games: Sequence[Game], waves: Sequence[Any], hold_out: int) -> Panel:
     tables = [
-        _checked(game, each, f" of group {g}" * (len(games) > 1))
+        _checked(game, each, f" of group {g}" if len(games) > 1 else "")
         for g, (game, each) in enumerate(zip(games, waves, strict=True))
     ]
     count = max(map(len, tables))
     tables = [np.pad(table, ((0, count - len(table)), (0, 0)), constant_values=np.nan) for table in tables]
     observed = np.hstack([table[:, : game.n_regular] for game, table in zip(games, tables, strict=True)])
-    voiced = np.hstack([table[:, game.n_regular :] for game, table in zip(games, tables, strict=True)])
-    unheard = np.isnan(voiced)
-    earliest = voiced[unheard.argmin(0), np.arange(voiced.shape[1])]
+    leader_opinions = np.hstack(
+        [table[:, game.n_regular :] for game, table in zip(games, tables, strict=True)]
+    )
+    unheard = np.isnan(leader_opinions)
+    earliest = leader_opinions[unheard.argmin(0), np.arange(leader_opinions.shape[1])]
     last = np.where(unheard.all(0), np.concatenate([np.asarray(game.v0, float) for game in games]), earliest)
-    for wave in voiced:
+    for wave in leader_opinions:
         wave[:] = last = np.where(np.isnan(wave), last, wave)
     if gaps := np.count_nonzero(unheard[:-1] & ~unheard.all(0)):
         message = f"gaps in leaders' waves are filled with the answer before, or else the earliest: {gaps:,}"
@@ -96,7 +99,13 @@ def panel_of(games: Sequence[Game], waves: Sequence[Any], hold_out: int) -> Pane
     given = np.concatenate(
         [_stand_in(game, table[: max(n_fitted, 1)]) for game, table in zip(games, tables, strict=True)]
     )
-    panel = Panel(observed, voiced, given, np.array([game.n_regular for game in games]), max(n_fitted, 1))
+    panel = Panel(
+        observed=observed,
+        leader_opinions=leader_opinions,
+        given=given,
+        sizes=np.array([game.n_regular for game in games]),
+        n_fitted=max(n_fitted, 1),
+    )
     if unseen := np.count_nonzero(np.isnan(observed[: panel.n_fitted]).all(0)):
         message = f"{unseen:,} followers are in no fitted wave, so they start from their group's mean"
         warnings.warn(message, stacklevel=outside_stackjax())
@@ -114,11 +123,12 @@ def _checked(game: Game, waves: Any, whose: str) -> np.ndarray:
     """With a column for each leader too."""
     masks = np.ma.asarray(waves).mask if isinstance(waves, np.ndarray | list | tuple) else False
     waves = np.where(masks, np.nan, np.asarray(as_real("observed", waves), float))
-    size, agents = game.n_regular, game.n_regular + game.n_leaders
+    size = game.n_regular
+    agents = game.n_regular + game.n_leaders
     if waves.ndim != 2 or waves.shape[1] not in (size, agents):
         raise ValueError(
             f"observed{whose} has shape {waves.shape}; it must be (waves, {size}), as case.observed gives"
-            + f", or with the leaders last, (waves, {agents})" * (agents > size)
+            + (f", or with the leaders last, (waves, {agents})" if agents > size else "")
         )
     if np.isinf(waves).any():
         wave, agent = np.argwhere(np.isinf(waves))[0]
@@ -144,7 +154,8 @@ def covariates_of(table: Any, panel: Panel) -> dict[str, np.ndarray]:
         for name, column in part.items():
             if column.shape != (size,) or not np.isfinite(column).all():
                 raise ValueError(
-                    f"the covariate {name}{f' of group {g}' * is_listed} needs a finite number for each of "
+                    f"the covariate {name}{f' of group {g}' if is_listed else ''} "
+                    "needs a finite number for each of "
                     f"{size:,} followers; it has shape {column.shape}, and gaps: {np.isnan(column).sum()}"
                 )
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -13,7 +13,7 @@ from stackjax.analysis.fit.panel import Panel
 from stackjax.model.game import Game
 
 
-class Hearing(NamedTuple):
+class Influence(NamedTuple):
     """One step's ties, as products."""
 
     peers: Callable[[np.ndarray], np.ndarray]
@@ -21,7 +21,7 @@ class Hearing(NamedTuple):
     leaders: Callable[[np.ndarray], np.ndarray]
 
 
-def everyone(games: Sequence[Game], steps: int) -> list[Hearing]:
+def everyone(games: Sequence[Game], steps: int) -> list[Influence]:
     """Each follower hears every other agent of its group equally, in time linear in their number."""
     counts = [np.array([getattr(game, name) for game in games]) for name in ("n_regular", "n_leaders")]
     following, leading = (np.repeat(np.arange(len(games)), count) for count in counts)
@@ -31,10 +31,14 @@ def everyone(games: Sequence[Game], steps: int) -> list[Hearing]:
     def peers(x: np.ndarray) -> np.ndarray:
         return np.where(others > 0, shares * (np.bincount(following, x)[following] - x), x)
 
-    return [Hearing(peers, peers, lambda v: shares * np.bincount(leading, v, len(games))[following])] * steps
+    return [
+        Influence(
+            peers=peers, back=peers, leaders=lambda v: shares * np.bincount(leading, v, len(games))[following]
+        )
+    ] * steps
 
 
-def ties_of(games: Sequence[Game], steps: int) -> list[Hearing] | None:
+def ties_of(games: Sequence[Game], steps: int) -> list[Influence] | None:
     """None if all hear all. A group whose ties end sooner keeps its last."""
     changing = steps if any(game.network.n_steps for game in games) else 1
     matrices = [_matrices(games, step) for step in range(changing)]
@@ -43,13 +47,19 @@ def ties_of(games: Sequence[Game], steps: int) -> list[Hearing] | None:
     (alike,) = everyone(games, 1)
     if all(np.allclose(Wr @ x + Ws @ v, alike.peers(x) + alike.leaders(v), 0, 1e-6) for Wr, Ws in matrices):
         return None
-    return [Hearing(Wr.dot, Wr.T.tocsr().dot, Ws.dot) for Wr, Ws in matrices] * (steps // changing)
+    return [Influence(peers=Wr.dot, back=Wr.T.tocsr().dot, leaders=Ws.dot) for Wr, Ws in matrices] * (
+        steps // changing
+    )
 
 
 def _matrices(games: Sequence[Game], step: int) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
-    size, edges, followers, leaders = sum(game.n_regular for game in games), [], 0, 0
+    size = sum(game.n_regular for game in games)
+    edges = []
+    followers = 0
+    leaders = 0
     for game in games:
-        network, own = game.network, game.n_regular
+        network = game.network
+        own = game.n_regular
         weights = np.asarray(network.weights, float)
         weights = weights[min(step, len(weights) - 1)] if network.n_steps else weights
         listeners, speakers, weights = map(
@@ -62,7 +72,8 @@ def _matrices(games: Sequence[Game], step: int) -> tuple[scipy.sparse.csr_array,
                 speakers + np.where(speakers < own, followers, size + leaders - own),
             )
         )
-        followers, leaders = followers + own, leaders + game.n_leaders
+        followers = followers + own
+        leaders = leaders + game.n_leaders
     weights, rows, columns = map(np.concatenate, zip(*edges, strict=True))
     totals = np.bincount(rows, np.abs(weights), size)
     W = scipy.sparse.csr_array(
@@ -75,46 +86,58 @@ def _matrices(games: Sequence[Game], step: int) -> tuple[scipy.sparse.csr_array,
 class PlainModel:
     """A point is the openness; or with a design, the coefficients of its logit."""
 
-    ties: list[Hearing]
+    ties: list[Influence]
     design: np.ndarray | None = None  # (followers, coefficients)
     accuracy: float = 1e-11  # of the initial opinions that are estimated
     dtype = np.dtype(float)
 
-    def _openness(self, point: np.ndarray) -> np.ndarray:
+    def openness(self, point: np.ndarray) -> np.ndarray:
         return point if self.design is None else scipy.special.expit(self.design @ point)
 
     def opinions(self, point: np.ndarray, first: np.ndarray, panel: Panel | None) -> np.ndarray:
         """Without a panel the leaders are silent, which leaves what is linear in `first`."""
-        y, rows = self._openness(point), [first]
+        y = self.openness(point)
+        rows = [first]
         kept = (1 - y) * first
-        for step, hearing in enumerate(self.ties):
-            heard = hearing.peers(rows[-1])
-            rows.append(y * (heard if panel is None else heard + hearing.leaders(panel.voiced[step])) + kept)
+        for step, influence in enumerate(self.ties):
+            heard = influence.peers(rows[-1])
+            rows.append(
+                y * (heard if panel is None else heard + influence.leaders(panel.leader_opinions[step]))
+                + kept
+            )
         return np.array(rows)
 
     def predict(self, point: np.ndarray, first: np.ndarray, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
-        y, opinions = self._openness(point), self.opinions(point, first, panel)
+        y = self.openness(point)
+        opinions = self.opinions(point, first, panel)
         slopes = np.ones((1, 1)) if self.design is None else self.design.T * y * (1 - y)
         changes = [np.zeros((len(point), len(first)))]
-        for step, hearing in enumerate(self.ties):
-            gap = hearing.peers(opinions[step]) + hearing.leaders(panel.voiced[step]) - first
-            changes.append(y * np.array([hearing.peers(change) for change in changes[-1]]) + slopes * gap)
+        for step, influence in enumerate(self.ties):
+            difference = (
+                influence.peers(opinions[step]) + influence.leaders(panel.leader_opinions[step]) - first
+            )
+            changes.append(
+                y * np.array([influence.peers(change) for change in changes[-1]]) + slopes * difference
+            )
         return opinions, np.array(changes).transpose(0, 2, 1)
 
-    def best_first(self, point: np.ndarray, first: np.ndarray, panel: Panel) -> np.ndarray:
+    def estimate_initial_opinions(self, point: np.ndarray, first: np.ndarray, panel: Panel) -> np.ndarray:
         """A linear least-squares problem, by conjugate gradients on its normal equations."""
-        y, unknown = self._openness(point), panel.unknown
+        y = self.openness(point)
+        unknown = panel.unknown
 
-        def pull_back(misses: np.ndarray) -> np.ndarray:
-            costate, kept = misses[-1], 0
-            for hearing, miss in zip(self.ties[::-1], misses[-2::-1], strict=True):
-                kept, costate = kept + costate, miss + hearing.back(y * costate)
+        def pull_back(residuals: np.ndarray) -> np.ndarray:
+            costate = residuals[-1]
+            kept = 0
+            for influence, miss in zip(self.ties[::-1], residuals[-2::-1], strict=True):
+                kept = kept + costate
+                costate = miss + influence.back(y * costate)
             return (costate + (1 - y) * kept) * unknown
 
         def normal(change: np.ndarray) -> np.ndarray:
             return pull_back(self.opinions(point, change * unknown, None) * panel.scored)
 
-        gradient = pull_back(panel.misses(self.opinions(point, first, panel))) / panel.unit
+        gradient = pull_back(panel.residuals(self.opinions(point, first, panel))) / panel.unit
         system = scipy.sparse.linalg.LinearOperator((len(first),) * 2, normal, dtype=float)
         tolerance = self.accuracy * np.sqrt(unknown.sum())
         change, _ = scipy.sparse.linalg.cg(system, gradient, rtol=0, atol=tolerance, maxiter=500)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stackjax.model.printing import brief, fields_printout
+from stackjax.numerics.pytrees import fields_of
 
 BASELINES = {
     "model": "this fit",
@@ -38,7 +39,7 @@ class Fitted:
     held_out: dict[str, float]  # over the waves that were held out, for "model" and the baselines
     at_limit: tuple[str, ...]  # the parameters that ended on a bound, where their errors do not hold
     unidentified: tuple[str, ...]  # those whose error is infinite
-    game: Any  # with the estimates, the initial opinions among them
+    game: Any  # with the estimates, the initial opinions and any fixed openness among them
     observed: Any  # (waves, N)
     predicted: Any
     n_fitted: int  # waves, the first among them
@@ -66,8 +67,10 @@ class Fitted:
         found = (
             "There is evidence of influence" if self.shows_influence else "There is no evidence of influence"
         )
-        view = " That takes the first wave as exact." * (
-            self.first_wave == "exact" and "everyone" in self.baselines
+        view = (
+            " That takes the first wave as exact."
+            if self.first_wave == "exact" and "everyone" in self.baselines
+            else ""
         )
         return f"{found}: allowing for noise in every answer, {figures}. {self._on_the_network()}{view}"
 
@@ -96,8 +99,8 @@ class Fitted:
 
     def _lines(self) -> Iterator[str]:
         groups = self.observed if isinstance(self.observed, list) else [self.observed]
-        sizes = f"{sum(each.shape[1] for each in groups):,} people" + f" in {len(groups):,} groups" * (
-            len(groups) > 1
+        sizes = f"{sum(each.shape[1] for each in groups):,} people" + (
+            f" in {len(groups):,} groups" if len(groups) > 1 else ""
         )
         errors = (
             f"errors clustered in {self.n_clusters:,}"
@@ -105,9 +108,11 @@ class Fitted:
             else "errors take the answers as independent"
         )
         width = max(24, *map(len, self.params)) + 2
-        yield f"{sizes}, {self.n_fitted} waves fitted; {errors}" + "; NOT CONVERGED" * (not self.converged)
+        yield f"{sizes}, {self.n_fitted} waves fitted; {errors}" + (
+            "; NOT CONVERGED" if not self.converged else ""
+        )
         other_view = "noisy" if self.first_wave == "exact" else "exact"
-        for view, own in ((self.first_wave, vars(self)), (other_view, self.other)):
+        for view, own in ((self.first_wave, fields_of(self)), (other_view, self.other)):
             if own is None:
                 continue
             yield f"first wave {view}".ljust(width) + "".join(title.rjust(12) for title in _COLUMNS)
@@ -116,14 +121,14 @@ class Fitted:
                 caution = (
                     "  (the data cannot tell)"
                     if np.isinf(own["errors"][name])
-                    else "  (at a limit)" * (name in own["at_limit"])
+                    else ("  (at a limit)" if name in own["at_limit"] else "")
                 )
                 numbers = f"{value:>12.6g}{own['errors'][name]:>12.3g}{low:>12.4g}{high:>12.4g}"
                 yield f"  {name}".ljust(width) + numbers + caution
         if self.params.keys() - {"openness", "Q", "R", "epsilon"}:
             name, link = ("openness", "logit") if "openness" in self.params else ("epsilon", "logarithm")
             yield f"{name} is for covariates of 0, so centre them; their rows are slopes of its {link}"
-        yield f"{'RMSE':<{width}}{'fitted':>12}" + f"{'held out':>12}" * bool(self.held_out)
+        yield f"{'RMSE':<{width}}{'fitted':>12}" + (f"{'held out':>12}" if self.held_out else "")
         for name, error in ({"model": self.rmse} | self.baselines).items():
             yield f"  {BASELINES[name]:<{width - 2}}{error:>12.6g}" + (
                 f"{self.held_out[name]:>12.6g}" if self.held_out else ""
@@ -134,6 +139,6 @@ class Fitted:
         names = ("params", "errors", "rmse", "baselines", "held_out", "at_limit", "unidentified", "converged")
         other = self.other and brief(self.other["params"])
         view = "noisy" if self.first_wave == "exact" else "exact"
-        return fields_printout(
-            self, *names
-        ) + f"\n  with the first wave {view}: {other}; see summary()" * bool(other)
+        return fields_printout(self, *names) + (
+            f"\n  with the first wave {view}: {other}; see summary()" if other else ""
+        )
