@@ -1,1 +1,1 @@
-"""What the optimising entry points share: coordinates, constraints, gradients and the loop."""
+"""What `tune`, `intervene` and `train` share: coordinates, feasible sets, steppers and the loop."""

@@ -22,7 +22,7 @@ _REACH = {"budget": 1e4, "degrees": 1e2, "own": 1.0}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Allowance:
+class FeasibleSet:
     """A point is the flattened change, in units of the largest that one value could sensibly take."""
 
     before: np.ndarray
@@ -34,15 +34,16 @@ class Allowance:
     @classmethod
     def of(
         cls, game: Game, what: str, before: np.ndarray, budget: float, bounds: Any, mask: Any, symmetric: bool
-    ) -> "Allowance":
+    ) -> "FeasibleSet":
         low, high = _ranges(game, what, before, bounds, mask)
         if (mirror := _mirror(game.network, what) if symmetric else None) is not None:
-            low, high = np.maximum(low, low[..., mirror]), np.minimum(high, high[..., mirror])
+            low = np.maximum(low, low[..., mirror])
+            high = np.minimum(high, high[..., mirror])
         extent = (
             np.ptp(np.r_[game.x0, game.v0, game.target]) if what in ("x0", "v0") else np.abs(before).max()
         )
         unit = min(budget, 1 if what == "openness" else float(extent) or np.inf)
-        return cls(before, low, high, unit if 0 < unit < np.inf else 1.0, mirror)
+        return cls(before=before, low=low, high=high, unit=unit if 0 < unit < np.inf else 1.0, mirror=mirror)
 
     def values(self, point: np.ndarray) -> np.ndarray:
         change = np.where(np.abs(point) > 4 * np.finfo(float).eps, point, 0).reshape(self.before.shape)
@@ -60,11 +61,18 @@ class Allowance:
 
     def within_budget(self, budget: float, norm: int, degrees_of: Network | None) -> SpectralDescent:
         sums = None if degrees_of is None else self._degrees(degrees_of)
-        region = Budget(self.point(self.low), self.point(self.high), budget / self.unit, norm, sums)
+        region = Budget(
+            low=self.point(self.low),
+            high=self.point(self.high),
+            total=budget / self.unit,
+            norm=norm,
+            sums=sums,
+        )
         return SpectralDescent(region.project, _REACH["budget" if sums is None else "degrees"])
 
     def within_own(self, project: Callable[[Any], Any]) -> SpectralDescent:
-        low, high = self.point(self.low), self.point(self.high)
+        low = self.point(self.low)
+        high = self.point(self.high)
 
         def theirs(point: np.ndarray) -> np.ndarray:
             values = np.asarray(project(self.before + self.unit * point.reshape(self.before.shape)))
@@ -86,9 +94,11 @@ class Allowance:
 
     def _degrees(self, network: Network) -> scipy.sparse.csr_array:
         """The change in each follower's degree, at each step, as a matrix. Foes count as friends."""
-        before, size = np.atleast_2d(self.before), network.n_regular + 1
+        before = np.atleast_2d(self.before)
+        size = network.n_regular + 1
         step, slot = np.indices(before.shape)
-        rows, signs = step * size + np.asarray(network.listeners), np.where(before < 0, -0.5, 0.5)
+        rows = step * size + np.asarray(network.listeners)
+        signs = np.where(before < 0, -0.5, 0.5)
         # Half to each way of an edge, so that whatever the multipliers, its two arcs change alike.
         columns = step * before.shape[1] + np.stack(
             [slot, slot if self.mirror is None else self.mirror[slot]]
@@ -99,7 +109,8 @@ class Allowance:
 
 def on_real_edges(project: Callable[[Any], Any], network: Network) -> Callable[[Any], Any]:
     """`project` as a function of all slots. It sees the real edges, unless it was written for the slots."""
-    weights, used = np.asarray(network.weights), np.asarray(network.listeners) < network.n_regular
+    weights = np.asarray(network.weights)
+    used = np.asarray(network.listeners) < network.n_regular
 
     def without_spares(values: np.ndarray) -> np.ndarray:
         return in_slots(network, np.asarray(project(values[..., used])))
@@ -111,7 +122,8 @@ def on_real_edges(project: Callable[[Any], Any], network: Network) -> Callable[[
                 return found
         return None
 
-    ours, spares_last = attempt(without_spares), used[: used.sum()].all()
+    ours = attempt(without_spares)
+    spares_last = used[: used.sum()].all()
     if (ours is not None and spares_last) or (theirs := attempt(project)) is None:
         return without_spares
     if ours is not None and (theirs[..., ~used].any() or np.allclose(ours, theirs, rtol=1e-5, atol=0)):
@@ -142,12 +154,11 @@ def _ranges(
     free = shaped("mask", True if mask is None else mask) != 0
     if what == "weights":
         free = free & (np.asarray(game.network.listeners) < game.n_regular)
-        low, high = (
-            np.where(before < 0, low, np.maximum(low, 0)),
-            np.where(before < 0, np.minimum(high, 0), high),
-        )
+        low = np.where(before < 0, low, np.maximum(low, 0))
+        high = np.where(before < 0, np.minimum(high, 0), high)
     elif what == "openness":
-        low, high = np.maximum(low, 0), np.minimum(high, 1)
+        low = np.maximum(low, 0)
+        high = np.minimum(high, 1)
     elif what == "epsilon":
         low = np.where(low <= 0, _LEAST_EPSILON * before, low)
     if (outside := free & ~((low <= before) & (before <= high))).any():
@@ -162,9 +173,11 @@ def _mirror(network: Network, what: str) -> np.ndarray:
     """Each arc's slot the other way round; its own, for a tie to a leader or a spare slot."""
     if what != "weights":
         raise ValueError("symmetric applies to weights only")
-    size, weights = network.n_regular, np.asarray(network.weights)
+    size = network.n_regular
+    weights = np.asarray(network.weights)
     listeners, speakers = (np.asarray(ends, np.int64) for ends in (network.listeners, network.speakers))
-    arcs, mirror = np.flatnonzero((listeners < size) & (speakers < size)), np.arange(len(listeners))
+    arcs = np.flatnonzero((listeners < size) & (speakers < size))
+    mirror = np.arange(len(listeners))
     there, back = (
         arcs[np.lexsort((a[arcs], b[arcs]))] for a, b in ((speakers, listeners), (listeners, speakers))
     )

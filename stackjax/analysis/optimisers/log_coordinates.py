@@ -93,7 +93,8 @@ class LogCoordinates:
         """Take out of a gradient or a step whatever would rescale Q as a whole."""
         if not self.hold_Q_scale:
             return change
-        Q = (parts := self.split(change))["Q"]
+        parts = self.split(change)
+        Q = parts["Q"]
         unit = np.eye(len(Q)) if Q.ndim == 2 else 1.0 * ~self._zeros("Q")
         return self.join(parts | {"Q": Q - unit * np.sum(Q * unit) / np.sum(unit)})
 
@@ -129,25 +130,27 @@ class LogCoordinates:
 
     def _range(self, name: str, logarithms: np.ndarray) -> tuple[float, float]:
         low, high = np.log(self.limits[name])
-        if (
-            value := self.given[name]
-        ).ndim == 2:  # any worse conditioned, it is singular to working precision
+        value = self.given[name]
+        if (value).ndim == 2:  # any worse conditioned, it is singular to working precision
             low = max(low, min(high, logarithms.max()) + 0.75 * np.log(np.finfo(value.dtype).eps))
         return low, high
 
     def _zeros(self, name: str) -> np.ndarray:
         """Entries of a diagonal that start at 0 stay there, unless a bound says otherwise."""
-        value, unbounded_below = self.given[name], name not in self.bounds or not self.bounds[name][0]
+        value = self.given[name]
+        unbounded_below = name not in self.bounds or not self.bounds[name][0]
         return np.asarray((value <= 0) & (value.ndim == 1 and unbounded_below))
 
 
 def _limits(name: str, bounds: Any, value: np.ndarray) -> tuple[float, float]:
     spectrum = _spectrum(value)
-    smallest, largest = float(spectrum[spectrum > 0].min()), float(spectrum.max())
+    smallest = float(spectrum[spectrum > 0].min())
+    largest = float(spectrum.max())
     if bounds is not None and np.shape(bounds) != (2,):
         raise ValueError(f"the bounds on {name} must be a pair (low, high), got {bounds!r}")
     low, high = (None, None) if bounds is None else bounds
-    low, high = 0.0 if low is None else float(low), np.inf if high is None else float(high)
+    low = 0.0 if low is None else float(low)
+    high = np.inf if high is None else float(high)
     if not (0 <= low <= high and high > 0 and low < np.inf):
         raise ValueError(f"the bounds on {name} must have 0 <= low <= high and high > 0, got {bounds!r}")
     low_limit = low or min(smallest, high) / _WIDEST_RANGE

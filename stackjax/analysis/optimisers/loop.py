@@ -31,7 +31,7 @@ class Evaluation(NamedTuple):
     record: Any = None
 
 
-class Method(Protocol):
+class Stepper(Protocol):
     def advance(self, point: np.ndarray, value: float, gradient: np.ndarray) -> np.ndarray:
         """The next point to try."""
 
@@ -42,7 +42,7 @@ class Method(Protocol):
 
 
 @dataclasses.dataclass
-class Search:
+class SearchHistory:
     best: Evaluation
     values: list[Any]  # at each step, starting with the first point's
     records: list[Any]
@@ -57,30 +57,34 @@ class Search:
 
 def run_search(
     evaluate: Callable[[np.ndarray], Evaluation],
-    method: Method,
+    method: Stepper,
     start: np.ndarray,
     steps: int,
     label: str,
     progress: bool | None,
     line_search: bool = True,
-) -> Search:
+) -> SearchHistory:
     """Only a test of the gradient at the best point gives "converged"; standing still is no proof.
 
     A method with a `line_search` backs off from a NaN, and is begun afresh where it stalls.
     """
     now = evaluate(start)
-    search = Search(now, [now.value], [now.record])
+    search = SearchHistory(best=now, values=[now.value], records=[now.record])
     if np.isnan(now.value):
         return dataclasses.replace(search, reason="failed")
     if not now.gradient.any():
         warnings.warn(
-            "the gradient is exactly 0 at the start, so nothing will change. That may be a maximum, or a "
-            "plateau where every openness is 0 or 1: try another start",
+            "the gradient is exactly 0 at the start, so nothing will change. The loss may not depend on "
+            "these values; or this is a maximum, or a plateau where every openness is 0 or 1: "
+            "try another start",
             stacklevel=outside_stackjax(),
         )
     kind = np.result_type(now.value, np.float32)
-    resolution, scale = np.sqrt(np.finfo(kind).eps), np.abs(now.gradient).max()
-    still, idle, last_stall = 0, 0, np.inf
+    resolution = np.sqrt(np.finfo(kind).eps)
+    scale = np.abs(now.gradient).max()
+    still = 0
+    idle = 0
+    last_stall = np.inf
 
     def gained(since: float, share: float) -> bool:
         return search.best.value < since - share * (search.values[0] - search.best.value)
@@ -91,12 +95,14 @@ def run_search(
 
     with progress_bar(progress, total=steps, initial=1, desc=label, unit="step") as bar:
         while len(search.values) < steps:
-            point, so_far = method.advance(now.point, float(now.value), now.gradient), search.best.value
+            point = method.advance(now.point, float(now.value), now.gradient)
+            so_far = search.best.value
             still = still + 1 if np.abs(point - now.point).max() <= resolution else 0
             # The value could not tell so short a step from none.
             if still and line_search and is_stationary():
                 return dataclasses.replace(search, reason="converged")
-            search.take(now := evaluate(point))
+            now = evaluate(point)
+            search.take(now)
             idle = 0 if gained(so_far, resolution**1.5) or not line_search else idle + 1
             bar.set_postfix(loss=f"{search.best.value:.6g}", refresh=False)
             bar.update()
@@ -110,5 +116,8 @@ def run_search(
                 if not (line_search and gained(last_stall, resolution)):
                     return dataclasses.replace(search, reason="kink")
                 method.forget()
-                now, still, idle, last_stall = search.best, 0, 0, search.best.value
+                now = search.best
+                still = 0
+                idle = 0
+                last_stall = search.best.value
     return search

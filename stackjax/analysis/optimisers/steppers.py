@@ -11,6 +11,7 @@ from jax import Array
 
 from stackjax.analysis.optimisers.log_coordinates import LogCoordinates
 from stackjax.analysis.optimisers.loop import Evaluation
+from stackjax.analysis.optimisers.optax_checks import checked_optimiser
 from stackjax.numerics import lbfgs
 from stackjax.numerics.active_set import Box
 from stackjax.runtime.exporting import exportable
@@ -58,13 +59,13 @@ class QuasiNewton(_InCoordinates):
 
 
 def _advance(
-    state: lbfgs.Descent, point: Array, value: Array, gradient: Array, box: Box
+    state: lbfgs.LbfgsState, point: Array, value: Array, gradient: Array, box: Box
 ) -> tuple[Any, Array]:
     state = lbfgs.advance(state, point, value, gradient, box, _REACH)
     return state, state.proposal(box)
 
 
-exportable(lbfgs.Descent)
+exportable(lbfgs.LbfgsState)
 _advancing = Program(_advance)
 
 
@@ -75,14 +76,13 @@ class FromOptax(_InCoordinates):
     optimizer: Any
     evaluate: Callable[[np.ndarray], Evaluation]
 
-    def advance(self, point: np.ndarray, value: float, gradient: np.ndarray) -> np.ndarray:
-        import optax  # slow to import
+    def __post_init__(self) -> None:
+        self.optimizer = checked_optimiser(self.optimizer, self._named(self.coordinates.start()))
 
-        solver, params, grad = (
-            optax.with_extra_args_support(self.optimizer),
-            self._named(point),
-            self._named(gradient),
-        )
+    def advance(self, point: np.ndarray, value: float, gradient: np.ndarray) -> np.ndarray:
+        solver = self.optimizer
+        params = self._named(point)
+        grad = self._named(gradient)
         with jax.disable_jit(), jax.numpy_dtype_promotion("standard"):  # which optax's line searches need
             self.state = solver.init(params) if self.state is None else self.state
             known = {"value": jnp.asarray(value, self.dtype), "grad": grad, "value_fn": self._loss()}
