@@ -11,20 +11,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 
-from stackjax.model.game import Game
+from stackjax.model.game import FIELDS_BY_FOLLOWER, FIELDS_BY_LEADER, Game, aims_of, has_rivals, planned_moves
 from stackjax.model.network import Network
+from stackjax.model.padding import BY_FOLLOWER
 from stackjax.model.problem import prepare
-from stackjax.model.results import Solution, summarise
+from stackjax.model.results import Solution, assemble_path
+from stackjax.numerics.arrays import half_square
+from stackjax.numerics.pytrees import fields_of
 from stackjax.runtime.programs import Program
 
 NOBODY = -1  # a team's empty place
 
 
-def with_spare_leaders(game: Game, count: int) -> Game:
+def _for_more_leaders(game: Game, count: int, camp: int | None) -> dict[str, Any]:
+    """The fields that hold a value for each leader, with `count` more who are like the leader `camp`."""
+
+    def extended(values: Array) -> Array:
+        if not values.ndim:
+            return values
+        if values.ndim == 1:
+            return jnp.concatenate([values, jnp.full(count, values[camp])])
+        return block_diag(values, values[camp, camp] * jnp.eye(count, dtype=values.dtype))
+
+    return jax.tree.map(extended, {name: getattr(game, name) for name in FIELDS_BY_LEADER})
+
+
+def with_spare_leaders(game: Game, count: int, camp: int | None) -> Game:
     """Everyone has a tie of weight 0 to each of `count` more leaders."""
-    network, size, m = jax.device_get(game.network), game.n_regular, game.n_leaders
-    used, (listeners, spares) = network.listeners < size, np.indices((size, count)).reshape(2, -1)
+    network = jax.device_get(game.network)
+    size = game.n_regular
+    m = game.n_leaders
+    used = network.listeners < size
+    listeners, spares = np.indices((size, count)).reshape(2, -1)
     weights = network.weights[..., used]
     network = Network.from_edges(
         np.r_[network.listeners[used], listeners],
@@ -34,53 +54,64 @@ def with_spare_leaders(game: Game, count: int) -> Game:
         m + count,
         signed=network.signed,
     )
-    return game.replace(
-        network=network, v0=np.r_[np.asarray(game.v0), np.repeat(np.asarray(game.target), count)]
-    )
+    v0 = np.r_[np.asarray(game.v0), np.repeat(np.asarray(game.target), count)]
+    return game.replace(network=network, v0=v0, **_for_more_leaders(game, count, camp))
 
 
-def enlisted(roomy: Game, team: Array) -> Game:
-    network, size, first = roomy.network, roomy.n_regular, roomy.n_leaders - len(team)
-    stand_in = (jnp.arange(size + roomy.n_leaders, dtype=team.dtype)[:, None] == team[None]).any(1)
-    spare, to_recruit = network.speakers - size - first, network.speakers[:, None] == team[None]
+def with_recruits(with_spares: Game, team: Array) -> Game:
+    network = with_spares.network
+    size = with_spares.n_regular
+    first = with_spares.n_leaders - len(team)
+    stand_in = (jnp.arange(size + with_spares.n_leaders, dtype=team.dtype)[:, None] == team[None]).any(1)
+    spare = network.speakers - size - first
+    to_recruit = network.speakers[:, None] == team[None]
 
     def moved(weights: Array) -> Array:
         heard = jax.ops.segment_sum(jnp.where(to_recruit, weights[:, None], 0), network.listeners, size + 1)
         weights = jnp.where(spare >= 0, heard[network.listeners, jnp.maximum(spare, 0)], weights)
         return jnp.where(stand_in[network.listeners] | stand_in[network.speakers], 0, weights)
 
-    v0 = roomy.v0.at[first:].set(jnp.where(team == NOBODY, roomy.target, roomy.x0[team]))
-    changes: dict[str, Any] = {"x0": jnp.where(stand_in[:size], roomy.target, roomy.x0), "v0": v0}
-    if roomy.leader_bounds is not None:  # which must not force a spare leader to move
-        idle, (low, high) = jnp.pad(team == NOBODY, (first, 0)), roomy.leader_bounds
+    v0 = with_spares.v0.at[first:].set(jnp.where(team == NOBODY, with_spares.target, with_spares.x0[team]))
+    changes: dict[str, Any] = {"x0": jnp.where(stand_in[:size], with_spares.target, with_spares.x0), "v0": v0}
+    if with_spares.openness is not None:
+        changes["openness"] = jnp.where(stand_in[:size], 0, with_spares.openness)
+    idle = jnp.pad(team == NOBODY, (first, 0))
+    if has_rivals(with_spares):  # an idle spare must not shift the mean aim; see `without_stand_ins`
+        aims = aims_of(with_spares)
+        changes["aims"] = jnp.where(idle, aims.mean(where=~idle), aims)
+    if with_spares.leader_bounds is not None:  # which must not force a spare leader to move
+        low, high = with_spares.leader_bounds
         changes["leader_bounds"] = (jnp.where(idle, -jnp.inf, low), jnp.where(idle, jnp.inf, high))
-    if roomy.aims is not None:  # the target is no longer where a stand-in costs nothing
-        counts = (~stand_in[:size]).astype(roomy.x0.dtype)
-        for name, weight in (("Q", roomy.Q), ("terminal", roomy.terminal)):
+    if with_spares.aims is not None:  # the target is no longer where a stand-in costs nothing
+        counts = (~stand_in[:size]).astype(with_spares.x0.dtype)
+        for name, weight in (("Q", with_spares.Q), ("terminal", with_spares.terminal)):
             changes[name] = weight * (counts[:, None] * counts[None] if weight.ndim == 2 else counts)
     weights = (jax.vmap(moved) if network.n_steps else moved)(network.weights)
-    return roomy.replace(network=network.with_weights(weights), **changes)
+    return with_spares.replace(network=network.with_weights(weights), **changes)
 
 
-def uncounted(roomy: Game, team: Array, run: Solution) -> Solution:
+def with_recruits_uncounted(with_spares: Game, team: Array, run: Solution) -> Solution:
     """A run in which nobody was recruited, with the team's own terms taken out of its costs."""
-    game = enlisted(roomy, team)
-    problem, size = prepare(game), game.n_regular
+    game = with_recruits(with_spares, team)
+    problem = prepare(game)
+    size = game.n_regular
     counts = (jnp.arange(size, dtype=team.dtype)[:, None] != team[None]).all(1)[None]
     x, y = (
         jnp.where(counts, each, 0) for each in ((run.opinions[1:] - game.target) / problem.unit, run.openness)
     )
-    path = summarise(game, problem, x, y, run.controls / problem.unit, run.status)
-    return dataclasses.replace(run, **vars(path))
+    path = assemble_path(game, problem, x, y, run.controls / problem.unit, run.status)
+    return dataclasses.replace(run, **fields_of(path))
 
 
 def remaining(size: int, team: Array) -> Array:
     return jnp.flatnonzero(jnp.ones(size, bool).at[team].set(False), size=size - len(team))
 
 
-def promoted(game: Game, team: Array) -> Game:
+def promoted(game: Game, team: Array, camp: int | None) -> Game:
     """Traceable, but its network is not laid out for solving."""
-    network, size, m = game.network, game.n_regular, game.n_leaders
+    network = game.network
+    size = game.n_regular
+    m = game.n_leaders
     kept = remaining(size, team)
     order = jnp.concatenate([kept.astype(team.dtype), jnp.arange(size, size + m, dtype=team.dtype), team])
     place = jnp.zeros_like(order).at[order].set(jnp.arange(size + m, dtype=team.dtype))
@@ -96,18 +127,17 @@ def promoted(game: Game, team: Array) -> Game:
     def own(weight: Any) -> Any:
         return weight if not np.ndim(weight) else weight[kept] if weight.ndim == 1 else weight[kept][:, kept]
 
-    values = jax.tree.map(
-        own, {name: getattr(game, name) for name in ("x0", "Q", "epsilon", "objective", "terminal")}
-    )
+    values = jax.tree.map(own, {name: getattr(game, name) for name in FIELDS_BY_FOLLOWER})
+    values |= _for_more_leaders(game, len(team), camp)
     return game.replace(network=network, v0=jnp.concatenate([game.v0, game.x0[team]]), **values)
 
 
 _promoting = Program(promoted)
 
 
-def promote(game: Game, team: np.ndarray) -> Game:
+def promote(game: Game, team: np.ndarray, camp: int | None) -> Game:
     """The game in which these followers lead, after the present leaders."""
-    game = _promoting(game, team)
+    game = _promoting(game, team, camp=camp)
     network = jax.device_get(game.network)
     used = network.listeners < game.n_regular
     edges = (network.listeners[used], network.speakers[used], network.weights[..., used])
@@ -116,12 +146,17 @@ def promote(game: Game, team: np.ndarray) -> Game:
     )
 
 
-def without_stand_ins(solution: Solution, team: Array, n_leaders: int) -> Solution:
-    """A trial's solution as that of the promoted game, which had `n_leaders` before."""
+def without_stand_ins(solution: Solution, team: Array, game: Game) -> Solution:
+    """A trial's solution as that of the promoted `game`."""
     kept = remaining(solution.opinions.shape[1], team)
-    leaders = {
-        name: getattr(solution, name)[:, : n_leaders + len(team)] for name in ("controls", "leader_opinions")
-    }
-    return dataclasses.replace(
-        solution, opinions=solution.opinions[:, kept], openness=solution.openness[:, kept], **leaders
-    )
+    m = game.n_leaders
+    changes = {name: getattr(solution, name)[:, kept] for name in BY_FOLLOWER}
+    changes |= {name: getattr(solution, name)[:, :m] for name in ("controls", "leader_opinions")}
+    if has_rivals(game):
+        # The rivals' mean cost has a constant, the variance of their aims, which idle spares have diluted.
+        lost = aims_of(game).var() * (1 - m / solution.controls.shape[1])
+        running, final = (half_square(weight, jnp.ones_like(game.x0)) for weight in (game.Q, game.terminal))
+        steps = planned_moves(game).astype(lost.dtype)
+        changes["leader_cost"] = solution.leader_cost + lost * (game.horizon * running + final)
+        changes["cost_to_go"] = solution.cost_to_go + lost * (steps * running + final)
+    return dataclasses.replace(solution, **changes)

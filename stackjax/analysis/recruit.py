@@ -12,35 +12,38 @@ import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.outcomes import name_of, scalar_outcome
+from stackjax.analysis.outcomes import name_of, scalar_outcome, warn_of_shared_cost
 from stackjax.analysis.promotion import (
     NOBODY,
-    enlisted,
     promote,
     promoted,
-    uncounted,
+    with_recruits,
+    with_recruits_uncounted,
     with_spare_leaders,
     without_stand_ins,
 )
-from stackjax.model.game import Game, require_single
+from stackjax.model.costs import camp_cost
+from stackjax.model.game import FIELDS_BY_LEADER, Game, require_single
 from stackjax.model.network import Network, shares
 from stackjax.model.printing import fields_printout
 from stackjax.model.results import Solution
 from stackjax.numerics.arrays import whole_number
-from stackjax.runtime.effort import repeating
-from stackjax.runtime.launcher import LaunchPlan, map_items
+from stackjax.runtime.effort import expecting_calls
+from stackjax.runtime.launcher import map_items
 from stackjax.runtime.meshes import unplaced
 from stackjax.runtime.programs import Program
-from stackjax.runtime.strategy import choose_strategy
 from stackjax.runtime.progress import progress_bar
+from stackjax.runtime.strategy import LaunchPlan, choose_strategy
+from stackjax.solvers.options import SolverConfig, choose_solver, launcher_for
 from stackjax.solvers.solve import play
-from stackjax.solvers.replies.route import Route
-from stackjax.solvers.options import choose_solver, launcher_for
-from stackjax.solvers.workload import solving_job
+from stackjax.solvers.workload import Workload
 
-_MOST_TRIED_IN_FULL, _SHORTLIST = 1000, 126
+_MOST_TRIED_IN_FULL = 1000
+_SHORTLIST = 126
 # Many candidates are first solved roughly, and then exactly as far as the errors seen could hide the best.
-_MOST_UNSCREENED, _ROUGH_TOL, _MARGIN = 128, 1e-3, 10
+_MOST_UNSCREENED = 128
+_ROUGH_TOL = 1e-3
+_MARGIN = 10
 _BATCH = 32  # teams that are solved exactly at a time
 
 
@@ -75,8 +78,9 @@ class Recruits:
 def recruit(
     game: Game,
     count: int,
-    loss: str | Callable[[Solution], Array] = "leader_cost",
+    loss: str | Callable[..., Array] | None = None,
     *,
+    camp: int | None = None,
     candidates: Any = None,
     shortlist: int | None = None,
     progress: bool | None = None,
@@ -87,7 +91,10 @@ def recruit(
     Args:
         game: one game, with or without leaders.
         count: how many to recruit.
-        loss: a scalar function of the solution, or the name of a loss or measure.
+        loss: a scalar function of the solution, or of the solution and its game; or the name of a loss or
+            measure. By default "leader_cost"; or with `camp`, that camp's cost: its distance term once, plus
+            the effort of all its members, recruits included.
+        camp: the index of a leader, whose aim, R and bounds the recruits take.
         candidates: the indices of the followers who may be chosen; by default all.
         shortlist: try only so many, those who get the most attention. By default all are tried if there are
             at most 1,000, and else 126, with a warning.
@@ -105,21 +112,22 @@ def recruit(
         [0]
     """
     require_single(game, "recruit")
-    if game.aims is not None and game.aims.ndim:
-        raise ValueError("recruit needs aims to be a scalar, so that it holds for a new leader")
-    scalar_outcome("loss", loss)  # refuses an unknown name before any work
+    camp = _checked_camp(game, camp)
+    if loss is None and camp is None:
+        loss = "leader_cost"
+    if loss is not None:
+        scalar_outcome("loss", loss)  # refuses an unknown name before any work
+    warn_of_shared_cost("recruit", loss, [game])
     game = unplaced(game)
-    allowed = _allowed(game, count := whole_number("count", count), candidates)
+    count = whole_number("count", count)
+    allowed = _allowed(game, count, candidates)
     listeners, attention = _attention(game.network)
     by_degree = allowed[np.argsort(-listeners[allowed], kind="stable")[:count]]
-    most = (
-        (len(allowed) if len(allowed) <= _MOST_TRIED_IN_FULL else _SHORTLIST)
-        if shortlist is None
-        else shortlist
-    )
-    tried = np.sort(
-        allowed[np.argsort(-attention[allowed], kind="stable")[: max(count, whole_number("shortlist", most))]]
-    )
+    most = shortlist
+    if most is None:
+        most = len(allowed) if len(allowed) <= _MOST_TRIED_IN_FULL else _SHORTLIST
+    by_attention = allowed[np.argsort(-attention[allowed], kind="stable")]
+    tried = np.sort(by_attention[: max(count, whole_number("shortlist", most))])
     if shortlist is None and len(tried) < len(allowed):
         warnings.warn(
             f"recruit tries a shortlist: the {len(tried):,} of {len(allowed):,} followers who get "
@@ -127,24 +135,30 @@ def recruit(
             stacklevel=2,
         )
 
-    chosen, popular = np.full((2, count), NOBODY, np.int32)
-    (ours, theirs, unled), left_out = np.zeros((3, count)), 0
+    chosen = np.full(count, NOBODY, np.int32)
+    popular = np.full(count, NOBODY, np.int32)
+    greedy_losses = np.zeros(count)
+    degree_losses = np.zeros(count)
+    uncounted_losses = np.zeros(count)
+    left_out = 0
     with progress_bar(progress, desc="recruiting", unit=" games") as bar:
-        judge = _judge(game, count, loss, options, len(tried), bar)
-        initial = float(judge(chosen[None], 0)[0])
+        team_losses = _team_losses(game, count, camp, loss, options, len(tried), bar)
+        initial = float(team_losses(chosen[None], 0)[0])
         for number in range(count):
             rest = np.setdiff1d(tried, chosen)
             teams = np.tile(chosen, (len(rest), 1))
-            teams[:, number], popular[number] = rest, by_degree[number]
-            values = _screened(judge, teams, number + 1)
+            popular[number] = by_degree[number]
+            teams[:, number] = rest
+            values = _screened(team_losses, teams, number + 1)
             if not np.isfinite(values).any():
                 raise ValueError(
                     "no trial of recruit converged to a finite loss; solve the game itself to see why"
                 )
-            chosen[number], ours[number] = rest[np.nanargmin(values)], np.nanmin(values)
+            chosen[number] = rest[np.nanargmin(values)]
+            greedy_losses[number] = np.nanmin(values)
             known = values[(teams == popular).all(1) & np.isfinite(values)]
-            theirs[number] = known[0] if len(known) else judge(popular[None], number + 1)[0]
-            unled[number] = judge(chosen[None], number + 1, leading=False)[0]
+            degree_losses[number] = known[0] if len(known) else team_losses(popular[None], number + 1)[0]
+            uncounted_losses[number] = team_losses(chosen[None], number + 1, leading=False)[0]
             left_out += int(np.isnan(values).sum())
     if left_out:
         warnings.warn(
@@ -152,17 +166,31 @@ def recruit(
         )
     listed = tried if len(tried) < len(allowed) else None
     return Recruits(
-        chosen,
-        promote(game, chosen),
-        ours,
-        initial,
-        by_degree,
-        theirs,
-        listed,
-        left_out,
-        name_of(loss, "loss"),
-        unled,
+        followers=chosen,
+        game=promote(game, chosen, camp),
+        losses=greedy_losses,
+        initial_loss=initial,
+        by_degree=by_degree,
+        degree_losses=degree_losses,
+        shortlist=listed,
+        left_out=left_out,
+        loss_name="camp_cost" if loss is None else name_of(loss, "loss"),
+        uncounted_losses=uncounted_losses,
     )
+
+
+def _checked_camp(game: Game, camp: int | None) -> int | None:
+    if camp is not None:
+        if (camp := whole_number("camp", camp, 0)) >= game.n_leaders:
+            raise ValueError(f"camp is the index of a leader, and the game has {game.n_leaders}; got {camp}")
+        return camp
+    for name in FIELDS_BY_LEADER:
+        if any(each.ndim for each in jax.tree.leaves(getattr(game, name))):
+            raise ValueError(
+                f"recruit needs {name} to be a scalar, so that it holds for a new leader; "
+                "or camp= (--camp), the leader whose values the recruits take"
+            )
+    return None
 
 
 def _allowed(game: Game, count: int, candidates: Any) -> np.ndarray:
@@ -172,10 +200,6 @@ def _allowed(game: Game, count: int, candidates: Any) -> np.ndarray:
         raise ValueError(f"candidates must be indices of followers, from 0 to {size - 1}")
     if count > (most := min(len(allowed), size - 1)):
         raise ValueError(f"count is {count}, but at most {most} of the {size} followers can be recruited")
-    if game.R.ndim or any(bound.ndim for bound in game.leader_bounds or ()):
-        raise ValueError(
-            "recruit needs a scalar R and scalar leader_bounds, so that they hold for a new leader"
-        )
     return allowed
 
 
@@ -183,43 +207,50 @@ def _attention(network: Network) -> tuple[np.ndarray, np.ndarray]:
     """How many listen to each agent, and the sum of the shares of attention that they give it."""
     steps = [network.at(step) for step in range(network.n_steps or 1)]
     attention = sum(np.abs(np.asarray(Program(shares)(step)[0])) for step in steps)
-    listeners, speakers = np.asarray(network.listeners), np.asarray(network.speakers)
+    listeners = np.asarray(network.listeners)
+    speakers = np.asarray(network.speakers)
     used = (listeners < network.n_regular) & (listeners != speakers) & (attention > 0)
     size = network.n_regular + network.n_leaders
     return np.bincount(speakers[used], minlength=size), np.bincount(speakers, attention * used, size)
 
 
-def _screened(judge: Callable[..., np.ndarray], teams: np.ndarray, size: int) -> np.ndarray:
+def _screened(team_losses: Callable[..., np.ndarray], teams: np.ndarray, size: int) -> np.ndarray:
     """The teams' losses: exact for those that could be the least, and infinite for the others."""
     if len(teams) <= _MOST_UNSCREENED:
-        return judge(teams, size)
-    rough, exact = judge(teams, size, rough=True), np.full(len(teams), np.inf)
-    order, error = np.argsort(np.nan_to_num(rough, nan=-np.inf)), 0.0
+        return team_losses(teams, size)
+    rough = team_losses(teams, size, rough=True)
+    exact = np.full(len(teams), np.inf)
+    order = np.argsort(np.nan_to_num(rough, nan=-np.inf))
+    error = 0.0
     for part in np.split(order, range(_BATCH, len(order), _BATCH)):
         if rough[part[0]] > np.fmin.reduce(exact) + _MARGIN * error:
             break
-        exact[part] = judge(teams[part], size)
+        exact[part] = team_losses(teams[part], size)
         error = np.fmax.reduce(np.abs(exact - rough)[part], initial=error)
     return exact
 
 
-def _judge(game: Game, count: int, loss: Any, options: dict[str, Any], trials: int, bar: Any) -> Any:
+def _team_losses(
+    game: Game, count: int, camp: int | None, loss: Any, options: dict[str, Any], trials: int, bar: Any
+) -> Any:
     """A function from teams of so many recruits to their losses, which are NaN where a solve failed."""
-    roomy = with_spare_leaders(game, count)
-    route, stopping = choose_solver(roomy, **options)
-    # Little padding matters more than sorting easy games from hard, where a chunk's width is free to choose.
-    narrow = choose_strategy(route.strategy).fixed_chunks and trials > _BATCH
-    launcher = launcher_for(roomy, route, _BATCH * jax.local_device_count() if narrow else trials)
-    losses = Program(_losses).bound(loss=loss)
+    with_spares = with_spare_leaders(game, count, camp)
+    config, stopping = choose_solver(with_spares, **options)
+    launcher = launcher_for(
+        with_spares, config, choose_strategy(config.strategy).screening_round(trials, _BATCH)
+    )
+    losses = Program(_losses).bound(loss=loss, camp=camp)
 
-    def judge(teams: np.ndarray, size: int, rough: bool = False, leading: bool = True) -> np.ndarray:
+    def team_losses(teams: np.ndarray, size: int, rough: bool = False, leading: bool = True) -> np.ndarray:
         tol = np.maximum(stopping.tol, stopping.tol.dtype.type(_ROUGH_TOL if rough else 0))
 
         def one_round(teams: np.ndarray, plan: LaunchPlan) -> Array:
             playing = teams if leading else np.full_like(teams, NOBODY)
-            with repeating(count * trials):
-                solutions = _trying(playing, (roomy, stopping._replace(tol=tol)), route=route, plan=plan)
-            solutions = solutions if leading else _uncounting(teams, solutions, roomy)
+            with expecting_calls(count * trials):
+                solutions = _team_program(
+                    playing, (with_spares, stopping._replace(tol=tol)), config=config, plan=plan
+                )
+            solutions = solutions if leading else _uncounted_program(teams, solutions, with_spares)
             return losses(teams[:, :size], solutions, game)
 
         values = []
@@ -228,31 +259,33 @@ def _judge(game: Game, count: int, loss: Any, options: dict[str, Any], trials: i
             bar.update(len(part))
         return np.concatenate(values)
 
-    return judge
+    return team_losses
 
 
 @functools.cache
-def _trial(route: Route) -> Callable[[Array, Any], Solution]:
-    return lambda team, shared: play(enlisted(shared[0], team), shared[1], route)
+def _trial(config: SolverConfig) -> Callable[[Array, Any], Solution]:
+    return lambda team, shared: play(with_recruits(shared[0], team), shared[1], config)
 
 
-def _try_teams(teams: Array, shared: Any, route: Route, plan: LaunchPlan) -> Solution:
-    return map_items(_trial(route), teams, shared, plan)
+def _try_teams(teams: Array, shared: Any, config: SolverConfig, plan: LaunchPlan) -> Solution:
+    return map_items(_trial(config), teams, shared, plan)
 
 
-_trying = Program(_try_teams, lambda teams, shared, **_: solving_job(shared[0]))
+_team_program = Program(_try_teams, lambda teams, shared, **_: Workload()(shared))
 
 
-def _losses(teams: Array, solutions: Solution, game: Game, loss: Any) -> Array:
+def _losses(teams: Array, solutions: Solution, game: Game, loss: Any, camp: Any) -> Array:
     def one(team: Array, solution: Solution) -> Array:
-        run = without_stand_ins(solution, team, game.n_leaders)
-        return jnp.where(solution.converged, scalar_outcome("loss", loss)(promoted(game, team), run), jnp.nan)
+        led = promoted(game, team, camp)
+        run = without_stand_ins(solution, team, led)
+        value = camp_cost(led, run, [camp]) if loss is None else scalar_outcome("loss", loss)(led, run)
+        return jnp.where(solution.converged, value, jnp.nan)
 
     return jax.vmap(one)(teams, solutions)
 
 
-def _uncount(teams: Array, solutions: Solution, roomy: Game) -> Solution:
-    return jax.vmap(uncounted, (None, 0, 0))(roomy, teams, solutions)
+def _uncount(teams: Array, solutions: Solution, with_spares: Game) -> Solution:
+    return jax.vmap(with_recruits_uncounted, (None, 0, 0))(with_spares, teams, solutions)
 
 
-_uncounting = Program(_uncount)
+_uncounted_program = Program(_uncount)

@@ -1,45 +1,45 @@
 """`train`: a better policy, by gradient through whole runs."""
 
+import collections
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.statistics import mean_interval
+from stackjax.analysis.compare import Change, compare
+from stackjax.analysis.optimisers.optax_checks import optimiser_for_policy
 from stackjax.analysis.outcomes import name_of, scalar_outcome
-from stackjax.model.random_games import key_from, random_stream, traced_draw
-from stackjax.model.game import Game, require_leaders, require_single
+from stackjax.model.batching import count_games, form_of, join, one_game, split, stack
+from stackjax.model.costs import camp_cost
+from stackjax.model.game import Game, has_rivals, require_leaders
+from stackjax.model.notes import SHARED_COST
 from stackjax.model.printing import printout
-from stackjax.model.batching import count_games, join, one_game, split
-from stackjax.model.world import World, suited_to
-from stackjax.numerics.arrays import leading, whole_number
-from stackjax.numerics.pytrees import Frame, is_array, take_out
-from stackjax.runtime.meshes import unplaced
+from stackjax.model.random_games import key_from, random_stream, traced_draw
+from stackjax.model.sources import Seeded, Source, Traced, games_of, source_of
+from stackjax.model.world import World, world_for
+from stackjax.numerics.arrays import leading, outside_stackjax, whole_number
+from stackjax.numerics.pytrees import StaticPart, is_array, partition
+from stackjax.runtime.effort import Job
+from stackjax.runtime.operations import DERIVATIVE_COST
 from stackjax.runtime.programs import Program
 from stackjax.runtime.progress import progress_bar
-from stackjax.solvers.workload import solving_job
-from stackjax.simulation.policies import equilibrium
-from stackjax.simulation.simulate import as_policy, play_out, simulating_job
+from stackjax.runtime.strategy import LaunchPlan
+from stackjax.simulation.policies import as_policy, equilibrium, per_leader
+from stackjax.simulation.simulate import run_policy, workload_of
 
 if TYPE_CHECKING:
     import optax
 
 _LEARNING_RATE = 0.03  # Adam's at first; it falls to a hundredth of that
-_HELD_OUT = 0.2  # of a batch
-
-
-class Change(NamedTuple):
-    """A mean paired difference, with its 95% interval."""
-
-    mean: float
-    ci_low: float
-    ci_high: float
+_HELD_OUT = 0.2  # of a batch or a list
+_MOST_MADE = 1024  # games to train on, from `from_seeds`
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Trained:
 
     def __repr__(self) -> str:
         changes = {
-            name: f"{mean:.4g}" + f", 95% interval {low:.4g} to {high:.4g}" * bool(np.isfinite(low))
+            name: f"{mean:.4g}" + (f", 95% interval {low:.4g} to {high:.4g}" if np.isfinite(low) else "")
             for name, (mean, low, high) in self.changes.items()
         }
         return printout(
@@ -69,11 +69,13 @@ class Trained:
 
 def train(
     policy: Any,
-    source: Game | Callable[[Array], Game],
-    loss: str | Callable[..., Array] = "leader_cost",
+    source: Any,
+    loss: str | Callable[..., Array] | None = None,
     steps: int = 200,
     world: World | None = None,
     *,
+    leaders: Sequence[int] | None = None,
+    against: Any = None,
     optimizer: "optax.GradientTransformation | None" = None,
     games: int = 32,
     test_games: int = 256,
@@ -85,13 +87,19 @@ def train(
     Args:
         policy: a callable pytree, such as an Equinox module, `policies.proportional(0.0)`, or
             `jax.tree_util.Partial(function, parameters)`.
-        source: one game; a batch, of which a random fifth is kept for the test; or a family, or any
-            traceable function from a key to a game.
-        loss: a scalar function of a run, or the name of a loss or measure.
+        source: one game; a batch or a list, of which a random fifth is kept for the test; a family, or any
+            traceable function from a key to a game; or `from_seeds(make)`, of which up to 1,024 games are
+            made to train on, and others for the test. Each size of game compiles separately.
+        loss: a scalar function of a run, or of a run and its game; or the name of a loss or measure. By
+            default "leader_cost"; or with `leaders`, the cost of their camp, which is all the leaders who
+            share their aim: its distance term once, plus the effort of all its members.
         steps: of the optimiser.
         world: a `World`.
-        optimizer: any from optax. It sees the loss over its first value. The default is Adam, at a rate that
-            falls from 0.03.
+        leaders: the indices of the only leaders who play this policy, and the baselines in the test.
+        against: the policy of the other leaders, which is not trained; by default `policies.equilibrium()`.
+        optimizer: one from optax. It sees the policy's own tree, with None for all but its float arrays, and
+            the loss over its first value. The default is Adam, at a rate that falls from 0.03. Those that
+            need more than a gradient and the loss are refused: `lookahead`, `dpsgd`, `sophia`, opaque `sam`.
         games: runs in each step.
         test_games: runs in the test, which the paper's leaders play too.
         seed: for the games and the noise.
@@ -109,8 +117,11 @@ def train(
     import optax  # slow to import
 
     steps, games, test_games = map(whole_number, ("steps", "games", "test_games"), (steps, games, test_games))
-    scalar_outcome("loss", loss)  # refuses an unknown name before any work
-    weights, frame = take_out(
+    if loss is None and leaders is None:
+        loss = "leader_cost"
+    if loss is not None:
+        scalar_outcome("loss", loss)  # refuses an unknown name before any work
+    weights, static_part = partition(
         as_policy(policy), lambda leaf: is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
     )
     if not weights:
@@ -118,170 +129,293 @@ def train(
             "this policy holds no float arrays to train, and what a function closes over is out of reach; "
             "use jax.tree_util.Partial(function, parameters) with JAX arrays, or an Equinox module"
         )
-    source, rng = unplaced(source), np.random.default_rng(seed)
-    example, seen, unseen = _examine(source, rng)
-    if suited_to(example, world, True).has_hard_edge:
+    rng = np.random.default_rng(seed)
+    training_set = _TrainingSet.of(source_of(source, "train"), steps * games, test_games, seed, rng)
+    for example in training_set.examples:
+        require_leaders(example)
+        world_for(example, world, True)
+    sides = _Sides.of(leaders, against, training_set.examples)
+    _check_camps(training_set, sides, loss)
+    if world is not None and world.has_hard_edge:
         warnings.warn(
             "a gradient cannot see the hard edge of confidence; give the world a softness", stacklevel=2
         )
-    trial = _Trial(None if isinstance(source, Game) else source, loss, world)
-    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.01))
-    optimizer, shared = optax.with_extra_args_support(optimizer), None if trial.source else source
-    job = simulating_job(example, games * steps, policy).times(4)
-    improve = Program(_improve, lambda *_, **__: job).bound(trial=trial, frame=frame, optimizer=optimizer)
+    episode = _Episode(family=training_set.family, loss=loss, world=world, sides=sides)
     first = weights = [jnp.asarray(weight, jax.dtypes.canonicalize_dtype(weight.dtype)) for weight in weights]
-    state, unit, losses, left_out, reason = (
-        optimizer.init(weights),
-        example.x0.dtype.type(np.nan),
-        list[float](),
-        0,
-        "steps",
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.01))
+    optimizer = optimiser_for_policy(optimizer, weights, static_part)
+
+    def job_of(policy: Any, runs: int) -> Callable[..., Job]:
+        """For each of the programs among which so many runs are shared."""
+        plan = LaunchPlan(1, -(-runs // len(training_set.examples)))
+        example = training_set.examples[0]
+        return lambda *_, **__: workload_of(episode.everyone(policy, example))(example, plan=plan)
+
+    improve = Program(_improve, job_of(policy, (1 + DERIVATIVE_COST) * games * steps)).bound(
+        episode=episode, static_part=static_part, optimizer=optimizer
     )
+    state = optimizer.init(weights)
+    unit = training_set.examples[0].x0.dtype.type(np.nan)
+    losses: list[float] = []
+    left_out = 0
+    reason = "steps"
     with progress_bar(progress, total=steps, desc="training", unit="step") as bar:
         while len(losses) < steps and reason == "steps":
-            picks = _picks(rng, rng.choice(seen, games, replace=games > len(seen)))
-            better, state, unit, value, failed, size = improve(weights, state, unit, shared, picks)
+            better, state, unit, *figures = improve(weights, state, unit, *training_set.minibatch(rng, games))
+            value, failed, gradient_size = jax.device_get(figures)
             losses.append(float(value))
             left_out += int(failed)
-            reason = (
-                "failed" if not np.isfinite(size) else "flat" if size == 0 and len(losses) == 1 else reason
-            )
-            weights = better if reason == "steps" else weights
+            if not np.isfinite(gradient_size):
+                reason = "failed"
+            elif gradient_size == 0 and len(losses) == 1:
+                reason = "flat"
+            else:
+                weights = better
             bar.set_postfix(loss=f"{losses[-1]:.6g}", refresh=False)
             bar.update()
 
-    places = np.resize(unseen, test_games)
-    picks = _picks(np.random.default_rng([seed, 1]), places)
-    judge = Program(_judge, lambda *_, **__: simulating_job(example, test_games, policy))
-    judge_ours = judge.bound(trial=trial, frame=frame, width=games)
-    paper = Program(_judge, lambda *_, **__: solving_job(example, test_games))
-    found = {"before": judge_ours(first, shared, picks), "after": judge_ours(weights, shared, picks)}
-    found["equilibrium"] = paper.bound(trial=trial, frame=take_out(equilibrium())[1], width=games)(
-        [], shared, picks
-    )
-    # Runs of one game of a batch share its network.
-    draws = places if isinstance(source, Game) and source.is_batch else np.arange(test_games)
-    tested, changes, count = _compared(jax.device_get(found), draws)
+    def tester(policy: Any, static_part: StaticPart) -> Callable[..., Array]:
+        return Program(_test_losses, job_of(policy, test_games)).bound(
+            episode=episode, static_part=static_part, width=games
+        )
+
+    ours = tester(policy, static_part)
+    papers = tester(equilibrium(), partition(equilibrium())[1])
+    tests, draws = training_set.tests(np.random.default_rng([seed, 1]), test_games)
+    players = {"before": (ours, first), "after": (ours, weights), "equilibrium": (papers, [])}
+    test_losses = {
+        name: np.concatenate([losses_of(arrays, *test) for test in tests])
+        for name, (losses_of, arrays) in players.items()
+    }
+    found = compare(test_losses, "after", draws)
     trained = Trained(
-        frame.filled(weights),
-        np.array(losses),
-        reason,
-        tested,
-        changes,
-        count,
-        left_out + test_games - count,
-        name_of(loss, "loss"),
+        policy=static_part.combine(weights),
+        losses=np.array(losses),
+        reason=reason,
+        tested=found.means,
+        changes=found.changes,
+        n_tested=found.runs,
+        left_out=left_out + test_games - found.runs,
+        loss_name="camp_cost" if loss is None else name_of(loss, "loss"),
     )
     _warn(trained)
     return trained
 
 
-def _examine(source: Any, rng: np.random.Generator) -> tuple[Game, np.ndarray, np.ndarray]:
-    """The shapes of one game, and the places in a batch that are for training and for the test."""
-    seen = unseen = np.zeros(1, int)
-    if callable(source):
-        example = jax.eval_shape(lambda: traced_draw(source, key_from(0)))
-    elif isinstance(source, Game) and source.is_batch:
-        example, count = one_game(source, "train"), count_games(source)
-        if count < 2:
+class _Picks(NamedTuple):
+    """For each run: its game's place in a batch, and its seed."""
+
+    places: Any
+    seeds: Any
+
+    @classmethod
+    def of(cls, rng: np.random.Generator, places: np.ndarray) -> "_Picks":
+        return cls(places.astype(np.int32), rng.integers(2**32, size=(len(places), 2), dtype=np.uint32))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _TrainingSet:
+    """A policy must see each game at its own size, so the games are kept as a batch of each shape.
+
+    A game is named by a row of (its batch, its place there). One game, or a family, is the only row.
+    """
+
+    family: Callable[[Array], Game] | None
+    batches: list[Game | None]  # on the device
+    examples: list[Game]  # the shapes of one game of each
+    seen: np.ndarray
+    unseen: np.ndarray
+
+    @classmethod
+    def of(
+        cls, source: Source, runs: int, test_runs: int, seed: int, rng: np.random.Generator
+    ) -> "_TrainingSet":
+        if isinstance(source, Traced):
+            only = np.zeros((1, 2), int)
+            if isinstance(origin := source.origin, Game):
+                return cls(
+                    family=None, batches=[jax.device_put(origin)], examples=[origin], seen=only, unseen=only
+                )
+            example = jax.eval_shape(lambda: traced_draw(origin, key_from(0)))
+            return cls(family=origin, batches=[None], examples=[example], seen=only, unseen=only)
+        batches = _batches_by_shape(games_of(source, min(runs, _MOST_MADE) + test_runs, seed))
+        rows = np.array(
+            [(number, place) for number, batch in enumerate(batches) for place in range(count_games(batch))]
+        )
+        if len(rows) < 2:
             raise ValueError(
                 "a batch needs two games or more, since some are kept for the test; pass the game itself"
             )
-        unseen, seen = np.split(rng.permutation(count), [max(1, round(_HELD_OUT * count))])
-    elif not isinstance(source, Game):
-        raise ValueError(
-            f"train takes a game, a batch from stack or vary, or a function of a key such as random_games(); "
-            f"got {type(source).__name__}"
-        )
-    else:
-        require_single(example := source, "train")
-    require_leaders(example)
-    return example, seen, unseen
+        held_out = test_runs if isinstance(source, Seeded) else max(1, round(_HELD_OUT * len(rows)))
+        unseen, seen = np.split(rows[rng.permutation(len(rows))], [held_out])
+        examples = [one_game(batch, "train") for batch in batches]
+        return cls(family=None, batches=jax.device_put(batches), examples=examples, seen=seen, unseen=unseen)
+
+    def aims_of_rivals(self) -> Iterator[Float[np.ndarray, "games leaders"]]:
+        """For each batch whose leaders have an aim each. A family is judged by its first game."""
+        for batch, example in zip(self.batches, self.examples, strict=True):
+            if not has_rivals(example):
+                continue
+            if batch is not None:
+                aims = batch.aims
+            else:
+                aims = Program(lambda key: traced_draw(self.family, key).aims)(key_from(0))  # type: ignore[arg-type]
+            yield np.atleast_2d(np.asarray(aims))
+
+    def minibatch(self, rng: np.random.Generator, count: int) -> tuple[Game | None, _Picks]:
+        """Runs of one shape, which is chosen in proportion to its games, so that the gradient is unbiased."""
+        number = rng.choice(self.seen[:, 0]) if len(self.batches) > 1 else 0
+        places = self.seen[self.seen[:, 0] == number, 1]
+        return self.batches[number], _Picks.of(rng, rng.choice(places, count, replace=count > len(places)))
+
+    def tests(
+        self, rng: np.random.Generator, count: int
+    ) -> tuple[list[tuple[Game | None, _Picks]], np.ndarray]:
+        """The runs of each shape; and each run's draw, which runs of one game of a batch share."""
+        chosen = np.resize(np.arange(len(self.unseen)), count)
+        chosen = chosen[np.argsort(self.unseen[chosen, 0], kind="stable")]
+        numbers, places = self.unseen[chosen].T
+        tests = [
+            (self.batches[number], _Picks.of(rng, places[numbers == number])) for number in np.unique(numbers)
+        ]
+        is_one_source = self.seen is self.unseen
+        return tests, np.arange(count) if is_one_source else chosen
 
 
-def _picks(rng: np.random.Generator, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each run, its place in a batch and its seed."""
-    return places.astype(np.int32), rng.integers(2**32, size=(len(places), 2), dtype=np.uint32)
+def _batches_by_shape(games: Game | list[Game]) -> list[Game]:
+    if isinstance(games, Game):
+        return [games]
+    by_form = collections.defaultdict(list)
+    for game in games:
+        by_form[repr(form_of(game))].append(game)
+    return [stack(each) for each in by_form.values()]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Sides:
+    leaders: tuple[int, ...]  # who play the policy that is trained
+    against: Any  # the policy of the others
+
+    @classmethod
+    def of(cls, leaders: Sequence[int] | None, against: Any, examples: list[Game]) -> "_Sides | None":
+        if leaders is None:
+            if against is not None:
+                raise ValueError("against needs leaders=, the indices of those who play the trained policy")
+            return None
+        indices = np.unique(leaders)
+        fewest = min(game.n_leaders for game in examples)
+        if not indices.size or indices.dtype.kind not in "iu" or indices[0] < 0 or indices[-1] >= fewest:
+            raise ValueError(f"leaders must be indices of leaders, from 0 to {fewest - 1}; got {leaders!r}")
+        return cls(tuple(indices.tolist()), equilibrium() if against is None else as_policy(against))
+
+
+def _check_camps(training_set: _TrainingSet, sides: _Sides | None, loss: Any) -> None:
+    """Rivals have no common cost to train on."""
+    if callable(loss) or loss not in (None, "leader_cost"):
+        return
+    for aims in training_set.aims_of_rivals():
+        if sides is not None and loss is None:
+            if np.ptp(aims[:, sides.leaders], axis=1).any():
+                raise ValueError(
+                    f"leaders {list(sides.leaders)} have different aims, and so no cost in common; "
+                    "train one camp at a time, or give a loss"
+                )
+        elif np.ptp(aims, axis=1).any():
+            warnings.warn(
+                f"train minimises leader_cost, {SHARED_COST}. To train one camp on its own cost, "
+                "name its leaders, as in leaders=[0], and leave the loss out",
+                stacklevel=outside_stackjax(),
+            )
+            return
 
 
 @dataclasses.dataclass(frozen=True)
-class _Trial:
-    source: Callable[[Array], Game] | None
-    loss: Any
+class _Episode:
+    family: Callable[[Array], Game] | None
+    loss: str | Callable[..., Array] | None  # None for the cost of the trained camp
     world: World | None
+    sides: _Sides | None
+
+    def everyone(self, policy: Any, game: Game) -> Any:
+        """The policy of all the leaders, when those on our side play this one."""
+        if (sides := self.sides) is None:
+            return policy
+        return per_leader([policy if j in sides.leaders else sides.against for j in range(game.n_leaders)])
 
     @random_stream()
-    def run(self, policy: Any, games: Any, pick: tuple[Array, Array]) -> Array:
+    def loss_of(self, policy: Any, games: Any, pick: _Picks) -> Array:
         """One run's loss, which is NaN if it failed."""
-        game_key, run_key = jax.random.split(jax.random.wrap_key_data(pick[1], impl="threefry2x32"))
-        if self.source is not None:
-            game = traced_draw(self.source, game_key)
+        game_key, run_key = jax.random.split(jax.random.wrap_key_data(pick.seeds, impl="threefry2x32"))
+        if self.family is not None:
+            game = traced_draw(self.family, game_key)
         else:
             own, common = split(games)
-            game = join(jax.tree.map(lambda leaf: leaf[pick[0]], own), common)
-        run, _ = play_out(game, policy, None, self.world, run_key)
-        return jnp.where(run.converged, scalar_outcome("loss", self.loss)(game, run), jnp.nan)
+            game = join(jax.tree.map(lambda leaf: leaf[pick.places], own), common)
+        run, _ = run_policy(game, self.everyone(policy, game), None, self.world, run_key)
+        if self.loss is None:
+            assert self.sides is not None
+            value = camp_cost(game, run, self.sides.leaders)
+        else:
+            value = scalar_outcome("loss", self.loss)(game, run)
+        return jnp.where(run.converged, value, jnp.nan)
 
 
 def _improve(
     weights: list[Array],
-    state: Any,
+    state: PyTree,
     unit: Array,
-    games: Any,
-    picks: Any,
-    trial: _Trial,
-    frame: Frame,
+    games: Game | None,
+    picks: _Picks,
+    episode: _Episode,
+    static_part: StaticPart,
     optimizer: Any,
-) -> tuple[Any, ...]:
+) -> tuple[list[Array], PyTree, Array, Array, Array, Array]:
+    """The new weights, state and unit of loss; the mean loss, the failed runs, and the gradient's size."""
     import optax
 
-    def one(weights: list[Array], pick: Any) -> Array:
-        return trial.run(frame.filled(weights), games, pick)
+    def loss_of(weights: list[Array], pick: _Picks) -> Array:
+        return episode.loss_of(static_part.combine(weights), games, pick)
 
     # Each run is differentiated by itself, because one NaN would spoil the gradient of a sum.
-    values, gradients = jax.vmap(jax.value_and_grad(one), (None, 0))(weights, picks)
-    finite = [jnp.isfinite(each).reshape(len(each), -1).all(1) for each in (values, *gradients)]
-    sound = jnp.stack(finite).all(0)
+    values, gradients = jax.vmap(jax.value_and_grad(loss_of), (None, 0))(weights, picks)
+    finite = jnp.stack(
+        [jnp.isfinite(each).reshape(len(each), -1).all(1) for each in (values, *gradients)]
+    ).all(0)
 
     def mean(rows: Array) -> Array:
-        return jnp.where(leading(sound, rows.ndim), rows, 0).sum(0) / sound.sum(dtype=rows.dtype)
+        return jnp.where(leading(finite, rows.ndim), rows, 0).sum(0) / finite.sum(dtype=rows.dtype)
 
     value = mean(values)
     unit = jnp.where(jnp.isnan(unit), jnp.where(value == 0, 1, jnp.abs(value)), unit).astype(unit.dtype)
     gradient = [mean(each) / unit.astype(each.dtype) for each in gradients]
     with jax.numpy_dtype_promotion("standard"):  # which optax's line searches need
-        known = {"value": value / unit, "grad": gradient}
-        known["value_fn"] = lambda weights: mean(jax.vmap(one, (None, 0))(weights, picks)) / unit
-        change, state = optimizer.update(gradient, state, weights, **known)
-        size = sum(jnp.abs(each).sum() for each in gradient)
-    return optax.apply_updates(weights, change), state, unit, value, (~sound).sum(), size
+        change, state = optimizer.update(
+            gradient,
+            state,
+            weights,
+            value=value / unit,
+            grad=gradient,
+            value_fn=lambda weights: mean(jax.vmap(loss_of, (None, 0))(weights, picks)) / unit,
+        )
+        size = jnp.stack([jnp.abs(each).sum() for each in gradient]).sum()
+    return optax.apply_updates(weights, change), state, unit, value, (~finite).sum(), size
 
 
-def _judge(weights: list[Array], games: Any, picks: Any, trial: _Trial, frame: Frame, width: int) -> Array:
-    count = len(picks[0])
-    tiles = jax.tree.map(lambda each: each[np.resize(np.arange(count), (-(-count // width), width))], picks)
-    return jax.lax.map(jax.vmap(lambda pick: trial.run(frame.filled(weights), games, pick)), tiles).ravel()[
-        :count
-    ]
-
-
-def _compared(
-    found: dict[str, np.ndarray], draws: np.ndarray
-) -> tuple[dict[str, float], dict[str, Change], int]:
-    used = np.isfinite(list(found.values())).all(0)
-
-    def mean(values: np.ndarray) -> float:
-        return float(values[used].mean(dtype=float)) if used.any() else np.nan
-
-    changes = {f"after - {name}": found["after"] - found[name] for name in ("before", "equilibrium")}
-    return (
-        {name: mean(found[name]) for name in ("before", "after", "equilibrium")},
-        {
-            name: Change(mean(each), *map(float, mean_interval(each[used], draws[used])))
-            for name, each in changes.items()
-        },
-        int(used.sum()),
-    )
+def _test_losses(
+    weights: list[Array],
+    games: Game | None,
+    picks: _Picks,
+    episode: _Episode,
+    static_part: StaticPart,
+    width: int,
+) -> Array:
+    count = len(picks.places)
+    width = min(width, count)
+    places = np.resize(np.arange(count), (-(-count // width), width))
+    tiles = jax.tree.map(lambda each: each[places], picks)
+    losses_of_tile = jax.vmap(lambda pick: episode.loss_of(static_part.combine(weights), games, pick))
+    return jax.lax.map(losses_of_tile, tiles).ravel()[:count]
 
 
 def _warn(trained: Trained) -> None:
@@ -294,7 +428,7 @@ def _warn(trained: Trained) -> None:
     if trained.left_out:
         message = f"train left out {trained.left_out:,} runs that failed or gave no finite loss and gradient"
         warnings.warn(
-            message + ", and stopped when all did" * (trained.reason == "failed"),
+            message + (", and stopped when all did" if trained.reason == "failed" else ""),
             ConvergenceWarning,
             stacklevel=3,
         )
