@@ -11,15 +11,16 @@ import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.optimisers.feasible_set import Allowance, on_real_edges
+from stackjax.analysis.optimisers.feasible_set import FeasibleSet, on_real_edges
 from stackjax.analysis.optimisers.loop import Evaluation, run_search
-from stackjax.analysis.outcomes import OF_OPINIONS, as_scalar, name_of, scalar_outcome
+from stackjax.analysis.outcomes import OF_OPINIONS, as_scalar, name_of, scalar_outcome, warn_of_shared_cost
 from stackjax.analysis.sensitivity import largest
 from stackjax.model.game import Game, require_leaders, require_single
-from stackjax.model.network import Network, degrees
+from stackjax.model.network import Network, degree_openness
+from stackjax.model.notes import IDLE_EPSILON
 from stackjax.model.printing import fields_printout
 from stackjax.numerics.arrays import as_real, one_of, whole_number
-from stackjax.runtime.effort import repeating
+from stackjax.runtime.effort import expecting_calls
 from stackjax.runtime.programs import replayed
 from stackjax.solvers.solve import solve
 from stackjax.solvers.steady_state import checked_openness, steady_state
@@ -59,7 +60,9 @@ class Intervention:
     def top_changes(self, count: int = 10, ids: Sequence[str] | None = None) -> list[dict[str, Any]]:
         """The largest changes. `ids` lists the followers, then the leaders; by default they are numbered."""
         names = range(self.game.n_regular + self.game.n_leaders) if ids is None else ids
-        network, change, rows = jax.device_get(self.game.network), (self.after - self.before).ravel(), []
+        network = jax.device_get(self.game.network)
+        change = (self.after - self.before).ravel()
+        rows = []
         for place in largest(change, min(count, int(np.count_nonzero(change)))).tolist():
             step, i = divmod(place, self.before.shape[-1])
             if self.what == "weights":
@@ -104,7 +107,8 @@ def intervene(
             the name of a loss or measure of the equilibrium, or of the steady state if `openness` is given.
         what: "weights", "x0" (or "opinions"), "v0" (or "leaders") or "epsilon" (each follower's own); or
             "openness", which starts from the argument of that name. Your own objective is then called as
-            `objective(game, openness)`, and the new openness is the result's `after`.
+            `objective(game, openness)`, and the new openness is the result's `after`. Without that argument,
+            it is the game's own fixed openness that changes, like any other field.
         budget: the most that the change may measure, in `norm`.
         bounds: (low, high) on the new values, each None, a scalar or an array. Weights keep their sign.
         mask: true where a value may change.
@@ -128,14 +132,23 @@ def intervene(
     """
     require_single(game, "intervene")
     one_of("what", what, _FIELDS)
-    what, steps = _FIELDS[what], whole_number("steps", steps)
+    what = _FIELDS[what]
+    steps = whole_number("steps", steps)
     if np.ndim(budget := as_real("budget", budget)) or not budget >= 0:
         raise ValueError(f"budget must be a number that is not negative, got {budget}")
-    _refuse_clashes(what, norm, keep_degrees, project, openness)
+    _refuse_clashes(what, norm, keep_degrees, project)
+    if what == "openness" and openness is None and game.openness is None:
+        raise ValueError(
+            'what="openness" needs openness= (--openness), or a game that has one, to start from'
+        )
+    if what == "epsilon" and (game.openness is not None or openness is not None):
+        warnings.warn(f'{IDLE_EPSILON}; change the "openness" instead', stacklevel=2)
+    warn_of_shared_cost("intervene", objective, [game])
     measure = _measure(objective, what, openness, options)
-    openness = None if openness is None else checked_openness(game, openness)
+    openness = game.openness if openness is None else checked_openness(game, openness)
     before = _present(game, what, openness)
-    allowed = Allowance.of(game, what, before, np.inf if project else float(budget), bounds, mask, symmetric)
+    reach = float(budget) if project is None else np.inf
+    allowed = FeasibleSet.of(game, what, before, reach, bounds, mask, symmetric)
     if project is None:
         method = allowed.within_budget(float(budget), norm, game.network if keep_degrees else None)
     else:
@@ -145,25 +158,28 @@ def intervene(
             "project allows no values that also meet bounds, mask and symmetric, and keep each sign"
         )
 
-    def judge(values: Array, game: Game, openness: Array | None) -> Array:
+    def objective_at(values: Array, game: Game, openness: Array | None) -> Array:
         return measure(_with(game, what, values), values if what == "openness" else openness)
 
-    differentiate = replayed(jax.value_and_grad(judge), allowed.values(start), game, openness)
+    differentiate = replayed(jax.value_and_grad(objective_at), allowed.values(start), game, openness)
 
     def evaluate(point: np.ndarray) -> Evaluation:
         value, gradient = jax.device_get(differentiate(allowed.values(point), game, openness))
         gradient = allowed.gradient(gradient)
         return Evaluation(
-            point, value[()] if np.isfinite(gradient).all() else value.dtype.type(np.nan), gradient
+            point=point,
+            value=value[()] if np.isfinite(gradient).all() else value.dtype.type(np.nan),
+            gradient=gradient,
         )
 
-    with repeating(min(steps, _USUAL_STEPS)):
+    with expecting_calls(min(steps, _USUAL_STEPS)):
         search = run_search(evaluate, method, start, steps, "intervening", progress)
     if search.reason == "failed":
         message = "intervene changed nothing: the objective or its gradient is not finite"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    after, values = allowed.values(search.best.point), np.fmin.accumulate(search.values)
-    if project and np.abs(start).max() > np.sqrt(np.finfo(before.dtype).eps):
+    after = allowed.values(search.best.point)
+    values = np.fmin.accumulate(search.values)
+    if project is not None and np.abs(start).max() > np.sqrt(np.finfo(before.dtype).eps):
         values = np.r_[evaluate(np.zeros_like(start)).value, values]
         warnings.warn(
             f"project does not allow the present {what}, so the search began at the nearest that it does. "
@@ -180,14 +196,14 @@ def intervene(
                 stacklevel=2,
             )
     return Intervention(
-        _with(game, what, after),
-        values,
-        what,
-        before,
-        after,
-        search.reason,
-        norm,
-        name_of(objective, "objective"),
+        game=_with(game, what, after),
+        values=values,
+        what=what,
+        before=before,
+        after=after,
+        reason=search.reason,
+        norm=norm,
+        objective=name_of(objective, "objective"),
     )
 
 
@@ -201,7 +217,7 @@ def _fading_ties(network: Network, after: np.ndarray) -> np.ndarray:
     return (now < _FADED * was).reshape(after.shape) & (after != 0)
 
 
-def _refuse_clashes(what: str, norm: Any, keep_degrees: bool, project: Any, openness: Any) -> None:
+def _refuse_clashes(what: str, norm: Any, keep_degrees: bool, project: Any) -> None:
     if norm not in (1, 2) or isinstance(norm, bool):
         raise ValueError(f"norm must be 1 or 2, got {norm!r}")
     if keep_degrees and what != "weights":
@@ -213,8 +229,6 @@ def _refuse_clashes(what: str, norm: Any, keep_degrees: bool, project: Any, open
         raise ValueError(
             f"project takes the place of the budget, and cannot go with {other}; build that into it"
         )
-    if what == "openness" and openness is None:
-        raise ValueError('what="openness" needs openness= (--openness), the values to start from')
 
 
 def _measure(
@@ -225,7 +239,9 @@ def _measure(
         return named_objective(objective, openness is not None, options)
     if options or (openness is not None and what != "openness"):
         raise ValueError(f"{min(options or ['openness'])} is unknown, or goes only with a named objective")
-    return lambda game, openness: as_scalar("objective", objective(game, *[openness] * (what == "openness")))
+    if openness is None:
+        return lambda game, _: as_scalar("objective", objective(game))
+    return lambda game, openness: as_scalar("objective", objective(game, openness))
 
 
 def named_objective(name: str, steady: bool, options: dict[str, Any]) -> Callable[[Game, Any], Array]:
@@ -251,13 +267,12 @@ def _present(game: Game, what: str, openness: Array | None) -> np.ndarray:
         require_leaders(game)
         return np.asarray(game.v0)
     if what == "openness" and openness is None:
-        degree = np.asarray(degrees(game.network.at(0)))[:-1]
-        return degree / (1 + degree)
+        return np.asarray(degree_openness(game.network.at(0)), game.x0.dtype)
     return np.broadcast_to(np.asarray(openness if what == "openness" else getattr(game, what)), game.x0.shape)
 
 
 def _with(game: Game, what: str, values: Any) -> Game:
-    if what == "openness":
+    if what == "openness" and game.openness is None:  # it was given for the steady state alone
         return game
     return game.replace(
         **{"network": game.network.with_weights(values)} if what == "weights" else {what: values}

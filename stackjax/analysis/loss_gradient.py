@@ -1,4 +1,4 @@
-"""The gradient of a loss in three programs: solve, judge, and pull back.
+"""The gradient of a loss in three programs: solve, differentiate the loss, and pull back.
 
 Only the second knows of the loss. So a new loss compiles that small one again, and no solver.
 """
@@ -14,36 +14,37 @@ from jax import Array
 from stackjax.analysis.outcomes import scalar_outcome
 from stackjax.model.game import Game
 from stackjax.model.results import Path, Solution
-from stackjax.solvers.solve import conclude, search
-from stackjax.solvers.replies.route import Route
-from stackjax.solvers.step_loop import Steps
+from stackjax.numerics.pytrees import fields_of
+from stackjax.solvers.options import SolverConfig
+from stackjax.solvers.solve import find_steps, solution_from
+from stackjax.solvers.step_loop import StepSolutions
 from stackjax.solvers.stopping import Stopping
 
-Floats = dict[str, Array]
+FloatFields = dict[str, Array]
 
 
-def floats_of(solution: Path) -> Floats:
+def float_fields(solution: Path) -> FloatFields:
     """The fields that have derivatives."""
-    return {name: leaf for name, leaf in vars(solution).items() if leaf.dtype.kind == "f"}
+    return {name: leaf for name, leaf in fields_of(solution).items() if leaf.dtype.kind == "f"}
 
 
 def without_integers(gradients: Any) -> Any:
     return jax.tree.map(lambda leaf: None if leaf.dtype == jax.dtypes.float0 else leaf, gradients)
 
 
-def solve_and_keep(game: Game, stopping: Stopping, route: Route) -> tuple[Solution, Steps]:
-    found = search(game, stopping, route)
-    return conclude(game, found, stopping.tol, route), found
+def solve_with_steps(game: Game, stopping: Stopping, config: SolverConfig) -> tuple[Solution, StepSolutions]:
+    found = find_steps(game, stopping, config)
+    return solution_from(game, found, stopping.tol, config), found
 
 
-def judge(
+def loss_and_gradients(
     game: Game, solution: Solution, data: Any, role: str, loss: str | Callable[..., Array]
-) -> tuple[Array, tuple[Floats, Game]]:
+) -> tuple[Array, tuple[FloatFields, Game]]:
     """The loss, and its gradients in the solution and directly in the game."""
 
     @functools.partial(jax.value_and_grad, argnums=(0, 1), allow_int=True)
-    def evaluate(floats: Floats, game: Game) -> Array:
+    def evaluate(floats: FloatFields, game: Game) -> Array:
         run = dataclasses.replace(solution, **floats)
-        return scalar_outcome(role, loss)(game, run, *[data] * (data is not None))
+        return scalar_outcome(role, loss)(game, run, *([data] if data is not None else []))
 
-    return without_integers(evaluate(floats_of(solution), game))
+    return without_integers(evaluate(float_fields(solution), game))

@@ -1,9 +1,8 @@
 """A batch's mean loss, and its gradient in the parameters that the games share."""
 
-import copy
 import functools
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,23 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stackjax.analysis.loss_gradient import FloatFields, float_fields, loss_and_gradients, solve_with_steps
 from stackjax.analysis.optimisers.log_coordinates import Parameters
-from stackjax.analysis.loss_gradient import Floats, floats_of, judge, solve_and_keep
+from stackjax.model.batching import count_games, join, one_game, split
 from stackjax.model.game import Game
 from stackjax.model.padding import by_kind, cut, pad, padded_batch, shared_shape
 from stackjax.model.results import Solution
-from stackjax.model.batching import count_games, join, one_game, split
 from stackjax.numerics.arrays import leading
-from stackjax.runtime.effort import Job, repeating
+from stackjax.numerics.pytrees import replace_unchecked
+from stackjax.runtime.effort import Job, expecting_calls
+from stackjax.runtime.launcher import map_items
 from stackjax.runtime.operations import DERIVATIVE_COST
-from stackjax.runtime.launcher import LaunchPlan, map_items
 from stackjax.runtime.programs import Program
+from stackjax.runtime.strategy import LaunchPlan
+from stackjax.solvers.options import SolverConfig, choose_solver, launcher_for
+from stackjax.solvers.solve import solution_from
 from stackjax.solvers.solve_batch import on_parts
-from stackjax.solvers.solve import conclude
-from stackjax.solvers.replies.route import Route
-from stackjax.solvers.options import choose_solver, launcher_for
-from stackjax.solvers.workload import solving_job
-from stackjax.solvers.step_loop import Steps
+from stackjax.solvers.step_loop import StepSolutions
+from stackjax.solvers.workload import Workload
 
 
 def mean_loss_of(
@@ -38,19 +38,19 @@ def mean_loss_of(
     evaluations: int,
 ) -> Callable[[Parameters], tuple[Any, ...]]:
     """A function that gives the mean loss and gradient over the games that converge, and who is left out."""
-    judge_all = Program(_judge_all).bound(loss=loss)
+    loss_and_cotangents = Program(_loss_and_cotangents).bound(loss=loss)
     if isinstance(games, Game):
-        order, parts = (
-            np.arange(count_games(games)),
-            [_rounds_of(games, data, judge_all, options, evaluations)],
-        )
+        order = np.arange(count_games(games))
+        parts = [_rounds_of(games, data, loss_and_cotangents, options, evaluations)]
     else:
         groups = by_kind(games, "tune")
         order = np.argsort(np.concatenate(groups))
-        judges = (_one_by_one(judge_all, [(games[i], data[i]) for i in places]) for places in groups)
+        evaluators = (
+            _one_by_one(loss_and_cotangents, [(games[i], data[i]) for i in places]) for places in groups
+        )
         parts = [
-            _rounds_of(padded_batch([games[i] for i in places]), None, judge_each, options, evaluations)
-            for places, judge_each in zip(groups, judges, strict=True)
+            _rounds_of(padded_batch([games[i] for i in places]), None, loss_of_each, options, evaluations)
+            for places, loss_of_each in zip(groups, evaluators, strict=True)
         ]
 
     def evaluate(values: Parameters) -> tuple[Any, ...]:
@@ -67,80 +67,105 @@ def mean_loss_of(
 
 
 def _rounds_of(
-    games: Game, data: Any, judge_all: Callable[..., Any], options: dict[str, Any], evaluations: int
+    games: Game, data: Any, loss_and_cotangents: Callable[..., Any], options: dict[str, Any], evaluations: int
 ) -> Callable[[Parameters], Iterator[Any]]:
-    example, count, (own, common) = one_game(games, "tune"), count_games(games), split(games)
-    route, stopping = choose_solver(example, **options)
-    launcher, items = (
-        launcher_for(example, route, count),
-        jax.device_get((own, data, np.arange(count, dtype=np.int32))),
-    )
+    example = one_game(games, "tune")
+    count = count_games(games)
+    own, common = split(games)
+    config, stopping = choose_solver(example, **options)
+    launcher = launcher_for(example, config, count)
+    items = jax.device_get((own, data, np.arange(count, dtype=np.int32)))
 
     def one_round(values: Parameters, items: Any, plan: LaunchPlan) -> Any:
         own, data, index = items
-        with repeating(evaluations * -(-count // plan.round_size)):
-            solutions, found = _solving.run(own, common, values, stopping, route=route, plan=plan)
-            losses, sound, changes = judge_all(own, common, solutions, data, index)
+        with expecting_calls(evaluations * -(-count // plan.round_size)):
+            solutions, found = _solving.run(own, common, values, stopping, config=config, plan=plan)
+            losses, sound, changes, direct = loss_and_cotangents(own, common, values, solutions, data, index)
             gradients = _pulling_back.run(
-                own, common, values, stopping.tol, found, changes, route=route, plan=plan
+                own, common, values, stopping.tol, found, changes, config=config, plan=plan
             )
         losses = np.asarray(losses, example.x0.dtype)
-        return losses, sound, jax.tree.map(lambda leaf: np.asarray(leaf)[None], gradients)
+        return (
+            losses,
+            sound,
+            jax.tree.map(lambda a, b: np.add(*jax.device_get((a, b)))[None], gradients, direct),
+        )
 
     return lambda values: launcher.in_rounds(functools.partial(one_round, values), items)
 
 
-def _one_by_one(judge_all: Callable[..., Any], cases: list[tuple[Game, Any]]) -> Callable[..., Any]:
-    """A judge of padded solutions that shows the loss each game at its own size."""
+def _one_by_one(loss_and_cotangents: Callable[..., Any], cases: list[tuple[Game, Any]]) -> Callable[..., Any]:
+    """The loss and cotangents of padded solutions. The loss sees each game at its own size."""
     cases = [(pad(game, shared_shape(game)._replace(n_regular=game.n_regular)), data) for game, data in cases]
 
-    def judge_each(_: Game, __: Game, solutions: Solution, ___: None, index: np.ndarray) -> Any:
+    def loss_of_each(
+        _: Game, __: Game, values: Parameters, solutions: Solution, ___: None, index: np.ndarray
+    ) -> Any:
         solutions = jax.device_get(solutions)
-        losses, sound = np.zeros(len(index)), np.zeros(len(index), bool)
-        changes = jax.tree.map(np.zeros_like, floats_of(solutions))
+        losses = np.zeros(len(index))
+        sound = np.zeros(len(index), bool)
+        changes = jax.tree.map(np.zeros_like, float_fields(solutions))
+        direct = jax.tree.map(np.zeros_like, values)
         for row in np.flatnonzero(np.diff(index, prepend=-1)):  # padding repeats the last game
             game, data = cases[index[row]]
             run = cut(jax.tree.map(operator.itemgetter(row), solutions), game)
             game, run, data = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (game, run, data))
-            (losses[row],), (sound[row],), own = jax.device_get(judge_all(*split(game), run, data, index[:1]))
+            (losses[row],), (sound[row],), own, own_direct = jax.device_get(
+                loss_and_cotangents(*split(game), values, run, data, index[:1])
+            )
+            direct = jax.tree.map(np.add, direct, own_direct)
             for name, change in own.items():
                 changes[name][(row, *map(slice, change.shape[1:]))] = change[0]
-        return losses, sound, changes
+        return losses, sound, changes, direct
 
-    return judge_each
+    return loss_of_each
 
 
-def _with_values(own: Game, common: Game, values: Mapping[str, Any]) -> tuple[Game, Game]:
-    """The parts that `split` makes, which `replace` could not check."""
-    own, common = copy.copy(own), copy.copy(common)
-    vars(own).update(dict.fromkeys(values))
-    vars(common).update(values)
-    return own, common
+def _with_values(own: Game, common: Game, values: Parameters) -> tuple[Game, Game]:
+    """The two parts that `split` makes, with these values shared by all games."""
+    if "openness" in values and own.openness is not None and own.openness.ndim > 1 + values["openness"].ndim:
+        # A list's games are padded, and only their real followers have an openness above 0.
+        own = replace_unchecked(own, openness=jnp.where(own.openness > 0, values["openness"], 0))
+        values = {name: value for name, value in values.items() if name != "openness"}
+    return replace_unchecked(own, **dict.fromkeys(values)), replace_unchecked(common, **values)
 
 
 def _solve_all(
-    own: Game, common: Game, values: Parameters, stopping: Any, route: Route, plan: LaunchPlan
-) -> tuple[Solution, Steps]:
+    own: Game, common: Game, values: Parameters, stopping: Any, config: SolverConfig, plan: LaunchPlan
+) -> tuple[Solution, StepSolutions]:
     own, common = _with_values(own, common, values)
-    return map_items(on_parts(solve_and_keep, route), own, (common, stopping), plan)
+    return map_items(on_parts(solve_with_steps, config), own, (common, stopping), plan)
 
 
-def _judge_all(
-    own: Game, common: Game, solutions: Solution, data: Any, index: Array, loss: Any
-) -> tuple[Array, Array, Floats]:
-    """Each game's loss is differentiated by itself, because one NaN would spoil the gradient of a sum."""
-    each = jax.vmap(lambda own, solution, data: judge(join(own, common), solution, data, "loss", loss))
-    losses, (changes, _) = each(own, solutions, data)
-    sizes = sum(jnp.abs(change).reshape(len(change), -1).sum(1) for change in changes.values())
+def _loss_and_cotangents(
+    own: Game, common: Game, values: Parameters, solutions: Solution, data: Any, index: Array, loss: Any
+) -> tuple[Array, Array, FloatFields, Parameters]:
+    """The losses, which are sound, their gradients in the solutions, and their sum's directly in `values`.
+
+    Each game's loss is differentiated by itself, because one NaN would spoil the gradient of a sum.
+    """
+    own, common = _with_values(own, common, values)
+    each = jax.vmap(
+        lambda own, solution, data: loss_and_gradients(join(own, common), solution, data, "loss", loss)
+    )
+    losses, (changes, in_games) = each(own, solutions, data)
+    direct = {name: getattr(in_games, name) for name in values}
+    gradients = jax.tree.leaves((changes, direct))
+    sizes = sum(jnp.abs(gradient).reshape(len(gradient), -1).sum(1) for gradient in gradients)
     sound = solutions.converged & jnp.isfinite(losses + jnp.asarray(sizes, losses.dtype))
     counts = sound & (jnp.diff(index, prepend=np.int32(-1)) > 0)  # padding repeats the last game
-    changes = jax.tree.map(lambda each: jnp.where(leading(counts, each.ndim), each, 0), changes)
-    return jnp.where(sound, losses, 0), sound, changes
+    changes, direct = jax.tree.map(
+        lambda each: jnp.where(leading(counts, each.ndim), each, 0), (changes, direct)
+    )
+    totals = {name: direct[name].reshape(-1, *value.shape).sum(0) for name, value in values.items()}
+    return jnp.where(sound, losses, 0), sound, changes, totals
 
 
 @functools.cache
-def _concluding(route: Route) -> Callable[..., Floats]:
-    return lambda item, shared: floats_of(conclude(join(item[0], shared[0]), item[1], shared[1], route))
+def _concluding(config: SolverConfig) -> Callable[..., FloatFields]:
+    return lambda item, shared: float_fields(
+        solution_from(join(item[0], shared[0]), item[1], shared[1], config)
+    )
 
 
 def _pull_back_all(
@@ -148,23 +173,21 @@ def _pull_back_all(
     common: Game,
     values: Parameters,
     tol: Array,
-    found: Steps,
-    changes: Floats,
-    route: Route,
+    found: StepSolutions,
+    changes: FloatFields,
+    config: SolverConfig,
     plan: LaunchPlan,
 ) -> Parameters:
-    def solutions(values: Parameters) -> Floats:
+    def solutions(values: Parameters) -> FloatFields:
         each, shared = _with_values(own, common, values)
-        return map_items(_concluding(route), (each, found), (shared, tol), plan)
+        return map_items(_concluding(config), (each, found), (shared, tol), plan)
 
     return jax.vjp(solutions, values)[1](changes)[0]
 
 
-def _job(own: Game, common: Game, *_: Any, route: Route, plan: LaunchPlan) -> Job:
-    return solving_job(join(own, common), plan.round_size)
+def _round_job(solves: float, own: Game, common: Game, *_: object, plan: LaunchPlan, **__: object) -> Job:
+    return Workload(solves)(join(own, common), plan=plan)
 
 
-_solving = Program(_solve_all, _job)
-_pulling_back = Program(
-    _pull_back_all, lambda *given, **static: _job(*given, **static).times(DERIVATIVE_COST)
-)
+_solving = Program(_solve_all, functools.partial(_round_job, 1))
+_pulling_back = Program(_pull_back_all, functools.partial(_round_job, DERIVATIVE_COST))

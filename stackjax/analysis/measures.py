@@ -64,7 +64,9 @@ def edge_disagreement(network: Network, opinions: Any) -> Array:
         raise ValueError(
             f"edge_disagreement takes a Network, such as game.network; got {type(network).__name__}"
         )
-    opinions, network, size = jnp.asarray(as_real("opinions", opinions)), network.at(-1), network.n_regular
+    size = network.n_regular
+    network = network.at(-1)
+    opinions = jnp.asarray(as_real("opinions", opinions))
     if opinions.shape[-1:] not in ((size,), (size + network.n_leaders,)):
         raise ValueError(
             f"opinions has shape {opinions.shape}; give one for each of the {size} followers, "

@@ -1,54 +1,146 @@
 """The losses and measures that can be given by name."""
 
-from collections.abc import Callable
-from typing import Any
+import inspect
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stackjax.analysis import losses, measures
+from stackjax.model.batching import one_game
+from stackjax.model.costs import camp_cost
 from stackjax.model.game import Game
+from stackjax.model.notes import SHARED_COST
 from stackjax.model.results import Path
-from stackjax.numerics.arrays import one_of
+from stackjax.numerics.arrays import one_of, outside_stackjax
 
-Outcome = Callable[..., Array]  # (game, solution, *data) -> scalar
+ScalarOutcome = Callable[..., Array]  # (game, solution, *data) -> scalar
 
-LOSSES = {
-    loss.__name__: loss
-    for loss in (
-        losses.leader_cost,
-        losses.mean_final,
-        losses.target_distance,
-        losses.disagreement,
-        losses.effort,
-    )
+
+class NamedOutcome(NamedTuple):
+    """It is a function of the run, of the game and the final opinions, or of the game and the run."""
+
+    label: str  # for a figure, with its units
+    of_run: Callable[[Path], Array] | None = None
+    of_opinions: Callable[[Game, Array], Array] | None = None  # which a steady state has too
+    # Of a padded game's final opinions and who is real. Needed only if padding at the mean would change it.
+    of_padded: Callable[[Array, Array], Array] | None = None
+    of_game_and_run: Callable[[Game, Path], Array] | None = None
+    is_default: bool = False  # a column of every study. Another default would stop stored studies resuming
+
+    def __call__(self, game: Game, run: Path, real: Array | None = None) -> Array:
+        if real is not None and self.of_padded is not None:
+            return self.of_padded(run.opinions[-1], real)
+        if self.of_game_and_run is not None:
+            return self.of_game_and_run(game, run)
+        if self.of_run is not None:
+            return self.of_run(run)
+        assert self.of_opinions is not None
+        return self.of_opinions(game, run.opinions[-1])
+
+
+OUTCOMES = {
+    "leader_cost": NamedOutcome("leader cost (cost units)", of_run=losses.leader_cost, is_default=True),
+    "mean_final": NamedOutcome(
+        "final mean opinion (opinion units)",
+        of_opinions=lambda game, opinions: opinions.mean(),
+        is_default=True,
+    ),
+    "target_distance": NamedOutcome(
+        "distance from target (opinion units²)",
+        of_opinions=lambda game, opinions: (opinions.mean() - game.target) ** 2,
+        is_default=True,
+    ),
+    "disagreement": NamedOutcome(
+        "final variance (opinion units²)",
+        of_opinions=lambda game, opinions: opinions.var(),
+        of_padded=lambda opinions, real: opinions.var(where=real),
+        is_default=True,
+    ),
+    "effort": NamedOutcome("leaders' effort (opinion units²)", of_run=losses.effort, is_default=True),
+    "polarization": NamedOutcome(
+        "polarization (opinion units²)", of_opinions=lambda game, opinions: measures.polarization(opinions)
+    ),
+    "edge_disagreement": NamedOutcome(
+        "edge disagreement (weight × opinion²)",
+        of_opinions=lambda game, opinions: measures.edge_disagreement(game.network, opinions),
+    ),
+    "controversy": NamedOutcome(
+        "controversy (opinion units²)",
+        of_opinions=lambda game, opinions: measures.controversy(opinions),
+        of_padded=lambda opinions, real: jnp.sum(opinions**2, where=real),
+    ),
 }
-MEASURES: dict[str, Callable[[Game, Array], Array]] = {
-    "polarization": lambda game, opinions: measures.polarization(opinions),
-    "edge_disagreement": lambda game, opinions: measures.edge_disagreement(game.network, opinions),
-    "controversy": lambda game, opinions: measures.controversy(opinions),
-}
-OUTCOMES = (*LOSSES, *MEASURES)
-# Those that mean something for a steady state.
-OF_OPINIONS = MEASURES | {
-    "mean_final": lambda game, opinions: opinions.mean(),
-    "target_distance": lambda game, opinions: (opinions.mean() - game.target) ** 2,
-    "disagreement": lambda game, opinions: opinions.var(),
-}
+DEFAULT_OUTCOMES = tuple(name for name, outcome in OUTCOMES.items() if outcome.is_default)
+OF_OPINIONS = {name: outcome.of_opinions for name, outcome in OUTCOMES.items() if outcome.of_opinions}
 
 
-def scalar_outcome(role: str, outcome: str | Callable[..., Array]) -> Outcome:
-    """Look up a named outcome, or make a function of the solution refuse to return anything but a scalar."""
-    if callable(outcome):
-        return lambda game, *arguments: as_scalar(role, outcome(*arguments))
-    one_of(role, outcome, OUTCOMES)
+def named_outcome(role: str, name: str) -> NamedOutcome:
+    if isinstance(name, str) and (found := re.fullmatch(r"camp_cost_of_leader_([1-9]\d*)", name)):
+        return NamedOutcome(name, of_game_and_run=partial(_cost_of_camp, int(found[1])))
+    one_of(role, name, OUTCOMES)
+    return OUTCOMES[name]
 
-    def named(game: Game, solution: Path) -> Array:
-        return (
-            LOSSES[outcome](solution) if outcome in LOSSES else MEASURES[outcome](game, solution.opinions[-1])
+
+def _cost_of_camp(number: int, game: Game, run: Path) -> Array:
+    if number > game.n_leaders:
+        raise ValueError(f"there is no leader {number}, counting from 1: the game has {game.n_leaders}")
+    return jnp.asarray(camp_cost(game, run, [number - 1]))
+
+
+def warn_of_shared_cost(caller: str, outcome: object, games: Sequence[Game]) -> None:
+    """If `outcome` is a cost that none of these games' leaders pays. A game may be a batch."""
+
+    def leaders_disagree(game: Game) -> bool:
+        aims = (one_game(game, caller) if game.is_batch else game).aims
+        return aims is not None and aims.ndim == 1 and np.ptp(np.asarray(game.aims), axis=-1).any()
+
+    if isinstance(outcome, str) and outcome == "leader_cost" and any(map(leaders_disagree, games)):
+        warnings.warn(
+            f"{caller} is given leader_cost, {SHARED_COST}. For one camp's cost, name an outcome like "
+            '"camp_cost_of_leader_1" (--camp)',
+            stacklevel=outside_stackjax(),
         )
 
-    return named
+
+def scalar_outcome(role: str, outcome: str | Callable[..., Array]) -> ScalarOutcome:
+    """Look up a named outcome, or make a function of the user's refuse to return anything but a scalar."""
+    if callable(outcome):
+        return lambda game, run, *data: as_scalar(
+            role, outcome(run, *data) if data else call_on_run(outcome, run, game)
+        )
+    named = named_outcome(role, outcome)
+    return lambda game, solution: named(game, solution)
+
+
+def call_on_run(function: Callable[..., Any], run: Path, game: Game) -> Any:
+    """It gets the game only if it must: a second argument with a default is how a lambda holds a value."""
+    # A wrapper's own arguments count, and not those of the function whose name it has taken.
+    signature = _own_signature(inspect.unwrap(function, stop=lambda each: _own_signature(each) is not None))
+    try:
+        if signature is not None:
+            signature.bind(run)
+    except TypeError:
+        return function(run, game)
+    return function(run)
+
+
+def _own_signature(function: Callable[..., Any]) -> inspect.Signature | None:
+    """None if it has none to read, or passes on whatever it is given."""
+    if isinstance(function, jax.stages.Wrapped):  # which reports the innermost function's
+        return None
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except ValueError:
+        return None
+    first = next(iter(signature.parameters.values()), None)
+    return None if first is not None and first.kind is first.VAR_POSITIONAL else signature
 
 
 def name_of(outcome: Any, otherwise: str) -> str:

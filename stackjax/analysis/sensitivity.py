@@ -8,18 +8,25 @@ import jax
 import numpy as np
 from jax import Array
 
-from stackjax.analysis.loss_gradient import Floats, floats_of, judge, solve_and_keep, without_integers
-from stackjax.analysis.outcomes import name_of, scalar_outcome
+from stackjax.analysis.loss_gradient import (
+    FloatFields,
+    float_fields,
+    loss_and_gradients,
+    solve_with_steps,
+    without_integers,
+)
+from stackjax.analysis.outcomes import name_of, scalar_outcome, warn_of_shared_cost
 from stackjax.model.game import Game, require_single
 from stackjax.model.printing import fields_printout
-from stackjax.model.results import Solution, warn_if_failed
+from stackjax.model.results import warn_if_failed
 from stackjax.runtime.operations import DERIVATIVE_COST
 from stackjax.runtime.programs import Program
-from stackjax.solvers.solve import conclude
-from stackjax.solvers.replies.route import Route
-from stackjax.solvers.options import choose_solver
-from stackjax.solvers.workload import solving_job
-from stackjax.solvers.step_loop import Steps
+from stackjax.solvers.options import SolverConfig, choose_solver
+from stackjax.solvers.solve import solution_from
+from stackjax.solvers.step_loop import StepSolutions
+from stackjax.solvers.workload import Workload
+
+_SAME = {"float32": 1e-4, "float64": 1e-7}  # of the largest value: about the error of a solve
 
 PARAMETERS = ("Q", "R", "epsilon")
 
@@ -29,7 +36,7 @@ class Sensitivity:
     """An outcome's derivatives. Agents are numbered followers first, then leaders."""
 
     value: float
-    derivatives: dict[str, np.ndarray]  # in Q, R, epsilon and any aims, each in its parameter's shape
+    derivatives: dict[str, np.ndarray]  # in Q, R, epsilon, and any aims and openness, each in its own shape
     elasticities: dict[str, float]  # % change for 1% more of the whole parameter; NaN if the value is 0
     agents: np.ndarray  # (N + m,) the derivative in each initial opinion
     listeners: np.ndarray  # the edges, as in `Network`
@@ -59,19 +66,28 @@ def largest(values: np.ndarray, count: int) -> np.ndarray:
     return np.argsort(-np.abs(values), kind="stable")[:count]
 
 
+def tied_with_last(values: Any, count: int) -> np.ndarray:
+    """Which values are, in size, level with the last of the `count` largest."""
+    sizes = np.abs(np.asarray(values))
+    last = np.sort(sizes)[-min(count, len(sizes))] if len(sizes) else 0
+    return np.abs(sizes - last) <= _SAME[sizes.dtype.name] * sizes.max(initial=0)
+
+
 def sensitivity(
-    game: Game, outcome: str | Callable[[Solution], Array] = "leader_cost", **options: Any
+    game: Game, outcome: str | Callable[..., Array] = "leader_cost", **options: Any
 ) -> Sensitivity:
     """Differentiate an outcome in Q, R, ε, every opinion and every edge, in one reverse pass.
 
     Args:
         game: one game, with leaders.
-        outcome: a function of the solution, or the name of a loss or measure.
+        outcome: a function of the solution, or of the solution and the game; or the name of a loss or
+            measure.
         options: passed to `solve`.
 
     Returns:
-        `value`; `derivatives` and `elasticities` in Q, R, epsilon and any aims (from the target); the
-        effects of `agents` and `edges`, which `top_agents` and `top_edges` rank; and `converged`.
+        `value`; `derivatives` and `elasticities` in Q, R, epsilon, any aims (from the target) and any fixed
+        openness; the effects of `agents` and `edges`, which `top_agents` and `top_edges` rank; and
+        `converged`.
 
     Example:
         >>> print(sj.sensitivity(game).derivatives["epsilon"].round(4))
@@ -79,15 +95,20 @@ def sensitivity(
     """
     require_single(game, "sensitivity")
     scalar_outcome("outcome", outcome)  # refuses an unknown name before any work
-    route, stopping = choose_solver(game, **options)
-    solution, found = _solving.run(game, stopping, route=route)
-    value, (changes, direct) = Program(judge).bound(role="outcome", loss=outcome)(game, solution, None)
-    pulled = _pulling_back.run(game, found, stopping.tol, changes, route=route)
+    warn_of_shared_cost("sensitivity", outcome, [game])
+    config, stopping = choose_solver(game, **options)
+    solution, found = _solving.run(game, stopping, config=config)
+    value, (changes, direct) = Program(loss_and_gradients).bound(role="outcome", loss=outcome)(
+        game, solution, None
+    )
+    pulled = _pulling_back.run(game, found, stopping.tol, changes, config=config)
     gradients = jax.tree.map(np.add, *jax.device_get((pulled, direct)))
     warn_if_failed(solution, "sensitivity")
-    value, network = float(value), jax.device_get(game.network)
+    value = float(value)
+    network = jax.device_get(game.network)
     sizes = {name: np.asarray(getattr(game, name)) for name in PARAMETERS}
     sizes |= {} if game.aims is None else {"aims": np.asarray(game.aims) - np.asarray(game.target)}
+    sizes |= {} if game.openness is None else {"openness": np.asarray(game.openness)}
     derivatives = {name: np.asarray(getattr(gradients, name)) for name in sizes}
     changes = {name: float(np.sum(slope * sizes[name])) for name, slope in derivatives.items()}
     weights, effects = np.atleast_2d(network.weights, network.weights * np.asarray(gradients.network.weights))
@@ -105,10 +126,12 @@ def sensitivity(
     )
 
 
-def _pull_back(game: Game, found: Steps, tol: Array, changes: Floats, route: Route) -> Game:
-    _, pull_back = jax.vjp(lambda game: floats_of(conclude(game, found, tol, route)), game)
+def _pull_back(
+    game: Game, found: StepSolutions, tol: Array, changes: FloatFields, config: SolverConfig
+) -> Game:
+    _, pull_back = jax.vjp(lambda game: float_fields(solution_from(game, found, tol, config)), game)
     return without_integers(pull_back(changes)[0])
 
 
-_solving = Program(solve_and_keep, lambda game, *_, route: solving_job(game))
-_pulling_back = Program(_pull_back, lambda game, *_, route: solving_job(game).times(DERIVATIVE_COST))
+_solving = Program(solve_with_steps, Workload())
+_pulling_back = Program(_pull_back, Workload(DERIVATIVE_COST))

@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.optimisers.log_coordinates import LogCoordinates
 from stackjax.analysis.mean_loss import mean_loss_of
-from stackjax.analysis.optimisers.loop import Evaluation, Search, run_search
+from stackjax.analysis.optimisers.log_coordinates import LogCoordinates
+from stackjax.analysis.optimisers.loop import Evaluation, SearchHistory, run_search
 from stackjax.analysis.optimisers.steppers import FromOptax, QuasiNewton
-from stackjax.analysis.outcomes import name_of, scalar_outcome
+from stackjax.analysis.outcomes import name_of, scalar_outcome, warn_of_shared_cost
 from stackjax.analysis.sensitivity import PARAMETERS
-from stackjax.model.game import Game, require_single
-from stackjax.model.padding import by_kind
-from stackjax.model.printing import fields_printout
 from stackjax.model.batching import count_games, split
+from stackjax.model.game import Game
+from stackjax.model.notes import IDLE_EPSILON
+from stackjax.model.printing import fields_printout
+from stackjax.model.sources import games_of, source_of
 from stackjax.numerics.arrays import one_of, whole_number
 from stackjax.runtime.meshes import unplaced
 
@@ -31,7 +32,7 @@ _USUAL_STEPS = 40  # before a search ends by itself
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tuned:
-    game: Any  # with the best parameters seen; a batch or a list, if one was tuned
+    game: Any  # with the best parameters seen; a batch, a list or a dict, if many were tuned
     loss: float  # its loss
     params: dict[str, np.ndarray]  # its tuned parameters
     losses: np.ndarray  # at each step, starting with the game as given
@@ -47,7 +48,7 @@ class Tuned:
 
 
 def tune(
-    game: Game | Sequence[Game],
+    game: Any,
     loss: str | Callable[..., Array],
     params: Sequence[str] = PARAMETERS,
     steps: int = 100,
@@ -56,6 +57,8 @@ def tune(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     data: Any = None,
     pull: float = 0.0,
+    games: int = 64,
+    seed: int = 0,
     progress: bool | None = None,
     **options: Any,
 ) -> Tuned:
@@ -65,16 +68,20 @@ def tune(
     keeps its overall scale (a scalar Q stays as it is) and R moves against it.
 
     Args:
-        game: one game; or a batch, or a list of games of any sizes, which share the tuned parameters.
-        loss: a scalar function of one solution, or the name of a loss or measure.
-        params: which of "Q", "R" and "epsilon" to tune.
+        game: one game; or many that share the tuned parameters: a batch, a list or dict of games of any
+            sizes, a family such as `RandomGames()`, or `from_seeds(make)`.
+        loss: a scalar function of one solution, or without `data` of the solution and its game; or the name
+            of a loss or measure.
+        params: which of "Q", "R" and "epsilon" to tune; or a fixed "openness" too, which stays at most 1.
         steps: the most evaluations of the loss and its gradient.
-        optimizer: any optax optimiser; it steps in the parameters' logarithms. The default is L-BFGS.
+        optimizer: one from optax, as `train` takes; it steps in the parameters' logarithms. The default
+            is L-BFGS.
         bounds: (low, high) by parameter name; for a matrix they bound its eigenvalues.
         data: passed on as `loss(solution, data)`; for a batch, with a leading batch axis, and for a list
             a list.
         pull: draws each follower's ε towards their common value, by adding to the loss the variance of
             log ε, times `pull`, times the first loss.
+        games, seed: how many to draw, once, from a family or `from_seeds`, and with which seed.
         progress: whether to show a bar; by default only on a terminal or in a notebook.
         options: passed to `solve`.
 
@@ -87,33 +94,49 @@ def tune(
         >>> print(sj.tune(game.replace(R=2), observed, ["R"]).params["R"].round(3))
         0.5
     """
-    names, steps = parameter_names(params, PARAMETERS), whole_number("steps", steps)
+    names = parameter_names(params, (*PARAMETERS, "openness"))
+    steps = whole_number("steps", steps)
     scalar_outcome("loss", loss)  # refuses an unknown name before any work
-    games, data = unplaced(_as_batch(game, data))
-    listed = games if isinstance(games, list) else [games]
-    values = {name: _shared_value(games, name) for name in names}
+    source = source_of(game, "tune")
+    drawn = games_of(source, whole_number("games", games), seed)
+    batch, data = unplaced(_as_batch(drawn, data))
+    listed = batch if isinstance(batch, list) else [batch]
+    warn_of_shared_cost("tune", loss, listed)
+    is_fixed = [each.openness is not None for each in listed]
+    if "epsilon" in names and all(is_fixed):
+        warnings.warn(f"{IDLE_EPSILON}; leave it out of params (--params)", stacklevel=2)
+    if "openness" in names:
+        if not all(is_fixed):
+            raise ValueError("only a fixed openness can be tuned; start it with game.replace(openness=0.5)")
+        bounds = _with_openness_at_most_1(bounds or {})
+    values = {name: _shared_value(batch, name) for name in names}
     coordinates = LogCoordinates.around(
-        values, bounds or {}, all(only_ratio_matters(each, names) for each in listed)
+        values, bounds or {}, all(only_ratio_of_Q_and_R_matters(each, names) for each in listed)
     )
     if not 0 <= pull < np.inf or (pull and np.ndim(values.get("epsilon", 0)) != 1):
         raise ValueError(
             f"pull is {pull}; it must not be negative, and needs an epsilon for each follower among params, "
             "like game.replace(epsilon=np.ones(game.n_regular))"
         )
-    mean_loss = mean_loss_of(games, data, loss, options, min(steps, _USUAL_STEPS))
-    start, dtype = coordinates.start(), listed[0].x0.dtype
+    mean_loss = mean_loss_of(batch, data, loss, options, min(steps, _USUAL_STEPS))
+    start = coordinates.start()
+    dtype = listed[0].x0.dtype
     # Against the first loss, so that the loss's units do not matter.
     strength = pull * abs(mean_loss(coordinates.values(start))[0]) if pull else 0
 
     def evaluate(point: np.ndarray) -> Evaluation:
-        value, gradients, left_out = mean_loss(values := coordinates.values(point))
+        values = coordinates.values(point)
+        value, gradients, left_out = mean_loss(values)
         gradient = coordinates.pull_back(point, gradients)
         if pull:
             logs = coordinates.split(point)["epsilon"]
             value += dtype.type(strength * logs.var())
             coordinates.split(gradient)["epsilon"] += strength * 2 * (logs - logs.mean()) / len(logs)
         return Evaluation(
-            point, value if np.isfinite(gradient).all() else dtype.type(np.nan), gradient, (values, left_out)
+            point=point,
+            value=value if np.isfinite(gradient).all() else dtype.type(np.nan),
+            gradient=gradient,
+            record=(values, left_out),
         )
 
     method = (
@@ -124,7 +147,10 @@ def tune(
     search = run_search(evaluate, method, start, steps, "tuning", progress, line_search=optimizer is None)
     if search.reason in ("converged", "kink"):
         _run_out_plateaus(search, evaluate, coordinates, steps)
-    return _result(game, search, coordinates, name_of(loss, "loss"))
+    tuned = _result(drawn, search, coordinates, name_of(loss, "loss"))
+    if isinstance(game, Mapping):
+        return dataclasses.replace(tuned, game=dict(zip(game, tuned.game, strict=True)))
+    return tuned
 
 
 def parameter_names(params: str | Sequence[str], allowed: Sequence[str]) -> list[str]:
@@ -134,19 +160,25 @@ def parameter_names(params: str | Sequence[str], allowed: Sequence[str]) -> list
     return names
 
 
-def only_ratio_matters(game: Game, names: Sequence[str]) -> bool:
+def only_ratio_of_Q_and_R_matters(game: Game, names: Sequence[str]) -> bool:
     """Whether scaling Q and R together, which changes no move, is among the changes to these."""
     return {"Q", "R"} <= set(names) and not any(np.any(block) for block in jax.tree.leaves(game.terminal))
 
 
+def _with_openness_at_most_1(bounds: Mapping[str, Any]) -> dict[str, Any]:
+    given = bounds.get("openness", (None, None))
+    if np.shape(given) != (2,):
+        raise ValueError(f"the bounds on openness must be a pair (low, high), got {given!r}")
+    low, high = given
+    return {**bounds, "openness": (low, 1 if high is None else min(high, 1))}
+
+
 def _as_batch(game: Any, data: Any) -> tuple[Any, Any]:
-    if isinstance(game, list | tuple):
-        by_kind(game, "tune")  # refuses what is no game
+    if isinstance(game, list):
         if data is not None and len(data) != len(game):
             raise ValueError(f"data needs one entry for each of the {len(game)} games, and has {len(data)}")
         return list(game), [None] * len(game) if data is None else list(data)
-    if not isinstance(game, Game) or not game.is_batch:
-        require_single(game, "tune")
+    if not game.is_batch:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], (game, data))
     count = count_games(game)
     if any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(data)):
@@ -171,7 +203,10 @@ def _shared_value(games: Game | list[Game], name: str) -> Any:
 
 
 def _run_out_plateaus(
-    search: Search, evaluate: Callable[[np.ndarray], Evaluation], coordinates: LogCoordinates, steps: int
+    search: SearchHistory,
+    evaluate: Callable[[np.ndarray], Evaluation],
+    coordinates: LogCoordinates,
+    steps: int,
 ) -> None:
     """A loss that falls for ever also flattens, and round-off can end its search short of the limit.
 
@@ -188,11 +223,12 @@ def _run_out_plateaus(
                 found.value <= value + 4 * np.finfo(value.dtype).eps * abs(value)
                 and not found.record[1].any()
             ):
-                search.take(found := found._replace(value=min(found.value, value)))
+                found = found._replace(value=min(found.value, value))
+                search.take(found)
                 search.best = found
 
 
-def _result(game: Any, search: Search, coordinates: LogCoordinates, loss_name: str) -> Tuned:
+def _result(game: Any, search: SearchHistory, coordinates: LogCoordinates, loss_name: str) -> Tuned:
     history, left_out = jax.tree.map(lambda *each: np.stack(each), *search.records)
     if left_out.any():
         warnings.warn(
@@ -202,7 +238,8 @@ def _result(game: Any, search: Search, coordinates: LogCoordinates, loss_name: s
             ConvergenceWarning,
             stacklevel=3,
         )
-    params, limits = search.best.record[0], coordinates.at_limit(search.best.point)
+    params = search.best.record[0]
+    limits = coordinates.at_limit(search.best.point)
     if ours := [name for name, is_ours in limits.items() if is_ours]:
         warnings.warn(
             f"tune ran {' and '.join(ours)} to stackjax's own limit, so the loss may have no minimum; "

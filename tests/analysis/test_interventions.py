@@ -19,7 +19,8 @@ def test_the_known_answer_of_beers():
     game = sj.Game(sj.Network.from_matrix([[0, 1, 0], [1, 0, 1], [1, 0, 0]]), [-1, 1, 0.5])
     mask = np.isin(np.arange(len(game.network.weights)), (0, 2))
     found = sj.intervene(game, mean_square, "weights", budget=10, bounds=(0, 2), mask=mask)
-    assert found.reason == "converged" and found.value == pytest.approx(0.046007, abs=1e-6)
+    assert found.reason == "converged"
+    assert found.value == pytest.approx(0.046007, abs=1e-6)
     np.testing.assert_allclose(found.game.network.weights[:4], [1.65, 1, 2, 1], atol=5e-3)
     assert found.top_changes(1, "abc") == [{"listener": "b", "speaker": "c", "before": 1, "after": 2}]
 
@@ -43,7 +44,8 @@ def test_ties_that_nearly_vanish_but_take_all_attention_are_warned_of():
 
 
 def test_a_binding_budget_on_an_undirected_network_matches_slsqp():
-    graph, x0 = nx.gnm_random_graph(12, 24, seed=0), np.random.default_rng(0).uniform(-1, 1, 12)
+    graph = nx.gnm_random_graph(12, 24, seed=0)
+    x0 = np.random.default_rng(0).uniform(-1, 1, 12)
     B = nx.incidence_matrix(graph, oriented=True).toarray()
 
     def polarization(parts):
@@ -57,59 +59,70 @@ def test_a_binding_budget_on_an_undirected_network_matches_slsqp():
     found = sj.intervene(
         sj.load_game(graph, x0, "none").game, "polarization", budget=3, symmetric=True, openness="degree"
     )
-    assert found.value == pytest.approx(best.fun, rel=1e-7) and found.spent == pytest.approx(3)
+    assert found.value == pytest.approx(best.fun, rel=1e-7)
+    assert found.spent == pytest.approx(3)
     network = found.game.network
     W = np.zeros((13, 12))
     W[np.asarray(network.listeners), np.asarray(network.speakers)] = network.weights
-    assert (W[:12] == W[:12].T).all() and W.min() >= 0 and (np.diff(found.values) <= 0).all()
+    assert (W[:12] == W[:12].T).all()
+    assert W.min() >= 0
+    assert (np.diff(found.values) <= 0).all()
 
 
 @pytest.mark.parametrize("s", [1, 1e-9])
 def test_a_linear_objective_spends_on_the_most_powerful_first(s):
     game = plain_game(x0=s * plain_game().x0, v0=[-s, s], target=0.0)
-    power, room = np.asarray(sj.social_power(game, 0.7).power[:N]), np.asarray(game.x0) / s + 1
+    power = np.asarray(sj.social_power(game, 0.7).power[:N])
+    room = np.asarray(game.x0) / s + 1
     best = scipy.optimize.linprog(-power, np.ones((1, N)), [2], bounds=[(0, r) for r in room])
     found = sj.intervene(game, "mean_final", "opinions", 2 * s, bounds=(-s, s), openness=0.7)
     np.testing.assert_allclose((found.before - found.after) / s, best.x, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_each_followers_epsilon_can_be_changed_in_the_game_itself():
     game = plain_game()
     found = sj.intervene(game, "polarization", "epsilon", 0.4, steps=30)
-    assert found.game.epsilon.shape == (N,) and found.after.min() > 0 and found.spent <= 0.4 + 1e-12
+    assert found.game.epsilon.shape == (N,)
+    assert found.after.min() > 0
+    assert found.spent <= 0.4 + 1e-12
     assert sj.measures.polarization(sj.solve(found.game).opinions[-1]) == pytest.approx(found.value)
     assert found.value < 0.99 * found.values[0]
 
 
+@pytest.mark.slow
 def test_one_recruit_is_the_best_of_everyone_and_leads_as_if_named():
     graph = nx.gnm_random_graph(8, 16, seed=1)
-    x0, costs = (
-        np.random.default_rng(1).uniform(-1, 1, 8),
-        {"horizon": 3, "Q": 1, "epsilon": 0.1, "target": 0.1},
-    )
+    x0 = np.random.default_rng(1).uniform(-1, 1, 8)
+    costs = {"horizon": 3, "Q": 1, "epsilon": 0.1, "target": 0.1}
     costs |= {"leader_bounds": (0.3, 2), "terminal": 0.5}
 
     def cost(*leaders):
         return float(sj.solve(sj.load_game(graph, x0, [0, *leaders], **costs).game).leader_cost)
 
     found = sj.recruit(sj.load_game(graph, x0, [0], **costs).game, 2)
-    each, team = [cost(node) for node in range(1, 8)], (found.followers + 1).tolist()
+    each = [cost(node) for node in range(1, 8)]
+    team = (found.followers + 1).tolist()
     assert team[0] == 1 + np.argmin(each)
     np.testing.assert_allclose(found.losses, [min(each), cost(*team)])
     assert sj.solve(found.game).leader_cost == pytest.approx(found.losses[1])
-    assert found.degree_losses[1] == pytest.approx(cost(*found.by_degree + 1)) and found.shortlist is None
+    assert found.degree_losses[1] == pytest.approx(cost(*found.by_degree + 1))
+    assert found.shortlist is None
     assert found.initial_loss == pytest.approx(cost())
 
 
+@pytest.mark.slow
 def test_recruits_on_a_changing_signed_network_by_a_measure_from_a_shortlist():
     found = sj.recruit(rich_game(Q=np.linspace(1, 2, N)), 1, "edge_disagreement", shortlist=3)
-    assert len(found.shortlist) == 3 and found.followers[0] in found.shortlist
+    assert len(found.shortlist) == 3
+    assert found.followers[0] in found.shortlist
     final = sj.solve(found.game).opinions[-1]
     assert sj.measures.edge_disagreement(found.game.network, final) == pytest.approx(found.losses[0])
 
 
 def test_screening_goes_on_as_far_as_its_errors_could_hide_the_best():
-    rng, solved = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    solved = []
     exact = np.linspace(0, 1, 500)
     rough_losses = exact + rng.uniform(-0.01, 0.01, 500)
     rough_losses[0] += 0.09
@@ -118,7 +131,8 @@ def test_screening_goes_on_as_far_as_its_errors_could_hide_the_best():
         solved.extend([] if rough else teams)
         return (rough_losses if rough else exact)[teams]
 
-    assert np.argmin(_screened(judge, np.arange(500), 1)) == 0 and 32 < len(solved) < 500
+    assert np.argmin(_screened(judge, np.arange(500), 1)) == 0
+    assert 32 < len(solved) < 500
 
 
 def test_bad_requests_are_named():
@@ -133,7 +147,7 @@ def test_bad_requests_are_named():
         (lambda: sj.intervene(game, "effort", openness=0.5), "steady state"),
         (lambda: sj.recruit(game, N), f"at most {N - 1}"),
         (lambda: sj.recruit(game, 0), "count must"),
-        (lambda: sj.recruit(game.replace(R=[1, 2]), 1), "scalar R"),
+        (lambda: sj.recruit(game.replace(R=[1, 2]), 1), "R to be a scalar"),
     ):
         with pytest.raises(ValueError, match=message):
             call()
@@ -147,9 +161,11 @@ UNDIRECTED = sj.load_game(GRAPH, np.random.default_rng(0).uniform(-1, 1, 7), "no
 @pytest.mark.parametrize("kind", ["euclidean", "degrees", "euclidean degrees", "own"])
 def test_the_other_budgets_match_slsqp_with_bounds_and_a_mask(kind, symmetric):
     """Kept degrees are the network administrator of Chitra and Musco (2020)."""
-    network, x0 = UNDIRECTED.network, np.asarray(UNDIRECTED.x0)
+    network = UNDIRECTED.network
+    x0 = np.asarray(UNDIRECTED.x0)
     rows, columns = (np.asarray(ends)[:28] for ends in (network.listeners, network.speakers))
-    before, norm = np.asarray(network.weights), 1 if kind == "degrees" else 2
+    before = np.asarray(network.weights)
+    norm = 1 if kind == "degrees" else 2
     free = (np.minimum(rows, columns) > 0) | (np.maximum(rows, columns) < 5)
     edges = np.unique(np.sort([rows, columns], 0), axis=1, return_inverse=True)[1].ravel()
     spread = np.eye(14)[edges] if symmetric else np.eye(28)  # from what is chosen to each arc
@@ -188,19 +204,19 @@ def test_the_other_budgets_match_slsqp_with_bounds_and_a_mask(kind, symmetric):
         **options,
     )
     moved = (found.after - before)[:28]
-    assert found.reason == "converged" and found.value == pytest.approx(best.fun, rel=1e-6)
-    assert (
-        found.value < 0.99 * found.values[0]
-        and np.linalg.norm(moved, norm) <= 1.2 + 1e-9
-        and not moved[~free].any()
-    )
+    assert found.reason == "converged"
+    assert found.value == pytest.approx(best.fun, rel=1e-6)
+    assert found.value < 0.99 * found.values[0]
+    assert np.linalg.norm(moved, norm) <= 1.2 + 1e-9
+    assert not moved[~free].any()
     assert "degrees" not in kind or np.abs(np.bincount(rows, moved)).max() < 1e-10
     assert not symmetric or all(np.ptp(moved[edges == edge]) == 0 for edge in range(14))
 
 
 def test_the_openness_can_be_the_thing_to_change():
     """The susceptibility to persuasion of Abebe and others (2018)."""
-    W, x0 = UNDIRECTED.network.to_scipy().toarray(), np.asarray(UNDIRECTED.x0)
+    W = UNDIRECTED.network.to_scipy().toarray()
+    x0 = np.asarray(UNDIRECTED.x0)
     best = scipy.optimize.minimize(
         lambda y: np.linalg.solve(np.eye(7) - y[:, None] * W, (1 - y) * x0).mean(),
         np.full(7, 0.5),
@@ -211,7 +227,8 @@ def test_the_openness_can_be_the_thing_to_change():
     for objective in ("mean_final", lambda game, y: sj.steady_state(game, y).opinions.mean()):
         found = sj.intervene(UNDIRECTED, objective, "openness", 0.6, norm=2, bounds=(0.2, 0.9), openness=0.5)
         np.testing.assert_allclose(found.after, best.x, atol=1e-5)
-        assert found.spent == pytest.approx(0.6) and found.game is UNDIRECTED
+        assert found.spent == pytest.approx(0.6)
+        assert found.game is UNDIRECTED
 
 
 @pytest.mark.parametrize(
@@ -237,9 +254,11 @@ def forty_arcs():
 
 
 def test_project_mask_and_bounds_take_the_real_edges_or_all_slots():
-    game, seen = forty_arcs(), set()
+    game = forty_arcs()
+    seen = set()
     slots = np.asarray(game.network.weights)
-    assert len(slots) == 48 and game.network.by_edge(slots).tolist() == [1] * 40
+    assert len(slots) == 48
+    assert game.network.by_edge(slots).tolist() == [1] * 40
 
     def clip(weights):
         seen.add(len(weights))
@@ -263,18 +282,21 @@ def test_a_start_that_project_forbids_is_not_passed_off_as_the_game():
     given = float(sj.measures.polarization(sj.steady_state(game, "degree").opinions))
     with pytest.warns(UserWarning, match="does not allow the present weights"):
         found = sj.intervene(game, "polarization", project=lambda w: np.clip(w, 0, 0.6), openness="degree")
-    assert found.values[0] == pytest.approx(given) and found.value > given
+    assert found.values[0] == pytest.approx(given)
+    assert found.value > given
 
 
 def test_the_part_of_a_recruits_gain_that_is_its_own_terms():
     game = plain_game(terminal=0.7)
-    found, distances = sj.recruit(game, 2), (np.asarray(sj.solve(game).opinions) - float(game.target)) ** 2
+    found = sj.recruit(game, 2)
+    distances = (np.asarray(sj.solve(game).opinions) - float(game.target)) ** 2
     own_terms = (distances[:-1].sum(0) + 0.7 * distances[-1]) / 2
     np.testing.assert_allclose(
         found.initial_loss - found.uncounted_losses, own_terms[found.followers].cumsum()
     )
 
 
+@pytest.mark.slow
 def test_another_cases_results_are_not_put_under_these_ids_in_silence(recwarn):
     opinions = {"a": -1.0, "b": 0.2, "c": 0.5, "d": 1.0, "e": -0.4}
     one, other = (sj.load_game(nx.cycle_graph("abcde"), opinions, [name], horizon=2) for name in "ad")
@@ -287,7 +309,8 @@ def test_another_cases_results_are_not_put_under_these_ids_in_silence(recwarn):
 
 
 def test_a_case_with_the_same_opinions_is_told_by_its_ties(recwarn):
-    graph, words = nx.karate_club_graph(), {"Mr. Hi": -1, "Officer": 1}
+    graph = nx.karate_club_graph()
+    words = {"Mr. Hi": -1, "Officer": 1}
     settings = {"words": words, "horizon": 2, "objective": "individual"}  # else nobody opens, on any ties
     one, other = (sj.load_game(graph, "club", ids, **settings) for ids in ([0, 33], [1, 32]))
     np.testing.assert_array_equal(one.game.x0, other.game.x0)

@@ -12,8 +12,10 @@ def test_tune_recovers_the_parameters_behind_a_run():
     observed = sj.solve(game.replace(R=0.2, epsilon=0.35))
     tuned = sj.tune(game, sj.losses.fit_to(observed), steps=300)
     np.testing.assert_allclose([tuned.game.Q, tuned.game.R, tuned.game.epsilon], [0.1, 0.2, 0.35], rtol=1e-4)
-    assert tuned.reason == "converged" and tuned.held_Q_scale
-    assert tuned.loss == tuned.losses.min() and len(tuned.history["R"]) == len(tuned.losses) < 300
+    assert tuned.reason == "converged"
+    assert tuned.held_Q_scale
+    assert tuned.loss == tuned.losses.min()
+    assert len(tuned.history["R"]) == len(tuned.losses) < 300
 
 
 def test_a_start_on_a_plateau_is_pointed_out():
@@ -22,6 +24,7 @@ def test_a_start_on_a_plateau_is_pointed_out():
         sj.tune(game, lambda run: run.openness.sum(), "epsilon")
 
 
+@pytest.mark.slow
 def test_forms_and_bounds_hold_at_every_step_and_failed_games_are_left_out():
     Q = np.r_[0.0, np.linspace(0.5, 2, N - 1)]
     start = {"Q": Q, "R": positive_definite(np.random.default_rng(0), 2)}
@@ -40,19 +43,21 @@ def test_forms_and_bounds_hold_at_every_step_and_failed_games_are_left_out():
             bounds=bounds,
             data=np.array([1.0, 1, 3]),
         )
-    assert (tuned.left_out == [False, True, False]).all() and tuned.reason == "steps"
+    assert (tuned.left_out == [False, True, False]).all()
+    assert tuned.reason == "steps"
     costs = [float(sj.solve(game).leader_cost) for game in games[::2]]
-    assert (
-        tuned.losses[0] == pytest.approx((costs[0] + 3 * costs[1]) / 2) and tuned.loss < 0.9 * tuned.losses[0]
-    )
+    assert tuned.losses[0] == pytest.approx((costs[0] + 3 * costs[1]) / 2)
+    assert tuned.loss < 0.9 * tuned.losses[0]
     spectra = np.linalg.eigvalsh(tuned.history["R"])
-    assert (
-        spectra.min() == pytest.approx(0.1) and spectra.max() <= 3 and tuned.history["epsilon"].min() >= 0.25
-    )
-    assert tuned.game.Q.shape == (3, N) and not tuned.history["Q"][:, 0].any()
+    assert spectra.min() == pytest.approx(0.1)
+    assert spectra.max() <= 3
+    assert tuned.history["epsilon"].min() >= 0.25
+    assert tuned.game.Q.shape == (3, N)
+    assert not tuned.history["Q"][:, 0].any()
     np.testing.assert_allclose(np.log(tuned.history["Q"][:, 1:]).mean(1), np.log(Q[1:]).mean(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_optax_line_search_works():
     game = plain_game()
     observed = sj.solve(game.replace(epsilon=0.1)).opinions.at[1:3].set(np.nan)
@@ -110,6 +115,7 @@ def test_sensitivity_predicts_small_changes():
     )
 
 
+@pytest.mark.slow
 def test_each_followers_epsilon_is_fitted_and_a_pull_draws_them_together():
     truth = np.geomspace(0.1, 0.9, plain_game().n_regular)
     game = plain_game(objective="individual", epsilon=np.full_like(truth, 0.3))
@@ -119,4 +125,5 @@ def test_each_followers_epsilon_is_fitted_and_a_pull_draws_them_together():
         sj.tune(game, sj.losses.fit_to(observed), "epsilon", pull=p).params["epsilon"] for p in (0, 100)
     )
     np.testing.assert_allclose(free[seen], truth[seen], rtol=1e-3)
-    assert seen.sum() > 3 and np.log(pulled).std() < np.log(free).std() / 20
+    assert seen.sum() > 3
+    assert np.log(pulled).std() < np.log(free).std() / 20
