@@ -5,7 +5,7 @@ import dataclasses
 import importlib.metadata
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 
 import stackjax
 from stackjax.files.stored.archives import atomic, check_version, read_arrays
+from stackjax.runtime.progress import progress_bar
 from stackjax.studies.fingerprints import digest
 
 FORMAT_VERSION = 4
@@ -45,11 +46,11 @@ class Store:
 
     @property
     def n_chunks(self) -> int:
-        return -(-self.manifest["settings"]["games"] // self.manifest["chunk_size"])
+        return -(-self.games // self.manifest["chunk_size"])
 
     def games_in(self, chunk: int) -> range:
         size = self.manifest["chunk_size"]
-        return range(chunk * size, min((chunk + 1) * size, self.manifest["settings"]["games"]))
+        return range(chunk * size, min((chunk + 1) * size, self.games))
 
     def path(self, chunk: int) -> Path:
         return self.folder / f"chunk-{chunk:06d}.npz"
@@ -64,16 +65,35 @@ class Store:
         """How hard its program is compiled, which was never quickly before version 3."""
         return self.manifest.get("compile", "optimised")
 
+    @property
+    def games(self) -> int:
+        return self.manifest["settings"]["games"]
+
     def grown_to(self, games: int, effort: str) -> "Store":
-        if games == self.manifest["settings"]["games"]:
+        """The same folder, taken to hold so many games. Only `record_growth` tells the manifest on disk.
+
+        So a growth that fails leaves the study as it was, and the next attempt finds the chunks of this one.
+        """
+        if games == self.games:
             return self
+        settings = self.manifest["settings"] | {"games": games}
+        return Store(self.folder, self.manifest | {"settings": settings, "compile": effort})
+
+    def record_growth(self) -> None:
         with _locked(self.folder / ".manifest.lock"):
-            settings = self.manifest["settings"] | {"games": games}
-            _write_manifest(
-                self.folder,
-                self.manifest | {"settings": settings, "first_digest": self._tag, "compile": effort},
-            )
-        return Store.open(self.folder)
+            if Store.open(self.folder).games < self.games:
+                _write_manifest(self.folder, self.manifest | {"first_digest": self._tag})
+
+    def with_unfinished_growth(self) -> "Store":
+        """Up to the last game that is stored, if that is past the manifest's."""
+        size = self.manifest["chunk_size"]
+        numbers = (path.stem.removeprefix("chunk-") for path in self.folder.glob("chunk-*.npz"))
+        last = max((int(number) for number in numbers if number.isdecimal()), default=0)
+        if (last + 1) * size <= self.games:
+            return self
+        columns = self.grown_to((last + 1) * size, self.effort).read(last)
+        stored = last * size + (0 if columns is None else len(columns["game"]))
+        return self.grown_to(max(self.games, stored), self.effort)
 
     def write(self, chunk: int, columns: Columns) -> None:
         arrays: dict[str, Any] = {
@@ -87,7 +107,7 @@ class Store:
     def read(self, chunk: int) -> Columns | None:
         """The chunk's columns, or None if it is missing, damaged or from elsewhere.
 
-        They are short if the study has grown since.
+        They are short if the study has grown since. Any games past the study's last are left out.
         """
         try:
             arrays = read_arrays(self.path(chunk))
@@ -95,12 +115,15 @@ class Store:
             ours = arrays["_digest"] == self._tag
         except (ValueError, KeyError):
             return None
-        games = self.games_in(chunk)[: columns["game"].size]
+        first = self.games_in(chunk).start
+        games = range(first, first + columns["game"].size)
         shapes = self.manifest["settings"].get("shapes", {})
         whole = np.array_equal(columns["game"], games) and all(
             column.shape == (len(games), *shapes.get(name, ())) for name, column in columns.items()
         )
-        return columns if ours and whole else None
+        if not (ours and whole):
+            return None
+        return {name: column[: len(self.games_in(chunk))] for name, column in columns.items()}
 
 
 @contextlib.contextmanager
@@ -152,7 +175,8 @@ def _versions() -> dict[str, str]:
 
 
 def _check_same_study(store: Store, settings: dict[str, Any], columns: list[str], any_strategy: bool) -> None:
-    stored, asked = dict(store.manifest["settings"]), json.loads(json.dumps(settings))
+    stored = dict(store.manifest["settings"])
+    asked = json.loads(json.dumps(settings))
     stored["games"] = max(stored["games"], asked["games"])  # a study may grow
     if any_strategy or "strategy" not in stored:  # which was not recorded before version 3
         stored["strategy"] = asked["strategy"]
@@ -180,3 +204,36 @@ def _differences(stored: Any, asked: Any, name: str = "") -> Iterator[str]:
             yield from _differences(stored.get(key), asked.get(key), f"{name} {key}".strip())
     elif stored != asked:
         yield f"{name} was {stored}, and is now {asked}"
+
+
+Solver = Callable[[Sequence[range]], Iterator[Columns]]
+
+
+def read_share(store: Store, chunks: range) -> dict[int, Columns]:
+    """What is stored of these chunks."""
+    held = {chunk: columns for chunk in chunks if (columns := store.read(chunk)) is not None}
+    for chunk in chunks:
+        if chunk not in held and store.path(chunk).exists():
+            warnings.warn(f"{store.path(chunk)} is damaged, and is being solved again", stacklevel=2)
+    return held
+
+
+def fill(store: Store, chunks: range, held: dict[int, Columns], solve: Solver, progress: bool | None) -> None:
+    """Complete these chunks, in the folder and in `held`. A study that has grown has a short one."""
+    lacking = {
+        chunk: span
+        for chunk in chunks
+        if (span := store.games_in(chunk)[len(held[chunk]["game"]) if chunk in held else 0 :])
+    }
+    total = sum(len(store.games_in(chunk)) for chunk in chunks)
+    with progress_bar(
+        progress, total=total, initial=total - sum(map(len, lacking.values())), unit="game"
+    ) as bar:
+        for chunk, solved in zip(lacking, solve(list(lacking.values())) if lacking else (), strict=True):
+            bar.update(len(solved["game"]))
+            if chunk in held:
+                solved = {
+                    name: np.concatenate([held[chunk][name], column]) for name, column in solved.items()
+                }
+            store.write(chunk, solved)
+            held[chunk] = solved
