@@ -3,7 +3,8 @@
 import numpy as np
 
 FEWEST_DRAWS = 8  # with fewer, noise cannot be measured, and every effect is kept
-_REPLICATES, _CONFIDENCE = 200, 0.99
+_REPLICATES = 200
+_CONFIDENCE = 0.99
 
 
 def cell_means(
@@ -18,10 +19,8 @@ def cell_means(
         counts = np.bincount(cell, minlength=size)
         means = np.bincount(cell, values, size) / counts
         pairs, pair = np.unique(draw.astype(np.int64) * size + cell, return_inverse=True)
-        draws, squares = (
-            np.bincount(pairs % size, minlength=size),
-            np.bincount(pair, values - means[cell]) ** 2,
-        )
+        draws = np.bincount(pairs % size, minlength=size)
+        squares = np.bincount(pair, values - means[cell]) ** 2
         variances = np.bincount(pairs % size, squares, size) * draws / (draws - 1) / counts**2
     between = np.var(means[counts > 0]) if len(values) else 0
     return means.reshape(shape), ((draws == 1) | (variances > between / 2)).reshape(shape)
@@ -51,7 +50,8 @@ def steady_means(
     def sizes(parts: list[np.ndarray]) -> list[float]:
         return [float(np.sum(part**2)) for part in parts[1:]]
 
-    parts, rng = effects(values), np.random.default_rng(0)
+    parts = effects(values)
+    rng = np.random.default_rng(0)
     residuals = (values - np.sum(parts, 0).ravel()[cell]) * np.sqrt(counts / np.maximum(counts - 1, 1))[cell]
     if (lone := counts[cell] == 1).any() and not lone.all():  # a cell's only game shows no noise of its own
         residuals[lone] = rng.choice(residuals[~lone], lone.sum())

@@ -36,7 +36,8 @@ def from_every_process(work: Callable[[], Any]) -> list[Any]:
     """Run `work` here, and gather its JSON result from every process. If it fails in one, all raise."""
     if jax.process_count() == 1:
         return [work()]
-    client, meeting = _coordinator(), f"stackjax/{next(_meetings)}"
+    client = _coordinator()
+    meeting = f"stackjax/{next(_meetings)}"
     try:
         answer = {"result": work()}
     except BaseException as error:

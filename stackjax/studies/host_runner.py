@@ -1,13 +1,14 @@
 """Solving games that the host makes: padded, so that those of about one size share a program.
 
-Code of the user's must see each game at its own size. It gets a small second program for each size.
+Code of the user's must see each game with its own followers and slots. It gets a small second program for
+each size.
 """
 
+import collections
 import operator
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,177 +17,208 @@ import numpy as np
 from jax import Array
 
 from stackjax.model.game import Game
-from stackjax.model.padding import BY_FOLLOWER, cut, kind_of, pad, shared_shape
-from stackjax.runtime.effort import Job, compiling
+from stackjax.model.padding import BY_FOLLOWER, Shape, cut, kind_of, pad, power_of_two, shared_shape
+from stackjax.numerics.pytrees import replace_unchecked
+from stackjax.runtime.effort import compiling
 from stackjax.runtime.exporting import exportable
-from stackjax.runtime.launcher import Launcher, LaunchPlan
+from stackjax.runtime.launcher import Launcher
 from stackjax.runtime.programs import Program
-from stackjax.runtime.strategy import CPU, choose_strategy
-from stackjax.studies.sampler import Shared
-from stackjax.studies.record import Played, Row
+from stackjax.runtime.strategy import LaunchPlan, choose_strategy
+from stackjax.studies.record import Row, Runs
+from stackjax.studies.runner import RowProgram, map_groups, round_job, solve_in_rounds
+from stackjax.studies.sampler import Scenario, SharedInputs
 from stackjax.studies.store import Columns
-from stackjax.studies.runner import Rows, in_runs
 
 _FOLLOWERS_AT_ONCE = 2048  # in the second program, which few games of one size should not have to fill
-_WIDEST_ON_A_CPU = 2 * CPU.LANES  # kinds are many, and the last round of each is part empty
+_DRAWS_IN_A_WINDOW = 1024  # made at a time; a device solves them sooner than the host makes the next
+_WORTH_WIDENING = 8  # times a kind's present width, at which a wider program is compiled for it
 
-exportable(Played)
+exportable(Runs)
 
 
-class Made(NamedTuple):
+class PreparedGame(NamedTuple):
     """A game that is ready to be stacked."""
 
-    kind: Any
-    size: int
+    kind: Hashable  # games of one kind share the first program
+    own_shape: Shape  # its followers and slots, as the user's code must see them
     padded: Game  # as far as the first program may see padding
     own: Game | None  # at its own size, for the second
     labels: dict[str, Any]
 
 
-class HostedStream:
+class _KindLauncher(NamedTuple):
+    launcher: Launcher
+    first_width: int  # before any shortage of memory narrowed it
+
+
+class HostRunner:
     """For one run of a study. `make` gives a draw's game and its labels."""
 
     def __init__(
         self,
-        rows: Rows,
-        shared: Shared,
+        program: RowProgram,
+        scenario: Scenario,
         make: Callable[[int], tuple[Game, dict[str, Any]]],
-        launcher_of: Callable[[Game], Launcher],
+        launcher_for: Callable[[Game], Launcher],
     ) -> None:
-        self.each, self.shared, self.make, self.launcher_of = rows, shared, make, launcher_of
-        cast = rows.drawing.cast.filled(shared.numbers)
-        by_follower = cast.world is not None and any(np.ndim(leaf) for leaf in jax.tree.leaves(cast.world))
-        self.pads = not (
-            by_follower or (cast.world and cast.world.ties) or "aims" in dict(rows.drawing.sweeps)
+        self.program = program
+        self.cells = program.sampler.cells
+        self.make = make
+        self.launcher_for = launcher_for
+        world = scenario.world
+        by_follower = world is not None and any(np.ndim(leaf) for leaf in jax.tree.leaves(world))
+        has_own_rule = world is not None and world.ties is not None
+        has_own_code = callable(program.recorder.outcomes) or bool(scenario.policies)
+        self.shows_network = has_own_rule or has_own_code
+        self.pads = not (by_follower or has_own_rule or "aims" in dict(program.sampler.sweeps))
+        self.finishes = self.pads and has_own_code
+        self._kinds: dict[Hashable, _KindLauncher] = {}
+        self._solve = Program(_solve_round, round_job).bound(
+            program=program, pads=self.pads, finishes=self.finishes
         )
-        self.finishes = self.pads and (callable(rows.recorder.outcomes) or bool(cast.policies))
-        self._launchers: dict[Any, Launcher] = {}
-        self._solve = Program(_solve_round, _job).bound(rows=rows, pads=self.pads, finishes=self.finishes)
-        self._finish = Program(_finish).bound(rows=rows)
+        self._finish = Program(_finish).bound(program=program)
 
-    def rows(self, spans: Sequence[range], effort: str) -> Iterator[list[Columns]]:
-        """The rows of each span in turn, in pieces. The next span's games are made meanwhile."""
-        x64, stop = jax.config.jax_enable_x64, list[bool]()  # type: ignore[attr-defined]
+    def rows(self, spans: Sequence[range], shared: SharedInputs, effort: str) -> Iterator[Columns]:
+        """The rows of these games, in pieces. The next window's games are made meanwhile."""
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        stopped = threading.Event()
+        length = _DRAWS_IN_A_WINDOW * self.cells
+        windows = [span[start : start + length] for span in spans for start in range(0, len(span), length)]
 
-        def make_all(span: range) -> dict[int, Made]:
-            cells = self.each.drawing.cells
+        def make_all(window: range) -> dict[int, PreparedGame]:
             with jax.enable_x64(x64):  # which a new thread would not inherit
-                draws = range(span[0] // cells, span[-1] // cells + 1)
-                return {draw: self._prepared(draw) for draw in draws if not stop}
+                draws = range(window[0] // self.cells, window[-1] // self.cells + 1)
+                return {draw: self._prepared(draw) for draw in draws if not stopped.is_set()}
 
         with ThreadPoolExecutor(1) as maker:
             try:
-                coming = maker.submit(make_all, spans[0])
-                for span, following in zip(spans, [*spans[1:], None], strict=True):
-                    made = coming.result()
-                    coming = coming if following is None else maker.submit(make_all, following)
-                    with compiling(effort):
-                        pieces = list(self._pieces(span, made))
-                    yield pieces
+                coming = maker.submit(make_all, windows[0])
+                for position, window in enumerate(windows, 1):
+                    prepared = coming.result()
+                    if position < len(windows):
+                        coming = maker.submit(make_all, windows[position])
+                    yield from self._window_rows(window, prepared, shared, effort)
             finally:
-                stop.append(True)
+                stopped.set()
 
-    def _prepared(self, draw: int) -> Made:
+    def _prepared(self, draw: int) -> PreparedGame:
         game, labels = self.make(draw)
-        shape, game = shared_shape(game), jax.tree.map(np.asarray, game)
-        own = pad(game, shape._replace(n_regular=game.n_regular)) if self.finishes or not self.pads else None
-        kind = kind_of(game), self.pads or game.n_regular
-        return Made(kind, game.n_regular, pad(game, shape) if self.pads or own is None else own, own, labels)
+        game = jax.tree.map(np.asarray, game)
+        shared = shared_shape(game)
+        slots = len(game.network.listeners) if self.shows_network else shared.slots
+        own_shape = shared._replace(n_regular=game.n_regular, slots=slots)
+        return PreparedGame(
+            kind=kind_of(game) if self.pads else (kind_of(game), own_shape),
+            own_shape=own_shape,
+            padded=_padded(game, shared if self.pads else own_shape),
+            own=_padded(game, own_shape) if self.finishes else None,
+            labels=labels,
+        )
 
-    def _pieces(self, span: range, made: dict[int, Made]) -> Iterator[Columns]:
-        cells, waiting = self.each.drawing.cells, defaultdict(list)
-        for game in span:
-            waiting[made[game // cells].kind].append(game)
-        for kind, games in waiting.items():
-            if kind not in self._launchers:
-                self._launchers[kind] = self._launcher(made[games[0] // cells].padded)
-            left = np.array(games)
-            while len(left):
-                done, solved = self._launchers[kind].run(partial(self._round, left, made))
-                left = left[len(done) :]
-                for part, columns in (
-                    self._finished(done, solved, made) if self.finishes else [(done, solved)]
-                ):
-                    labels = [made[game // cells].labels for game in part]
-                    yield {"game": part, **columns} | {
+    def _window_rows(
+        self, window: range, prepared: dict[int, PreparedGame], shared: SharedInputs, effort: str
+    ) -> Iterator[Columns]:
+        def solve_groups(firsts: np.ndarray, plan: LaunchPlan) -> Row | Runs:
+            games = [prepared[int(first) // self.cells] for first in firsts]
+            is_repeat = np.r_[False, firsts[1:] == firsts[:-1]]
+            sizes = np.where(is_repeat, 0, [game.own_shape.n_regular for game in games]).astype(np.int32)
+            return self._solve(firsts, shared, _stacked([game.padded for game in games]), sizes, plan=plan)
+
+        spans_by_kind = collections.defaultdict(list)
+        for draw, game in prepared.items():
+            first = draw * self.cells
+            spans_by_kind[game.kind].append(
+                range(max(first, window.start), min(first + self.cells, window.stop))
+            )
+        for spans in spans_by_kind.values():
+            launcher = self._launcher(prepared[spans[0].start // self.cells], len(spans))
+            for games, solved in solve_in_rounds(spans, self.program, launcher, effort, solve_groups):
+                with compiling(effort):
+                    pieces = (
+                        list(self._finished(games, solved, prepared, shared))
+                        if self.finishes
+                        else [(games, solved)]
+                    )
+                for numbers, columns in pieces:
+                    labels = [prepared[number // self.cells].labels for number in numbers]
+                    yield {"game": numbers, **columns} | {
                         name: np.array([each[name] for each in labels]) for name in labels[0]
                     }
 
-    def _launcher(self, example: Game) -> Launcher:
-        launcher = self.launcher_of(example)
-        if launcher.sizes_itself and choose_strategy(self.each.recorder.strategy).fixed_chunks:
-            launcher.plan = launcher.plan._replace(chunk_size=min(launcher.plan.chunk_size, _WIDEST_ON_A_CPU))
-        return launcher
-
-    def _round(self, games: np.ndarray, made: dict[int, Made], plan: LaunchPlan) -> tuple[np.ndarray, Any]:
-        """As many of these games as a round holds, and what the first program gives for them."""
-        run, runs = self.each.shape(plan)
-        firsts = np.unique(games - games % run)[: (room := plan.devices * runs)]
-        games, filled = games[games < firsts[-1] + run], np.pad(firsts, (0, room - len(firsts)), "edge")
-        items = [made[first // self.each.drawing.cells] for first in filled]
-        sizes = np.array([item.size for item in items], np.int32) * (np.arange(room) < len(firsts))
-        own = _stacked([item.padded for item in items]), sizes
-        solved = jax.device_get(self._solve(filled.astype(np.uint32), own, self.shared, plan=plan))
-        places = np.searchsorted(firsts, games - games % run) * run + games % run
-        return games, jax.tree.map(operator.itemgetter(places), solved)
+    def _launcher(self, example: PreparedGame, draws: int) -> Launcher:
+        """For so many draws of the example's kind."""
+        launcher = self.launcher_for(example.padded)
+        strategy = choose_strategy(self.program.recorder.strategy)
+        launcher.plan = strategy.kind_plan(
+            launcher.plan, power_of_two(draws) * self.cells, not launcher.sizes_itself
+        )
+        known = self._kinds.get(example.kind)
+        if known is None or launcher.plan.round_size >= _WORTH_WIDENING * known.first_width:
+            self._kinds[example.kind] = _KindLauncher(launcher, launcher.plan.round_size)
+        return self._kinds[example.kind].launcher
 
     def _finished(
-        self, games: np.ndarray, played: Played, made: dict[int, Made]
+        self, games: np.ndarray, runs: Runs, prepared: dict[int, PreparedGame], shared: SharedInputs
     ) -> Iterator[tuple[np.ndarray, Row]]:
-        owners = [made[game // self.each.drawing.cells] for game in games]
-        sizes = np.array([owner.size for owner in owners])
-        for size in np.unique(sizes):
-            places, width = np.flatnonzero(sizes == size), max(1, _FOLLOWERS_AT_ONCE // max(size, 64))
-            for part in np.split(places, range(width, len(places), width)):
+        owners = [prepared[game // self.cells] for game in games]
+        places_by_shape = collections.defaultdict(list)
+        for place, owner in enumerate(owners):
+            places_by_shape[owner.own_shape].append(place)
+        for shape, places in places_by_shape.items():
+            width = max(1, _FOLLOWERS_AT_ONCE // max(shape.n_regular, 64))
+            for part in np.split(np.array(places), range(width, len(places), width)):
                 filled = np.resize(part, width)
-                own = _stacked([owners[place].own for place in filled])
-                given = (
-                    games[filled].astype(np.uint32),
-                    own,
-                    jax.tree.map(operator.itemgetter(filled), played),
+                own_games = _stacked([owners[place].own for place in filled])
+                own_runs = jax.tree.map(operator.itemgetter(filled), runs)
+                row = jax.device_get(
+                    self._finish(games[filled].astype(np.uint32), own_games, own_runs, shared)
                 )
-                row = jax.device_get(self._finish(*given, self.shared))
                 yield games[part], {name: column[: len(part)] for name, column in row.items()}
 
 
-def _stacked(games: list[Any]) -> Game:
+def _padded(game: Game, shape: Shape) -> Game:
+    """A scalar openness stays one, for its column and its gradient. `Recorder.play` sets the padding's."""
+    padded = pad(game, shape)
+    is_scalar = game.openness is not None and not game.openness.ndim
+    return replace_unchecked(padded, openness=game.openness) if is_scalar else padded
+
+
+def _stacked(games: Sequence[Game | None]) -> Game:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *games)
 
 
 def _solve_round(
     firsts: Array,
-    own: tuple[Game, Array],
-    shared: Shared,
-    rows: Rows,
+    shared: SharedInputs,
+    games: Game,
+    sizes: Array,
+    program: RowProgram,
     pads: bool,
     finishes: bool,
     plan: LaunchPlan,
-) -> Row | Played:
-    def one(draw: Array, cell: Array, own: tuple[Game, Array], shared: Shared) -> Row | Played:
+) -> Row | Runs:
+    def one(draw: Array, cell: Array, own: tuple[Game, Array], shared: SharedInputs) -> Row | Runs:
         game, size = own
         # A round is filled up with games of size 0. They are invalid, so no search spends time on them.
         game = game.replace(x0=jnp.where(size > 0, game.x0, jnp.nan))
         real = (jnp.arange(game.n_regular, dtype=size.dtype) < size) | (size == 0) if pads else None
-        drawn = rows.drawing.build(draw, cell, shared._replace(game=game))
-        played = rows.recorder.play(drawn, real)
-        return played if finishes else rows.recorder.row(drawn, played, real)
+        sample = program.sampler.build(draw, cell, shared._replace(game=game))
+        runs = program.recorder.play(sample, real)
+        return runs if finishes else program.recorder.row(sample, runs, real)
 
-    return in_runs(one, firsts, own, shared, rows, plan)
-
-
-def _job(*_: Any, rows: Rows, plan: LaunchPlan, **__: Any) -> Job:
-    run, runs = rows.shape(plan)
-    return Job(is_sweep=runs == 1 and run >= CPU.FEWEST_ITEMS)
+    return map_groups(one, firsts, (games, sizes), shared, program, plan)
 
 
-def _finish(games: Array, own: Game, played: Played, shared: Shared, rows: Rows) -> Row:
-    def one(number: Array, game: Game, played: Played) -> Row:
-        drawn = rows.drawing.build(*divmod(number, rows.drawing.cells), shared._replace(game=game))
+def _finish(numbers: Array, games: Game, runs: Runs, shared: SharedInputs, program: RowProgram) -> Row:
+    def one(number: Array, game: Game, runs: Runs) -> Row:
+        sample = program.sampler.build(*divmod(number, program.sampler.cells), shared._replace(game=game))
         slopes = {
             name: slope | {field: slope[field][:, : game.n_regular] for field in BY_FOLLOWER}
-            for name, slope in played.slopes.items()
+            for name, slope in runs.slopes.items()
         }
-        baselines = {name: cut(run, drawn.game) for name, run in played.baselines.items()}
-        return rows.recorder.row(drawn, Played(cut(played.run, drawn.game), slopes, played.counts, baselines))
+        baselines = {name: cut(run, sample.game) for name, run in runs.baselines.items()}
+        return program.recorder.row(
+            sample, runs._replace(run=cut(runs.run, sample.game), slopes=slopes, baselines=baselines)
+        )
 
-    return jax.vmap(one)(games, own, played)
+    return jax.vmap(one)(numbers, games, runs)

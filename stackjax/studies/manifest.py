@@ -4,38 +4,45 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+
+from stackjax.model.game import Game
+from stackjax.model.random_games import RandomGames
+from stackjax.model.sources import Seeded, Source, Traced
 from stackjax.model.world import NUMBERS
-from stackjax.numerics.pytrees import take_out
+from stackjax.numerics.pytrees import partition
 from stackjax.runtime.strategy import choose_strategy
-from stackjax.studies.sampler import Cast
+from stackjax.studies.design import StudyPlan, fixes_openness
 from stackjax.studies.fingerprints import describe, digest
-from stackjax.studies.design import Whole
-from stackjax.model.sources import Source, Traced
+from stackjax.studies.sampler import Scenario
 from stackjax.studies.store import OWN
 from stackjax.studies.sweeps import Sweep
 
 
 def settings_of(
-    games: int, seed: int, source: Source, parameters: Mapping[str, Any], cast: Cast, whole: Whole
+    games: int, seed: int, source: Source, parameters: Mapping[str, Any], scenario: Scenario, plan: StudyPlan
 ) -> dict[str, Any]:
-    part, recorder = whole.parts[0], whole.recorder
-    is_traced, options = isinstance(source, Traced), dict(recorder.options)
-    example = part.examples[0] if is_traced else part.made(0)[0]
+    configuration = plan.configurations[0]
+    recorder = plan.recorder
+    is_traced = isinstance(source, Traced)
+    options = dict(recorder.options)
+    example = configuration.examples[0] if is_traced else configuration.made(0)[0]
     # Left out when unused, as they are in older studies.
     optional = {
-        "compare": [*recorder.baselines, *cast.policies],
-        "policies": {name: digest(*take_out(policy)[0]) for name, policy in cast.policies.items()},
-        "world": cast.world
-        and {name: describe(getattr(cast.world, name)) for name in NUMBERS}
-        | {"ties": cast.world.ties and OWN},
+        "compare": [*recorder.baselines, *scenario.policies],
+        "policies": {name: digest(*partition(policy)[0]) for name, policy in scenario.policies.items()},
+        "world": scenario.world
+        and {name: describe(getattr(scenario.world, name)) for name in NUMBERS}
+        | {"ties": None if scenario.world.ties is None else OWN},
         "lookahead": example.lookahead,
-        "shapes": {name: column.shape for name, column in whole.columns.items() if column.shape},
-        "labels": [] if is_traced else list(part.made(0)[1]),
+        "fixed_openness": fixes_openness(plan.configurations),
+        "shapes": {name: column.shape for name, column in plan.columns.items() if column.shape},
+        "labels": [] if is_traced else list(configuration.made(0)[1]),
     }
     return {
         "games": int(games),
         "seed": int(seed),
-        "source": source.described(),
+        "source": _described(source),
         "horizon": example.horizon,
         "objective": example.objective if isinstance(example.objective, str) else "matrix",
         "bracket": example.bracket,
@@ -55,3 +62,11 @@ def settings_of(
         "dtype": example.x0.dtype.name,
         "strategy": choose_strategy(recorder.strategy).name,
     } | {name: value for name, value in optional.items() if value}
+
+
+def _described(source: Source) -> dict[str, Any]:
+    if not isinstance(source, Traced):
+        return {"seeds" if isinstance(source, Seeded) else "list": OWN}
+    if isinstance(source.origin, Game):
+        return {"game": digest(*jax.tree.leaves(source.origin))}
+    return dataclasses.asdict(source.origin) if isinstance(source.origin, RandomGames) else {"function": OWN}

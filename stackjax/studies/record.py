@@ -1,7 +1,6 @@
 """What a study plays on one game, and what it records of that."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,35 +9,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.analysis.loss_gradient import Floats, floats_of
-from stackjax.analysis.outcomes import LOSSES, scalar_outcome
-from stackjax.model.costs import leader_costs
-from stackjax.model.game import Game, has_rivals
+from stackjax.analysis.loss_gradient import FloatFields, float_fields
+from stackjax.analysis.outcomes import DEFAULT_OUTCOMES, call_on_run, named_outcome
+from stackjax.model.costs import camp_cost, leader_costs, nearest_to
+from stackjax.model.game import Game, aims_of, has_rivals
 from stackjax.model.padding import with_true_range
 from stackjax.model.results import Path, Solution
 from stackjax.model.world import with_numbers
-from stackjax.simulation.anticipate import ANTICIPATING_COST, improve_on, plan_stopping
-from stackjax.solvers.solve import solve
+from stackjax.simulation.anticipate import ANTICIPATING_COST
+from stackjax.simulation.baselines import Baselines
+from stackjax.simulation.simulate import run_policy
 from stackjax.solvers.equilibria import EQUILIBRIA_COST, equilibria
-from stackjax.simulation.random_keys import Use, key_for
-from stackjax.simulation.policies import believed, equilibrium, passive
-from stackjax.simulation.simulate import play_out
-from stackjax.studies.sampler import Drawn
-from stackjax.studies.results import BOOKKEEPING, SWEEPABLE
+from stackjax.solvers.solve import solve
+from stackjax.studies.results import (
+    AIM,
+    BOOKKEEPING,
+    CAMP_COST,
+    CAMP_SHARE,
+    LEADER_COST,
+    PARAMETER_COLUMNS,
+    leader_of,
+)
+from stackjax.studies.sampler import Sample, with_parameters
 
 Row = dict[str, Array]
 Outcomes = Callable[..., Any] | Sequence[str] | None
 
-_RESERVED = (*BOOKKEEPING, *SWEEPABLE[:4], "file", "allow_pickle")  # the last two are np.savez's own
+# Names that no outcome may have. The last two are np.savez's own.
+_RESERVED = (*BOOKKEEPING, "Q", "R", "epsilon", "target", "file", "allow_pickle")
+DIFFERENTIABLE = (*PARAMETER_COLUMNS, "openness")
 _MOST_RIVALS = 12  # whose costs each get a column
 _GRADIENT_COST = 4  # roughly, in solves
 
 
-class Played(NamedTuple):
+class Runs(NamedTuple):
     """The runs that need no code of the user's, and so can be played on a padded game."""
 
     run: Path  # under the paper's leaders
-    slopes: dict[str, Floats]  # of that run, in each differentiated parameter
+    slopes: dict[str, FloatFields]  # of that run, in each differentiated parameter
     counts: Row
     baselines: dict[str, Path]
 
@@ -53,77 +61,85 @@ class Recorder:
     trajectories: bool
     equilibria: bool
     options: tuple[tuple[str, Any], ...]  # of `solve`
+    camps: bool = False  # whether rivals get their camps' columns, which older studies lack
 
     @property
     def strategy(self) -> str:
         return dict(self.options)["strategy"]
 
-    def play(self, drawn: Drawn, real: Array | None = None) -> Played:
-        (game, cast, seed, _), options = drawn, dict(self.options)
-        if arrays := sorted(name for name in self.gradients if name not in _scalars(game)):
-            raise ValueError(f"gradients needs scalar parameters, and {', '.join(arrays)} is no scalar here")
-        world, is_plain = cast.world, cast.world is None and cast.model is None
+    def play(self, sample: Sample, real: Array | None = None) -> Runs:
+        game = sample.game
+        world = sample.scenario.world
         if real is not None and world is not None:
             world = with_numbers(world, noise=jnp.where(real, world.noise, 0))
+        options = dict(self.options)
+        baselines = Baselines(world=world, model=sample.scenario.model, key=sample.seed, options=options)
 
-        def under_equilibrium(values: Row) -> tuple[Floats, tuple[Game, Path, Array]]:
-            own = game.replace(**values)
-            own = own if real is None else own.replace(x0=jnp.where(real, own.x0, own.target))
-            if is_plain:
-                run = solve(own, **options)
-                return floats_of(run), (own, run, run.iterations.sum())
-            path, iterations = play_out(own, equilibrium(cast.model, **options), None, world, seed)
-            return floats_of(path), (own, path, iterations)
+        def under_equilibrium(values: Row) -> tuple[FloatFields, tuple[Game, Path, Array]]:
+            own = with_parameters(game, values)
+            if real is not None:  # padding follows the target
+                own = own.replace(x0=jnp.where(real, own.x0, own.target))
+            if real is not None and own.openness is not None:
+                own = own.replace(openness=jnp.where(real, own.openness, 0))
+            run, iterations = baselines.equilibrium(own)
+            return float_fields(run), (own, run, iterations)
 
-        values = {name: getattr(game, name) for name in self.gradients}
-        found, (game, run, iterations) = (
-            jax.jacfwd(under_equilibrium, has_aux=True) if values else under_equilibrium
-        )(values)
+        values = {name: _differentiated(game, name) for name in self.gradients}
+        play = jax.jacfwd(under_equilibrium, has_aux=True) if values else under_equilibrium
+        jacobian, (game, run, iterations) = play(values)
         counts = {"iterations": iterations}
         if self.equilibria:
             counts["equilibria"] = equilibria(
                 game, run, 1, tol=options["tol"], strategy=self.strategy
             ).count.max()
+        return Runs(
+            run=run,
+            slopes={name: {field: jacobian[field][name] for field in jacobian} for name in values},
+            counts=counts,
+            baselines={name: baselines.under(game, name, run) for name in self.baselines},
+        )
 
-        def under(leaders: str) -> Path:
-            if leaders == "passive":
-                return play_out(game, passive(), None, world, None if is_plain else seed)[0]
-            model = game if is_plain else believed(game, cast.model, key_for(seed, Use.MEMORY))
-            start = run if is_plain else solve(model, **options)
-            plan = improve_on(model, start, plan_stopping(game.x0.dtype), self.strategy)
-            if is_plain:
-                return plan
-            path, _ = play_out(game, plan.controls, None, world, seed)  # planned once, and then kept to
-            return dataclasses.replace(path, converged=path.converged & plan.converged)
-
-        slopes = {name: {field: found[field][name] for field in found} for name in values}
-        return Played(run, slopes, counts, {leaders: under(leaders) for leaders in self.baselines})
-
-    def row(self, drawn: Drawn, played: Played, real: Array | None = None) -> Row:
+    def row(self, sample: Sample, runs: Runs, real: Array | None = None) -> Row:
         """The game's scalar parameters, its outcomes and their derivatives, and how its solve ended."""
-        (game, cast, seed, swept), run = drawn, played.run
-
-        def floats_at(values: Row, floats: Floats) -> Row:
-            row = self._measure(game.replace(**values), dataclasses.replace(run, **floats), real)
-            return {name: value for name, value in row.items() if value.dtype.kind == "f"}
-
-        row = self._measure(game, run, real)
-        for name, slope in played.slopes.items():
-            value = getattr(game, name)
-            _, found = jax.jvp(
-                floats_at, ({name: value}, floats_of(run)), ({name: jnp.ones_like(value)}, slope)
-            )
-            row |= {f"d_{outcome}_d_{name}": each for outcome, each in found.items()}
-        row |= _scalars(game) | {"converged": run.converged, "status": run.status.max()}
-        own = {name: play_out(game, each, None, cast.world, seed)[0] for name, each in cast.policies.items()}
-        extras = [self._compared(name, game, path, real) for name, path in (played.baselines | own).items()]
-        for extra in (played.counts, swept, *extras, self._over_time(run, real)):
-            if taken := extra.keys() & row.keys():
+        game, scenario, seed, swept = sample
+        run = runs.run
+        row = self._measure(game, run, real) | self._derivatives(game, runs, real)
+        row |= _scalars(game, PARAMETER_COLUMNS) | {"converged": run.converged, "status": run.status.max()}
+        under_policies = {
+            name: run_policy(game, policy, None, scenario.world, seed)[0]
+            for name, policy in scenario.policies.items()
+        }
+        compared = [
+            self._compared(name, game, path, real) for name, path in (runs.baselines | under_policies).items()
+        ]
+        # Only some studies have these columns, so their names are not reserved, and an outcome may clash.
+        inputs = swept | _scalars(game, ["openness"]) | (_aims(game) if self.camps else {})
+        for columns in (runs.counts, inputs, *compared, self._over_time(run, real)):
+            if taken := columns.keys() & row.keys():
                 raise ValueError(
                     f"the outcome {min(taken)} has the name of a column that the study adds; rename it"
                 )
-            row |= extra
+            row |= columns
         return row
+
+    def _derivatives(self, game: Game, runs: Runs, real: Array | None) -> Row:
+        """Of each outcome in each parameter: through the run, and directly."""
+
+        def outcomes(values: Row, floats: FloatFields) -> Row:
+            row = self._measure(with_parameters(game, values), dataclasses.replace(runs.run, **floats), real)
+            return {name: value for name, value in row.items() if self._has_derivative(name, value)}
+
+        row: Row = {}
+        for name, slope in runs.slopes.items():
+            value = _differentiated(game, name)
+            point = ({name: value}, float_fields(runs.run))
+            _, derivatives = jax.jvp(outcomes, point, ({name: jnp.ones_like(value)}, slope))
+            row |= {f"d_{outcome}_d_{name}": each for outcome, each in derivatives.items()}
+        return row
+
+    def _has_derivative(self, name: str, value: Array) -> bool:
+        is_a_count = self.camps and name.startswith(CAMP_SHARE)  # which only ever jumps
+        return value.dtype.kind == "f" and not is_a_count
 
     def _compared(self, leaders: str, game: Game, path: Path, real: Array | None) -> Row:
         """The float outcomes under other leaders; NaN where their run failed."""
@@ -135,7 +151,7 @@ class Recorder:
 
     def _measure(self, game: Game, run: Path, real: Array | None) -> Row:
         if not callable(self.outcomes):
-            return _usual(self.outcomes or (), game, run, real)
+            return _usual(self.outcomes or (), game, run, real) | (_of_camps(game, run) if self.camps else {})
         try:
             return _own(self.outcomes, game, run)
         except AttributeError as error:
@@ -163,10 +179,25 @@ class Recorder:
         return 1 + _GRADIENT_COST * bool(self.gradients) + extras
 
 
-def _scalars(game: Game) -> Row:
-    return {
-        name: value for name in SWEEPABLE if (value := getattr(game, name)) is not None and not value.ndim
-    }
+def _scalars(game: Game, names: Sequence[str]) -> Row:
+    return {name: value for name in names if (value := getattr(game, name)) is not None and not value.ndim}
+
+
+def _differentiated(game: Game, name: str) -> Array:
+    """The value of a parameter that `gradients` names."""
+    if (leader := leader_of(name)) is not None and leader < game.n_leaders and game.R.ndim < 2:
+        return jnp.broadcast_to(game.R, game.v0.shape)[leader]
+    if (value := getattr(game, name, None)) is None or value.ndim:
+        mend = "; with an R for each leader, ask for R_of_leader_1 and so on" if name == "R" else ""
+        raise ValueError(f"gradients needs scalar parameters, and {name} is no scalar here{mend}")
+    return value
+
+
+def _aims(game: Game) -> Row:
+    """They show which leaders are in one camp."""
+    if not has_rivals(game) or game.n_leaders > _MOST_RIVALS:
+        return {}
+    return {f"{AIM}{j + 1}": aim for j, aim in enumerate(aims_of(game))}
 
 
 def _usual(named: Sequence[str], game: Game, run: Path, real: Array | None) -> Row:
@@ -175,18 +206,26 @@ def _usual(named: Sequence[str], game: Game, run: Path, real: Array | None) -> R
         run = with_true_range(
             dataclasses.replace(run, opinions=jnp.where(real[None], run.opinions, mean)), game.v0
         )
-    row = {name: scalar_outcome("each of outcomes", name)(game, run) for name in (*LOSSES, *named)}
-    if real is not None:
-        row["disagreement"] = jnp.var(run.opinions[-1], where=real)
-        row |= {"controversy": jnp.sum(run.opinions[-1] ** 2, where=real)} if "controversy" in row else {}
+    row = {
+        name: named_outcome("each of outcomes", name)(game, run, real) for name in (*DEFAULT_OUTCOMES, *named)
+    }
     if has_rivals(game) and game.n_leaders <= _MOST_RIVALS:
-        row |= {f"cost_of_leader_{j + 1}": cost for j, cost in enumerate(leader_costs(game, run))}
+        row |= {f"{LEADER_COST}{j + 1}": cost for j, cost in enumerate(leader_costs(game, run))}
     flags = {"brackets_target": run.brackets_target, "left_range": run.left_range}
     return {"mean_initial": run.opinions[0].mean()} | row | flags
 
 
+def _of_camps(game: Game, run: Path) -> Row:
+    """For each leader: what its camp paid, and the share of the followers who end nearest to its aim."""
+    if not has_rivals(game) or game.n_leaders > _MOST_RIVALS:
+        return {}
+    shares = nearest_to(aims_of(game), run.opinions[-1]).mean(1, dtype=game.x0.dtype)
+    row = {f"{CAMP_COST}{j + 1}": camp_cost(game, run, [j]) for j in range(game.n_leaders)}
+    return row | {f"{CAMP_SHARE}{j + 1}": share for j, share in enumerate(shares)}
+
+
 def _own(outcomes: Callable[..., Any], game: Game, run: Path) -> Row:
-    values = outcomes(run, game) if _takes_the_game(outcomes) else outcomes(run)
+    values = call_on_run(outcomes, run, game)
     values = values if isinstance(values, Mapping) else {"outcome": values}
     for name in values:
         if not (isinstance(name, str) and name.isidentifier()) or name[0] == "_" or name in _RESERVED:
@@ -196,29 +235,19 @@ def _own(outcomes: Callable[..., Any], game: Game, run: Path) -> Row:
     return {name: jnp.asarray(value) for name, value in values.items()}
 
 
-def _takes_the_game(outcomes: Callable[..., Any]) -> bool:
-    """Only if it must, since a second argument with a default is how a lambda holds a value."""
-    try:
-        inspect.signature(outcomes).bind(None)
-    except TypeError:
-        return True
-    except ValueError:  # it has no signature to read
-        pass
-    return False
-
-
-def about_the_search(outcomes: Outcomes, game: Game) -> set[str]:
+def solver_dependent_columns(outcomes: Outcomes, game: Game) -> set[str]:
     """The columns that follow how a game was solved, which differs between releases and machines."""
     known = {"iterations", "status", "equilibria"}
     if not callable(outcomes):
         return known
     blank = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), jax.eval_shape(solve, game))
     other = dataclasses.replace(blank, iterations=77 * blank.iterations, residual=0 * blank.residual)
-    first, second = _own(outcomes, game, blank), _own(outcomes, game, other)
+    first = _own(outcomes, game, blank)
+    second = _own(outcomes, game, other)
     return known | {name for name in first if not np.array_equal(first[name], second[name], equal_nan=True)}
 
 
 def column_order(names: Collection[str], inputs: Sequence[str] = ()) -> list[str]:
     """Bookkeeping, parameters, outcomes, then derivatives."""
-    leading = [name for name in dict.fromkeys((*BOOKKEEPING, *inputs, *SWEEPABLE)) if name in names]
+    leading = [name for name in dict.fromkeys((*BOOKKEEPING, *inputs, *PARAMETER_COLUMNS)) if name in names]
     return leading + sorted(set(names) - set(leading), key=lambda name: (name.startswith("d_"), name))

@@ -4,23 +4,31 @@ import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stackjax.analysis.compare import paired_change
 from stackjax.analysis.statistics import mean_interval
 from stackjax.files.stored.archives import atomic
 from stackjax.files.stored.spreadsheets import inert
+from stackjax.model.notes import SHARED_COST, midpoints
 from stackjax.model.printing import printout
 from stackjax.numerics.arrays import one_of
 from stackjax.studies.store import Columns, Store
 
 BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")
-SWEEPABLE = ("Q", "R", "epsilon", "target", "aims")
-BASELINES = ("passive", "anticipating")
+PARAMETER_COLUMNS = ("Q", "R", "epsilon", "target", "aims")  # every study has those that are scalars
+# With rivals, each of these is followed by a leader's number, from 1.
+AIM = "aim_of_leader_"
+LEADER_COST = "cost_of_leader_"
+CAMP_COST = "camp_cost_of_leader_"
+CAMP_SHARE = "camp_share_of_leader_"
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 
 
@@ -52,7 +60,14 @@ class StudyResults:
     @property
     def outcomes(self) -> list[str]:
         settings = self.manifest["settings"]
-        inputs = (*BOOKKEEPING, *SWEEPABLE, *settings["sweeps"], *settings.get("labels", ()))
+        swept = settings["sweeps"]
+        inputs = (
+            *BOOKKEEPING,
+            *PARAMETER_COLUMNS,
+            *swept,
+            *settings.get("labels", ()),
+            *newer_inputs(settings, self.arrays),
+        )
         return [name for name in self.arrays if name not in inputs]
 
     @property
@@ -74,6 +89,12 @@ class StudyResults:
             name: self[outcome if name == "equilibrium" else f"{name}_{outcome}"] for name in self.policies
         }
 
+    def where_all_played(self, outcome: str) -> dict[str, np.ndarray]:
+        """As `by_policy`, with NaN in each game where any of them failed."""
+        columns = self.by_policy(outcome)
+        played = np.isfinite(list(columns.values())).all(0)
+        return {name: np.where(played, column, np.nan) for name, column in columns.items()}
+
     def differences(self, outcome: str) -> dict[str, np.ndarray]:
         """For each two kinds of leader that played, the first's outcome less the second's, game by game."""
         columns = self.by_policy(outcome)
@@ -83,35 +104,42 @@ class StudyResults:
         """The policies by an outcome's mean, least first, over the games in which none of them failed.
 
         `behind` is the mean paired difference from the first. Where its interval holds 0, the two are not
-        told apart. With `by_cell`, each combination of the grids is ranked by itself.
+        told apart. With `by_cell`, each combination of the grids is ranked by itself. A camp's share of the
+        followers is ranked greatest first.
         """
-        columns, rows = self.by_policy(outcome), {}
+        played = self.by_policy(outcome)
         if self[outcome].ndim > 1:
             raise ValueError(f"{outcome} is an array for each game, and only a scalar can rank policies")
-        failed = np.where(np.isfinite(list(columns.values())).all(0), 0, np.nan)
+        if outcome == "leader_cost" and self.has_rivals:
+            first = next(iter(self.own_costs), None)
+            how = f'ranking("{first}")' if first else "an outcome of your own, from leader_costs"
+            warnings.warn(
+                f"this ranks by leader_cost, {SHARED_COST}; for one camp's cost, use {how}", stacklevel=2
+            )
+        columns = self.where_all_played(outcome)
+        sign = -1 if outcome.startswith(CAMP_SHARE) else 1
+        rows = {}
         for cell, games in self.cells(by_cell).items():
-            own = {name: self.statistics(column + failed, games) for name, column in columns.items()}
-            order = sorted(own, key=lambda name: own[name]["mean"])
+            own = {name: self.statistics(column, games) for name, column in columns.items()}
+            order = sorted(own, key=lambda name: sign * own[name]["mean"])
             for name in order:
-                behind = self.statistics(
-                    columns[name] - columns[order[0]] + failed, games, is_difference=True
-                )
+                behind = self.paired_statistics(outcome, sign * (columns[name] - columns[order[0]]), games)
                 rows[(*cell, name)] = {
-                    "rank": 1 + sum(each["mean"] < own[name]["mean"] for each in own.values()),
+                    "rank": 1 + sum(sign * each["mean"] < sign * own[name]["mean"] for each in own.values()),
                     **{key: own[name][key] for key in ("mean", "ci_low", "ci_high")},
                     "behind": behind["mean"],
                     "behind_low": behind["ci_low"],
                     "behind_high": behind["ci_high"],
                     "failed": int(
                         np.sum(
-                            ~(self["converged"] if name == "equilibrium" else np.isfinite(columns[name]))[
+                            ~(self["converged"] if name == "equilibrium" else np.isfinite(played[name]))[
                                 games
                             ]
                         )
                     ),
                     "left_out": own[name]["left_out"],
                 }
-        return _frame(rows, [*self.grids * by_cell, "policy"])
+        return _frame(rows, [*self._cell_levels(by_cell), "policy"])
 
     @property
     def _compared(self) -> list[str]:
@@ -133,20 +161,78 @@ class StudyResults:
     def axes(self) -> list[str]:
         """What outcomes can be drawn against: the swept parameters, and the size of a list's games."""
         settings = self.manifest["settings"]
-        return [*settings["sweeps"], *["agents"] * bool("labels" in settings and np.ptp(self["agents"]))]
+        return [*settings["sweeps"], *(["agents"] if "labels" in settings and np.ptp(self["agents"]) else [])]
 
     def target(self, games: Any = slice(None)) -> float | None:
         """That of these games, if they have one and the same."""
         targets = np.unique(self["target"][games])
         return float(targets[0]) if len(targets) == 1 else None
 
+    @property
+    def _aims_by_leader(self) -> np.ndarray:
+        """(leaders, games); empty unless the camps' columns were kept."""
+        inputs = newer_inputs(self.manifest["settings"], self.arrays)
+        count = sum(name.startswith(AIM) for name in inputs)
+        return np.array([self[f"{AIM}{j + 1}"] for j in range(count)])
+
     def aims(self, games: Any = slice(None)) -> Any:
         """Those of these games, if they have the same."""
+        if len(each := self._aims_by_leader):
+            found = np.unique(each[:, games], axis=1)
+            return found[:, 0].astype(str).astype(float) if found.shape[1] == 1 else None
         if "aims" not in self.arrays:
             fixed = self.manifest["settings"]["fixed"].get("aims")
             return None if isinstance(fixed, str) else fixed  # too many, and so a digest
         found = np.unique(self["aims"][games])
         return None if len(found) != 1 else np.array(str(found[0]).split(","), float)
+
+    @property
+    def has_rivals(self) -> bool:
+        """Whether the leaders' aims differ, as far as the study shows."""
+        if (aims := self.aims()) is not None:
+            return bool(np.ptp(aims))
+        return f"{LEADER_COST}1" in self.arrays or ("aims" in self.arrays and self["aims"].dtype.kind == "U")
+
+    @property
+    def camps(self) -> list[list[int]]:
+        """The rivals that have columns, numbered from 1. Those known to share an aim are in one list."""
+        count = next(j for j in itertools.count() if f"{LEADER_COST}{j + 1}" not in self.arrays)
+        aims = self.aims()
+        labels = np.asarray(aims) if np.shape(aims) == (count,) else np.arange(count)
+        if len(each := self._aims_by_leader):  # NaN stands for a leader that a game lacks
+            labels = np.unique(np.nan_to_num(each, nan=np.inf), axis=0, return_inverse=True)[1].ravel()
+        return [(1 + np.flatnonzero(labels == label)).tolist() for label in dict.fromkeys(labels.tolist())]
+
+    @property
+    def own_costs(self) -> list[str]:
+        """The columns of what each camp paid; or each leader, if the camps' were not kept."""
+        if f"{CAMP_COST}1" in self.arrays:
+            return [f"{CAMP_COST}{members[0]}" for members in self.camps]
+        return [f"{LEADER_COST}{leader}" for leader in sorted(itertools.chain(*self.camps))]
+
+    @property
+    def camp_shares(self) -> list[str]:
+        """The columns of the share of followers that each camp won, if they were kept."""
+        names = (f"{CAMP_SHARE}{members[0]}" for members in self.camps)
+        return [name for name in names if name in self.arrays]
+
+    @property
+    def sides_are_fixed(self) -> bool:
+        """Whether it is certain that no follower can come nearer to another camp; see `notes.FIXED_SIDES`."""
+        settings = self.manifest["settings"]
+        aims = self.aims()
+        target = self.target()
+        choose_alone = settings["objective"] == "individual" and not settings.get("fixed_openness")
+        is_noisy = settings.get("world", {}).get("noise", 0) != 0
+        if (
+            not choose_alone
+            or is_noisy
+            or "objective" in settings["sweeps"]
+            or aims is None
+            or target is None
+        ):
+            return False
+        return bool(np.allclose(midpoints(aims), target, rtol=0, atol=1e-6 * np.ptp(aims)))
 
     @property
     def is_random(self) -> bool:
@@ -182,14 +268,18 @@ class StudyResults:
         random there is none. With `by_cell`, each combination of the grids has rows of its own.
         """
         names = self.outcomes if outcomes is None else outcomes
-        columns = {(entry,): values for name in names for entry, values in _entries(name, self[name])}
+        columns = {
+            (entry,): functools.partial(self.statistics, values)
+            for name in names
+            for entry, values in _entries(name, self[name])
+        }
         table = self._table(columns, ["outcome"], by_cell)
         return table if by_cell and self.grids else table.rename_axis(None)
 
     def comparison(self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None) -> pd.DataFrame:
         """As `summary`, for the paired differences between kinds of leader, by outcome and pair."""
         columns = {
-            (entry, pair): values
+            (entry, pair): functools.partial(self.paired_statistics, name, values)
             for name in self._compared or [""]
             if outcomes is None or name in outcomes
             for pair, differences in self.differences(name).items()
@@ -197,41 +287,59 @@ class StudyResults:
         }
         return self._table(columns, ["outcome", "pair"], by_cell)
 
+    def _cell_levels(self, by_cell: bool) -> list[str]:
+        return self.grids if by_cell else []
+
     def cells(self, by_cell: bool = True) -> dict[Any, Any]:
         """The rows of each combination of the grids; or all rows, as one."""
-        if not (grids := self.grids * by_cell):
+        if not (grids := self._cell_levels(by_cell)):
             return {(): slice(None)}
         # As they were asked for, and not as float32 rounds them.
         exact = {name: self[name].astype(str).astype(float) for name in grids if self[name].dtype.kind == "f"}
         frame = pd.DataFrame({name: exact.get(name, self[name]) for name in grids})
         return {cell: rows.index.to_numpy() for cell, rows in frame.groupby(grids)}
 
-    def _table(self, columns: Mapping[Any, np.ndarray], levels: list[str], by_cell: bool) -> pd.DataFrame:
+    def _table(
+        self, columns: Mapping[Any, Callable[[Any], Any]], levels: list[str], by_cell: bool
+    ) -> pd.DataFrame:
+        """Each of `columns` gives its statistics over some games."""
         rows = {
-            (*cell, *key): self.statistics(column, games, is_difference="pair" in levels)
+            (*cell, *key): statistics(games)
             for cell, games in self.cells(by_cell).items()
-            for key, column in columns.items()
+            for key, statistics in columns.items()
         }
-        return _frame(rows, [*self.grids * by_cell, *levels])
+        return _frame(rows, [*self._cell_levels(by_cell), *levels])
+
+    def paired_statistics(self, outcome: str, difference: np.ndarray, games: Any) -> dict[str, float]:
+        """`statistics` of a difference in an outcome."""
+        operands = [self[outcome][games][self["converged"][games]]]
+        return self._statistics(
+            difference, games, lambda values, draws: paired_change(values, operands, draws)[1:]
+        )
 
     def statistics(
         self, column: np.ndarray, games: Any = slice(None), *, is_difference: bool = False
     ) -> dict[str, float]:
         """A row of `summary`, for any value of each game; over all games, or those that `games` picks."""
+        return self._statistics(column, games, functools.partial(mean_interval, is_difference=is_difference))
+
+    def _statistics(
+        self, column: np.ndarray, games: Any, interval: Callable[[np.ndarray, np.ndarray], Sequence[float]]
+    ) -> dict[str, float]:
         column = column[games]
         used = self["converged"][games] & np.isfinite(column)
-        values, mean, quantiles = column[used].astype(float), np.nan, [np.nan] * len(QUANTILES)
-        if len(values):
-            mean, quantiles = values.mean(), list(np.quantile(values, list(QUANTILES.values())))
-        draws, low, high = self["draw"][games][used], np.nan, np.nan
-        if self.is_random:
-            low, high = mean_interval(column[used], draws, is_difference=is_difference)
-        statistics = {"mean": mean, "ci_low": low, "ci_high": high}
-        return (
-            statistics
-            | dict(zip(QUANTILES, quantiles, strict=True))
-            | {"left_out": len(column) - len(values)}
-        )
+        values = column[used].astype(float)
+        low, high = interval(column[used], self["draw"][games][used]) if self.is_random else (np.nan, np.nan)
+        return {
+            "mean": values.mean() if len(values) else np.nan,
+            "ci_low": low,
+            "ci_high": high,
+            **{
+                name: np.quantile(values, share) if len(values) else np.nan
+                for name, share in QUANTILES.items()
+            },
+            "left_out": len(column) - len(values),
+        }
 
     def __repr__(self) -> str:
         title = f"StudyResults: {len(self):,} games, of which {self.unconverged:,} did not converge"
@@ -242,6 +350,21 @@ class StudyResults:
             outcomes=", ".join(self.outcomes),
             strategy=self.manifest["settings"].get("strategy"),
         )
+
+
+def newer_inputs(settings: Mapping[str, Any], columns: Iterable[str]) -> list[str]:
+    """Columns of parameters whose names any other study may give to an outcome of the user's."""
+    per_leader = [name for name in settings["sweeps"] if leader_of(name) is not None]
+    aims = [name for name in columns if name.startswith(AIM) and settings["outcomes"] == "default"]
+    return [*(["openness"] if settings.get("fixed_openness") else []), *per_leader, *aims]
+
+
+def leader_of(parameter: str) -> int | None:
+    """The index of the leader that a parameter like R_of_leader_1 names."""
+    found = re.fullmatch(r"R_of_leader_(\d+)", parameter)
+    if found and not int(found[1]):
+        raise ValueError(f"there is no {parameter}: a study's columns count the leaders from 1")
+    return int(found[1]) - 1 if found else None
 
 
 def _frame(rows: Mapping[Any, Any], levels: list[str]) -> pd.DataFrame:
@@ -259,7 +382,8 @@ def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> Stud
 
     Args:
         folder: where it was run.
-        partial: take what there is, where missing or damaged chunks would be an error.
+        partial: take what there is, where missing or damaged chunks would be an error. That includes the new
+            games of a study that is still growing.
 
     Returns:
         Columns by name, with `summary()`, `comparison()`, `ranking()`, `to_frame()`, `to_csv(path)` and
@@ -272,6 +396,15 @@ def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> Stud
         [0.5, 1.0, 2.0, 4.0]
     """
     store = Store.open(Path(folder))
+    growing = store.with_unfinished_growth()
+    if partial:
+        store = growing
+    elif growing.games > store.games:
+        warnings.warn(
+            f"these are the study's {store.games:,} games. It began to grow past them and has not finished: "
+            "run the larger study again, or load with partial=True to get its new games too",
+            stacklevel=2,
+        )
     return StudyResults(store.manifest, gather(store, {}, partial).copy)
 
 

@@ -10,32 +10,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.model.random_games import SETTINGS, RandomGames, random_stream, traced_draw
 from stackjax.model.game import Game
-from stackjax.model.world import NUMBERS, World, suited_to, with_numbers
-from stackjax.numerics.pytrees import Frame
+from stackjax.model.random_games import SETTINGS, RandomGames, random_stream, traced_draw
+from stackjax.model.world import NUMBERS, World, with_numbers, world_for
+from stackjax.numerics.arrays import is_traced
+from stackjax.numerics.pytrees import StaticPart
 from stackjax.runtime.meshes import unplaced
 from stackjax.simulation.policies import scattered
-from stackjax.studies.results import SWEEPABLE
+from stackjax.studies.results import PARAMETER_COLUMNS, leader_of
 from stackjax.studies.sweeps import Grid, Sweep
 
 OF_THE_WORLD = (*NUMBERS, "model_error")
 # In the order of their random keys, so only add at the end.
-SWEPT_NUMBERS = ("Q", "R", "epsilon", "target", *SETTINGS, *OF_THE_WORLD, "aims")
+SWEPT_NUMBERS = ("Q", "R", "epsilon", "target", *SETTINGS, *OF_THE_WORLD, "aims", "openness")
 _SPLIT_KEYS = 4  # for the first parameters, beside the game's
-_FOLDED_KEYS, _RUN_KEY = 1000, 2000  # folded in, past those that are split off
+# Folded in, past those that are split off.
+_FOLDED_KEYS = 1000
+_RUN_KEY = 2000
+_LEADER_KEYS = 3000
 
 
-class Shared(NamedTuple):
+class SharedInputs(NamedTuple):
     """The numbers that all games have in common. They are arguments, so no program holds any."""
 
     key_data: Any
     game: Game | None
     fixed: dict[str, Any]
-    numbers: list[Any]  # the arrays of the `Cast`
+    numbers: list[Any]  # the arrays of the `Scenario`
+    jitter: Any = np.float32(0)  # a relative change to every game, to learn what round-off can do to a row
 
 
-class Cast(NamedTuple):
+class Scenario(NamedTuple):
     """Where a game is played, and by whom besides the paper's leaders."""
 
     world: World | None
@@ -43,28 +48,28 @@ class Cast(NamedTuple):
     policies: dict[str, Any]
 
 
-class Drawn(NamedTuple):
+class Sample(NamedTuple):
     game: Game
-    cast: Cast
+    scenario: Scenario
     seed: Array | None  # of the shocks, which all cells and all policies of a draw share
     swept: dict[str, Array]  # the values that the game itself does not show
 
 
 @dataclasses.dataclass(frozen=True)
-class Drawing:
+class Sampler:
     """The static part."""
 
     source: Callable[..., Game] | None  # None for the game that is passed in
     sweeps: tuple[tuple[str, Sweep], ...]  # by name, so that the order of `parameters` changes nothing
     choices: tuple[tuple[str, Any], ...]  # the fixed parameters that are no arrays, such as the horizon
-    cast: Frame
+    scenario: StaticPart
 
     @property
     def cells(self) -> int:
         return math.prod(len(sweep.values) for _, sweep in self.sweeps if isinstance(sweep, Grid))
 
     @random_stream()
-    def build(self, draw: Array, cell: Array, shared: Shared) -> Drawn:
+    def build(self, draw: Array, cell: Array, shared: SharedInputs) -> Sample:
         key = jax.random.fold_in(jax.random.wrap_key_data(shared.key_data, impl="threefry2x32"), draw)
         game_key, *parameter_keys = jax.random.split(key, 1 + _SPLIT_KEYS)
         values = shared.fixed | dict(self.choices)
@@ -72,34 +77,79 @@ class Drawing:
             if isinstance(sweep, Grid):
                 cell, position = jnp.divmod(cell, len(sweep.values))
                 values[name] = jnp.asarray(sweep.values, int if name == "contacts" else float)[position]
+            elif (leader := leader_of(name)) is not None:
+                values[name] = sweep.draw(jax.random.fold_in(key, _LEADER_KEYS + leader))
             elif (place := SWEPT_NUMBERS.index(name)) < _SPLIT_KEYS:
                 values[name] = sweep.draw(parameter_keys[place])
             else:
                 values[name] = sweep.draw(jax.random.fold_in(key, _FOLDED_KEYS + place - _SPLIT_KEYS))
-        swept = {name: values[name] for name, _ in self.sweeps if name not in SWEEPABLE}
+        sets_one_R = any(leader_of(name) is not None for name in values)
+        shown = [name for name in PARAMETER_COLUMNS if not (name == "R" and sets_one_R)]
+        swept = {name: values[name] for name, _ in self.sweeps if name not in shown}
         settings, numbers = (
             {n: values.pop(n) for n in names if n in values} for names in (SETTINGS, NUMBERS)
         )
-        cast = self.cast.filled(shared.numbers)
+        scenario = self.scenario.combine(shared.numbers)
         if numbers:
-            cast = cast._replace(world=with_numbers(cast.world, **numbers))
+            scenario = scenario._replace(world=with_numbers(scenario.world, **numbers))
         if "model_error" in values:
-            cast = cast._replace(model=scattered(values.pop("model_error")))
+            scenario = scenario._replace(model=scattered(values.pop("model_error")))
         game: Any = shared.game if self.source is None else traced_draw(self.source, game_key, **settings)
-        is_plain = cast.world is None and cast.model is None and not cast.policies
+        is_plain = scenario.world is None and scenario.model is None and not scenario.policies
         seed = None if is_plain else jax.random.key_data(jax.random.fold_in(key, _RUN_KEY))
-        return Drawn(game.replace(**values), cast, seed, swept)
+        return Sample(
+            game=_jittered(with_parameters(game, values), shared.jitter),
+            scenario=scenario,
+            seed=seed,
+            swept=swept,
+        )
+
+
+def with_parameters(game: Game, values: Mapping[str, Any]) -> Game:
+    """`game.replace`, after which a parameter like R_of_leader_1 sets that entry of R."""
+    prices = {leader: value for name, value in values.items() if (leader := leader_of(name)) is not None}
+    game = game.replace(**{name: value for name, value in values.items() if leader_of(name) is None})
+    if not prices:
+        return game
+    if (last := max(prices)) >= game.n_leaders:
+        raise ValueError(f"there is no R_of_leader_{last + 1}, since this game has {game.n_leaders} leaders")
+    if game.R.ndim == 2:
+        raise ValueError("one leader's R cannot be set in a full matrix R; give its diagonal")
+    if any(np.ndim(price) for price in prices.values()):
+        raise ValueError("one leader's R is a number, or a Grid or range of numbers")
+    xp: Any = jnp if is_traced((game, prices)) else np
+    R = xp.broadcast_to(game.R, game.v0.shape)
+    for leader, price in prices.items():
+        R = xp.where(np.arange(game.n_leaders) == leader, xp.asarray(price, R.dtype), R)
+    return game.replace(R=R)
+
+
+def _jittered(game: Game, size: Array) -> Game:
+    """Each opinion changes by another share, so that no symmetry survives. A size of 0 changes no bit."""
+    size = jnp.asarray(size, game.x0.dtype)
+
+    def opinions(values: Array, phase: int) -> Array:
+        shares = size * jnp.cos(jnp.arange(len(values), dtype=values.dtype) + phase)
+        return values + shares * (values - game.target)
+
+    return game.replace(
+        x0=opinions(game.x0, 1),
+        v0=opinions(game.v0, 2),
+        R=game.R * (1 + size),
+        epsilon=game.epsilon * (1 - size),
+    )
 
 
 def _ends(sweep: Sweep) -> Any:
     return sweep.values if isinstance(sweep, Grid) else (sweep.low, sweep.high)
 
 
-def cast_of(world: World | None, policies: Mapping[str, Any], parameters: Mapping[str, Any]) -> Cast:
+def scenario_of(world: World | None, policies: Mapping[str, Any], parameters: Mapping[str, Any]) -> Scenario:
     """With room for each sweep's greatest value. The least is tried too, since nothing traced can raise."""
     if world is not None and not isinstance(world, World):
         raise ValueError(f"world must be a World, such as World(noise=0.1); got {type(world).__name__}")
-    model, given = None, {name: parameters[name] for name in OF_THE_WORLD if name in parameters}
+    model = None
+    given = {name: parameters[name] for name in OF_THE_WORLD if name in parameters}
     if isinstance(contacts := given.get("contacts"), Sweep) and not isinstance(contacts, Grid):
         raise ValueError("contacts is a whole number, so sweep it with a Grid")
     for end in (np.min, np.max):
@@ -116,7 +166,7 @@ def cast_of(world: World | None, policies: Mapping[str, Any], parameters: Mappin
             base = world or World()
             own: dict[str, Any] = {"contacts": base.most_contacts or None, "ties": base.ties}
             world = World(**{name: getattr(base, name) for name in NUMBERS} | own | values)
-    return Cast(world, model, dict(policies))
+    return Scenario(world=world, model=model, policies=dict(policies))
 
 
 def fixed_values(
@@ -132,9 +182,13 @@ def fixed_values(
             if not isinstance(origin, RandomGames) or origin.network not in SETTINGS[name]:
                 raise ValueError(f"{name} is a setting of these random networks: {', '.join(SETTINGS[name])}")
             dataclasses.replace(origin, **{name: values.pop(name)})
-        game = first.replace(**values)
-    suited_to(game, world, has_key=True)
+        game = with_parameters(first, values)
+    world_for(game, world, has_key=True)
     fixed = {name: value for name, value in own.items() if not isinstance(value, Sweep)}
-    return unplaced(
-        {name: float(value) if name in SETTINGS else getattr(game, name) for name, value in fixed.items()}
-    )
+
+    def as_held(name: str, value: Any) -> Any:
+        if name in SETTINGS or leader_of(name) is not None:
+            return float(value)
+        return value if isinstance(value, str) else getattr(game, name)  # each network has its own "degree"
+
+    return unplaced({name: as_held(name, value) for name, value in fixed.items()})

@@ -13,29 +13,34 @@ import jax
 import numpy as np
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.model.random_games import RandomGames
 from stackjax.model.game import Game
-from stackjax.model.limits import check_sizes
 from stackjax.model.printing import printout
+from stackjax.model.random_games import RandomGames
+from stackjax.model.sources import Batch, Listed, Source, Traced, source_of
+from stackjax.model.validation import check_sizes
 from stackjax.model.world import World
 from stackjax.numerics.arrays import one_of, outside_stackjax, whole_number
+from stackjax.numerics.pytrees import fields_of, set_fields
 from stackjax.runtime.effort import effort_for
 from stackjax.runtime.memory import check_memory
 from stackjax.runtime.meshes import outside_mesh, unplaced
-from stackjax.solvers.options import choose_route, choose_stopping
-from stackjax.simulation.simulate import as_policy
-from stackjax.studies import cluster, rows, running
-from stackjax.studies.resume import stream_of
+from stackjax.simulation.baselines import BASELINES
+from stackjax.simulation.policies import PerLeader, as_policy
+from stackjax.solvers.options import choose_config, choose_stopping
+from stackjax.studies import distributed, record
+from stackjax.studies.design import StudyPlan, configurations_of, fixes_openness
 from stackjax.studies.manifest import settings_of
-from stackjax.studies.sampler import Cast, cast_of
-from stackjax.studies.design import Whole, parts_of
-from stackjax.studies.results import BASELINES, SWEEPABLE, StudyResults, gather
+from stackjax.studies.results import CAMP_COST, StudyResults, gather, leader_of, newer_inputs
+from stackjax.studies.resume import check_stored_rows
+from stackjax.studies.runner import RowProgram
+from stackjax.studies.sampler import Scenario, scenario_of
 from stackjax.studies.signals import ending_on_sigterm
-from stackjax.model.sources import Hosted, Listed, Traced, source_of
-from stackjax.studies.store import Columns, Store, writing
-from stackjax.studies.runner import Rows
+from stackjax.studies.store import Columns, Store, fill, read_share, writing
 
-_ROUNDS_IN_A_FILE, _FILE_BYTES = 4, 2**26  # at most: a kill loses a file's work
+# At most: a kill loses a file's work.
+_ROUNDS_IN_A_FILE = 4
+_FILE_BYTES = 2**26
+_CAMPS = "camps"  # among the named outcomes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,20 +48,24 @@ class Study:
     """A Monte-Carlo study. Game i depends only on these settings and on i.
 
     Attributes:
-        source: a `RandomGames`; any traceable function from a key to a `Game`; one `Game` for all; a list of
-            games of any sizes, or a dict of them by name; or `from_seeds(make)`, for plain Python.
+        source: a `RandomGames`; any traceable function from a key to a `Game`; one `Game` for all; a
+            batch; a list of games of any sizes, or a dict of them by name; or `from_seeds(make)`, for plain
+            Python.
         games: how many to solve. With grids of c combinations, each c games in a row are one draw.
         seed: for whatever is random.
-        parameters: changes to each game, by the names of `Game`'s arguments. Q, R, epsilon, target and aims
-            also take a `Grid`, `Uniform` or `LogUniform`; so do a family's reach, mixing and rewiring, a
-            world's numbers, and the `model_error` of the paper's leaders. A `Grid` also goes with horizon,
-            lookahead and objective, and a family's agents, leaders, degree and network.
-        outcomes: names of measures to record beside the usual outcomes; or, in place of those, a traceable
-            function from a run, or a run and its game, to an array of a fixed shape or a dict of them.
+        parameters: changes to each game, by the names of `Game`'s arguments. Q, R, epsilon, target, aims
+            and openness also take a `Grid`, `Uniform` or `LogUniform`; so do a family's reach, mixing and
+            rewiring, a world's numbers, the `model_error` of the paper's leaders, and `R_of_leader_1` and so
+            on, which set one leader's R. A `Grid` also goes with horizon, lookahead and objective, and a
+            family's agents, leaders, degree and network.
+        outcomes: names of measures to record beside the usual outcomes, or "camps" for each rival camp's cost
+            and share of the followers; or, in place of those, a traceable function from a run, or a run and
+            its game, to an array of a fixed shape or a dict of them.
         world: a `World`, in which every game is played.
         compare: also play each game under "passive" and "anticipating" leaders, or under those listed; or
             under a dict of policies by name, in which those two words may stand too.
-        gradients: those of Q, R, epsilon, target and a scalar aims in which to differentiate outcomes.
+        gradients: those of the scalars Q, R, epsilon, target, aims, openness and `R_of_leader_1` and so
+            on, in which to differentiate outcomes.
         trajectories: also keep, at every step, `mean_opinion`, its `spread` (the standard deviation),
             `leader_opinions`, `mean_openness` and `cost_to_go`.
         equilibria: also keep the most `equilibria` that were found at any step.
@@ -73,7 +82,7 @@ class Study:
     seed: int = 0
     _: dataclasses.KW_ONLY
     parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    outcomes: rows.Outcomes = None
+    outcomes: record.Outcomes = None
     gradients: Sequence[str] = ()
     compare: bool | Sequence[str] | Mapping[str, Any] = False
     method: str = "auto"
@@ -87,24 +96,33 @@ class Study:
     def __post_init__(self) -> None:
         check_sizes(games=whole_number("games", self.games))
         gradients = (self.gradients,) if isinstance(self.gradients, str) else tuple(self.gradients)
-        vars(self).update(parameters=unplaced(dict(self.parameters)), gradients=gradients)
+        set_fields(self, parameters=unplaced(dict(self.parameters)), gradients=gradients)
         if not callable(self.outcomes) and self.outcomes is not None:
-            vars(self)["outcomes"] = (self.outcomes,) if isinstance(self.outcomes, str) else (*self.outcomes,)
+            named = (self.outcomes,) if isinstance(self.outcomes, str) else tuple(self.outcomes)
+            set_fields(self, outcomes=named)
         for name in self.gradients:
-            one_of("a differentiated parameter", name, SWEEPABLE)
+            if leader_of(name) is None:
+                one_of("a differentiated parameter", name, record.DIFFERENTIABLE)
         with outside_mesh():
             self._check()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Only the settings are taken. An older pickle also holds what was worked out from them."""
+        set_fields(self, **{name: value for name, value in state.items() if not name.startswith("_")})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return fields_of(self)
+
     def _check(self) -> None:
-        if self.games < (cells := self._whole.cells):
+        if self.games < (cells := self._plan.cells):
             raise ValueError(f"games is {self.games}, but the grids have {cells} combinations; raise it")
-        if isinstance(listed := self._source, Listed) and self.games > (most := cells * len(listed.games)):
+        if isinstance(listed := self._source, Listed | Batch) and self.games > (most := cells * listed.count):
             raise ValueError(
-                f"games is {self.games:,}, but there are {len(listed.games):,} networks, and {cells:,} "
+                f"games is {self.games:,}, but there are {listed.count:,} networks, and {cells:,} "
                 f"combinations of the grids to play on each; make it {most:,}"
             )
-        for game in (game for part in self._whole.parts for game in part.examples):
-            choose_route(game, self.method, strategy=self.strategy)
+        for game in (game for configuration in self._plan.configurations for game in configuration.examples):
+            choose_config(game, self.method, strategy=self.strategy)
 
     def game(self, index: int) -> Game:
         """Rebuild one game of the study, to look at it or solve it alone.
@@ -123,7 +141,7 @@ class Study:
         if whole_number("index", index, 0) >= self.games:
             raise ValueError(f"index is {index}, but the study has only {self.games} games")
         with outside_mesh():
-            return self._whole.game(index)
+            return self._plan.game(index)
 
     def run(
         self,
@@ -164,65 +182,74 @@ class Study:
     def _fill(
         self, folder: Path, chunk_size: int | None, width: int | None, progress: bool | None
     ) -> tuple[StudyResults, int]:
-        process, held = jax.process_index(), dict[int, Columns]()
+        process = jax.process_index()
+        held = dict[int, Columns]()
         width = None if width is None else whole_number("width", width)
         farewell = (
             f"stackjax: terminated; the finished chunks are kept in {folder}. "
             "Run the same study again to resume"
         )
         with ending_on_sigterm(farewell), outside_mesh(), contextlib.ExitStack() as locks:
-            manifest, whole = self._manifest(chunk_size), self._whole
+            manifest = self._manifest(chunk_size)
+            plan = self._plan
             # Joining the chunks holds one column twice, and a summary makes a copy of it.
-            needed, mend = (
-                2 * self.games * whole.row_bytes,
-                "keep fewer or smaller outcomes, or run fewer games",
-            )
+            needed = 2 * self.games * plan.row_bytes
+            mend = "keep fewer or smaller outcomes, or run fewer games"
             check_memory(f"holding the results of {self.games:,} games", needed, mend, on_host=True)
-            cluster.require_shared(folder)
+            distributed.require_shared(folder)
             solvers = functools.cache(functools.partial(self._solver, width))
 
-            def solve(store: Store, partitionable: bool, spans: Sequence[range]) -> Iterator[Columns]:
+            def solve(
+                store: Store, partitionable: bool, spans: Sequence[range], jitter: float = 0
+            ) -> Iterator[Columns]:
                 strategy = store.manifest["settings"].get("strategy", self.strategy)
-                return solvers(strategy, partitionable)(spans, store.effort)
+                return solvers(strategy, partitionable)(spans, store.effort, jitter)
 
             def share(store: Store) -> range:
                 return range(process, store.n_chunks, jax.process_count())
 
             def open_and_check() -> bool:
                 store = locks.enter_context(writing(folder, manifest, process, self.strategy == "auto"))
+                store = store.grown_to(self.games, manifest["compile"])
                 if chunk_size not in (None, kept := store.manifest["chunk_size"]):
                     width_is = "what a device solves at a time is set by width (--width)"
                     warnings.warn(f"this study keeps its files of {kept:,} games; {width_is}", stacklevel=2)
-                held.update(running.read_share(store, share(store)))
-                return stream_of(store, held, whole, functools.partial(solve, store))
+                held.update(read_share(store, share(store)))
+                return check_stored_rows(store, held, plan, functools.partial(solve, store))
 
             def solve_share() -> int:
                 solver = functools.partial(solve, store, partitionable)
-                running.fill(store, share(store), held, solver, False if process else progress)
+                fill(store, share(store), held, solver, False if process else progress)
                 return sum(int(np.count_nonzero(~columns["converged"])) for columns in held.values())
 
-            partitionable = all(cluster.from_every_process(open_and_check))
-            cluster.from_every_process(
-                lambda: process or Store.open(folder).grown_to(self.games, manifest["compile"]).n_chunks
-            )
-            store = Store.open(folder)
-            unconverged = sum(cluster.from_every_process(solve_share))
+            partitionable = all(distributed.from_every_process(open_and_check))
+            store = Store.open(folder).grown_to(self.games, manifest["compile"])
+            unconverged = sum(distributed.from_every_process(solve_share))
+            distributed.from_every_process(lambda: None if process else store.record_growth())
+            stored_manifest = (store if process else Store.open(folder)).manifest
         if unconverged:
             message = f"{unconverged:,} of {self.games:,} games did not converge; see the status column"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         load = functools.partial(gather, store, held)
-        known = store.manifest | {name: manifest[name] for name in manifest.keys() & {"one_game"}}
+        known = stored_manifest | {name: manifest[name] for name in manifest.keys() & {"one_game"}}
         return StudyResults(known, load if jax.process_count() > 1 else load().copy), unconverged
 
     def _manifest(self, chunk_size: int | None) -> dict[str, Any]:
-        whole = self._whole
-        settings = settings_of(self.games, self.seed, self._source, self.parameters, self._cast, whole)
-        job = max(part.job(self.games // len(whole.parts)) for part in whole.parts).times(
-            whole.recorder.cost()
-        )
+        plan = self._plan
+        settings = settings_of(self.games, self.seed, self._source, self.parameters, self._scenario, plan)
+        job = max(
+            configuration.job(self.games // len(plan.configurations)) for configuration in plan.configurations
+        ).times(plan.recorder.cost())
         manifest = {
             "settings": settings,
-            "columns": rows.column_order(whole.columns, [*settings.get("labels", ()), *whole.parts[0].kinds]),
+            "columns": record.column_order(
+                plan.columns,
+                [
+                    *settings.get("labels", ()),
+                    *plan.configurations[0].kinds,
+                    *newer_inputs(settings, plan.columns),
+                ],
+            ),
             "chunk_size": self._file_size() if chunk_size is None else whole_number("chunk_size", chunk_size),
             "compile": effort_for(job),
         }
@@ -238,27 +265,29 @@ class Study:
     def _solver(
         self, width: int | None, strategy: str, partitionable: bool
     ) -> Callable[..., Iterator[Columns]]:
-        recorder = self._whole.recorder
+        recorder = self._plan.recorder
         options = tuple((dict(recorder.options) | {"strategy": strategy}).items())
-        return self._whole.solver(
+        return self._plan.solver(
             dataclasses.replace(recorder, options=options), partitionable, self.games, width
         )
 
     @functools.cached_property
-    def _source(self) -> Traced | Hosted:
-        return source_of(self.source)
+    def _source(self) -> Source:
+        return source_of(self.source, "Study")
 
     @functools.cached_property
-    def _cast(self) -> Cast:
+    def _scenario(self) -> Scenario:
         policies = {
             name: as_policy(each) for name, each in self._compared.items() if not isinstance(each, str)
         }
-        return unplaced(cast_of(self.world, policies, self.parameters))
+        return unplaced(scenario_of(self.world, policies, self.parameters))
 
     @property
     def _compared(self) -> dict[str, Any]:
         """A policy for each name, or the name again for a baseline."""
-        asked: Any = BASELINES * self.compare if isinstance(self.compare, bool) else self.compare
+        asked: Any = self.compare
+        if isinstance(asked, bool):
+            asked = BASELINES if asked else ()
         asked = [asked] if isinstance(asked, str) else asked
         if not isinstance(asked, Mapping):
             if callable(asked) or not all(isinstance(name, str) for name in asked):
@@ -281,9 +310,11 @@ class Study:
         return dict(asked)
 
     @functools.cached_property
-    def _whole(self) -> Whole:
-        parts = parts_of(self._source, self.seed, self.parameters, self._cast)
-        tol, max_iter = choose_stopping(parts[0].examples[0].x0.dtype, self.method, self.tol, self.max_iter)
+    def _plan(self) -> StudyPlan:
+        configurations = configurations_of(self._source, self.seed, self.parameters, self._scenario)
+        tol, max_iter = choose_stopping(
+            configurations[0].examples[0].x0.dtype, self.method, self.tol, self.max_iter
+        )
         options = {
             "method": self.method,
             "tol": float(tol),
@@ -291,18 +322,45 @@ class Study:
             "strategy": self.strategy,
         }
         baselines = tuple(name for name in BASELINES if isinstance(self._compared.get(name), str))
-        kept = (self.outcomes, self.gradients, baselines, self.trajectories, self.equilibria)
-        return Whole(parts, rows.Recorder(*kept, tuple(options.items())))
+        outcomes = self.outcomes
+        asks_for_camps = False
+        if outcomes is not None and not callable(outcomes):
+            asks_for_camps = _CAMPS in outcomes
+            outcomes = tuple(name for name in outcomes if name != _CAMPS)
+        # A study that uses none of these keeps the columns that it has always had, so that it resumes.
+        is_about_camps = (
+            fixes_openness(configurations)
+            or any(isinstance(policy, PerLeader) for policy in self._scenario.policies.values())
+            or any(leader_of(name) is not None for name in self.parameters)
+            or "R" in configurations[0].kinds
+        )
+        recorder = record.Recorder(
+            outcomes=outcomes,
+            gradients=self.gradients,
+            baselines=baselines,
+            trajectories=self.trajectories,
+            equilibria=self.equilibria,
+            options=tuple(options.items()),
+            camps=not callable(outcomes) and (asks_for_camps or is_about_camps),
+        )
+        plan = StudyPlan(configurations, recorder)
+        if asks_for_camps and f"{CAMP_COST}1" not in plan.columns:
+            raise ValueError(f'the outcome "{_CAMPS}" needs an aim for each leader, and 2 to 12 leaders')
+        return plan
 
     def _file_size(self) -> int:
         """A few rounds' work, or less if that is a large file or every process would not get some."""
-        whole = self._whole
+        plan = self._plan
         rounds = (
-            whole.launcher(game, Rows(part.drawing, whole.recorder), self.games, None).plan.round_size
-            for part in whole.parts
-            for game in part.examples
+            plan.launcher(
+                game, RowProgram(configuration.sampler, plan.recorder), self.games, None
+            ).plan.round_size
+            for configuration in plan.configurations
+            for game in configuration.examples
         )
-        size = min(_ROUNDS_IN_A_FILE * min(rounds) * len(whole.parts), max(1, _FILE_BYTES // whole.row_bytes))
+        size = min(
+            _ROUNDS_IN_A_FILE * min(rounds) * len(plan.configurations), max(1, _FILE_BYTES // plan.row_bytes)
+        )
         return size if jax.process_count() == 1 else min(size, -(-self.games // jax.process_count()))
 
     def __repr__(self) -> str:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stackjax.numerics.pytrees import set_fields
+
 
 def _plain(value: Any) -> Any:
     if isinstance(value, str) and value[:1].isalpha():
@@ -22,7 +24,7 @@ class Grid:
     """Each of these values in turn. Every combination of a study's grids is played on each network.
 
     Attributes:
-        values: distinct numbers; or for `network` and `objective`, names; or for `aims`, rows too.
+        values: distinct numbers; or for `network` and `objective`, names; or for `aims` and `R`, rows too.
 
     Example:
         >>> print(sj.Study(game, 2, parameters={"R": sj.Grid([0.5, 2])}).game(1).R)
@@ -35,7 +37,7 @@ class Grid:
         values = tuple(map(_plain, self.values))
         if not values or len(set(values)) < len(values):
             raise ValueError(f"a grid needs one or more distinct values, got {values}")
-        object.__setattr__(self, "values", values)
+        set_fields(self, values=values)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Uniform:
     high: float
 
     def __post_init__(self) -> None:
-        vars(self).update(low=float(self.low), high=float(self.high))
+        set_fields(self, low=float(self.low), high=float(self.high))
         if not -math.inf < self.low < self.high < math.inf:
             raise ValueError(f"a range needs finite ends with low < high, got {self.low} and {self.high}")
 

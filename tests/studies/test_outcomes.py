@@ -28,6 +28,7 @@ def results(tmp_path_factory):
     return STUDY.run(tmp_path_factory.mktemp("arrays"), width=4)
 
 
+@pytest.mark.slow
 def test_array_outcomes_are_stored_grown_resumed_compared_and_exported(results, tmp_path):
     game = STUDY.game(13)
     solution = sj.solve(game)
@@ -69,12 +70,17 @@ def test_a_trajectory_figure_draws_each_grid_values_median_and_band(results):
         )
 
 
-def test_a_grid_is_summarised_by_cell_with_no_interval_where_nothing_is_random(results, tmp_path):
-    row, costs = results.summary(by_cell=True).loc[0.1, "cost"], results["cost"][results["R"] == 0.1]
+def test_a_grid_is_summarised_by_cell(results):
+    row = results.summary(by_cell=True).loc[0.1, "cost"]
+    costs = results["cost"][results["R"] == 0.1]
     assert (row.ci_low, row.ci_high) == mean_interval(costs)
+
+
+def test_there_is_no_interval_where_nothing_is_random(tmp_path):
     fixed = sj.Study(known_game(), 5, parameters={"R": sj.Grid([0.5, 2])}).run(tmp_path, width=2)
     assert fixed.summary(by_cell=True).loc[(0.5, "leader_cost"), "mean"] == pytest.approx(0.719326356)
-    assert fixed.summary().ci_low.isna().all() and fixed.summary(by_cell=True).ci_high.isna().all()
+    assert fixed.summary().ci_low.isna().all()
+    assert fixed.summary(by_cell=True).ci_high.isna().all()
 
 
 def test_a_heat_map_shows_means_marks_noise_and_labels_any_smoothing():
@@ -96,14 +102,26 @@ def test_a_heat_map_shows_means_marks_noise_and_labels_any_smoothing():
     )
     means = results.to_frame().groupby(["epsilon", "R"]).signal.mean().unstack()
     np.testing.assert_allclose(signal.images[0].get_array(), means)
-    assert (
-        not signal.collections
-        and len(noise.collections[0].get_offsets()) == 16
-        and "noise" in noise.collections[0].get_label()
-    )
-    assert "smoothed: without epsilon" in smooth.get_title() and smooth.images[
-        0
-    ].colorbar.ax.get_ylabel().startswith("fitted")
+    assert not signal.collections
+    assert len(noise.collections[0].get_offsets()) == 16
+    assert "noise" in noise.collections[0].get_label()
+    assert "smoothed: without epsilon" in smooth.get_title()
+    assert smooth.images[0].colorbar.ax.get_ylabel().startswith("fitted")
+
+
+def test_a_cell_with_one_draw_counts_as_noise():
     assert cell_means(np.array([1.0, 5, 5]), np.array([0, 1, 1]), np.arange(3), (1, 2))[1].tolist() == [
         [True, False]
     ]
+
+
+def test_a_copy_of_a_policy_that_differs_by_round_off_gets_no_paired_interval():
+    cost = np.random.default_rng(0).uniform(1, 2, 64).astype(np.float32)
+    columns = {"game": np.arange(64), "draw": np.arange(64), "converged": np.full(64, True)}
+    columns |= {"cost": cost, "copy_cost": np.where(np.arange(64) % 2, cost, np.nextafter(cost, 9))}
+    settings = {"source": {}, "fixed": {}, "sweeps": {}, "compare": ["copy"]}
+    results = StudyResults({"settings": settings}, columns.copy)
+    ranking = results.ranking("cost")
+    assert ranking.behind_low.isna().all()
+    assert ranking.ci_low.notna().all()
+    assert results.comparison().ci_low.isna().all()

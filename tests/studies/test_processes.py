@@ -50,7 +50,8 @@ def test_a_killed_study_resumes_to_the_same_bits(undisturbed, tmp_path):
     with running(*STUDY.split(), tmp_path) as process:
         deadline = time.monotonic() + LIMIT
         while not (tmp_path / "chunk-000001.npz").exists():
-            assert process.poll() is None and time.monotonic() < deadline
+            assert process.poll() is None
+            assert time.monotonic() < deadline
             time.sleep(0.002)
         process.send_signal(signal.SIGKILL)
         assert process.wait(LIMIT) == -signal.SIGKILL
@@ -148,12 +149,14 @@ def test_a_study_stops_when_told_and_resumes(undisturbed, tmp_path, processes):
         children = [stack.enter_context(running(*command, *each, stderr=subprocess.PIPE)) for each in flags]
         deadline = time.monotonic() + LIMIT
         while not all((tmp_path / f"chunk-00000{i}.npz").exists() for i in (0, 1)):
-            assert children[0].poll() is None and time.monotonic() < deadline
+            assert children[0].poll() is None
+            assert time.monotonic() < deadline
             time.sleep(0.01)
         for child in children:
             child.send_signal(signal.SIGTERM)
         for child in children:
-            assert b"again to resume" in child.communicate(timeout=30)[1] and child.returncode == 143
+            assert b"again to resume" in child.communicate(timeout=30)[1]
+            assert child.returncode == 143
     kept = sj.load_study(tmp_path, partial=True).to_frame()[:2048]
     pd.testing.assert_frame_equal(
         kept.drop(columns="iterations"), undisturbed[:2048].drop(columns="iterations"), atol=1e-8

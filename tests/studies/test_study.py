@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import errno
 import os
@@ -13,12 +14,16 @@ from matplotlib.figure import Figure
 
 import stackjax as sj
 from stackjax.analysis.statistics import mean_interval
-from stackjax.runtime.launcher import LaunchPlan
 from stackjax.model.sources import Traced
-from stackjax.studies.runner import Rows, Stream, solve_round
+from stackjax.runtime.launcher import Launcher
+from stackjax.runtime.strategy import LaunchPlan
+from stackjax.studies.resume import sample_of
+from stackjax.studies.runner import RowProgram, solve_round
+from stackjax.studies.store import Store
 from tests.compilations import compilations
 from tests.games import plain_game
 from tests.oracle import Oracle
+from tests.studies.comparing import assert_same
 
 PARAMETERS = {
     "horizon": 3,
@@ -40,21 +45,20 @@ def copy(finished, tmp_path):
     return shutil.copytree(finished[0], tmp_path / "copy")
 
 
-def assert_same(results, expected):
-    pd.testing.assert_frame_equal(results.to_frame(), expected.to_frame(), check_exact=True)
-
-
 def test_grids_are_crossed_with_networks_and_any_game_can_be_rebuilt(finished):
     _, results = finished
     frame = results.to_frame()
-    assert len(frame) == 66 and (frame.groupby(["Q", "R"]).size() == 11).all()
+    assert len(frame) == 66
+    assert (frame.groupby(["Q", "R"]).size() == 11).all()
     assert (frame.groupby("draw")[["mean_initial", "epsilon"]].nunique() == 1).all().all()
-    assert frame.mean_initial.nunique() == 11 and frame.epsilon.between(0.1, 10).all()
+    assert frame.mean_initial.nunique() == 11
+    assert frame.epsilon.between(0.1, 10).all()
     game = STUDY.game(65)
     np.testing.assert_allclose([game.Q, game.R, game.epsilon], frame[["Q", "R", "epsilon"]].loc[65])
     assert frame.leader_cost[65] == pytest.approx(Oracle(game).realised_cost(sj.solve(game).controls))
 
 
+@pytest.mark.equal_bits
 def test_chunk_size_changes_no_bit(finished, tmp_path):
     with compilations() as names:
         assert_same(STUDY.run(tmp_path, chunk_size=66), finished[1])
@@ -71,12 +75,25 @@ def test_stored_rows_that_are_wrong_are_found_and_nothing_is_added(copy, games):
     assert before == {path: path.read_bytes() for path in copy.iterdir() if path.suffix != ".lock"}
 
 
+@pytest.mark.parametrize(("cells", "draws"), [(1, 9000), (6, 40), (64, 128), (100, 90), (2048, 3), (700, 1)])
+def test_the_rows_that_are_checked_span_every_cell_and_the_whole_study(cells, draws):
+    games = np.arange(cells * draws)
+    chunks = {number: {"game": games[start : start + 1024]} for number, start in enumerate(games[::1024])}
+    checked = sample_of(chunks, cells)["game"]
+    assert set(checked % cells) == set(range(cells))
+    assert len(checked) <= max(256, 1.1 * cells)
+    assert checked[0] == 0
+    assert checked[-1] >= len(games) - cells
+    assert (np.diff(checked) > 0).all()
+
+
 def test_the_interval_counts_networks_not_games(finished):
     _, results = finished
     by_network = results.to_frame().groupby("draw").leader_cost.mean()
     row = results.summary().loc["leader_cost"]
     assert (row.ci_low, row.ci_high) == pytest.approx(mean_interval(by_network))
-    assert row["median"] == np.median(results["leader_cost"]) and row.left_out == 0
+    assert row["median"] == np.median(results["leader_cost"])
+    assert row.left_out == 0
 
 
 def test_csv_is_exact_and_never_overwrites(finished, tmp_path):
@@ -113,26 +130,37 @@ def test_a_full_disk_or_ctrl_c_loses_no_finished_chunk(finished, tmp_path, monke
     with monkeypatch.context() as patch, pytest.raises(type(fault)):
         patch.setattr(os, "fsync", sync)
         STUDY.run(tmp_path, chunk_size=20)
-    assert len(sj.load_study(tmp_path, partial=True)) == 40 and not list(tmp_path.glob("*.partial"))
+    assert len(sj.load_study(tmp_path, partial=True)) == 40
+    assert not list(tmp_path.glob("*.partial"))
     assert_same(STUDY.run(tmp_path), finished[1])
 
 
-def test_other_settings_writers_and_folders_are_refused(copy, tmp_path):
+def test_other_settings_are_refused(copy):
     with pytest.raises(ValueError, match="seed was 5, and is now 6"):
         dataclasses.replace(STUDY, seed=6).run(copy)
+
+
+def test_a_second_writer_is_refused(copy):
     with (
         filelock.FileLock(copy / ".writer-0.lock"),
         pytest.raises(ValueError, match=r"another process.*delete .*writer-0.lock"),
     ):
         STUDY.run(copy)
+
+
+def test_a_folder_with_other_files_is_refused(copy, tmp_path):
     with pytest.raises(ValueError, match="holds other files"):
         STUDY.run(tmp_path)
+
+
+def test_an_edited_manifest_is_refused(copy):
     manifest = copy / "manifest.json"
     manifest.write_text(manifest.read_text().replace('"seed": 5', '"seed": 6'))
     with pytest.raises(ValueError, match="damaged or was edited"):
         sj.load_study(copy)
 
 
+@pytest.mark.slow
 def test_own_sampler_outcomes_and_gradients_with_failures_kept(tmp_path):
     def sampler(key, spread=1.0):
         shift = jax.random.uniform(key, minval=-spread, maxval=spread)
@@ -158,18 +186,19 @@ def test_own_sampler_outcomes_and_gradients_with_failures_kept(tmp_path):
     ("source", "sweep", "networks"),
     [(sj.paper_game(), sj.Uniform(-0.5, 0.5), 1), (sj.RandomGames(), sj.Grid(np.linspace(0, 0.5, 7)), 111)],
 )
+@pytest.mark.cpu
 def test_a_network_is_not_copied_for_each_game(source, sweep, networks):
     study = sj.Study(source, 777, parameters={"target": sweep})
-    rows, runs = (
-        Rows(study._whole.parts[0].drawing, study._whole.recorder),
-        np.zeros(networks if networks > 1 else 777, np.uint32),
-    )
+    rows = RowProgram(study._plan.configurations[0].sampler, study._plan.recorder)
+    runs = np.zeros(networks if networks > 1 else 777, np.uint32)
     program = (
         jax.jit(solve_round, static_argnums=(2, 3))
-        .lower(runs, study._whole.parts[0].shared, rows, LaunchPlan(1, 777))
+        .lower(runs, study._plan.configurations[0].shared, rows, LaunchPlan(1, 777))
         .as_text()
     )
-    assert "777x96x" in program and f"<{networks}x4x96xi32" in program and "777x4x96xi32" not in program
+    assert "777x96x" in program
+    assert f"<{networks}x4x96xi32" in program
+    assert "777x4x96xi32" not in program
 
 
 def test_a_study_grows_without_touching_what_is_stored(finished, tmp_path):
@@ -183,6 +212,30 @@ def test_a_study_grows_without_touching_what_is_stored(finished, tmp_path):
         small.run(tmp_path)
 
 
+@pytest.mark.parametrize("last_written", [None, 1, 2])
+def test_a_growth_that_fails_leaves_the_finished_study_and_loses_nothing(
+    finished, tmp_path, monkeypatch, last_written
+):
+    small = dataclasses.replace(STUDY, games=31)
+    before = small.run(tmp_path, chunk_size=20)
+    write = Store.write
+
+    def write_a_few(store, chunk, columns):
+        if last_written is None or chunk > last_written:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(store, chunk, columns)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError):
+        patch.setattr(Store, "write", write_a_few)
+        STUDY.run(tmp_path)
+    with pytest.warns(UserWarning, match="began to grow") if last_written else contextlib.nullcontext():
+        assert_same(sj.load_study(tmp_path), before)
+    assert_same(small.run(tmp_path), before)
+    assert len(sj.load_study(tmp_path, partial=True)) == {None: 31, 1: 40, 2: 60}[last_written]
+    assert_same(STUDY.run(tmp_path), finished[1])
+    assert_same(sj.load_study(tmp_path), finished[1])
+
+
 def test_jaxs_other_random_stream_changes_no_game():
     key = jax.random.key(3)
     expected = STUDY.game(7).x0, STUDY.game(7).epsilon, STUDY.source(key).x0
@@ -193,15 +246,20 @@ def test_jaxs_other_random_stream_changes_no_game():
         )
 
 
+@pytest.mark.cpu
 def test_out_of_memory_narrows_and_keeps_what_is_stored(finished, copy, monkeypatch):
-    real, widest = Stream._round, 128
+    run = Launcher.run
+    widest = 128
 
-    def cramped(stream, spans, plan):
-        if plan.chunk_size > widest:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-        return real(stream, spans, plan._replace(chunk_size=256))
+    def cramped(launcher, work):
+        def fails_if_wide(plan):
+            if plan.chunk_size > widest:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+            return work(plan._replace(chunk_size=256))
 
-    monkeypatch.setattr(Stream, "_round", cramped)
+        return run(launcher, fails_if_wide)
+
+    monkeypatch.setattr(Launcher, "run", cramped)
     (copy / "chunk-000002.npz").unlink()
     with pytest.warns(UserWarning, match="trying 128 games at a time"):
         assert_same(STUDY.run(copy), finished[1])
@@ -241,6 +299,7 @@ def test_bad_studies_are_named_before_any_work():
             call()
 
 
+@pytest.mark.slow
 def test_compared_leaders_play_the_same_games_over_a_familys_setting(tmp_path):
     family = sj.RandomGames("blocks", agents=8, degree=2, opinions="leaning")
     parameters = {
@@ -252,12 +311,11 @@ def test_compared_leaders_play_the_same_games_over_a_familys_setting(tmp_path):
     }
     study = sj.Study(family, 12, parameters=parameters, compare=True, outcomes=["polarization"])
     results = study.run(tmp_path)
-    frame, game = results.to_frame(), study.game(11)
-    assert (
-        frame.mixing.tolist() == [0.1, 0.6] * 6
-        and frame.reach.nunique() == 6
-        and "reach" not in results.outcomes
-    )
+    frame = results.to_frame()
+    game = study.game(11)
+    assert frame.mixing.tolist() == [0.1, 0.6] * 6
+    assert frame.reach.nunique() == 6
+    assert "reach" not in results.outcomes
     assert frame.passive_leader_cost[11] == pytest.approx(Oracle(game).realised_cost(np.zeros((3, 2))))
     assert (
         frame.anticipating_leader_cost <= frame[["leader_cost", "passive_leader_cost"]].min(axis=1) + 1e-12
@@ -272,13 +330,18 @@ def test_compared_leaders_play_the_same_games_over_a_familys_setting(tmp_path):
     np.testing.assert_allclose(
         drawn.astype(float), (frame.leader_cost - frame.passive_leader_cost).groupby(frame.mixing).mean()
     )
+
+
+def test_a_setting_of_another_family_is_refused():
     with pytest.raises(ValueError, match="mixing is a setting of these random networks: blocks"):
         sj.Study(sj.RandomGames(), 4, parameters={"mixing": sj.Grid([0.1])})
 
 
 def test_a_swept_setting_draws_the_familys_own_network():
-    family, key = sj.RandomGames("blocks", agents=30), jax.random.key(0)
-    fixed, swept = dataclasses.replace(family, mixing=0.4, reach=0.8)(key), family(key, mixing=0.4, reach=0.8)
+    family = sj.RandomGames("blocks", agents=30)
+    key = jax.random.key(0)
+    fixed = dataclasses.replace(family, mixing=0.4, reach=0.8)(key)
+    swept = family(key, mixing=0.4, reach=0.8)
     assert (fixed.network.to_scipy() != swept.network.to_scipy()).nnz == 0
 
 
@@ -295,5 +358,9 @@ def test_a_source_that_ignores_its_key_is_one_draw(tmp_path):
             tmp_path, width=2
         )
     for each in (results, sj.load_study(tmp_path)):
-        assert set(each["draw"]) == {0} and each.summary().ci_low.isna().all()
+        assert set(each["draw"]) == {0}
+        assert each.summary().ci_low.isna().all()
+
+
+def test_a_source_that_uses_its_key_is_not_taken_for_one_game():
     assert not Traced(lambda key: plain_game(R=1 + jax.random.uniform(key))).ignores_its_key()
