@@ -86,14 +86,15 @@ class Case:
             raise ValueError(
                 f"align takes a pandas Series or a mapping from ids, got {type(values).__name__}"
             )
-        graph, names = self._network(), [as_id(name) for name, _ in values.items()]
+        graph = self._network()
+        names = [as_id(name) for name, _ in values.items()]
         ids = [None if i is None else graph.ids[i] for i in graph.indices(names)]
         if twice := [name for name, count in Counter(ids).items() if name is not None and count > 1]:
             raise ValueError(f"there are several values for {some(twice)}")
         given = {name: value for name, (_, value) in zip(ids, values.items(), strict=True)}
         strangers = [name for name, found in zip(names, ids, strict=True) if found is None]
         if missing := [name for name in self.follower_ids if name not in given]:
-            others = f"; {some(strangers)} match no agent" * bool(strangers)
+            others = f"; {some(strangers)} match no agent" if strangers else ""
             raise ValueError(
                 f"there is no value for {len(missing):,} of the followers: {some(missing, 20)}{others}"
             )
@@ -121,7 +122,8 @@ class Case:
         """
         from stackjax.files.games.waves import read_waves
 
-        graph, waves, *_ = read_waves(known := self._network(), source, **reading)
+        known = self._network()
+        graph, waves, *_ = read_waves(known, source, **reading)
         known.notes[:] = graph.notes
         place = {name: i for i, name in enumerate(known.ids)}
         everyone = waves[:, [place[name] for name in self.ids]]
@@ -165,10 +167,19 @@ class Case:
         from stackjax.files.graphs.graph import Graph
 
         return self.graph or Graph(
-            self.ids, scipy.sparse.csr_array((len(self.ids),) * 2), False, False, 0, {}, []
+            ids=self.ids,
+            matrix=scipy.sparse.csr_array((len(self.ids),) * 2),
+            directed=False,
+            weighted=False,
+            repeats=0,
+            attributes={},
+            notes=[],
         )
 
     def __repr__(self) -> str:
-        sizes, lines = repr(self.game).partition("\n")[0].removeprefix("Game: "), self.description.split("\n")
-        more = [f"and {len(lines) - _MOST_LINES} more notes in description"] * (len(lines) > _MOST_LINES)
+        sizes = repr(self.game).partition("\n")[0].removeprefix("Game: ")
+        lines = self.description.split("\n")
+        more = (
+            [f"and {len(lines) - _MOST_LINES} more notes in description"] if len(lines) > _MOST_LINES else []
+        )
         return "\n  ".join([f"Case: {sizes}", *lines[:_MOST_LINES], *more])

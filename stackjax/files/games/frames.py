@@ -13,7 +13,8 @@ def tidy(result: Any, followers: list[str], leaders: list[str]) -> pd.DataFrame:
     agents = pd.DataFrame(
         {"id": followers + leaders, "role": ["follower"] * len(followers) + ["leader"] * len(leaders)}
     )
-    following, leading = agents[: len(followers)], agents[len(followers) :]
+    following = agents[: len(followers)]
+    leading = agents[len(followers) :]
     if isinstance(result, Path):
         parts = [
             _over_steps(following, opinion=result.opinions, openness=result.openness),
@@ -72,7 +73,8 @@ def mismatch(result: Any, game: Game) -> str | None:
 
 def _heard(game: Game, followers: Any, leaders: Any) -> np.ndarray:
     """Each follower's mean of those it listens to at the first step; or with none, its own opinion."""
-    network, size = game.network, game.n_regular
+    network = game.network
+    size = game.n_regular
     weights = np.asarray(network.weights, float).reshape(-1, len(network.listeners))[0]
     said = np.r_[followers, leaders].take(network.speakers, mode="clip")
     sums, totals = (
@@ -100,7 +102,8 @@ def _beside(agents: pd.DataFrame, **columns: Any) -> pd.DataFrame:
 
 def _over_steps(agents: pd.DataFrame, **series: Any) -> pd.DataFrame:
     """The first of the series is the longest, and the others end in NaN."""
-    _check(shape := np.shape(next(iter(series.values()))), len(agents), 2)
+    shape = np.shape(next(iter(series.values())))
+    _check(shape, len(agents), 2)
     padded = {
         name: np.pad(np.asarray(values), ((0, shape[0] - len(values)), (0, 0)), constant_values=np.nan)
         for name, values in series.items()
@@ -115,7 +118,8 @@ def _over_steps(agents: pd.DataFrame, **series: Any) -> pd.DataFrame:
 def _ties(change: Any, ids: np.ndarray, size: int) -> pd.DataFrame:
     network = change.game.network
     _check((network.n_regular + network.n_leaders,), len(ids), 1)
-    listeners, speakers = np.asarray(network.listeners), np.asarray(network.speakers)
+    listeners = np.asarray(network.listeners)
+    speakers = np.asarray(network.speakers)
     before, after = np.atleast_2d(change.before, change.after)
     step, tie = np.nonzero(np.broadcast_to(listeners < size, before.shape))
     columns = {"listener": ids[listeners[tie]], "speaker": ids[speakers[tie]]} | (

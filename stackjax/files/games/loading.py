@@ -51,7 +51,8 @@ def load_game(
         id_column: the table's column of ids, or "none" if its rows are in the graph's order.
         missing: a code, or several, for no answer, among the opinions and in the network.
         edges, encoding, format, columns, header, weight, signed, snapshots: as for `read_graph`.
-        parameters: passed to `Game`. `epsilon` may name a column of the table, or a node attribute.
+        parameters: passed to `Game`. `epsilon` and `openness` may each name a column of the table, or a node
+            attribute.
 
     Returns:
         A `Case`: the game, with its agents' ids and a description of what was understood.
@@ -67,7 +68,7 @@ def load_game(
     reading = {name: parameters.pop(name) for name in _READING if name in parameters}
     if not isinstance(graph, Graph):
         graph = read_graph(graph, edges=edges, encoding=encoding, missing=missing, **reading)
-    elif late := sorted(reading.keys() - {"signed"}) + ["edges"] * (edges is not None):
+    elif late := sorted(reading.keys() - {"signed"}) + (["edges"] if edges is not None else []):
         raise ValueError(f"this graph has been read already; pass {late[0]} to read_graph instead")
     found = read_opinions(
         graph, opinions, column, id_column, reduce, words, seed, encoding, as_codes(missing)
@@ -76,8 +77,11 @@ def load_game(
     leading = choose_leaders(graph, values, float(parameters.get("target", 0.0)), leaders)
     following = np.setdiff1d(np.arange(len(graph.ids)), leading)
     for_followers = partial(read_for_each, found, wanted=following)
-    if isinstance(name := parameters.get("epsilon"), str):
-        parameters["epsilon"], origin = for_followers(name), f"{origin}; epsilon: {name!r}"
+    for parameter in ("epsilon", "openness"):
+        name = parameters.get(parameter)
+        if isinstance(name, str) and (parameter, name) != ("openness", "degree"):
+            parameters[parameter] = for_followers(name)
+            origin = f"{origin}; {parameter}: {name!r}"
 
     def block(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         return matrix[following][:, np.concatenate([following, leading])]
@@ -93,4 +97,11 @@ def load_game(
     cast = f"opinions from {values.min():.4g} to {values.max():.4g}: {origin}; leaders: {named}"
     notes = [*graph.notes, far_target(game), excluding_bounds(game, leader_ids)]
     lines = [graph.describe(), cast, *(f"note: {note}" for note in notes if note)]
-    return Case(game, follower_ids, leader_ids, "\n".join(lines), graph, for_followers)
+    return Case(
+        game=game,
+        follower_ids=follower_ids,
+        leader_ids=leader_ids,
+        description="\n".join(lines),
+        graph=graph,
+        _column=for_followers,
+    )

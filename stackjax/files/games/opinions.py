@@ -54,26 +54,30 @@ def read_opinions(
     ):
         kind = "uniform" if source == "random" else source
         values = np.asarray(random_opinions(key_from(seed), len(graph.ids), kind))
-        return Opinions(graph, values, f"random ({kind}, seed {seed})")
+        return Opinions(graph=graph, values=values, origin=f"random ({kind}, seed {seed})")
 
     graph = dataclasses.replace(graph, notes=list(graph.notes))
     table = _as_table(graph, source, column, encoding)
     if table.lines.dtype == object:  # from `_pairs`
         names, (codes,) = table.ids(0)
         graph, positions = match_ids(graph, names, table.name, "opinion")
-        roles, agents, origin = {"opinion": 1}, positions[codes], table.name
+        roles = {"opinion": 1}
+        agents = positions[codes]
+        origin = table.name
     else:
         graph, table, roles, agents = match_rows(graph, table, id_column, column)
         origin = f"{table.name} ({describe(table, roles)})"
     if "opinion" not in roles and reduce is None:
-        commas = ", or decimal commas without quotes" * (table.delimiter == ",")
+        commas = ", or decimal commas without quotes" if table.delimiter == "," else ""
         detail = f" ({', '.join(table.header)})" if table.header else commas
         mend = "say which holds the opinions with --column, or take them for waves with --reduce"
         raise table.error(0, f"there are {len(table.columns)} columns{detail}; {mend}")
     who, times, values = answers(graph, table, roles, agents, words, missing, reduce in ("first", "last"))
-    seen, counts = ~np.isnan(values), np.bincount(who[~np.isnan(values)], minlength=len(graph.ids))
+    seen = ~np.isnan(values)
+    counts = np.bincount(who[~np.isnan(values)], minlength=len(graph.ids))
     if not counts.all():
-        row, place = np.argmax(counts[agents] == 0), roles.get("opinion", roles.get("wave 1", 0))
+        row = np.argmax(counts[agents] == 0)
+        place = roles.get("opinion", roles.get("wave 1", 0))
         _numbers(table.part(slice(row, row + 1)), place, _word_map(words))  # names an empty cell or a mark
         raise table.error(
             row, f"{graph.ids[agents[row]]!r} has only a missing answer, and every node needs an opinion"
@@ -82,13 +86,21 @@ def read_opinions(
         graph.notes.append(f"missing answers in {table.name}, passed over: {np.sum(~seen):,}")
     if len(who) > len(graph.ids):
         origin += f", the {reduce or 'mean'} of each node's"
-    who, times, values = who[seen], times[seen], values[seen]
+    who = who[seen]
+    times = times[seen]
+    values = values[seen]
     if reduce in ("first", "last"):
         order = np.argsort(times, kind="stable")[:: 1 if reduce == "first" else -1]
         return Opinions(
-            graph, values[order][np.unique(who[order], return_index=True)[1]], origin, table, agents
+            graph=graph,
+            values=values[order][np.unique(who[order], return_index=True)[1]],
+            origin=origin,
+            table=table,
+            agents=agents,
         )
-    return Opinions(graph, np.bincount(who, values) / counts, origin, table, agents)
+    return Opinions(
+        graph=graph, values=np.bincount(who, values) / counts, origin=origin, table=table, agents=agents
+    )
 
 
 def answers(
@@ -101,13 +113,12 @@ def answers(
     timed: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each answer's agent, time and value, which is NaN for a gap; whether the table is long or wide."""
-    columns, known = (
-        [column for role, column in roles.items() if role == "opinion" or role.startswith("wave")],
-        _word_map(words),
-    )
-    marks, read = set(GAPS) - known.keys(), partial(_numbers, words=known)
+    columns = [column for role, column in roles.items() if role == "opinion" or role.startswith("wave")]
+    known = _word_map(words)
+    marks = set(GAPS) - known.keys()
+    read = partial(_numbers, words=known)
     values = np.concatenate(
-        [table.with_gaps(column, table.gaps(column, missing, marks), read) for column in columns]
+        [table.with_gaps(column, table.missing_values(column, missing, marks), read) for column in columns]
     )
     for code in {np.nanmin(values, initial=0), np.nanmax(values, initial=0)}:
         if is_like_a_code(code) and abs(code) > _FAR_OUT * np.abs(
@@ -127,7 +138,9 @@ def answers(
 
 def read_for_each(opinions: Opinions, name: str, wanted: np.ndarray) -> np.ndarray:
     """Another number for each of these agents, from a column beside the opinions or a node attribute."""
-    graph, table, agents = opinions.graph, opinions.table, opinions.agents
+    graph = opinions.graph
+    table = opinions.table
+    agents = opinions.agents
     if table is None or agents is None or (table.find([word(name)]) is None and not name.isdecimal()):
         if (attribute := graph.attribute(name)) is None:
             raise ValueError(f"{name!r} is no number, no column of the opinions' table and no node attribute")
@@ -136,7 +149,8 @@ def read_for_each(opinions: Opinions, name: str, wanted: np.ndarray) -> np.ndarr
             f"the attribute {name!r}", ids, (attribute.get(agent, "") for agent in ids), name
         ).numbers(1)
     rows = np.isin(agents, wanted)
-    values, counts = table.part(rows).numbers(table.choose(name)), np.bincount(agents[rows])
+    values = table.part(rows).numbers(table.choose(name))
+    counts = np.bincount(agents[rows])
     if counts.max() > 1:
         graph.notes.append(f"{name} is the mean of each node's rows")
     return np.bincount(agents[rows], values)[wanted] / counts[wanted]
@@ -145,7 +159,10 @@ def read_for_each(opinions: Opinions, name: str, wanted: np.ndarray) -> np.ndarr
 def _pairs(name: str, ids: Any, values: Any, what: str = "opinion") -> Table:
     columns = [np.fromiter(items, object) for items in (ids, values)]
     return Table(
-        name, ["id", what], columns, np.array([f"for {as_id(agent)!r}" for agent in columns[0]], object)
+        name=name,
+        header=["id", what],
+        columns=columns,
+        lines=np.array([f"for {as_id(agent)!r}" for agent in columns[0]], object),
     )
 
 
@@ -169,7 +186,8 @@ def _as_table(graph: Graph, source: Any, column: str | int | None, encoding: str
         graph.notes.append(f"{path} has no ids, so it was read in the graph's order: {some(graph.ids)}")
         if len(arrays) != 1 and column not in arrays:
             raise ValueError(f"{path} holds {some(list(arrays))}; name the opinions with --column")
-        name, source = str(path), arrays.get(str(column), next(iter(arrays.values())))
+        name = str(path)
+        source = arrays.get(str(column), next(iter(arrays.values())))
     if np.squeeze(source).shape != (len(graph.ids),):
         raise ValueError(
             f"{name} have shape {np.shape(source)}; give one for each of the {len(graph.ids):,} nodes, "

@@ -70,7 +70,8 @@ def read_waves(
         raise ValueError("--waves names two or more different columns of a wide table")
     said = {f"wave {k}": table.choose(name) for k, name in enumerate(named, 1)}
     said |= {} if time_column is None else {"time": table.choose(time_column)}
-    said |= (used := {f"label {k}": table.choose(name) for k, name in enumerate(aside, 1)})
+    used = {f"label {k}": table.choose(name) for k, name in enumerate(aside, 1)}
+    said |= used
     id_column = "none" if in_order else _likely_ids(known, table, said) if id_column is None else id_column
     graph, table, roles, agents = match_rows(
         known, table, id_column, None if in_order else column, True, False, said
@@ -117,7 +118,7 @@ def read_waves(
     found[wave, who] = values
     account = describe(table, roles | used)
     graph.notes.append(f"{len(found)} waves in {table.name} ({account}); gaps: {np.isnan(found).sum():,}")
-    return Waves(graph, found, table, agents)
+    return Waves(graph=graph, values=found, table=table, agents=agents)
 
 
 def _likely_ids(graph: Graph, table: Table, said: dict[str, int]) -> int | str | None:
@@ -146,7 +147,8 @@ def _with_ordered_labels(
     table: Table, column: int, agents: np.ndarray, order: list[str], notes: list[str]
 ) -> Table:
     """Times that are words become their places in order: the user's, or else the likeliest."""
-    labels = list(dict.fromkeys(texts := table.texts(column)))
+    texts = table.texts(column)
+    labels = list(dict.fromkeys(texts))
     if not order:
         with contextlib.suppress(ValueError):
             table.times(column)
@@ -194,9 +196,11 @@ def _as_table(graph: Graph, source: Any, variable: Any, encoding: str | None) ->
         arrays = (load_numpy if kind == "npy" else load_matlab)(*file)
         if len(arrays) != 1 and variable not in arrays:
             raise ValueError(f"{source} holds {some(list(arrays))}; name the waves with --column")
-        name, source = str(source), arrays.get(variable, next(iter(arrays.values())))
+        name = str(source)
+        source = arrays.get(variable, next(iter(arrays.values())))
     source = np.ma.filled(source.astype(float), np.nan) if isinstance(source, np.ma.MaskedArray) else source
-    matrix, size = np.asarray(source), len(graph.ids)
+    matrix = np.asarray(source)
+    size = len(graph.ids)
     if matrix.ndim != 2 or size not in matrix.shape:
         raise ValueError(
             f"{name} has shape {matrix.shape}; give a row for each of the {size:,} nodes, "

@@ -19,22 +19,35 @@ _COLUMN = re.compile(
 def read_gdf(path: Path, text: str, request: Request) -> Listing:
     nodes: dict[str, Attributes] = {}
     edges: list[Edge] = []
-    section, header, defaults, skipped = "", list[str](), Attributes(), []
+    section = ""
+    header = list[str]()
+    defaults = Attributes()
+    skipped = []
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if start := re.match(r"(?i)(node|edge)def>(.*)", line):
             declared = re.findall(r"""(?:'[^']*'|"[^"]*"|\([^)]*\)|[^,])+""", start[2])
             columns = [found for column in declared if (found := _COLUMN.fullmatch(column.strip()))]
-            section, header = start[1].lower(), [_name(column[1]) for column in columns]
+            section = start[1].lower()
+            header = [_name(column[1]) for column in columns]
             defaults = {_name(column[1]): column[2].strip("'\"") for column in columns if column[2]}
             continue
-        cells, ends = _cells(line), 1 if section == "node" else 2
+        cells = _cells(line)
+        ends = 1 if section == "node" else 2
         if not section or not line or (line[0] == "#" and (len(cells) != len(header) or line[1:2] in " #")):
-            skipped += [str(number)] * bool(line)
+            skipped += [str(number)] if line else []
             continue
         fault = (
-            "an id is missing" * (len(cells) < ends or not all(cells[:ends]))
-            or f"this row has more than the {len(header)} cells of its header" * any(cells[len(header) :])
-            or f"the node {cells[0]!r} is listed a second time" * (section == "node" and cells[0] in nodes)
+            ("an id is missing" if len(cells) < ends or not all(cells[:ends]) else "")
+            or (
+                f"this row has more than the {len(header)} cells of its header"
+                if any(cells[len(header) :])
+                else ""
+            )
+            or (
+                f"the node {cells[0]!r} is listed a second time"
+                if section == "node" and cells[0] in nodes
+                else ""
+            )
         )
         if fault:
             raise ValueError(f"{path}, line {number}: {fault}")
@@ -43,10 +56,18 @@ def read_gdf(path: Path, text: str, request: Request) -> Listing:
             nodes[cells[0]] = data
         else:
             said = data.pop("directed", "false" if "directed" in header else None)
-            edges.append(Edge(cells[0], cells[1], data, said.lower() in ("true", "1") if said else None))
+            edges.append(
+                Edge(
+                    tail=cells[0],
+                    head=cells[1],
+                    attributes=data,
+                    directed=said.lower() in ("true", "1") if said else None,
+                )
+            )
     if skipped:
         request.notes.append(
-            f"skipped as titles or comments: line {', '.join(skipped[:5])}" + " and more" * (len(skipped) > 5)
+            f"skipped as titles or comments: line {', '.join(skipped[:5])}"
+            + (" and more" if len(skipped) > 5 else "")
         )
     return from_records(str(path), "GDF", nodes, edges, None, request)
 

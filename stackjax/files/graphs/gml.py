@@ -33,7 +33,7 @@ def read_gml(path: Path, text: str, request: Request) -> Listing:
         for end in ("source", "target"):
             if edge.get(end) not in nodes:
                 raise fault(f"edge {number} has the undefined {end} {edge.get(end)}")
-        edges.append(Edge(edge.pop("source"), edge.pop("target"), edge, None))
+        edges.append(Edge(tail=edge.pop("source"), head=edge.pop("target"), attributes=edge, directed=None))
     listing = from_records(str(path), "GML", nodes, edges, None, request)
     listing.directed = directed
     # igraph's ids are only positions, which must not be taken for names that are numbers too.

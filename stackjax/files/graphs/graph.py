@@ -129,7 +129,8 @@ def match_ids(
     """The graph with new ids as isolated agents, and each name's index. `complete` demands every agent."""
     graph = graph.counted_like(names)
     found = graph.indices(names)
-    known, extra = set(found), [name for name, i in zip(names, found, strict=True) if i is None]
+    known = set(found)
+    extra = [name for name, i in zip(names, found, strict=True) if i is None]
     missing = [name for i, name in enumerate(graph.ids) if i not in known]
     if missing and (
         complete or len(missing) == len(graph.ids) or (extra and _counting_hint(graph.ids, names))
@@ -141,9 +142,10 @@ def match_ids(
             + (_counting_hint(graph.ids, names) or "every node needs one, and --id-column names the ids")
         )
     ids = [name if i is None else graph.ids[i] for name, i in zip(names, found, strict=True)]
-    if respelt := [
+    respelt = [
         name for name, i in zip(names, found, strict=True) if i is not None and graph._spelt(name) is None
-    ]:
+    ]
+    if respelt:
         note = f"ids in {source} were matched as numbers, not as text: {some(respelt)}"
         graph = dataclasses.replace(graph, notes=[*graph.notes, note])
     if extra:
@@ -166,9 +168,10 @@ def _number(name: str) -> Decimal | None:
 def _counting_hint(ours: list[str], theirs: list[str]) -> str | None:
     if not all(name.isdecimal() for name in (*ours, *theirs)):
         return None
-    ours_from, theirs_from = min(map(int, ours)), min(map(int, theirs), default=-1)
+    ours_from = min(map(int, ours))
+    theirs_from = min(map(int, theirs), default=-1)
     if {ours_from, theirs_from} != {0, 1}:
         return None
-    header = ", or pass --header yes if the network's first row, 0,1, is a header" * theirs_from
+    header = ", or pass --header yes if the network's first row, 0,1, is a header" if theirs_from else ""
     counts = f"the network counts from {ours_from} and this counts from {theirs_from}"
     return f"{counts}; if so, renumber one of them{header}"

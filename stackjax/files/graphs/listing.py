@@ -64,7 +64,8 @@ def one_layer(
     alike = all(other.ids == first.ids for other in others)
     if request.variable is not None or not (request.timed and alike):
         mend = ", or ".join(
-            ["pick one with --variable"] * named + ["make each a step with --snapshots"] * alike
+            (["pick one with --variable"] if named else [])
+            + (["make each a step with --snapshots"] if alike else [])
         )
         raise ValueError(f"{source} holds several {what} ({some(list(layers), 10)}); {mend}")
 
@@ -82,7 +83,7 @@ def one_layer(
         heads=joined(lambda layer: layer.heads),
         weights=None if (weights == 1).all() else weights,
         directed=joined(lambda layer: layer.directed),
-        spells=Spells(np.arange(len(times)), times, times),
+        spells=Spells(rows=np.arange(len(times)), starts=times, ends=times),
         moments=np.arange(len(layers), dtype=float),
     )
 

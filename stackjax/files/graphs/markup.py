@@ -31,9 +31,10 @@ def read_xml(path: Path, text: str, request: Request) -> Listing:
     for tag, keys in (("node", {"id"}), ("edge", {"source", "target"})):
         if not all(keys <= element.attrib.keys() for element in root.iter(tag)):
             raise ValueError(f"{path}: every <{tag}> needs {' and '.join(sorted(keys))}")
-    if twice := [
+    twice = [
         name for name, count in Counter(node.get("id") for node in root.iter("node")).items() if count > 1
-    ]:
+    ]
+    if twice:
         raise ValueError(f"{path}: two nodes have the id {twice[0]!r}")
     for tag in ("node", "edge"):
         for holder, key in (
@@ -51,7 +52,9 @@ def read_xml(path: Path, text: str, request: Request) -> Listing:
 
 def _parse(path: Path, text: str) -> Element:
     """The tree, without namespaces. Deep nesting and entities are refused as they come."""
-    parser, builder, depth = expat.ParserCreate(), TreeBuilder(), 0
+    parser = expat.ParserCreate()
+    builder = TreeBuilder()
+    depth = 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal depth
@@ -68,8 +71,10 @@ def _parse(path: Path, text: str) -> Element:
         line = parser.CurrentLineNumber
         raise ValueError(f"{path}, line {line}: XML entities can expand without limit, and are not read")
 
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler, parser.EntityDeclHandler = builder.data, entity
+    parser.StartElementHandler = start
+    parser.EndElementHandler = end
+    parser.CharacterDataHandler = builder.data
+    parser.EntityDeclHandler = entity
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
@@ -114,10 +119,10 @@ def _graphml(root: Element, graph: Element) -> tuple[dict[str, Attributes], list
         directed = _DIRECTED.get(graph.get("edgedefault", ""), outer)
         for e in graph.findall("edge"):
             yield Edge(
-                e.get("source"),
-                e.get("target"),
-                values(e),
-                _TRUTHS.get(e.get("directed", "").lower(), directed),
+                tail=e.get("source"),
+                head=e.get("target"),
+                attributes=values(e),
+                directed=_TRUTHS.get(e.get("directed", "").lower(), directed),
             )
         for inner in graph.findall("*/graph"):
             yield from edges_in(inner, directed)
@@ -147,11 +152,11 @@ def _gexf(graph: Element, request: Request) -> tuple[dict[str, Attributes], list
     default = _DIRECTED.get(graph.get("defaultedgetype", ""))
     edges = [
         Edge(
-            e.get("source"),
-            e.get("target"),
-            values(e, "weight"),
-            _DIRECTED.get(e.get("type", ""), default),
-            _spells(e),
+            tail=e.get("source"),
+            head=e.get("target"),
+            attributes=values(e, "weight"),
+            directed=_DIRECTED.get(e.get("type", ""), default),
+            spells=_spells(e),
         )
         for e in graph.iter("edge")
     ]
@@ -165,6 +170,6 @@ def _spells(edge: Element) -> tuple[tuple[str, str], ...]:
         start, end = (
             each.get(key) or each.get(f"{key}open") or each.get("timestamp", "") for key in ("start", "end")
         )
-        spells += [(start, end)] * bool(start or end)
+        spells += [(start, end)] if start or end else []
     spells += re.findall(r"[\[(]\s*([^,]+?)\s*,\s*([^\])]+?)\s*[\])]", edge.get("intervals", ""))
     return (*spells, *((time, time) for time in re.findall(r"[^<>\[\],;\s]+", edge.get("timestamps", ""))))

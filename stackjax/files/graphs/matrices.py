@@ -17,7 +17,7 @@ from stackjax.files.graphs.tabular import from_entries, from_table
 from stackjax.files.tables.packing import MAX_DEPTH, check_size, parsing
 from stackjax.files.tables.table import frame_table
 from stackjax.files.tables.text import some
-from stackjax.model.limits import check_sizes
+from stackjax.model.validation import check_sizes
 
 _USUAL_NAMES = ("a", "adj", "adjacency", "w", "network", "graph")
 
@@ -26,17 +26,16 @@ def from_matrix(
     matrix: Any, name: str, request: Request, first_id: int = 0, directed: bool | None = None
 ) -> Listing:
     """A square matrix, or two or three columns that list edges."""
-    shape, dense = matrix.shape, not scipy.sparse.issparse(matrix)
+    shape = matrix.shape
+    dense = not scipy.sparse.issparse(matrix)
     if len(shape) == 3 and shape[1] in (shape[0], shape[2]):
         # Where either could be, steps are the last axis of MATLAB's arrays, and the first of NumPy's.
         axis = 2 if shape[0] == shape[1] and (shape[1] != shape[2] or first_id) else 0
         request.notes.append(
             f"read {name} as {shape[axis]} matrices along its {'last' if axis else 'first'} axis"
         )
-        quiet, steps = (
-            dataclasses.replace(request, notes=[], format="matrix"),
-            np.moveaxis(matrix if dense else matrix.toarray(), axis, 0),
-        )
+        quiet = dataclasses.replace(request, notes=[], format="matrix")
+        steps = np.moveaxis(matrix if dense else matrix.toarray(), axis, 0)
         layers = {
             str(k): from_matrix(step, name, quiet, first_id, directed) for k, step in enumerate(steps, 1)
         }

@@ -43,7 +43,8 @@ def read_node_table(source: Any, encoding: str | None, graph: Graph) -> Table:
         return _from_frame(read_parquet(path, data), str(path))
     if kind or (kind := text_format(path, text := decode(path, data, encoding, graph.notes))):
         raise ValueError(f"{path} is no table but {kind}; give rows of ids and values")
-    known, id_names = set(graph.ids), ["index", *names.IDS, *names.LABELS]
+    known = set(graph.ids)
+    id_names = ["index", *names.IDS, *names.LABELS]
 
     def is_header(cells: list[str]) -> bool:
         if len(cells) < 2 or not any(cells[1:]) or cells[0] in known:

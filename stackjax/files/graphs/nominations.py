@@ -18,7 +18,8 @@ _OF_NAMING = re.compile("friend|alter|nom|choice|peer|contact|advi[sc]|neighbo|t
 
 def from_nominations(table: Table, request: Request) -> Listing | None:
     """None if the table shows no sign of being one. Its other columns become attributes."""
-    asked, header = request.format == "nominations", table.header or []
+    asked = request.format == "nominations"
+    header = table.header or []
     if not asked and (not 2 < len(table.columns) <= _MOST_COLUMNS or names.heads_edges(header)):
         return None
     may_lift = not header and request.header is None and _first_row_stands_apart(table)
@@ -72,7 +73,15 @@ def from_nominations(table: Table, request: Request) -> Listing | None:
         for column in range(len(seen))
         if column not in (own, *columns)
     }
-    return Listing(list(place), tails, heads, None, True, attributes, ordered=False)
+    return Listing(
+        ids=list(place),
+        tails=tails,
+        heads=heads,
+        weights=None,
+        directed=True,
+        attributes=attributes,
+        ordered=False,
+    )
 
 
 def _first_row_stands_apart(table: Table) -> bool:
@@ -85,7 +94,8 @@ def _first_row_stands_apart(table: Table) -> bool:
 
 def _marks_for_nobody(named: set[str], respondents: set[str], request: Request) -> set[str]:
     """The usual marks, the user's codes, and numbers like 0, -99 or 999 that lie outside the ids."""
-    highest, codes = np.nanmax([0, *map(to_float, respondents)]), set(map(to_float, request.missing))
+    highest = np.nanmax([0, *map(to_float, respondents)])
+    codes = set(map(to_float, request.missing))
 
     def is_code(cell: str) -> bool:
         return (
@@ -99,7 +109,8 @@ def _marks_for_nobody(named: set[str], respondents: set[str], request: Request) 
 
 
 def _naming_columns(table: Table, seen: list[Evidence], own: int, request: Request) -> list[int]:
-    respondents, others = seen[own].distinct, [i for i in range(len(seen)) if i != own]
+    respondents = seen[own].distinct
+    others = [i for i in range(len(seen)) if i != own]
     if len(table.lines) > len(seen[own].cells):
         respondents = set(map(as_plain_number, table.texts(own)))
     nobody = _marks_for_nobody(set().union(*(seen[i].distinct for i in others)), respondents, request)
@@ -110,7 +121,8 @@ def _naming_columns(table: Table, seen: list[Evidence], own: int, request: Reque
             [cell for cell in row if cell not in nobody]
             for row in zip(*(seen[i].cells for i in columns), strict=True)
         ]
-        named, repeats = [cell for row in rows for cell in row], sum(len(row) - len(set(row)) for row in rows)
+        named = [cell for row in rows for cell in row]
+        repeats = sum(len(row) - len(set(row)) for row in rows)
         known = sum(cell in respondents for cell in named)
         whole = not seen[own].is_whole or all(to_float(cell) % 1 == 0 for cell in set(named))
         return (
@@ -143,9 +155,8 @@ def _naming_columns(table: Table, seen: list[Evidence], own: int, request: Reque
         return next(iter(series.values()), others)
     if naming := [each for stem, each in series.items() if _OF_NAMING.search(stem)]:
         return naming[0]
-    shifted = (
-        own == 1 and not header[0] and seen[0].counts_rows and table.delimiter != SPACES
-    )  # as a header that is one short
+    # As a header that is one short.
+    shifted = own == 1 and not header[0] and seen[0].counts_rows and table.delimiter != SPACES
     for stem, each in names.series(header).items():
         if (
             _OF_NAMING.search(stem)

@@ -14,10 +14,11 @@ from stackjax.files.graphs.records import timed_spells
 from stackjax.files.tables.accounts import check_count
 from stackjax.files.tables.dialect import is_number
 from stackjax.files.tables.text import some
-from stackjax.model.limits import check_sizes
+from stackjax.model.validation import check_sizes
 
 _TOKEN = re.compile(r'"([^"]*)"|(\[[^\]]*\]|\S+)')
-_TIES, _VALUES = ("arcs", "edges", "arcslist", "edgeslist", "matrix"), ("partition", "vector")
+_TIES = ("arcs", "edges", "arcslist", "edgeslist", "matrix")
+_VALUES = ("partition", "vector")
 
 
 @dataclasses.dataclass
@@ -46,7 +47,7 @@ def read_pajek(path: Path, text: str, request: Request) -> Listing:
     request.notes.append("read as Pajek")
     networks: list[_Network] = []
     values: dict[str, list[str]] = {}
-    owner = _Section("network", [], 0)  # of the next *Vertices
+    owner = _Section(kind="network", words=[], line=0)  # of the next *Vertices
     for section in _sections(text):
         if section.kind == "vertices" and owner.kind == "network":
             networks.append(_vertices(path, " ".join(owner.words) or f"network {len(networks) + 1}", section))
@@ -77,8 +78,8 @@ def read_pajek(path: Path, text: str, request: Request) -> Listing:
         raise ValueError(f"{path} has no *Vertices line of a network")
     layers = {
         " ".join(
-            [network.name] * (len(networks) > 1)
-            + [network.titles.get(key, key)] * (len(network.relations) > 1)
+            ([network.name] if len(networks) > 1 else [])
+            + ([network.titles.get(key, key)] if len(network.relations) > 1 else [])
         ): _listing(path, network, rows, request)
         for network in networks
         for key, rows in (network.relations or {"": []}).items()
@@ -99,9 +100,9 @@ def _sections(text: str) -> list[_Section]:
     for number, line in enumerate(text.split("\n"), 1):
         tokens = [quoted or bare for quoted, bare in _TOKEN.findall(line)]
         if line.lstrip().startswith("*"):
-            sections.append(_Section(tokens[0][1:].lower(), tokens[1:], number))
+            sections.append(_Section(kind=tokens[0][1:].lower(), words=tokens[1:], line=number))
         elif tokens and not line.lstrip().startswith(("%", "#")):
-            sections = sections or [_Section("", [], number)]
+            sections = sections or [_Section(kind="", words=[], line=number)]
             sections[-1].rows.append((number, tokens))
     return sections
 
@@ -117,8 +118,10 @@ def _size(path: Path, section: _Section) -> int:
 
 
 def _vertices(path: Path, name: str, section: _Section) -> _Network:
-    labels, mode = [str(i + 1) for i in range(_size(path, section))], "".join(section.words[1:2])
-    network, listed = _Network(name, labels, int(mode) if mode.isdecimal() else 0), set()
+    labels = [str(i + 1) for i in range(_size(path, section))]
+    mode = "".join(section.words[1:2])
+    network = _Network(name=name, labels=labels, first_mode=int(mode) if mode.isdecimal() else 0)
+    listed = set()
     for number, tokens in section.rows:
         with _on_line(path, number):
             if (vertex := network.vertex(tokens[0])) in listed:
@@ -129,9 +132,12 @@ def _vertices(path: Path, name: str, section: _Section) -> _Network:
 
 
 def _add_ties(path: Path, network: _Network, section: _Section, request: Request) -> None:
-    relation, directed, size = "1", not section.kind.startswith("edges"), len(network.labels)
+    relation = "1"
+    directed = not section.kind.startswith("edges")
+    size = len(network.labels)
     if named := re.match(r":\s*(\d+)\s*(.*)", " ".join(section.words)):
-        relation, network.titles[named[1]] = named[1], named[2] or network.titles.get(named[1], named[1])
+        relation = named[1]
+        network.titles[named[1]] = named[2] or network.titles.get(named[1], named[1])
     elif section.kind in ("arcs", "edges") and "".join(section.words).isdecimal():
         check_count(
             f"{path}, line {section.line}: *{section.kind}", "rows", section.words[0], len(section.rows)
@@ -142,7 +148,8 @@ def _add_ties(path: Path, network: _Network, section: _Section, request: Request
         )
     for row, (number, tokens) in enumerate(section.rows):
         own = re.fullmatch(r"(\d+):", tokens[0])  # a row may name its own relation
-        ties, tokens = network.relations.setdefault(own[1] if own else relation, []), tokens[bool(own) :]
+        ties = network.relations.setdefault(own[1] if own else relation, [])
+        tokens = tokens[bool(own) :]
         with _on_line(path, number):
             if section.kind == "matrix" and len(tokens) == size - network.first_mode:
                 ties += [
@@ -190,15 +197,16 @@ def _listing(
     path: Path, network: _Network, rows: list[tuple[int, int, float, bool, Any]], request: Request
 ) -> Listing:
     tails, heads, weights, directed = np.array([row[:4] for row in rows], float).reshape(-1, 4).T
-    labels, numbers = network.labels, [str(i + 1) for i in range(len(network.labels))]
+    labels = network.labels
+    numbers = [str(i + 1) for i in range(len(network.labels))]
     ids = labels if len(set(labels)) == len(labels) else numbers
     return Listing(
-        ids,
-        tails.astype(np.intp),
-        heads.astype(np.intp),
-        None if (weights == 1).all() else weights,
-        directed == 1 if 0 < directed.sum() < len(directed) else bool(directed.any()),
-        {"id": dict(zip(ids, numbers, strict=True)), "label": dict(zip(ids, labels, strict=True))},
+        ids=ids,
+        tails=tails.astype(np.intp),
+        heads=heads.astype(np.intp),
+        weights=None if (weights == 1).all() else weights,
+        directed=directed == 1 if 0 < directed.sum() < len(directed) else bool(directed.any()),
+        attributes={"id": dict(zip(ids, numbers, strict=True)), "label": dict(zip(ids, labels, strict=True))},
         spells=timed_spells(str(path), [row[4] for row in rows], request)
         if any(row[4] for row in rows)
         else None,

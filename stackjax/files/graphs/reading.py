@@ -14,8 +14,9 @@ from stackjax.files.graphs.node_tables import with_node_table
 from stackjax.files.graphs.snapshots import cut_into_steps
 from stackjax.files.graphs.sources import FORMATS, read_listing
 from stackjax.files.tables.table import as_codes, is_like_a_code, to_float
-from stackjax.model.limits import check_sizes
+from stackjax.model.validation import check_sizes
 from stackjax.numerics.arrays import one_of
+from stackjax.numerics.pytrees import fields_of
 
 DIRECTIONS = ("undirected", "listens", "influences")
 _SIENA = {
@@ -73,10 +74,19 @@ def read_graph(
     if format is not None:
         one_of("format", format, FORMATS)
     request = Request(
-        format, columns, header, weight, variable, encoding, signed, snapshots is not False, as_codes(missing)
+        format=format,
+        columns=columns,
+        header=header,
+        weight=weight,
+        variable=variable,
+        encoding=encoding,
+        signed=signed,
+        timed=snapshots is not False,
+        missing=as_codes(missing),
     )
     name = str(source) if isinstance(source, str | os.PathLike) else "the network"
-    (listing, bundled), notes = read_listing(source, request), request.notes
+    listing, bundled = read_listing(source, request)
+    notes = request.notes
     if weight == "none":
         listing.weights = None
     _drop_codes(listing, request)
@@ -85,7 +95,8 @@ def read_graph(
         order = natural_order(listing.ids)
         rank = np.argsort(order)
         listing.ids = [listing.ids[i] for i in order.tolist()]
-        listing.tails, listing.heads = rank[listing.tails], rank[listing.heads]
+        listing.tails = rank[listing.tails]
+        listing.heads = rank[listing.heads]
     listing.directed = _direction(
         _shown_direction(listing, notes) if edges is None else listing.directed, edges, notes
     )
@@ -110,24 +121,23 @@ def _drop_codes(listing: Listing, request: Request) -> None:
     if (weights := listing.weights) is None:
         return
     codes = [to_float(code) if code.casefold() != "nan" else None for code in request.missing]
-    if (
-        gaps := np.isin(weights, [code for code in codes if code is not None])
-        | (np.isnan(weights) & (None in codes))
-    ).any():
-        request.notes.append(f"missing answers read as no edge: {gaps.sum():,}")
-        weights = listing.weights = np.where(gaps, 0, weights)
+    is_missing = np.isin(weights, [code for code in codes if code is not None]) | (
+        np.isnan(weights) & (None in codes)
+    )
+    if (is_missing).any():
+        request.notes.append(f"missing answers read as no edge: {is_missing.sum():,}")
+        weights = listing.weights = np.where(is_missing, 0, weights)
         if np.isin(weights, (0, 1)).all() and listing.spells is None:
-            kept = {
-                key: value[weights == 1]
-                for key, value in vars(listing).items()
-                if isinstance(value, np.ndarray)
-            }
-            vars(listing).update(kept, weights=None)
+            for name, value in fields_of(listing).items():
+                if isinstance(value, np.ndarray):
+                    setattr(listing, name, value[weights == 1])
+            listing.weights = None
     _point_out_codes(listing, weights, request.notes)
 
 
 def _point_out_codes(listing: Listing, weights: np.ndarray, notes: list[str]) -> None:
-    odd, size = (weights != 0) & (weights != 1), len(listing.ids)
+    odd = (weights != 0) & (weights != 1)
+    size = len(listing.ids)
     values = set(np.unique(weights[odd]).tolist())
     rest = values - _SIENA.keys()
     is_rated = rest <= set(range(-7, 8))  # on a scale that stops short of the codes
@@ -145,7 +155,8 @@ def _point_out_codes(listing: Listing, weights: np.ndarray, notes: list[str]) ->
 
 def _shown_direction(listing: Listing, notes: list[str]) -> bool | np.ndarray | None:
     """A list of every ordered pair is directed if its values differ by direction, said or not."""
-    size, weights = len(listing.ids), listing.weights
+    size = len(listing.ids)
+    weights = listing.weights
     pairs = size * (size - 1)
     if listing.directed is not None or weights is None or size < 3 or 4 * len(weights) < 3 * pairs:
         return listing.directed
@@ -160,7 +171,7 @@ def _shown_direction(listing: Listing, notes: list[str]) -> bool | np.ndarray | 
         or (lacking and weights.all())
     ):
         return None
-    but = f" but {lacking:,}" * bool(lacking)
+    but = f" but {lacking:,}" if lacking else ""
     notes.append(
         f"every ordered pair{but} is listed, with values that differ by direction, so the rows are arcs"
     )
@@ -207,7 +218,8 @@ def _direction(stated: bool | np.ndarray | None, edges: str | None, notes: list[
 
 def _over_time(listing: Listing, parts: list[Listing], reverse: bool, notes: list[str]) -> Graph:
     """A row repeats only within its step, and a friend who turns foe is still a tie."""
-    whole, steps = _merge(listing, reverse, []), [_merge(part, reverse, []) for part in parts]
+    whole = _merge(listing, reverse, [])
+    steps = [_merge(part, reverse, []) for part in parts]
     notes += dict.fromkeys(note for step in steps for note in step.notes)
     sizes = sum(abs(step.matrix) for step in steps)
     return dataclasses.replace(
@@ -222,7 +234,8 @@ def _over_time(listing: Listing, parts: list[Listing], reverse: bool, notes: lis
 def _merge(listing: Listing, reverse: bool, notes: list[str]) -> Graph:
     """Repeats of an unweighted edge count once, and those of a weighted one add up."""
     tails, heads = (listing.heads, listing.tails) if reverse else (listing.tails, listing.heads)
-    weighted, shape = listing.weights is not None, (len(listing.ids),) * 2
+    weighted = listing.weights is not None
+    shape = (len(listing.ids),) * 2
     directed = np.asarray(listing.directed)
     weights = np.ones(len(tails)) if listing.weights is None else listing.weights
     if zeros := np.count_nonzero(weights == 0):
@@ -232,7 +245,8 @@ def _merge(listing: Listing, reverse: bool, notes: list[str]) -> Graph:
         rows = rows & (weights != 0)
         return scipy.sparse.csr_array((weights[rows], (tails[rows], heads[rows])), shape=shape)
 
-    arcs, listed = summed(directed), summed(np.logical_not(directed))
+    arcs = summed(directed)
+    listed = summed(np.logical_not(directed))
     mirrored = listed.T.tocsr()
     both_ways = listed.maximum(mirrored)
     if (listed.data < 0).any():
@@ -250,5 +264,13 @@ def _merge(listing: Listing, reverse: bool, notes: list[str]) -> Graph:
     if not weighted:
         matrix.data[:] = 1
     repeats = len(tails) - zeros - arcs.nnz - (both_ways.nnz + np.count_nonzero(both_ways.diagonal())) // 2
-    facts = (bool(directed.any()), weighted, int(repeats))
-    return Graph(listing.ids, matrix, *facts, listing.attributes, notes, unlabelled=listing.unlabelled)
+    return Graph(
+        ids=listing.ids,
+        matrix=matrix,
+        directed=bool(directed.any()),
+        weighted=weighted,
+        repeats=int(repeats),
+        attributes=listing.attributes,
+        notes=notes,
+        unlabelled=listing.unlabelled,
+    )

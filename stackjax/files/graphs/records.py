@@ -40,7 +40,8 @@ def from_records(
     """Nodes that only an edge names are added. `directed` serves a graph with no edges."""
     index = {node: i for i, node in enumerate(nodes)}
     ends = np.array([[index.setdefault(end, len(index)) for end in edge[:2]] for edge in edges], np.intp)
-    ends, ids = ends.reshape(-1, 2), list(map(as_id, index))
+    ends = ends.reshape(-1, 2)
+    ids = list(map(as_id, index))
     if nodes and len(ids) > len(nodes):
         request.notes.append(f"in an edge but not among the nodes, and added: {some(ids[len(nodes) :])}")
     stated: Any = {edge.directed for edge in edges} or {directed}
@@ -64,19 +65,27 @@ def from_records(
     rows = np.array(
         [f"for {ids[tail]!r} → {ids[head]!r}" for tail, head in ends.tolist()] if keys else [], object
     )
-    table = Table(name, [str(keys[key]) for key in looked_at], columns, rows)
+    table = Table(name=name, header=[str(keys[key]) for key in looked_at], columns=columns, lines=rows)
     roles = attribute_roles(table, {}, request.weight)
     roles.pop("direction", None)
     for column in {roles.get("weight"), roles.get("sign")} - {None}:
         table = table.rewritten(column, lambda cell: cell or 1)  # type: ignore[arg-type]
     request.notes.append(
-        f"read as {kind}" + f": {describe(table, roles).replace('column ', 'attribute ')}" * bool(keys)
+        f"read as {kind}" + (f": {describe(table, roles).replace('column ', 'attribute ')}" if keys else "")
     )
     weights, spells = weights_and_spells(table, roles, request, ends[:, 0] == ends[:, 1])
     if any(edge.spells for edge in edges):
         spells = timed_spells(name, [edge.spells for edge in edges], request)
     stated = stated.pop() if len(stated) == 1 else ~both_ways
-    return Listing(ids, ends[:, 0], ends[:, 1], weights, stated, attributes, spells=spells)
+    return Listing(
+        ids=ids,
+        tails=ends[:, 0],
+        heads=ends[:, 1],
+        weights=weights,
+        directed=stated,
+        attributes=attributes,
+        spells=spells,
+    )
 
 
 def timed_spells(name: str, of_each_row: list[Any], request: Request) -> Spells | None:
@@ -86,8 +95,15 @@ def timed_spells(name: str, of_each_row: list[Any], request: Request) -> Spells 
         return None
     listed = [(row, *spell) for row, spells in enumerate(of_each_row) for spell in spells or [("", "")]]
     rows, *times = (np.array(column, object) for column in zip(*listed, strict=True))
-    table = Table(name, ["start", "end"], times, np.array([f"of edge {row + 1}" for row in rows], object))
-    return Spells(rows.astype(np.intp), spell_ends(table, 0, -np.inf), spell_ends(table, 1, np.inf))
+    table = Table(
+        name=name,
+        header=["start", "end"],
+        columns=times,
+        lines=np.array([f"of edge {row + 1}" for row in rows], object),
+    )
+    return Spells(
+        rows=rows.astype(np.intp), starts=spell_ends(table, 0, -np.inf), ends=spell_ends(table, 1, np.inf)
+    )
 
 
 def _cell(value: Any) -> Any:
@@ -99,7 +115,10 @@ def _cell(value: Any) -> Any:
 def from_networkx(graph: Any, request: Request) -> Listing:
     node_default, edge_default = (graph.graph.get(f"{part}_default", {}) for part in ("node", "edge"))
     nodes = {node: node_default | data for node, data in graph.nodes(data=True)}
-    edges = [Edge(a, b, edge_default | data, graph.is_directed()) for a, b, data in graph.edges(data=True)]
+    edges = [
+        Edge(tail=a, head=b, attributes=edge_default | data, directed=graph.is_directed())
+        for a, b, data in graph.edges(data=True)
+    ]
     return from_records("the graph", "a networkx graph", nodes, edges, graph.is_directed(), request)
 
 
@@ -136,14 +155,18 @@ def read_json(path: Path, text: str, request: Request) -> Listing:
         if not all("source" in link and "target" in link for link in links):
             raise ValueError("each link needs a source and a target")
         ends = [[link.pop("source"), link.pop("target")] for link in links]
-        known, flat = set(ids), [end for pair in ends for end in pair]
+        known = set(ids)
+        flat = [end for pair in ends for end in pair]
         if not known.issuperset(map(as_id, flat)) and all(
             type(end) is int and 0 <= end < len(ids) for end in flat
         ):
             ends = [[ids[a], ids[b]] for a, b in ends]  # as D3 has them
             request.notes.append("the links name their nodes by position")
     directed = None if graph.get("directed") is None else bool(graph["directed"])
-    edges = [Edge(as_id(a), as_id(b), link, directed) for (a, b), link in zip(ends, links, strict=True)]
+    edges = [
+        Edge(tail=as_id(a), head=as_id(b), attributes=link, directed=directed)
+        for (a, b), link in zip(ends, links, strict=True)
+    ]
     return from_records(
         str(path), "node-link JSON", dict(zip(ids, listed, strict=True)), edges, directed, request
     )

@@ -5,11 +5,12 @@ import dataclasses
 import numpy as np
 
 from stackjax.files.graphs.listing import Listing
-from stackjax.model.limits import check_sizes
+from stackjax.model.validation import check_sizes
 from stackjax.numerics.arrays import whole_number
 
 # A game keeps a weight for every pair at every step. Past so many for each row, that is refused unasked.
-_MOST_WEIGHTS_A_ROW, _FEW_WEIGHTS = 100, 250_000
+_MOST_WEIGHTS_A_ROW = 100
+_FEW_WEIGHTS = 250_000
 
 
 def cut_into_steps(listing: Listing, count: bool | int, name: str, notes: list[str]) -> list[Listing]:
@@ -26,9 +27,11 @@ def cut_into_steps(listing: Listing, count: bool | int, name: str, notes: list[s
     if count is True:
         # The last time begins no step if ties only end there.
         closes = len(marks) > 1 and listing.moments is None and starts.max() < marks[-1] == ends.max()
-        edges, spans = marks[:-1] if closes else marks, "one for each distinct time"
+        edges = marks[:-1] if closes else marks
+        spans = "one for each distinct time"
     else:
-        count, spans = whole_number("snapshots", count), "equal spans of time"
+        count = whole_number("snapshots", count)
+        spans = "equal spans of time"
         check_sizes(horizon=count)
         edges = marks[0] + np.arange(count) * (marks[-1] - marks[0] or 1) / count
     first = np.maximum(np.searchsorted(edges, starts, "right") - 1, 0)
@@ -52,8 +55,10 @@ def cut_into_steps(listing: Listing, count: bool | int, name: str, notes: list[s
         np.unique(steps * np.int64(len(listing.tails)) + np.repeat(rows, lengths)), len(listing.tails) or 1
     )
     sizes = np.bincount(steps, minlength=len(edges))
-    lasting = "; a tie is in each step that overlaps its spell, up to but not at its end" * bool(
-        (ends > starts).any()
+    lasting = (
+        "; a tie is in each step that overlaps its spell, up to but not at its end"
+        if (ends > starts).any()
+        else ""
     )
     counts = " to ".join(dict.fromkeys(f"{size:,}" for size in (sizes.min(), sizes.max())))
     notes.append(f"cut into {len(edges):,} snapshots, {spans}, of {counts} rows{lasting}")

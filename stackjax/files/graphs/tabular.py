@@ -34,7 +34,8 @@ def read_text(path: Path, text: str, request: Request) -> Listing:
     undecided = request.format is None and request.columns is None and request.weight is None
     first = dialect.sample[0]
     if not listed and request.header is None and _has_numbered_header(dialect):
-        dialect = sniff(path, text, names.heads_edges, (), notes := [], True)  # its rows may be of any length
+        notes = []
+        dialect = sniff(path, text, names.heads_edges, (), notes, True)  # its rows may be of any length
         notes.append(f"the first line of {path.name} was read as a header: {', '.join(first)[:60]}")
     elif request.format == "nominations" and not dialect.header:
         dialect = dataclasses.replace(dialect, columns=dialect.widest)
@@ -87,7 +88,12 @@ def _adjacency_list(dialect: Dialect, request: Request) -> Listing:
     request.notes.append("read as an adjacency list: each row is a node, and then its neighbours")
     directed = _direction_in(dialect.comments)
     return Listing(
-        list(index), np.array(tails, np.intp), np.array(heads, np.intp), None, directed, ordered=False
+        ids=list(index),
+        tails=np.array(tails, np.intp),
+        heads=np.array(heads, np.intp),
+        weights=None,
+        directed=directed,
+        ordered=False,
     )
 
 
@@ -158,11 +164,15 @@ def weights_and_spells(
         with contextlib.suppress(ValueError):
             if not request.missing:
                 return table.numbers(column)
-        gaps = table.gaps(column, request.missing, ()) | (loops & table.gaps(column))
-        if gaps.any():
-            request.notes.append(f"missing answers in {table.title(column)} read as no edge: {gaps.sum():,}")
+        missing_values = table.missing_values(column, request.missing, ()) | (
+            loops & table.missing_values(column)
+        )
+        if missing_values.any():
+            request.notes.append(
+                f"missing answers in {table.title(column)} read as no edge: {missing_values.sum():,}"
+            )
         return np.nan_to_num(
-            table.with_gaps(column, gaps, lambda rest, column: rest.numbers(column, _IGNORE))
+            table.with_gaps(column, missing_values, lambda rest, column: rest.numbers(column, _IGNORE))
         )
 
     weights = numbers(table, roles["weight"]) if "weight" in roles else None
@@ -186,30 +196,36 @@ def weights_and_spells(
         table.times(roles["time"]) if "end" not in roles else spell_ends(table, roles["time"], -np.inf)
     )
     return weights, Spells(
-        np.arange(len(starts)), starts, spell_ends(table, roles["end"], np.inf) if "end" in roles else ends
+        rows=np.arange(len(starts)),
+        starts=starts,
+        ends=spell_ends(table, roles["end"], np.inf) if "end" in roles else ends,
     )
 
 
 def spell_ends(table: Table, column: int, open_end: float) -> np.ndarray:
-    is_open = table.gaps(column, marks=(*GAPS, "NaT", "Inf", "inf", "-Inf", "-inf", "Infinity", "-Infinity"))
+    is_open = table.missing_values(
+        column, marks=(*GAPS, "NaT", "Inf", "inf", "-Inf", "-inf", "Infinity", "-Infinity")
+    )
     return np.where(is_open, open_end, table.with_gaps(column, is_open, Table.times))
 
 
 def _matrix(entries: Table, labels: list[str] | None, request: Request) -> Listing:
-    columns, gaps = [], 0
+    columns = []
+    missing_values = 0
     for label, cells in zip(labels or range(len(entries.lines)), entries.columns, strict=True):
         one = dataclasses.replace(entries, header=[str(label)], columns=[cells])
         try:
             values = one.numbers(0)
         except ValueError:
-            gaps += (blank := one.gaps(0, request.missing)).sum()
+            blank = one.missing_values(0, request.missing)
+            missing_values += blank.sum()
             values = np.nan_to_num(one.with_gaps(0, blank, Table.numbers))
         columns.append(scipy.sparse.csc_array(values[:, None]))
     listing = from_entries(scipy.sparse.hstack(columns))
     ids = "labelled" if labels else "with no labels, so its nodes count from 0"
     request.notes.append(f"read as a matrix, {ids}: the entry in row a and column b is the arc a → b")
-    if gaps:
-        request.notes.append(f"empty or NA entries read as no edge: {gaps:,}")
+    if missing_values:
+        request.notes.append(f"empty or NA entries read as no edge: {missing_values:,}")
     return dataclasses.replace(listing, ids=labels or listing.ids, unlabelled=not labels)
 
 
@@ -220,18 +236,26 @@ def from_entries(matrix: scipy.sparse.sparray, first_id: int = 0, directed: bool
         rows = entries.tocsr()
         directed = bool((rows != rows.T).nnz)
     kept = (entries.data != 0) & (directed or entries.row >= entries.col)
-    weights, ids = entries.data[kept], [str(first_id + i) for i in range(matrix.shape[0])]
+    weights = entries.data[kept]
+    ids = [str(first_id + i) for i in range(matrix.shape[0])]
     return Listing(
-        ids, entries.row[kept], entries.col[kept], None if (weights == 1).all() else weights, directed
+        ids=ids,
+        tails=entries.row[kept],
+        heads=entries.col[kept],
+        weights=None if (weights == 1).all() else weights,
+        directed=directed,
     )
 
 
 def stated_direction(table: Table, column: int) -> bool | np.ndarray | None:
-    yes, no = ["directed"], ["undirected", "mutual"]
+    yes = ["directed"]
+    no = ["undirected", "mutual"]
     if names.word(table.name_of(column)) != "type":
-        yes, no = [*yes, "true", "1", "yes"], [*no, "false", "0", "no"]
+        yes = [*yes, "true", "1", "yes"]
+        no = [*no, "false", "0", "no"]
     said = table.rewritten(column, str.casefold).columns[column]
-    directed, undirected = np.isin(said, yes), np.isin(said, no)
+    directed = np.isin(said, yes)
+    undirected = np.isin(said, no)
     if (directed | undirected).all():
         return directed if directed.any() and undirected.any() else bool(directed.any())
     if (directed | undirected).any():

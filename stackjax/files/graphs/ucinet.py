@@ -11,7 +11,7 @@ from stackjax.files.graphs.listing import Listing, Request, one_layer
 from stackjax.files.graphs.tabular import from_entries
 from stackjax.files.tables.packing import parsing
 from stackjax.files.tables.table import GAPS
-from stackjax.model.limits import check_sizes
+from stackjax.model.validation import check_sizes
 
 _TOKEN = re.compile(r"""\"([^"]*)"|([^\s,]+)""")
 _SHORT = {"fm": "fullmatrix", "el1": "edgelist1", "nl1": "nodelist1", "uh": "upperhalf", "lh": "lowerhalf"}
@@ -28,8 +28,10 @@ def read_dl(path: Path, text: str, request: Request) -> Listing:
         if len(parts := re.split(r"(?i)\bdata\s*:", text, maxsplit=1)) < 2:
             raise ValueError("it has no 'data:' line")
         settings, labels, embedded = _header(parts[0])
-        size, count = int(settings.get("n") or settings.get("nr", "0")), int(settings.get("nm", 1))
-        form = _ALIASES.get(form := settings.get("format", "fullmatrix"), form)
+        size = int(settings.get("n") or settings.get("nr", "0"))
+        count = int(settings.get("nm", 1))
+        form = settings.get("format", "fullmatrix")
+        form = _ALIASES.get(form, form)
         if int(settings.get("nc", size)) != size:
             raise ValueError("it holds two kinds of node; export a square network")
         check_sizes(agents=size, horizon=count)
@@ -59,8 +61,8 @@ def read_dl(path: Path, text: str, request: Request) -> Listing:
         request.notes.append(
             f"n = {size}, but only {len(ids)} nodes are named; any other has no name or tie, and is left out"
         )
-    if gaps := sum(np.isnan(weight) for entries in layers for *_, weight in entries):
-        request.notes.append(f"missing entries read as no edge: {gaps:,}")
+    if missing_values := sum(np.isnan(weight) for entries in layers for *_, weight in entries):
+        request.notes.append(f"missing entries read as no edge: {missing_values:,}")
     names = labels.get("matrix") or [str(number + 1) for number in range(count)]
     return one_layer(
         path,
@@ -81,12 +83,14 @@ def _header(head: str) -> tuple[dict[str, str], dict[str, list[str]], set[str]]:
     labels: dict[str, list[str]] = {}
     embedded: set[str] = set()
     for phrase, end in zip(phrases, [*(phrase.start() for phrase in phrases[1:]), len(head)], strict=False):
-        kind, body = (phrase[1] or "").lower(), head[phrase.end() : end]
+        kind = (phrase[1] or "").lower()
+        body = head[phrase.end() : end]
         kinds = {"": ["row", "col"], "column": ["col"], "level": ["matrix"]}.get(kind, [kind])
         if phrase[2] == ":":
             labels |= dict.fromkeys(kinds, _tokens(body))
         else:
-            rest, embedded = f"{rest} {body}", embedded | set(kinds if phrase[2] else ())
+            rest = f"{rest} {body}"
+            embedded = embedded | set(kinds if phrase[2] else ())
     return dict(re.findall(r"\b(n[rcm]?|format|diagonal)\b[\s=,]*(\w+)", rest.lower())), labels, embedded
 
 
@@ -150,10 +154,13 @@ def _matrices(
         raise ValueError(
             f"its data have {len(cells):,} entries, where n = {size} and nm = {count} need {count * each:,}"
         )
-    values, ids, layers = iter(cells), labels.get("row") or labels.get("col", []), []
+    values = iter(cells)
+    ids = labels.get("row") or labels.get("col", [])
+    layers = []
     for _ in range(count):
         across = [next(values) for _ in range(size)] if "col" in embedded else labels.get("col", [])
-        down, entries = [] if "row" in embedded else labels.get("row", []), []
+        down = [] if "row" in embedded else labels.get("row", [])
+        entries = []
         for row in range(size):
             down = [*down, next(values)] if "row" in embedded else down
             columns = range(row if form == "upperhalf" else 0, row + 1 if form == "lowerhalf" else size)

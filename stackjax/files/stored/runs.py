@@ -13,6 +13,7 @@ import numpy as np
 from stackjax.files.stored.archives import atomic, check_version, read_arrays
 from stackjax.model.printing import printout
 from stackjax.model.results import Path, Plan, Solution
+from stackjax.numerics.pytrees import fields_of
 
 FORMAT_VERSION = 1
 _KINDS: dict[str, type[Path]] = {"path": Path, "solution": Solution, "plan": Plan}
@@ -60,7 +61,8 @@ def save_run(
         >>> sj.load_run("run.npz").leader_ids
         ['L', 'R']
     """
-    size, m = solution.openness.shape[-1], solution.controls.shape[-1]
+    size = solution.openness.shape[-1]
+    m = solution.controls.shape[-1]
     followers = list(map(str, range(size) if follower_ids is None else follower_ids))
     leaders = list(map(str, range(size, size + m) if leader_ids is None else leader_ids))
     if (len(followers), len(leaders)) != (size, m):
@@ -75,7 +77,7 @@ def save_run(
         "settings": json.dumps(dict(settings or {})),
     }
     with atomic(pathlib.Path(path), overwrite) as file:
-        np.savez(file, **arrays, **vars(solution))
+        np.savez(file, **arrays, **fields_of(solution))
 
 
 def is_run(path: pathlib.Path) -> bool:
@@ -104,16 +106,17 @@ def load_run(path: str | os.PathLike[str]) -> Run:
         ['L', 'R']
     """
     path = pathlib.Path(path)
-    arrays = read_arrays(path := path / "run.npz" if path.is_dir() else path)
+    path = path / "run.npz" if path.is_dir() else path
+    arrays = read_arrays(path)
     try:
         check_version(path, arrays["format_version"].item(), FORMAT_VERSION)
         kind = _KINDS[arrays["kind"].item()]
         solution = kind(**{field.name: arrays[field.name] for field in dataclasses.fields(kind)})  # type: ignore[arg-type]
         return Run(
-            solution,
-            arrays["follower_ids"].tolist(),
-            arrays["leader_ids"].tolist(),
-            json.loads(arrays["settings"].item()),
+            solution=solution,
+            follower_ids=arrays["follower_ids"].tolist(),
+            leader_ids=arrays["leader_ids"].tolist(),
+            settings=json.loads(arrays["settings"].item()),
         )
     except KeyError as error:
         raise ValueError(f"{path} is not a stackjax run: it has no {error}") from None

@@ -36,11 +36,11 @@ def check_count(source: Any, what: str, stated: Any, found: int, *also_right: in
 def describe(table: Table, roles: Mapping[str, int]) -> str:
     parts = [f"{role} = {table.title(column)}" for role, column in sorted(roles.items(), key=lambda r: r[1])]
     unused = [table.title(i) for i in range(len(table.columns)) if i not in roles.values()]
-    return "; ".join(filter(None, [_few(parts), f"not used: {_few(unused)}" * bool(unused)]))
+    return "; ".join(filter(None, [_few(parts), (f"not used: {_few(unused)}" if unused else "")]))
 
 
 def _few(parts: list[str]) -> str:
-    return ", ".join(parts[:8]) + f" and {len(parts) - 8} more" * (len(parts) > 8)
+    return ", ".join(parts[:8]) + (f" and {len(parts) - 8} more" if len(parts) > 8 else "")
 
 
 def check_unused(
@@ -48,13 +48,12 @@ def check_unused(
 ) -> None:
     """Of the columns beside an edge's ends. Those that the user has `chosen` to leave out are only noted."""
     for column in sorted(set(range(len(table.columns))) - set(roles.values())):
-        seen, title = Evidence(table, column), table.title(column)
+        seen = Evidence(table, column)
+        title = table.title(column)
         if names.is_identifier(seen.name) or names.is_time(seen.name) or seen.is_date:
             continue
-        flag, kinds = (
-            f"--weight {seen.name.lstrip('#')}",
-            not seen.is_numeric and 1 < len(seen.distinct) <= _FEW_WORDS,
-        )
+        flag = f"--weight {seen.name.lstrip('#')}"
+        kinds = not seen.is_numeric and 1 < len(seen.distinct) <= _FEW_WORDS
         if not chosen and "weight" not in roles and seen.changes_ties:
             readings = {
                 flag: f"edges of which {title} says which are ties or foes",
@@ -78,8 +77,9 @@ def _sums_up(body: np.ndarray, margin: np.ndarray, may_be_means: bool) -> bool:
     """Whether each number in `margin` is the sum, or each the mean, of its column, to the digits shown."""
     given = np.isfinite(margin) & np.isfinite(body).any(0)
     digits = np.array([len(f"{value:.10f}".rstrip("0").partition(".")[2]) for value in margin[given]])
-    sums, slack = np.nansum(body[:, given], 0), np.where(digits, 0.51 * 10.0**-digits, 1e-9)
-    options = [sums, *[sums / np.isfinite(body[:, given]).sum(0)] * may_be_means]
+    sums = np.nansum(body[:, given], 0)
+    slack = np.where(digits, 0.51 * 10.0**-digits, 1e-9)
+    options = [sums, *([sums / np.isfinite(body[:, given]).sum(0)] if may_be_means else [])]
     return bool(given.any()) and any((np.abs(option - margin[given]) <= slack).all() for option in options)
 
 
@@ -90,7 +90,8 @@ def without_total_rows(table: Table, ids: int, is_agent: Callable[[str], bool], 
         if any(map(is_agent, labels[-count:])):
             continue
         values = np.delete(_values(table), ids, 1)
-        body, numbered = values[:-count], is_number(labels[-count - 1])
+        body = values[:-count]
+        numbered = is_number(labels[-count - 1])
 
         def is_total(label: str, row: np.ndarray, body: np.ndarray = body, numbered: bool = numbered) -> bool:
             # On a short scale an agent's opinion can be the others' sum by chance, so more must show it.
@@ -109,25 +110,29 @@ def without_total_rows(table: Table, ids: int, is_agent: Callable[[str], bool], 
 
 def without_margins(table: Table, notes: list[str]) -> Table:
     """A matrix without a last row or column of its sums. Any other table is returned as it is."""
-    rows, width = len(table.lines), len(table.columns)
+    rows = len(table.lines)
+    width = len(table.columns)
     if min(rows, width) < 3 or abs(rows - width) > 2:
         return table
     values = _values(table)
     for labelled, row, column in ((a, b, c) for b, c in ((1, 1), (1, 0), (0, 1)) for a in (1, 0)):
-        size, entries = rows - row, values[:, labelled:]
+        size = rows - row
+        entries = values[:, labelled:]
         if (
             size < 3
             or size != width - labelled - column
             or not np.nansum(np.abs(block := entries[:size, :size]))
         ):
             continue
-        margins = [(block, entries[-1, :size])] * row + [(block.T, entries[:size, -1])] * column
+        margins = ([(block, entries[-1, :size])] if row else []) + (
+            [(block.T, entries[:size, -1])] if column else []
+        )
         corner = entries[-1, -1] if row and column else np.nan
         if all(_sums_up(*pair, False) for pair in margins) and not abs(
             corner - np.nansum(block)
         ) > 0.01 * abs(corner):
             notes.append(
-                f"the last {' and the last '.join(['row'] * row + ['column'] * column)} of "
+                f"the last {'row and the last column' if row and column else 'row' if row else 'column'} of "
                 f"{table.name} held totals, and no ties"
             )
             return table.part(slice(size)).with_columns(range(width - column))

@@ -19,7 +19,14 @@ def read_table(path: Path, dialect: Dialect) -> Table:
     data = dialect.body.encode()
     columns = _integers(data, dialect) or _short_cells(data, dialect) or _cells(path, data, dialect)
     lines = dialect.first_line + np.arange(len(columns[0]))
-    table = Table(str(path), dialect.header, columns, lines, dialect.comments, dialect.delimiter)
+    table = Table(
+        name=str(path),
+        header=dialect.header,
+        columns=columns,
+        lines=lines,
+        comments=dialect.comments,
+        delimiter=dialect.delimiter,
+    )
     if columns[0].dtype != object:
         return table
 
@@ -30,7 +37,8 @@ def read_table(path: Path, dialect: Dialect) -> Table:
         if (extra := table.texts(column) != "").any():
             raise table.error(extra.argmax(), _too_many(dialect))
     # Only a row whose first cell is blank or a column's name can be an empty row or a repeated header.
-    first, header = columns[0], dialect.header or [""]
+    first = columns[0]
+    header = dialect.header or [""]
     padded = np.fromiter(map(str.isspace, first), bool, len(first))
     kept = np.ones(len(first), bool)
     for row in np.flatnonzero(padded | (first == "") | (first == header[0])):

@@ -12,7 +12,8 @@ from stackjax.files.tables.names import are_a_pair, is_default_header
 from stackjax.files.tables.text import line_at
 
 SPACES = " "  # stands for any run of spaces and tabs
-_SAMPLE_LINES, _TITLE_LINES = 300, 10
+_SAMPLE_LINES = 300
+_TITLE_LINES = 10
 _COMMENT = re.compile(r'^[ \t]*(?:[#%]|//|"# ).*', re.MULTILINE)
 _NUMBER = re.compile(r"[+\-−]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?")
 
@@ -71,7 +72,8 @@ def sniff(
         raise ValueError(f"{path} holds no rows")
     delimiter = declared[1] if declared else _delimiter(lines)
     cells = [_split(line, delimiter) for line in reversed(lines)]
-    used, is_rectangular = Counter(map(_used, cells)), len(set(map(len, cells))) == 1
+    used = Counter(map(_used, cells))
+    is_rectangular = len(set(map(len, cells))) == 1
     columns = max(used) if is_rectangular else used.most_common(1)[0][0]  # empty last cells are then gaps
     comments: list[str] = []
     if marked:
@@ -82,7 +84,8 @@ def sniff(
     start: int
     header: list[str] | None
     if has_header is not False and _lacks_corner(rows, sample[-1][0]):
-        start, header = 1, ["", *rows[0]]
+        start = 1
+        header = ["", *rows[0]]
     elif has_header is not None:
         start, header = (1, rows[0]) if has_header else (0, None)
     else:
@@ -106,23 +109,25 @@ def sniff(
         )
     if header is not None:
         columns = _used(header)
-    position, widest = sample[start].start(), max(columns, *map(len, rows[start:]))
+    position = sample[start].start()
+    widest = max(columns, *map(len, rows[start:]))
     return Dialect(
-        delimiter,
-        header and header[:columns],
-        comments,
-        text[position:],
-        line_at(text, position),
-        columns,
-        widest,
-        [row[: _used(row)] for row in rows],
-        text,
+        delimiter=delimiter,
+        header=header and header[:columns],
+        comments=comments,
+        body=text[position:],
+        first_line=line_at(text, position),
+        columns=columns,
+        widest=widest,
+        sample=[row[: _used(row)] for row in rows],
+        text=text,
     )
 
 
 def _lacks_corner(rows: list[list[str]], last_line: str) -> bool:
     """R's write.table gives its row names no header."""
-    header, body = rows[0], rows[1:]
+    header = rows[0]
+    body = rows[1:]
     if not body or any(_used(row) != len(header) + 1 for row in body):
         return False
     names = [row[0] for row in body]
@@ -201,7 +206,8 @@ def _find_header(
     ]
     numeric = [i for i in range(columns) if body and all(is_number(row[i]) for row in body)]
     named = next((index for index, row in enumerate(rows[:_TITLE_LINES]) if is_header(row)), None)
-    header, later = None, Counter(cell for row in body for cell in set(row))
+    header = None
+    later = Counter(cell for row in body for cell in set(row))
     for index, row in enumerate(rows[:_TITLE_LINES]):
         fits = _used(row) == columns
         # A column's name, unlike an id, does not come back in the rows below.

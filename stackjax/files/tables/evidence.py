@@ -11,7 +11,8 @@ from stackjax.files.tables.table import GAPS, MONTH, Table, as_plain_number, to_
 
 _SAMPLE = 2000
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}|\d\d?:\d\d")
-_TIMESTAMPS, _YEARS = (1e8, 1e14), (1900, 2100)
+_TIMESTAMPS = (1e8, 1e14)
+_YEARS = (1900, 2100)
 _FRIENDLY = "+ pos positive friend friends friendly ally like likes trust support agree"
 _HOSTILE = "- − neg negative enemy enemies foe hostile rival dislike dislikes distrust oppose disagree"
 SIGN_WORDS = dict.fromkeys(_FRIENDLY.split(), 1) | dict.fromkeys(_HOSTILE.split(), -1) | {"neutral": 0}
@@ -19,7 +20,8 @@ SIGN_WORDS = dict.fromkeys(_FRIENDLY.split(), 1) | dict.fromkeys(_HOSTILE.split(
 
 class Evidence:
     def __init__(self, table: Table, column: int) -> None:
-        self._table, self._column = table, column
+        self._table = table
+        self._column = column
         self.name = table.name_of(column)
 
     @functools.cached_property
@@ -67,7 +69,8 @@ class Evidence:
     @property
     def like_times(self) -> bool:
         """Seconds since 1970, or years."""
-        low, high = self.values.min(initial=np.inf), self.values.max(initial=-np.inf)
+        low = self.values.min(initial=np.inf)
+        high = self.values.max(initial=-np.inf)
         years = self.is_whole and _YEARS[0] <= low <= high <= _YEARS[1]
         return bool(_TIMESTAMPS[0] < low <= high < _TIMESTAMPS[1] or years)
 

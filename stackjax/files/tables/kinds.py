@@ -34,7 +34,8 @@ def as_matrix(table: Table, asked: bool, may_lift: bool) -> tuple[Table, list[st
         return None
     if not table.header and may_lift and len(table.lines) > 1 and _first_row_labels(table, asked):
         table = table.under_first_row()
-    size, spare = len(table.lines), len(table.columns) - len(table.lines)
+    size = len(table.lines)
+    spare = len(table.columns) - len(table.lines)
     if spare in (0, 1) and size:
         entries = dataclasses.replace(table, columns=table.columns[spare:], header=None)
         across = table.header[spare:] if table.header else None
@@ -55,7 +56,8 @@ def as_matrix(table: Table, asked: bool, may_lift: bool) -> tuple[Table, list[st
 
 
 def _first_row_labels(table: Table, asked: bool) -> bool:
-    rows, width = len(table.lines), len(table.columns)
+    rows = len(table.lines)
+    width = len(table.columns)
     if rows not in (width, width + 1):
         return False
     first = table.row(0)
@@ -86,7 +88,8 @@ def _could_be_edges(columns: list[Evidence]) -> bool:
 
 
 def _shows_a_matrix(table: Table, entries: Table, across: list[str] | None, down: list[str] | None) -> bool:
-    size, columns = len(entries.lines), evidence(entries)[:10]
+    size = len(entries.lines)
+    columns = evidence(entries)[:10]
     strays = [np.isnan(column.values) & ~np.isin(column.cells, GAPS) for column in columns]
     if size < 2 or np.sum(strays) > (size > 3):  # in a large one, a stray word is a fault to name
         return False
@@ -106,7 +109,8 @@ def _shows_a_matrix(table: Table, entries: Table, across: list[str] | None, down
         return bool((np.isnan(values) == np.eye(size, dtype=bool)).all())
     if not (columns[0].is_whole and columns[1].is_whole):
         return True
-    symmetric, hollow = np.array_equal(values, values.T), not values.diagonal().any()
+    symmetric = np.array_equal(values, values.T)
+    hollow = not values.diagonal().any()
     if size == 2 or not (symmetric or hollow or np.isin(values, (0, 1)).all()):
         return False
     if _could_be_edges(columns) and not (symmetric and hollow):
@@ -130,7 +134,8 @@ def _in_order(
     if down is None or across is None or (unlabelled and set(down) != set(across)):
         return entries, down or (None if unlabelled else across)
     if set(down) != set(across):
-        across, wanted = list(map(_mangled, across)), list(map(_mangled, down))
+        across = list(map(_mangled, across))
+        wanted = list(map(_mangled, down))
     else:
         wanted = down
     if sorted(across) != sorted(wanted) or len(set(across)) < size:

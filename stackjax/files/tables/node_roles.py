@@ -24,7 +24,9 @@ def node_roles(
     Several columns of opinions are "wave 1" and so on. The graph has `size` nodes, and `covers` tells
     whether a column names them all. `said` has the roles that the user gave: waves, "time", or any other.
     """
-    seen, roles, said = evidence(table), Roles(), said or Roles()
+    seen = evidence(table)
+    roles = Roles()
+    said = said or Roles()
     if id_column not in (None, "none"):
         roles["id"] = table.choose(id_column)
     waves = [i for role, i in said.items() if role.startswith("wave")] or (

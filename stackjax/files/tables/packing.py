@@ -15,7 +15,8 @@ from typing import IO, NamedTuple
 MAX_BYTES = 2**30  # after unpacking
 MAX_MARKUP_BYTES = 2**28  # of formats that are parsed into Python objects
 MAX_DEPTH = 64  # of tags and brackets
-MAX_LAYERS, MAX_MEMBERS = 3, 1000
+MAX_LAYERS = 3
+MAX_MEMBERS = 1000
 
 _STREAMS = {"gzip": (rb"\x1f\x8b", gzip), "xz": (rb"\xfd7zXZ", lzma), "bz2": (rb"BZh[1-9]1AY&SY", bz2)}
 _PAPERWORK = re.compile(
@@ -69,7 +70,8 @@ def unpack(path: Path) -> list[Member]:
         nonlocal unpacked
         check_size(path, unpacked + declared)
         data = file.read(MAX_BYTES - unpacked + 1)
-        check_size(path, unpacked := unpacked + len(data))
+        unpacked = unpacked + len(data)
+        check_size(path, unpacked)
         return data
 
     def count(more: int) -> None:
@@ -84,7 +86,8 @@ def unpack(path: Path) -> list[Member]:
                     return [Member(place, take(library.open(io.BytesIO(data))))]
         if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             with parsing(path, "is a damaged zip file"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-                count(len(entries := archive.infolist()))
+                entries = archive.infolist()
+                count(len(entries))
                 check_size(path, unpacked + sum(entry.file_size for entry in entries))
                 if zipped_format(data):
                     return None

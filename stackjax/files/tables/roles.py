@@ -37,7 +37,8 @@ def edge_roles(table: Table, columns: Any, weight: str | int | None) -> Roles:
         if konect[2] == "unweighted" or weight is not None:
             roles.pop("weight", None)
         return roles if weight in (None, "none") else roles | {"weight": table.choose(weight)}
-    source, target = table.find(names.SOURCES), table.find(names.TARGETS)
+    source = table.find(names.SOURCES)
+    target = table.find(names.TARGETS)
     if source is not None and target is not None:
         return attribute_roles(table, {"source": source, "target": target}, weight)
     return _with_unnamed_ends(table, seen, weight)
@@ -106,7 +107,8 @@ def _leading_role(table: Table, columns: list[Evidence], seeks_weight: bool) -> 
     first, second, third, *more = columns
     if names.are_a_pair([first.name, second.name]) or not (second.could_be_ids and third.could_be_ids):
         return None
-    apart, joined = first.overlap(second) == 0, second.overlap(third)
+    apart = first.overlap(second) == 0
+    joined = second.overlap(third)
     weighted = more and seeks_weight and joined > 0.3 and len(first.cells) > 2
     if first.counts_rows and (weighted or not third.is_numeric):
         return "row number"
@@ -130,7 +132,8 @@ def _leading_role(table: Table, columns: list[Evidence], seeks_weight: bool) -> 
 
 def attribute_roles(table: Table, roles: Roles, weight: str | int | None) -> Roles:
     """Add the roles of what a table, or a graph's edges, hold beside the ends."""
-    roles, seen = dict(roles), evidence(table)
+    roles = dict(roles)
+    seen = evidence(table)
 
     def free(test: Callable[[Evidence], bool]) -> list[int]:
         return [i for i, column in enumerate(seen) if i not in roles.values() and test(column)]

@@ -38,7 +38,8 @@ def _sheets(path: Path, data: bytes) -> list[Member]:
         for name in archive.namelist():  # one far cell would make pandas fill all that lies before it
             rows = columns = 0
             for cell in re.finditer(rb' r="([A-Z]{0,3})(\d+)"', archive.read(name)):
-                rows, columns = max(rows, int(cell[2])), max(columns, len(cell[1]))
+                rows = max(rows, int(cell[2]))
+                columns = max(columns, len(cell[1]))
             check_size(path, rows * 26**columns, MAX_MARKUP_BYTES)
         frames = pd.read_excel(io.BytesIO(data), None, header=None, dtype=object, na_filter=False)
     texts = {name: frame.to_csv(header=False, index=False) for name, frame in frames.items() if frame.size}

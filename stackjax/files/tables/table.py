@@ -151,7 +151,9 @@ class Table:
             self, columns=[cells if i == column else c for i, c in enumerate(self.columns)]
         )
 
-    def gaps(self, column: int, codes: Collection[str] = (), marks: Collection[str] = GAPS) -> np.ndarray:
+    def missing_values(
+        self, column: int, codes: Collection[str] = (), marks: Collection[str] = GAPS
+    ) -> np.ndarray:
         """Which cells hold no answer: one of the usual `marks`, or of the user's `codes` in any spelling."""
         places, texts = pd.factorize(self.texts(column))
         numbers = {number for code in codes if np.isfinite(number := to_float(code))}
@@ -160,12 +162,12 @@ class Table:
         )[places]
 
     def with_gaps(
-        self, column: int, gaps: np.ndarray, read: Callable[["Table", int], np.ndarray]
+        self, column: int, missing_values: np.ndarray, read: Callable[["Table", int], np.ndarray]
     ) -> np.ndarray:
         """What `read` makes of the other cells, and NaN in the gaps."""
-        values = np.full(len(gaps), np.nan)
-        if not gaps.all():
-            values[~gaps] = read(self.part(~gaps), column)
+        values = np.full(len(missing_values), np.nan)
+        if not missing_values.all():
+            values[~missing_values] = read(self.part(~missing_values), column)
         return values
 
     def rough_numbers(self, column: int) -> np.ndarray:
@@ -279,4 +281,9 @@ def frame_table(frame: pd.DataFrame, name: str = "the frame") -> Table:
         raise ValueError(f"{name} has several levels of column names; flatten them")
     named = not all(isinstance(label, int | np.integer) for label in frame.columns)
     columns = [frame.iloc[:, i].to_numpy() for i in range(frame.shape[1])]
-    return Table(name, list(map(str, frame.columns)) if named else None, columns, np.arange(len(frame)))
+    return Table(
+        name=name,
+        header=list(map(str, frame.columns)) if named else None,
+        columns=columns,
+        lines=np.arange(len(frame)),
+    )
