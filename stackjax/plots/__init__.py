@@ -9,7 +9,7 @@ from stackjax.plots.analysis import (
     tuning_loss,
     tuning_parameters,
 )
-from stackjax.plots.comparisons import comparison, ranking
+from stackjax.plots.comparisons import comparison, ranking, shares
 from stackjax.plots.equilibria import gap
 from stackjax.plots.fits import baselines, estimates, fitted_opinions, fitted_waves
 from stackjax.plots.networks import network
@@ -37,6 +37,7 @@ __all__ = [
     "policies",
     "ranking",
     "recruits",
+    "shares",
     "sweep",
     "top_agents",
     "top_edges",

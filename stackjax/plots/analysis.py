@@ -40,7 +40,7 @@ def _bars(ax: Axes, bars: list[tuple[str, float]]) -> Axes:
 
 
 def elasticities(result: "Sensitivity", ax: Axes | None = None) -> Axes:
-    """The percentage change in the outcome for 1% more of Q, R and epsilon.
+    """The percentage change in the outcome for 1% more of Q, R, epsilon, and any aims and openness.
 
     Args:
         result: of `sensitivity`.

@@ -1,6 +1,8 @@
 """Figures that set a study's policies beside each other."""
 
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from stackjax.plots.style import (
     target_line,
     zero_line,
 )
+from stackjax.studies.results import CAMP_COST, LEADER_COST
 
 if TYPE_CHECKING:
     from stackjax.studies.results import StudyResults
@@ -71,10 +74,50 @@ def ranking(
         >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])}, compare=["passive"])
         >>> ax = sj.plots.ranking(study.run("sweep", width=4), x="R")
     """
-    columns = results.by_policy(outcome)
-    failed = np.where(np.isfinite(list(columns.values())).all(0), 0, np.nan)
-    ax = _means(results, outcome, {name: each + failed for name, each in columns.items()}, ax, x)
+    ax = _means(results, outcome, results.where_all_played(outcome), ax, x)
     target_line(ax, results.target() if outcome in OF_OPINION else None)
+    return ax
+
+
+def shares(
+    results: "StudyResults", x: str, ax: Axes | None = None, *, ids: Sequence[str] | None = None
+) -> Axes:
+    """The mean share of followers who end nearest to each camp's aim, along a swept parameter.
+
+    Args:
+        results: a study's, with rivals and a fixed openness, or with "camps" among its outcomes.
+        x: a swept parameter.
+        ids: the leaders' names.
+        ax: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> sweeps = {"aims": [-0.8, 0.8], "openness": 0.9, "R_of_leader_1": sj.Grid([0.01, 1, 100])}
+        >>> results = sj.Study(game, 3, parameters=sweeps).run("prices", width=4)
+        >>> ax = sj.plots.shares(results, "R_of_leader_1")
+    """
+    if not results.camp_shares:
+        raise ValueError('this study kept no shares; it needs rivals, and "camps" among its outcomes')
+    count = usable(results, results.camp_shares[0])[1]
+    level, labels = levels(results, x)
+    title = count + (", with 95% intervals" if results.is_random else "") + pooling(results, x)
+    title += "\nnobody can change sides: no follower crosses the target" if results.sides_are_fixed else ""
+    ax = axes(ax, title, x, "followers won (share, 0 to 1)")
+    aims = results.aims()
+    for number, (members, column) in enumerate(zip(results.camps, results.camp_shares, strict=True)):
+        rows = [results.statistics(results[column], level == i) for i in range(len(labels))]
+        mean, low, high = (np.array([row[key] for row in rows]) for key in ("mean", "ci_low", "ci_high"))
+        names = ", ".join(f"leader {j}" if ids is None else short(ids[j - 1]) for j in members)
+        style: dict[str, Any] = line(number) | ({} if is_ordered(results, x) else {"linestyle": "none"})
+        label = textwrap.fill(textwrap.shorten(names, 72, placeholder=" …"), 40) + (
+            f", aim {aims[members[0] - 1]:.3g}" if np.ndim(aims) else ""
+        )
+        ax.errorbar(range(len(labels)), mean, [mean - low, high - mean], **style, capsize=3, label=label)
+    ax.set_xticks(range(len(labels)), labels, fontsize="small")
+    ax.set_ylim(-0.03, 1.03)
+    legend(ax, 2 if ids is None else 1)
     return ax
 
 
@@ -92,14 +135,13 @@ def _means(
     used = usable(results, outcome)[0] & np.isfinite(list(columns.values())).all(0)
     count = f"{used.sum():,} games" + ("" if used.all() else f", up to {(~used).sum():,} left out")
     level, labels = (np.zeros(len(results)), [""]) if x is None else levels(results, x)
-    title = count + ", with 95% intervals" * results.is_random + pooling(results, x)
-    title += "\nno rival minimises this cost" * (
-        outcome == "leader_cost" and "cost_of_leader_1" in results.arrays
-    )
-    ax = axes(ax, title, x or "", "paired difference in\n" * is_difference + quantity(outcome))
+    title = count + (", with 95% intervals" if results.is_random else "") + pooling(results, x)
+    title += "\nno rival minimises this cost" if outcome == "leader_cost" and results.has_rivals else ""
+    title += "\neach policy moves the rivals too" if outcome.startswith((CAMP_COST, LEADER_COST)) else ""
+    ax = axes(ax, title, x or "", ("paired difference in\n" if is_difference else "") + quantity(outcome))
+    statistics = partial(results.paired_statistics, outcome) if is_difference else results.statistics
     rows = {
-        name: [results.statistics(each, level == i, is_difference=is_difference) for i in range(len(labels))]
-        for name, each in columns.items()
+        name: [statistics(each, level == i) for i in range(len(labels))] for name, each in columns.items()
     }
     order = list(rows) if is_difference or x else sorted(rows, key=lambda name: rows[name][0]["mean"])
     for number, (name, own) in enumerate(rows.items()):

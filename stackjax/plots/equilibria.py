@@ -10,7 +10,7 @@ from stackjax.model.game import Game
 from stackjax.model.results import Path
 from stackjax.numerics.arrays import whole_number
 from stackjax.plots.style import BLUE, ORANGE, axes, legend, short, zero_line
-from stackjax.solvers.equilibria import Equilibria, gaps
+from stackjax.solvers.equilibria import Equilibria, fixed_point_residuals
 
 _POINTS = {1: 400, 2: 60}  # along each leader's axis
 
@@ -24,7 +24,7 @@ def gap(
     *,
     ids: Sequence[str] | None = None,
 ) -> Axes:
-    """reply(u) - u at one step, for one or two leaders, with the equilibria that `equilibria` found there.
+    """T(u) - u at one step, for one or two leaders, with the equilibria that `equilibria` found there.
 
     Args:
         game, solution: as they were given to `equilibria`.
@@ -44,21 +44,24 @@ def gap(
         raise ValueError(f"the gap can be drawn for one or two leaders, and this game has {game.n_leaders}")
     if whole_number("step", step, 0) >= game.horizon:
         raise ValueError(f"step is {step}, but the game has steps 0 to {game.horizon - 1}")
-    roots, played = np.asarray(found.controls)[step], np.asarray(solution.controls)[step]
-    roots, count = roots[~np.isnan(roots).any(1)], int(np.asarray(found.count)[step])
+    roots = np.asarray(found.controls)[step]
+    played = np.asarray(solution.controls)[step]
+    roots = roots[~np.isnan(roots).any(1)]
+    count = int(np.asarray(found.count)[step])
     shown = np.vstack([roots, played])
     margin = 0.3 * (
         np.ptp(shown, axis=0).max() or np.abs(shown).max() or np.ptp(np.r_[game.x0, game.v0]) or 1
     )
     along = np.linspace(shown.min(0) - margin, shown.max(0) + margin, _POINTS[game.n_leaders]).T
     moves = np.stack(np.meshgrid(*along), -1).reshape(-1, game.n_leaders)
-    values = np.asarray(gaps(game, solution, step, moves))
+    values = np.asarray(fixed_point_residuals(game, solution, step, moves))
     title = f"Step {step}: {count} {'equilibrium' if count == 1 else 'equilibria'} found"
     if game.n_leaders == 1:
         ax = axes(ax, title, "move u (opinion units)", "gap, reply(u) − u (opinion units)")
         ax.plot(moves, values, color=BLUE)
         zero_line(ax)
-        roots, played = np.c_[roots, 0 * roots], np.r_[played, 0]
+        roots = np.c_[roots, 0 * roots]
+        played = np.r_[played, 0]
     else:
         first, second = (
             f"move of leader {short(name)} (opinion units)" for name in ((1, 2) if ids is None else ids)

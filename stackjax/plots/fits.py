@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from stackjax.analysis.fit.result import BASELINES
 from stackjax.numerics.arrays import one_of
+from stackjax.numerics.pytrees import fields_of
 from stackjax.plots.style import GREY, OPINION, axes, legend, line, literal, quantity, short, target_line
 
 if TYPE_CHECKING:
@@ -50,19 +51,18 @@ def estimates(fits: "Fitted | Mapping[str, Fitted]", name: str | None = None, ax
     """
     fits = fits if isinstance(fits, Mapping) else {"": fits}
     known = next(iter(fits.values())).params
-    one_of("name", name := name or next(iter(known)), known)
+    name = name or next(iter(known))
+    one_of("name", name, known)
     label = {"openness": "openness (share, 0 to 1)", "Q": "Q", "R": "R", "epsilon": "epsilon"}.get(
         name, f"coefficient of {name}"
     )
     has_covariates = known.keys() - {"openness", "Q", "R", "epsilon"}
-    label += ", where the covariates are 0" * bool(has_covariates and name in ("openness", "epsilon"))
+    label += ", where the covariates are 0" if has_covariates and name in ("openness", "epsilon") else ""
     ax = axes(ax, "Estimates, with 95% intervals", label)
     for number, view in enumerate(("exact", "noisy")):
-        own = [vars(each) if each.first_wave == view else each.other for each in fits.values()]
-        values, (low, high) = (
-            np.array([each["params"][name] for each in own]),
-            np.transpose([each["intervals"][name] for each in own]),
-        )
+        own = [fields_of(each) if each.first_wave == view else each.other for each in fits.values()]
+        values = np.array([each["params"][name] for each in own])
+        low, high = np.transpose([each["intervals"][name] for each in own])
         style: dict[str, Any] = line(number) | {
             "linestyle": "none",
             "capsize": 3,
@@ -97,10 +97,8 @@ def baselines(fits: "Fitted | Mapping[str, Fitted]", ax: Axes | None = None) -> 
         >>> ax = sj.plots.baselines(sj.fit(game, sj.solve(game).opinions, "openness"))
     """
     fits = fits if isinstance(fits, Mapping) else {"": fits}
-    ax, series = (
-        axes(ax, f"Errors, first wave {next(iter(fits.values())).first_wave}", "RMSE (opinion units)"),
-        {},
-    )
+    ax = axes(ax, f"Errors, first wave {next(iter(fits.values())).first_wave}", "RMSE (opinion units)")
+    series = {}
     for name, each in fits.items():
         series[short(name) or "fitted waves"] = {"model": each.rmse} | each.baselines
         series |= {f"{short(name)} held out".strip(): each.held_out} if each.held_out else {}
@@ -172,10 +170,8 @@ def fitted_waves(fitted: "Fitted", ax: Axes | None = None) -> Axes:
         >>> ax = sj.plots.fitted_waves(fitted)
     """
     answers, predicted = _side_by_side(fitted)
-    ax, seen = (
-        axes(ax, "Mean of those observed", "wave", quantity("mean_opinion")),
-        ~np.isnan(answers),
-    )
+    ax = axes(ax, "Mean of those observed", "wave", quantity("mean_opinion"))
+    seen = ~np.isnan(answers)
     waves = np.flatnonzero(seen.any(1))
     for number, (label, values) in enumerate({"observed": answers, "fitted": predicted}.items()):
         ax.plot(waves + 1, np.mean(values[waves], 1, where=seen[waves]), **line(number), label=label)

@@ -18,11 +18,17 @@ from stackjax.plots.style import DASHES, GREY, OPINION, PALETTE, axes, literal, 
 if TYPE_CHECKING:
     from stackjax.analysis.intervene import Intervention
 
-_MOST_AGENTS, _MOST_TIES, _MOST_CHANGES, _MOST_NAMES = 1500, 20_000, 60, 8
+_MOST_AGENTS = 1500
+_MOST_TIES = 20_000
+_MOST_CHANGES = 60
+_MOST_NAMES = 8
 _MOST_NAMED_FOLLOWERS = 20
-_THINNEST, _THICKEST = 0.4, 2.8  # points: a mark for no change, and for the largest
+# Points: a mark for no change, and for the largest.
+_THINNEST = 0.4
+_THICKEST = 2.8
 _APART = 2.3  # the two pictures' centres; each has radius 1
-_MORE, _LESS = PALETTE[1], "#7B3294"
+_MORE = PALETTE[1]
+_LESS = "#7B3294"
 
 
 def network(
@@ -55,7 +61,8 @@ def network(
         >>> ax = sj.plots.network(game, sj.solve(game))
     """
     require_single(game, "plots.network")
-    game, size = jax.device_get(game), game.n_regular
+    size = game.n_regular
+    game = jax.device_get(game)
     first = np.r_[game.x0, game.v0]
     if changed is not None and changed.what in ("x0", "v0"):
         first = np.r_[changed.before, game.v0] if changed.what == "x0" else np.r_[game.x0, changed.before]
@@ -73,16 +80,24 @@ def network(
     count = (
         f"{len(first):,} agents" if len(shown) == len(first) else f"{len(shown):,} of {len(first):,} agents"
     )
-    count += f"; the {_MOST_CHANGES} largest changes are marked" * (len(changes) == _MOST_CHANGES)
-    count += "\nthicker marks are larger changes" * (len(changes) > 1)
+    count += f"; the {_MOST_CHANGES} largest changes are marked" if len(changes) == _MOST_CHANGES else ""
+    count += "\nthicker marks are larger changes" if len(changes) > 1 else ""
     ax = axes(
         ax,
-        count + " (NOT CONVERGED)" * (not all(getattr(each, "converged", True) for each in (before, after))),
+        count
+        + (
+            " (NOT CONVERGED)"
+            if not all(getattr(each, "converged", True) for each in (before, after))
+            else ""
+        ),
         "",
     )
     # A leader who goes far out would wash out everyone else's colour.
     spanned = np.r_[game.v0, first[:size], list(pictures.values())[-1][:size]]
-    norm = Normalize(low := np.nanmin(spanned), high := np.nanmax(spanned))
+    spanned = np.append(spanned, [] if game.aims is None else game.aims)
+    low = np.nanmin(spanned)
+    high = np.nanmax(spanned)
+    norm = Normalize(low, high)
     area = float(np.clip(5000 / len(shown), 5, 120))
     groups = {
         "": (shown[shown < size], "o", area),
@@ -110,7 +125,7 @@ def network(
     scale = ax.figure.colorbar(dots, ax=ax, label=OPINION, shrink=0.6)
     if steered := hasattr(after, "target") and low <= game.target <= high:
         scale.ax.plot(0, float(game.target), ">", color="black", clip_on=False)
-    aims = [aim for aim in np.unique([] if game.aims is None else game.aims) if low <= aim <= high]
+    aims = np.unique([] if game.aims is None else game.aims).tolist()
     for aim in aims:
         scale.ax.plot(1, aim, "<", color=_LESS, clip_on=False)
     keys: list[Any] = [
@@ -118,11 +133,13 @@ def network(
         for name, (agents, marker, _) in groups.items()
         if name and len(agents)
     ]
-    keys += [
-        Line2D([], [], color="black", marker=">", linestyle="none", label="target, on the scale")
-    ] * bool(steered)
-    keys += [Line2D([], [], color=_LESS, marker="<", linestyle="none", label="aim, on the scale")] * bool(
-        aims
+    keys += (
+        [Line2D([], [], color="black", marker=">", linestyle="none", label="target, on the scale")]
+        if steered
+        else []
+    )
+    keys += (
+        [Line2D([], [], color=_LESS, marker="<", linestyle="none", label="aim, on the scale")] if aims else []
     )
     if ids is not None and size <= _MOST_NAMED_FOLLOWERS:
         aside: dict[str, Any] = {
@@ -165,27 +182,31 @@ def _final(game: Game, after: Any, v0: Any) -> np.ndarray:
 
 def _pick_out(ax: Axes, xy: np.ndarray, changes: list[dict[str, Any]], area: float) -> list[Line2D]:
     """Mark the changed agents or ties, and return their keys."""
-    largest, keys = max((abs(row["after"] - row["before"]) for row in changes), default=1), []
+    largest = max((abs(row["after"] - row["before"]) for row in changes), default=1)
+    keys = []
     for grew, colour, dash in ((True, _MORE, DASHES[0]), (False, _LESS, DASHES[5])):
         if not (rows := [row for row in changes if (row["after"] > row["before"]) == grew]):
             continue
-        sizes, label = [abs(row["after"] - row["before"]) for row in rows], "raised" if grew else "lowered"
+        sizes = [abs(row["after"] - row["before"]) for row in rows]
+        label = "raised" if grew else "lowered"
         widths = np.interp(sizes, (0, largest), (_THINNEST, _THICKEST))
         style: dict[str, Any] = {"edgecolors": colour, "linestyles": [dash], "linewidths": widths}
         if "id" in rows[0]:
             x, y = xy[[row["id"] for row in rows]].T
             ax.scatter(x, y, s=60 + 2 * area, facecolors="none", zorder=5, **style)
         else:
-            lines, label = [xy[[row["listener"], row["speaker"]]] for row in rows], f"tie {label}"
+            lines = [xy[[row["listener"], row["speaker"]]] for row in rows]
+            label = f"tie {label}"
             ax.add_collection(LineCollection(lines, zorder=3, **style))
-        marker = "o" * ("id" in rows[0])
+        marker = "o" if "id" in rows[0] else ""
         keys.append(Line2D([], [], color=colour, ls=dash, marker=marker, mfc="white", label=label))
     return keys
 
 
 def _arrange(game: Game, wanted: list[int], positions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The agents to draw, every agent's place, and the ties among those drawn."""
-    net, total = game.network, game.n_regular + game.n_leaders
+    net = game.network
+    total = game.n_regular + game.n_leaders
     used = (
         (net.listeners < game.n_regular) & np.atleast_2d(net.weights).any(0) & (net.listeners != net.speakers)
     )
@@ -219,7 +240,8 @@ def _springs(count: int, ties: np.ndarray) -> np.ndarray:
     # Springs throw the fringe far out, which would shrink everyone else to a dot.
     radii = np.hypot(*inner.T) + 1e-12
     even = np.sqrt((np.argsort(np.argsort(radii)) + 0.5) / len(core))
-    place, outer = np.zeros((count, 2)), [agent for group in others for agent in group]
+    place = np.zeros((count, 2))
+    outer = [agent for group in others for agent in group]
     place[core] = inner * ((0.9 if outer else 1) * even / radii)[:, None]
     angles = np.linspace(0, 2 * np.pi, len(outer), endpoint=False)
     place[outer] = np.c_[np.cos(angles), np.sin(angles)]

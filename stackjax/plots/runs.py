@@ -1,5 +1,6 @@
 """The paper's four figures."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from matplotlib.ticker import AutoLocator
 
 from stackjax.model.costs import cost_still_to_pay, nearest_aims
 from stackjax.model.game import Game
+from stackjax.model.notes import fixed_sides
 from stackjax.model.results import Path, Solution
 from stackjax.plots.style import (
     BLUE,
@@ -58,7 +60,8 @@ def leader_opinions(
     Example:
         >>> ax = sj.plots.leader_opinions(sj.solve(game), ids=["L", "R"])
     """
-    played, moves = np.asarray(solution.leader_opinions), np.asarray(solution.controls)
+    played = np.asarray(solution.leader_opinions)
+    moves = np.asarray(solution.controls)
     if played.shape[-1] > len(PALETTE):
         ax = _start(ax, solution, "Leaders' moves", "opinion − initial (opinion units)")
         crowd(ax, moves, "leaders")
@@ -90,10 +93,12 @@ def cost_to_go(solution: Solution, ax: Axes | None = None, *, lookahead: int | N
     ax = _start(
         ax,
         solution,
-        "Leaders' cost-to-go" + f", over {lookahead} moves" * bool(lookahead),
+        "Leaders' cost-to-go" + (f", over {lookahead} moves" if lookahead else ""),
         quantity("cost_to_go"),
     )
     ax.plot(np.asarray(solution.cost_to_go), color=BLUE, marker=".")
+    ax.update_datalim([(0, 0)])  # so that the margin above a flat line is a share of its height
+    ax.autoscale()
     ax.set_ylim(bottom=0)
     return ax
 
@@ -131,7 +136,8 @@ def opinions(solution: Path, ax: Axes | None = None, *, aims: Any = None) -> Axe
     Example:
         >>> ax = sj.plots.opinions(sj.solve(game))
     """
-    ax, series = _start(ax, solution, "Followers' opinions", OPINION), np.asarray(solution.opinions)
+    ax = _start(ax, solution, "Followers' opinions", OPINION)
+    series = np.asarray(solution.opinions)
     (density if series.shape[1] > MOST_LINES and np.isfinite(series).all() else crowd)(
         ax, series, "followers"
     )
@@ -155,19 +161,25 @@ def camps(game: Game, run: Path, ax: Axes | None = None) -> Axes:
     """
     if game.aims is None:
         raise ValueError("camps needs a game with aims")
-    ax, (first, last) = (
-        _start(ax, run, "Who ends nearest to which aim", f"final {OPINION}"),
-        np.asarray(run.opinions)[[0, -1]],
+    reason = fixed_sides(game, run)
+    title = (
+        "Who ends nearest to which aim" if reason is None else textwrap.fill(reason.partition(". ")[0], 48)
     )
+    ax = _start(ax, run, title[0].upper() + title[1:], f"final {OPINION}")
+    first, last = np.asarray(run.opinions)[[0, -1]]
     ax.set_xlabel(f"initial {OPINION}")
     ax.xaxis.set_major_locator(AutoLocator())
     aims = np.atleast_1d(game.aims).tolist()
     sides = nearest_aims(game, last)
+
+    def counted(followers: np.ndarray, label: str) -> str:
+        return label if reason else f"{followers.sum():,} {label}"
+
     for aim, side in sides.items():
         style: dict[str, Any] = line(aims.index(aim)) | {"linestyle": "none", "alpha": 0.7}
-        ax.plot(first[side], last[side], **style, label=f"{side.sum():,} nearest to {aim:.3g}")
+        ax.plot(first[side], last[side], **style, label=counted(side, f"nearest to {aim:.3g}"))
     if (torn := ~np.any(list(sides.values()), 0)).any():
-        ax.plot(first[torn], last[torn], "+", color=GREY, label=f"{torn.sum():,} midway")
+        ax.plot(first[torn], last[torn], "+", color=GREY, label=counted(torn, "undecided"))
     ax.axline((first.mean(),) * 2, slope=1, color=GREY, linewidth=0.6, zorder=1, label="no change")
     aim_lines(ax, game.aims)
     target_line(ax, float(game.target))

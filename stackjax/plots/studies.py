@@ -47,11 +47,13 @@ def levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
         marks = (np.geomspace if sweep["kind"] == "LogUniform" else np.linspace)(
             sweep["low"], sweep["high"], 2 * _BINS + 1
         )
-        centres, level = marks[1::2], np.digitize(values, marks[2:-1:2])
+        centres = marks[1::2]
+        level = np.digitize(values, marks[2:-1:2])
     if values.dtype.kind == "U":
         return level, [centre.replace("_", "\n") for centre in centres]
     if values.dtype.kind == "i":
-        centres, digits = np.round(centres), 9
+        centres = np.round(centres)
+        digits = 9
     else:
         digits = next((n for n in (2, 3, 4) if len({f"{c:.{n}g}" for c in centres}) == len(centres)), 6)
         digits = max(digits, 3 * (sweep["kind"] == "Grid"))
@@ -119,7 +121,8 @@ def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axe
         >>> results = study.run("sweep", width=4)
         >>> ax = sj.plots.sweep(results, "R", "effort")
     """
-    (used, count), (level, labels) = usable(results, outcome), levels(results, x)
+    used, count = usable(results, outcome)
+    level, labels = levels(results, x)
     groups = [results[outcome][used & (level == i)].astype(float) for i in range(len(labels))]
     mean, low, high = np.array(
         [(g.mean(), *np.quantile(g, [0.05, 0.95])) if g.size else (np.nan,) * 3 for g in groups]
@@ -179,17 +182,22 @@ def heat_map(
     used, count = usable(results, outcome)
     values = results[outcome].astype(float)
     if pair is not None:
-        one_of("pair", pair, differences := results.differences(outcome))
-        values, count = differences[pair], f"{pair}; {count}"
+        differences = results.differences(outcome)
+        one_of("pair", pair, differences)
+        values = differences[pair]
+        count = f"{pair}; {count}"
         used &= np.isfinite(values)
     count += pooling(results, x, y)
-    (across, x_labels), (up, y_labels) = levels(results, x), levels(results, y)
-    cell, shape = (up * len(x_labels) + across)[used], (len(y_labels), len(x_labels))
-    ax, draws = axes(ax, count, x, y), results["draw"][used]
+    across, x_labels = levels(results, x)
+    up, y_labels = levels(results, y)
+    cell = (up * len(x_labels) + across)[used]
+    shape = (len(y_labels), len(x_labels))
+    ax = axes(ax, count, x, y)
+    draws = results["draw"][used]
     means, noisy = cell_means(values[used], cell, draws, shape)
     if pair is not None:
         rows = [
-            results.statistics(values, (up == j) & (across == i), is_difference=True)
+            results.paired_statistics(outcome, values, (up == j) & (across == i))
             for j, i in np.ndindex(shape)
         ]
         # With no interval, a difference of exactly 0 or a lone draw shows no effect either.

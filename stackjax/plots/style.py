@@ -1,5 +1,6 @@
 """What all figures share."""
 
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,12 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
+from stackjax.analysis.outcomes import OUTCOMES
 from stackjax.files.stored.archives import atomic
 
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#444444"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREY = "#444444"
 # Okabe and Ito's colours, which are safe for colour blindness.
 PALETTE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 # Each colour has a dash and a marker too, so that a figure reads in greyscale.
@@ -23,16 +27,9 @@ DASHES = ("-", (0, (5, 1.5)), (0, (4, 1, 1, 1)), (0, (1, 1)), (0, (7, 1, 1, 1, 1
 MARKERS = ("o", "s", "^", "D", "v", "X")
 SIZE = (4.4, 3.4)  # inches: shrunk to a journal's column of 3.4, the smallest text is still over 6 pt
 MOST_LINES = 200
-_QUANTITIES = {
-    "leader_cost": "leader cost (cost units)",
-    "mean_final": "final mean opinion (opinion units)",
+_QUANTITIES = {name: outcome.label for name, outcome in OUTCOMES.items()} | {
     "mean_initial": "initial mean opinion (opinion units)",
-    "target_distance": "distance from target (opinion units²)",
-    "disagreement": "final variance (opinion units²)",
-    "effort": "leaders' effort (opinion units²)",
-    "polarization": "polarization (opinion units²)",
-    "controversy": "controversy (opinion units²)",
-    "edge_disagreement": "edge disagreement (weight × opinion²)",
+    "camp_cost": "the camp's cost (cost units)",
     "misfit": "misfit (opinion units²)",
     "mean_opinion": "mean opinion (opinion units)",
     "spread": "spread, as s.d. (opinion units)",
@@ -40,18 +37,26 @@ _QUANTITIES = {
     "mean_openness": "mean openness (share, 0 to 1)",
     "cost_to_go": "cost-to-go V (cost units)",
 }
+_OF_A_LEADER = {
+    "cost": "own cost (cost units)\nof leader {}",
+    "camp_cost": "cost (cost units) to the camp\nof leader {}",
+    "camp_share": "share won by the camp\nof leader {}",
+}
 OF_OPINION = ("mean_final", "mean_initial", "mean_opinion", "leader_opinions")
 OPINION = "opinion (opinion units)"
 
 
 def quantity(name: str) -> str:
     """What an outcome is, with its units. A user's own keeps its name."""
+    stem, _, leader = name.rpartition("_of_leader_")
+    if stem in _OF_A_LEADER and leader.isdecimal():
+        return _OF_A_LEADER[stem].format(leader)
     return _QUANTITIES.get(name, name)
 
 
 def named(name: str) -> str:
     """The same, without units."""
-    return quantity(name).partition(" (")[0]
+    return " ".join(re.sub(r" \(.*?\)", "", quantity(name)).split())
 
 
 def line(number: int, marked: bool = True) -> dict[str, Any]:
@@ -121,7 +126,8 @@ def legend(ax: Axes, columns: int = 2) -> None:
 def crowd(ax: Axes, series: Any, who: str) -> None:
     """Draw one series a column: each as a line while they are few, and as quantile bands past that."""
     series = np.asarray(series)
-    steps, count = np.arange(len(series)), series.shape[1]
+    steps = np.arange(len(series))
+    count = series.shape[1]
     marker = "o" if len(series) == 1 else None
     if count <= MOST_LINES:
         lines = ax.plot(steps, series, color=BLUE, alpha=max(0.25, count**-0.5), linewidth=0.8, marker=marker)
@@ -141,7 +147,8 @@ def crowd(ax: Axes, series: Any, who: str) -> None:
 
 def density(ax: Axes, series: np.ndarray, who: str) -> None:
     """Shade where the series are at each step, which shows camps that quantiles would hide."""
-    steps, count = np.arange(len(series)), series.shape[1]
+    steps = np.arange(len(series))
+    count = series.shape[1]
     edges = np.histogram_bin_edges(series, int(np.clip(np.sqrt(count), 20, 60)))
     shares = np.array([np.histogram(values, edges)[0] for values in series]).T * 100 / count
     mesh = ax.pcolormesh(
@@ -155,7 +162,8 @@ def density(ax: Axes, series: np.ndarray, who: str) -> None:
 def save(path: Path, *panels: Callable[[Axes], Any], columns: int = 1, wide: bool = False) -> None:
     """Draw each panel on its own axes of one file, with no display. The suffix gives the format."""
     columns = min(columns, len(panels))
-    rows, scale = -(-len(panels) // columns), 1 if len(panels) == 1 else 0.95
+    rows = -(-len(panels) // columns)
+    scale = 1 if len(panels) == 1 else 0.95
     size = (SIZE[0] * columns * scale * (1.55 if wide else 1), SIZE[1] * rows * scale * (1.2 if wide else 1))
     figure = Figure(figsize=size, layout=ConstrainedLayoutEngine(wspace=0.06))
     for index, panel in enumerate(panels):

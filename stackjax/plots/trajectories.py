@@ -57,10 +57,15 @@ def trajectory(
         >>> ax = sj.plots.trajectory(results, "mean_opinion", x="R")
     """
     one_of("outcome", outcome, [name for name, column in results.arrays.items() if column.ndim in (2, 3)])
-    values, passive, label = results[outcome], results.arrays.get(f"passive_{outcome}"), quantity(outcome)
+    values = results[outcome]
+    passive = results.arrays.get(f"passive_{outcome}")
+    label = quantity(outcome)
     if pair is not None:
-        one_of("pair", pair, differences := results.differences(outcome))
-        values, passive, label = differences[pair], None, f"difference in\n{label}"
+        differences = results.differences(outcome)
+        one_of("pair", pair, differences)
+        values = differences[pair]
+        passive = None
+        label = f"difference in\n{label}"
     used = results["converged"] & _is_finite(values) & (passive is None or _is_finite(passive))
     groups = {"median": used}
     if x is not None:
@@ -109,7 +114,8 @@ def policies(
         >>> ax = sj.plots.policies(study.run("sweep", width=4), cell={"R": 2})
     """
     one_of("outcome", outcome, [name for name, column in results.arrays.items() if column.ndim in (2, 3)])
-    columns, inside = results.by_policy(outcome), np.ones(len(results), bool)
+    columns = results.by_policy(outcome)
+    inside = np.ones(len(results), bool)
     for name, value in (cell or {}).items():
         one_of("each of cell", name, results.grids)
         inside &= results[name] == np.asarray(value, results[name].dtype)
@@ -186,5 +192,6 @@ def _is_finite(values: np.ndarray) -> np.ndarray:
 
 def _series(values: np.ndarray) -> np.ndarray:
     """As (series, games, steps), where a game may have several, as it has leaders."""
-    known = np.isfinite(values := np.atleast_3d(values))
+    values = np.atleast_3d(values)
+    known = np.isfinite(values)
     return np.moveaxis(values[:, known.any((0, 2))][:, :, known.any((0, 1))], 2, 0)

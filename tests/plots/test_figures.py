@@ -28,9 +28,11 @@ def test_each_figure_draws_its_own_field_on_the_given_axes(ax, name):
 def test_a_crowd_becomes_a_density_that_shows_its_camps(ax):
     opinions = np.random.default_rng(0).normal(np.tile([-3, 3], 50_000), size=(5, 100_000))
     sj.plots.opinions(dataclasses.replace(SOLUTION, opinions=opinions), ax)
-    assert len(ax.lines) + len(ax.collections) < 10 and ax.get_ylim()[1] > opinions.max()
+    assert len(ax.lines) + len(ax.collections) < 10
+    assert ax.get_ylim()[1] > opinions.max()
     shares = ax.collections[0].get_array()[:, 0]
-    assert shares.sum() == pytest.approx(100) and 10 * shares[30] < min(shares[:30].max(), shares[30:].max())
+    assert shares.sum() == pytest.approx(100)
+    assert 10 * shares[30] < min(shares[:30].max(), shares[30:].max())
 
 
 def test_ids_are_never_math_and_failure_is_in_the_title(ax):
@@ -53,7 +55,8 @@ def test_a_heat_map_keeps_real_effects_and_drops_noise():
     row, column = rng.integers(0, 8, (2, 4000))
     values = 0.1 * row + rng.normal(size=4000)
     means, kept = steady_means(values, 8 * row + column, np.arange(4000), (8, 8))
-    assert kept == [True, False, False] and np.ptp(means, 1).max() < 1e-12
+    assert kept == [True, False, False]
+    assert np.ptp(means, 1).max() < 1e-12
     np.testing.assert_allclose(means[:, 0], 0.1 * np.arange(8), atol=0.15)
 
     draw, column = np.divmod(np.arange(4000), 8)  # a grid on each network resolves far smaller effects
@@ -66,7 +69,8 @@ def test_a_network_is_coloured_before_and_after_with_its_leaders_marked(ax):
     sj.plots.network(game, SOLUTION, ax, ids=["a", "b", "c", r"$\nope{$", "R"], recruits=[4])
     ax.figure.draw_without_rendering()
     colours = [dots.get_array().tolist() for dots in ax.collections if dots.get_array() is not None]
-    last, leaders = SOLUTION.opinions[-1].tolist(), SOLUTION.leader_opinions[-1].tolist()
+    last = SOLUTION.opinions[-1].tolist()
+    leaders = SOLUTION.leader_opinions[-1].tolist()
     assert colours == [[0.8, 0.5, -0.2], [-1], [1], last, leaders[:1], leaders[1:]]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == [
         "leader",
@@ -80,7 +84,8 @@ def test_a_network_is_coloured_before_and_after_with_its_leaders_marked(ax):
 def test_before_a_change_the_picture_shows_the_outcome_and_not_the_initial_opinions(ax):
     sj.plots.network(known_game(), [0.1, 0.2, 0.3], ax, before=SOLUTION)
     colours = [dots.get_array().tolist() for dots in ax.collections if dots.get_array() is not None]
-    assert colours[0] == SOLUTION.opinions[-1].tolist() and colours[2] == [0.1, 0.2, 0.3]
+    assert colours[0] == SOLUTION.opinions[-1].tolist()
+    assert colours[2] == [0.1, 0.2, 0.3]
 
 
 def test_a_change_is_as_thick_as_it_is_large_and_few_followers_are_named(ax):
@@ -97,7 +102,8 @@ def test_a_gaps_axes_name_the_leaders(ax):
     solution = sj.solve(game := known_game())
     sj.plots.gap(game, solution, sj.equilibria(game, solution), ax=ax, ids=["414", r"$\nope{$"])
     ax.figure.draw_without_rendering()
-    assert "leader 414" in ax.get_xlabel() and "nope" in ax.get_ylabel()
+    assert "leader 414" in ax.get_xlabel()
+    assert "nope" in ax.get_ylabel()
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +115,8 @@ def compared(tmp_path_factory):
 
 def test_differences_diverge_about_0_and_cells_without_an_effect_are_marked(compared, ax):
     image = sj.plots.heat_map(compared, "R", "Q", "effort", ax, pair="equilibrium - passive").images[0]
-    assert image.norm(0) == 0.5 and image.get_cmap().name == "RdBu_r"
+    assert image.norm(0) == 0.5
+    assert image.get_cmap().name == "RdBu_r"
     assert ax.collections[0].get_offsets().tolist() == [[0, 0], [1, 0]]  # where Q is 0
 
 
@@ -117,7 +124,8 @@ def test_a_reference_is_drawn_once_and_behind_and_leaders_differ(compared, ax):
     sj.plots.trajectory(compared, "leader_opinions", ax, x="R")
     drawn = [line for line in ax.lines if len(line.get_xdata()) == 3]
     passive, steered = ([line for line in drawn if (line.get_color() == "black") == k] for k in (True, False))
-    assert len(passive) == 2 and max(p.zorder for p in passive) < min(line.zorder for line in steered)
+    assert len(passive) == 2
+    assert max(p.zorder for p in passive) < min(line.zorder for line in steered)
     assert [line.get_marker() for line in steered] == ["o", "s"] * 2
     assert [line.get_ydata()[0] for line in ax.lines if line.get_label() == "target"] == [0.4]
 
