@@ -5,25 +5,27 @@ import platform
 import tempfile
 import time
 from argparse import Namespace
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import stackjax
 from stackjax.analysis.sensitivity import sensitivity
-from stackjax.cli.console import notice, report
-from stackjax.model.random_games import RandomGames, key_from, paper_game
+from stackjax.cli.console import notice, print_line, report
+from stackjax.model.batching import vary
 from stackjax.model.game import Game
 from stackjax.model.network import Network
-from stackjax.model.batching import vary
+from stackjax.model.random_games import RandomGames, paper_game
+from stackjax.model.sources import draw_batch
 from stackjax.numerics.arrays import whole_number
 from stackjax.runtime.effort import compiling
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import choose_strategy
-from stackjax.solvers.solve_batch import solve_batch
 from stackjax.solvers.solve import solve
+from stackjax.solvers.solve_batch import solve_batch
 from stackjax.studies.study import Study
 
 _STRATEGIES = ("cpu", "accelerator")
@@ -38,55 +40,112 @@ _ALLOWED = {"float32": 2e-4, "float64": 1e-7}  # the second is the precision of 
 _COPIES = 12  # of the game in a batch: enough that it goes on lanes
 _RING = 1200  # followers: JAX treats a closed-over array of this size unlike a small one
 _AGREEING = 0.9  # of the timed games, at least: the others may be at another equilibrium
+_EFFORT = "optimised"  # which is what a large job runs
+_SWEEP = "a sweep on one network"
+_NETWORKS = "different networks"
+_CPU_CHUNK = 256  # games, past which the cpu strategy is no faster for each; an accelerator crawls through it
+
+
+class _Stage(NamedTuple):
+    """A part of the check. It gives rows, each of which says whether it is `right`."""
+
+    name: str
+    rows: Callable[[], list[dict[str, Any]]]
 
 
 def run(args: Namespace) -> bool:
-    device, auto = jax.devices()[0], choose_strategy().name
+    started = time.monotonic()
+    if not args.minutes > 0:
+        raise ValueError(f"--minutes must be above 0, got {args.minutes}")
+    auto = choose_strategy().name
     count = whole_number("--games", (512 if auto == "cpu" else 8192) if args.games is None else args.games)
+    show = notice if args.json else print_line
     versions = {"stackjax": stackjax.__version__, "python": platform.python_version()}
     versions |= {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
-    notice("this takes two or three minutes, nearly all of it compiling; a later check is quicker")
-    skipped = [] if _has_float64() else ["float64"]
-    with compiling("optimised"):  # which is what a large job runs
-        answers, timings = list(_known_answers(skipped)), list(_timings(count))
-    answers += _fresh_answers()
-    right = all(row["right"] for row in answers + timings)
-    totals = {name: sum(row[name] for row in timings) for name in _STRATEGIES}
-    faster = min(_STRATEGIES, key=totals.__getitem__)
     machine = {
         "system": platform.platform(),
-        "device": device.device_kind,
+        "device": jax.devices()[0].device_kind,
         "devices": jax.local_device_count(),
     }
-    summary = {
-        "right": right,
-        "faster": faster,
-        "auto": auto,
-        "versions": versions,
-        "skipped": skipped,
-        **machine,
-    }
-    lines = [
-        ", ".join(f"{name} {version}" for name, version in versions.items()),
-        "{system}; {devices} x {device}".format(**machine),
-        *(f"skipped {precision}, which this device lacks" for precision in skipped),
-        *(
-            f"{'ok' if row['right'] else 'WRONG':<7}"
-            + "{answer:<13}{precision:<9}{strategy:<13}error {error:.1e}".format(**row)
-            for row in answers
-        ),
-        *(
-            f"{'ok' if row['right'] else 'WRONG':<7}"
-            + "{work}, {games:,} games in float32: cpu {cpu:.3g}, accelerator {accelerator:.3g} ms a game; "
-            "{agreeing:.1%} converge and agree".format(**row)
-            for row in timings
-        ),
-        f"the faster strategy here is {faster}; auto picks {auto}"
-        + f", so pass --strategy {faster}" * (faster != auto),
-        "every answer is right" if right else "SOME ANSWERS ARE WRONG; please paste this into a bug report",
-    ]
-    report(args, summary | {"answers": answers, "timings": timings}, lines)
+    notice(f"this takes up to {args.minutes:g} minutes, nearly all of it compiling; a later check is quicker")
+    show(", ".join(f"{name} {version}" for name, version in versions.items()))
+    show("{system}; {devices} x {device}".format(**machine))
+    skipped = [] if _has_float64() else ["float64"]
+    for precision in skipped:
+        show(f"skipped {precision}, which this device lacks")
+
+    timer = _Timer(count, auto)
+    rows, unreached = _run_in_time(_stages(auto, timer, skipped), started + 60 * args.minutes, show)
+    if unreached:
+        show(f"no time was left for: {'; '.join(unreached)}. Run it again, or with more --minutes")
+    right = all(row["right"] for row in rows)
+    if faster := timer.faster():
+        advice = "" if faster == auto else f", so pass --strategy {faster}"
+        show(f"the faster strategy here is {faster}; auto picks {auto}{advice}")
+    show("every answer is right" if right else "SOME ANSWERS ARE WRONG; please paste this into a bug report")
+    if args.json:
+        summary = {
+            "right": right,
+            "faster": faster,
+            "auto": auto,
+            "versions": versions,
+            "skipped": skipped,
+            "unreached": unreached,
+            **machine,
+            "answers": [row for row in rows if "answer" in row],
+            "timings": list(timer.by_work.values()),
+        }
+        report(args, summary, [])
     return right
+
+
+def _stages(auto: str, timer: "_Timer", skipped: list[str]) -> list[_Stage]:
+    """The most important first: what this device runs by default, in JAX's default precision."""
+    (other,) = set(_STRATEGIES) - {auto}
+
+    def answers(precision: str, strategy: str) -> list[_Stage]:
+        name = f"the known answers in {precision} with the {strategy} strategy"
+        return [] if precision in skipped else [_Stage(name, partial(_known_answers, precision, strategy))]
+
+    def timing(work: str, strategy: str) -> _Stage:
+        return _Stage(f"timing {work} with the {strategy} strategy", partial(timer.rows, work, strategy))
+
+    return [
+        *answers("float32", auto),
+        timing(_SWEEP, auto),
+        *answers("float64", auto),
+        _Stage("that no program remembers an earlier call's data", _fresh_answers),
+        timing(_NETWORKS, auto),
+        timing(_SWEEP, other),
+        timing(_NETWORKS, other),
+        *answers("float32", other),
+        *answers("float64", other),
+    ]
+
+
+def _run_in_time(
+    stages: list[_Stage], deadline: float, show: Callable[[str], None]
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """Their rows, and the names of those that were not begun, since one like the longest would end late."""
+    rows: list[dict[str, Any]] = []
+    longest = 0.0
+    for position, stage in enumerate(stages):
+        begun = time.monotonic()
+        if position and begun + longest > deadline:
+            return rows, [each.name for each in stages[position:]]
+        for row in stage.rows():
+            show(_line(row))
+            rows.append(row)
+        longest = max(longest, time.monotonic() - begun)
+    return rows, []
+
+
+def _line(row: dict[str, Any]) -> str:
+    verdict = "ok" if row["right"] else "WRONG"
+    if "answer" in row:
+        return f"{verdict:<7}" + "{answer:<13}{precision:<9}{strategy:<13}error {error:.1e}".format(**row)
+    timing = "{work}, {games:,} games in float32: {strategy} {ms:.3g} ms a game; {agreeing:.1%} {how}"
+    return f"{verdict:<7}" + timing.format(**row)
 
 
 def _has_float64() -> bool:
@@ -104,20 +163,19 @@ def _verdict(answer: str, precision: str, strategy: str, errors: Any) -> dict[st
     return row | {"right": error <= _ALLOWED[precision]}
 
 
-def _known_answers(skipped: list[str]) -> Iterator[dict[str, Any]]:
-    for precision in (name for name in _ALLOWED if name not in skipped):
-        for strategy in _STRATEGIES:
-            notice(f"checking the known answers in {precision}, with the {strategy} strategy")
-            with jax.enable_x64(precision == "float64"):
-                found = _answers(strategy)
-            for name, values in found.items():
-                yield _verdict(name, precision, strategy, values - np.array(KNOWN[name]))
+def _known_answers(precision: str, strategy: str) -> list[dict[str, Any]]:
+    with jax.enable_x64(precision == "float64"), compiling(_EFFORT):
+        found = _answers(strategy)
+    return [
+        _verdict(name, precision, strategy, values - np.array(KNOWN[name])) for name, values in found.items()
+    ]
 
 
 def _fresh_answers() -> list[dict[str, Any]]:
     """Two losses, and two studies, that differ only in a large array must not share an answer."""
-    notice("checking that no program remembers an earlier call's data")
-    own, losses, studies = np.arange(_RING), [], []
+    own = np.arange(_RING)
+    losses = []
+    studies = []
     with jax.enable_x64(False), tempfile.TemporaryDirectory() as folder:
         ends = np.r_[own, own], np.r_[(own + 1) % _RING, _RING + own % 2]
         network = Network.from_edges(*ends, np.ones(2 * _RING), _RING, 2)
@@ -166,35 +224,42 @@ def _answers(strategy: str) -> dict[str, np.ndarray]:
     }
 
 
-def _timings(count: int) -> Iterator[dict[str, Any]]:
-    with jax.enable_x64(False):
-        R, epsilon = np.exp(
-            np.random.default_rng(0).uniform(np.log([[0.1], [0.01]]), np.log([[10], [1]]), (2, count))
-        )
-        batches = {
-            "a sweep on one network": vary(paper_game().replace(target=0.2), R=R, epsilon=epsilon),
-            "different networks": Program(jax.vmap(RandomGames(opinions="leaning")))(
-                jax.random.split(key_from(0), count)
-            ),
-        }
-        for work, games in batches.items():
-            notice(f"timing {work}")
-            runs = [
-                jax.device_get(solve_batch(games, strategy=strategy)) for strategy in _STRATEGIES
-            ]  # these compile
-            agree = (
-                runs[0].converged
-                & runs[1].converged
-                & np.isclose(runs[0].leader_cost, runs[1].leader_cost, rtol=1e-3)
-            )
-            times = {name: 1e3 * min(_seconds(games, name) for _ in range(3)) / count for name in _STRATEGIES}
-            yield {
-                "work": work,
-                "games": count,
-                **times,
-                "agreeing": agree.mean(),
-                "right": bool(agree.mean() >= _AGREEING),
-            }
+class _Timer:
+    """Times each kind of work with this device's own strategy first, and compares the other's answers."""
+
+    def __init__(self, count: int, auto: str) -> None:
+        self.count = count
+        self.auto = auto
+        self.by_work: dict[str, dict[str, Any]] = {}
+        self._costs: dict[str, np.ndarray] = {}
+
+    def rows(self, work: str, strategy: str) -> list[dict[str, Any]]:
+        count = self.count if strategy == "accelerator" or self.auto == "cpu" else min(self.count, _CPU_CHUNK)
+        with jax.enable_x64(False), compiling(_EFFORT):
+            games = _batch(work, count)
+            solutions = solve_batch(games, strategy=strategy)  # this call compiles
+            costs = np.where(solutions.converged, solutions.leader_cost, np.nan)
+            ms = 1e3 * min(_seconds(games, strategy) for _ in range(3)) / count
+        reference = self._costs.setdefault(work, costs)
+        agreeing = float(np.isclose(costs, reference[:count], rtol=1e-3).mean())
+        verdict = {"agreeing": agreeing, "right": agreeing >= _AGREEING}
+        both = self.by_work.setdefault(work, {"work": work, "games": count, **dict.fromkeys(_STRATEGIES)})
+        both.update({strategy: ms, **verdict})
+        how = "converge" if strategy == self.auto else "converge and agree"
+        return [{"work": work, "games": count, "strategy": strategy, "ms": ms, "how": how, **verdict}]
+
+    def faster(self) -> str | None:
+        """None if no work was timed with both."""
+        compared = [row for row in self.by_work.values() if all(row[name] for name in _STRATEGIES)]
+        return min(_STRATEGIES, key=lambda name: sum(row[name] for row in compared)) if compared else None
+
+
+def _batch(work: str, count: int) -> Game:
+    """A larger batch begins with a smaller one's games."""
+    if work == _NETWORKS:
+        return draw_batch(RandomGames(opinions="leaning"), 0, range(count))
+    R, epsilon = np.exp(np.random.default_rng(0).uniform(np.log([0.1, 0.01]), np.log([10, 1]), (count, 2))).T
+    return vary(paper_game().replace(target=0.2), R=R, epsilon=epsilon)
 
 
 def _seconds(games: Game, strategy: str) -> float:
