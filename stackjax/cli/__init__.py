@@ -11,7 +11,9 @@ from stackjax._warnings import ConvergenceWarning
 from stackjax.cli.arguments import parse
 from stackjax.cli.console import notice
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,19 +44,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _shortage(error: Exception, args: Any) -> str | None:
     """A sentence for running out of memory, if that is what happened."""
-    if not isinstance(error, MemoryError | RuntimeError):
+    if isinstance(error, OSError) or args is None:  # a bad flag must not wait for JAX
         return None
     from stackjax.runtime.memory import GIB, device_memory, is_out_of_memory
 
     if not is_out_of_memory(error):
         return None
-    what, cause = (
-        getattr(args, "size_of_game", "the input"),
-        str(error).partition("\n")[0].partition("; use float32")[0],
-    )
+    what = getattr(args, "size_of_game", "the input")
+    cause = str(error).partition("\n")[0].partition("; use float32")[0]
     return (
         f"out of memory: {what} does not fit in this device's {device_memory() / GIB:,.1f} GiB"
-        + f" ({cause[:200]})" * bool(cause)
+        + (f" ({cause[:200]})" if cause else "")
         + "; try --float32, a shorter --horizon, a --lookahead, or a device with more memory"
     )
 

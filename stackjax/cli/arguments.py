@@ -81,8 +81,15 @@ def parse(argv: list[str]) -> argparse.Namespace:
     summary = "check this installation and device, and print a report"
     check = commands.add_parser("check", help=summary, description=f"{summary.capitalize()}.")
     check.add_argument("--games", type=int, help="in each timed batch (default 512 on a CPU, and else 8,192)")
+    check.add_argument(
+        "--minutes",
+        type=float,
+        default=3,
+        help="leave out the last parts if they would end later (default 3)",
+    )
     check.add_argument("--json", action="store_true", help="print one JSON object")
-    args = parser.parse_args(argv := _graph_before_compare(argv))
+    argv = _graph_before_compare(argv)
+    args = parser.parse_args(argv)
     if args.command == "study" and args.graph and args.graph.suffix == ".toml":
         argv = [
             "study",
@@ -140,7 +147,9 @@ def _solve(command: argparse.ArgumentParser) -> None:
 
 def _sensitivity(command: argparse.ArgumentParser) -> None:
     game_flags(command)
-    command.add_argument("--outcome", choices=OUTCOMES, default="leader_cost", help="default leader_cost")
+    goal = command.add_mutually_exclusive_group()
+    goal.add_argument("--outcome", choices=OUTCOMES, default="leader_cost", help="default leader_cost")
+    goal.add_argument("--camp", metavar="ID", help="the outcome is the cost of this leader's camp")
     command.add_argument("--top", type=int, default=10, help="how many agents and edges to list (default 10)")
     folder_flags(command)
 
@@ -149,6 +158,7 @@ def _tune(command: argparse.ArgumentParser) -> None:
     game_flags(command)
     goal = command.add_mutually_exclusive_group()
     goal.add_argument("--loss", choices=OUTCOMES, default="target_distance", help="default target_distance")
+    goal.add_argument("--camp", metavar="ID", help="the loss is the cost of this leader's camp")
     goal.add_argument(
         "--observed",
         type=Path,
@@ -156,7 +166,9 @@ def _tune(command: argparse.ArgumentParser) -> None:
         help="fit a table of waves of opinion, or a run that solve --out stored",
     )
     command.add_argument(
-        "--params", help="which to tune (default Q,R,epsilon; for waves R,epsilon, or else openness)"
+        "--params",
+        help="which to tune, of Q,R,epsilon (default) and a fixed openness; "
+        "for waves R,epsilon, or else openness",
     )
     wave_flags(command)
     command.add_argument(
@@ -194,7 +206,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     )
     add("--shuffles", type=int, default=99, help="of the ties, for a baseline (default 99)")
     wave_flags(command)
-    game_flags(command)
+    game_flags(command, openness=False)
     folder_flags(command)
 
 
@@ -211,7 +223,7 @@ def _settle(command: argparse.ArgumentParser) -> None:
 
 
 def _intervene(command: argparse.ArgumentParser) -> None:
-    game_flags(command)
+    game_flags(command, openness=False)
     add = command.add_argument_group("the change").add_argument
     add(
         "--change",
@@ -243,7 +255,8 @@ def _recruit(command: argparse.ArgumentParser) -> None:
     game_flags(command)
     add = command.add_argument_group("the recruits").add_argument
     add("--count", type=int, default=1, help="how many to recruit (default 1)")
-    add("--loss", choices=OUTCOMES, default="leader_cost", help="default leader_cost")
+    add("--camp", metavar="ID", help="recruit for this leader's camp: the recruits take its aim and its R")
+    add("--loss", choices=OUTCOMES, help="default leader_cost, or with --camp that camp's cost")
     add("--only", metavar="WHO", help="choose among these: ID,ID or ATTRIBUTE=VALUE")
     add(
         "--shortlist", type=int, metavar="COUNT", help="try only so many (default: all, or 126 of over 1,000)"
@@ -266,8 +279,8 @@ def _study(command: argparse.ArgumentParser) -> None:
     game_flags(
         command,
         str,
-        "--target, --q, --r and --epsilon also take a grid (0.1,1,10) or a range (uniform:0:1, log:0.01:1). "
-        "--horizon, --lookahead and --objective take a grid.",
+        "--target, --q, --r, --epsilon and --openness also take a grid (0.1,1,10) or a range (uniform:0:1, "
+        "log:0.01:1). --horizon, --lookahead and --objective take a grid.",
     )
     command.add_argument(
         "more", nargs="*", type=Path, metavar="GRAPH", help="more files, or give a folder or a pattern"
@@ -281,7 +294,18 @@ def _study(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--config", type=Path, metavar="FILE", help="a TOML file of these flags; those given here win")
     add("--games", type=int, help="how many games to solve (default 1000, or each file in each cell)")
-    add("--outcomes", metavar="NAMES", help="also record these: polarization, edge_disagreement, controversy")
+    add(
+        "--r-of",
+        action="append",
+        metavar="LEADER=VALUES",
+        help="one leader's R: a number, a grid or a range, like Left=0.1,1,10. A leader goes by its id, or "
+        "with many networks by its number from 1. May be repeated",
+    )
+    add(
+        "--outcomes",
+        metavar="NAMES",
+        help="also record these: polarization, edge_disagreement, controversy, camps",
+    )
     add("--trajectories", action="store_true", help="also keep five outcomes at every step, and draw them")
     add(
         "--equilibria",

@@ -20,7 +20,8 @@ def with_config(
         )
     except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
-    flags, graph = [], None
+    flags = []
+    graph = None
     for key, value in settings.items():
         name = key.lower().replace("-", "_")
         if name not in vars(args) or name in ("command", "config", "horizon_given", "more"):
@@ -46,10 +47,17 @@ def _as_flag(flag: str, value: Any) -> list[str]:
         return [flag, "yes" if value else "no"]
     if isinstance(value, bool):
         return [flag] if value else []
+    if isinstance(value, dict) and flag == "--r-of":
+        return [
+            f"{flag}={leader}={','.join(map(str, each)) if isinstance(each, list) else each}"
+            for leader, each in value.items()
+        ]
+    if isinstance(value, list) and flag == "--r-of":
+        return [f"{flag}={each}" for each in value]
     if isinstance(value, list) and flag in ("--columns", "--aims"):
         return [f"{flag}={','.join(map(str, value))}"]
     if isinstance(value, list):
         return [flag, *map(str, value)] if flag == "--bounds" else [f"{flag}={','.join(map(str, value))},"]
-    if isinstance(value, dict) and flag in ("--words", "--columns", "--aims"):
+    if isinstance(value, dict) and flag in ("--words", "--columns", "--aims", "--r"):
         return [f"{flag}={','.join(f'{word}={number}' for word, number in value.items())}"]
     return [f"{flag}={value}"]

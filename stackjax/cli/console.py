@@ -21,8 +21,12 @@ def notice(text: str) -> None:
     _write(text, sys.stderr)
 
 
+def print_line(text: str) -> None:
+    _write(text, sys.stdout)
+
+
 def number_of(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'s' if count != 1 else ''}"
 
 
 def plain(value: Any) -> Any:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 import stackjax
-from stackjax.analysis.fit.result import Fitted
 from stackjax.analysis.fit.fit import fit
+from stackjax.analysis.fit.result import Fitted
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
-from stackjax.cli.inputs import limits_from, parameter_names, solver_options
 from stackjax.cli.fit_inputs import Group, groups_from
+from stackjax.cli.inputs import limits_from, parameter_names, solver_options
 from stackjax.files.stored.spreadsheets import write_csv
 
 _REPORTED = (
@@ -37,13 +37,16 @@ def fit_waves(args: Namespace) -> bool:
 
 def run(args: Namespace) -> bool:
     params = parameter_names(args.params)
-    groups = groups_from(args, params == ["openness"])
-    folder = claim_folder(args, ("summary.json", "fitted.csv"), ("fit", "estimates"))
+    is_plain = params == ["openness"]
+    groups = groups_from(args, is_plain)
+    folder = claim_folder(
+        args, ("summary.json", "fitted.csv", *(["agents.csv"] if is_plain else [])), ("fit", "estimates")
+    )
     parts: dict[str, list[Group]] = {}
     for group in groups:
         parts.setdefault(group.by, []).append(group)
     fits = {
-        by: _fit(args, params, members, f"{args.by} = {by}: " * bool(args.by))
+        by: _fit(args, params, members, f"{args.by} = {by}: " if args.by else "")
         for by, members in parts.items()
     }
     summaries = {
@@ -53,17 +56,21 @@ def run(args: Namespace) -> bool:
     converged = all(fitted.converged for fitted in fits.values())
     summary = {"by": args.by, "fits": summaries, "converged": converged} if args.by else summaries[""]
     summary["log"] = bool(args.log)
-    texts = [f"{args.by} = {by}\n" * bool(args.by) + fitted.summary() for by, fitted in fits.items()]
+    texts = [(f"{args.by} = {by}\n" if args.by else "") + fitted.summary() for by, fitted in fits.items()]
     report(args, summary, ["\n\n".join(texts)])
     if folder:
         labels = [name for name in ("by", "group") if getattr(args, name)]
         rows = (row for by, fitted in fits.items() for row in _rows(parts[by], fitted, labels))
-        values = ["log_" * bool(args.log) + name for name in ("observed", "fitted")]
+        values = [("log_" if args.log else "") + name for name in ("observed", "fitted")]
         write_csv(folder / "fitted.csv", ["id", "wave", *values, *labels], rows)
+        if is_plain:
+            agents = (row for by, fitted in fits.items() for row in _agents(parts[by], fitted, labels))
+            write_csv(folder / "agents.csv", ["id", "opinion", "openness", *labels], agents)
         write_json(folder / "summary.json", summary)
         notice(f"wrote each fitted opinion to {folder}")
     if draws(args):
-        plots, names = stackjax.plots, next(iter(fits.values())).params
+        plots = stackjax.plots
+        names = next(iter(fits.values())).params
         panels = [partial(plots.estimates, fits, name) for name in names]
         draw(args, "estimates", *panels, partial(_named, args, plots.baselines, fits, ""), columns=2)
         each = (plots.fitted_opinions, plots.fitted_waves)
@@ -105,7 +112,16 @@ def _rows(groups: list[Group], fitted: Fitted, labels: list[str]) -> Iterator[li
                 yield [name, wave, "" if np.isnan(seen) else seen, value, *own]
 
 
+def _agents(groups: list[Group], fitted: Fitted, labels: list[str]) -> Iterator[list[Any]]:
+    """Each one's initial opinion and openness, for --opinions and --openness to read. A leader's is 0."""
+    for group, game in zip(groups, fitted.game, strict=True):
+        own = [group.by if name == "by" else group.name for name in labels]
+        openness = np.r_[np.broadcast_to(game.openness, game.n_regular), np.zeros(game.n_leaders)]
+        for row in zip(group.case.ids, np.r_[game.x0, game.v0].tolist(), openness.tolist(), strict=True):
+            yield [*row, *own]
+
+
 def _named(args: Namespace, plot: Any, fitted: Any, by: str, ax: Any) -> None:
-    plot(fitted, ax).title.set_text(f"{by}: " * bool(by) + ax.get_title())
+    plot(fitted, ax).title.set_text((f"{by}: " if by else "") + ax.get_title())
     for label in (ax.xaxis.label, ax.yaxis.label) if args.log else ():
         label.set_text(label.get_text().replace("opinion units", "log scale"))

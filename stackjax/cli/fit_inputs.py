@@ -36,14 +36,16 @@ def _names(text: str | None) -> list[str]:
 
 
 def groups_from(args: Namespace, plain: bool) -> list[Group]:
-    keys, traits = [*_names(args.by), *_names(args.group)], _names(args.covariates)
+    keys = [*_names(args.by), *_names(args.group)]
+    traits = _names(args.covariates)
     named = list(dict.fromkeys([*keys, *_names(args.cluster), *traits]))
     found = _read(args, named, keys)
-    graph, values = found.graph, _logged(found) if args.log else found.values
+    graph = found.graph
+    values = _logged(found) if args.log else found.values
     if not (args.horizon_given or args.snapshots):
         args.horizon = max(len(values) - 1, 1)
     args.leaders = "none" if plain and args.leaders is None else args.leaders
-    _refuse_gaps(found.table, named, as_codes(missing_codes(args, "opinions")))
+    _refuse_missing_values(found.table, named, as_codes(missing_codes(args, "opinions")))
     labels = {flag: _labels(found, _names(getattr(args, flag))) for flag in ("by", "group", "cluster")}
     members = pd.DataFrame(labels).groupby(["by", "group"], sort=False).indices
     numbers = {
@@ -61,14 +63,23 @@ def groups_from(args: Namespace, plain: bool) -> list[Group]:
         try:
             case = _case(args, _among(graph, people, bool(args.ties)), values[:, people])
         except ValueError as error:
-            raise ValueError(f"in the group {name or by}, " * (len(members) > 1) + str(error)) from None
+            raise ValueError(
+                (f"in the group {name or by}, " if len(members) > 1 else "") + str(error)
+            ) from None
         place = dict(zip((graph.ids[i] for i in people), people, strict=True))
         order = [place.get(agent, -1) for agent in case.ids]  # --opinions may add some who have no waves
         own = {
             trait: np.r_[column, np.nan][order[: case.game.n_regular]] for trait, column in numbers.items()
         }
         groups.append(
-            Group(name, by, clusters.pop(), case, np.c_[values, np.full(len(values), np.nan)][:, order], own)
+            Group(
+                name=name,
+                by=by,
+                cluster=clusters.pop(),
+                case=case,
+                waves=np.c_[values, np.full(len(values), np.nan)][:, order],
+                covariates=own,
+            )
         )
     if args.ties and len(groups) == 1:
         said = groups[0].case.description.replace(
@@ -84,11 +95,18 @@ def groups_from(args: Namespace, plain: bool) -> list[Group]:
 
 def _read(args: Namespace, aside: list[str], keys: list[str]) -> Waves:
     # With --opinions, the flags that pick columns are for that table.
-    own = ("waves", "time_column", "words", "encoding", *("column", "id_column") * (args.opinions is None))
+    own = (
+        "waves",
+        "time_column",
+        "words",
+        "encoding",
+        *(("column", "id_column") if args.opinions is None else ()),
+    )
     reading = given(args, own)
     reading.update(missing=missing_codes(args, "opinions"), aside=aside, welcome=True)
     if not args.ties:
-        table = read_node_table(args.observed, args.encoding, nobody := _untied([]))
+        nobody = _untied([])
+        table = read_node_table(args.observed, args.encoding, nobody)
         table = _with_people(table, reading.get("id_column"), keys, args.time_column)
         graph = dataclasses.replace(_untied(list(dict.fromkeys(table.columns[-1]))), notes=nobody.notes)
         reading.update(id_column=len(table.columns), aside=aside + _id_names(table, args))
@@ -108,7 +126,15 @@ def _read(args: Namespace, aside: list[str], keys: list[str]) -> Waves:
 
 
 def _untied(ids: list[str]) -> Graph:
-    return Graph(ids, scipy.sparse.csr_array((len(ids),) * 2), False, False, 0, {}, [])
+    return Graph(
+        ids=ids,
+        matrix=scipy.sparse.csr_array((len(ids),) * 2),
+        directed=False,
+        weighted=False,
+        repeats=0,
+        attributes={},
+        notes=[],
+    )
 
 
 def _id_column(table: Table, named: Any) -> int | None:
@@ -116,7 +142,8 @@ def _id_column(table: Table, named: Any) -> int | None:
 
 
 def _id_names(table: Table, args: Namespace) -> list[Any]:
-    return [] if (column := _id_column(table, args.id_column)) is None else [column + 1]
+    column = _id_column(table, args.id_column)
+    return [] if column is None else [column + 1]
 
 
 def _with_people(table: Table, id_column: Any, keys: list[str], time_column: Any) -> Table:
@@ -144,7 +171,8 @@ def _over_time(graphs: list[Graph]) -> Graph:
     place = {name: i for i, name in enumerate(dict.fromkeys(name for graph in graphs for name in graph.ids))}
 
     def aligned(graph: Graph) -> scipy.sparse.csr_array:
-        entries, new = graph.matrix.tocoo(), np.array([place[name] for name in graph.ids])
+        entries = graph.matrix.tocoo()
+        new = np.array([place[name] for name in graph.ids])
         return scipy.sparse.csr_array((entries.data, (new[entries.row], new[entries.col])), (len(place),) * 2)
 
     steps = tuple(map(aligned, graphs))
@@ -176,10 +204,12 @@ def _by_person(found: Waves, name: str, cells: np.ndarray) -> np.ndarray:
     return rows.first().to_numpy(cells.dtype)
 
 
-def _refuse_gaps(table: Table, names: list[str], codes: tuple[str, ...]) -> None:
+def _refuse_missing_values(table: Table, names: list[str], codes: tuple[str, ...]) -> None:
     for name in names:
-        if (gaps := table.gaps(table.choose(name), codes)).any():
-            raise table.error(gaps.argmax(), f"{name} is missing; fill it in, or leave that person out")
+        if (missing_values := table.missing_values(table.choose(name), codes)).any():
+            raise table.error(
+                missing_values.argmax(), f"{name} is missing; fill it in, or leave that person out"
+            )
 
 
 def _labels(found: Waves, names: list[str]) -> np.ndarray:
@@ -190,7 +220,8 @@ def _labels(found: Waves, names: list[str]) -> np.ndarray:
 
 
 def _refuse_ties_across(graph: Graph, labels: np.ndarray) -> None:
-    groups, (listeners, speakers) = pd.factorize(labels)[0], graph.matrix.nonzero()
+    groups = pd.factorize(labels)[0]
+    listeners, speakers = graph.matrix.nonzero()
     for tie in np.flatnonzero(groups[listeners] != groups[speakers])[:1]:
         raise ValueError(
             f"{graph.ids[listeners[tie]]!r} listens to {graph.ids[speakers[tie]]!r}, of another group. "
@@ -214,7 +245,8 @@ def _among(graph: Graph, people: np.ndarray, tied: bool) -> Graph:
 
 def _case(args: Namespace, graph: Graph, waves: np.ndarray) -> Case:
     """Without --opinions, a game holds each agent's earliest answer. A fit estimates gaps anew."""
-    own, seen = Namespace(**vars(args) | {"graph": args.observed}), ~np.isnan(waves)
+    own = Namespace(**vars(args) | {"graph": args.observed})
+    seen = ~np.isnan(waves)
     if not seen.any():
         raise ValueError("nobody answered")
     if args.opinions is None:

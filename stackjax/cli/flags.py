@@ -91,7 +91,9 @@ def input_flags(command: argparse.ArgumentParser, takes_graph: bool = True) -> N
     add("--seed", type=int, default=0, help="for whatever is random (default 0)")
 
 
-def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str | None = None) -> Any:
+def game_flags(
+    command: argparse.ArgumentParser, number: Any = float, hint: str | None = None, openness: bool = True
+) -> Any:
     add = command.add_argument_group("the game", hint).add_argument
     add(
         "--target",
@@ -102,7 +104,8 @@ def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str 
     add(
         "--aims",
         help="what the leaders want instead: a number, one for each (-1,1), or by id "
-        "(Left=-1,Right=1; any other keeps the target)" + "; a grid is like 0,1/-1,1" * (number is not float),
+        "(Left=-1,Right=1; any other keeps the target)"
+        + ("; a grid is like 0,1/-1,1" if number is not float else ""),
     )
     whole = int if number is float else str
     add("--horizon", type=whole, help="steps (default 20, or the number of snapshots)")
@@ -119,13 +122,31 @@ def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str 
         default="0.1",
         help="the leaders' weight on distance from the target (default 0.1)",
     )
-    add("--r", "--R", type=number, default="1", help="the leaders' weight on their own moves (default 1)")
+    add(
+        "--r",
+        "--R",
+        type=number_or_name if number is float else number,
+        default="1",
+        help="the leaders' weight on their own moves (default 1)"
+        + (
+            "; or one for each, as for --aims"
+            if number is float
+            else "; a grid with one for each leader is like 0.1,10/10,0.1"
+        ),
+    )
     add(
         "--epsilon",
         type=number_or_name if number is float else number,
         default="1",
         help="the followers' weight on openness (default 1), or a column that gives each its own",
     )
+    if openness:
+        add(
+            "--openness",
+            type=number_or_name if number is float else number,
+            help="fix the followers' openness, as in the plain Friedkin-Johnsen model: a number from 0 to 1, "
+            "a column that gives each its own, or degree, for d / (1 + d) (default: they choose it)",
+        )
     add("--terminal", type=float, default=0.0, help="the leaders' weight on the final opinions (default 0)")
     add(
         "--objective",
@@ -154,10 +175,11 @@ def game_flags(command: argparse.ArgumentParser, number: Any = float, hint: str 
 
 
 def world_flags(command: argparse.ArgumentParser, sweeps: bool) -> None:
-    hint = (
-        "The leaders plan as if none of this were so." + " Each number also takes a grid or a range." * sweeps
+    hint = "The leaders plan as if none of this were so." + (
+        " Each number also takes a grid or a range." if sweeps else ""
     )
-    add, number = command.add_argument_group("the world", hint).add_argument, str if sweeps else float
+    add = command.add_argument_group("the world", hint).add_argument
+    number = str if sweeps else float
     add("--noise", type=number, help="the standard deviation of noise on each next opinion")
     add("--contacts", type=str if sweeps else int, help="each follower hears so many random speakers a step")
     add("--confidence", type=number, help="only speakers within this distance are heard")

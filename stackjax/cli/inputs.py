@@ -9,12 +9,14 @@ import stackjax  # its names load on first use, and the paper's game needs no re
 from stackjax.cli.arguments import FAMILY_FLAGS
 from stackjax.cli.console import notice
 from stackjax.files.games.cases import Case
-from stackjax.model.random_games import SETTINGS, RandomGames, paper_game
+from stackjax.model.game import FIELDS
 from stackjax.model.notes import excluding_bounds, far_target
+from stackjax.model.random_games import SETTINGS, RandomGames, paper_game
 
 if TYPE_CHECKING:
     from stackjax.files.graphs.graph import Graph
 
+USUAL_R = 1.0
 _GRAPH_FLAGS = (
     "edges",
     "weight",
@@ -50,36 +52,68 @@ def refuse_flags(args: Namespace, names: Any, reason: str) -> None:
 
 
 def game_parameters(args: Namespace) -> dict[str, Any]:
-    names = ("horizon", "epsilon", "objective", "terminal", "target", "bracket", "lookahead")
-    return given(args, names) | {
-        "Q": args.q,
-        "R": args.r,
-        "leader_bounds": args.bounds and tuple(args.bounds),
-    }
+    """The fields of a game that have a flag of their name, but for `leader_parameters`."""
+    others = ("network", "aims")  # --network names a family
+    flagged = [name for name in FIELDS if hasattr(args, name) and name not in others]
+    bounds = args.bounds and tuple(args.bounds)
+    price = {} if lists_prices(args) else {"R": args.r}
+    return given(args, flagged) | {"Q": args.q} | price | {"leader_bounds": bounds}
 
 
-def aims_from(text: str, leader_ids: list[str] | None, target: Any) -> float | list[float]:
-    """Leaders that are not named aim at the target."""
+def lists_prices(args: Namespace) -> bool:
+    """Whether --r has a value for each leader. In a study, commas alone make a grid."""
+    text = getattr(args, "r", None)
+    return isinstance(text, str) and (args.command != "study" or "/" in text or "=" in text)
+
+
+def leader_parameters(args: Namespace, leader_ids: list[str] | None) -> dict[str, Any]:
+    """The fields that can name leaders, and so come after the network is read."""
+    found = {}
+    if getattr(args, "aims", None):
+        found["aims"] = for_each_leader("--aims", args.aims, leader_ids, args.target)
+    if lists_prices(args):
+        found["R"] = for_each_leader("--r", args.r, leader_ids, USUAL_R)
+    return found
+
+
+def for_each_leader(
+    flag: str, text: str, leader_ids: list[str] | None, otherwise: Any
+) -> float | list[float]:
+    """`otherwise` is for the leaders that are not named."""
     pairs = [entry.rpartition("=") for entry in text.split(",")]
     try:
-        aims = [float(number) for *_, number in pairs]
+        values = [float(number) for *_, number in pairs]
     except ValueError:
-        raise ValueError(
-            f"--aims {text} is not a number, a list like -1,1, or ids like Left=-1,Right=1"
-        ) from None
+        example = (
+            "-1,1, or ids like Left=-1,Right=1" if flag == "--aims" else "1,2, or ids like Left=1,Right=2"
+        )
+        raise ValueError(f"{flag} {text} is not a number, a list like {example}") from None
     if not any(equals for _, equals, _ in pairs):
-        if leader_ids is not None and len(aims) not in (1, len(leader_ids)):
-            raise ValueError(f"--aims has {len(aims)} numbers, and there are {len(leader_ids)} leaders")
-        return aims[0] if len(aims) == 1 else aims
-    if leader_ids is None or not isinstance(target, float):
-        raise ValueError("--aims by id needs one network, and one target; give a number for each leader")
-    named = dict(zip((name.strip() for name, *_ in pairs), aims, strict=True))
+        if leader_ids is not None and len(values) not in (1, len(leader_ids)):
+            raise ValueError(f"{flag} has {len(values)} numbers, and there are {len(leader_ids)} leaders")
+        return values[0] if len(values) == 1 else values
+    if leader_ids is None or not isinstance(otherwise, float):
+        raise ValueError(f"{flag} by id needs one network, and one target; give a number for each leader")
+    named = dict(zip((name.strip() for name, *_ in pairs), values, strict=True))
     if len(named) < len(pairs) or named.keys() - set(leader_ids):
         raise ValueError(
-            f"--aims {text} must name leaders by their ids, each at most once; "
+            f"{flag} {text} must name leaders by their ids, each at most once; "
             f"they are {', '.join(leader_ids[:12])}"
         )
-    return [named.get(name, target) for name in leader_ids]
+    return [named.get(name, otherwise) for name in leader_ids]
+
+
+def leader_named(flag: str, name: str, leader_ids: list[str]) -> int:
+    if name.strip() not in leader_ids:
+        raise ValueError(f"{flag} names {name!r}, who is no leader; they are {', '.join(leader_ids[:12])}")
+    return leader_ids.index(name.strip())
+
+
+def outcome_from(args: Namespace, otherwise: str, leader_ids: list[str]) -> str:
+    """The name of the cost of the camp that --camp names, if it names one."""
+    if args.camp is None:
+        return otherwise
+    return f"camp_cost_of_leader_{1 + leader_named('--camp', args.camp, leader_ids)}"
 
 
 def solver_options(args: Namespace) -> dict[str, Any]:
@@ -112,7 +146,7 @@ def graph_from(args: Namespace) -> "Graph":
     return stackjax.read_graph(
         args.graph,
         missing=missing_codes(args, "ties"),
-        **given(args, _GRAPH_FLAGS + ("id_column",) * (not opinions_in_a_file)),
+        **given(args, _GRAPH_FLAGS + (("id_column",) if not opinions_in_a_file else ())),
     )
 
 
@@ -139,9 +173,8 @@ def note_size(args: Namespace, followers: int, leaders: int, horizon: Any) -> No
 
 def case_from(args: Namespace, parameters: dict[str, Any], graph: "Graph | None" = None) -> Case:
     case = _case_from(args, parameters, graph)
-    if getattr(args, "aims", None) and args.command != "study":
-        aims = aims_from(args.aims, case.leader_ids, args.target)
-        case = dataclasses.replace(case, game=case.game.replace(aims=aims))
+    if args.command != "study" and (own := leader_parameters(args, case.leader_ids)):
+        case = dataclasses.replace(case, game=case.game.replace(**own))
     note_size(args, case.game.n_regular, case.game.n_leaders, case.game.horizon)
     return case
 
@@ -151,10 +184,11 @@ def _case_from(args: Namespace, parameters: dict[str, Any], graph: "Graph | None
         refuse_flags(args, (*FILE_FLAGS, "opinions", "leaders"), "needs a GRAPH to apply to")
         game = paper_game(args.seed).replace(**parameters)
         ids = [str(number + 1) for number in range(game.n_regular + game.n_leaders)]
-        followers, leaders = ids[: game.n_regular], ids[game.n_regular :]
+        followers = ids[: game.n_regular]
+        leaders = ids[game.n_regular :]
         lines = [f"the paper's experiment, on the random network of seed {args.seed}"]
         lines += [f"note: {note}" for note in (far_target(game), excluding_bounds(game, leaders)) if note]
-        return Case(game, followers, leaders, "\n".join(lines))
+        return Case(game=game, follower_ids=followers, leader_ids=leaders, description="\n".join(lines))
     graph = graph or graph_from(args)
     if args.opinions is None:
         attributes = f"a node attribute ({', '.join(graph.attributes)}), " if graph.attributes else ""
@@ -182,7 +216,7 @@ def steady_case(args: Namespace, parameters: dict[str, Any]) -> tuple[Case, Any]
     in_column = isinstance(args.openness, str) and args.openness != "degree"
     if in_column and args.graph is None:
         raise ValueError(f"--openness is a number from 0 to 1, degree, or a column; got {args.openness!r}")
-    case = case_from(args, parameters)
+    case = case_from(args, {name: value for name, value in parameters.items() if name != "openness"})
     notice(case.description)
     return case, case.follower_values(args.openness) if in_column else args.openness
 

@@ -11,7 +11,9 @@ from stackjax.files.tables.text import some
 def run(args: Namespace) -> bool:
     if args.graph is None:
         raise ValueError("inspect needs a GRAPH")
-    graph, leaders, needs = graph_from(args), [], []
+    graph = graph_from(args)
+    leaders = []
+    needs = []
     if args.opinions is None:
         refuse_flags(args, ("column", "reduce", "words"), "needs --opinions")
     try:
@@ -20,15 +22,18 @@ def run(args: Namespace) -> bool:
         elif args.leaders is not None:
             leaders = [graph.ids[i] for i in choose_leaders(graph, None, args.target, args.leaders)]
     except NoLeadersError as error:
-        needs, args.leaders = [f"solving will need --target or --leaders, since {error}"], "none"
+        needs = [f"solving will need --target or --leaders, since {error}"]
+        args.leaders = "none"
         if args.opinions is not None:
             case = case_from(args, {"target": args.target}, graph)
     if args.opinions is not None:
-        graph, leaders, lines = case.graph or graph, case.leader_ids, [case.description]
+        graph = case.graph or graph
+        leaders = case.leader_ids
+        lines = [case.description]
     else:
         lines = [
             graph.describe(),
-            *[f"leaders: {some(leaders)}"] * bool(leaders),
+            *([f"leaders: {some(leaders)}"] if leaders else []),
             *(f"note: {note}" for note in graph.notes),
         ]
     lines += [f"note: {need}" for need in needs]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import stackjax
-from stackjax.analysis.optimisers.loop import REASONS
 from stackjax.analysis.intervene import intervene, named_objective
+from stackjax.analysis.optimisers.loop import REASONS
 from stackjax.cli.console import claim_folder, draw, draws, notice, number_of, report, write_json
 from stackjax.cli.inputs import (
     agents_named,
@@ -33,11 +33,13 @@ def run(args: Namespace) -> bool:
     if args.change == "openness" and args.openness is None:
         args.openness = "degree"  # as in settle
         notice("note: the openness starts from d / (1 + d) for degree d; --openness gives another start")
-    top, steady = whole_number("--top", args.top), args.openness is not None
+    top = whole_number("--top", args.top)
+    steady = args.openness is not None
     case, openness = steady_case(args, game_parameters(args)) if steady else (announced_case(args), None)
     folder = claim_folder(args, ("summary.json", "changes.csv"), ("search", "network"))
     options = given(args, ("tol", "max_iter")) if steady else solver_options(args)
-    name, sign = args.loss or ("polarization" if steady else "leader_cost"), -1 if args.maximise else 1
+    name = args.loss or ("polarization" if steady else "leader_cost")
+    sign = -1 if args.maximise else 1
     loss = named_objective(name, steady, options)
     fixed = None if openness is None else checked_openness(case.game, openness)
     found = intervene(
@@ -70,7 +72,8 @@ def run(args: Namespace) -> bool:
         "changes": changes[:top],
     }
     lines = [
-        f"{name}{' of the steady state' * steady}: {found.values[0]:.6g} at first, {found.value:.6g} after",
+        f"{name}{' of the steady state' if steady else ''}: "
+        f"{found.values[0]:.6g} at first, {found.value:.6g} after",
         f"spent {found.spent:.4g} of {args.budget:g} on {number_of(changed, 'change')}; the largest:",
         *(f"{row['before']:>10.4g} -> {row['after']:<10.4g}  {_who(row)}" for row in changes[:top]),
         *tie_lines((found.after - found.before)[found.after != found.before], top),
@@ -98,7 +101,8 @@ def run(args: Namespace) -> bool:
 
 
 def _mask(case: Case, change: str, who: str) -> np.ndarray:
-    game, named = case.game, np.isin(np.arange(len(case.ids) + 1), agents_named(case, who))
+    game = case.game
+    named = np.isin(np.arange(len(case.ids) + 1), agents_named(case, who))
     if change == "weights":
         return named[np.asarray(game.network.listeners)] | named[np.asarray(game.network.speakers)]
     return named[game.n_regular : -1] if change == "leaders" else named[: game.n_regular]

@@ -46,17 +46,18 @@ def _opinions_of(args: Namespace, path: Path) -> str | None:
 
 def games_by_name(args: Namespace, files: list[Path], parameters: dict[str, Any]) -> dict[str, Game]:
     names = [path.name for path in files]
-    names, games, faults = names if len(set(names)) == len(names) else list(map(str, files)), {}, []
+    names = names if len(set(names)) == len(names) else list(map(str, files))
+    games = {}
+    faults = []
     for name, path in zip(names, files, strict=True):
         own = copy.copy(args)
         # Random opinions follow the name, so that another file in the folder changes no game.
-        own.graph, own.opinions, own.seed = (
-            path,
-            _opinions_of(args, path),
-            int(digest(name, args.seed)[:8], 16),
-        )
+        own.graph = path
+        own.opinions = _opinions_of(args, path)
+        own.seed = int(digest(name, args.seed)[:8], 16)
         try:
-            require_leaders((case := case_from(own, parameters)).game)
+            case = case_from(own, parameters)
+            require_leaders(case.game)
         except (ValueError, OSError) as error:
             faults.append(f"  {path}: {error}")
         else:

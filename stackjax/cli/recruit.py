@@ -8,7 +8,7 @@ import numpy as np
 import stackjax
 from stackjax.analysis.recruit import recruit
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
-from stackjax.cli.inputs import agents_named, announced_case, solver_options
+from stackjax.cli.inputs import agents_named, announced_case, leader_named, solver_options
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.solvers.solve import solve
 
@@ -16,14 +16,23 @@ from stackjax.solvers.solve import solve
 def run(args: Namespace) -> bool:
     case = announced_case(args)
     folder = claim_folder(args, ("summary.json", "recruits.csv"), ("losses", "network"))
-    size, options = case.game.n_regular, solver_options(args)
+    size = case.game.n_regular
+    options = solver_options(args)
     candidates = args.only and [i for i in agents_named(case, args.only) if i < size]
+    camp = None if args.camp is None else leader_named("--camp", args.camp, case.leader_ids)
     found = recruit(
-        case.game, args.count, args.loss, candidates=candidates, shortlist=args.shortlist, **options
+        case.game,
+        args.count,
+        args.loss,
+        camp=camp,
+        candidates=candidates,
+        shortlist=args.shortlist,
+        **options,
     )
     chosen, popular = ([case.ids[i] for i in team] for team in (found.followers, found.by_degree))
     summary = {
-        "loss_name": args.loss,
+        "loss_name": found.loss_name,
+        **({} if camp is None else {"camp": case.leader_ids[camp]}),
         "initial_loss": found.initial_loss,
         "recruits": chosen,
         "losses": found.losses,
@@ -38,7 +47,8 @@ def run(args: Namespace) -> bool:
     uncounted = np.asarray(found.uncounted_losses)
     width = max(map(len, [*chosen, "recruit"]))
     lines = [
-        f"{args.loss}: {found.initial_loss:.6g} with no recruit",
+        ("" if camp is None else f"for the camp of {case.leader_ids[camp]}, ")
+        + f"{found.loss_name}: {found.initial_loss:.6g} with no recruit",
         f"{'loss':>12}  {'recruit':<{width}}{'its loss':>14}  the choice by degree",
         *(
             f"{loss:>12.6g}  {name:<{width}}{other_loss:>14.6g}  {other}"
@@ -61,8 +71,10 @@ def run(args: Namespace) -> bool:
         write_json(folder / "summary.json", summary)
         notice(f"wrote the recruits to {folder}")
     if draws(args):
-        plots, ids = stackjax.plots, [name for name in case.ids if name not in chosen] + chosen
-        marked, after = range(len(ids) - len(chosen), len(ids)), solve(found.game, **options)
+        plots = stackjax.plots
+        ids = [name for name in case.ids if name not in chosen] + chosen
+        marked = range(len(ids) - len(chosen), len(ids))
+        after = solve(found.game, **options)
         draw(args, "losses", partial(plots.recruits, found))
         draw(
             args,

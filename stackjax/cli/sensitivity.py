@@ -5,7 +5,7 @@ from argparse import Namespace
 import stackjax
 from stackjax.analysis.sensitivity import sensitivity
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
-from stackjax.cli.inputs import announced_case, solver_options
+from stackjax.cli.inputs import announced_case, outcome_from, solver_options
 from stackjax.cli.rankings import tie_lines
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model.game import has_rivals
@@ -15,18 +15,20 @@ _MOST_BARS = 20
 
 
 def run(args: Namespace) -> bool:
-    top, case = whole_number("--top", args.top), announced_case(args)
+    top = whole_number("--top", args.top)
+    case = announced_case(args)
     folder = claim_folder(
         args, ("summary.json", "agents.csv", "edges.csv"), ("elasticities", "agents", "edges")
     )
-    result = sensitivity(case.game, args.outcome, **solver_options(args))
+    outcome = outcome_from(args, args.outcome, case.leader_ids)
+    result = sensitivity(case.game, outcome, **solver_options(args))
     ids = case.ids
     agents = [(ids[agent], slope) for agent, slope in result.top_agents(len(ids) if folder else top)]
     edges = [
         (ids[a], ids[b], slope) for a, b, slope in result.top_edges(len(result.edges) if folder else top)
     ]
     summary = {
-        "outcome": args.outcome,
+        "outcome": outcome,
         "value": result.value,
         "converged": result.converged,
         "derivatives": result.derivatives,
@@ -35,10 +37,11 @@ def run(args: Namespace) -> bool:
         "edges": [{"listener": a, "speaker": b, "effect": slope} for a, b, slope in edges[:top]],
     }
     lines = [
-        f"{args.outcome} = {result.value:.6g}" + ("" if result.converged else " (NOT converged)"),
+        f"{outcome} = {result.value:.6g}" + ("" if result.converged else " (NOT converged)"),
         f"{'parameter':<14}{'derivative':>14}{'elasticity':>14}",
         *(
-            f"{name + ' (all)' * slope.ndim:<14}{slope.sum():>14.4g}{result.elasticities[name]:>14.4g}"
+            f"{name + (' (all)' if slope.ndim else ''):<14}"
+            f"{slope.sum():>14.4g}{result.elasticities[name]:>14.4g}"
             for name, slope in result.derivatives.items()
         ),
         *(
@@ -49,7 +52,7 @@ def run(args: Namespace) -> bool:
         ),
         "agents, by the derivative in their initial opinion:",
         *(
-            f"{slope:>12.4g}  {agent}{' (leader)' * (agent in case.leader_ids)}"
+            f"{slope:>12.4g}  {agent}{' (leader)' if agent in case.leader_ids else ''}"
             for agent, slope in agents[:top]
         ),
         *tie_lines(result.agents, top),
@@ -64,7 +67,8 @@ def run(args: Namespace) -> bool:
         write_json(folder / "summary.json", summary)
         notice(f"wrote the full rankings to {folder}")
     if draws(args):
-        plots, count = stackjax.plots, min(top, _MOST_BARS)
+        plots = stackjax.plots
+        count = min(top, _MOST_BARS)
         draw(args, "elasticities", lambda ax: plots.elasticities(result, ax))
         draw(args, "agents", lambda ax: plots.top_agents(result, ax, ids=ids, count=count))
         draw(args, "edges", lambda ax: plots.top_edges(result, ax, ids=ids, count=count))

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 import stackjax
-from stackjax.analysis.outcomes import MEASURES
-from stackjax.analysis.sensitivity import largest
+from stackjax.analysis.outcomes import DEFAULT_OUTCOMES, OF_OPINIONS
+from stackjax.analysis.sensitivity import largest, tied_with_last
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import given, steady_case
-from stackjax.cli.rankings import tie_lines, tied_with_last
+from stackjax.cli.rankings import tie_lines
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.numerics.arrays import whole_number
@@ -19,9 +19,12 @@ from stackjax.solvers.steady_state import social_power, steady_state
 
 
 def run(args: Namespace) -> bool:
-    top, (case, openness) = whole_number("--top", args.top), steady_case(args, {"target": args.target})
+    top = whole_number("--top", args.top)
+    case, openness = steady_case(args, {"target": args.target})
     folder = claim_folder(args, ("summary.json", "agents.csv"), ["network"])
-    game, ids, options = case.game, case.ids, given(args, ("tol", "max_iter"))
+    game = case.game
+    ids = case.ids
+    options = given(args, ("tol", "max_iter"))
     rest = jax.device_get(steady_state(game, openness, **options))
     power = (
         np.asarray(social_power(game, openness, **options).power)
@@ -29,9 +32,11 @@ def run(args: Namespace) -> bool:
         else np.full(len(ids), np.nan)
     )
     converged = bool(np.isfinite(power).all())
+    measures = {"mean": OF_OPINIONS["mean_final"]}
+    measures |= {name: measure for name, measure in OF_OPINIONS.items() if name not in DEFAULT_OUTCOMES}
     figures = {
         name: {"initial": float(measure(game, game.x0)), "settled": float(measure(game, rest.opinions))}
-        for name, measure in ({"mean": lambda _, opinions: opinions.mean()} | MEASURES).items()
+        for name, measure in measures.items()
     }
     powerful = [{"id": ids[i], "power": power[i]} for i in largest(power, top * converged)]
     summary = {"n_regular": game.n_regular, "leaders": case.leader_ids, "openness": args.openness}
@@ -61,12 +66,14 @@ def _power_lines(args: Namespace, case: Case, power: np.ndarray, powerful: list[
         if args.openness == "degree" and case.graph and not case.graph.directed and not case.leader_ids:
             lines[1] += ": on an undirected network, an openness of d / (1 + d) makes influence symmetric"
             uneven = np.ptp(np.abs(case.graph.matrix).sum(1)) > 0
-            lines += ["  with one openness for all, such as --openness 0.9, power follows the ties"] * bool(
-                uneven
+            lines += (
+                ["  with one openness for all, such as --openness 0.9, power follows the ties"]
+                if uneven
+                else []
             )
         return lines
     rows = [
-        f"{row['power']:>12.4g}  {row['id']}{' (leader)' * (row['id'] in case.leader_ids)}"
+        f"{row['power']:>12.4g}  {row['id']}{' (leader)' if row['id'] in case.leader_ids else ''}"
         for row in powerful
     ]
     return [title, *rows, *tie_lines(power, len(powerful))]

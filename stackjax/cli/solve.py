@@ -10,17 +10,18 @@ import jax
 import numpy as np
 
 from stackjax.cli import advice
-from stackjax.cli.camps import SHARED_COST, camp_lines, camps_of
+from stackjax.cli.camps import camp_lines, camp_summaries
 from stackjax.cli.console import claim_folder, draw, draws, notice, number_of, plain, report, write_json
-from stackjax.cli.inputs import announced_case, game_parameters, given, solver_options
-from stackjax.cli.playing import Playing
-from stackjax.cli.world_flags import WORLD_FLAGS, compared
+from stackjax.cli.inputs import announced_case, game_parameters, given, leader_parameters, solver_options
+from stackjax.cli.world_flags import WORLD_FLAGS, baselines_from, compared
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.runs import save_run
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model import results
 from stackjax.model.costs import leader_costs
 from stackjax.model.game import Game, has_rivals
+from stackjax.model.notes import SHARED_COST, fixed_sides
+from stackjax.simulation.baselines import Baselines
 from stackjax.solvers.equilibria import Equilibria, equilibria
 
 _TABLES = ("opinions.csv", "openness.csv", "leaders.csv", "steps.csv")
@@ -29,18 +30,28 @@ _MOST_GAPS = 6  # steps whose gap is drawn
 
 
 def run(args: Namespace) -> bool:
-    case, several = announced_case(args), args.equilibria
-    tables = ("run.npz", "summary.json", *_TABLES, *["equilibria.csv"] * several)
-    game, folder = (
-        case.game,
-        claim_folder(
-            args, tables, (*_FIGURES, *["gap"] * several, *["camps", "network"] * has_rivals(case.game))
+    case = announced_case(args)
+    several = args.equilibria
+    tables = ("run.npz", "summary.json", *_TABLES, *(["equilibria.csv"] if several else []))
+    game = case.game
+    folder = claim_folder(
+        args,
+        tables,
+        (
+            *_FIGURES,
+            *(["gap"] if several else []),
+            *(["camps", "network"] if has_rivals(case.game) else []),
         ),
     )
     options = solver_options(args) | {"leader": args.leader_solver, "follower": args.follower_solver}
-    playing, rivals = Playing(args, options), compared(args)
-    equilibrium, iterations = playing.equilibrium(game)
-    played, iterations = playing.anticipating(game) if args.anticipate else (equilibrium, iterations)
+    baselines = baselines_from(args, options)
+    rivals = compared(args)
+    equilibrium, iterations = jax.device_get(baselines.equilibrium(game))
+    if not baselines.is_plain:  # `solve` has warned already
+        results.warn_if_failed(equilibrium, "solve")
+    played = equilibrium
+    if args.anticipate:
+        played, iterations = jax.device_get(baselines.anticipating(game))
     found = (
         jax.device_get(equilibria(game, equilibrium, **given(args, ("tol", "strategy")))) if several else None
     )
@@ -51,25 +62,31 @@ def run(args: Namespace) -> bool:
         "horizon": game.horizon,
         "target": args.target,
         "converged": bool(equilibrium.converged and played.converged),
-        "iterations": iterations,
+        "iterations": int(iterations),
         "residual": played.residual.max() if isinstance(played, results.Solution) else None,
         "anticipated": args.anticipate,
         "leader_cost": played.leader_cost,
         "equilibrium_cost": equilibrium.leader_cost,
-        "passive_cost": playing.passive(game).leader_cost,
+        "passive_cost": _played(baselines, game, "passive").leader_cost,
         "mean_initial": played.opinions[0].mean(),
         "mean_final": played.opinions[-1].mean(),
         "brackets_target": played.brackets_target,
         "left_range": played.left_range,
     }
-    if not playing.is_plain:
+    if not baselines.is_plain:
         summary["world"] = given(args, WORLD_FLAGS) | {"seed": args.seed}
+    if game.openness is not None:
+        summary["openness"] = args.openness
     if game.aims is not None:
         summary["aims"] = game.aims
     if disagree := has_rivals(game) and np.ptp(np.asarray(game.aims)) > 0:
-        summary |= {"leader_costs": leader_costs(game, played), "camps": camps_of(playing, case, played)}
+        summary |= {
+            "leader_costs": leader_costs(game, played),
+            "camps": camp_summaries(baselines, case, played),
+            "fixed_sides": None if args.noise else fixed_sides(game, played),
+        }
     if rivals:
-        runs = {name: playing.under(game, leaders) for name, leaders in rivals.items()}
+        runs = {name: _played(baselines, game, leaders) for name, leaders in rivals.items()}
         summary["compared"] = {
             name: run.leader_cost if run.converged else np.nan for name, run in runs.items()
         }
@@ -77,7 +94,7 @@ def run(args: Namespace) -> bool:
     if found:
         summary["equilibria"] = _listed(found, equilibrium, np.flatnonzero(found.count > 1))
     steering = (
-        advice.steering(playing, game, played)
+        advice.steering(args, baselines, game, played)
         if summary["converged"] and not (args.json or disagree)
         else None
     )
@@ -89,9 +106,7 @@ def run(args: Namespace) -> bool:
             folder,
             case,
             played,
-            game_parameters(args)
-            | summary.get("world", {})
-            | {name: summary[name] for name in summary.keys() & {"aims"}},
+            game_parameters(args) | summary.get("world", {}) | leader_parameters(args, case.leader_ids),
         )
         if found:
             rows = (
@@ -109,6 +124,13 @@ def run(args: Namespace) -> bool:
         write_json(folder / "summary.json", summary)
         notice(f"wrote the results to {folder}")
     return bool(summary["converged"])
+
+
+def _played(baselines: Baselines, game: Game, leaders: Any) -> results.Path:
+    run = jax.device_get(baselines.under(game, leaders))
+    if not isinstance(run, results.Plan):  # `anticipate` has warned already
+        results.warn_if_failed(run, "simulate")
+    return run
 
 
 def _listed(found: Equilibria, run: results.Path, steps: Any) -> list[dict[str, Any]]:
@@ -129,6 +151,10 @@ def _lines(summary: dict[str, Any], game: Game, steering: str | None) -> Iterato
     if world := summary.get("world"):
         numbers = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in world.items())
         yield f"world          {numbers}: one run, where a study gives intervals"
+    if game.openness is not None:
+        low = float(game.openness.min())
+        high = float(game.openness.max())
+        yield f"openness       fixed at {low:.4g}" + (f" to {high:.4g}" if high > low else "")
     if "aims" in summary and "camps" not in summary:
         yield f"aim            the leaders want {np.ravel(summary['aims'])[0]:g}"
     yield "mean opinion   {mean_initial:.4g} at first, {mean_final:.4g} at the end".format(**summary)
@@ -136,10 +162,10 @@ def _lines(summary: dict[str, Any], game: Game, steering: str | None) -> Iterato
     if summary["anticipated"]:
         costs = "{leader_cost:.6g} anticipating (a local optimum), " + costs
         costs = costs.replace("a local optimum", "planned once") if world else costs
-    yield "leader cost    " + costs.format(**summary) + f" ({SHARED_COST})" * ("camps" in summary)
+    yield "leader cost    " + costs.format(**summary) + (f" ({SHARED_COST})" if "camps" in summary else "")
     for name, cost in summary.get("compared", {}).items():
         yield f"               {cost:.6g} under {name}"
-    yield from camp_lines(summary.get("camps", []), summary["n_regular"])
+    yield from camp_lines(summary.get("camps", []), summary["n_regular"], summary.get("fixed_sides"))
     if steering:
         yield f"steering       {steering}"
     verdict = "yes" if summary["converged"] else "NO, so do not rely on these figures"
@@ -156,7 +182,7 @@ def _lines(summary: dict[str, Any], game: Game, steering: str | None) -> Iterato
         yield f"equilibria     {where} (a search can miss some)"
         for step in steps:
             costs = ", ".join(
-                f"{cost:.6g}" + " (played)" * (i == step["played"])
+                f"{cost:.6g}" + (" (played)" if i == step["played"] else "")
                 for i, cost in enumerate(step["cost_to_go"])
             )
             yield f"  step {step['step']}: {step['count']} found, with cost-to-go {costs}"

@@ -10,24 +10,27 @@ import numpy as np
 
 from stackjax.cli.arguments import FAMILY_FLAGS
 from stackjax.cli.console import notice
-from stackjax.cli.network_folders import games_by_name, network_files
 from stackjax.cli.inputs import (
-    aims_from,
+    USUAL_R,
     case_from,
     family_from,
+    for_each_leader,
     game_parameters,
     given,
+    leader_named,
+    lists_prices,
     parameter_names,
     refuse_flags,
     solver_options,
 )
+from stackjax.cli.network_folders import games_by_name, network_files
 from stackjax.cli.process import leave_cluster
 from stackjax.cli.study_report import report_on
 from stackjax.cli.world_flags import WORLD_FLAGS, compared
-from stackjax.model.random_games import SETTINGS, RandomGames
 from stackjax.model.notes import excluding_bounds
+from stackjax.model.random_games import SETTINGS, RandomGames
 from stackjax.studies.design import KINDS
-from stackjax.studies.results import SWEEPABLE
+from stackjax.studies.results import PARAMETER_COLUMNS
 from stackjax.studies.study import Study
 from stackjax.studies.sweeps import Grid, LogUniform, Sweep, Uniform
 
@@ -40,16 +43,14 @@ def run(args: Namespace) -> bool:
     if args.csv and args.csv.exists() and not args.overwrite:
         raise ValueError(f"{args.csv} exists; choose another name, or pass --overwrite")
     parameters = game_parameters(args)
-    # A column of ε belongs to the network, and is no change to make to it.
-    in_column = (
-        args.graph and re.fullmatch(r"[^\d.+-][^:,]*", args.epsilon) and args.epsilon not in ("nan", "inf")
-    )
-    column = {"epsilon": parameters.pop("epsilon")} if in_column else {}
-    parameters |= {
-        name: _sweep(name, parameters[name]) for name in (*SWEEPABLE, *KINDS) if name in parameters
-    }
+    # A column belongs to the network, and is no change to make to it.
+    column = {name: parameters.pop(name) for name in ("epsilon", "openness") if _names_a_column(args, name)}
+    swept = (*PARAMETER_COLUMNS, *KINDS, *(["openness"] if args.openness != "degree" else []))
+    parameters |= {name: _sweep(name, parameters[name]) for name in swept if name in parameters}
     parameters |= {name: _sweep(name, text) for name, text in given(args, WORLD_FLAGS).items()}
-    source = _graphs(args, parameters, column) if args.graph else _family(args, parameters)
+    source, leader_ids = (
+        _graphs(args, parameters, column) if args.graph else (_family(args, parameters), None)
+    )
     cells = math.prod(len(sweep.values) for sweep in parameters.values() if isinstance(sweep, Grid))
     study = Study(
         source,
@@ -69,8 +70,14 @@ def run(args: Namespace) -> bool:
     reports = jax.process_index() == 0
     leave_cluster()
     if reports:
-        report_on(args, results, _range_of(source, parameters))
+        report_on(args, results, _range_of(source, parameters), leader_ids)
     return not unconverged
+
+
+def _names_a_column(args: Namespace, name: str) -> bool:
+    text = getattr(args, name)
+    words = ("nan", "inf", *(["degree"] if name == "openness" else []))
+    return bool(args.graph and text and re.fullmatch(r"[^\d.+-][^:,]*", text) and text not in words)
 
 
 def _sweep(name: str, text: Any) -> Any:
@@ -89,11 +96,27 @@ def _sweep(name: str, text: Any) -> Any:
         raise ValueError(f"--{name.lower().replace('_', '-')} {text} is not {forms} ({error})") from None
 
 
-def _aims(args: Namespace, leader_ids: list[str] | None, target: Any) -> dict[str, Any]:
-    if not args.aims or args.aims.partition(":")[0] in _RANGES:
-        return {"aims": _sweep("aims", args.aims)} if args.aims else {}
-    each = [aims_from(text, leader_ids, target) for text in args.aims.split("/")]
-    return {"aims": Grid(each) if len(each) > 1 else each[0]}
+def _of_leaders(args: Namespace, leader_ids: list[str] | None, target: Any) -> dict[str, Any]:
+    """The parameters that can name leaders."""
+
+    def rows(flag: str, text: str, otherwise: Any) -> Any:
+        each = [for_each_leader(flag, row, leader_ids, otherwise) for row in text.rstrip("/").split("/")]
+        return Grid(each) if len(each) > 1 else each[0]
+
+    found = {}
+    if args.aims:
+        is_range = args.aims.partition(":")[0] in _RANGES
+        found["aims"] = _sweep("aims", args.aims) if is_range else rows("--aims", args.aims, target)
+    if lists_prices(args):
+        found["R"] = rows("--r", args.r, USUAL_R)
+    for text in args.r_of or ():
+        leader, equals, values = text.rpartition("=")
+        if not equals or (leader_ids is None and not (leader.isdecimal() and int(leader))):
+            name = "its id" if leader_ids else "its number from 1"
+            raise ValueError(f"--r-of takes a leader, by {name}, then = and its values; got {text!r}")
+        number = int(leader) if leader_ids is None else 1 + leader_named("--r-of", leader, leader_ids)
+        found[f"R_of_leader_{number}"] = _sweep("r-of", values)
+    return found
 
 
 def _family(args: Namespace, parameters: dict[str, Any]) -> RandomGames:
@@ -104,28 +127,31 @@ def _family(args: Namespace, parameters: dict[str, Any]) -> RandomGames:
         if isinstance(value := _sweep(name, text), Sweep):
             parameters[name], value = value, str(text).split(",")[0] if name in KINDS else None
         setattr(args, name, None if value is None else str(value))
-    parameters |= _aims(args, None, None)
+    parameters |= _of_leaders(args, None, None)
     return family_from(args, {name: float(text) for name, text in given(args, SETTINGS).items()})
 
 
-def _graphs(args: Namespace, parameters: dict[str, Any], column: dict[str, str]) -> Any:
+def _graphs(
+    args: Namespace, parameters: dict[str, Any], column: dict[str, str]
+) -> tuple[Any, list[str] | None]:
+    """The source; and if it is one network, its leaders' ids."""
     refuse_flags(args, ("network", *FAMILY_FLAGS), "describes random networks, and cannot go with a GRAPH")
     target = parameters["target"]
     if isinstance(target, Grid | Uniform):  # the leaders are chosen once, about the middle of the sweep
         target = np.median(target.values if isinstance(target, Grid) else (target.low, target.high))
     own = {"target": target, "leader_bounds": parameters["leader_bounds"]} | column
     if files := network_files(args):
-        parameters |= _aims(args, None, None)
-        return games_by_name(args, files, own)
+        parameters |= _of_leaders(args, None, None)
+        return games_by_name(args, files, own), None
     case = case_from(args, {"target": target} | column)
     notice(case.description)
-    parameters |= _aims(args, case.leader_ids, parameters["target"])
+    parameters |= _of_leaders(args, case.leader_ids, parameters["target"])
     if note := excluding_bounds(case.game.replace(leader_bounds=own["leader_bounds"]), case.leader_ids):
         notice(f"note: {note}")
     has_chance = ".py:" in str(args.compare) or given(args, WORLD_FLAGS).keys() - {"confidence"}
     if not (has_chance or any(isinstance(value, Uniform) for value in parameters.values())):
         notice("note: nothing here is random, so any games beyond one for each point of the grid are repeats")
-    return case.game
+    return case.game, case.leader_ids
 
 
 def _range_of(source: Any, parameters: dict[str, Any]) -> tuple[Any, Any] | None:

@@ -6,24 +6,23 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import stackjax
 from stackjax.analysis import losses
+from stackjax.analysis.compare import compare_parameters
 from stackjax.analysis.optimisers.loop import REASONS
-from stackjax.analysis.statistics import mean_interval
-from stackjax.analysis.outcomes import scalar_outcome
 from stackjax.analysis.tune import Tuned, tune
 from stackjax.cli.arguments import FAMILY_FLAGS
 from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
 from stackjax.cli.inputs import (
-    aims_from,
     announced_case,
     family_from,
     game_parameters,
     given,
+    leader_parameters,
     limits_from,
+    outcome_from,
     parameter_names,
     refuse_flags,
     solver_options,
@@ -31,11 +30,10 @@ from stackjax.cli.inputs import (
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.runs import is_run, load_run
 from stackjax.files.stored.spreadsheets import write_csv
-from stackjax.model.random_games import SETTINGS, key_from
 from stackjax.model.game import Game
+from stackjax.model.random_games import SETTINGS
+from stackjax.model.sources import draw_batch
 from stackjax.numerics.arrays import whole_number
-from stackjax.runtime.programs import Program
-from stackjax.solvers.solve_batch import solve_batch
 
 _REASONS = REASONS | {"steps": "the steps ran out (--steps allows more)"}
 
@@ -48,18 +46,21 @@ def run(args: Namespace) -> bool:
     if args.observed and not is_run(args.observed):
         from stackjax.cli.fit import fit_waves  # it needs pandas, which is slow to import
 
+        refuse_flags(args, ("openness",), "is what a table of waves estimates, under --params openness")
         return fit_waves(args)
     refuse_flags(args, ("hold_out", "waves", "time_column"), "needs a table of waves under --observed")
     case = None if args.games is not None else announced_case(args)
     game, fresh = _random_games(args) if case is None else (case.game, None)
     folder = claim_folder(args, ("summary.json", "history.csv"), ["tuning"])
+    leader_ids = case.leader_ids if case else [str(j + 1) for j in range(game.n_leaders)]
+    args.loss = outcome_from(args, args.loss, leader_ids)
     loss = _misfit(args.observed, case) if case and args.observed else args.loss
     start = (
         game.replace(epsilon=np.broadcast_to(case.game.epsilon if case else args.epsilon, game.n_regular))
         if args.pull
         else game
     )
-    params = parameter_names(args.params or "Q,R,epsilon")
+    params = parameter_names(args.params or ("Q,R,epsilon" if game.openness is None else "Q,R"))
     tuned = tune(
         start, loss, params, args.steps, bounds=limits_from(args), pull=args.pull, **solver_options(args)
     )
@@ -84,10 +85,7 @@ def run(args: Namespace) -> bool:
     if tuned.held_Q_scale:
         notice("note: only the ratio of Q to R changes any move, so Q was held and R tuned")
     if folder:
-        each = [
-            f"epsilon of {name}" for name in (case.follower_ids if case else range(1, game.n_regular + 1))
-        ]
-        names = [name for param, value in tuned.params.items() for name in (each if value.ndim else [param])]
+        names = [name for param, value in tuned.params.items() for name in _columns(param, value, case)]
         rows = enumerate(np.column_stack([tuned.losses, *tuned.history.values()]).tolist())
         write_csv(folder / "history.csv", ["step", "loss", *names], ([step, *row] for step, row in rows))
         write_json(folder / "summary.json", summary)
@@ -119,14 +117,24 @@ def _summary(tuned: Tuned) -> tuple[dict[str, Any], list[str]]:
     lines = [
         f"{tuned.loss_name}: {tuned.losses[0]:.6g} at first, {tuned.loss:.6g} at best",
         *(
-            f"{param:<8}{_brief(tuned.history[param][0])} -> {_brief(value)}"
+            f"{param:<7} {_brief(tuned.history[param][0])} -> {_brief(value)}"
             for param, value in tuned.params.items()
         ),
-        *[f"at a limit: {', '.join(tuned.at_limit)} (--limit PARAM LOW HIGH sets one)"]
-        * bool(tuned.at_limit),
+        *(
+            [f"at a limit: {', '.join(tuned.at_limit)} (--limit PARAM LOW HIGH sets one)"]
+            if tuned.at_limit
+            else []
+        ),
         f"stopped after {len(tuned.losses)} steps: {_REASONS[tuned.reason]}",
     ]
     return summary, lines
+
+
+def _columns(param: str, value: np.ndarray, case: Case | None) -> list[str]:
+    if not value.ndim:
+        return [param]
+    ids = range(1, len(value) + 1) if case is None else case.leader_ids if param == "R" else case.follower_ids
+    return [f"{param} of {name}" for name in ids]
 
 
 def _brief(value: np.ndarray) -> str:
@@ -150,37 +158,22 @@ def _random_games(args: Namespace) -> tuple[Game, Game]:
         settings = {name: float(text) for name, text in given(args, SETTINGS).items()}
     except ValueError as error:
         raise ValueError(f"--reach, --mixing and --rewiring each take one number here ({error})") from None
-    family, count, parameters = (
-        family_from(args, settings),
-        whole_number("--games", args.games, 2),
-        game_parameters(args) | ({"aims": aims_from(args.aims, None, None)} if args.aims else {}),
-    )
-    draw_all = Program(
-        jax.vmap(lambda key, index: family(jax.random.fold_in(key, index)).replace(**parameters), (None, 0))
-    )
+    family = family_from(args, settings)
+    count = whole_number("--games", args.games, 2)
+    parameters = game_parameters(args) | leader_parameters(args, None)
     notice(f"{count:,} random games of the {family.network} family, each with {family.agents:,} followers")
-    first, second = (
-        draw_all(key_from(args.seed), indices)
-        for indices in np.arange(2 * count, dtype=np.uint32).reshape(2, -1)
-    )
-    return first, second
+    both = draw_batch(lambda key: family(key).replace(**parameters), args.seed, range(2 * count))
+    return jax.tree.map(lambda leaf: leaf[:count], both), jax.tree.map(lambda leaf: leaf[count:], both)
 
 
 def _on_fresh_games(args: Namespace, games: Game, tuned: Tuned) -> dict[str, Any]:
-    outcome = scalar_outcome("loss", args.loss)
-    judge = Program(jax.vmap(lambda game, run: jnp.where(run.converged, outcome(game, run), jnp.nan)))
-    before, after = (
-        np.asarray(judge(each, solve_batch(each, **solver_options(args))))
-        for each in (games, games.replace(**tuned.params))
-    )
-    used = np.isfinite(before + after)
-    changes = (after - before)[used]
-    low, high = mean_interval(changes)
-    means = {"before": before[used].mean(), "after": after[used].mean(), "change": changes.mean()}
+    found = compare_parameters(games, tuned.params, args.loss, **solver_options(args))
+    change = found.changes["after - before"]
     return {
-        "games": len(used),
-        "left_out": int((~used).sum()),
-        **means,
-        "ci_low": low,
-        "ci_high": high,
+        "games": args.games,
+        "left_out": args.games - found.runs,
+        **found.means,
+        "change": change.mean,
+        "ci_low": change.ci_low,
+        "ci_high": change.ci_high,
     }

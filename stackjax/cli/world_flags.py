@@ -6,10 +6,25 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from stackjax.cli.inputs import given
+from stackjax.model.random_games import key_from
+from stackjax.model.world import World
 from stackjax.numerics.arrays import one_of
+from stackjax.simulation.baselines import BASELINES, Baselines
+from stackjax.simulation.policies import scattered
 
 WORLD_FLAGS = ("noise", "contacts", "confidence", "model_error")
-_BASELINES = ("passive", "anticipating")
+
+
+def baselines_from(args: Namespace, options: dict[str, Any]) -> Baselines:
+    flags = given(args, WORLD_FLAGS)
+    numbers = {name: value for name, value in flags.items() if name != "model_error"}
+    return Baselines(
+        world=World(**numbers) if flags else None,
+        model=scattered(flags["model_error"]) if "model_error" in flags else None,
+        key=key_from(args.seed),
+        options=options,
+    )
 
 
 def compared(args: Namespace) -> dict[str, Any]:
@@ -17,16 +32,17 @@ def compared(args: Namespace) -> dict[str, Any]:
     if args.compare is None:
         return {}
     words = [word.strip() for each in args.compare for word in each.split(",") if word.strip()] or [
-        *_BASELINES
+        *BASELINES
     ]
-    names, found = [word.rpartition(":")[2] for word in dict.fromkeys(words)], dict[str, Any]()
+    names = [word.rpartition(":")[2] for word in dict.fromkeys(words)]
+    found = dict[str, Any]()
     for word in dict.fromkeys(words):
         file, _, name = word.rpartition(":")
         if not file:
-            one_of("each of --compare, unless it is FILE.py:NAME,", name, (*_BASELINES, "equilibrium"))
+            one_of("each of --compare, unless it is FILE.py:NAME,", name, (*BASELINES, "equilibrium"))
             found |= {} if name == "equilibrium" else {name: name}
         else:
-            is_taken = names.count(name) > 1 or name in (*_BASELINES, "equilibrium")
+            is_taken = names.count(name) > 1 or name in (*BASELINES, "equilibrium")
             found[f"{Path(file).stem}_{name}" if is_taken else name] = _load(Path(file), name)
     return found
 

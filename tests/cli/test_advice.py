@@ -22,9 +22,8 @@ def likert(tmp_path):
 
 def test_a_target_outside_every_opinion_is_named_with_the_range(stackjax):
     out, notices = stackjax(f"solve {LIKERT} --r 1000")
-    assert (
-        notices.count("target 0 lies outside every opinion: they run from 1 to 7") == 1 and "--r" not in out
-    )
+    assert notices.count("target 0 lies outside every opinion: they run from 1 to 7") == 1
+    assert "--r" not in out
     with pytest.warns(UserWarning, match="target 0 lies outside.*1 to 7"):
         sj.solve(sj.load_game("friends.csv", "likert.csv", ["Left", "Right"], horizon=4).game)
     assert "outside" not in stackjax(f"solve {LIKERT} --target 4")[1]
@@ -36,7 +35,9 @@ def test_doing_nothing_has_one_meaning_and_bounds_are_named(stackjax):
     assert summary["passive_cost"] == pytest.approx(float(sj.anticipate(case.game).passive_cost))
     assert "exclude the target 4 and leader Right at 7" in notices
     out, _ = stackjax(f"solve {LIKERT} --target 4 --bounds -1 1")
-    assert "within bounds that exclude" in out and "--r" not in out and "--bracket" not in out
+    assert "within bounds that exclude" in out
+    assert "--r" not in out
+    assert "--bracket" not in out
 
 
 @pytest.mark.parametrize("flags", ["--r 100", "--r 20 --objective individual --target 0.3"])
@@ -56,9 +57,11 @@ def test_advice_on_the_range_and_the_bracket_holds(stackjax):
     assert "held" in stackjax(f"solve {GAME} --r 0.001 --target -0.9 --objective individual --bracket")[0]
 
 
+@pytest.mark.slow
 def test_a_tie_is_not_ranked(stackjax):
     out, _ = stackjax("settle friends.csv --opinions likert.csv")
-    assert re.search(r"all \d+ agents tie.*symmetric", out) and "--openness 0.9" in out
+    assert re.search(r"all \d+ agents tie.*symmetric", out)
+    assert "--openness 0.9" in out
     assert "agents tie" not in stackjax("settle friends.csv --opinions likert.csv --openness 0.9")[0]
     assert "more tie with the last" in stackjax(f"sensitivity {GAME} --horizon 1 --top 4")[0]
 
@@ -66,7 +69,5 @@ def test_a_tie_is_not_ranked(stackjax):
 def test_a_comparison_shows_the_outcome_that_was_asked_for(stackjax):
     flags = "--games 8 --r 1,2 --outcomes polarization --compare passive --figures svg --width 2"
     out, _ = stackjax(f"study {GAME} {flags} --out study")
-    assert (
-        "differences in polarization" in out
-        and "polarization" in Path("study/report/comparison_R.svg").read_text()
-    )
+    assert "differences in polarization" in out
+    assert "polarization" in Path("study/report/comparison_R.svg").read_text()

@@ -14,9 +14,8 @@ from tests.commands import GAME
 def test_solve_writes_everything_once_under_the_users_ids(stackjax, tmp_path):
     summary, notices = stackjax(f"solve {GAME} --out out --json")
     assert (summary["n_regular"], summary["n_leaders"], summary["converged"]) == (3, 2, True)
-    assert summary["leader_cost"] == pytest.approx(0.719326356) and summary["mean_initial"] == pytest.approx(
-        1.1 / 3
-    )
+    assert summary["leader_cost"] == pytest.approx(0.719326356)
+    assert summary["mean_initial"] == pytest.approx(1.1 / 3)
     assert "5 nodes, 8 arcs (directed" in notices
     run = sj.load_run("out")
     final = dict(zip(run.follower_ids, run.solution.opinions[-1], strict=True))
@@ -35,18 +34,21 @@ def test_solve_writes_everything_once_under_the_users_ids(stackjax, tmp_path):
     assert sj.load_run("out").settings["R"] == 2
 
 
+@pytest.mark.slow
 def test_the_summary_compares_three_costs_and_points_to_bounds(stackjax):
     out, _ = stackjax(f"solve {GAME} --r 0.01 --anticipate")
     words = next(line for line in out.splitlines() if line.startswith("leader cost")).split()
     anticipating, equilibrium, passive = (float(word) for word in words if word[0].isdigit())
-    assert anticipating < min(equilibrium, passive) and "local optimum" in out
+    assert anticipating < min(equilibrium, passive)
+    assert "local optimum" in out
     assert "--bounds -1 1" in stackjax(f"solve {GAME} --r 0.01")[1]
     assert not stackjax(f"solve {GAME} --r 0.01 --bounds -1e0 1 --json")[0]["left_range"]
 
 
 def test_no_convergence_is_status_3(stackjax):
     summary, notices = stackjax(f"solve {GAME} --max-iter 1 --json", 3)
-    assert summary["converged"] is False and "iteration cap" in notices
+    assert summary["converged"] is False
+    assert "iteration cap" in notices
 
 
 @pytest.mark.parametrize(
@@ -76,7 +78,8 @@ def test_no_convergence_is_status_3(stackjax):
 )
 def test_bad_input_is_status_2_with_its_cause(stackjax, command, cause):
     out, notices = stackjax(command, 2)
-    assert not out and cause in notices
+    assert not out
+    assert cause in notices
 
 
 def test_inspect(stackjax):
@@ -85,6 +88,7 @@ def test_inspect(stackjax):
     assert "leaders: '=L', 'NA'" in stackjax("inspect edges.csv --opinions opinions.csv")[0]
 
 
+@pytest.mark.slow
 def test_settle_intervene_and_recruit_speak_in_the_users_ids(stackjax, tmp_path):
     game = sj.load_game("edges.csv", "opinions.csv", "none").game
     settled, _ = stackjax("settle edges.csv --opinions opinions.csv --openness 0.5 --out a --json")
@@ -98,11 +102,10 @@ def test_settle_intervene_and_recruit_speak_in_the_users_ids(stackjax, tmp_path)
     assert changed["loss"] > changed["initial_loss"] == pytest.approx(settled["mean"]["settled"])
 
     chosen, _ = stackjax(f"recruit {GAME} --out c --json")
-    assert chosen["recruits"] == ["007"] and chosen["by_degree"] == ["NA"]
-    assert (
-        chosen["initial_loss"] == pytest.approx(0.719326356)
-        and "'=L" in (tmp_path / "a/agents.csv").read_text()
-    )
+    assert chosen["recruits"] == ["007"]
+    assert chosen["by_degree"] == ["NA"]
+    assert chosen["initial_loss"] == pytest.approx(0.719326356)
+    assert "'=L" in (tmp_path / "a/agents.csv").read_text()
     assert all((tmp_path / folder / "network.png").exists() for folder in "abc")
 
 
@@ -111,12 +114,13 @@ def test_sensitivity(stackjax, tmp_path):
     assert summary["derivatives"] == pytest.approx(
         {"Q": 0.7186077, "R": 0.0014374, "epsilon": -0.0260243}, abs=1e-7
     )
-    assert len(summary["agents"]) == 5 and len(summary["edges"]) == 7
-    assert (
-        len(list((tmp_path / "out").glob("*.png"))) == 3 and "'=L" in (tmp_path / "out/edges.csv").read_text()
-    )
+    assert len(summary["agents"]) == 5
+    assert len(summary["edges"]) == 7
+    assert len(list((tmp_path / "out").glob("*.png"))) == 3
+    assert "'=L" in (tmp_path / "out/edges.csv").read_text()
 
 
+@pytest.mark.slow
 def test_tune_fits_a_stored_run(stackjax, tmp_path):
     stackjax(f"solve {GAME} --out seen")
     summary, _ = stackjax(f"tune {GAME} --r 1 --epsilon 1 --limit r 0.01 10 --observed seen --out out --json")
@@ -124,6 +128,7 @@ def test_tune_fits_a_stored_run(stackjax, tmp_path):
     assert (tmp_path / "out/tuning.png").exists()
 
 
+@pytest.mark.slow
 def test_a_study_from_toml_is_the_same_study_as_from_flags(stackjax, tmp_path):
     settings = (
         'graph = "edges.csv"\nopinions = "opinions.csv"\nleaders = ["=L", "R"]\nhorizon = 4\nQ = [1, 2]\n'
@@ -160,11 +165,11 @@ def test_figures_come_in_the_format_asked_for_with_text_as_text(stackjax, tmp_pa
     assert b"/FontFile2" in (tmp_path / "pdf/opinions.pdf").read_bytes()
     assert {path.suffix for path in (tmp_path / "none").iterdir()} == {".csv", ".json", ".npz"}
     stackjax(f"sensitivity {GAME} --outcome effort --out svg --figures svg")
-    assert "for leaders' effort" in texts_in(tmp_path / "svg/agents.svg") and "$\\x$" in texts_in(
-        tmp_path / "svg/agents.svg"
-    )
+    assert "for leaders' effort" in texts_in(tmp_path / "svg/agents.svg")
+    assert "$\\x$" in texts_in(tmp_path / "svg/agents.svg")
 
 
+@pytest.mark.equal_bits
 def test_an_anticipating_plan_is_not_given_the_equilibriums_figures(stackjax, tmp_path):
     summary, _ = stackjax(f"solve {GAME} --anticipate --out out --figures svg --json")
     plan = sj.load_run("out").solution
@@ -174,6 +179,7 @@ def test_an_anticipating_plan_is_not_given_the_equilibriums_figures(stackjax, tm
     assert still[[0, -1]] == pytest.approx([float(plan.leader_cost), (plan.opinions[-2] ** 2).sum() / 2])
 
 
+@pytest.mark.slow
 def test_several_equilibria_are_listed_drawn_and_counted_in_a_study(stackjax, tmp_path):
     (tmp_path / "e.csv").write_text("source,target,weight\na,b,2\na,L,1\nb,a,1\nb,L,2\nc,b,1\nc,L,2\n")
     (tmp_path / "o.csv").write_text("a,-0.4\nb,0.8\nc,0.3\nL,1\n")
@@ -182,17 +188,18 @@ def test_several_equilibria_are_listed_drawn_and_counted_in_a_study(stackjax, tm
         "--objective individual"
     )
     out, _ = stackjax(f"solve {game} --r 0.01 --equilibria --out out --figures svg")
-    assert (
-        "step 0: 3 found, with cost-to-go 0.507301, 0.558774, 0.569263 (played)" in out and "1 leader," in out
-    )
+    assert "step 0: 3 found, with cost-to-go 0.507301, 0.558774, 0.569263 (played)" in out
+    assert "1 leader," in out
     rows = (tmp_path / "out/equilibria.csv").read_text().splitlines()[:4]
     assert [row.split(",")[-1] for row in rows] == ["played", "False", "False", "True"]
     assert "Step 0: 3 equilibria found" in texts_in(tmp_path / "out/gap.svg")
     out, _ = stackjax(f"study {game} --r 0.01,100 --games 2 --width 2 --equilibria --out s --figures none")
     assert "at least 50% of the games have a step with several" in out
-    assert sj.load_study("s")["equilibria"][1] == 1 and "ci_low" not in out
+    assert sj.load_study("s")["equilibria"][1] == 1
+    assert "ci_low" not in out
 
 
+@pytest.mark.slow
 def test_a_study_reports_by_cell_draws_trajectories_and_points_to_bounds(stackjax, tmp_path):
     flags = (
         "--agents 8 --horizon 3 --target 0.5 --r 0.001,1e6 --games 8 --width 4 --trajectories "
@@ -202,10 +209,8 @@ def test_a_study_reports_by_cell_draws_trajectories_and_points_to_bounds(stackja
     results = sj.load_study("s")
     assert [cell["R"] for cell in summary["cells"]] == [0.001, 1e6]
     assert summary["cells"][0]["outcomes"]["effort"]["mean"] == pytest.approx(results["effort"][::2].mean())
-    assert (
-        f"in {100 * results['left_range'].mean():.3g}% of the games a leader left" in notices
-        and "--bounds -1 1" in notices
-    )
+    assert f"in {100 * results['left_range'].mean():.3g}% of the games a leader left" in notices
+    assert "--bounds -1 1" in notices
     assert "R = 0.001" in texts_in(tmp_path / "s/report/trajectories_R.svg")
 
 
@@ -217,29 +222,33 @@ def test_tune_fits_waves_names_limits_and_tests_a_family_on_fresh_games(stackjax
     summary, notices = stackjax(
         "tune edges.csv --observed waves.csv --params openness --hold-out 1 --out a --figures svg --json"
     )
-    assert summary["params"]["openness"] == pytest.approx(0.3) and summary["held_out"]["model"] < 1e-8
-    assert "the first wave of waves.csv" in notices and "Observed against fitted" in texts_in(
-        tmp_path / "a/fit.svg"
-    )
+    assert summary["params"]["openness"] == pytest.approx(0.3)
+    assert summary["held_out"]["model"] < 1e-8
+    assert "the first wave of waves.csv" in notices
+    assert "Observed against fitted" in texts_in(tmp_path / "a/fit.svg")
 
     out, notices = stackjax(f"tune {GAME} --loss effort --params R")
-    assert "at a limit: R" in out and "own limit" in notices
+    assert "at a limit: R" in out
+    assert "own limit" in notices
 
     flags = (
         "--games 12 --network blocks --agents 8 --degree 2 --horizon 3 --target 0.5 --params R "
         "--limit R 0.1 1"
     )
     fresh = stackjax(f"tune {flags} --steps 8 --json")[0]["fresh"]
-    assert fresh["games"] == 12 and fresh["ci_low"] < fresh["after"] - fresh["before"] < fresh["ci_high"]
+    assert fresh["games"] == 12
+    assert fresh["ci_low"] < fresh["after"] - fresh["before"] < fresh["ci_high"]
     assert fresh["after"] < fresh["before"]
 
 
+@pytest.mark.slow
 def test_intervene_takes_the_other_budgets_and_draws_the_outcome_before(stackjax, tmp_path):
     command = "intervene edges.csv --opinions opinions.csv --openness 0.5 --budget 0.3 --json"
     kept = stackjax(f"{command} --norm 2 --keep-degrees")[0]
     assert sum(row["after"] - row["before"] for row in kept["changes"]) == pytest.approx(0, abs=1e-9)
     assert np.linalg.norm([row["after"] - row["before"] for row in kept["changes"]]) == pytest.approx(0.3)
     opened = stackjax(f"{command} --change openness --out out --figures svg")[0]
-    assert opened["changes"][0]["before"] == 0.5 and opened["loss"] < opened["initial_loss"]
+    assert opened["changes"][0]["before"] == 0.5
+    assert opened["loss"] < opened["initial_loss"]
     assert "outcome before the change" in texts_in(tmp_path / "out/network.svg")
     assert "polarization" in texts_in(tmp_path / "out/search.svg")
