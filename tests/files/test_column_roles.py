@@ -127,7 +127,8 @@ def test_roles_by_evidence_or_as_told(read, content, options, expected):  # noqa
 
 def test_numbers_match_in_any_spelling_that_merges_no_two(read):  # noqa: F811
     case = sj.load_game(read("7 8\n"), {"007": 1, "8.0": -1}, "7.0")
-    assert opinions_of(case) == {"7": 1, "8": -1} and "matched as numbers" in case.description
+    assert opinions_of(case) == {"7": 1, "8": -1}
+    assert "matched as numbers" in case.description
     assert opinions_of(sj.load_game(read("7 8\n"), {"007": 2, "7": 1, "8": -1})) == {
         "007": 2,
         "7": 1,
@@ -138,12 +139,14 @@ def test_numbers_match_in_any_spelling_that_merges_no_two(read):  # noqa: F811
 
 
 def test_two_columns_that_could_be_the_ids_need_a_choice(read, tmp_path):  # noqa: F811
-    graph, table = read("1 2\n"), tmp_path / "opinions.csv"
+    graph = read("1 2\n")
+    table = tmp_path / "opinions.csv"
     table.write_text("seat,pupil,opinion\n1,2,-1\n2,1,1\n")
     with pytest.raises(ValueError, match=r"'seat' and column 'pupil'.*--id-column"):
         sj.load_game(graph, table)
     case = sj.load_game(graph, table, "none", id_column="pupil")
-    assert opinions_of(case) == {"1": 1, "2": -1} and "id = column 'pupil'" in case.description
+    assert opinions_of(case) == {"1": 1, "2": -1}
+    assert "id = column 'pupil'" in case.description
     np.savetxt(table, [1, 2, 3])
     with pytest.raises(ValueError, match="3 rows and no ids"):
         sj.load_game(graph, table)

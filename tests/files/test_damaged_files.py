@@ -13,18 +13,16 @@ def _rows(rows, gap=","):
 
 def _written(W, ids):
     """For each shape: the lines before the rows, the rows, those after, what parts cells, and its flags."""
-    n, arcs = len(W), [(a, b) for a, b in zip(*np.nonzero(W), strict=True)]
-    named, most = [(ids[a], ids[b]) for a, b in arcs], max(2, W.sum(1).max())
+    n = len(W)
+    arcs = [(a, b) for a, b in zip(*np.nonzero(W), strict=True)]
+    named = [(ids[a], ids[b]) for a, b in arcs]
+    most = max(2, W.sum(1).max())
     chosen = [[ids[b] for b in np.flatnonzero(row)] for row in W]
-    labelled, numbered = (
-        [[name, *row] for name, row in zip(ids, W, strict=True)],
-        [(a + 1, b + 1) for a, b in arcs],
-    )
+    labelled = [[name, *row] for name, row in zip(ids, W, strict=True)]
+    numbered = [(a + 1, b + 1) for a, b in arcs]
     vertices = [f"*Vertices {n}", *(f'{i + 1} "{name}"' for i, name in enumerate(ids))]
-    nodes, edges = (
-        "".join(f'<node id="{name}"/>' for name in ids),
-        [f'<edge source="{a}" target="{b}"/>' for a, b in named],
-    )
+    nodes = "".join(f'<node id="{name}"/>' for name in ids)
+    edges = [f'<edge source="{a}" target="{b}"/>' for a, b in named]
     shapes = {
         f"nominations {mark}": (
             ["id," + ",".join(f"friend{k + 1}" for k in range(most))],
@@ -110,6 +108,7 @@ def test_a_random_network_comes_back_and_damage_never_gives_another_in_silence(r
                 and graph.notes != whole.notes
             )
             # A column more is a weight, or makes the first one R's row names. The notes say which.
-            notes, arcs = " ".join(graph.notes), [tie.split(":")[0] for tie in ties(graph).split()]
+            notes = " ".join(graph.notes)
+            arcs = [tie.split(":")[0] for tie in ties(graph).split()]
             wider = (arcs == expected and "weight = column 3" in notes) or "named but no respondent" in notes
             assert ties(graph).split() == expected or shorter or noted or wider, (shape, damaged, notes)

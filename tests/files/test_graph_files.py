@@ -235,7 +235,8 @@ def test_random_networks_come_back_from_every_form(read, form):
         nx.set_edge_attributes(graph, {edge: float(rng.uniform(0.1, 5)) for edge in graph.edges}, "weight")
         if form in MATRIX_FORMS:
             first, write = MATRIX_FORMS[form]
-            names, source = [str(first + i) for i in range(9)], write(nx.to_scipy_sparse_array(graph))
+            names = [str(first + i) for i in range(9)]
+            source = write(nx.to_scipy_sparse_array(graph))
         else:
             names = rng.permutation(
                 ["007", "7", "NA", "Zoë", "1e3", "=A1", "a&b", "9007199254740993", "-4"]

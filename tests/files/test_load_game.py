@@ -90,7 +90,8 @@ def test_leaders_stop_listening_and_lone_agents_stay(graph):
     assert (sorted(case.follower_ids), case.game.horizon) == (list("acde"), 3)
     W = pd.DataFrame(case.game.network.to_scipy().toarray(), case.follower_ids, [*case.follower_ids, "b"])
     assert W.stack()[lambda w: w > 0].to_dict() == {tuple(pair): 0.5 for pair in ("ab", "ad", "ca", "cb")}
-    assert "isolated: 1" in case.description and "leaders: 'b'" in case.description
+    assert "isolated: 1" in case.description
+    assert "leaders: 'b'" in case.description
 
 
 def test_gephis_node_table_supplies_attributes_and_labels(table):

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -34,7 +35,8 @@ def test_runs_of_version_1(name, kind):
 @pytest.mark.parametrize("sample", ["study-v1", "study-v2", "study-v3", "study-v4"])
 def test_a_stored_study_loads_and_resumes(tmp_path, sample):
     stored = sj.load_study(SAMPLES / sample)
-    assert len(stored) == 6 and stored.manifest["settings"]["seed"] == 1
+    assert len(stored) == 6
+    assert stored.manifest["settings"]["seed"] == 1
     folder = shutil.copytree(SAMPLES / sample, tmp_path / "study")
     (folder / "chunk-000001.npz").unlink()
     parameters = {"horizon": 3, "R": sj.Grid([0.5, 2]), "epsilon": sj.LogUniform(0.1, 1)}
@@ -44,6 +46,7 @@ def test_a_stored_study_loads_and_resumes(tmp_path, sample):
 
 
 @pytest.mark.filterwarnings("ignore:this study began with")
+@pytest.mark.slow
 def test_a_study_of_version_1_with_its_own_functions_resumes_only_with_those(tmp_path):
     def source(key):
         game = sj.RandomGames(agents=8)(key)
@@ -58,12 +61,18 @@ def test_a_study_of_version_1_with_its_own_functions_resumes_only_with_those(tmp
 
 
 def test_a_run_comes_back_as_it_was_saved(tmp_path):
-    solution, path = sj.solve(plain_game()), tmp_path / "run.npz"
+    solution = sj.solve(plain_game())
+    path = tmp_path / "run.npz"
     sj.save_run(path, solution)
     for field in dataclasses.fields(solution):
         np.testing.assert_array_equal(
             getattr(sj.load_run(tmp_path).solution, field.name), getattr(solution, field.name)
         )
+
+
+def test_a_stored_run_is_never_overwritten(tmp_path):
+    solution = sj.solve(plain_game())
+    sj.save_run(path := tmp_path / "run.npz", solution)
     with pytest.raises(FileExistsError):
         sj.save_run(path, solution)
 
@@ -90,13 +99,61 @@ def test_what_a_release_pickled_loads_in_a_new_process_and_works(release):
     assert all(len(repr(each).splitlines()) <= 12 for each in old.values())
     assert sj.solve(old["game"]).leader_cost == pytest.approx(float(old["solution"].leader_cost))
     assert old["game"].replace(network=old["network"]).network.storage == "sparse"
-    assert (
-        old["box"].y.tolist() == [0.5, 0] and old["recursion"].K.shape == (2, 1, 2) and len(old["study"]) == 6
-    )
-    assert (
-        old["sensitivity"].derivatives["epsilon"] == pytest.approx(-0.0260243) and old["tuned"].at_limit == ()
-    )
+    assert old["box"].y.tolist() == [0.5, 0]
+    assert old["recursion"].K.shape == (2, 1, 2)
+    assert len(old["study"]) == 6
+    assert old["sensitivity"].derivatives["epsilon"] == pytest.approx(-0.0260243)
+    assert old["tuned"].at_limit == ()
     assert old["case"].align({"a": 1, "b": 2, "c": 3}).tolist() == [1, 2, 3]
     assert "fitted" not in old or "0.4" in old["fitted"].summary()
-    assert old["run"].leader_ids == ["=L", "R"] and old["graph"].n_edges == 3
+    assert old["run"].leader_ids == ["=L", "R"]
+    assert old["graph"].n_edges == 3
     np.testing.assert_allclose(sj.solve_batch(old.get("varied", old["stack"])).leader_cost[0], 0.719326356)
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    """What 41bd2d0 pickled, of the five-agent game."""
+    return pickle.loads((SAMPLES / "pickles-41bd2d0.pkl").read_bytes())
+
+
+def test_every_pickle_of_41bd2d0_loads_in_a_new_process_and_prints():
+    path = SAMPLES / "pickles-41bd2d0.pkl"
+    script = f"import pickle; print(len(repr(pickle.load(open({str(path)!r}, 'rb')))))"
+    assert int(subprocess.check_output([sys.executable, "-c", script], timeout=120)) > 1000
+
+
+def test_pickled_policies_play_as_they_did(pickled):
+    game = pickled["game"]
+    assert not sj.simulate(game, pickled["passive"]).controls.any()
+    assert sj.simulate(game, pickled["proportional"]).leader_cost == pytest.approx(0.77229049)
+    assert sj.simulate(game, pickled["equilibrium"]).leader_cost == pytest.approx(0.719326356)
+    assert pickled["believing"].model.epsilon == 1
+    assert pickled["scattered"].error == 0.5
+
+
+def test_a_pickled_world_gives_the_run_that_it_gave(pickled):
+    run = sj.simulate(pickled["game"], pickled["misled"], world=pickled["world"], key=jax.random.key(0))
+    np.testing.assert_allclose(run.opinions, pickled["run_in_world"].opinions, atol=1e-6)
+
+
+def test_a_pickled_state_plays_on(pickled):
+    game = pickled["game"]
+    state, _ = sj.step(game, pickled["state"], [0.1, 0.0])
+    np.testing.assert_allclose(state.opinions, sj.simulate(game, [0.1, 0.0]).opinions[2])
+    assert pickled["record"].leader_cost == pytest.approx(0.4675)
+
+
+def test_pickled_results_of_train_and_fit_are_whole(pickled):
+    trained = pickled["trained"]
+    fitted = pickled["fitted"]
+    assert trained.changes["after - before"].mean == pytest.approx(-0.0005289, rel=1e-3)
+    assert sj.simulate(pickled["game"], trained.policy).converged
+    assert fitted.params["openness"] == pytest.approx(0.5999, abs=1e-4)
+    assert "0.5999" in fitted.summary()
+
+
+def test_a_pickled_study_gives_the_games_of_its_settings(pickled):
+    study = pickled["study"]
+    fresh = sj.Study(sj.RandomGames(agents=8), 6, seed=1, parameters=study.parameters)
+    np.testing.assert_array_equal(study.game(3).x0, fresh.game(3).x0)

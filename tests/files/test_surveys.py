@@ -62,7 +62,9 @@ def ties(graph, matrix=None):
 )
 def test_networks_that_were_misread(name, options, expected, note):
     graph = sj.read_graph(CASES / name, **options)
-    assert ties(graph) == expected and graph.weighted == (":" in expected) and note in "\n".join(graph.notes)
+    assert ties(graph) == expected
+    assert graph.weighted == (":" in expected)
+    assert note in "\n".join(graph.notes)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +109,8 @@ def test_inspect_describes_what_could_not_yet_be_solved(capsys):
     for flags in (["--opinions", folder / "o.csv"], ["--leaders", "sources"], ["--leaders", "auto"]):
         assert main(["inspect", *map(str, [folder / "e.csv", *flags])]) == 0
         out = capsys.readouterr().out
-        assert out.startswith("4 nodes, 4 edges") and "solving will need --target or --leaders" in out
+        assert out.startswith("4 nodes, 4 edges")
+        assert "solving will need --target or --leaders" in out
 
 
 GEXF = (
@@ -228,7 +231,8 @@ def test_a_friend_who_turns_foe_is_still_a_tie_and_no_repeat(read):  # noqa: F81
         snapshots=True,
         edges="listens",
     )
-    assert (graph.n_edges, graph.isolated, graph.repeats) == (2, 0, 0) and "added up" not in str(graph.notes)
+    assert (graph.n_edges, graph.isolated, graph.repeats) == (2, 0, 0)
+    assert "added up" not in str(graph.notes)
     assert sj.load_game(graph, [0, 1, -1], "sources").leader_ids == ["c"]
 
 
@@ -260,7 +264,8 @@ def test_open_spells_several_spells_and_arrays_of_matrices(read):  # noqa: F811
 
 
 def test_codes_among_opinions_are_pointed_out_and_an_agent_is_no_total(read, tmp_path):  # noqa: F811
-    graph, path = read("a b\nb c\n"), tmp_path / "opinions.csv"
+    graph = read("a b\nb c\n")
+    path = tmp_path / "opinions.csv"
     path.write_text("id,w1,w2\na,1,2\nb,-99,3\nc,2,2\n")
     assert "pass --missing -99" in sj.load_game(graph, path, "none", reduce="first").description
     assert sj.load_game(graph, path, "none", reduce="first", missing=-99).game.x0.tolist() == [1, 3, 2]

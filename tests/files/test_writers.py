@@ -171,7 +171,8 @@ def test_a_download_brings_its_node_table(tmp_path):
 
 def test_limits_hold_for_every_wrapping(tmp_path, monkeypatch):
     monkeypatch.setattr(packing, "MAX_BYTES", 200_000)
-    path, large = tmp_path / "network", b"1 2\n" * 10**5
+    path = tmp_path / "network"
+    large = b"1 2\n" * 10**5
     for content, message in (
         (lzma.compress(large), "past the limit"),
         (bz2.compress(large), "past the limit"),
