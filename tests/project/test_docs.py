@@ -10,7 +10,7 @@ import pytest
 
 import stackjax as sj
 from benchmarks.__main__ import SECTIONS
-from benchmarks.manual import write_tables
+from benchmarks.manual import write_device_table, write_tables
 from benchmarks.measure import ratio, timing
 from benchmarks.releases import against
 from stackjax.cli import main
@@ -40,7 +40,8 @@ def readers_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [page for page in PAGES if page not in WITHOUT_EXAMPLES])
 @pytest.mark.slow
 def test_examples_run(page, readers_folder):
-    namespace, ran = {}, 0
+    namespace = {}
+    ran = 0
     for language, title, code in BLOCK.findall(text_of(page)):
         if title:
             Path(title).write_text(code, encoding="utf-8")
@@ -80,9 +81,8 @@ def test_the_source_files_that_the_manual_names_exist():
         r"`(?:stackjax/)?(\w+(?:/\w+)*\.py)`", text_of("model.md") + text_of("architecture.md")
     )
     folders = (ROOT, ROOT / "stackjax", ROOT / "stackjax/solvers")
-    assert (
-        len(named) > 20 and [name for name in named if not any((at / name).exists() for at in folders)] == []
-    )
+    assert len(named) > 20
+    assert [name for name in named if not any((at / name).exists() for at in folders)] == []
 
 
 def test_the_benchmark_has_a_place_for_each_table_and_leaves_out_older_commits(tmp_path):
@@ -96,3 +96,11 @@ def test_the_benchmark_has_a_place_for_each_table_and_leaves_out_older_commits(t
     )
     rows = "|  | Figure | Compiling |\n| --- | --- | --- |\n| One | 1.2 s | 2 s |\n| Two | 12,345× |  |\n"
     assert page.read_text("utf-8") == f"<!-- x y -->\n{rows}<!-- end -->\n<!-- x z -->\nkept\n<!-- end -->"
+
+
+def test_a_cards_figures_go_under_its_name_and_replace_its_older_ones(tmp_path):
+    (page := tmp_path / "page.md").write_text(text_of("performance.md"), "utf-8")
+    for card, speed in (("Card A", 111), ("Card B", 222), ("Card A", 333)):
+        write_device_table(page, card, "A caption.", [ratio("a sweep", speed, unit="")])
+    found = re.findall(r"### (Card \w).*?A sweep \| (\d+)", page.read_text("utf-8"), re.DOTALL)
+    assert found == [("Card A", "333"), ("Card B", "222")]

@@ -60,14 +60,16 @@ def test_every_public_name_has_its_arguments_what_it_returns_and_an_example_that
         example
     )
     pyplot.close("all")
-    assert tried and not failed
+    assert tried
+    assert not failed
 
 
 def test_games_and_results_print_in_a_few_lines_alone_in_batches_and_under_tracing():
     printed = []
 
     def everything(game):
-        solution, (A, B, _) = sj.solve(game), sj.dynamics(game, game.x0 * 0)
+        solution = sj.solve(game)
+        A, B, _ = sj.dynamics(game, game.x0 * 0)
         found = (
             game,
             solution,
@@ -83,7 +85,8 @@ def test_games_and_results_print_in_a_few_lines_alone_in_batches_and_under_traci
 
     shapes = jax.eval_shape(jax.vmap(everything), sj.stack([sj.paper_game(seed) for seed in range(9)]))
     batches = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
-    case, game = small_case(), known_game()
+    case = small_case()
+    game = known_game()
     others = (
         case,
         rich_game(lookahead=2, leader_bounds=(-2, 2)),
@@ -99,25 +102,25 @@ def test_games_and_results_print_in_a_few_lines_alone_in_batches_and_under_traci
         *others,
     ):
         printed.append(repr(each))
-    assert (
-        max(len(text.splitlines()) for text in printed) <= 12
-        and max(map(len, "\n".join(printed).splitlines())) < 200
-    )
-    assert "9 games of 96 followers, 2 leaders, 20 steps" in repr(batches[1]) and "iteration cap" in repr(
-        batches[1]
-    )
+    assert max(len(text.splitlines()) for text in printed) <= 12
+    assert max(map(len, "\n".join(printed).splitlines())) < 200
+    assert "9 games of 96 followers, 2 leaders, 20 steps" in repr(batches[1])
+    assert "iteration cap" in repr(batches[1])
     assert "leader_cost   0.719326" in repr(sj.solve(game))
 
 
 def test_results_become_tidy_frames_under_the_agents_ids():
     case = small_case()
-    game, solution = case.game, sj.solve(case.game)
+    game = case.game
+    solution = sj.solve(case.game)
     run = case.to_frame(solution).set_index(["id", "step"])
-    assert len(run) == 3 * 5 + 2 * 4 and run.opinion["b", 4] == pytest.approx(0.266318124)
-    assert run.move["L", 0] == pytest.approx(0.131300773) and run.openness["a", 0] == pytest.approx(
-        0.976410366
-    )
-    rest, sway, slopes = sj.steady_state(game, 0.5), sj.social_power(game, 0.5), sj.sensitivity(game)
+    assert len(run) == 3 * 5 + 2 * 4
+    assert run.opinion["b", 4] == pytest.approx(0.266318124)
+    assert run.move["L", 0] == pytest.approx(0.131300773)
+    assert run.openness["a", 0] == pytest.approx(0.976410366)
+    rest = sj.steady_state(game, 0.5)
+    sway = sj.social_power(game, 0.5)
+    slopes = sj.sensitivity(game)
     assert case.to_frame(rest).set_index("id").opinion["c"] == rest.opinions[2]
     assert case.to_frame(sway).set_index("id").power["R"] == sway.power[4]
     assert case.to_frame(slopes).set_index("id").derivative["L"] == slopes.agents[3]

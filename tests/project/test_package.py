@@ -5,32 +5,28 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import stackjax as sj
+from stackjax._moved import DISCARDED, MOVED
 from stackjax.analysis.outcomes import OUTCOMES
 from stackjax.cli import arguments, flags
 from stackjax.files.graphs.sources import FORMATS
 from stackjax.model.random_games import NETWORKS
 
-# Each room may import only from lower ones, and from itself.
-ROOMS = {
+# Each layer may import only from lower ones, and from itself.
+LAYERS = {
     "numerics": 0,
     "runtime": 1,
     "model": 2,
-    "solvers.replies": 3,
-    "solvers.search": 4,
-    "solvers.derivatives": 5,
-    "solvers.worlds": 5.5,
-    "solvers": 6,
-    "files": 6,
-    "analysis": 7,
-    "studies": 8,
-    "plots": 9,
-    "cli": 10,
+    "solvers": 3,
+    "files": 3,
+    "simulation": 4,
+    "analysis": 5,
+    "studies": 6,
+    "plots": 7,
+    "cli": 8,
 }
-
-
-def room_of(parts):
-    return next((room for room in (".".join(parts[:2]), parts[0]) if room in ROOMS), None)
 
 
 def python(script):
@@ -40,7 +36,8 @@ def python(script):
 
 
 def test_imports_point_down_and_form_no_circle():
-    root, imports = Path(sj.__file__).parent, {}
+    root = Path(sj.__file__).parent
+    imports = {}
     for path in root.glob("*/**/*.py"):
         parts = path.relative_to(root).with_suffix("").parts
         used = {
@@ -50,8 +47,7 @@ def test_imports_point_down_and_form_no_circle():
             for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
         }
         for other in used:
-            here, there = room_of(parts), room_of(other)
-            assert here == there or ROOMS.get(there, -1) < ROOMS[here], (path, other)
+            assert other[0] == parts[0] or LAYERS.get(other[0], -1) < LAYERS[parts[0]], (path, other)
         imports[parts] = used
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) >= len(imports) > 50
 
@@ -66,7 +62,8 @@ for command in ["", *"solve study tune fit sensitivity inspect settle intervene 
 print({"jax", "numpy"} & set(sys.modules))
 """
     out = python(script)
-    assert out.count("usage:") == 11 and out.endswith("set()\n")
+    assert out.count("usage:") == 11
+    assert out.endswith("set()\n")
 
 
 def test_every_public_name_loads_and_changes_no_setting():
@@ -84,8 +81,15 @@ print(before == after, "jaxopt" in sys.modules)
 
 
 def test_the_command_line_offers_what_the_library_has():
-    assert (OUTCOMES, FORMATS) == (arguments.OUTCOMES, flags.FORMATS)
-    assert [arguments.parse(["study", "--network", name]).network for name in NETWORKS] == list(NETWORKS)
+    assert tuple(OUTCOMES) == arguments.OUTCOMES
+    assert FORMATS == flags.FORMATS
+
+
+def test_the_help_names_every_family_of_networks(capsys):
+    with pytest.raises(SystemExit):
+        arguments.parse(["study", "--help"])
+    entry = re.search(r"^ +--network (.*?)^ +--", capsys.readouterr().out, re.MULTILINE | re.DOTALL)[1]
+    assert set(NETWORKS) <= set(re.findall(r"\w+", entry))
 
 
 def test_the_public_modules_load_before_any_other_name():
@@ -102,5 +106,13 @@ def test_one_place_knows_the_machine_and_one_knows_jaxs_insides():
         ]
 
     assert files_with(r"default_backend\(") == ["strategy.py"]
-    assert files_with(r"import jax\._src|from jax\._src") == ["cluster.py"]
+    assert files_with(r"import jax\._src|from jax\._src") == ["distributed.py"]
     assert files_with(r"\.(axis_)?primitive_batchers|_DO_NOT_USE") == []
+
+
+def test_no_old_module_hides_a_present_one():
+    root = Path(sj.__file__).parent
+    old_paths = [root / name.replace(".", "/") for name in (*MOVED, *DISCARDED)]
+    assert [
+        path for path in old_paths if path.with_suffix(".py").exists() or (path / "__init__.py").exists()
+    ] == []
