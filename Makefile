@@ -1,25 +1,38 @@
 # Each target builds the virtual environment that it needs. For another Python:
 #   make test PYTHON=python3.13 VENV=.venv313
+# For an NVIDIA GPU, add the major version of CUDA:
+#   make test CUDA=13
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-CUDA := $(abspath $(VENV))/cuda
+CUDA_COMPILER := $(abspath $(VENV))/cuda
+ifneq ($(filter 12 13,$(CUDA)),)
+GPU := $(VENV)/has-cuda$(CUDA)
+else ifeq ($(origin CUDA),command line)
+$(error CUDA must be 12 or 13)
+endif
 
-.PHONY: run test test-quick test-optimised lint benchmark install cuda-compiler figures
+.PHONY: run test test-quick test-jax test-optimised lint benchmark install cuda-compiler figures
 
-run: $(VENV)/has-core
+run: $(VENV)/has-core $(GPU)
 	$(BIN)/stackjax solve --out results/paper --overwrite
 
 # With SLOW=yes, as in CI, the tests that are marked slow run too.
-test: $(VENV)/has-test
+test: $(VENV)/has-test $(GPU)
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(if $(SLOW),,-m "not slow") $(ARGS)
 
 # The known answers, the readers and the rules of the package. For one room: make test ARGS=tests/studies
 test-quick:
 	$(MAKE) test ARGS="tests/solvers/test_solve.py tests/numerics tests/files tests/project/test_package.py"
 
+# What depends on JAX's version: the primitive, derivative rules, compiling, meshes, random streams and pickles.
+test-jax:
+	$(MAKE) test SLOW=yes ARGS="-m 'not slow' tests/runtime tests/numerics tests/model/test_families.py \
+		tests/solvers/test_solve.py tests/files/test_stored_formats.py --ignore tests/runtime/test_strategies.py"
+	$(MAKE) test SLOW=yes ARGS="--dist load -k 'any_jax or known_derivatives or (two_axes and gradients) or two_processes'"
+
 # The other tests skip XLA's optimisation, but users run with it.
-test-optimised: $(VENV)/has-test
+test-optimised: $(VENV)/has-test $(GPU)
 	STACKJAX_TEST_OPTIMISED=1 $(BIN)/pytest tests/solvers/test_solve.py tests/solvers/test_gradients.py tests/solvers/test_batches.py \
 		-k "known_answers or forward_mode or (central_differences and plain) or (one_network and sparse)"
 
@@ -28,8 +41,8 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: $(VENV)/has-bench
-	STACKJAX_CUDA=$(CUDA) PATH="$$PATH:$(CUDA)/nvidia/cu13/bin" $(BIN)/python -m benchmarks $(ARGS)
+benchmark: $(VENV)/has-bench $(GPU)
+	STACKJAX_CUDA=$(CUDA_COMPILER) PATH="$$PATH:$(CUDA_COMPILER)/nvidia/cu13/bin" $(BIN)/python -m benchmarks $(ARGS)
 
 figures: $(VENV)/has-core
 	$(BIN)/python docs/figures.py
@@ -37,10 +50,10 @@ figures: $(VENV)/has-core
 # XLA's GPU compiler, for the benchmark section gpu. It needs no GPU, and is kept apart from the environment.
 cuda-compiler: $(VENV)/has-bench
 	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
-	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(CUDA) \
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(CUDA_COMPILER) \
 		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version $(if $(shell command -v ptxas),,nvidia-cuda-nvcc)
 
-install: | $(BIN)/python
+install: $(GPU) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[test,bench]" $(PINS)
 	touch $(VENV)/has-core $(VENV)/has-test $(VENV)/has-bench
 

@@ -1,25 +1,35 @@
 import gc
 import os
-import tempfile
+import sys
+from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
 
+from stackjax.runtime import cache
 from stackjax.runtime.effort import QUICK_FLAGS
 from tests.commands import stackjax  # noqa: F401
 from tests.compilations import memory_maps
 
-# One compilation cache for the run, shared with its workers and the commands that it starts.
+# Compiling is nearly all of the time. So the workers, the commands that they start and later runs all share
+# one cache. JAX's entries are named by their programs, and ours by the source, so none can be stale.
+CACHE = Path(os.environ.get("STACKJAX_TEST_CACHE") or Path(sys.prefix, "stackjax-test-cache"))
+CACHE.mkdir(mode=0o700, parents=True, exist_ok=True)
 if "PYTEST_XDIST_WORKER" not in os.environ:
-    _cache = tempfile.TemporaryDirectory()
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
-# These games are tiny, so compiling is nearly all of the time, and unoptimised code compiles six times
-# faster. Commands that the tests start get no such flags: see `users_environment`.
+    cache.trim(CACHE, "*")
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CACHE)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+jax.config.update("jax_compilation_cache_dir", str(CACHE))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+# These games are tiny, and unoptimised code compiles six times faster.
 os.environ["STACKJAX_COMPILE"] = "optimised" if os.environ.get("STACKJAX_TEST_OPTIMISED") else "quick"
+USERS_FLAGS = os.environ.get("XLA_FLAGS", "").replace(QUICK_FLAGS, "").strip()  # a worker inherits both
 if not os.environ.get("STACKJAX_TEST_OPTIMISED"):
-    os.environ["XLA_FLAGS"] = QUICK_FLAGS
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    os.environ["XLA_FLAGS"] = f"{USERS_FLAGS} {QUICK_FLAGS}".strip()
+# Or the first process would take most of a GPU's memory from the other workers, and from its own children.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_enable_x64", True)
 # Users turn these on for their own code, so the whole library has to hold under them.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -32,13 +42,19 @@ gc.set_threshold(200_000)  # tracing makes millions of lasting objects, and scan
 def users_environment():
     jax.devices()  # this process reads its flags now
     with pytest.MonkeyPatch.context() as patch:
-        patch.delenv("XLA_FLAGS", raising=False)
+        patch.setenv("XLA_FLAGS", USERS_FLAGS)
         patch.delenv("STACKJAX_COMPILE")
         yield
 
 
 def pytest_report_header():
-    return f"jax {jax.__version__}"
+    return f"jax {jax.__version__}, on {jax.devices()[0].device_kind}"
+
+
+def pytest_runtest_setup(item):
+    for marker in ("cpu", "equal_bits"):
+        if item.get_closest_marker(marker) and jax.default_backend() != "cpu":
+            pytest.skip(f"marked {marker}, which a {jax.default_backend()} cannot give")
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -5,7 +5,9 @@ import numpy as np
 
 import stackjax as sj
 
-N, M, HORIZON = 7, 2, 4
+N = 7
+M = 2
+HORIZON = 4
 COUNT = 12  # games in a batch: enough for lanes
 ROUTES = {
     "default": {},
@@ -45,7 +47,8 @@ def complete_network(W, **options):
 def plain_game(seed=0, W=None, **changes):
     rng = np.random.default_rng(seed)
     W = random_weights(rng) if W is None else np.asarray(W, float)
-    size, leaders = len(W), W.shape[1] - len(W)
+    size = len(W)
+    leaders = W.shape[1] - len(W)
     values = {"x0": rng.uniform(-0.6, 1, size), "v0": np.linspace(-1, 1, leaders), "horizon": HORIZON}
     return sj.Game(
         complete_network(W), **values | {"Q": 1.0, "R": 0.5, "epsilon": 0.3, "target": 0.05} | changes

@@ -29,7 +29,8 @@ def differentiable(t, shared):
 
 def everything(t, shared):
     game = GAME.replace(R=t, epsilon=shared)
-    plan, batch = sj.anticipate(game), sj.solve_batch(sj.vary(game, Q=jnp.array([1.0, 2.0])))
+    plan = sj.anticipate(game)
+    batch = sj.solve_batch(sj.vary(game, Q=jnp.array([1.0, 2.0])))
     others = (
         sj.verify(game, plan).leaders[0] + sj.equilibria(game, plan).cost_to_go[0, 0] + batch.leader_cost[1]
     )
@@ -40,14 +41,16 @@ def policies(t, shared):
     def mine(seen):
         return sj.policies.equilibrium()(seen) - t * seen.opinions.mean()
 
-    world, key = sj.World(shared, 2, 1.0, 0.1), jax.random.key(0)
+    world = sj.World(shared, 2, 1.0, 0.1)
+    key = jax.random.key(0)
     return sum(
         sj.simulate(GAME, each, None, world, key).leader_cost for each in (mine, sj.policies.proportional(t))
     )
 
 
 def check(function, with_gradient, ways):
-    values, shared = np.array([[0.1, 0.3], [0.5, 0.9]]), np.float64(0.2)
+    values = np.array([[0.1, 0.3], [0.5, 0.9]])
+    shared = np.float64(0.2)
     mapped = jax.vmap(jax.vmap(function, (0, None)), (0, None))
 
     def run(mapped, values):
