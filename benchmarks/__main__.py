@@ -5,12 +5,15 @@ import importlib.metadata
 import json
 import os
 import platform
+import shutil
+import time
 from functools import partial
 from pathlib import Path
 
 import psutil
 from matplotlib.axes import Axes
 
+import stackjax
 from benchmarks import (
     analysis,
     any_networks,
@@ -28,6 +31,7 @@ from benchmarks import (
     startup,
     studies,
 )
+from benchmarks.device import measure_device
 from benchmarks.hardware import devices
 from benchmarks.manual import write_tables
 from benchmarks.measure import ROOT, Row, in_process
@@ -40,6 +44,7 @@ SECTIONS = {
     "routes": (solvers.routes, 1),
     "batches": (batches.batches, None),
     "singles": (batches.singles, None),
+    "fixed_openness": (batches.fixed_openness, 1),
     "limit": (limit.limit, 1),
     "gpu": (gpu.gpu, None),
     "steady": (analysis.steady, 1),
@@ -71,7 +76,8 @@ def line(row: Row) -> str:
 
 
 def draw(rows: list[Row], ax: Axes) -> None:
-    places, times = [row["at"] for row in rows], [row["value"] for row in rows]
+    places = [row["at"] for row in rows]
+    times = [row["value"] for row in rows]
     if isinstance(places[0], str):
         axes(ax, rows[0]["axis"], "ms a game").plot(times, places, "o", color=BLUE)
         ax.set(xscale="log", ymargin=0.3)
@@ -82,8 +88,11 @@ def draw(rows: list[Row], ax: Axes) -> None:
 
 
 def main() -> None:
+    started = time.monotonic()
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument(
+        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all); or device, alone"
+    )
     parser.add_argument("--quick", action="store_true", help="tiny sizes: finds errors, and measures nothing")
     parser.add_argument(
         "--out", type=Path, default=Path("results/benchmarks"), help="where the JSON and plots go"
@@ -92,16 +101,17 @@ def main() -> None:
     args = parser.parse_args()
     if args.write_docs and args.quick:
         parser.error("--quick measures nothing, so it cannot go with --write-docs")
-    if unknown := set(args.sections) - SECTIONS.keys():
+    if "device" in args.sections and len(args.sections) > 1:
+        parser.error("device has a time limit of its own, so run it alone")
+    if unknown := set(args.sections) - {*SECTIONS, "device"}:
         parser.error(f"there is no section {', '.join(sorted(unknown))}")
     args.out.mkdir(parents=True, exist_ok=True)
     machine = in_process(devices) | {
         "cores": os.cpu_count(),
         "memory_gib": round(psutil.virtual_memory().total / 2**30),
     }
-    versions = {
-        name: importlib.metadata.version(name)
-        for name in ("stackjax", "jax", "jaxlib", "numpy", "scipy", "pandas")
+    versions = {"stackjax": stackjax.__version__} | {  # which need not be installed
+        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pandas")
     }
     record = {
         "quick": args.quick,
@@ -109,6 +119,12 @@ def main() -> None:
         "versions": versions | {"python": platform.python_version()},
     }
     print(json.dumps(record))
+    page = ROOT / "docs/performance.md"
+    if "device" in args.sections:
+        right = measure_device(record, args.out, page if args.write_docs else None, started)
+        if args.write_docs:
+            shutil.copy(page, args.out)  # a borrowed machine may hand back this folder alone
+        raise SystemExit(0 if right else 1)
     results: dict[str, list[Row]] = {}
     for name in args.sections or SECTIONS:
         function, cores = SECTIONS[name]
@@ -121,7 +137,7 @@ def main() -> None:
         )
         (args.out / "results.json").write_text(json.dumps(record | {"results": results}, indent=2))
     if args.write_docs:
-        write_tables(ROOT / "docs/performance.md", results)
+        write_tables(page, results)
 
     panels: dict[str, list[Row]] = {}
     for row in (row for rows in results.values() for row in rows if "axis" in row):

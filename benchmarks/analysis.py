@@ -22,10 +22,11 @@ from benchmarks.measure import (
     timing,
     unlisted,
 )
-from benchmarks.releases import against, both_releases
+from benchmarks.releases import NO_SLOWER, against, both_releases
 from benchmarks.workloads import random_game, real_network
 
-OPENNESS, TOL = 0.9, 1e-10
+OPENNESS = 0.9
+TOL = 1e-10
 _twitter = partial(real_network, "twitter_delhi", "edges_twitter.txt", 548, 3638)
 
 
@@ -33,7 +34,8 @@ def _by_scipy(A: Any, x0: np.ndarray, v0: np.ndarray, solver: Any) -> np.ndarray
     """From raw weights, as ours is. The system is never formed, which is the quicker."""
     total = A.sum(1)
     y = np.where(total > 0, OPENNESS, 0)
-    scale, Ar = y / np.where(total > 0, total, 1), A[:, : len(x0)]
+    scale = y / np.where(total > 0, total, 1)
+    Ar = A[:, : len(x0)]
     system = scipy.sparse.linalg.LinearOperator(Ar.shape, lambda x: x - scale * (Ar @ x), dtype=float)
     return solver(system, (1 - y) * x0 + scale * (A @ np.r_[0 * x0, v0]), rtol=TOL)[0]
 
@@ -87,8 +89,11 @@ def intervene_at_scale() -> list[float]:
 
 
 def interventions(quick: bool) -> list[Row]:
-    game, count, budget = sj.load_game(_twitter(), "random", "none").game, 5 if quick else 200, 40
-    size, x0 = game.n_regular, np.asarray(game.x0)
+    game = sj.load_game(_twitter(), "random", "none").game
+    count = 5 if quick else 200
+    budget = 40
+    size = game.n_regular
+    x0 = np.asarray(game.x0)
     first, second = (np.asarray(ends, np.int64) for ends in (game.network.listeners, game.network.speakers))
     pairs = np.unique((first * size + second)[(first < second) & (second < size)])
     chosen = np.random.default_rng(0).choice(pairs, count, replace=False)
@@ -149,7 +154,8 @@ def interventions(quick: bool) -> list[Row]:
 
 
 def rewire(agents: int) -> tuple[float, float]:
-    game, found = random_game(0, agents, leaders=0, degree=5), []
+    game = random_game(0, agents, leaders=0, degree=5)
+    found = []
     change = partial(sj.intervene, game, "polarization", budget=10, norm=2, openness="degree")
     time = seconds(lambda: found.append(change()))
     require(found[0].reason == "converged", "the intervention did not converge")
@@ -174,14 +180,15 @@ def large_intervention(quick: bool) -> list[Row]:
     ]
     if "before" in times:
         require(np.isclose(values["now"], values["before"], rtol=1e-10), "the releases disagree")
-        rows.append(against("time", times["now"] / times["before"], at_most=0.5))
+        rows.append(against("time", times["now"] / times["before"], at_most=NO_SLOWER))
     return rows
 
 
 def recruit_by(method: str, quick: bool) -> tuple[float, list[str]]:
     """In a process of its own, so that each side compiles for itself. The graph is read once."""
     graph = sj.read_graph(np.c_[np.arange(5), np.arange(1, 6)] if quick else _twitter())
-    x0, chosen = np.random.default_rng(0).beta(3, 2, len(graph.ids)) * 2 - 1, []
+    x0 = np.random.default_rng(0).beta(3, 2, len(graph.ids)) * 2 - 1
+    chosen = []
     load = partial(sj.load_game, graph, x0, horizon=2 if quick else 20)
     case = load()
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import stackjax as sj
-from benchmarks.measure import Row, ratio, require, seconds, timing, unlisted
-from benchmarks.releases import against, both_releases
+from benchmarks.measure import Row, compiled, interleaved, ratio, require, seconds, timing, unlisted
+from benchmarks.releases import NO_SLOWER, against, both_releases
 from benchmarks.workloads import EASY, HARD, log_uniform, random_game, random_games
 
 TOL = 1e-8
@@ -33,12 +33,6 @@ SINGLES = {
     "horizon 200": {"horizon": 200},
     "200 leaders": {"leaders": 200},
 }
-_LEAST_GAINS = {  # over the last release
-    "one network": 1.3,
-    "one network, with the gradient": 1.3,
-    "a network each": 1.3,
-    "horizon 200": 2,
-}
 _programs: dict[str, Any] = {}
 
 
@@ -58,7 +52,9 @@ def _case(name: str, count: int) -> tuple[Any, Any]:
     if "easy" in name:
         values = log_uniform(256, EASY) | {"Q": np.full(256, 0.1)}
         for place in (7, 200) if "hard" in name else ():
-            values["Q"][place], values["R"][place], values["epsilon"][place] = 1, 1e-3, 1e-3
+            values["Q"][place] = 1
+            values["R"][place] = 1e-3
+            values["epsilon"][place] = 1e-3
         return partial(batch, chunk_size=256), sj.vary(random_game(0, objective="individual"), **values)
     game = random_game(0, objective="individual" if "individual" in name else "collective")
     values = log_uniform(count, HARD if "hard" in name else EASY)
@@ -90,14 +86,16 @@ def run(name: str) -> float:
 
 
 def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row], dict[str, float]]:
-    rows, ours = [], {}
+    rows = []
+    ours = {}
     with both_releases() as releases:
         for name in cases:
             facts = {release: call(prepare, name, count) for release, call in releases.items()}
             rounds = [
                 {release: call(run, name) for release, call in releases.items()} for _ in range(repeats)
             ]
-            now, ours[name] = facts["now"], statistics.median(times["now"] for times in rounds)
+            now = facts["now"]
+            ours[name] = statistics.median(times["now"] for times in rounds)
             label = BATCHES.get(name, f"one game: {name}")
             row = timing(label or name, ours[name] / len(now["costs"]), compile_s=now["compile_s"])
             rows.append(row if label else unlisted(row))
@@ -106,8 +104,8 @@ def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row],
                     np.isclose(now["costs"], before["costs"], rtol=1e-5).mean() > 0.9, "the releases disagree"
                 )
                 slower = statistics.median(times["now"] / times["before"] for times in rounds)
-                rows.append(against("time", slower, at_most=1 / _LEAST_GAINS.get(name, 1 / 1.05)))
-                rows.append(against("compiling", now["compile_s"] / before["compile_s"], at_most=1.05))
+                rows.append(against("time", slower, at_most=NO_SLOWER))
+                rows.append(against("compiling", now["compile_s"] / before["compile_s"], at_most=NO_SLOWER))
                 rows.append(against("scratch memory", now["scratch"] / before["scratch"]))
     return rows, ours
 
@@ -136,6 +134,35 @@ def batches(quick: bool) -> list[Row]:
             at_most=1.5,
         ),
     ]
+
+
+def fixed_openness(quick: bool) -> list[Row]:
+    """The plain model beside the paper's game, on the same network and the same Q and R."""
+    count = 12 if quick else 512
+    cases = {
+        "an easy sweep": (EASY, {}),
+        "a hard sweep": (HARD, {}),
+        "a hard sweep with a lookahead of 5": (HARD, {"lookahead": 5}),
+    }
+    rows = []
+    for name, (ranges, changes) in list(cases.items())[: 1 if quick else None]:
+        papers = sj.vary(random_game(0, **changes), **log_uniform(count, ranges))
+        solver = partial(sj.solve_batch, tol=TOL)
+        plain = jax.jit(solver).lower(papers.replace(openness=0.5)).compile()
+        runs = {} if quick else {"paper": compiled(solver, papers)[0]}
+        for openness in (0.5, 1.0):
+            games = papers.replace(openness=openness)
+            require(plain(games).converged.all(), f"a game did not converge in {name}")
+            runs[f"{openness:g}"] = partial(
+                lambda run, games: jax.block_until_ready(run(games)), plain, games
+            )
+        times = interleaved(runs, 1 if quick else 7)
+        baseline = times.pop("paper", np.nan)
+        rows += [
+            ratio(name, time / baseline, at_most=1) | {"column": f"Openness {openness}"}
+            for openness, time in times.items()
+        ]
+    return rows
 
 
 def singles(quick: bool) -> list[Row]:

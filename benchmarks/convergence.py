@@ -49,10 +49,11 @@ def convergence(quick: bool) -> list[Row]:
     ):
         scale = (1, 0) if seed % 2 else (50, 50)
         runs = sj.solve_batch(small_hard_games(seed, 8 if quick else 50_000, objective, *scale))
-        failures, total = failures + int(np.sum(~runs.converged)), total + len(runs.converged)
+        failures = failures + int(np.sum(~runs.converged))
+        total = total + len(runs.converged)
         slowest = max(slowest, int(runs.iterations.max()))
     return [
         *rows,
         ratio("failures among small hard games", failures, at_most=0, unit=f"of {total:,}"),
-        ratio("the slowest step among those", slowest, unit="replies"),
+        ratio("the slowest step among those", slowest, unit="responses"),
     ]

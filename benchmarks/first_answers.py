@@ -11,11 +11,10 @@ import numpy as np
 import stackjax as sj
 from benchmarks import numpy_baseline
 from benchmarks.measure import ROOT, Row, in_process, ratio, seconds, unlisted
-from benchmarks.releases import against, both_releases
+from benchmarks.releases import NO_SLOWER, against, both_releases
 from benchmarks.workloads import EASY, log_uniform, random_game
 
 _CACHED = "After `enable_cache`, in a new process"
-_OLDEST_JAX = jax.__version__.startswith("0.10.")
 _ROUNDS = 5  # one cold start can be off by half
 
 
@@ -65,7 +64,8 @@ def large_sweep() -> float:
 
 
 def kernels() -> list[int]:
-    game, values = random_game(0), log_uniform(256, EASY)
+    game = random_game(0)
+    values = log_uniform(256, EASY)
 
     def sweep(values: Any, game: sj.Game) -> sj.Solution:
         return sj.solve_batch(sj.vary(game, **values))
@@ -88,7 +88,8 @@ def _each_release(function: Callable[..., Any], *arguments: Any) -> tuple[Any, A
 
 
 def first_answers(quick: bool) -> list[Row]:
-    rows, rounds = [], 1 if quick else _ROUNDS
+    rows = []
+    rounds = 1 if quick else _ROUNDS
     for name in list(CALLS)[: 1 if quick else None]:
         now, before = zip(*(_each_release(call_twice, name) for _ in range(rounds)), strict=True)
         with tempfile.TemporaryDirectory() as cache:
@@ -97,8 +98,9 @@ def first_answers(quick: bool) -> list[Row]:
         times = {"First call": first, "Second call": second, _CACHED: warm}
         rows += [ratio(name, time, unit="s") | {"column": column} for column, time in times.items()]
         if all(before):
-            slower, extra = np.median(np.divide(now, before), 0)[0], np.median(np.subtract(now, before), 0)[1]
-            rows.append(against("first call", slower, at_most=1.25))
+            slower = np.median(np.divide(now, before), 0)[0]
+            extra = np.median(np.subtract(now, before), 0)[1]
+            rows.append(against("first call", slower, at_most=NO_SLOWER))
             rows.append(against("second call's extra time", extra, at_most=0.5, unit="s"))
     return rows
 
@@ -115,7 +117,7 @@ def waiting(quick: bool) -> list[Row]:
     rows += [
         ratio("The README's Python example", in_process(readme_example, cores=1), unit="s"),
         ratio("A sweep of 20,000 games, with compiling", now, unit="s"),
-        *([against("time", now / before, at_most=0.75 if _OLDEST_JAX else 1)] if before else []),
+        *([against("time", now / before, at_most=NO_SLOWER)] if before else []),
     ]
     counts = in_process(kernels, cores=1)
     return [

@@ -22,7 +22,7 @@ from jax.interpreters import mlir
 import stackjax as sj
 from benchmarks.hlo import Program
 from benchmarks.measure import Row, ratio, require
-from benchmarks.releases import against, both_releases
+from benchmarks.releases import NO_SLOWER, against, both_releases
 from benchmarks.workloads import HARD, log_uniform, random_game
 
 _A100 = {
@@ -51,12 +51,6 @@ _COUNTS = {  # the column, its unit, the bytes in that unit, and the main progra
     "bytes": ("Moved, a game", "MB", 1e6, None),
     "launches": ("Launches", "", None, 12_000),
     "waits": ("Waits for the host", "", None, None),
-}
-_GAINS = {  # the most that a count may be, over the last release's
-    (32, "gradient", "collective", "launches"): 1 / 2,
-    (32, "gradient", "collective", "scratch"): 1.5,
-    (32, "solve", "individual", "launches"): 2 / 3,
-    (32, "solve", "individual", "waits"): 1,
 }
 
 
@@ -123,7 +117,9 @@ def gpu(quick: bool) -> list[Row]:
     if not (shutil.which("ptxas") and any(importlib.util.find_spec(f"jax_cuda{n}_plugin") for n in (12, 13))):
         print("gpu: SKIPPED, for want of XLA's CUDA plugin or ptxas; see make cuda-compiler", file=sys.stderr)
         return []
-    os.environ["JAX_PLATFORMS"], games, rows = "cpu", 64 if quick else 8192, []
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    games = 64 if quick else 8192
+    rows = []
     # A small loop would be fused into one kernel, whose passes no profile shows.
     keep_loops = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0"
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {keep_loops}"
@@ -134,13 +130,13 @@ def gpu(quick: bool) -> list[Row]:
                 release: call(*task) for release, call in releases.items() if release == "now" or not quick
             }
             for k, (now, work) in enumerate(zip(counts["now"], ("solve", "gradient"), strict=False)):
-                name, main = f"float{bits} {work}, {objective}", (bits, work, objective) == _MAIN
+                name = f"float{bits} {work}, {objective}"
+                main = (bits, work, objective) == _MAIN
                 for what, (column, unit, scale, most) in _COUNTS.items():
                     value = now[what] / (games * scale) if scale else round(now[what])
                     rows.append(
                         ratio(name, value, at_most=most if main else None, unit=unit) | {"column": column}
                     )
                     if "before" in counts:
-                        most = _GAINS.get((bits, work, objective, what), 1.05)
-                        rows.append(against(what, now[what] / counts["before"][k][what], at_most=most))
+                        rows.append(against(what, now[what] / counts["before"][k][what], at_most=NO_SLOWER))
     return rows

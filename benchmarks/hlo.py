@@ -8,10 +8,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"}
-_PARTIAL_READS, _PARTIAL_WRITES = (
-    ("dynamic-slice", "gather", "slice"),
-    {"dynamic-update-slice": 1, "scatter": 2},
-)
+_PARTIAL_READS = ("dynamic-slice", "gather", "slice")
+_PARTIAL_WRITES = {"dynamic-update-slice": 1, "scatter": 2}
 _OP = re.compile(r"\s*(?:ROOT )?%(\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(?:, (.*))?$")
 
 
@@ -51,7 +49,8 @@ class Program:
 
     def passes(self, events: Counter) -> dict[Any, float]:
         """From how often each op ran: the mean passes through each computation when its op runs."""
-        inside, outside = Counter(), Counter()
+        inside = Counter()
+        outside = Counter()
         for op in (op for body in self.bodies.values() for op in body.values()):
             for key, name in self.inner(op):
                 # A few kinds of op leave no event, or two.
@@ -60,7 +59,8 @@ class Program:
         return {key: inside[key] / count if count else 0 for key, count in outside.items()}
 
     def totals(self, passes: dict[Any, float], name: str | None = None) -> Counter:
-        total, body = Counter(), self.bodies[name or self.entry]
+        total = Counter()
+        body = self.bodies[name or self.entry]
         for op in body.values():
             counted = re.search(r'known_trip_count":\{"n":"(\d+)"', op.details)
             total["waits"] += op.kind == "conditional" or (op.kind == "while" and not counted)
@@ -84,9 +84,11 @@ class Program:
             return 2 * body[op.operands[_PARTIAL_WRITES[op.kind]]].size
         if op.kind != "fusion":
             return op.size + sum(body[name].size for name in op.operands)
-        fused, total = self.bodies[re.search(r"calls=%([\w.-]+)", op.details)[1]], op.size
+        fused = self.bodies[re.search(r"calls=%([\w.-]+)", op.details)[1]]
+        total = op.size
         for parameter in (inner for inner in fused.values() if inner.kind == "parameter"):
-            views, users = {parameter.name}, []
+            views = {parameter.name}
+            users = []
             for inner in fused.values():
                 if inner.kind == "bitcast" and inner.operands[0] in views:
                     views.add(inner.name)

@@ -43,3 +43,20 @@ def write_tables(page: Path, results: dict[str, list[Row]]) -> None:
 
     text = re.sub(r"<!-- ([\w ]+) -->\n.*?<!-- end -->", fill, page.read_text("utf-8"), flags=re.DOTALL)
     page.write_text(text, "utf-8")
+
+
+def write_device_table(page: Path, card: str, caption: str, rows: list[Row]) -> None:
+    """Under a heading of the card's name, in place of any earlier table of that card's."""
+    opening = f"<!-- card: {card} -->\n"
+    closing = "<!-- end of card -->\n"
+    last = "<!-- cards end here. -->"
+    block = f"{opening}### {card}\n\n{caption}\n\n{table(rows)}{closing}"
+    text = page.read_text("utf-8")
+    if opening in text:
+        before, _, rest = text.partition(opening)
+        text = before + block + rest.partition(closing)[2]
+    elif last in text:
+        text = text.replace(last, f"{block}\n{last}")
+    else:
+        raise SystemExit(f"{page} has lost the line {last}, before which a card's figures go")
+    page.write_text(text, "utf-8")

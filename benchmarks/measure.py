@@ -73,16 +73,22 @@ def peak_gib() -> float:
 
 
 @contextlib.contextmanager
-def worker(cores: int | None = None, source: str | None = None) -> Iterator[Caller]:
+def worker(
+    cores: int | None = None, source: str | None = None, platform: str | None = None
+) -> Iterator[Caller]:
     """A fresh process that calls this package's functions: in float64, on so many cores or on all, and with
-    the stackjax in the folder `source` if there is one."""
+    the stackjax in the folder `source` if there is one. `platform` hides JAX's other devices."""
     # An old OpenBLAS kernel, which some machines pin, would slow the baseline. A cache would hide compiling.
     env = {
         name: value
         for name, value in os.environ.items()
         if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
     }
-    command, pipe = [sys.executable, "-m", "benchmarks.worker", json.dumps([cores, source])], subprocess.PIPE
+    env.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # several workers share a GPU
+    if platform:
+        env["JAX_PLATFORMS"] = platform
+    command = [sys.executable, "-m", "benchmarks.worker", json.dumps([cores, source])]
+    pipe = subprocess.PIPE
     with subprocess.Popen(
         command, cwd=ROOT, env=env | {"JAX_ENABLE_X64": "1"}, stdin=pipe, stdout=pipe, text=True
     ) as child:

@@ -18,12 +18,15 @@ def _in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _noisy(item: Any, game: sj.Game, gain: Any) -> jax.Array:
-    policy, world = sj.policies.proportional(gain), sj.World(noise=0.05)
+    policy = sj.policies.proportional(gain)
+    world = sj.World(noise=0.05)
     return sj.simulate(game.replace(**item[0]), policy, world=world, key=item[1]).leader_cost
 
 
 def _sweeps(count: int) -> list[Row]:
-    game, values, keys = random_game(0), log_uniform(count, EASY), jax.random.split(jax.random.key(0), count)
+    game = random_game(0)
+    values = log_uniform(count, EASY)
+    keys = jax.random.split(jax.random.key(0), count)
 
     def papers(values: Any, game: sj.Game) -> jax.Array:
         return sj.simulate(game.replace(**values), sj.policies.equilibrium()).leader_cost
@@ -72,11 +75,13 @@ def _confidence(agents: int) -> list[Row]:
     from ndlib.models.ModelConfig import Configuration
     from ndlib.models.opinions import HKModel
 
-    graph, settings = nx.gnm_random_graph(agents, 5 * agents, seed=0), Configuration()
+    graph = nx.gnm_random_graph(agents, 5 * agents, seed=0)
+    settings = Configuration()
     settings.add_model_parameter("epsilon", 0.3)
     (model := HKModel(graph)).set_initial_status(settings)
     model.iteration()
-    game, world = sj.load_game(graph, dict(model.status), "none", horizon=50).game, sj.World(confidence=0.3)
+    game = sj.load_game(graph, dict(model.status), "none", horizon=50).game
+    world = sj.World(confidence=0.3)
     ours, _ = compiled(lambda game: sj.simulate(game, openness=1, world=world).opinions, game)
     times = interleaved({"ours": ours, "theirs": lambda: model.iteration(node_status=False)}, 9)
     speed = times["theirs"] * game.horizon / times["ours"]
@@ -84,7 +89,8 @@ def _confidence(agents: int) -> list[Row]:
 
 
 def _growth(agents: int) -> list[Row]:
-    world, policy = sj.World(0.05, 3, 0.5), sj.policies.proportional(0.5)
+    world = sj.World(0.05, 3, 0.5)
+    policy = sj.policies.proportional(0.5)
     run = jax.jit(lambda game: sj.simulate(game, policy, world=world, key=jax.random.key(0)))
     games = {
         "base": random_game(0, agents),

@@ -9,7 +9,7 @@ import pandas as pd
 
 import stackjax as sj
 from benchmarks.measure import Row, ratio, require, seconds, timing, unlisted
-from benchmarks.releases import against, both_releases
+from benchmarks.releases import NO_SLOWER, against, both_releases
 
 
 def read(path: str, edges: int) -> float:
@@ -18,7 +18,8 @@ def read(path: str, edges: int) -> float:
 
 
 def reading(quick: bool) -> list[Row]:
-    count, rows = 2000 if quick else 5_000_000, []
+    count = 2000 if quick else 5_000_000
+    rows = []
     rng = np.random.default_rng(0)
     numbers = pd.DataFrame(rng.integers(0, count // 5, (count, 2)), columns=["source", "target"])
     expected = len(np.unique(numbers.min(axis=1) * count + numbers.max(axis=1)))
@@ -38,5 +39,5 @@ def reading(quick: bool) -> list[Row]:
                 unlisted(ratio("that, over `pandas.read_csv`", times["now"] / times["pandas"], at_most=3)),
             ]
             if "before" in times:
-                rows.append(against("time", times["now"] / times["before"], at_most=1))
+                rows.append(against("time", times["now"] / times["before"], at_most=NO_SLOWER))
     return rows

@@ -11,7 +11,8 @@ from typing import Any
 
 from benchmarks.measure import ROOT, Caller, Row, ratio, unlisted, worker
 
-RELEASE = "3424f5e"
+RELEASE = "41bd2d0"
+NO_SLOWER = 1.05  # the most time against it, allowing for noise
 
 
 def against(name: str, value: float, **details: Any) -> Row:

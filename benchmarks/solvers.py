@@ -34,7 +34,8 @@ def routes(quick: bool) -> list[Row]:
     for other in (in_numpy(), paper().controls):
         require(np.abs(default().controls[:few] - other).max() < 10 * TOL, "the routes disagree")
     times = interleaved({"default": default, "paper": paper, "numpy": in_numpy}, 1 if quick else 7)
-    ours, theirs = times["default"] / count, times["numpy"] / few
+    ours = times["default"] / count
+    theirs = times["numpy"] / few
     return [
         unlisted(timing("the default", ours, compile_s=default_compile, axis="solver", at="default")),
         timing(
@@ -72,14 +73,16 @@ def gradients(quick: bool) -> list[Row]:
         values = {"Q": jnp.array(0.1), "R": jnp.array(1.0), "epsilon": jnp.array(1.0)}
         programs["gradient in Q, R and ε"] = compiled(jax.value_and_grad(by_weights), values, games)
     runs = {name: run for name, (run, _) in programs.items()}
-    exact, rough = runs["solve"](), runs["solve in float32"]()
+    exact = runs["solve"]()
+    rough = runs["solve in float32"]()
     require(
         rough.converged.all() and np.abs(rough.controls - exact.controls).max() < 1e-4,
         "the precisions disagree",
     )
     require(np.isclose(runs["gradient in every input"]()[0], exact.leader_cost.sum()), "the values disagree")
     times = interleaved(runs, 1 if quick else 15)
-    axis, count = "precision and gradient", len(games.x0)
+    axis = "precision and gradient"
+    count = len(games.x0)
     return [
         *(
             unlisted(timing(name, times[name] / count, compile_s=programs[name][1], axis=axis, at=name))
@@ -94,7 +97,8 @@ def gradients(quick: bool) -> list[Row]:
 
 def simulation(quick: bool) -> list[Row]:
     """The plain Friedkin-Johnsen model, beside NDlib's."""
-    game, openness = random_game(0, 30 if quick else 1000, horizon=20), 0.7
+    game = random_game(0, 30 if quick else 1000, horizon=20)
+    openness = 0.7
     game = game.replace(network=game.network.from_matrix(game.network.to_scipy() > 0))  # NDlib has no weights
     ours, compile_s = compiled(lambda game: sj.simulate(game, 0.0, openness).opinions[-1], game)
     theirs = _ndlib(game, openness)
@@ -115,13 +119,16 @@ def _ndlib(game: sj.Game, openness: float) -> Callable[[], Any]:
     listeners, speakers = game.network.to_scipy().nonzero()
     initial = dict(enumerate(np.concatenate([game.x0, game.v0]).tolist()))
     graph = nx.DiGraph(zip(speakers.tolist(), listeners.tolist(), strict=True))
-    model, settings = FJModel(graph), Configuration()
+    model = FJModel(graph)
+    settings = Configuration()
     for node in graph:
         settings.add_node_configuration("stubbornness", node, 1 - openness)
     model.set_initial_status(settings)
 
     def run() -> np.ndarray:
-        model.status, model.initial_status, model.actual_iteration = dict(initial), initial, 1
+        model.status = dict(initial)
+        model.initial_status = initial
+        model.actual_iteration = 1
         model.iteration_bunch(game.horizon, node_status=False)
         return np.array([model.status[node] for node in range(game.n_regular)])
 

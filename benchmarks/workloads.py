@@ -25,7 +25,8 @@ def random_game(
         share = rng.permutation(np.arange(1, agents + 1) ** -0.8)
         listeners, speakers = rng.choice(agents, (2, len(listeners)), p=share / share.sum())
     fans, idols = np.nonzero(rng.random((agents, leaders)) < 0.3)
-    listeners, speakers = np.concatenate([listeners, fans]), np.concatenate([speakers, agents + idols])
+    listeners = np.concatenate([listeners, fans])
+    speakers = np.concatenate([speakers, agents + idols])
     network = sj.Network.from_edges(listeners, speakers, np.ones(len(listeners)), agents, leaders)
     return sj.Game(network, 2 * rng.beta(3, 2, agents) - 1, np.linspace(-1, 1, leaders), **parameters)
 
@@ -46,8 +47,10 @@ def small_hard_games(seed: int, count: int, objective: str, scale: float = 1, mi
     rng = np.random.default_rng(seed)
     W = rng.random((count, 8, 10)) ** 6
     W[:, :, 8:] *= rng.choice([0.1, 1, 5], (count, 1, 1))
-    x0, (epsilon, R) = rng.uniform(-0.5, 1, (count, 8)), 10 ** rng.uniform(-3, -1, (2, count))
-    network, v0 = sj.Network.from_matrix(np.ones((8, 10))), middle + scale * np.array([-1.0, 1.0])
+    x0 = rng.uniform(-0.5, 1, (count, 8))
+    epsilon, R = 10 ** rng.uniform(-3, -1, (2, count))
+    network = sj.Network.from_matrix(np.ones((8, 10)))
+    v0 = middle + scale * np.array([-1.0, 1.0])
     weights = np.pad(W.reshape(count, -1), ((0, 0), (0, len(network.weights) - W[0].size)))
     game = sj.Game(network, x0[0], v0, horizon=4, Q=1.0, objective=objective, target=middle)
     return sj.vary(game, weights=weights, x0=middle + scale * x0, R=R, epsilon=epsilon * scale**2)
