@@ -15,14 +15,16 @@ DOCS = Path(__file__).parent
 
 
 def club() -> sj.Game:
-    words, costs = {"Mr. Hi": -1, "Officer": 1}, {"Q": 1.0, "epsilon": 0.1, "objective": "individual"}
+    words = {"Mr. Hi": -1, "Officer": 1}
+    costs = {"Q": 1.0, "epsilon": 0.1, "objective": "individual"}
     return sj.load_game(nx.karate_club_graph(), "club", words=words, target=0.5, horizon=10, **costs).game
 
 
 def steering() -> None:
     """The README's example, over 500 draws of the noise."""
     rivals = {"passive": "passive", "proportional": sj.policies.proportional(1.0)}
-    game, world = club().replace(lookahead=5), sj.World(noise=0.1)
+    game = club().replace(lookahead=5)
+    world = sj.World(noise=0.1)
     study = sj.Study(game, 500, world=world, compare=rivals, trajectories=True)
     with tempfile.TemporaryDirectory() as folder:
         results = study.run(folder)
