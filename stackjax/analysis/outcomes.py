@@ -121,14 +121,27 @@ def scalar_outcome(role: str, outcome: str | Callable[..., Array]) -> ScalarOutc
 
 def call_on_run(function: Callable[..., Any], run: Path, game: Game) -> Any:
     """It gets the game only if it must: a second argument with a default is how a lambda holds a value."""
-    # A wrapper's own arguments count, and not those of the function whose name it has taken.
-    signature = _own_signature(inspect.unwrap(function, stop=lambda each: _own_signature(each) is not None))
+    if (signature := _own_signature(function)) is not None:
+        return function(run, game) if _needs_two(signature) else function(run)
+    # A wrapper that passes its arguments on may bear the signature of a function that it never calls.
     try:
-        if signature is not None:
-            signature.bind(run)
+        return function(run)
     except TypeError:
-        return function(run, game)
-    return function(run)
+        wrapped = inspect.unwrap(function, stop=lambda each: _own_signature(each) is not None)
+        if (signature := _own_signature(wrapped)) is None or not _needs_two(signature):
+            raise
+    return function(run, game)
+
+
+def _needs_two(signature: inspect.Signature) -> bool:
+    def accepts(count: int) -> bool:
+        try:
+            signature.bind(*range(count))
+        except TypeError:
+            return False
+        return True
+
+    return accepts(2) and not accepts(1)
 
 
 def _own_signature(function: Callable[..., Any]) -> inspect.Signature | None:
