@@ -139,7 +139,7 @@ def test_every_route_to_the_derivative_of_a_camps_cost_counts_its_own_price(tmp_
     results = sj.Study(RIVALS, 1, gradients=["R_of_leader_2"]).run(tmp_path, width=1)
     assert results["d_camp_cost_of_leader_2_d_R_of_leader_2"][0] == pytest.approx(expected)
     tuned = sj.tune(game, "camp_cost_of_leader_2", ["R"], 2, optimizer=optax.sgd(1.0))
-    assert np.log(tuned.history["R"][1, 1] / 0.5) == pytest.approx(-0.5 * expected / cost(0.5), rel=1e-4)
+    assert np.log(tuned.history["R"][1, 1] / 0.5) == pytest.approx(-0.5 * expected, rel=1e-4)
     with pytest.warns(UserWarning, match="none of them minimises"):
         sj.sensitivity(game)
 

@@ -175,10 +175,12 @@ def test_the_command_line_gives_each_camps_cost_and_gain(stackjax, tmp_path):
     assert "--compare passive" in stackjax(f"solve {GAME} --aims -0.8,0.8 --compare", 2)[1]
 
 
-def test_a_ranking_of_rivals_says_that_none_of_them_minimises_its_cost(stackjax, tmp_path):
+def test_a_report_ranks_rivals_by_their_own_costs_and_a_figure_of_the_shared_one_says_so(stackjax, tmp_path):
     out, _ = stackjax(f"study {GAME} --aims -0.8,0.8 --games 1 --compare passive --out s --figures none")
-    figure = sj.plots.ranking(sj.load_study(tmp_path / "s"), ax=Figure().subplots())
-    assert "no rival minimises" in out
+    assert out.count("policies ranked by") == 2
+    assert "ranked by leader_cost" not in out
+    with pytest.warns(UserWarning, match="none of them minimises"):
+        figure = sj.plots.ranking(sj.load_study(tmp_path / "s"), ax=Figure().subplots())
     assert "no rival minimises" in figure.get_title()
 
 

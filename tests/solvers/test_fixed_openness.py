@@ -88,7 +88,8 @@ def test_random_rivals_match_bounded_least_squares_and_their_costs_come_as_a_bat
 def test_every_gradient_matches_central_differences():
     for seed in range(3):
         openness = np.random.default_rng(seed).uniform(0.1, 0.95, N)
-        game = bounded_game(seed, openness=openness, terminal=0.7)
+        # The first leader presses on its low bound, and the second on its high one.
+        game = bounded_game(seed, openness=openness, terminal=0.7, leader_bounds=([0.5, -3], [2, -1]))
         assert_matches_differences(blend_and_gradient("default"), game)
 
 
