@@ -1,0 +1,133 @@
+// What a call of the kernel takes and gives. `operands.py` lists the same arrays in the same order.
+//
+// Opinions are in the problem's units, as in `model/problem.py`. With N followers, m leaders and n steps,
+// the comments give each array's length for one game. An array that a game lacks has length 0.
+#pragma once
+
+#ifdef __CUDACC_RTC__
+#define ALWAYS_INLINE __forceinline__
+#define NEVER_INLINE
+#define NO_UNROLLING _Pragma("unroll 1")  // of short loops, which would take NVRTC ten times as long
+#else
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+#define NEVER_INLINE __attribute__((noinline))
+#define NO_UNROLLING
+#endif
+
+namespace stackjax {
+
+using Index = long long;
+
+constexpr int kMostLeaders = 16;
+
+// An array with a row for each game, or for each run of consecutive games that share it.
+template <class Number>
+struct Rows {
+  Number* data;
+  Index length;
+  Index games_per_row;
+
+  ALWAYS_INLINE Number* of(Index game) const {
+    return data + (games_per_row == 1 ? game : game / games_per_row) * length;
+  }
+  ALWAYS_INLINE bool is_present() const { return length > 0; }
+};
+
+struct Sizes {
+  Index games;
+  int followers;
+  int leaders;
+  int horizon;  // the steps that this call plays
+  int stages;   // in the longest plan
+  int seeds;    // cotangents of the path that are pulled back together
+  int slots;    // for edges, some of which are spare
+};
+
+// All that a game can be differentiated in.
+template <class Real>
+struct Parameters {
+  Rows<Real> shares;       // slots: each edge's entry in W = [Wr Ws]
+  Rows<Real> x0;           // N
+  Rows<Real> initial_sum;  // 1: Σ x0. Its sign picks a side of a kink, so JAX and the kernel share one sum.
+  Rows<Real> anchor;       // N
+  Rows<Real> v0;           // m
+  Rows<Real> Q;            // 1 or N
+  Rows<Real> S;            // 1 or N
+  Rows<Real> R;            // 1 or m
+  Rows<Real> epsilon;      // 1 or N
+  Rows<Real> M;            // 1 or N; absent for the collective objective
+  Rows<Real> low;          // m: the bounds on a move
+  Rows<Real> high;         // m
+  Rows<Real> aim;          // 1: the leaders' mean aim
+  Rows<Real> rivalry;      // m: each leader's aim, less that mean
+  Rows<Real> openness;     // N, if it is fixed
+};
+
+template <class Real>
+struct Games {
+  Rows<int> listeners;   // slots
+  Rows<int> speakers;    // slots
+  Rows<int> steps;       // n: the stages in each step's plan
+  Rows<int> valid;       // 1
+  Rows<int> receding;    // 1: whether the leaders have a lookahead
+  Rows<int> self_loops;  // 1: whether a follower with no ties listens to itself
+  Rows<Real> tol;        // 1
+  Parameters<Real> parameters;
+};
+
+// The results that have derivatives.
+template <class Real>
+struct Path {
+  Rows<Real> x;           // n N: the opinions after each step
+  Rows<Real> y;           // n N
+  Rows<Real> u;           // n m
+  Rows<Real> cost_to_go;  // n
+};
+
+// What a game's search carries from one step to the next, beside its last results.
+template <class Real>
+struct Memory {
+  Rows<Real> jacobian;  // m m: of the fixed-point residual
+  Rows<Real> effort;    // 1: a running mean of the iterations
+  Rows<int> struggled;  // 1: whether to skip the joint search
+};
+
+template <class Number>
+struct SearchCall {
+  using Real = Number;
+  Games<Real> games;
+  Rows<int> max_iter;  // 1
+  // Where the first step starts. All are absent at the start of a game.
+  Rows<Real> first_x;     // N
+  Rows<Real> first_y;     // N
+  Rows<Real> first_plan;  // stages m
+  Memory<Real> first_memory;
+  // The results.
+  Path<Real> path;
+  Rows<Real> plan;       // n stages m
+  Rows<Real> residual;   // n
+  Rows<int> iterations;  // n
+  Memory<Real> memory;
+  Rows<int> settled;  // 1: whether the next step can repeat the last
+  Rows<int> solved;   // 1: false if JAX must take the game
+
+  Sizes sizes;
+};
+
+template <class Number>
+struct PullBackCall {
+  using Real = Number;
+  Games<Real> games;
+  Path<Real> path;
+  Rows<Real> plan;             // n stages m
+  Rows<int> effort;            // 1: the iterations that the search took
+  Path<Real> path_cotangents;  // for each seed in turn; absent where they are 0
+  // The results, for each seed in turn. Those that nobody wants are absent. All are NaN if JAX must take the
+  // game.
+  Parameters<Real> cotangents;
+  Rows<int> solved;  // 1
+
+  Sizes sizes;
+};
+
+}  // namespace stackjax

@@ -1,0 +1,81 @@
+// The leaders' exact best response in one game: a strictly convex quadratic in their plan, over a box.
+//
+// This is block principal pivoting, as in `numerics/active_set.py`: guess which bounds hold, minimise over
+// the other moves, and change every wrong guess. When that stops helping, only the last wrong guess changes.
+#pragma once
+
+#include "conjugate_gradients.h"
+
+namespace stackjax::TARGET {
+
+template <class Team>
+class LeaderResponse {
+  using Real = typename Team::Real;
+
+ public:
+  LeaderResponse(Arena& arena, const StageGame<Team>& stage)
+      : stage_(stage), solver_(arena, stage), gradient_(stage.take_plan(arena)) {}
+
+  // Replace the guess `plan` by the best one, to within `error`. Returns whether it was found.
+  NEVER_INLINE bool respond(Real* plan, Real error) {
+    const Problem<Team>& problem = stage_.problem;
+    const Dynamics<Team>& dynamics = stage_.dynamics;
+    Real* const side = solver_.side;
+    dynamics.each_move([&](int k, int j) {
+      side[k] = !problem.has_bounds ? 0 : plan[k] <= problem.low[j] ? -1 : plan[k] >= problem.high[j] ? 1 : 0;
+    });
+    if (!problem.has_bounds) return minimise_on_face(plan, error);
+
+    const int moves = dynamics.moves();
+    Real fewest_wrong = Real(moves + 1);
+    int patience = kPatience;
+    for (int pivots = 0; pivots < 20 * moves + 100; ++pivots) {
+      dynamics.each_move([&](int k, int j) {
+        if (side[k] != 0) plan[k] = side[k] < 0 ? problem.low[j] : problem.high[j];
+      });
+      if (!minimise_on_face(plan, error)) return false;
+      dynamics.gradient(plan, gradient_);
+
+      const Real size = largest_of<Team>(moves, [&](int k) { return absolute(plan[k]); });
+      const Real slack = error + 8 * Limits<Real>::eps * size;
+      auto right_side = [&](int k) -> Real {
+        const int j = k % problem.leaders();
+        if (side[k] == 0)
+          return plan[k] < problem.low[j] - slack ? -1 : plan[k] > problem.high[j] + slack ? 1 : 0;
+        return side[k] * gradient_[k] > 0 && problem.low[j] < problem.high[j] ? 0 : side[k];
+      };
+      const Real wrong = sum_of<Team>(moves, [&](int k) { return Real(right_side(k) != side[k]); });
+      if (wrong == 0) {
+        dynamics.each_move([&](int k, int j) { plan[k] = problem.within_bounds(j, plan[k]); });
+        return true;
+      }
+      patience = wrong < fewest_wrong ? kPatience : patience - 1;
+      fewest_wrong = minimum(fewest_wrong, wrong);
+      const Real last_wrong =
+          largest_of<Team>(moves, [&](int k) { return Real(right_side(k) != side[k] ? k : -1); });
+      Team::each(moves, [&](int k) {
+        if (patience > 0 || Real(k) == last_wrong) side[k] = right_side(k);
+      });
+    }
+    return false;
+  }
+
+ private:
+  static constexpr int kPatience = 5;  // block pivots that may fail to help, before single ones take over
+
+  const StageGame<Team>& stage_;
+  ConjugateGradients<Team> solver_;
+  Real* const gradient_;
+
+  bool minimise_on_face(Real* plan, Real error) {
+    stage_.dynamics.gradient(plan, gradient_);
+    Team::each(stage_.dynamics.moves(), [&](int k) { solver_.residual[k] = -gradient_[k]; });
+    const Dynamics<Team>& dynamics = stage_.dynamics;
+    auto times = [&](const Real* direction, Real* image) {
+      dynamics.hessian_times(direction, dynamics.states, image);
+    };
+    return solver_.add_solution(plan, error * stage_.preconditioner.least_R, times, [](Real) {});
+  }
+};
+
+}  // namespace stackjax::TARGET

@@ -1,0 +1,149 @@
+// The games of a tile, which share a network. See `model/problem.py`.
+#pragma once
+
+#include "network.h"
+#include "tile.h"
+
+namespace stackjax::TARGET {
+
+// A cost's weight, which is a scalar or a diagonal.
+template <class F>
+struct Weight {
+  F* values;
+  int length;
+
+  template <class Real>
+  Weight(Arena& arena, const Rows<Real>& given)
+      : values(arena.take<F>(given.length)), length(int(given.length)) {}
+
+  ALWAYS_INLINE const F& operator[](int i) const { return values[length == 1 ? 0 : i]; }
+};
+
+template <class Team>
+struct Problem {
+  using Real = typename Team::Real;
+  using F = typename Team::F;
+
+  const Sizes sizes;
+  const Network<Real> network;
+  const bool is_collective;
+  const bool has_bounds;
+  const bool has_rivals;
+  const bool has_fixed_openness;
+  bool has_terminal_cost = true;  // in any lane
+
+  F* const x0;
+  F* const anchor;
+  F* const v0;
+  F* const low;
+  F* const high;
+  F* const rivalry;
+  F* const openness;
+  const Weight<F> Q;
+  const Weight<F> S;
+  const Weight<F> R;
+  const Weight<F> epsilon;
+  const Weight<F> M;
+  F initial_sum = 0;
+  F aim = 0;
+  F tol = 0;
+
+  Problem(Arena& arena, const Parameters<Real>& given, const Sizes& sizes, const Network<Real>& network)
+      : sizes(sizes),
+        network(network),
+        is_collective(!given.M.is_present()),
+        has_bounds(given.low.is_present()),
+        has_rivals(given.rivalry.is_present()),
+        has_fixed_openness(given.openness.is_present()),
+        x0(arena.take<F>(given.x0.length)),
+        anchor(arena.take<F>(given.anchor.length)),
+        v0(arena.take<F>(given.v0.length)),
+        low(arena.take<F>(given.low.length)),
+        high(arena.take<F>(given.high.length)),
+        rivalry(arena.take<F>(given.rivalry.length)),
+        openness(arena.take<F>(given.openness.length)),
+        Q(arena, given.Q),
+        S(arena, given.S),
+        R(arena, given.R),
+        epsilon(arena, given.epsilon),
+        M(arena, given.M) {}
+
+  NEVER_INLINE void load(const Games<Real>& games, const Tile<Team>& tile) {
+    const Parameters<Real>& given = games.parameters;
+    auto load_whole = [&](F* into, const Rows<Real>& from) {
+      if (from.is_present()) tile.load(into, from, 0, int(from.length));
+    };
+    load_whole(x0, given.x0);
+    load_whole(anchor, given.anchor);
+    load_whole(v0, given.v0);
+    load_whole(low, given.low);
+    load_whole(high, given.high);
+    load_whole(rivalry, given.rivalry);
+    load_whole(openness, given.openness);
+    load_whole(Q.values, given.Q);
+    load_whole(S.values, given.S);
+    load_whole(R.values, given.R);
+    load_whole(epsilon.values, given.epsilon);
+    load_whole(M.values, given.M);
+    initial_sum = tile.number(given.initial_sum);
+    aim = tile.number(given.aim);
+    tol = tile.number(games.tol);
+    has_terminal_cost = any(largest_of<Team>(S.length, [&](int i) { return absolute(S[i]); }) != F(0));
+  }
+
+  ALWAYS_INLINE int followers() const { return sizes.followers; }
+  ALWAYS_INLINE int leaders() const { return Team::kLeaders ? Team::kLeaders : sizes.leaders; }
+  ALWAYS_INLINE int agents() const { return followers() + leaders(); }
+
+  // `base` plus follower i's entry of Ws u.
+  ALWAYS_INLINE F from_leaders(int i, const F* u, F base) const {
+    const Real* row = network.from_leaders + Index(i) * leaders();
+    for (int j = 0; j < leaders(); ++j) base = multiply_add(F(row[j]), u[j], base);
+    return base;
+  }
+
+  // The sum of term(i, Ws[i, j]) over the followers i who listen to leader j.
+  template <class Term>
+  ALWAYS_INLINE F over_audience(int j, Term term) const {
+    const SparseRows<Real>& audience = network.audience;
+    const int first = audience.starts[followers() + j];
+    const int count = audience.starts[followers() + j + 1] - first;
+    return sum_of<Team>(
+        count, [&](int k) { return term(audience.columns[first + k], F(audience.values[first + k])); });
+  }
+
+  // Leader j's entry of Wsᵀ vector.
+  ALWAYS_INLINE F to_leader(int j, const F* vector) const {
+    return over_audience(j, [&](int i, F share) { return share * vector[i]; });
+  }
+
+  ALWAYS_INLINE F within_bounds(int j, F move) const {
+    return has_bounds ? clip(move, low[j], high[j]) : move;
+  }
+
+  F sum_over_followers(const Weight<F>& weight) const {
+    return sum_of<Team>(followers(), [&](int i) { return weight[i]; });
+  }
+
+  // What rivals pay on average for each unit of weight, even where everyone stands at their mean aim.
+  F rivals_constant() const {
+    F squares = 0;
+    for (int j = 0; has_rivals && j < leaders(); ++j) squares += rivalry[j] * rivalry[j];
+    return squares / F(Real(2 * leaders()));
+  }
+
+  // The leaders' mean cost of the opinions x.
+  NEVER_INLINE F distance(const Weight<F>& weight, const F* x) const {
+    const F cost =
+        sum_of<Team>(followers(), [&](int i) { return weight[i] * (x[i] - aim) * (x[i] - aim); }) / F(2);
+    return has_rivals ? cost + rivals_constant() * sum_over_followers(weight) : cost;
+  }
+
+  F effort(const F* u) const {
+    F squares = 0;
+    for (int j = 0; j < leaders(); ++j) squares += R[j] * u[j] * u[j];
+    return squares / F(2);
+  }
+};
+
+}  // namespace stackjax::TARGET
