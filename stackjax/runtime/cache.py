@@ -15,6 +15,7 @@ import jaxlib
 import platformdirs
 
 from stackjax._source import LOADED_DIGEST, source_digest
+from stackjax.runtime import native
 from stackjax.runtime.strategy import default_platform
 
 MOST_BYTES = 2**29
@@ -107,20 +108,22 @@ def _mend_on_warning() -> None:
     warnings.filterwarnings("always", _DAMAGED)
 
 
-def lowered(function: Callable[..., Any], shapes: list[Any], key: str | None) -> jax.stages.Lowered:
-    """`function`, ready to compile. JAX's cache skips compiling but not tracing, so traces are kept too.
+def lowered(function: Any, shapes: list[Any], key: str | None) -> jax.stages.Lowered:
+    """A jitted `function`, ready to compile. JAX's cache skips no tracing, so traces are kept too.
 
     `key` names all that the trace depends on, or is None if it must not be kept. Modules load lazily, so once
     the source has changed on disk there is no telling which version runs.
     """
     folder = cache_folder()
     if not (folder and key and source_digest() == LOADED_DIGEST != ""):
-        return jax.jit(function).lower(*shapes)
+        return function.lower(*shapes)
     platform = "cpu" if default_platform() == "cpu" else jax.export.default_export_platform()
     name = repr((key, platform, jax.__version__, jaxlib.__version__, LOADED_DIGEST))
     path = folder / f"traced-{hashlib.sha256(name.encode()).hexdigest()}"
     if (program := _load(path)) is None:
-        program = bytes(jax.export.export(jax.jit(function), platforms=[platform])(*shapes).serialize())
+        allowed = [jax.export.DisabledSafetyCheck.custom_call(target) for target in native.TARGETS]
+        export = jax.export.export(function, platforms=[platform], disabled_checks=allowed)
+        program = bytes(export(*shapes).serialize())
         _store(path, program)
     exported = jax.export.deserialize(bytearray(program))
 

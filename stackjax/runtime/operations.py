@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from stackjax.numerics.arrays import leading
-from stackjax.numerics.lanes import in_tiles, size_of_batch, spread
+from stackjax.numerics.lanes import in_tiles, process_queue, size_of_batch, spread
 from stackjax.runtime.effort import Job
-from stackjax.runtime.strategy import Strategy
+from stackjax.runtime.strategy import Fused, Strategy
 
 DERIVATIVE_COST = 3  # roughly, in runs of what it differentiates
 
@@ -30,6 +30,10 @@ class Method(NamedTuple):
     width: Callable[..., int] | None = None  # of that tile, from the batches' shapes
     workload: BatchWorkload | None = None
     effort: Callable[..., Array | None] | None = None  # of each item's derivative
+    # As `differentiable`, but for a whole batch, with the fused kernel's first reverse derivative and no
+    # other. Before the batches it takes a tuple of them as they were given, with their shared rows. The
+    # derivative is NaN for an item that the kernel leaves to JAX.
+    reversible: Callable[..., Any] | None = None
 
 
 Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
@@ -62,6 +66,18 @@ class Call:
         size = size_of_batch(leaves)
         outputs = jax.tree.leaves(self._apply(self.method.differentiable, strategy, leaves))
         return spread(outputs, size), jnp.zeros(size, bool)
+
+    def fused_tile(
+        self, given: Sequence[Array], strategy: Strategy, leaves: Sequence[Array]
+    ) -> tuple[list[Array], Array]:
+        """`tile`, by the method's `reversible`."""
+        assert self.method.reversible is not None
+        size = size_of_batch(leaves)
+        batches = jax.tree.unflatten(self.structure, leaves)
+        outputs = self.method.reversible(
+            self.options, strategy, jax.tree.unflatten(self.structure, given), *batches
+        )
+        return spread(jax.tree.leaves(outputs), size), jnp.zeros(size, bool)
 
     def tiling(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Any]:
         own = leaves[: self.structure.num_leaves]
@@ -100,17 +116,32 @@ class Derivative:
         return self.operation.tiling(strategy, leaves)
 
     def run(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Array]:
-        return in_tiles(lambda tile: self.tile(strategy, tile)[0], leaves, *self.tiling(strategy, leaves))
+        def in_jax(*tile: Array) -> list[Array]:
+            return self.tile(strategy.in_jax, tile)[0]
+
+        call = self.operation
+        is_first_reverse = self.reverse and isinstance(call, Call) and call.method.reversible is not None
+        if not (is_first_reverse and isinstance(strategy, Fused)):
+            return in_tiles(lambda tile: in_jax(*tile), leaves, *self.tiling(strategy.in_jax, leaves))
+        assert isinstance(call, Call)
+        results, _ = self._of(partial(call.fused_tile, leaves[: len(self.inputs)]), strategy, leaves)
+        if not strategy.falls_back:
+            return results
+        unsolved = _any(~jnp.isfinite(result) for result in results)
+        return process_queue(in_jax, leaves, results, unsolved.astype(np.int32), width=1)
 
     def tile(self, strategy: Strategy, leaves: Sequence[Array]) -> tuple[list[Array], Array]:
+        return self._of(self.operation.tile, strategy, leaves)
+
+    def _of(
+        self, tile: Callable[..., tuple[list[Array], Array]], strategy: Strategy, leaves: Sequence[Array]
+    ) -> tuple[list[Array], Array]:
         size = size_of_batch(leaves)
         operands = leaves[: len(self.inputs)]
 
         def evaluate(moving: list[Array]) -> tuple[list[Array], Array]:
             moved = dict(zip(self.moving, moving, strict=True))
-            outputs, dropped = self.operation.tile(
-                strategy, [moved.get(i, leaf) for i, leaf in enumerate(operands)]
-            )
+            outputs, dropped = tile(strategy, [moved.get(i, leaf) for i, leaf in enumerate(operands)])
             return spread([outputs[i] for i in self.watched], size), dropped
 
         moving, changes = spread(([operands[i] for i in self.moving], list(leaves[len(operands) :])), size)

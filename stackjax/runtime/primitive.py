@@ -21,6 +21,7 @@ from jaxtyping import PyTree
 
 from stackjax.numerics.lanes import map_batch, size_of_batch, spread
 from stackjax.runtime import meshes
+from stackjax.runtime.fallback import strategy_to_lower
 from stackjax.runtime.operations import BatchWorkload, Call, Derivative, Method
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy, choose_strategy
@@ -89,7 +90,9 @@ def _run(*leaves: Array, operation: Call | Derivative, strategy: Strategy) -> li
 
 def _lower(platform: str, context: Any, *operands: Any, operation: Call | Derivative) -> Any:
     """Here "auto" becomes a strategy, so a program that is exported for a GPU gets the accelerator's."""
-    run = functools.partial(_run, operation=operation, strategy=choose_strategy(operation.strategy, platform))
+    for_export = context.module_context.lowering_parameters.for_export
+    strategy = strategy_to_lower(choose_strategy(operation.strategy, platform), for_export)
+    run = functools.partial(_run, operation=operation, strategy=strategy)
     bare = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
     with meshes.meshless():
         return mlir.lower_fun(run)(context.replace(avals_in=bare), *operands)
@@ -219,3 +222,4 @@ ad.primitive_jvps[batched_call_p] = _push
 ad.primitive_transposes[batched_call_p] = _transpose
 mlir.register_lowering(batched_call_p, functools.partial(_lower, "accelerator"))
 mlir.register_lowering(batched_call_p, functools.partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(batched_call_p, functools.partial(_lower, "cuda"), platform="cuda")

@@ -3,13 +3,17 @@
 Each strategy's way to solve a game is in `solvers/searches.py`.
 """
 
+import functools
 from typing import NamedTuple, Protocol
 
 import jax
 
 from stackjax.numerics.arrays import one_of
+from stackjax.runtime.host import host_cores
 
-STRATEGIES = ("auto", "cpu", "accelerator")
+STRATEGIES = ("auto", "cpu", "accelerator", "fused")
+# What "auto" becomes for work that the fused kernel takes. Only a CPU then uses it.
+AUTO_OR_FUSED = "auto or fused"
 
 
 class ItemSize(NamedTuple):
@@ -46,6 +50,10 @@ class LaunchPlan(NamedTuple):
 class Strategy(Protocol):
     name: str
 
+    @property
+    def in_jax(self) -> "Strategy":
+        """The strategy for whatever is not done by the fused kernel."""
+
     def tiles(self, item: ItemSize, count: int) -> Tiles: ...
 
     def chunk_size(self, item: ItemSize) -> int:
@@ -81,6 +89,10 @@ class _Cpu:
     MOST_TILES = 8
     CHUNK_NUMBERS = 2**22
     FULL_ENOUGH = 0.75  # of the lanes of a group's tiles, for it to go alone
+
+    @property
+    def in_jax(self) -> Strategy:
+        return CPU
 
     def _lanes(self, item: ItemSize) -> int:
         if item.steps * item.rows * item.itemsize * self.LANES > self.LARGEST_TILE:
@@ -130,6 +142,10 @@ class _Accelerator:
     STRAGGLERS_SHARE = 8
     FEWEST_STRAGGLERS = 8
 
+    @property
+    def in_jax(self) -> Strategy:
+        return ACCELERATOR
+
     def tiles(self, item: ItemSize, count: int) -> Tiles:
         first = -(-count // max(1, min(self.MOST_TILES, count // self.NARROWEST_TILE)))
         return Tiles(
@@ -159,16 +175,60 @@ class _Accelerator:
         return count
 
 
+class Fused:
+    """Marks a strategy whose search and first reverse derivative run in the fused kernel."""
+
+    platform: str
+    falls_back = True  # whether its program holds JAX's search too; see `runtime/fallback.py`
+
+
+class _FusedCpu(Fused, _Cpu):
+    """The kernel shares a chunk out over its threads, and makes its own tiles."""
+
+    name = "fused"
+    platform = "cpu"
+
+    def __init__(self, falls_back: bool) -> None:
+        self.falls_back = falls_back
+
+    def chunk_size(self, item: ItemSize) -> int:
+        return super().chunk_size(item) * kernel_threads()
+
+    def groups_at_once(self, group: int, chunk_size: int) -> int:
+        return chunk_size // group
+
+
+class _FusedCuda(Fused, _Accelerator):
+    name = "fused"
+    platform = "cuda"
+
+
 CPU = _Cpu()
 ACCELERATOR = _Accelerator()
+FUSED_CPU = _FusedCpu(falls_back=True)
+FUSED_CPU_ALONE = _FusedCpu(falls_back=False)
+FUSED_CUDA = _FusedCuda()
 
 
 def choose_strategy(name: str = "auto", platform: str | None = None) -> Strategy:
-    """The strategy of this name; for "auto", that of `platform`, or else of JAX's default device."""
-    one_of("strategy", name, STRATEGIES)
-    if name == "auto":
-        name = platform or default_platform()
-    return CPU if name == "cpu" else ACCELERATOR
+    """The strategy of this name on `platform`, or else on JAX's default device."""
+    if name != AUTO_OR_FUSED:
+        one_of("strategy", name, STRATEGIES)
+    if name in ("cpu", "accelerator"):
+        return CPU if name == "cpu" else ACCELERATOR
+    platform = platform or default_platform()
+    if platform == "cpu":
+        return CPU if name == "auto" else FUSED_CPU
+    return FUSED_CUDA if name == "fused" and platform in ("cuda", "gpu") else ACCELERATOR
+
+
+@functools.cache
+def kernel_threads() -> int:
+    """The job's cores, shared among JAX's CPU devices."""
+    try:
+        return max(1, host_cores() // jax.local_device_count("cpu"))
+    except RuntimeError:  # JAX was told to use no CPU
+        return 1
 
 
 def default_platform() -> str:
