@@ -167,8 +167,8 @@ def game_flags(
     add("--max-iter", type=int, help="the most moves that a search tries at one step")
     add(
         "--strategy",
-        choices=("auto", "cpu", "accelerator"),
-        help="run that kind of device's program, on any device (default: this one's)",
+        choices=("auto", "cpu", "accelerator", "fused"),
+        help="the JAX program for that kind of device, or the fused C++ kernel (default: the fastest here)",
     )
     add("--float32", action="store_true", help="half the memory, and faster on most GPUs; --tol becomes 1e-5")
     return add

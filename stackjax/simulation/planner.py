@@ -3,6 +3,7 @@
 The primitive gets one step at a time, so the search and its derivatives know nothing of worlds.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,8 @@ from stackjax.numerics.lanes import Batched, in_tiles, size_of_batch, spread
 from stackjax.runtime.meshes import bare_shapes
 from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call
-from stackjax.runtime.strategy import Strategy
+from stackjax.runtime.strategy import Fused, Strategy
+from stackjax.solvers.fused import search as fused
 from stackjax.solvers.implicit_diff import differentiable_steps_from
 from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.preconditioner import CurvatureTerms, curvature_terms
@@ -37,11 +39,15 @@ class _Request(NamedTuple):
     model: Game
     problem: Problem
 
-    def plan_steps(self) -> Int[Array, ""]:
-        """The stages in the plans of a batch that is all at one step."""
+    def plan_steps_of_each(self) -> Int[Array, " _"]:
+        """The stages in the plans of a batch."""
         if self.model.lookahead is None:
-            return jnp.maximum(self.model.horizon - self.step[0], 1)
-        return jnp.int32(self.model.lookahead)
+            return jnp.maximum(self.model.horizon - self.step, 1)
+        return jnp.full(1, self.model.lookahead, jnp.int32)
+
+    def plan_steps(self) -> Int[Array, ""]:
+        """The same, if the batch is all at one step."""
+        return self.plan_steps_of_each()[0]
 
     def ties(self) -> TieLeaves | None:
         """Those of that step."""
@@ -114,9 +120,17 @@ def _search(
     config: SolverConfig, strategy: Strategy, *batches: Batched[PyTree]
 ) -> tuple[Batched[WarmStart], Batched[StepSolutions]]:
     request, terms, warm, stopping = batches
+    size = size_of_batch(batches)
+    if isinstance(strategy, Fused):
+        steps = request.plan_steps_of_each()
+        found, unsolved = fused.solve_step(
+            strategy, request.model, request.problem, warm, steps, stopping, size
+        )
+        return fused.with_fallback(
+            strategy, partial(_search, config, strategy.in_jax), batches, found, unsolved
+        )
     if len(request.step) > 1:  # games at different steps cannot share lanes
         return in_tiles(lambda tile: _search(config, strategy, *tile), batches, 1)
-    size = size_of_batch(batches)
     solve_step = step_solver(
         config, search_of(strategy), request.model, request.problem, terms, stopping, size
     )

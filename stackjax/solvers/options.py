@@ -10,7 +10,8 @@ from stackjax.model.game import Game, plan_length, require_leaders
 from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device, one_of, whole_number
 from stackjax.runtime.launcher import Launcher, first_plan
 from stackjax.runtime.memory import GIB, check_memory
-from stackjax.runtime.strategy import STRATEGIES, choose_strategy
+from stackjax.runtime.strategy import AUTO_OR_FUSED, STRATEGIES, choose_strategy
+from stackjax.solvers.fused.support import resolve_strategy
 from stackjax.solvers.stopping import Stopping
 from stackjax.solvers.workload import item_size
 
@@ -42,7 +43,8 @@ def choose_config(
     one_of("method", method, METHODS)
     one_of("leader", leader, LEADERS)
     one_of("follower", follower, FOLLOWERS)
-    one_of("strategy", strategy, STRATEGIES)
+    if strategy != AUTO_OR_FUSED:
+        one_of("strategy", strategy, STRATEGIES)
     if leader == "riccati" and (game.leader_bounds is not None or game.bracket):
         raise ValueError('leader="riccati" cannot honour leader_bounds or bracket; use leader="auto"')
     general = not isinstance(game.objective, str) and game.objective.ndim == 2
@@ -62,7 +64,7 @@ def choose_config(
         follower=follower,
         matrix_free=large if leader == "riccati" else leader == "matrix_free",
         joint=joint,
-        strategy=strategy,
+        strategy=resolve_strategy(strategy, game, has_default_methods=joint),
     )
     check_memory(
         f"a game with {game.n_regular:,} followers, {game.n_leaders:,} leaders and horizon {game.horizon:,} "

@@ -98,4 +98,4 @@ _SEARCHES: dict[str, Search] = {CPU.name: CpuSearch(), ACCELERATOR.name: Acceler
 
 
 def search_of(strategy: Strategy) -> Search:
-    return _SEARCHES[strategy.name]
+    return _SEARCHES[strategy.in_jax.name]

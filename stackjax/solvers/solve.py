@@ -1,6 +1,7 @@
 """`solve`: one stage equilibrium after another."""
 
 import warnings
+from functools import partial
 
 import jax
 from jax import Array, lax
@@ -18,7 +19,9 @@ from stackjax.runtime.effort import effort_for
 from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call, shapes_of
 from stackjax.runtime.programs import Program, is_concrete
-from stackjax.runtime.strategy import Strategy
+from stackjax.runtime.strategy import Fused, Strategy
+from stackjax.solvers.fused import search as fused
+from stackjax.solvers.fused.pull_back import reversible_steps
 from stackjax.solvers.implicit_diff import differentiable_steps
 from stackjax.solvers.options import SolverConfig, choose_solver
 from stackjax.solvers.searches import search_of
@@ -51,7 +54,8 @@ def solve(
         tol: the bound on |response(u) - u|∞ / max(s, |u|∞), where s is half the span of the initial
             opinions and the target; 1e-10 in float64 and 1e-5 in float32.
         max_iter: the most moves that a search tries at one step; 2000, or 500 when alternating.
-        strategy: "cpu" or "accelerator" runs that kind of device's program on any device.
+        strategy: "auto" picks the fused C++ kernel on a CPU where it can, and else the device's JAX
+            program. "cpu" or "accelerator" runs that JAX program on any device, and "fused" the kernel.
 
     Returns:
         A `Solution`. A step that fails is marked in `status` and `converged`, and outside `jit` and `vmap`
@@ -123,6 +127,7 @@ def solution_from(
         width=_width,
         workload=Workload(),
         effort=_effort,
+        reversible=_reversible_solutions,
     )
     shapes = shapes_of(_solution, game, found)
     return batched_call(method, config, shapes, game, found, lax.stop_gradient(tol), strategy=config.strategy)
@@ -131,7 +136,11 @@ def solution_from(
 def _find_steps_of_batch(
     config: SolverConfig, strategy: Strategy, games: Batched[Game], stopping: Batched[Stopping]
 ) -> Batched[StepSolutions]:
-    return find_equilibria(config, search_of(strategy), games, stopping)
+    in_jax = partial(find_equilibria, config, search_of(strategy))
+    if not isinstance(strategy, Fused):
+        return in_jax(games, stopping)
+    found, unsolved = fused.find_equilibria(strategy, games, stopping)
+    return fused.with_fallback(strategy, in_jax, (games, stopping), found, unsolved)
 
 
 _play = Program(play, Workload())
@@ -173,6 +182,17 @@ def _differentiable_solutions(
     tol: Float[Array, " _"],
 ) -> Batched[Solution]:
     return map_batch(_solution, games, differentiable_steps(config, search_of(strategy), games, found, tol))
+
+
+def _reversible_solutions(
+    config: SolverConfig,
+    strategy: Fused,
+    given: tuple[Batched[Game], Batched[StepSolutions], Float[Array, " _"]],
+    games: Batched[Game],
+    found: Batched[StepSolutions],
+    tol: Float[Array, " _"],
+) -> Batched[Solution]:
+    return map_batch(_solution, games, reversible_steps(strategy, given[0], games, found, tol))
 
 
 def _width(

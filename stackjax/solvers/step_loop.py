@@ -122,8 +122,11 @@ class StepResult(NamedTuple):
     def u(self) -> Float[Array, "*batch leaders"]:
         return self.packed[..., _MOVE:]
 
-    def shifted(self) -> "StepResult":
-        """For a receding horizon: each plan of a batch drops the move just played, and repeats its last."""
+    def as_guess(self, games: Batched[Game], problems: Batched[Problem]) -> "StepResult":
+        """For a batch's next step. A receding plan drops the move just played, and repeats its last."""
+        # Under a fixed openness the best plan is affine in the opinions, so the last is the nearer guess.
+        if games.lookahead is None or problems.openness is not None:
+            return self
         return self._replace(plan=jnp.concatenate([self.plan[:, :1], self.plan[:, :-1]], 1))
 
     def repeated(self, running_cost: Float[Array, "#batch"], steps: Int[Array, ""]) -> "StepResult":
@@ -279,10 +282,8 @@ def step_solver(
         first = search.first_try(queues, warm, valid & ~warm.struggled)
         stragglers = valid & ~first.solved
         result, jacobian = queues.finish(warm, stragglers, first)
-        # Under a fixed openness the best plan is affine in the opinions, so the last is the nearer guess.
-        shifts = games.lookahead is not None and problems.openness is None
         after = WarmStart(
-            last=result.shifted() if shifts else result,
+            last=result.as_guess(games, problems),
             jacobian=jacobian,
             struggled=stragglers & (result.iterations > _FEW_EVALUATIONS),
             effort=(warm.effort + result.iterations) / 2,

@@ -1,0 +1,52 @@
+"""Which games the fused kernel takes."""
+
+import jax
+
+from stackjax.model.game import Game
+from stackjax.runtime.native import why_unavailable
+from stackjax.runtime.strategy import AUTO_OR_FUSED, default_platform
+from stackjax.solvers.fused.nvrtc import find_nvrtc
+
+MOST_LEADERS = 16  # `kMostLeaders` in call.h
+_MOST_DENSE_FOLLOWERS = 32  # past this, JAX multiplies by a dense network sooner than the kernel does
+
+
+def resolve_strategy(name: str, game: Game, has_default_methods: bool) -> str:
+    """Mark "auto" where the kernel takes this game, and refuse "fused" where it cannot."""
+    if name == "fused":
+        if reason := why_cannot_run(game, has_default_methods):
+            raise ValueError(f'strategy="fused" cannot run, because {reason}. Or use strategy="auto"')
+        return name
+    if name not in ("auto", AUTO_OR_FUSED):
+        return name
+    takes_it = default_platform() == "cpu" and not why_cannot_run(game, has_default_methods)
+    takes_it &= not (game.network._layouts[0].dense and game.n_regular > _MOST_DENSE_FOLLOWERS)
+    return AUTO_OR_FUSED if takes_it else "auto"
+
+
+def why_cannot_run(game: Game, has_default_methods: bool = True) -> str | None:
+    """None if the kernel can play this game on JAX's default device."""
+    return _why_unsupported(game, has_default_methods) or why_unavailable() or _why_not_on_device()
+
+
+def _why_unsupported(game: Game, has_default_methods: bool) -> str | None:
+    if not has_default_methods:
+        return "the kernel has only the default method, leader and follower"
+    if game.n_leaders > MOST_LEADERS:
+        return f"the kernel takes at most {MOST_LEADERS} leaders, and this game has {game.n_leaders:,}"
+    if game.network.n_steps is not None:
+        return "the kernel takes no ties that change with time"
+    if isinstance(game.terminal, tuple):
+        return "the kernel takes no terminal cost in blocks"
+    for name in ("Q", "R", "terminal", "objective"):
+        if getattr(getattr(game, name), "ndim", 0) == 2:
+            return f"the kernel takes only scalar or diagonal costs, and {name} is a matrix"
+    return None
+
+
+def _why_not_on_device() -> str | None:
+    if default_platform() == "cpu":
+        return None
+    if (platform := jax.export.default_export_platform()) != "cuda":
+        return f"the kernel runs only on a CPU or an NVIDIA GPU, and this device is {platform}"
+    return None if find_nvrtc() else "NVRTC is missing; install the extra cuda12 or cuda13"
