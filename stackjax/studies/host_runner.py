@@ -203,7 +203,8 @@ def _solve_round(
         game = game.replace(x0=jnp.where(size > 0, game.x0, jnp.nan))
         real = (jnp.arange(game.n_regular, dtype=size.dtype) < size) | (size == 0) if pads else None
         sample = program.sampler.build(draw, cell, shared._replace(game=game))
-        runs = program.recorder.play(sample, real)
+        # Reverse mode starts from the outcomes, and the user's own must wait for a run of the true size.
+        runs = program.recorder.play(sample, real, may_pull_back=program.has_sweeps and not finishes)
         return runs if finishes else program.recorder.row(sample, runs, real)
 
     return map_groups(one, firsts, (games, sizes), shared, program, plan)

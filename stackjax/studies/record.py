@@ -16,10 +16,12 @@ from stackjax.model.game import Game, aims_of, has_rivals
 from stackjax.model.padding import with_true_range
 from stackjax.model.results import Path, Solution
 from stackjax.model.world import with_numbers
+from stackjax.runtime.strategy import Fused, choose_strategy
 from stackjax.simulation.anticipate import ANTICIPATING_COST
 from stackjax.simulation.baselines import Baselines
 from stackjax.simulation.simulate import run_policy
 from stackjax.solvers.equilibria import EQUILIBRIA_COST, equilibria
+from stackjax.solvers.options import choose_config
 from stackjax.solvers.solve import solve
 from stackjax.studies.results import (
     AIM,
@@ -39,6 +41,7 @@ Outcomes = Callable[..., Any] | Sequence[str] | None
 _RESERVED = (*BOOKKEEPING, "Q", "R", "epsilon", "target", "file", "allow_pickle")
 DIFFERENTIABLE = (*PARAMETER_COLUMNS, "openness")
 _MOST_RIVALS = 12  # whose costs each get a column
+_MOST_PULLED_BACK = 8  # numbers among the outcomes; with more, forward mode measures faster
 _GRADIENT_COST = 4  # roughly, in solves
 
 
@@ -49,6 +52,7 @@ class Runs(NamedTuple):
     slopes: dict[str, FloatFields]  # of that run, in each differentiated parameter
     counts: Row
     baselines: dict[str, Path]
+    derivatives: Row  # of the outcomes, if they were pulled back; there are then no slopes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +71,8 @@ class Recorder:
     def strategy(self) -> str:
         return dict(self.options)["strategy"]
 
-    def play(self, sample: Sample, real: Array | None = None) -> Runs:
+    def play(self, sample: Sample, real: Array | None = None, may_pull_back: bool = False) -> Runs:
+        """`may_pull_back` allows reverse mode, which measures faster only where games share a network."""
         game = sample.game
         world = sample.scenario.world
         if real is not None and world is not None:
@@ -85,8 +90,23 @@ class Recorder:
             return float_fields(run), (own, run, iterations)
 
         values = {name: _differentiated(game, name) for name in self.gradients}
-        play = jax.jacfwd(under_equilibrium, has_aux=True) if values else under_equilibrium
-        jacobian, (game, run, iterations) = play(values)
+        slopes: dict[str, FloatFields] = {}
+        derivatives: Row = {}
+
+        def outcomes(values: Row) -> tuple[Row, tuple[Game, Path, Array]]:
+            _, played = under_equilibrium(values)
+            return self._differentiable_outcomes(sample.game, values, played[1], real), played
+
+        if not values:
+            _, (game, run, iterations) = under_equilibrium(values)
+        elif may_pull_back and baselines.is_plain and self._gains_by_pulling_back(game, real):
+            by_outcome, (game, run, iterations) = jax.jacrev(outcomes, has_aux=True)(values)
+            derivatives = {
+                f"d_{outcome}_d_{name}": each[name] for outcome, each in by_outcome.items() for name in values
+            }
+        else:
+            by_field, (game, run, iterations) = jax.jacfwd(under_equilibrium, has_aux=True)(values)
+            slopes = {name: {field: each[name] for field, each in by_field.items()} for name in values}
         counts = {"iterations": iterations}
         if self.equilibria:
             counts["equilibria"] = equilibria(
@@ -94,10 +114,24 @@ class Recorder:
             ).count.max()
         return Runs(
             run=run,
-            slopes={name: {field: jacobian[field][name] for field in jacobian} for name in values},
+            slopes=slopes,
+            derivatives=derivatives,
             counts=counts,
             baselines={name: baselines.under(game, name, run) for name in self.baselines},
         )
+
+    def _gains_by_pulling_back(self, game: Game, real: Array | None) -> bool:
+        """The kernel's reverse mode pays for each outcome, and JAX's forward mode for each parameter."""
+        options = dict(self.options)
+        config = choose_config(game, options["method"], strategy=self.strategy)
+        if not isinstance(choose_strategy(config.strategy), Fused):
+            return False
+        shapes = jax.eval_shape(lambda: self._differentiable_outcomes(game, {}, solve(game, **options), real))
+        return sum(each.size for each in shapes.values()) <= _MOST_PULLED_BACK
+
+    def _differentiable_outcomes(self, game: Game, values: Row, run: Path, real: Array | None) -> Row:
+        row = self._measure(with_parameters(game, values), run, real)
+        return {name: value for name, value in row.items() if self._has_derivative(name, value)}
 
     def row(self, sample: Sample, runs: Runs, real: Array | None = None) -> Row:
         """The game's scalar parameters, its outcomes and their derivatives, and how its solve ended."""
@@ -126,10 +160,9 @@ class Recorder:
         """Of each outcome in each parameter: through the run, and directly."""
 
         def outcomes(values: Row, floats: FloatFields) -> Row:
-            row = self._measure(with_parameters(game, values), dataclasses.replace(runs.run, **floats), real)
-            return {name: value for name, value in row.items() if self._has_derivative(name, value)}
+            return self._differentiable_outcomes(game, values, dataclasses.replace(runs.run, **floats), real)
 
-        row: Row = {}
+        row = dict(runs.derivatives)
         for name, slope in runs.slopes.items():
             value = _differentiated(game, name)
             point = ({name: value}, float_fields(runs.run))

@@ -35,16 +35,25 @@ class RowProgram:
     recorder: Recorder
     partitionable: bool = True  # which of JAX's random streams it draws from
 
+    @property
+    def has_sweeps(self) -> bool:
+        """Whether each draw is played in enough cells to fill lanes."""
+        return self.sampler.cells >= CPU.FEWEST_ITEMS
+
     def one(self, draw: Array, cell: Array, shared: SharedInputs) -> Row:
         with random_stream(self.partitionable):
             sample = self.sampler.build(draw, cell, shared)
-            return self.recorder.row(sample, self.recorder.play(sample))
+            shares_network = shared.game is not None or self.has_sweeps
+            return self.recorder.row(sample, self.recorder.play(sample, may_pull_back=shares_network))
 
     def groups(self, plan: LaunchPlan) -> tuple[int, int]:
         """The games in a group, and the groups that a device takes at a time."""
         cells = self.sampler.cells
         size = max(k for k in range(1, min(cells, plan.chunk_size) + 1) if cells % k == 0)
-        return size, choose_strategy(self.recorder.strategy).groups_at_once(size, plan.chunk_size)
+        strategy = choose_strategy(self.recorder.strategy)
+        if self.recorder.gradients or self.recorder.baselines:  # most of the work is then JAX's
+            strategy = strategy.in_jax
+        return size, strategy.groups_at_once(size, plan.chunk_size)
 
 
 def solve_in_rounds(

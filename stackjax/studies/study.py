@@ -24,6 +24,7 @@ from stackjax.numerics.pytrees import fields_of, set_fields
 from stackjax.runtime.effort import effort_for
 from stackjax.runtime.memory import check_memory
 from stackjax.runtime.meshes import outside_mesh, unplaced
+from stackjax.runtime.strategy import AUTO_OR_FUSED
 from stackjax.simulation.baselines import BASELINES
 from stackjax.simulation.policies import PerLeader, as_policy
 from stackjax.solvers.options import choose_config, choose_stopping
@@ -203,6 +204,8 @@ class Study:
                 store: Store, partitionable: bool, spans: Sequence[range], jitter: float = 0
             ) -> Iterator[Columns]:
                 strategy = store.manifest["settings"].get("strategy", self.strategy)
+                if strategy == "fused" != self.strategy:  # this machine may lack the kernel
+                    strategy = AUTO_OR_FUSED
                 return solvers(strategy, partitionable)(spans, store.effort, jitter)
 
             def share(store: Store) -> range:
@@ -319,7 +322,9 @@ class Study:
             "method": self.method,
             "tol": float(tol),
             "max_iter": int(max_iter),
-            "strategy": self.strategy,
+            "strategy": choose_config(
+                configurations[0].examples[0], self.method, strategy=self.strategy
+            ).strategy,
         }
         baselines = tuple(name for name in BASELINES if isinstance(self._compared.get(name), str))
         outcomes = self.outcomes
