@@ -1,7 +1,11 @@
 """`stackjax check`: known answers and timings on the default device, for whoever first runs a new one."""
 
 import importlib.metadata
+import json
+import os
 import platform
+import subprocess
+import sys
 import tempfile
 import time
 from argparse import Namespace
@@ -21,14 +25,17 @@ from stackjax.model.network import Network
 from stackjax.model.random_games import RandomGames, paper_game
 from stackjax.model.sources import draw_batch
 from stackjax.numerics.arrays import whole_number
+from stackjax.runtime import native
 from stackjax.runtime.effort import compiling
 from stackjax.runtime.programs import Program
-from stackjax.runtime.strategy import choose_strategy
+from stackjax.runtime.strategy import choose_strategy, default_platform, kernel_threads
+from stackjax.solvers.fused.support import why_cannot_run
+from stackjax.solvers.options import choose_config
 from stackjax.solvers.solve import solve
 from stackjax.solvers.solve_batch import solve_batch
 from stackjax.studies.study import Study
 
-_STRATEGIES = ("cpu", "accelerator")
+_STRATEGIES = ("fused", "cpu", "accelerator")
 # For the five-agent game of docs/gradients.md, from SciPy's bounded least squares: the first move, the first
 # cost-to-go and the leader cost; and that cost's derivatives in Q, R and epsilon.
 KNOWN = {
@@ -43,6 +50,7 @@ _AGREEING = 0.9  # of the timed games, at least: the others may be at another eq
 _EFFORT = "optimised"  # which is what a large job runs
 _SWEEP = "a sweep on one network"
 _NETWORKS = "different networks"
+_LEAST_SECONDS_FOR_KERNEL = 45  # in its own process, which has to compile it
 _CPU_CHUNK = 256  # games, past which the cpu strategy is no faster for each; an accelerator crawls through it
 
 
@@ -57,8 +65,10 @@ def run(args: Namespace) -> bool:
     started = time.monotonic()
     if not args.minutes > 0:
         raise ValueError(f"--minutes must be above 0, got {args.minutes}")
-    auto = choose_strategy().name
-    count = whole_number("--games", (512 if auto == "cpu" else 8192) if args.games is None else args.games)
+    auto = _auto()
+    count = whole_number(
+        "--games", (8192 if auto == "accelerator" else 512) if args.games is None else args.games
+    )
     show = notice if args.json else print_line
     versions = {"stackjax": stackjax.__version__, "python": platform.python_version()}
     versions |= {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
@@ -70,38 +80,61 @@ def run(args: Namespace) -> bool:
     notice(f"this takes up to {args.minutes:g} minutes, nearly all of it compiling; a later check is quicker")
     show(", ".join(f"{name} {version}" for name, version in versions.items()))
     show("{system}; {devices} x {device}".format(**machine))
+    no_kernel = _why_no_kernel()
+    show(f"the fused kernel is not used, because {no_kernel}" if no_kernel else _kernel_description())
     skipped = [] if _has_float64() else ["float64"]
     for precision in skipped:
         show(f"skipped {precision}, which this device lacks")
 
     timer = _Timer(count, auto)
-    rows, unreached = _run_in_time(_stages(auto, timer, skipped), started + 60 * args.minutes, show)
+    deadline = started + 60 * args.minutes
+    stages = _stages(auto, timer, skipped)
+    if auto == "accelerator" and not no_kernel:
+        stages.append(_Stage("the fused kernel", partial(_kernel_in_own_process, timer, deadline)))
+    rows, unreached = _run_in_time(stages, deadline, show)
     if unreached:
         show(f"no time was left for: {'; '.join(unreached)}. Run it again, or with more --minutes")
     right = all(row["right"] for row in rows)
     if faster := timer.faster():
         advice = "" if faster == auto else f", so pass --strategy {faster}"
-        show(f"the faster strategy here is {faster}; auto picks {auto}{advice}")
+        show(f"the fastest strategy here is {faster}; auto picks {auto}{advice}")
     show("every answer is right" if right else "SOME ANSWERS ARE WRONG; please paste this into a bug report")
     if args.json:
         summary = {
             "right": right,
             "faster": faster,
             "auto": auto,
+            "no_kernel": no_kernel,
             "versions": versions,
             "skipped": skipped,
             "unreached": unreached,
             **machine,
             "answers": [row for row in rows if "answer" in row],
+            "failures": [row["failure"] for row in rows if "failure" in row],
             "timings": list(timer.by_work.values()),
         }
         report(args, summary, [])
     return right
 
 
+def _auto() -> str:
+    """The strategy that the default picks here, for a game that the kernel takes."""
+    return choose_strategy(choose_config(_known_game()).strategy).name
+
+
+def _why_no_kernel() -> str | None:
+    return why_cannot_run(_known_game())
+
+
+def _kernel_description() -> str:
+    if default_platform() != "cpu":
+        return "the fused kernel is used on a GPU only with --strategy fused, and is tried last"
+    return f"the fused kernel uses {native.instruction_set()} instructions on {kernel_threads()} threads"
+
+
 def _stages(auto: str, timer: "_Timer", skipped: list[str]) -> list[_Stage]:
     """The most important first: what this device runs by default, in JAX's default precision."""
-    (other,) = set(_STRATEGIES) - {auto}
+    others = [name for name in ("cpu", "accelerator") if name != auto]
 
     def answers(precision: str, strategy: str) -> list[_Stage]:
         name = f"the known answers in {precision} with the {strategy} strategy"
@@ -116,11 +149,34 @@ def _stages(auto: str, timer: "_Timer", skipped: list[str]) -> list[_Stage]:
         *answers("float64", auto),
         _Stage("that no program remembers an earlier call's data", _fresh_answers),
         timing(_NETWORKS, auto),
-        timing(_SWEEP, other),
-        timing(_NETWORKS, other),
-        *answers("float32", other),
-        *answers("float64", other),
+        *(timing(work, other) for other in others for work in (_SWEEP, _NETWORKS)),
+        *(stage for other in others for bits in (32, 64) for stage in answers(f"float{bits}", other)),
     ]
+
+
+def _kernel_in_own_process(timer: "_Timer", deadline: float) -> list[dict[str, Any]]:
+    """It has never run on a card, and a fault there could hang or end the process that launched it."""
+    program = f"from {__name__} import _try_kernel; _try_kernel({timer.count})"
+    try:
+        child = subprocess.run(
+            [sys.executable, "-c", program],
+            env=os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},  # this process holds most of it
+            capture_output=True,
+            text=True,
+            timeout=max(_LEAST_SECONDS_FOR_KERNEL, deadline - time.monotonic()),
+        )
+    except subprocess.TimeoutExpired:
+        return [{"failure": "the fused kernel did not finish in time; try more --minutes", "right": False}]
+    if child.returncode:
+        cause = (child.stderr.strip().splitlines() or [f"exit status {child.returncode}"])[-1]
+        return [{"failure": f"the fused kernel failed: {cause}", "right": False}]
+    answers, costs, ms = json.loads(child.stdout.splitlines()[-1])
+    return [*answers, timer.row(_SWEEP, "fused", np.array(costs), ms)]
+
+
+def _try_kernel(count: int) -> None:
+    costs, ms = _timed(_SWEEP, count, "fused")
+    print(json.dumps([_known_answers("float32", "fused"), costs.tolist(), ms]))
 
 
 def _run_in_time(
@@ -142,6 +198,8 @@ def _run_in_time(
 
 def _line(row: dict[str, Any]) -> str:
     verdict = "ok" if row["right"] else "WRONG"
+    if "failure" in row:
+        return f"{verdict:<7}{row['failure']}"
     if "answer" in row:
         return f"{verdict:<7}" + "{answer:<13}{precision:<9}{strategy:<13}error {error:.1e}".format(**row)
     timing = "{work}, {games:,} games in float32: {strategy} {ms:.3g} ms a game; {agreeing:.1%} {how}"
@@ -190,17 +248,21 @@ def _fresh_answers() -> list[dict[str, Any]]:
             losses.append(sensitivity(game, mean).value - weights @ final)
             rows = Study(game, 1, outcomes=mean).run(f"{folder}/{side}", width=1, progress=False)
             studies.append(rows["outcome"][0] - weights @ final)
-    auto = choose_strategy().name
+    auto = _auto()
     return [
         _verdict("two losses", "float32", auto, losses),
         _verdict("two studies", "float32", auto, studies),
     ]
 
 
+def _known_game() -> Game:
+    network = Network.from_matrix([[0, 1, 0, 1, 0], [1, 0, 1, 0, 0], [0, 1, 0, 1, 1]])
+    return Game(network, [0.8, 0.5, -0.2], [-1, 1], horizon=4)
+
+
 def _answers(strategy: str) -> dict[str, np.ndarray]:
     """A row for each copy of the game. One that did not converge is NaN."""
-    network = Network.from_matrix([[0, 1, 0, 1, 0], [1, 0, 1, 0, 0], [0, 1, 0, 1, 1]])
-    game = Game(network, [0.8, 0.5, -0.2], [-1, 1], horizon=4)
+    game = _known_game()
     weights = {
         name: np.full(_COPIES, value, game.x0.dtype)
         for name, value in (("Q", 1), ("R", 0.5), ("epsilon", 0.1))
@@ -225,7 +287,7 @@ def _answers(strategy: str) -> dict[str, np.ndarray]:
 
 
 class _Timer:
-    """Times each kind of work with this device's own strategy first, and compares the other's answers."""
+    """Times each kind of work with this device's own strategy first, and compares the others' answers."""
 
     def __init__(self, count: int, auto: str) -> None:
         self.count = count
@@ -234,24 +296,34 @@ class _Timer:
         self._costs: dict[str, np.ndarray] = {}
 
     def rows(self, work: str, strategy: str) -> list[dict[str, Any]]:
-        count = self.count if strategy == "accelerator" or self.auto == "cpu" else min(self.count, _CPU_CHUNK)
-        with jax.enable_x64(False), compiling(_EFFORT):
-            games = _batch(work, count)
-            solutions = solve_batch(games, strategy=strategy)  # this call compiles
-            costs = np.where(solutions.converged, solutions.leader_cost, np.nan)
-            ms = 1e3 * min(_seconds(games, strategy) for _ in range(3)) / count
+        crawls = strategy == "cpu" and self.auto == "accelerator"
+        count = min(self.count, _CPU_CHUNK) if crawls else self.count
+        return [self.row(work, strategy, *_timed(work, count, strategy))]
+
+    def row(self, work: str, strategy: str, costs: np.ndarray, ms: float) -> dict[str, Any]:
+        count = len(costs)
         reference = self._costs.setdefault(work, costs)
         agreeing = float(np.isclose(costs, reference[:count], rtol=1e-3).mean())
         verdict = {"agreeing": agreeing, "right": agreeing >= _AGREEING}
         both = self.by_work.setdefault(work, {"work": work, "games": count, **dict.fromkeys(_STRATEGIES)})
         both.update({strategy: ms, **verdict})
         how = "converge" if strategy == self.auto else "converge and agree"
-        return [{"work": work, "games": count, "strategy": strategy, "ms": ms, "how": how, **verdict}]
+        return {"work": work, "games": count, "strategy": strategy, "ms": ms, "how": how, **verdict}
 
     def faster(self) -> str | None:
-        """None if no work was timed with both."""
-        compared = [row for row in self.by_work.values() if all(row[name] for name in _STRATEGIES)]
-        return min(_STRATEGIES, key=lambda name: sum(row[name] for row in compared)) if compared else None
+        """On the sweep, or on both kinds of work if each strategy did both. None if only one was timed."""
+        timed = [name for name in _STRATEGIES if self.by_work.get(_SWEEP, {}).get(name)]
+        compared = [row for row in self.by_work.values() if all(row[name] for name in timed)]
+        return min(timed, key=lambda name: sum(row[name] for row in compared)) if len(timed) > 1 else None
+
+
+def _timed(work: str, count: int, strategy: str) -> tuple[np.ndarray, float]:
+    """The leader costs, with NaN for a failure; and the milliseconds for each game."""
+    with jax.enable_x64(False), compiling(_EFFORT):
+        games = _batch(work, count)
+        solutions = solve_batch(games, strategy=strategy)  # this call compiles
+        costs = np.where(solutions.converged, solutions.leader_cost, np.nan)
+        return costs, 1e3 * min(_seconds(games, strategy) for _ in range(3)) / count
 
 
 def _batch(work: str, count: int) -> Game:

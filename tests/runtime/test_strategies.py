@@ -169,6 +169,7 @@ def test_check_has_the_known_answers_everywhere_and_exits_3_on_a_wrong_one(capsy
     assert main(["check", "--games", "12", "--minutes", "inf"]) == 3
     out, said = capsys.readouterr()
     assert "WRONG  gradient" in out
+    assert "the fused kernel is not used, because the environment variable STACKJAX_KERNEL is off" in out
     assert out.count("float64") == out.count("skipped float64") == 1
     assert "minutes" in said.splitlines()[0]
 
@@ -183,7 +184,7 @@ def test_on_a_slow_accelerator_check_prints_its_own_strategy_first_and_ends_in_t
         return [check._verdict("collective", *what[-2:], 0.0)]
 
     monkeypatch.setattr(check, "time", types.SimpleNamespace(monotonic=lambda: clock[0]))
-    monkeypatch.setattr(check, "choose_strategy", lambda: ACCELERATOR)
+    monkeypatch.setattr(check, "choose_strategy", lambda _: ACCELERATOR)
     monkeypatch.setattr(check, "_known_answers", takes_50_seconds)
     monkeypatch.setattr(check._Timer, "rows", lambda _, work, strategy: takes_50_seconds("float32", strategy))
     assert main(["check"]) == 0
