@@ -9,6 +9,7 @@ import shutil
 import time
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import psutil
 from matplotlib.axes import Axes
@@ -22,6 +23,7 @@ from benchmarks import (
     first_answers,
     fitting,
     gpu,
+    kernel,
     limit,
     memory,
     policies,
@@ -36,6 +38,7 @@ from benchmarks.hardware import devices
 from benchmarks.manual import write_tables
 from benchmarks.measure import ROOT, Row, in_process
 from stackjax.plots.style import BLUE, axes, save
+from stackjax.runtime import native
 
 # Each section's function, and the cores that it may use on a CPU.
 SECTIONS = {
@@ -46,7 +49,9 @@ SECTIONS = {
     "singles": (batches.singles, None),
     "fixed_openness": (batches.fixed_openness, 1),
     "limit": (limit.limit, 1),
+    "kernel": (kernel.kernel, None),
     "gpu": (gpu.gpu, None),
+    "gpu_kernel": (kernel.gpu_kernel, None),
     "steady": (analysis.steady, 1),
     "interventions": (analysis.interventions, 1),
     "large_intervention": (analysis.large_intervention, None),
@@ -65,8 +70,32 @@ SECTIONS = {
 }
 
 
+# These run a second time with the kernel off. The others do not use it, or are about it alone.
+_ALSO_IN_JAX = {
+    *("first_answers", "waiting", "startup", "routes", "batches", "singles", "fixed_openness", "limit"),
+    *("recruiting", "gradients", "convergence", "memory", "studies", "policies", "any_networks"),
+}
+
+
+def measure(name: str, quick: bool, on_cpu: bool) -> list[Row]:
+    function, cores = SECTIONS[name]
+    rows = in_process(function, quick, cores=cores if on_cpu else None)
+    if quick or not on_cpu or name not in _ALSO_IN_JAX or in_process(native.why_unavailable):
+        return rows
+    with mock.patch.dict(os.environ, STACKJAX_KERNEL="off"):
+        without = in_process(function, quick, cores=cores)
+    # The targets and the plots are the default's.
+    dropped = ("target", "met", "axis")
+    return rows + [
+        {key: value for key, value in row.items() if key not in dropped} | {"without_kernel": True}
+        for row in without
+    ]
+
+
 def line(row: Row) -> str:
-    name = ": ".join(filter(None, (row["name"], row.get("column"))))
+    name = ": ".join(
+        filter(None, (row["name"], row.get("column"), row.get("without_kernel") and "no kernel"))
+    )
     text = f"  {name:<72}{row['value']:>10.4g} {row['unit']}"
     if "compile_s" in row:
         text += f"   (compiling: {row['compile_s']:.1f} s)"
@@ -127,8 +156,7 @@ def main() -> None:
         raise SystemExit(0 if right else 1)
     results: dict[str, list[Row]] = {}
     for name in args.sections or SECTIONS:
-        function, cores = SECTIONS[name]
-        results[name] = in_process(function, args.quick, cores=cores if machine["backend"] == "cpu" else None)
+        results[name] = measure(name, args.quick, machine["backend"] == "cpu")
         print(
             f"{name}: {'ran' if results[name] else 'skipped'}"
             if args.quick

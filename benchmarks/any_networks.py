@@ -44,13 +44,13 @@ def made_then_solved(count: int) -> float:
 
 def any_networks(quick: bool) -> list[Row]:
     count, graphs = (2, 20) if quick else (100, 10_000)
+    with both_releases() as releases:
+        studies = {name: call(listed, count) for name, call in releases.items() if name == "now" or not quick}
     rows = [
-        ratio(
-            f"a study of {count} networks of 50 to 500 agents, with compiling",
-            in_process(listed, count, cores=1),
-            unit="s",
-        )
+        ratio(f"a study of {count} networks of 50 to 500 agents, with compiling", studies["now"], unit="s")
     ]
+    if "before" in studies:
+        rows.append(against("the study", studies["now"] / studies["before"], at_most=1 / 4))
     if quick:
         return rows
     with both_releases() as releases:

@@ -10,7 +10,7 @@ import numpy as np
 
 import stackjax as sj
 from benchmarks.measure import Row, compiled, interleaved, ratio, require, seconds, timing, unlisted
-from benchmarks.releases import NO_SLOWER, against, both_releases
+from benchmarks.releases import NO_SLOWER, against, both_releases, least_gain
 from benchmarks.workloads import EASY, HARD, log_uniform, random_game, random_games
 
 TOL = 1e-8
@@ -27,10 +27,14 @@ BATCHES = {  # each case's label in the manual, if it is listed there
 SINGLES = {
     "100 agents": {"agents": 100},
     "100 agents, with the gradient": {"agents": 100},
+    "100 agents, with the gradient in every input": {"agents": 100},
     "1,000 agents": {"agents": 1000},
     "10,000 agents": {"agents": 10_000},
     "100,000 agents": {"agents": 100_000},
     "horizon 200": {"horizon": 200},
+    "1,000 agents with 50 ties each": {"agents": 1000, "degree": 50},
+    "16 leaders": {"leaders": 16},
+    "500 agents with 200 ties each": {"agents": 500, "degree": 200},
     "200 leaders": {"leaders": 200},
 }
 _programs: dict[str, Any] = {}
@@ -41,7 +45,7 @@ def _case(name: str, count: int) -> tuple[Any, Any]:
     batch = partial(sj.solve_batch, tol=TOL)
     if name in SINGLES:
         game = random_game(0, **SINGLES[name])
-        if "gradient" not in name:
+        if "gradient" not in name or "every input" in name:
             return partial(sj.solve, tol=TOL), game
         return lambda values: sj.solve(game.replace(**values), tol=TOL), {
             "R": game.R,
@@ -71,7 +75,7 @@ def prepare(name: str, count: int) -> dict[str, Any]:
     def total(argument: Any) -> tuple[jax.Array, sj.Solution]:
         return (solutions := solver(argument)).leader_cost.sum(), solutions
 
-    function = jax.grad(total, has_aux=True) if "gradient" in name else total
+    function = jax.grad(total, has_aux=True, allow_int=True) if "gradient" in name else total
     jax.clear_caches()
     compile_s = seconds(lambda: _programs.update({name: jax.jit(function).lower(argument).compile()}))
     scratch = _programs[name].memory_analysis().temp_size_in_bytes
@@ -83,6 +87,18 @@ def prepare(name: str, count: int) -> dict[str, Any]:
 
 def run(name: str) -> float:
     return seconds(lambda: jax.block_until_ready(_programs[name]()))
+
+
+def _most_time(name: str) -> float:
+    """Against the last release, which had no kernel."""
+    sweep = least_gain(2.2, 1.5)
+    gains = dict.fromkeys(("one network", "one network, with the gradient", "hard, collective"), sweep)
+    gains |= {
+        "hard, individual": 1.3,
+        "a network each": 1.4,
+        "100 agents, with the gradient in every input": 2,
+    }
+    return 1 / gains[name] if name in gains else NO_SLOWER
 
 
 def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row], dict[str, float]]:
@@ -104,7 +120,7 @@ def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row],
                     np.isclose(now["costs"], before["costs"], rtol=1e-5).mean() > 0.9, "the releases disagree"
                 )
                 slower = statistics.median(times["now"] / times["before"] for times in rounds)
-                rows.append(against("time", slower, at_most=NO_SLOWER))
+                rows.append(against("time", slower, at_most=_most_time(name)))
                 rows.append(against("compiling", now["compile_s"] / before["compile_s"], at_most=NO_SLOWER))
                 rows.append(against("scratch memory", now["scratch"] / before["scratch"]))
     return rows, ours

@@ -7,26 +7,33 @@ Without a GPU, the accelerator's strategy runs on the CPU in its place.
 import contextlib
 import itertools
 import json
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+
 from benchmarks import device_cases
 from benchmarks.manual import write_device_table
-from benchmarks.measure import Caller, Row, worker
+from benchmarks.measure import Caller, Row, in_process, worker
+from stackjax._source import KERNEL_SOURCES, kernel_digest
+from stackjax.runtime import native
 from stackjax.runtime.host import host_cores
+from stackjax.solvers.fused.build import compile_library
 
 _SECONDS = 450  # for the cases; starting and ending take some more
 _GAMES_ON_A_GPU = 8192
 _GAMES_ON_A_CPU = 512
 _GAMES_IF_QUICK = 12
+_STRATEGIES = {"device": "accelerator", "host": "auto", "fused kernel": "fused"}
 
 
 class _Task(NamedTuple):
     case: str
     bits: int
-    side: str  # "device" or "host"
+    side: str  # a key of `_STRATEGIES`
 
     @property
     def name(self) -> str:
@@ -49,10 +56,15 @@ def measure_device(record: dict[str, Any], out: Path, page: Path | None, deadlin
     ]
     if quick:
         tasks = [tasks[0], tasks[1], tasks[2], tasks[-6]]
+    # Last, since it has never run on a card, and a fault there could hang the device.
+    if no_kernel := _build_kernel_if_missing():
+        print(f"the fused kernel is left out, because {no_kernel}", flush=True)
+    else:
+        tasks += [task._replace(side="fused kernel") for task in tasks if task.side == "device"]
     figures: dict[_Task, dict[str, Any]] = {}
 
     def games_in(task: _Task) -> int:
-        on_gpu = has_gpu and task.side == "device"
+        on_gpu = has_gpu and task.side != "host"
         return _GAMES_IF_QUICK if quick else _GAMES_ON_A_GPU if on_gpu else _GAMES_ON_A_CPU
 
     def note(task: _Task, found: dict[str, Any]) -> None:
@@ -79,7 +91,7 @@ def measure_device(record: dict[str, Any], out: Path, page: Path | None, deadlin
             }
 
     def prepare(task: _Task, call: Caller) -> Any:
-        strategy = "accelerator" if task.side == "device" else "cpu"
+        strategy = _STRATEGIES[task.side]
         given = (task.case, task.bits, strategy, games_in(task), quick, deadline - time.monotonic())
         return attempt(task, call, device_cases.prepare, *given)
 
@@ -104,6 +116,15 @@ def measure_device(record: dict[str, Any], out: Path, page: Path | None, deadlin
     return not wrong
 
 
+def _build_kernel_if_missing() -> str | None:
+    """Why there is no kernel, if there is none. A checkout that was never installed has not built it."""
+    if in_process(native.why_unavailable):
+        headers = Path(jax.ffi.include_dir())
+        with contextlib.suppress(OSError, subprocess.CalledProcessError):
+            compile_library(KERNEL_SOURCES.with_name("_kernel.abi3.so"), headers, kernel_digest())
+    return in_process(device_cases.why_no_kernel)
+
+
 def _worker_for(task: _Task) -> contextlib.AbstractContextManager[Caller]:
     return worker(platform="cpu" if task.side == "host" else None)
 
@@ -126,6 +147,10 @@ def _rows(figures: dict[_Task, dict[str, Any]]) -> list[Row]:
             ("Peak memory", "peak_gib", "GiB"),
         ],
         "host": [("Host: games a second", "games_a_second", ""), ("Host: compiling", "compile_s", "s")],
+        "fused kernel": [
+            ("Fused: games a second", "games_a_second", ""),
+            ("Fused: compiling", "compile_s", "s"),
+        ],
     }
     return [
         {"name": task.name, "column": column, "value": found[key], "unit": unit}

@@ -10,6 +10,7 @@ import numpy as np
 import stackjax as sj
 from benchmarks.measure import peak_gib, seconds
 from benchmarks.workloads import EASY, HARD, log_uniform, random_game
+from stackjax.solvers.fused.support import why_cannot_run
 from tests.oracle import Oracle
 
 # The most important first.
@@ -75,6 +76,10 @@ class _Case:
         )
         slopes = sum(np.asarray(self.values[name]) * np.asarray(gradients[name]) for name in gradients)
         return float(np.abs((up - down) / (2 * step) - slopes).sum() / np.abs(slopes).sum())
+
+
+def why_no_kernel() -> str | None:
+    return why_cannot_run(sj.paper_game())
 
 
 def prepare(name: str, bits: int, strategy: str, count: int, tiny: bool, seconds_left: float) -> float:

@@ -40,6 +40,9 @@ CALLS: dict[str, Callable[[sj.Game, float], Any]] = {
 }
 
 
+_FOUR_TIMES_SOONER = list(CALLS)[:4]  # than in the last release, which had no kernel
+
+
 def call_twice(name: str, cache: str | None = None) -> list[float]:
     """The second call has new weights, new values and a new loss."""
     if cache:
@@ -100,7 +103,9 @@ def first_answers(quick: bool) -> list[Row]:
         if all(before):
             slower = np.median(np.divide(now, before), 0)[0]
             extra = np.median(np.subtract(now, before), 0)[1]
-            rows.append(against("first call", slower, at_most=NO_SLOWER))
+            rows.append(
+                against("first call", slower, at_most=1 / 4 if name in _FOUR_TIMES_SOONER else NO_SLOWER)
+            )
             rows.append(against("second call's extra time", extra, at_most=0.5, unit="s"))
     return rows
 

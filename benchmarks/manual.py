@@ -14,14 +14,16 @@ def figure(value: float, unit: str) -> str:
 
 
 def table(rows: list[Row]) -> str:
-    """Rows of one name share a line."""
+    """Rows of one name share a line. A figure without the kernel follows its twin, in brackets."""
     lines: dict[str, dict[str, str]] = {}
     for row in rows:
         if not row.get("unlisted"):
             cells = lines.setdefault(row["name"][0].upper() + row["name"][1:], {})
-            cells[row.get("column", "Figure")] = figure(row["value"], row["unit"])
+            own = {row.get("column", "Figure"): figure(row["value"], row["unit"])}
             if "compile_s" in row:
-                cells["Compiling"] = figure(row["compile_s"], "s")
+                own["Compiling"] = figure(row["compile_s"], "s")
+            for column, text in own.items():
+                cells[column] = f"{cells.get(column, '')} ({text})" if row.get("without_kernel") else text
     columns = list(dict.fromkeys(column for cells in lines.values() for column in cells))
     body = [[name, *(cells.get(column, "") for column in columns)] for name, cells in lines.items()]
     return "".join(

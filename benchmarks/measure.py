@@ -74,10 +74,14 @@ def peak_gib() -> float:
 
 @contextlib.contextmanager
 def worker(
-    cores: int | None = None, source: str | None = None, platform: str | None = None
+    cores: int | None = None,
+    source: str | None = None,
+    platform: str | None = None,
+    devices: int | None = None,
 ) -> Iterator[Caller]:
     """A fresh process that calls this package's functions: in float64, on so many cores or on all, and with
-    the stackjax in the folder `source` if there is one. `platform` hides JAX's other devices."""
+    the stackjax in the folder `source` if there is one. `platform` hides JAX's other devices.
+    Each of so many cores is a device, unless `devices` says how many there are."""
     # An old OpenBLAS kernel, which some machines pin, would slow the baseline. A cache would hide compiling.
     env = {
         name: value
@@ -87,7 +91,7 @@ def worker(
     env.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # several workers share a GPU
     if platform:
         env["JAX_PLATFORMS"] = platform
-    command = [sys.executable, "-m", "benchmarks.worker", json.dumps([cores, source])]
+    command = [sys.executable, "-m", "benchmarks.worker", json.dumps([cores, devices or cores, source])]
     pipe = subprocess.PIPE
     with subprocess.Popen(
         command, cwd=ROOT, env=env | {"JAX_ENABLE_X64": "1"}, stdin=pipe, stdout=pipe, text=True

@@ -6,11 +6,11 @@ import json
 import os
 import sys
 
-cores, source = json.loads(sys.argv[1])
+cores, devices, source = json.loads(sys.argv[1])
 if cores and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-if cores:
-    os.environ["JAX_NUM_CPU_DEVICES"] = str(cores)
+if devices:
+    os.environ["JAX_NUM_CPU_DEVICES"] = str(devices)
 if source:
     sys.path.insert(0, source)
 for line in sys.stdin:
