@@ -7,7 +7,7 @@ import jax
 import matplotlib
 import pytest
 
-from stackjax.runtime import cache
+from stackjax.runtime import cache, native
 from stackjax.runtime.effort import QUICK_FLAGS
 from tests.commands import stackjax  # noqa: F401
 from tests.compilations import memory_maps
@@ -55,6 +55,24 @@ def pytest_runtest_setup(item):
     for marker in ("cpu", "equal_bits"):
         if item.get_closest_marker(marker) and jax.default_backend() != "cpu":
             pytest.skip(f"marked {marker}, which a {jax.default_backend()} cannot give")
+    if item.get_closest_marker("kernel") and (reason := native.why_unavailable()):
+        stop = pytest.fail if os.environ.get("STACKJAX_TEST_KERNEL") else pytest.skip
+        stop(f"there is no fused kernel, because {reason}")
+
+
+# These folders test the JAX strategies, which are what a GPU runs. The rest take the default, as users do.
+_IN_JAX = ("solvers", "runtime", "simulation")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _without_the_kernel(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name in _IN_JAX and request.path.stem not in (
+            "test_identity",
+            "test_first_use",
+        ):
+            patch.setenv("STACKJAX_KERNEL", "off")
+        yield
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -67,7 +85,18 @@ def _spare_memory_maps():
 
 
 # These have few tests and slow ones. Started last, one would keep a worker busy while the others sit idle.
-_SLOW = ("strategies", "meshes", "processes", "notebooks", "docs", "batches", "gradients", "commands")
+_SLOW = (
+    "sanitizers",
+    "against_jax",
+    "strategies",
+    "meshes",
+    "processes",
+    "notebooks",
+    "docs",
+    "batches",
+    "gradients",
+    "commands",
+)
 
 
 def pytest_collection_modifyitems(items):

@@ -1,0 +1,259 @@
+"""The kernel beside the "cpu" strategy, which defines the answers, and beside differences."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import stackjax as sj
+from benchmarks.workloads import hard_game
+from stackjax.analysis.loss_gradient import float_fields, without_integers
+from stackjax.cli.check import KNOWN
+from stackjax.model.batching import join, split
+from stackjax.runtime import native
+from stackjax.runtime.programs import Program
+from stackjax.solvers.fused.operands import call_kernel
+from tests.fused.forms import COUNT, FORMS, ON_THE_TARGET, batch_of, raw_calls, some_games
+from tests.games import known_game, pick, plain_game
+
+pytestmark = [pytest.mark.kernel, pytest.mark.cpu]
+OUTPUTS = (
+    "opinions",
+    "openness",
+    "controls",
+    "leader_opinions",
+    "follower_cost",
+    "leader_cost",
+    "cost_to_go",
+)
+
+
+def random_cotangents(games):
+    shapes = jax.eval_shape(functools.partial(sj.solve_batch, strategy="fused"), games)
+    rng = np.random.default_rng(0)
+    return {name: rng.normal(size=getattr(shapes, name).shape).astype(games.x0.dtype) for name in OUTPUTS}
+
+
+def _solve_and_pull_back(games, cotangents, strategy):
+    def weighted(games):
+        solutions = sj.solve_batch(games, strategy=strategy)
+        return sum(jnp.sum(getattr(solutions, name) * each) for name, each in cotangents.items()), solutions
+
+    gradients, solutions = jax.grad(weighted, has_aux=True, allow_int=True)(games)
+    return solutions, without_integers(gradients)
+
+
+SOLVE_AND_PULL_BACK = Program(_solve_and_pull_back).bound()
+
+
+def results(games, strategy):
+    """Random cotangents for every output give a gradient in every input."""
+    unsolved = native.count_unsolved_calls()
+    found = jax.device_get(SOLVE_AND_PULL_BACK(games, random_cotangents(games), strategy=strategy))
+    assert native.count_unsolved_calls() == unsolved, "JAX took a game, and would be compared with itself"
+    return found
+
+
+@functools.cache
+def by_jax(form):
+    return results(batch_of(form), "cpu")
+
+
+def assert_close(found, expected, tolerance, games=slice(None)):
+    """Each leaf of each game, to a share of its size. Every leaf has a row for each game, or is an index."""
+    for (path, own), other in zip(jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True):
+        own, other = (np.reshape(each, (COUNT, -1))[games] for each in (own, other))
+        errors = np.abs(own - other).max(1) / (1 + np.abs(other).max(1))
+        assert np.all(errors <= tolerance), (jax.tree_util.keystr(path), errors)
+
+
+def by_game(terms):
+    return terms.reshape(COUNT, -1).sum(1)
+
+
+def varied_part(gradients):
+    """What the batch shares has one gradient for all its games."""
+    return split(gradients)[0]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_solutions_and_gradients_in_float64(form):
+    solutions, gradients = results(batch_of(form), "fused")
+    expected, expected_gradients = by_jax(form)
+    assert solutions.converged.all()
+    assert expected.converged.all()
+    assert_close(
+        float_fields(solutions) | {"residual": None}, float_fields(expected) | {"residual": None}, 1e-8
+    )
+    assert_close(varied_part(gradients), varied_part(expected_gradients), 1e-6)
+    # The same search, and not only the same answer.
+    assert np.mean(solutions.iterations == expected.iterations) > 0.8
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_solutions_and_gradients_in_float32(form):
+    expected, expected_gradients = by_jax(form)
+    with jax.enable_x64(False):
+        solutions, gradients = results(batch_of(form), "fused")
+    assert solutions.controls.dtype == np.float32
+    assert solutions.converged.all()
+    assert_close(*({name: getattr(each, name) for name in OUTPUTS} for each in (solutions, expected)), 2e-4)
+    assert_close(varied_part(gradients), varied_part(expected_gradients), 5e-3)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_gradients_match_central_differences(form):
+    """Along one random direction in every input at once, in the games that lie on no kink."""
+    games = batch_of(form)
+    cotangents = random_cotangents(games)
+    gradients = varied_part(results(games, "fused")[1])
+    rng = np.random.default_rng(1)
+    leaves, structure = jax.tree.flatten(games)
+    # Whatever is 0 or 1, like a missing tie or a full openness, stays so.
+    directions = {
+        place: np.where(np.asarray(leaf) == 1, 0, leaf) * rng.normal(size=leaf.shape)
+        for place, leaf in enumerate(leaves)
+        if leaf.dtype.kind == "f"
+    }
+
+    def values(step):
+        moved = [leaf + step * directions[i] if i in directions else leaf for i, leaf in enumerate(leaves)]
+        solutions, _ = results(structure.unflatten(moved), "fused")
+        return sum(by_game(getattr(solutions, name) * each) for name, each in cotangents.items())
+
+    pairs = zip(jax.tree.leaves(gradients), directions.values(), strict=True)
+    slopes = sum(by_game(gradient * direction) for gradient, direction in pairs)
+    differences = (values(1e-6) - values(-1e-6)) / 2e-6
+    smooth = slice(ON_THE_TARGET + 1, None)
+    np.testing.assert_allclose(slopes[smooth], differences[smooth], rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("bits", [32, 64])
+@pytest.mark.parametrize("form", FORMS)
+def test_no_bit_depends_on_the_other_games(form, bits):
+    """On lanes, in reverse order, two at a time, and with a network for each."""
+    with jax.enable_x64(bits == 64):
+        for entry, (operands, expected) in raw_calls(batch_of(form, shared_network=True)).items():
+            shapes = [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in expected]
+            backwards = np.arange(COUNT)[::-1]
+            own_networks = [each.repeat(COUNT // len(each), 0) for each in operands]
+            for given, games in [
+                (some_games(operands, backwards), backwards),
+                (some_games(operands, [3, 17]), [3, 17]),
+                (own_networks, np.arange(COUNT)),
+            ]:
+                found = jax.jit(
+                    functools.partial(call_kernel, entry, "cpu", 0, results=shapes, size=len(games))
+                )(given)
+                for own, other in zip(found, expected, strict=True):
+                    np.testing.assert_array_equal(own, other[games])
+
+
+@pytest.mark.parametrize("instructions", native.INSTRUCTION_SETS[:-1])
+def test_every_instruction_set_gives_the_answers(instructions, monkeypatch):
+    games = batch_of("rivals with foes and bounds", shared_network=True)
+    solutions, gradients = results(games, "fused")
+    monkeypatch.setenv("STACKJAX_KERNEL", instructions)
+    if native.instruction_set() != instructions:
+        pytest.skip(f"this machine lacks {instructions}")
+    narrower, own_gradients = results(games, "fused")
+    assert_close(narrower.controls, solutions.controls, 1e-9)
+    assert_close(varied_part(own_gradients), varied_part(gradients), 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("objective", "bounded"), [("collective", True), ("individual", False)])
+def test_hard_games_reach_jaxs_equilibria(objective, bounded):
+    games = sj.stack([hard_game(seed, 3, objective, bounded) for seed in range(500)])
+    unsolved = native.count_unsolved_calls()
+    found, expected = (sj.solve_batch(games, 1e-9, strategy=name) for name in ("fused", "cpu"))
+    assert native.count_unsolved_calls() == unsolved
+    assert found.converged.all()
+    np.testing.assert_allclose(found.controls, expected.controls, atol=1e-6)
+
+
+def test_the_known_answers():
+    for objective in ("collective", "individual"):
+        run = sj.solve(known_game(objective), strategy="fused")
+        assert [*run.controls[0], run.cost_to_go[0], run.leader_cost] == pytest.approx(
+            KNOWN[objective], abs=1e-8
+        )
+    derivatives = sj.sensitivity(known_game(), strategy="fused").derivatives
+    assert list(derivatives.values()) == pytest.approx(KNOWN["gradient"], abs=1e-7)
+    plain = known_game().replace(openness=0.6)
+    assert sj.sensitivity(plain, strategy="fused").derivatives["openness"] == pytest.approx(
+        -0.798156, abs=1e-6
+    )
+
+
+@pytest.mark.slow
+def test_higher_derivatives_go_through_the_kernels_pull_back():
+    game = plain_game()
+
+    def cost(values, strategy):
+        return sj.solve(game.replace(R=values[0], epsilon=values[1]), strategy=strategy).leader_cost
+
+    point = np.array([0.5, 0.3])
+    gradient = jax.grad(functools.partial(cost, strategy="fused"))
+    differences = [(gradient(point + step) - gradient(point - step)) / 2e-5 for step in 1e-5 * np.eye(2)]
+    np.testing.assert_allclose(jax.jacfwd(gradient)(point), differences, rtol=1e-5)
+    np.testing.assert_allclose(jax.grad(lambda values: gradient(values)[0])(point), differences[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("form", ["the paper's game", "rivals with foes and bounds"])
+def test_many_seeds_at_once_give_what_each_gives_alone(form):
+    games = batch_of(form, shared_network=True)
+    seeds = jax.tree.map(lambda each: np.stack([each, 0 * each, each[::-1]]), random_cotangents(games))
+
+    def together(games, seeds):
+        return jax.vmap(lambda seed: _solve_and_pull_back(games, seed, "fused")[1])(seeds)
+
+    found = jax.tree.leaves(Program(together).run(games, seeds))
+    for index in range(3):
+        _, alone = SOLVE_AND_PULL_BACK(games, pick(seeds, index), strategy="fused")
+        for own, other in zip(found, jax.tree.leaves(alone), strict=True):
+            np.testing.assert_allclose(own[index], other, rtol=1e-9, atol=1e-9)
+
+
+def test_a_studys_gradients_by_the_pull_back_are_forward_modes(tmp_path):
+    def frame(strategy):
+        parameters = {"R": sj.Grid([0.3, 1, 3]), "target": 0.4}
+        study = sj.Study(plain_game(), 3, parameters=parameters, gradients=["R", "target"], strategy=strategy)
+        return study.run(tmp_path / strategy, width=3).to_frame().filter(like="_d_")
+
+    found, expected = frame("fused"), frame("cpu")
+    assert list(found) == list(expected)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+def test_a_masked_invalid_game_adds_nothing_to_a_shared_gradient():
+    game = plain_game()
+
+    def total(Q, prices):
+        solutions = jax.vmap(lambda R: sj.solve(game.replace(Q=Q, R=R), strategy="fused"))(prices)
+        return jnp.where(solutions.converged, solutions.leader_cost, 0).sum()
+
+    with_invalid = jax.grad(total)(1.0, np.array([0.5, -1, 0.5, np.nan]))
+    assert with_invalid == pytest.approx(float(jax.grad(total)(1.0, np.full(4, 0.5))) / 2, rel=1e-12)
+
+
+@pytest.mark.parametrize("form", ["the paper's game", "one leader within bounds, looking ahead"])
+def test_the_papers_leaders_as_a_policy(form):
+    """Under noise, which moves the follower who has no ties."""
+    own, common = split(batch_of(form, shared_network=True))
+
+    def controls(own, strategy):
+        policy = sj.policies.equilibrium(strategy=strategy)
+
+        def play(own):
+            game = join(own, common)
+            return sj.simulate(game, policy, world=sj.World(noise=0.1), key=jax.random.key(0)).controls
+
+        return jax.vmap(play)(own)
+
+    unsolved = native.count_unsolved_calls()
+    found, expected = (Program(controls).run(own, strategy=name) for name in ("fused", "cpu"))
+    assert native.count_unsolved_calls() == unsolved
+    assert_close(found, expected, 1e-8)

@@ -1,0 +1,237 @@
+"""When the kernel runs, and what happens where it cannot."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import stackjax as sj
+from stackjax.cli import check, main
+from stackjax.runtime import native, programs
+from stackjax.runtime.strategy import choose_strategy
+from stackjax.solvers import solve
+from stackjax.solvers.options import choose_config
+from tests.compilations import compilations
+from tests.games import full_game, known_game, plain_game, random_weights, rich_game
+from tests.studies.test_processes import finish
+
+pytestmark = [pytest.mark.kernel, pytest.mark.cpu]
+
+
+def chosen(game, **options):
+    return choose_strategy(choose_config(game, **options).strategy).name
+
+
+def test_it_is_the_default_on_a_cpu():
+    assert chosen(plain_game()) == "fused"
+    assert "stackjax_search_on_cpu" in jax.jit(sj.solve).lower(plain_game()).as_text()
+
+
+UNSUPPORTED = {
+    "Q is a matrix": lambda: (plain_game(Q=np.eye(7)), {}),
+    "terminal cost in blocks": lambda: (full_game(), {}),
+    "ties that change": lambda: (rich_game(), {}),
+    "at most 16 leaders": lambda: (plain_game(W=random_weights(np.random.default_rng(0), leaders=17)), {}),
+    "only the default method": lambda: (plain_game(), {"method": "alternating"}),
+}
+
+
+@pytest.mark.parametrize("reason", UNSUPPORTED)
+def test_other_games_go_to_jax_and_are_refused_by_name(reason):
+    game, options = UNSUPPORTED[reason]()
+    assert chosen(game, **options) == "cpu"
+    with pytest.raises(ValueError, match=f'"fused" cannot run, because .*{reason}'):
+        sj.solve(game, strategy="fused", **options)
+
+
+def test_the_environment_switches_it_off(monkeypatch):
+    monkeypatch.setenv("STACKJAX_KERNEL", "off")
+    assert chosen(plain_game()) == "cpu"
+    with pytest.raises(ValueError, match="STACKJAX_KERNEL is off"):
+        sj.solve(plain_game(), strategy="fused")
+    monkeypatch.setenv("STACKJAX_KERNEL", "no")
+    with pytest.raises(ValueError, match="STACKJAX_KERNEL"):
+        sj.solve(plain_game())
+
+
+def test_a_stale_or_refused_library_leads_to_jax(monkeypatch):
+    def refuse(*_, **__):
+        raise RuntimeError("the handler's version is too old")
+
+    monkeypatch.setattr(native, "_load", native._load.__wrapped__)
+    monkeypatch.setattr(jax.ffi, "register_ffi_target", refuse)
+    assert "version is too old" in native.why_unavailable()
+    monkeypatch.setattr(native, "kernel_digest", lambda: "another")
+    assert "source has changed" in native.why_unavailable()
+    assert chosen(plain_game()) == "cpu"
+
+
+@pytest.mark.parametrize("strategy", ["auto", "fused"])
+def test_a_users_export_holds_pure_jax(strategy):
+    cost = jax.value_and_grad(lambda R: sj.solve(known_game().replace(R=R), strategy=strategy).leader_cost)
+    assert "stackjax_search" not in jax.export.export(jax.jit(cost))(0.5).mlir_module()
+
+
+def test_jaxs_search_is_compiled_only_when_a_game_needs_it(monkeypatch):
+    monkeypatch.setattr(programs, "_program_cache", programs._LruCache())
+    games = sj.vary(plain_game(), R=[0.5, 1e9, 1.0])
+    solved = sj.solve_batch(games)
+    *_, program = programs._program_cache.programs.values()
+    assert "joint_search" not in program.compiled.as_text()
+
+    # With so few iterations the kernel solves only the game whose leaders hardly move.
+    with pytest.warns(sj.ConvergenceWarning):
+        mixed = sj.solve_batch(games, max_iter=2)
+    with pytest.warns(sj.ConvergenceWarning):
+        by_jax = sj.solve_batch(games, max_iter=2, strategy="cpu")
+    assert "joint_search" in program.compiled.as_text()
+    assert mixed.converged.tolist() == [False, True, False]
+    np.testing.assert_array_equal(mixed.status, by_jax.status)
+    np.testing.assert_allclose(mixed.controls, by_jax.controls, atol=1e-12)
+    with compilations() as names:
+        np.testing.assert_array_equal(sj.solve_batch(games).controls, solved.controls)
+    assert names == []
+
+
+def test_a_users_function_is_traced_once_even_if_jaxs_search_is_needed(tmp_path):
+    def run(folder, max_iter):
+        traces = []
+        study = sj.Study(
+            plain_game(), 1, max_iter=max_iter, outcomes=lambda run: traces.append(1) or run.leader_cost
+        )
+        return study.run(tmp_path / folder, width=1)["status"][0], len(traces)
+
+    _, traces = run("solved", 100)
+    with pytest.warns(sj.ConvergenceWarning):
+        assert run("unsolved", 1) == (sj.Status.MAX_ITER, traces)
+
+
+def test_jax_differentiates_a_game_that_the_kernel_cannot(monkeypatch):
+    """The kernel alone is handed a NaN openness in one game, so that its inner solve fails."""
+
+    def spoilt(strategy, given, games, found, tol):
+        spoiling = np.array([0, np.nan, 0, 0, 0])[:, None, None]
+        return reversible(strategy, given, games, found._replace(y=found.y + spoiling), tol)._replace(
+            y=found.y
+        )
+
+    def total(R):
+        return jax.vmap(lambda R: sj.solve(plain_game().replace(R=R)).leader_cost)(R).sum()
+
+    reversible = solve.reversible_steps
+    monkeypatch.setattr(solve, "reversible_steps", spoilt)
+    monkeypatch.setattr(programs.cache, "cache_folder", lambda: None)
+    unsolved = native.count_unsolved_calls()
+    gradient = jax.grad(total)(np.full(5, 0.5))
+    assert native.count_unsolved_calls() > unsolved
+    np.testing.assert_allclose(gradient, np.full(5, gradient[0]), rtol=1e-8)
+    assert gradient[0] != 0
+
+
+def test_a_study_records_its_strategy_and_resumes_without_the_kernel(tmp_path, monkeypatch):
+    def run(folder, games):
+        study = sj.Study(plain_game(), games, parameters={"R": sj.LogUniform(0.1, 1)})
+        results = study.run(tmp_path / folder, width=4)
+        return results.manifest["settings"]["strategy"], results["leader_cost"]
+
+    strategy, whole = run("whole", 8)
+    assert strategy == run("begun with it", 4)[0] == "fused"
+    monkeypatch.setenv("STACKJAX_KERNEL", "off")
+    strategy, resumed = run("begun with it", 8)
+    assert strategy == "fused"
+    np.testing.assert_allclose(resumed, whole, rtol=1e-9)
+    run("begun without it", 4)
+    monkeypatch.delenv("STACKJAX_KERNEL")
+    assert run("begun without it", 8)[0] == "cpu"
+
+
+LONG_CALL = """
+import signal, numpy as np, stackjax as sj
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+game = sj.paper_game().replace(horizon=300, lookahead=300, target=0.5)
+games = sj.vary(game, R=np.linspace(0.001, 0.01, 64))
+sj.solve_batch(games, tol=1e30)
+print("compiled", flush=True)
+sj.solve_batch(games, tol=1e-30, max_iter=10**9)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_long_call(sent):
+    """Left alone, the call would take hours."""
+    pipe = subprocess.PIPE
+    with subprocess.Popen([sys.executable, "-c", LONG_CALL], stdout=pipe, stderr=pipe, text=True) as child:
+        try:
+            assert child.stdout.readline() == "compiled\n"
+            time.sleep(1)
+            child.send_signal(sent)
+            assert child.wait(60) == -sent
+        finally:
+            child.kill()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space")
+def test_a_failed_allocation_is_an_error():
+    script = """
+import json, resource, psutil, numpy as np, stackjax as sj
+own = np.arange(50_000)
+network = sj.Network.from_edges(own, np.full_like(own, len(own)), np.ones(len(own)), len(own), 1)
+game = sj.Game(network, np.linspace(0, 1, len(own)), [0.0], horizon=1, lookahead=2000)
+sj.solve(game, tol=1e30)
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 2**27, -1))
+try:
+    sj.solve(game, tol=1e30)
+except (RuntimeError, ValueError) as error:
+    print(json.dumps(str(error)))
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=300, check=True
+    )
+    assert "RESOURCE_EXHAUSTED: the fused kernel is out of memory" in json.loads(done.stdout)
+
+
+def test_check_begins_with_the_kernel_and_says_what_it_uses(capsys):
+    assert main(["check", "--games", "12", "--minutes", "1e-9"]) == 0
+    out = capsys.readouterr().out
+    assert f"the fused kernel uses {native.instruction_set()} instructions" in out
+    assert "ok     gradient     float32  fused" in out
+
+
+@pytest.mark.slow
+def test_on_a_gpu_check_tries_it_in_a_process_whose_failure_is_only_a_row(monkeypatch):
+    timer = check._Timer(12, "accelerator")
+    rows = check._kernel_in_own_process(timer, time.monotonic() + 600)
+    assert [(row["strategy"], row["right"]) for row in rows] == [("fused", True)] * 4
+    monkeypatch.setenv("STACKJAX_KERNEL", "off")
+    (row,) = check._kernel_in_own_process(timer, time.monotonic() + 600)
+    assert "WRONG  the fused kernel failed: ValueError" in check._line(row)
+
+
+ON_A_MESH = """
+import jax, numpy as np, stackjax as sj
+from jax.sharding import Mesh, PartitionSpec as P
+from tests.games import known_game
+
+def total(prices):
+    return jax.vmap(lambda R: sj.solve(known_game().replace(R=R), strategy="fused").leader_cost)(prices)
+
+mesh = Mesh(jax.devices(), ("games",))
+sharded = jax.shard_map(total, mesh=mesh, in_specs=P("games"), out_specs=P("games"))
+costs, slopes = jax.jit(lambda R: (sharded(R), jax.grad(lambda R: sharded(R).sum())(R)))(np.full(8, 0.5))
+np.testing.assert_allclose(costs, 0.719326356, atol=1e-5)
+np.testing.assert_allclose(slopes, 0.0014374, atol=1e-5)
+batch = sj.solve_batch(sj.vary(known_game(), R=np.full(9, 0.5)), strategy="fused")
+np.testing.assert_allclose(batch.leader_cost, 0.719326356, atol=1e-5)
+"""
+
+
+@pytest.mark.slow
+def test_it_and_its_gradient_work_across_devices():
+    finish("-c", ON_A_MESH, devices=2)

@@ -1,0 +1,47 @@
+"""The GPU's kernel compiles and assembles without a card, and is called only by name."""
+
+import functools
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+import stackjax as sj
+from benchmarks.kernel import assembled
+from stackjax.solvers.fused.nvrtc import find_nvrtc
+from tests.games import plain_game
+
+pytestmark = [
+    pytest.mark.kernel,
+    pytest.mark.slow,
+    pytest.mark.skipif(find_nvrtc() is None, reason="NVRTC is missing; the extra bench has it"),
+]
+
+
+@pytest.mark.any_jax
+@pytest.mark.skipif(not shutil.which("ptxas"), reason="ptxas is missing; see make cuda-compiler")
+@pytest.mark.parametrize(
+    ("entry", "dtype", "leaders"), [("search", "float32", 2), ("pull_back", "float64", 5)]
+)
+def test_ptxas_builds_it(entry, dtype, leaders):
+    for architecture in ("sm_80", "sm_90"):
+        assert 0 < assembled(entry, dtype, leaders, architecture)["registers"] <= 255
+
+
+def test_a_gpu_gets_the_kernel_only_by_name():
+    games = sj.vary(plain_game(), R=np.linspace(0.1, 1, 3))
+
+    def program(strategy):
+        solve = jax.jit(functools.partial(sj.solve_batch, strategy=strategy))
+        return solve.trace(games).lower(lowering_platforms=("cuda",)).as_text()
+
+    assert "@stackjax_search_on_cuda" in program("fused")
+    assert "@stackjax_search" not in program("auto")
+
+
+@pytest.mark.skipif(jax.default_backend() == "cpu", reason="it needs a card")
+def test_it_gives_the_accelerators_answers_on_a_card():
+    found, expected = (sj.sensitivity(plain_game(), strategy=name) for name in ("fused", "accelerator"))
+    assert found.value == pytest.approx(expected.value, rel=1e-8)
+    np.testing.assert_allclose(found.edges, expected.edges, atol=1e-7)
