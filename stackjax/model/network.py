@@ -12,7 +12,16 @@ from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
 from stackjax.model.edges import check_weights, checked_indices, is_square_frame, sparse_edges, sparse_steps
 from stackjax.model.validation import check_sizes
-from stackjax.numerics.arrays import Numbers, as_real, float_type, is_traced, on_device, one_of, whole_number
+from stackjax.numerics.arrays import (
+    Numbers,
+    as_real,
+    float_type,
+    is_traced,
+    leading,
+    on_device,
+    one_of,
+    whole_number,
+)
 from stackjax.numerics.blocks import Block, Layout, build_block, capacity, choose_layout
 from stackjax.runtime.exporting import exportable
 
@@ -219,6 +228,38 @@ class Network:
             )
         return dataclasses.replace(self, weights=self.weights[step], n_steps=None)
 
+    def average(
+        self, values: Numbers, step: Int[ArrayLike, ""] | int | None = None
+    ) -> Float[Array, "followers ..."]:
+        """Each follower's weighted mean of its speakers' values, by the normalised rows. It can be traced.
+
+        A foe's value counts with its sign reversed. A follower who listens to nobody gets its own.
+
+        Args:
+            values: (N + m, ...), with the followers first and then the leaders.
+            step: if the network changes, which step's ties to use; in a policy, `seen.step`.
+
+        Returns:
+            (N, ...).
+
+        Example:
+            >>> print(game.network.average(np.r_[game.x0, game.v0]).round(3))
+            [-0.25   0.3    0.167]
+        """
+        size = self.n_regular
+        agents = size + self.n_leaders
+        if (values := as_real("values", values)).shape[:1] != (agents,):
+            raise ValueError(
+                f"values has shape {values.shape}; it needs a row for each of the {agents:,} agents, "
+                "with the followers first and then the leaders"
+            )
+        network = self
+        if self.n_steps is not None and is_traced(step):
+            network = dataclasses.replace(self, weights=jnp.asarray(self.weights)[step], n_steps=None)
+        elif self.n_steps is not None:
+            network = self.at(np.asarray(step).item())
+        return _average(network, jnp.asarray(values, self.weights.dtype))
+
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The N x (N+m) matrix W with its rows normalised.
 
@@ -292,6 +333,14 @@ def shares(network: Network) -> tuple[Float[Array, " slots"], Bool[Array, " foll
     listens = totals > 0
     scale = jnp.where(listens, 1 / jnp.where(listens, totals, 1), 0)
     return network.weights * scale[network.listeners], listens[:-1]
+
+
+@jax.jit
+def _average(network: Network, values: Float[Array, "agents ..."]) -> Float[Array, "followers ..."]:
+    attention, listens = shares(network)
+    terms = leading(attention, values.ndim) * values[network.speakers]
+    means = jax.ops.segment_sum(terms, network.listeners, network.n_regular)
+    return jnp.where(leading(listens, values.ndim), means, values[: network.n_regular])
 
 
 def as_blocks(network: Network, values: Float[Array, " slots"]) -> tuple[Block, Block]:
