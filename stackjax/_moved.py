@@ -27,7 +27,7 @@ MOVED = {
     "solvers.verification": ["solvers.verify"],
     "solvers.worlds.planning": ["simulation.planner"],
     "solvers.worlds.policies": ["simulation.policies"],
-    "solvers.worlds.stepping": ["simulation.environment"],
+    "solvers.worlds.stepping": ["simulation.environment", "simulation.state"],
     "studies.sensitivity": ["analysis.sensitivity"],
     "studies.sources": ["model.sources"],
     "studies.tuning": ["analysis.tune"],

@@ -12,7 +12,7 @@ Kind = TypeVar("Kind", bound=type)
 def exportable(kind: Kind, static_from: Callable[[Any], Any] = tuple) -> Kind:
     """Register a pytree class. `static_from` rebuilds its static part from that part's JSON."""
     name = f"stackjax.{kind.__name__}"
-    if issubclass(kind, tuple):
+    if issubclass(kind, tuple) and not hasattr(kind, "tree_flatten"):
         jax.export.register_namedtuple_serialization(kind, serialized_name=name)
     else:
         jax.export.register_pytree_node_serialization(

@@ -9,9 +9,9 @@ from jaxtyping import Int, PRNGKeyArray
 
 from stackjax.model.game import Game
 from stackjax.model.results import Path
-from stackjax.model.world import World
+from stackjax.model.world import World, believed
 from stackjax.simulation.anticipate import anticipate, improve_on, plan_stopping
-from stackjax.simulation.policies import believed, equilibrium, passive
+from stackjax.simulation.policies import equilibrium, passive
 from stackjax.simulation.random_keys import KeyUse, key_for, seed_of
 from stackjax.simulation.simulate import run_policy
 from stackjax.solvers.solve import solve
@@ -24,7 +24,7 @@ class Baselines:
     """All its runs have common random numbers. Its methods can be traced."""
 
     world: World | None
-    model: Game | Callable[..., Game] | None  # what the paper's and the anticipating leaders believe
+    model: Game | Callable[..., Game] | None  # for the paper's and the anticipating leaders alone
     key: PRNGKeyArray | None
     options: Mapping[str, Any]  # of `solve`
 
@@ -46,9 +46,11 @@ class Baselines:
     def anticipating(self, game: Game, equilibrium_run: Path | None = None) -> tuple[Path, Int[Array, ""]]:
         """The run, and its evaluations of the cost. In a world the leaders plan once, and keep to it."""
         strategy = self.options.get("strategy", "auto")
-        model = (
-            game if self.is_plain else believed(game, self.model, key_for(seed_of(self.key), KeyUse.MEMORY))
-        )
+        model = game
+        if not self.is_plain:
+            key = key_for(seed_of(self.key), KeyUse.MEMORY)
+            for belief in (None if self.world is None else self.world.model, self.model):
+                model = believed(model, belief, key)
         if equilibrium_run is None:
             plan = anticipate(model, strategy=strategy)
         else:

@@ -15,48 +15,18 @@ from stackjax.model.printing import fields_printout
 from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Status, explain
 from stackjax.model.validation import check_openness
-from stackjax.model.world import World, is_valid_world, world_for
+from stackjax.model.world import World, believed, is_valid_world, world_for
 from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device
 from stackjax.numerics.pytrees import StaticPart, partition
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.meshes import in_shard_map
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
+from stackjax.simulation.polls import Polls
 from stackjax.simulation.random_keys import KeyUse, Seed, key_for, normal, seed_of
+from stackjax.simulation.state import State, StateWithKnowledge
 from stackjax.simulation.ties import ties_at
 from stackjax.solvers.follower_response import follower_response
-
-
-class Seen(NamedTuple):
-    """What a policy is shown."""
-
-    step: Int[Array, ""]
-    opinions: Float[Array, " followers"]  # the followers'
-    leader_opinions: Float[Array, " leaders"]  # as last voiced
-    game: Game
-    key: PRNGKeyArray | None  # the policy's own for this step, if the run has a key
-
-
-@exportable
-class State(NamedTuple):
-    step: Int[Array, ""]  # how many have been played
-    opinions: Float[Array, " followers"]
-    leader_opinions: Float[Array, " leaders"]  # as last voiced
-    openness: Float[Array, " followers"]  # at the last step
-
-    def seen(self, game: Game, key: PRNGKeyArray | None = None) -> Seen:
-        """What `simulate` would show a policy here, in a run with this key."""
-        own_key = key_for(seed_of(key), KeyUse.POLICY, self.step)
-        return Seen(
-            step=self.step,
-            opinions=self.opinions,
-            leader_opinions=self.leader_opinions,
-            game=game,
-            key=own_key,
-        )
-
-    def __repr__(self) -> str:
-        return fields_printout(self)
 
 
 @exportable
@@ -130,13 +100,45 @@ class Environment(NamedTuple):
         status = jnp.where(jnp.isfinite(x_next).all(), status, Status.NOT_FINITE.value)
         status = jnp.where(is_valid_input, status, Status.INVALID_INPUT.value)
         status = jnp.where(jnp.isfinite(u).all(), status, Status.BAD_MOVE.value).astype(jnp.int32)
-        after = State(
+        after = state._replace(
             step=state.step + 1,
             opinions=x_next * problem.unit + game.target,
             leader_opinions=game.v0 + u * problem.unit,
             openness=y,
         )
-        return after, Transition(x=x_next, y=y, u=u, status=status)
+        return _after_poll(after, world, seed), Transition(x=x_next, y=y, u=u, status=status)
+
+
+def first_state(game: Game, world: World, seed: Seed | None) -> State:
+    state = State(
+        step=on_device(0, np.int32),
+        opinions=game.x0,
+        leader_opinions=game.v0,
+        openness=on_device(np.zeros(game.n_regular), game.x0.dtype),
+    )
+    if not world.has_polls and world.model is None:
+        return state
+    model = believed(game, world.model, key_for(seed, KeyUse.MEMORY))
+    polls = Polls.before_any(model.x0, world) if world.has_polls else None
+    state = StateWithKnowledge.of(state, polls=polls, model=None if world.model is None else model)
+    return _after_poll(state, world, seed)
+
+
+def _after_poll(state: State, world: World, seed: Seed | None) -> State:
+    """A step's poll comes before its move, so a state already holds it."""
+    if not isinstance(state, StateWithKnowledge) or state.polls is None:
+        return state
+    return state._replace(polls=state.polls.after_asking(state.opinions, state.step, world, seed))
+
+
+def _require_reset_for(state: State, world: World) -> None:
+    polls = getattr(state, "polls", None)
+    held = (0 if polls is None else len(polls.answers), getattr(state, "model", None) is not None)
+    if held != (world.most_delay + 1 if world.has_polls else 0, world.model is not None):
+        raise ValueError(
+            "this state began in a world with other polls or another model; "
+            "begin with reset(game, world=world, key=key), and give each step the same world"
+        )
 
 
 def _follower_response(
@@ -150,26 +152,23 @@ def _follower_response(
     )
 
 
-def reset(game: Game) -> State:
+def reset(game: Game, *, world: World | None = None, key: PRNGKeyArray | None = None) -> State:
     """The state before the first step. With `step`, it lets you write your own loop.
 
     Args:
         game: one game.
+        world, key: the run's, as for `step`. They are needed if the world has polls, a delay or a model.
 
     Returns:
-        `step`, `opinions`, `leader_opinions` and `openness`. `state.seen(game, key)` is what a policy takes.
+        `step`, the true `opinions`, `leader_opinions` and `openness`. `state.seen(game, key)` is what the
+        leaders know, which a policy takes.
 
     Example:
         >>> print(sj.reset(game).opinions)
         [ 0.8  0.5 -0.2]
     """
     require_single(game, "reset")
-    return State(
-        step=on_device(0, np.int32),
-        opinions=game.x0,
-        leader_opinions=game.v0,
-        openness=on_device(np.zeros(game.n_regular), game.x0.dtype),
-    )
+    return first_state(game, world_for(game, world, key is not None), seed_of(key))
 
 
 def step(
@@ -211,7 +210,9 @@ def step(
             raise ValueError(f"openness has shape {openness.shape}; it must be {game.x0.shape} or a scalar")
         check_openness(openness)
         openness = on_device(openness, game.x0.dtype)
-    numbers, static_part = partition(world_for(game, world, key is not None))
+    world = world_for(game, world, key is not None)
+    _require_reset_for(state, world)
+    numbers, static_part = partition(world)
     after, record = _stepping.open(
         game, state, move, openness, numbers, seed_of(key), static_part=static_part
     )

@@ -1,7 +1,8 @@
 """The built-in policies. Each is a pytree that `simulate`, `train` and studies take like one of your own."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,18 +12,17 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from stackjax.model.game import Game, aims_of, require_single
+from stackjax.model.world import Model, believed
 from stackjax.numerics.arrays import Numbers, as_real, is_traced
-from stackjax.simulation.environment import Seen, as_move
+from stackjax.simulation.environment import as_move
 from stackjax.simulation.planner import Planner
 from stackjax.simulation.random_keys import normal
+from stackjax.simulation.state import Seen
 from stackjax.solvers.options import choose_solver
 
 __all__ = ["equilibrium", "passive", "per_leader", "proportional", "scattered"]
 
 _OPTIONS = ("method", "leader", "follower", "tol", "max_iter", "strategy")
-_NEEDS_A_KEY = "seen.key is None; a policy that is random needs simulate(..., key=)"
-
-Model = Game | Callable[[Game, PRNGKeyArray | None], Game]  # what leaders believe
 
 
 @jax.tree_util.register_dataclass
@@ -124,22 +124,6 @@ def equilibrium(model: Model | None = None, **options: Any) -> Equilibrium:
     return Equilibrium(model, tuple(plain.items()))
 
 
-def believed(game: Game, model: Model | None, key: PRNGKeyArray | None) -> Game:
-    model = game if model is None else model(game, key) if callable(model) else model
-    require_single(model, "equilibrium's model")
-    ours, theirs = ((each.n_regular, each.n_leaders, each.x0.dtype.name) for each in (game, model))
-    if ours != theirs:
-        raise ValueError(
-            f"the model must have the game's followers, leaders and precision, {ours}; got {theirs}"
-        )
-    if model.horizon < game.horizon and (model.lookahead is None or model.network.n_steps):
-        raise ValueError(
-            f"the model ends after {model.horizon} steps, and the game after {game.horizon}; "
-            "for short plans, give the model a lookahead instead"
-        )
-    return model
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scattered:
@@ -156,7 +140,7 @@ class Scattered:
 
 
 def scattered(error: Numbers) -> Scattered:
-    """A model for `equilibrium` that has the right ties with the wrong weights, as `--model-error` gives.
+    """A model for a `World` or `equilibrium`: the right ties with the wrong weights, as in `--model-error`.
 
     Args:
         error: each weight is multiplied by exp(error * z), for a standard normal z that is drawn once a run.
@@ -234,17 +218,28 @@ def as_policy(policy: Any) -> Any:
 
 def initial_memory_of(policy: Any, game: Game, key: PRNGKeyArray | None) -> PyTree:
     """None for a policy that has no memory."""
-    return policy.initial_memory(game, key) if hasattr(policy, "initial_memory") else None
+    with _explaining_missing_key(key):
+        return policy.initial_memory(game, key) if hasattr(policy, "initial_memory") else None
+
+
+@contextlib.contextmanager
+def _explaining_missing_key(key: PRNGKeyArray | None) -> Iterator[None]:
+    """JAX's own error for a key of None does not say where a key comes from."""
+    try:
+        yield
+    except TypeError as error:
+        if key is None and "None" in str(error) and "key" in str(error):
+            raise ValueError(
+                "this policy is random, and its key is None; give the run one, "
+                "as in simulate(..., key=jax.random.key(0))"
+            ) from error
+        raise
 
 
 def ask(policy: Any, seen: Seen, memory: PyTree) -> tuple[Float[Array, " leaders"], PyTree]:
     """Any policy's move, checked, and its next memory."""
-    try:
+    with _explaining_missing_key(seen.key):
         answer = policy(seen, memory) if hasattr(policy, "initial_memory") else (policy(seen), None)
-    except TypeError as error:
-        if seen.key is None and _NEEDS_A_KEY not in getattr(error, "__notes__", ()):
-            error.add_note(_NEEDS_A_KEY)
-        raise
     if not (isinstance(answer, tuple) and len(answer) == 2):
         raise ValueError("a policy that has initial_memory must return (move, memory)")
     return as_move(seen.game, answer[0], " at step 0"), answer[1]

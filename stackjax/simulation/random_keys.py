@@ -20,6 +20,8 @@ class KeyUse(enum.IntEnum):
     NOISE = 2
     POLICY = 3
     MEMORY = 4
+    RESPONDENTS = 5
+    ANSWERS = 6
 
 
 def seed_of(key: Any) -> Seed | None:
@@ -49,6 +51,11 @@ def key_for(seed: Seed | None, use: KeyUse, step: Int[ArrayLike, ""] | int = 0) 
 def normal(key: Any, like: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """In float32, so that both precisions meet the same shocks. A longer draw begins with a shorter one."""
     return jax.random.normal(key, like.shape, jnp.float32).astype(like.dtype)
+
+
+@random_stream(True)
+def uniform(key: Any, size: int) -> Float[Array, " size"]:
+    return jax.random.uniform(key, (size,), jnp.float32)
 
 
 @random_stream(True)

@@ -22,15 +22,17 @@ from stackjax.runtime.memory import check_memory
 from stackjax.runtime.meshes import scan
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
-from stackjax.simulation.environment import Environment, State, Transition, reset
+from stackjax.simulation.environment import Environment, Transition, first_state
 from stackjax.simulation.planner import Planner
 from stackjax.simulation.policies import (
+    Scattered,
     as_policy,
     ask,
     initial_memory_of,
     solves_games,
 )
 from stackjax.simulation.random_keys import KeyUse, Seed, key_for, seed_of
+from stackjax.simulation.state import Seen, State, StateWithKnowledge
 from stackjax.solvers.workload import Workload
 
 
@@ -48,13 +50,14 @@ def simulate(
     Args:
         game: one game, with or without leaders.
         controls: a policy: a traceable function or callable pytree from `seen` to the move, (m,), which is
-            clipped to the game's bounds. `seen` has `step`, `opinions`, `leader_opinions`, `game` and `key`.
+            clipped to the game's bounds. `seen` has `step`, `opinions`, their `age`, `leader_opinions`,
+            `game` and `key`.
             If it has a method `initial_memory(game, key)`, it is called as `policy(seen, memory)` and
             returns `(move, memory)`. Or else the moves themselves, (n, m), or (m,) or a scalar for every
             step, which are played as given, whatever the bounds.
         openness: (n, N), (N,) or a scalar, in [0, 1], in place of the game's. With neither, the followers
             best-respond. Of an (n, N) openness, a policy sees each step's row in `seen.game`.
-        world: a `World`, for noise and for ties that follow chance or opinion.
+        world: a `World`, for noise, for ties that follow chance or opinion, and for polls and a wrong model.
         key: a JAX key, if anything is random. Any two policies meet the same shocks under the same key.
 
     Returns:
@@ -156,7 +159,8 @@ def follow(
     openness: Float[Array, "horizon followers"] | None = None,
 ) -> Path:
     """The moves are in the problem's units."""
-    return _loop(environment, lambda state, memory: (controls[state.step], memory), None, openness)[0]
+    start = first_state(environment.game, World(), None)  # moves that are given need no polls and no model
+    return _loop(environment, lambda state, memory: (controls[state.step], memory), start, None, openness)[0]
 
 
 def _under_policy(
@@ -164,16 +168,26 @@ def _under_policy(
 ) -> tuple[Path, Int[Array, ""]]:
     game = environment.game
 
-    def game_at(step: Int[Array, ""] | int) -> Game:
+    world = environment.world
+
+    def at(step: Int[Array, ""] | int, game: Game) -> Game:
         return game if openness is None else replace_unchecked(game, openness=openness[step])
 
+    start = first_state(at(0, game), world, environment.seed)
+
+    def seen_in(state: State) -> Seen:
+        seen = state.seen(game, environment.seed)
+        has_own_openness = world.model is not None and not isinstance(world.model, Scattered)
+        return seen if has_own_openness else seen._replace(game=at(state.step, seen.game))
+
     def decide(state: State, memory: PyTree) -> tuple[Float[Array, " leaders"], PyTree]:
-        seen = state.seen(game_at(state.step), environment.seed)
-        move, memory = ask(policy, seen, memory)
+        move, memory = ask(policy, seen_in(state._replace(**unchanging)), memory)
         return environment.allowed(move), memory
 
-    memory = initial_memory_of(policy, game_at(0), key_for(environment.seed, KeyUse.MEMORY))
-    path, memory = _loop(environment, decide, memory, openness)
+    memory = initial_memory_of(policy, seen_in(start).game, key_for(environment.seed, KeyUse.MEMORY))
+    # The model stays out of the loop's carry, in which what a batch shares would be copied for each game.
+    unchanging: dict[str, Any] = {"model": start.model} if isinstance(start, StateWithKnowledge) else {}
+    path, memory = _loop(environment, decide, start._replace(**dict.fromkeys(unchanging)), memory, openness)
     return path, sum((planner.iterations for planner in _planners(memory)), jnp.int32(0))
 
 
@@ -186,6 +200,7 @@ def _planners(memory: PyTree) -> list[Planner]:
 def _loop(
     environment: Environment,
     decide: Callable[[State, PyTree], tuple[Float[Array, " leaders"], PyTree]],
+    start: State,
     memory: PyTree,
     openness: Float[Array, "horizon followers"] | None,
 ) -> tuple[Path, PyTree]:
@@ -205,7 +220,7 @@ def _loop(
     game = environment.game
     problem = environment.problem
     steps = np.arange(game.horizon, dtype=np.int32)
-    (*_, memory), played = scan(play, (reset(game), problem.x0, memory), (steps, openness))
+    (*_, memory), played = scan(play, (start, problem.x0, memory), (steps, openness))
     path = assemble_path(game, problem, *played)
     # A failure spoils the whole run's cost, but the status names the step at which it came.
     named = problem.valid & (played.status > Status.CONVERGED.value).any()
