@@ -186,8 +186,12 @@ def world_flags(command: argparse.ArgumentParser, sweeps: bool) -> None:
     add(
         "--model-error",
         type=number,
-        help="the leaders believe each weight to be exp(this * a normal) times its own",
+        help="every policy believes each weight to be exp(this * a normal) times its own",
     )
+    whole = str if sweeps else int
+    add("--polled", type=whole, help="the leaders hear from so many random followers a step (default: all)")
+    add("--poll-noise", type=number, help="the standard deviation of noise on each answer")
+    add("--delay", type=whole, help="the steps that an answer takes to reach the leaders")
     command.add_argument(
         "--compare",
         nargs="*",

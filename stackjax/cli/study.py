@@ -29,6 +29,7 @@ from stackjax.cli.study_report import report_on
 from stackjax.cli.world_flags import WORLD_FLAGS, compared
 from stackjax.model.notes import excluding_bounds
 from stackjax.model.random_games import SETTINGS, RandomGames
+from stackjax.model.world import WHOLE_NUMBERS
 from stackjax.studies.design import KINDS
 from stackjax.studies.results import PARAMETER_COLUMNS
 from stackjax.studies.study import Study
@@ -83,7 +84,7 @@ def _names_a_column(args: Namespace, name: str) -> bool:
 def _sweep(name: str, text: Any) -> Any:
     kind, *ends = str(text).split(":")
     value: Any = (
-        str.strip if name in ("network", "objective") else int if name in (*KINDS, "contacts") else float
+        str.strip if name in ("network", "objective") else int if name in (*KINDS, *WHOLE_NUMBERS) else float
     )
     try:
         if ends:
@@ -148,7 +149,7 @@ def _graphs(
     parameters |= _of_leaders(args, case.leader_ids, parameters["target"])
     if note := excluding_bounds(case.game.replace(leader_bounds=own["leader_bounds"]), case.leader_ids):
         notice(f"note: {note}")
-    has_chance = ".py:" in str(args.compare) or given(args, WORLD_FLAGS).keys() - {"confidence"}
+    has_chance = ".py:" in str(args.compare) or given(args, WORLD_FLAGS).keys() - {"confidence", "delay"}
     if not (has_chance or any(isinstance(value, Uniform) for value in parameters.values())):
         notice("note: nothing here is random, so any games beyond one for each point of the grid are repeats")
     return case.game, case.leader_ids

@@ -13,18 +13,15 @@ from stackjax.numerics.arrays import one_of
 from stackjax.simulation.baselines import BASELINES, Baselines
 from stackjax.simulation.policies import scattered
 
-WORLD_FLAGS = ("noise", "contacts", "confidence", "model_error")
+WORLD_FLAGS = ("noise", "contacts", "confidence", "model_error", "polled", "poll_noise", "delay")
 
 
 def baselines_from(args: Namespace, options: dict[str, Any]) -> Baselines:
     flags = given(args, WORLD_FLAGS)
     numbers = {name: value for name, value in flags.items() if name != "model_error"}
-    return Baselines(
-        world=World(**numbers) if flags else None,
-        model=scattered(flags["model_error"]) if "model_error" in flags else None,
-        key=key_from(args.seed),
-        options=options,
-    )
+    model = scattered(flags["model_error"]) if "model_error" in flags else None
+    world = World(**numbers, model=model) if flags else None
+    return Baselines(world=world, model=None, key=key_from(args.seed), options=options)
 
 
 def compared(args: Namespace) -> dict[str, Any]:
@@ -43,13 +40,13 @@ def compared(args: Namespace) -> dict[str, Any]:
             found |= {} if name == "equilibrium" else {name: name}
         else:
             is_taken = names.count(name) > 1 or name in (*BASELINES, "equilibrium")
-            found[f"{Path(file).stem}_{name}" if is_taken else name] = _load(Path(file), name)
+            found[f"{Path(file).stem}_{name}" if is_taken else name] = load_policy(Path(file), name)
     return found
 
 
-def _load(path: Path, name: str) -> Any:
+def load_policy(path: Path, name: str) -> Any:
     if not path.is_file() or path.suffix != ".py":
-        raise ValueError(f"--compare names {path}, and there is no such Python file")
+        raise ValueError(f"the policy {name} should be in {path}, and there is no such Python file")
     spec: Any = importlib.util.spec_from_file_location(f"_policies_{path.stem}", path)
     sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
     sys.path.append(str(path.parent.absolute()))  # for the files beside it

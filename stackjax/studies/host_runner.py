@@ -67,10 +67,11 @@ class HostRunner:
         self.launcher_for = launcher_for
         world = scenario.world
         by_follower = world is not None and any(np.ndim(leaf) for leaf in jax.tree.leaves(world))
-        has_own_rule = world is not None and world.ties is not None
+        has_own_rule = world is not None and not (world.ties is None and world.model is None)
+        has_polls = world is not None and world.has_polls  # which would ask the padding too
         has_own_code = callable(program.recorder.outcomes) or bool(scenario.policies)
         self.shows_network = has_own_rule or has_own_code
-        self.pads = not (by_follower or has_own_rule or "aims" in dict(program.sampler.sweeps))
+        self.pads = not (by_follower or has_own_rule or has_polls or "aims" in dict(program.sampler.sweeps))
         self.finishes = self.pads and has_own_code
         self._kinds: dict[Hashable, _KindLauncher] = {}
         self._solve = Program(_solve_round, round_job).bound(

@@ -9,13 +9,13 @@ import jax
 from stackjax.model.game import Game
 from stackjax.model.random_games import RandomGames
 from stackjax.model.sources import Seeded, Source, Traced
-from stackjax.model.world import NUMBERS
+from stackjax.model.world import NUMBERS, POLL_NUMBERS, World
 from stackjax.numerics.pytrees import partition
 from stackjax.runtime.strategy import choose_strategy
 from stackjax.studies.design import StudyPlan, fixes_openness
 from stackjax.studies.fingerprints import describe, digest
 from stackjax.studies.sampler import Scenario
-from stackjax.studies.store import OWN
+from stackjax.studies.store import OWN, SHARED_MODEL
 from stackjax.studies.sweeps import Sweep
 
 
@@ -31,9 +31,8 @@ def settings_of(
     optional = {
         "compare": [*recorder.baselines, *scenario.policies],
         "policies": {name: digest(*partition(policy)[0]) for name, policy in scenario.policies.items()},
-        "world": scenario.world
-        and {name: describe(getattr(scenario.world, name)) for name in NUMBERS}
-        | {"ties": None if scenario.world.ties is None else OWN},
+        "world": scenario.world and _described_world(scenario.world),
+        SHARED_MODEL: recorder.shares_model,
         "lookahead": example.lookahead,
         "fixed_openness": fixes_openness(plan.configurations),
         "shapes": {name: column.shape for name, column in plan.columns.items() if column.shape},
@@ -62,6 +61,13 @@ def settings_of(
         "dtype": example.x0.dtype.name,
         "strategy": choose_strategy(recorder.strategy).name,
     } | {name: value for name, value in optional.items() if value}
+
+
+def _described_world(world: World) -> dict[str, Any]:
+    names = (*NUMBERS, *POLL_NUMBERS) if world.has_polls else NUMBERS
+    facts = {name: describe(getattr(world, name)) for name in names}
+    facts["ties"] = None if world.ties is None else OWN
+    return facts if world.model is None else facts | {"model": digest(*partition(world.model)[0])}
 
 
 def _described(source: Source) -> dict[str, Any]:

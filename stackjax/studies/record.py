@@ -15,7 +15,7 @@ from stackjax.model.costs import camp_cost, leader_costs, nearest_to
 from stackjax.model.game import Game, aims_of, has_rivals
 from stackjax.model.padding import with_true_range
 from stackjax.model.results import Path, Solution
-from stackjax.model.world import with_numbers
+from stackjax.model.world import with_model, with_numbers
 from stackjax.runtime.strategy import Fused, choose_strategy
 from stackjax.simulation.anticipate import ANTICIPATING_COST
 from stackjax.simulation.baselines import Baselines
@@ -32,7 +32,7 @@ from stackjax.studies.results import (
     PARAMETER_COLUMNS,
     leader_of,
 )
-from stackjax.studies.sampler import Sample, with_parameters
+from stackjax.studies.sampler import Sample, Scenario, with_parameters
 
 Row = dict[str, Array]
 Outcomes = Callable[..., Any] | Sequence[str] | None
@@ -66,6 +66,8 @@ class Recorder:
     equilibria: bool
     options: tuple[tuple[str, Any], ...]  # of `solve`
     camps: bool = False  # whether rivals get their camps' columns, which older studies lack
+    # Whether every policy gets the model of `model_error`. In older studies only the baselines did.
+    shares_model: bool = False
 
     @property
     def strategy(self) -> str:
@@ -74,11 +76,11 @@ class Recorder:
     def play(self, sample: Sample, real: Array | None = None, may_pull_back: bool = False) -> Runs:
         """`may_pull_back` allows reverse mode, which measures faster only where games share a network."""
         game = sample.game
-        world = sample.scenario.world
+        world, model, _ = self._as_played(sample.scenario)
         if real is not None and world is not None:
             world = with_numbers(world, noise=jnp.where(real, world.noise, 0))
         options = dict(self.options)
-        baselines = Baselines(world=world, model=sample.scenario.model, key=sample.seed, options=options)
+        baselines = Baselines(world=world, model=model, key=sample.seed, options=options)
 
         def under_equilibrium(values: Row) -> tuple[FloatFields, tuple[Game, Path, Array]]:
             own = with_parameters(game, values)
@@ -120,6 +122,11 @@ class Recorder:
             baselines={name: baselines.under(game, name, run) for name in self.baselines},
         )
 
+    def _as_played(self, scenario: Scenario) -> Scenario:
+        if not self.shares_model:
+            return scenario
+        return scenario._replace(world=with_model(scenario.world, scenario.model), model=None)
+
     def _gains_by_pulling_back(self, game: Game, real: Array | None) -> bool:
         """The kernel's reverse mode pays for each outcome, and JAX's forward mode for each parameter."""
         options = dict(self.options)
@@ -136,6 +143,7 @@ class Recorder:
     def row(self, sample: Sample, runs: Runs, real: Array | None = None) -> Row:
         """The game's scalar parameters, its outcomes and their derivatives, and how its solve ended."""
         game, scenario, seed, swept = sample
+        scenario = self._as_played(scenario)
         run = runs.run
         row = self._measure(game, run, real) | self._derivatives(game, runs, real)
         row |= _scalars(game, PARAMETER_COLUMNS) | {"converged": run.converged, "status": run.status.max()}

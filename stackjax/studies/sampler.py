@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import zlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,21 +13,34 @@ from jax import Array
 
 from stackjax.model.game import Game
 from stackjax.model.random_games import SETTINGS, RandomGames, random_stream, traced_draw
-from stackjax.model.world import NUMBERS, World, with_numbers, world_for
+from stackjax.model.world import NUMBERS, POLL_NUMBERS, WHOLE_NUMBERS, World, with_numbers, world_for
 from stackjax.numerics.arrays import is_traced
 from stackjax.numerics.pytrees import StaticPart
 from stackjax.runtime.meshes import unplaced
 from stackjax.simulation.policies import scattered
 from stackjax.studies.results import PARAMETER_COLUMNS, leader_of
-from stackjax.studies.sweeps import Grid, Sweep
+from stackjax.studies.sweeps import Grid, Sweep, Uniform
 
-OF_THE_WORLD = (*NUMBERS, "model_error")
+_WORLD_NUMBERS = (*NUMBERS, *POLL_NUMBERS)
+OF_THE_WORLD = (*_WORLD_NUMBERS, "model_error")
 # In the order of their random keys, so only add at the end.
-SWEPT_NUMBERS = ("Q", "R", "epsilon", "target", *SETTINGS, *OF_THE_WORLD, "aims", "openness")
+SWEPT_NUMBERS = (
+    "Q",
+    "R",
+    "epsilon",
+    "target",
+    *SETTINGS,
+    *NUMBERS,
+    "model_error",
+    "aims",
+    "openness",
+    *POLL_NUMBERS,
+)
 _SPLIT_KEYS = 4  # for the first parameters, beside the game's
 # Folded in, past those that are split off.
 _FOLDED_KEYS = 1000
 _RUN_KEY = 2000
+_KEYWORD_KEY = 2001
 _LEADER_KEYS = 3000
 
 
@@ -44,7 +58,7 @@ class Scenario(NamedTuple):
     """Where a game is played, and by whom besides the paper's leaders."""
 
     world: World | None
-    model: Any  # what the paper's leaders believe; None for the truth
+    model: Any  # from `model_error`, if there is one
     policies: dict[str, Any]
 
 
@@ -63,6 +77,7 @@ class Sampler:
     sweeps: tuple[tuple[str, Sweep], ...]  # by name, so that the order of `parameters` changes nothing
     choices: tuple[tuple[str, Any], ...]  # the fixed parameters that are no arrays, such as the horizon
     scenario: StaticPart
+    own_ranges: tuple[tuple[str, Uniform], ...] = ()  # over keywords of the user's source
 
     @property
     def cells(self) -> int:
@@ -76,7 +91,7 @@ class Sampler:
         for name, sweep in self.sweeps:
             if isinstance(sweep, Grid):
                 cell, position = jnp.divmod(cell, len(sweep.values))
-                values[name] = jnp.asarray(sweep.values, int if name == "contacts" else float)[position]
+                values[name] = jnp.asarray(sweep.values, int if name in WHOLE_NUMBERS else float)[position]
             elif (leader := leader_of(name)) is not None:
                 values[name] = sweep.draw(jax.random.fold_in(key, _LEADER_KEYS + leader))
             elif (place := SWEPT_NUMBERS.index(name)) < _SPLIT_KEYS:
@@ -87,8 +102,15 @@ class Sampler:
         shown = [name for name in PARAMETER_COLUMNS if not (name == "R" and sets_one_R)]
         swept = {name: values[name] for name, _ in self.sweeps if name not in shown}
         settings, numbers = (
-            {n: values.pop(n) for n in names if n in values} for names in (SETTINGS, NUMBERS)
+            {n: values.pop(n) for n in names if n in values} for names in (SETTINGS, _WORLD_NUMBERS)
         )
+        for name, sweep in self.own_ranges:
+            own_key = jax.random.fold_in(
+                jax.random.fold_in(key, _KEYWORD_KEY), np.uint32(zlib.crc32(name.encode()))
+            )
+            settings[name] = sweep.draw(own_key)
+            if name not in shown:
+                swept[name] = settings[name]
         scenario = self.scenario.combine(shared.numbers)
         if numbers:
             scenario = scenario._replace(world=with_numbers(scenario.world, **numbers))
@@ -150,22 +172,25 @@ def scenario_of(world: World | None, policies: Mapping[str, Any], parameters: Ma
         raise ValueError(f"world must be a World, such as World(noise=0.1); got {type(world).__name__}")
     model = None
     given = {name: parameters[name] for name in OF_THE_WORLD if name in parameters}
-    if isinstance(contacts := given.get("contacts"), Sweep) and not isinstance(contacts, Grid):
-        raise ValueError("contacts is a whole number, so sweep it with a Grid")
+    for name in WHOLE_NUMBERS:
+        sweep = given.get(name)
+        if isinstance(sweep, Sweep) and not (isinstance(sweep, Grid) and not np.any(np.mod(sweep.values, 1))):
+            raise ValueError(f"{name} is a whole number, so sweep it with a Grid of those")
+    if "model_error" in given and world is not None and world.model is not None:
+        raise ValueError("model_error sets the leaders' model, and this world has one already; give only one")
     for end in (np.min, np.max):
-        values = {
-            name: end(_ends(value)) if isinstance(value, Sweep) else value for name, value in given.items()
-        }
+        values = dict(given)
+        for name, sweep in given.items():
+            if isinstance(sweep, Sweep):
+                values[name] = (int if name in WHOLE_NUMBERS else float)(end(_ends(sweep)))
         if "model_error" in values:
             model = scattered(values.pop("model_error"))
-        if isinstance(contacts, Grid):
-            values["contacts"] = (
-                int(values["contacts"]) if not np.any(np.mod(contacts.values, 1)) else contacts.values
-            )
         if values:
             base = world or World()
-            own: dict[str, Any] = {"contacts": base.most_contacts or None, "ties": base.ties}
-            world = World(**{name: getattr(base, name) for name in NUMBERS} | own | values)
+            own: dict[str, Any] = {name: getattr(base, name) for name in (*_WORLD_NUMBERS, "ties", "model")}
+            own |= {"contacts": base.most_contacts or None, "polled": base.most_polled or None}
+            own["delay"] = base.most_delay
+            world = World(**own | values)
     return Scenario(world=world, model=model, policies=dict(policies))
 
 

@@ -18,6 +18,7 @@ from stackjax.runtime.progress import progress_bar
 from stackjax.studies.fingerprints import digest
 
 FORMAT_VERSION = 4
+SHARED_MODEL = "every_policy_gets_the_model"  # a setting
 OWN = "own"  # stands for a function of the user's
 _MANIFEST = "manifest.json"
 
@@ -180,6 +181,13 @@ def _check_same_study(store: Store, settings: dict[str, Any], columns: list[str]
     stored["games"] = max(stored["games"], asked["games"])  # a study may grow
     if any_strategy or "strategy" not in stored:  # which was not recorded before version 3
         stored["strategy"] = asked["strategy"]
+    if asked.get(SHARED_MODEL) and SHARED_MODEL not in stored:
+        del asked[SHARED_MODEL]
+        warnings.warn(
+            "this study began when only the baselines got the model of model_error, and other policies saw "
+            "the true game. It goes on by that rule; for a fair comparison, run it in a new folder",
+            stacklevel=2,
+        )
     # Version 1 named a user's function by a digest of its program, which no other machine can match.
     if "function" in stored["source"]:
         stored["source"] = {"function": OWN}
