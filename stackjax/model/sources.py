@@ -103,9 +103,10 @@ class Seeded:
         return [self.game(seed, 0)]
 
     def game(self, seed: int, draw: int) -> Game:
-        own = self.label(seed, draw)["seed"]
+        keywords = self.label(seed, draw)
+        own = keywords.pop("seed")
         try:
-            game = self.make(own)
+            game = self.make(own, **keywords)
         except Exception as error:
             raise ValueError(
                 f"make({own}), for draw {draw}, raised {type(error).__name__}: {error}"
@@ -127,7 +128,8 @@ def from_seeds(make: Callable[[int], Game]) -> Seeded:
 
     Args:
         make: from an integer seed to a `Game` of any size. It runs on the host, and in a study in another
-            thread. It must give the same game for the same seed, so draw everything from that.
+            thread. It must give the same game for the same seed, so draw everything from that. A study
+            can sweep any further arguments that it names.
 
     Returns:
         The source. Each row of a study gets the `seed` of its game.

@@ -23,8 +23,9 @@ from stackjax.runtime.programs import Program
 from stackjax.solvers.workload import solving_job
 from stackjax.studies.fingerprints import fingerprint
 from stackjax.studies.host_runner import HostRunner
+from stackjax.studies.keywords import as_arguments, keywords_of, ranges_among, with_keywords
 from stackjax.studies.record import Recorder
-from stackjax.studies.results import leader_of
+from stackjax.studies.results import PARAMETER_COLUMNS, leader_of
 from stackjax.studies.runner import DeviceRunner, RowProgram, launcher_of
 from stackjax.studies.sampler import (
     OF_THE_WORLD,
@@ -91,7 +92,8 @@ class Configuration:
         given = [self.shared._replace(game=game) for game in unlike.values()] if hosted else [self.shared]
         found = [jax.eval_shape(lambda shared: each.one(_FIRST, _FIRST, shared), shared) for shared in given]
         labels = self.kinds | (self.made(0)[1] if hosted else {})
-        if taken := labels.keys() & found[0].keys():
+        # A keyword of the source's may be named for a parameter of its games, whose column then holds it.
+        if taken := labels.keys() & found[0].keys() - {*PARAMETER_COLUMNS, "openness"}:
             raise ValueError(
                 f"the outcome {min(taken)} has the name of a column that the study adds; rename it"
             )
@@ -119,6 +121,8 @@ def _configuration(
     source: Source, seed: int, parameters: dict[str, Any], kinds: dict[str, Any], scenario: Scenario
 ) -> Configuration:
     parameters = parameters | kinds
+    keywords = {name: parameters.pop(name) for name in sorted(keywords_of(source) & parameters.keys())}
+    source = with_keywords(source, keywords)
     origin = getattr(source, "origin", None)
     kinds = {
         n: ", ".join(f"{each:.10g}" for each in v) if isinstance(v, tuple) else v for n, v in kinds.items()
@@ -160,6 +164,7 @@ def _configuration(
         sweeps=sweeps,
         choices=tuple(choices.items()),
         scenario=static_part,
+        own_ranges=ranges_among(keywords),
     )
     return Configuration(
         source=source,
@@ -178,10 +183,16 @@ def configurations_of(
     source: Source, seed: int, parameters: Mapping[str, Any], scenario: Scenario
 ) -> list[Configuration]:
     grids = {}
+    keywords = keywords_of(source)
     for name, sweep in sorted(parameters.items()):
-        if isinstance(sweep, Sweep):
+        if name in keywords:
+            if isinstance(sweep, Grid):
+                grids[name] = as_arguments(sweep)
+        elif isinstance(sweep, Sweep):
             if leader_of(name) is None:
-                one_of("a swept parameter", name, (*SWEPT_NUMBERS, *KINDS, "R_of_leader_1"))
+                one_of(
+                    "a swept parameter", name, (*SWEPT_NUMBERS, *KINDS, "R_of_leader_1", *sorted(keywords))
+                )
             if name in KINDS:
                 grids[name] = _kinds(name, sweep)
             elif (
@@ -195,7 +206,7 @@ def configurations_of(
     rest = {
         n: v
         for n, v in parameters.items()
-        if n not in grids and (n not in OF_THE_WORLD or isinstance(v, Sweep))
+        if n not in grids and (n not in OF_THE_WORLD or n in keywords or isinstance(v, Sweep))
     }
     cells = (dict(zip(grids, values, strict=True)) for values in itertools.product(*grids.values()))
     return [_configuration(source, seed, rest, kinds, scenario) for kinds in cells]
@@ -234,9 +245,12 @@ class StudyPlan:
     def cells(self) -> int:
         return len(self.configurations) * self.own_cells
 
+    def configuration_of(self, index: int) -> Configuration:
+        return self.configurations[index % self.cells // self.own_cells]
+
     def game(self, index: int) -> Game:
         draw, cell = divmod(index, self.cells)
-        return self.configurations[cell // self.own_cells].game(draw, cell % self.own_cells)
+        return self.configuration_of(index).game(draw, cell % self.own_cells)
 
     @functools.cached_property
     def columns(self) -> Shapes:

@@ -38,8 +38,9 @@ def check_stored_rows(
     faults = list[str]()
     if "labels" in settings:  # a list is at hand, so all of it is checked
         for rows in held.values() if isinstance(configuration.source, Listed | Batch) else [stored]:
-            made = {draw: configuration.made(draw)[1]["fingerprint"] for draw in set(rows["draw"].tolist())}
-            if fault := other_game(rows, [made[draw] for draw in rows["draw"]]):
+            origins = list(zip(map(plan.configuration_of, rows["game"]), rows["draw"].tolist(), strict=True))
+            made = {(each, draw): each.made(draw)[1]["fingerprint"] for each, draw in set(origins)}
+            if fault := other_game(rows, [made[origin] for origin in origins]):
                 raise ValueError(
                     f"nothing was added to {store.folder}, because {fault}. A source must give the same game "
                     "again: a list in the same order, with new games or files sorting last; "

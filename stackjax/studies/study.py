@@ -30,13 +30,14 @@ from stackjax.simulation.policies import PerLeader, as_policy
 from stackjax.solvers.options import choose_config, choose_stopping
 from stackjax.studies import distributed, record
 from stackjax.studies.design import StudyPlan, configurations_of, fixes_openness
+from stackjax.studies.keywords import without_keywords
 from stackjax.studies.manifest import settings_of
 from stackjax.studies.results import CAMP_COST, StudyResults, gather, leader_of, newer_inputs
 from stackjax.studies.resume import check_stored_rows
 from stackjax.studies.runner import RowProgram
 from stackjax.studies.sampler import Scenario, scenario_of
 from stackjax.studies.signals import ending_on_sigterm
-from stackjax.studies.store import Columns, Store, fill, read_share, writing
+from stackjax.studies.store import SHARED_MODEL, Columns, Store, fill, read_share, writing
 
 # At most: a kill loses a file's work.
 _ROUNDS_IN_A_FILE = 4
@@ -56,9 +57,10 @@ class Study:
         seed: for whatever is random.
         parameters: changes to each game, by the names of `Game`'s arguments. Q, R, epsilon, target, aims
             and openness also take a `Grid`, `Uniform` or `LogUniform`; so do a family's reach, mixing and
-            rewiring, a world's numbers, the `model_error` of the paper's leaders, and `R_of_leader_1` and so
+            rewiring, a world's numbers, the `model_error` of every policy's model, and `R_of_leader_1` and so
             on, which set one leader's R. A `Grid` also goes with horizon, lookahead and objective, and a
-            family's agents, leaders, degree and network.
+            family's agents, leaders, degree and network. A parameter that your own source names as a keyword
+            goes to it, and takes a value, a grid or a range.
         outcomes: names of measures to record beside the usual outcomes, or "camps" for each rival camp's cost
             and share of the followers; or, in place of those, a traceable function from a run, or a run and
             its game, to an array of a fixed shape or a dict of them.
@@ -206,7 +208,8 @@ class Study:
                 strategy = store.manifest["settings"].get("strategy", self.strategy)
                 if strategy == "fused" != self.strategy:  # this machine may lack the kernel
                     strategy = AUTO_OR_FUSED
-                return solvers(strategy, partitionable)(spans, store.effort, jitter)
+                shares_model = store.manifest["settings"].get(SHARED_MODEL, False)
+                return solvers(strategy, shares_model, partitionable)(spans, store.effort, jitter)
 
             def share(store: Store) -> range:
                 return range(process, store.n_chunks, jax.process_count())
@@ -256,7 +259,8 @@ class Study:
             "chunk_size": self._file_size() if chunk_size is None else whole_number("chunk_size", chunk_size),
             "compile": effort_for(job),
         }
-        if not (isinstance(self._source, Traced) and self._source.ignores_its_key()):
+        source = plan.configurations[0].source
+        if not (isinstance(source, Traced) and source.ignores_its_key()):
             return manifest
         warnings.warn(
             "the source ignores its key, so this study plays one network, which counts as one draw. A source "
@@ -266,12 +270,15 @@ class Study:
         return manifest | {"one_game": True}
 
     def _solver(
-        self, width: int | None, strategy: str, partitionable: bool
+        self, width: int | None, strategy: str, shares_model: bool, partitionable: bool
     ) -> Callable[..., Iterator[Columns]]:
         recorder = self._plan.recorder
         options = tuple((dict(recorder.options) | {"strategy": strategy}).items())
         return self._plan.solver(
-            dataclasses.replace(recorder, options=options), partitionable, self.games, width
+            dataclasses.replace(recorder, options=options, shares_model=shares_model),
+            partitionable,
+            self.games,
+            width,
         )
 
     @functools.cached_property
@@ -283,7 +290,7 @@ class Study:
         policies = {
             name: as_policy(each) for name, each in self._compared.items() if not isinstance(each, str)
         }
-        return unplaced(scenario_of(self.world, policies, self.parameters))
+        return unplaced(scenario_of(self.world, policies, without_keywords(self._source, self.parameters)))
 
     @property
     def _compared(self) -> dict[str, Any]:
@@ -347,6 +354,7 @@ class Study:
             equilibria=self.equilibria,
             options=tuple(options.items()),
             camps=not callable(outcomes) and (asks_for_camps or is_about_camps),
+            shares_model=self._scenario.model is not None and bool(self._scenario.policies),
         )
         plan = StudyPlan(configurations, recorder)
         if asks_for_camps and f"{CAMP_COST}1" not in plan.columns:

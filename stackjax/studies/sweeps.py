@@ -61,9 +61,10 @@ class Uniform:
             raise ValueError(f"a range needs finite ends with low < high, got {self.low} and {self.high}")
 
     def draw(self, key: Array) -> Array:
-        return self._at(jax.random.uniform(key, dtype=jnp.float32).astype(float))
+        return self.at(jax.random.uniform(key, dtype=jnp.float32).astype(float))
 
-    def _at(self, share: Array) -> Array:
+    def at(self, share: Any) -> Any:
+        """The value with this share of the range below it, on the host or on a device."""
         return self.low + share * (self.high - self.low)
 
 
@@ -84,8 +85,9 @@ class LogUniform(Uniform):
         if self.low <= 0:
             raise ValueError(f"a log-uniform range needs low > 0, got {self.low}")
 
-    def _at(self, share: Array) -> Array:
-        return self.low * jnp.exp(share * math.log(self.high / self.low))
+    def at(self, share: Any) -> Any:
+        exp: Any = jnp.exp if isinstance(share, Array) else math.exp
+        return self.low * exp(share * math.log(self.high / self.low))
 
 
 Sweep = Grid | Uniform
