@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,10 @@ LEADER_COST = "cost_of_leader_"
 CAMP_COST = "camp_cost_of_leader_"
 CAMP_SHARE = "camp_share_of_leader_"
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
+_MOST_GROUPS = 12  # different numbers, past which a column is grouped by its quantiles
+_QUANTILE_GROUPS = 5
+
+GroupBy: TypeAlias = str | pd.Series | Sequence[str | pd.Series]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -260,12 +264,17 @@ class StudyResults:
                 frame["name"] = frame["name"].map(inert)
             frame.to_csv(file)
 
-    def summary(self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None) -> pd.DataFrame:
+    def summary(
+        self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None, by: GroupBy | None = None
+    ) -> pd.DataFrame:
         """For each outcome: the mean, its 95% confidence interval, quantiles, and the games left out.
 
         Games that did not converge, or whose outcome is not finite, are left out and counted. Games of one
         draw share a network, so the interval counts draws, not games, as independent; where nothing is
         random there is none. With `by_cell`, each combination of the grids has rows of its own.
+
+        `by` groups the games by any scalar column, by several, or by a pandas Series with a value for each
+        game. A column with over 12 different numbers is cut into five groups of about equal size.
         """
         names = self.outcomes if outcomes is None else outcomes
         columns = {
@@ -273,10 +282,12 @@ class StudyResults:
             for name in names
             for entry, values in _entries(name, self[name])
         }
-        table = self._table(columns, ["outcome"], by_cell)
-        return table if by_cell and self.grids else table.rename_axis(None)
+        table = self._table(columns, ["outcome"], by_cell, by)
+        return table if table.index.nlevels > 1 else table.rename_axis(None)
 
-    def comparison(self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None) -> pd.DataFrame:
+    def comparison(
+        self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None, by: GroupBy | None = None
+    ) -> pd.DataFrame:
         """As `summary`, for the paired differences between kinds of leader, by outcome and pair."""
         columns = {
             (entry, pair): functools.partial(self.paired_statistics, name, values)
@@ -285,30 +296,59 @@ class StudyResults:
             for pair, differences in self.differences(name).items()
             for entry, values in _entries(name, differences)
         }
-        return self._table(columns, ["outcome", "pair"], by_cell)
+        return self._table(columns, ["outcome", "pair"], by_cell, by)
 
     def _cell_levels(self, by_cell: bool) -> list[str]:
         return self.grids if by_cell else []
 
     def cells(self, by_cell: bool = True) -> dict[Any, Any]:
         """The rows of each combination of the grids; or all rows, as one."""
-        if not (grids := self._cell_levels(by_cell)):
+        return self._groups({name: self._as_asked(name) for name in self._cell_levels(by_cell)})
+
+    def _as_asked(self, name: str) -> np.ndarray:
+        """A grid's values as they were given, and not as float32 rounds them."""
+        column = self[name]
+        return column.astype(str).astype(float) if column.dtype.kind == "f" else column
+
+    def _groups(self, keys: Mapping[str, Any]) -> dict[Any, Any]:
+        """The rows of each combination of these keys. Games whose key is NaN are a group too."""
+        if not keys:
             return {(): slice(None)}
-        # As they were asked for, and not as float32 rounds them.
-        exact = {name: self[name].astype(str).astype(float) for name in grids if self[name].dtype.kind == "f"}
-        frame = pd.DataFrame({name: exact.get(name, self[name]) for name in grids})
-        return {cell: rows.index.to_numpy() for cell, rows in frame.groupby(grids)}
+        groups = pd.DataFrame(keys).groupby(list(keys), observed=True, dropna=False)
+        return {group: rows.index.to_numpy() for group, rows in groups}
+
+    def _keys(self, by: GroupBy | None) -> dict[str, Any]:
+        keys = {}
+        for each in [] if by is None else [by] if isinstance(by, str | pd.Series) else by:
+            if isinstance(each, pd.Series):
+                if len(each) != len(self):
+                    raise ValueError(f"by has {len(each):,} values, and the study has {len(self):,} games")
+                name = str(each.name or "group")
+                values = each.to_numpy()
+            else:
+                one_of("by", each, [name for name, column in self.arrays.items() if column.ndim == 1])
+                name = each
+                values = self._as_asked(each)
+            is_measured = values.dtype.kind in "fiu" and name not in self.grids
+            is_cut = is_measured and len(np.unique(values)) > _MOST_GROUPS
+            keys[name] = pd.qcut(values, _QUANTILE_GROUPS, duplicates="drop") if is_cut else values
+        return keys
 
     def _table(
-        self, columns: Mapping[Any, Callable[[Any], Any]], levels: list[str], by_cell: bool
+        self,
+        columns: Mapping[Any, Callable[[Any], Any]],
+        levels: list[str],
+        by_cell: bool,
+        by: GroupBy | None,
     ) -> pd.DataFrame:
         """Each of `columns` gives its statistics over some games."""
+        keys = self._keys(self._cell_levels(by_cell)) | self._keys(by)
         rows = {
-            (*cell, *key): statistics(games)
-            for cell, games in self.cells(by_cell).items()
+            (*group, *key): statistics(games)
+            for group, games in self._groups(keys).items()
             for key, statistics in columns.items()
         }
-        return _frame(rows, [*self._cell_levels(by_cell), *levels])
+        return _frame(rows, [*keys, *levels])
 
     def paired_statistics(self, outcome: str, difference: np.ndarray, games: Any) -> dict[str, float]:
         """`statistics` of a difference in an outcome."""
