@@ -15,6 +15,7 @@ from stackjax.plots.style import (
     legend,
     line,
     literal,
+    policy_line,
     quantity,
     short,
     target_line,
@@ -130,8 +131,6 @@ def _means(
     *,
     is_difference: bool = False,
 ) -> Axes:
-    # A policy has one style in every figure, so pairs begin after those.
-    first_style = len(results.policies) if is_difference else 0
     used = usable(results, outcome)[0] & np.isfinite(list(columns.values())).all(0)
     count = f"{used.sum():,} games" + ("" if used.all() else f", up to {(~used).sum():,} left out")
     level, labels = (np.zeros(len(results)), [""]) if x is None else levels(results, x)
@@ -147,7 +146,7 @@ def _means(
     for number, (name, own) in enumerate(rows.items()):
         mean, low, high = (np.array([row[key] for row in own]) for key in ("mean", "ci_low", "ci_high"))
         aside = 0.03 * len(labels) * (number - (len(rows) - 1) / 2)
-        style: dict[str, Any] = line(first_style + number) | (
+        style: dict[str, Any] = policy_line(name, results.policies) | (
             {} if is_ordered(results, x) else {"linestyle": "none"}
         )
         places = np.arange(len(labels)) + (order.index(name) if x is None else aside)

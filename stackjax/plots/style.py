@@ -1,7 +1,7 @@
 """What all figures share."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +68,17 @@ def line(number: int, marked: bool = True) -> dict[str, Any]:
         else {}
     )
     return {"color": PALETTE[number], "linestyle": DASHES[number], **marker}
+
+
+def policy_line(name: str, policies: Sequence[str], marked: bool = True) -> dict[str, Any]:
+    """The style that a policy keeps in every figure of a study.
+
+    A difference like "mine - equilibrium" has that of the one that is not the paper's. Any other is grey.
+    """
+    sides = name.split(" - ")
+    own = [each for each in sides if each != "equilibrium"] or sides
+    style = line(policies.index(own[0]), marked)
+    return style if len(own) == 1 else style | {"color": GREY}
 
 
 def target_line(ax: Axes, target: float | None, upright: bool = False) -> None:

@@ -16,6 +16,7 @@ from stackjax.plots.style import (
     axes,
     legend,
     line,
+    policy_line,
     quantity,
     target_line,
     zero_line,
@@ -73,9 +74,14 @@ def trajectory(
         groups = {_named({x: level}): used & (results[x] == level) for level in np.unique(results[x])}
     count = _count(used) + ("" if x is None else "; medians") + pooling(results, x)
     ax = axes(ax, count if pair is None else f"{pair}; {count}", "step k", label)
-    _medians(ax, {name: _series(values[games]) for name, games in groups.items()})
+    # A colour stands for a value of x, or else for the policy.
+    own_style = None if x is not None else policy_line(pair or "equilibrium", results.policies, marked=False)
+    _medians(ax, {name: _series(values[games]) for name, games in groups.items()}, own_style)
     if passive is not None and used.any():
-        _reference(ax, [np.nanmedian(_series(passive[games]), 1) for games in groups.values() if games.any()])
+        medians = [np.nanmedian(_series(passive[games]), 1) for games in groups.values() if games.any()]
+        _reference(
+            ax, medians, "black" if x is not None else policy_line("passive", results.policies)["color"]
+        )
     if pair is not None:
         zero_line(ax)
     elif outcome in OF_OPINION:
@@ -142,10 +148,10 @@ def _count(used: np.ndarray) -> str:
     return f"{used.sum():,} games" + ("" if used.all() else f", {(~used).sum():,} left out")
 
 
-def _medians(ax: Axes, groups: Mapping[str, np.ndarray]) -> None:
+def _medians(ax: Axes, groups: Mapping[str, np.ndarray], own_style: dict[str, Any] | None = None) -> None:
     bands = dict(list(_BANDS.items())[len(groups) > 1 :])  # several sets of two would hide each other
     for number, (name, each) in enumerate(groups.items()):
-        style = line(number, marked=False)
+        style = own_style or line(number, marked=False)
         for leader, series in enumerate(each):
             ax.plot(np.nanmedian(series, 0), **style, **_mark(leader, each))
             for tail, shade in bands.values():
@@ -155,7 +161,7 @@ def _medians(ax: Axes, groups: Mapping[str, np.ndarray]) -> None:
         ax.plot([], **style, label=name)
     for band, (_, shade) in bands.items():
         ax.fill_between(
-            [], [], color=PALETTE[0] if len(groups) == 1 else "grey", alpha=shade, linewidth=0, label=band
+            [], [], color=style["color"] if len(groups) == 1 else "grey", alpha=shade, linewidth=0, label=band
         )
     for leader in range(len(most := max(groups.values(), key=len))):
         if mark := _mark(leader, most):
@@ -174,15 +180,15 @@ def _mark(leader: int, series: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _reference(ax: Axes, medians: list[np.ndarray]) -> None:
-    """Once in grey if every group has the same, and else in each group's colour."""
+def _reference(ax: Axes, medians: list[np.ndarray], colour: str) -> None:
+    """Once in this colour if every group has the same, and else in each group's colour."""
     same = len({each.shape for each in medians}) == 1 and all(
         np.allclose(each, medians[0], rtol=0, atol=1e-6 * np.abs(medians[0]).max()) for each in medians
     )
     style: dict[str, Any] = {"linewidth": 4, "alpha": 0.3, "zorder": 1.2, "solid_capstyle": "butt"}
     for number, each in enumerate(medians[:1] if same else medians):
-        ax.plot(each.T, color="black" if same else line(number)["color"], **style)
-    ax.plot([], color="black", label="passive, median", **style)
+        ax.plot(each.T, color=colour if same else line(number)["color"], **style)
+    ax.plot([], color=colour, label="passive, median", **style)
 
 
 def _is_finite(values: np.ndarray) -> np.ndarray:
