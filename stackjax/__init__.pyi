@@ -33,6 +33,7 @@ from .simulation.anticipate import anticipate as anticipate
 from .simulation.environment import reset as reset
 from .simulation.environment import step as step
 from .simulation.simulate import simulate as simulate
+from .simulation.tasks import tasks as tasks
 from .solvers.dynamics import dynamics as dynamics
 from .solvers.equilibria import equilibria as equilibria
 from .solvers.follower_response import box_qp as box_qp
@@ -44,6 +45,7 @@ from .solvers.steady_state import social_power as social_power
 from .solvers.steady_state import steady_state as steady_state
 from .solvers.verify import verify as verify
 from .studies.results import load_study as load_study
+from .studies.score import score as score
 from .studies.study import Study as Study
 from .studies.sweeps import Grid as Grid
 from .studies.sweeps import LogUniform as LogUniform

@@ -78,6 +78,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
         input_flags(command, takes_graph=name != "fit")
         add_flags(command)
         command.add_argument("--json", action="store_true", help="print one JSON object")
+    summary = "score your policy on the named tasks, beside passive leaders and the paper's"
+    _score(commands.add_parser("score", help=summary, description=f"{summary.capitalize()}."))
     summary = "check this installation and device, and print a report"
     check = commands.add_parser("check", help=summary, description=f"{summary.capitalize()}.")
     check.add_argument("--games", type=int, help="in each timed batch (default 512 on a CPU, and else 8,192)")
@@ -103,6 +105,16 @@ def parse(argv: list[str]) -> argparse.Namespace:
     if "horizon" in args and args.horizon is None and args.snapshots is None:
         args.horizon = 20
     return args
+
+
+def _score(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("policy", metavar="FILE.py:NAME", help="a Python file, and the policy that it defines")
+    add("--tasks", help="their names, like karate-v1,polls-v1 (default: all)")
+    add("--runs", type=int, default=256, help="on each task (default 256)")
+    add("--float32", action="store_true", help="half the memory, and faster on most GPUs")
+    add("--json", action="store_true", help="print one JSON object")
+    folder_flags(command)
 
 
 def _graph_before_compare(argv: list[str]) -> list[str]:

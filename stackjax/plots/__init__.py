@@ -15,6 +15,7 @@ from stackjax.plots.fits import baselines, estimates, fitted_opinions, fitted_wa
 from stackjax.plots.networks import network
 from stackjax.plots.runs import camps, cost_to_go, leader_opinions, openness, opinions
 from stackjax.plots.studies import heat_map, histogram, sweep
+from stackjax.plots.tasks import scores
 from stackjax.plots.trajectories import policies, trajectory
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "policies",
     "ranking",
     "recruits",
+    "scores",
     "shares",
     "sweep",
     "top_agents",

@@ -56,13 +56,13 @@ def test_help_does_not_import_jax():
     script = """
 import contextlib, sys
 from stackjax.cli import main
-for command in ["", *"solve study tune fit sensitivity inspect settle intervene recruit check".split()]:
+for command in ["", *"solve study tune fit sensitivity inspect settle intervene recruit score check".split()]:
     with contextlib.suppress(SystemExit):
         main([*command.split(), "--help"])
 print({"jax", "numpy"} & set(sys.modules))
 """
     out = python(script)
-    assert out.count("usage:") == 11
+    assert out.count("usage:") == 12
     assert out.endswith("set()\n")
 
 

@@ -1,0 +1,161 @@
+"""`score`: a policy on the named tasks, beside passive leaders and the paper's."""
+
+import dataclasses
+import tempfile
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from stackjax._warnings import ConvergenceWarning
+from stackjax.analysis.compare import compare
+from stackjax.analysis.outcomes import named_outcome
+from stackjax.model.random_games import key_from
+from stackjax.numerics.arrays import outside_stackjax, whole_number
+from stackjax.runtime.progress import progress_bar
+from stackjax.simulation.policies import as_policy, passive, per_leader
+from stackjax.simulation.tasks import Task
+from stackjax.simulation.tasks import tasks as named_tasks
+from stackjax.studies.study import Study
+
+
+class Score(NamedTuple):
+    """On one task. The means are over the runs in which no leaders failed."""
+
+    cost: float = np.nan
+    relative_cost: float = np.nan  # over that of passive leaders
+    difference: float = np.nan  # the mean of the policy's cost less that of the paper's leaders, run by run
+    ci_low: float = np.nan  # the difference's 95% interval; NaN if it is the same in every run
+    ci_high: float = np.nan
+    equilibrium_cost: float = np.nan
+    passive_cost: float = np.nan
+    failed: int = 0  # runs that are left out
+    error: str = ""  # what the policy raised
+
+    @classmethod
+    def of(cls, costs: Mapping[str, np.ndarray], policy: str) -> "Score":
+        found = compare({name: costs[name] for name in (policy, "equilibrium", "passive")}, policy)
+        difference, low, high = found.changes[f"{policy} - equilibrium"]
+        return cls(
+            cost=found.means[policy],
+            relative_cost=found.means[policy] / found.means["passive"],
+            difference=difference,
+            ci_low=low,
+            ci_high=high,
+            equilibrium_cost=found.means["equilibrium"],
+            passive_cost=found.means["passive"],
+            failed=len(costs[policy]) - found.runs,
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Scores:
+    by_task: dict[str, Score]
+    runs: int  # on each task
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each task."""
+        return pd.DataFrame(list(self.by_task.values()), pd.Index(list(self.by_task), name="task"))
+
+    def failures(self) -> list[str]:
+        return [
+            f"{name}: {each.error or f'{each.failed:,} of {self.runs:,} runs failed, and are left out'}"
+            for name, each in self.by_task.items()
+            if each.failed
+        ]
+
+    def __repr__(self) -> str:
+        frame = self.to_frame()
+        intervals = zip(frame.ci_low, frame.ci_high, strict=True)
+        table = frame[["cost", "relative_cost", "difference"]].assign(
+            interval=[f"[{low:.4g}, {high:.4g}]" if np.isfinite(low) else "-" for low, high in intervals]
+        )
+        table.columns = ["cost", "over passive leaders'", "less the paper's leaders'", "paired 95% interval"]
+        text = table.rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="-")
+        title = f"Mean costs in {self.runs:,} runs of each task; lower is better"
+        return "\n".join([title, text, *self.failures()])
+
+
+def score(
+    policy: Any, tasks: str | Sequence[str] | None = None, runs: int = 256, *, progress: bool | None = None
+) -> Scores:
+    """Play a policy on the named tasks, on the same games and random numbers as the baselines.
+
+    In a task with a rival, the policy and the baselines move only the task's `leaders`, and pay their camp's
+    cost. If the policy fails on a task, that is reported there and in a warning, and the other tasks go on.
+
+    Args:
+        policy: as for `simulate`. The tasks differ in their numbers of followers and leaders.
+        tasks: names from `tasks`; by default all.
+        runs: on each task. A smaller number plays the first games of a larger one.
+        progress: whether to show a bar; by default only on a terminal or in a notebook.
+
+    Returns:
+        The scores. `to_frame()` has a row for each task: the mean `cost`; `relative_cost`, which is that over
+        the `passive_cost`; the paired `difference` from the paper's leaders' `equilibrium_cost`, with its 95%
+        interval from `ci_low` to `ci_high`; how many runs `failed`; and any `error`.
+
+    Example:
+        >>> scores = sj.score(sj.policies.proportional(1.0), "karate-v1", runs=8)
+        >>> print(scores.to_frame().relative_cost.iloc[0] < 1)
+        True
+    """
+    policy = as_policy(policy)
+    runs = whole_number("runs", runs)
+    names = list(named_tasks) if tasks is None else [tasks] if isinstance(tasks, str) else list(tasks)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"tasks takes one or more of these names: {', '.join(named_tasks)}")
+    try:
+        chosen = {name: named_tasks[name] for name in names}
+    except KeyError as error:
+        raise ValueError(error.args[0]) from None
+
+    by_task = {}
+    with progress_bar(progress, total=len(chosen), desc="scoring", unit="task") as bar:
+        for name, task in chosen.items():
+            try:
+                by_task[name] = Score.of(costs_on(task, {"policy": policy}, runs), "policy")
+            except Exception as error:  # the user's code may raise anything
+                cause = str(error).strip().partition("\n")[0]
+                by_task[name] = Score(failed=runs, error=f"{type(error).__name__}: {cause:.300}")
+            bar.update()
+    scores = Scores(by_task=by_task, runs=runs)
+    for failure in scores.failures():
+        warnings.warn(f"the policy failed on {failure}", ConvergenceWarning, stacklevel=outside_stackjax())
+    return scores
+
+
+def costs_on(task: Task, policies: Mapping[str, Any], runs: int) -> dict[str, np.ndarray]:
+    """Each run's cost under these policies, "passive" and "equilibrium"; NaN where it failed.
+
+    A rival plays the paper's equilibrium, so the study's own run is that of the paper's leaders.
+    """
+    loss = named_outcome("a task's loss", task.loss)
+    compared = {
+        name: _for_all_leaders(task, policy) for name, policy in {**policies, "idle": passive()}.items()
+    }
+    study = Study(
+        task.source,
+        runs,
+        task.seed,
+        outcomes=lambda run, game: {"cost": loss(game, run)},
+        compare=compared,
+        world=task.world,
+    )
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # a score counts its failures
+        results = study.run(folder, progress=False)
+    costs = results.by_policy("cost")
+    costs["equilibrium"] = np.where(results["converged"], costs["equilibrium"], np.nan)
+    costs["passive"] = costs.pop("idle")
+    return costs
+
+
+def _for_all_leaders(task: Task, policy: Any) -> Any:
+    if task.leaders is None:
+        return policy
+    count = jax.eval_shape(lambda: task.source(key_from(0))).n_leaders
+    return per_leader([policy if j in task.leaders else task.against for j in range(count)])
