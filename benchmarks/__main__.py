@@ -18,6 +18,7 @@ import stackjax
 from benchmarks import (
     analysis,
     any_networks,
+    baselines,
     batches,
     convergence,
     first_answers,
@@ -63,6 +64,8 @@ SECTIONS = {
     "memory": (memory.memory, None),
     "studies": (studies.studies, None),
     "policies": (policies.policies, 1),
+    "scoring": (baselines.scoring, None),
+    "baselines": (baselines.baselines, None),
     "any_networks": (any_networks.any_networks, None),
     "fitting": (fitting.fitting, None),
     "reading": (reading.reading, 1),
@@ -126,7 +129,7 @@ def main() -> None:
     parser.add_argument(
         "--out", type=Path, default=Path("results/benchmarks"), help="where the JSON and plots go"
     )
-    parser.add_argument("--write-docs", action="store_true", help="put the figures in docs/performance.md")
+    parser.add_argument("--write-docs", action="store_true", help="put the figures in the manual")
     args = parser.parse_args()
     if args.write_docs and args.quick:
         parser.error("--quick measures nothing, so it cannot go with --write-docs")
@@ -166,6 +169,7 @@ def main() -> None:
         (args.out / "results.json").write_text(json.dumps(record | {"results": results}, indent=2))
     if args.write_docs:
         write_tables(page, results)
+        write_tables(ROOT / "docs/tasks.md", results)
 
     panels: dict[str, list[Row]] = {}
     for row in (row for rows in results.values() for row in rows if "axis" in row):

@@ -6,10 +6,10 @@ from pathlib import Path
 from benchmarks.measure import Row
 
 
-def figure(value: float, unit: str) -> str:
-    """Counts in full, and measurements to the two digits that a repeat would keep."""
+def figure(value: float, unit: str, digits: int = 2) -> str:
+    """Counts in full, and measurements to the digits that a repeat would keep."""
     value, unit = (value / 1000, "s") if unit == "ms" and value >= 1000 else (value, unit)
-    number = f"{value:,}" if isinstance(value, int) else f"{float(f'{value:.2g}'):,.12g}"
+    number = f"{value:,}" if isinstance(value, int) else f"{float(f'{value:.{digits}g}'):,.12g}"
     return f"{number}×" if unit == "x" else f"{number} {unit}".strip()
 
 
@@ -19,7 +19,7 @@ def table(rows: list[Row]) -> str:
     for row in rows:
         if not row.get("unlisted"):
             cells = lines.setdefault(row["name"][0].upper() + row["name"][1:], {})
-            own = {row.get("column", "Figure"): figure(row["value"], row["unit"])}
+            own = {row.get("column", "Figure"): figure(row["value"], row["unit"], row.get("digits", 2))}
             if "compile_s" in row:
                 own["Compiling"] = figure(row["compile_s"], "s")
             for column, text in own.items():

@@ -1,6 +1,7 @@
 """Policies and worlds, beside `solve_batch` and NDlib."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,9 +18,9 @@ def _in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda items, *shared: jax.lax.map(lambda item: function(item, *shared), items, batch_size=_CHUNK)
 
 
-def _noisy(item: Any, game: sj.Game, gain: Any) -> jax.Array:
+def _noisy(item: Any, game: sj.Game, gain: Any, **polls: Any) -> jax.Array:
     policy = sj.policies.proportional(gain)
-    world = sj.World(noise=0.05)
+    world = sj.World(noise=0.05, **polls)
     return sj.simulate(game.replace(**item[0]), policy, world=world, key=item[1]).leader_cost
 
 
@@ -38,11 +39,19 @@ def _sweeps(count: int) -> list[Row]:
         )[0],
         "papers": compiled(_in_chunks(papers), values, game)[0],
         "noisy": compiled(noisy, (values, keys), game, 0.5)[0],
+        "polls": compiled(
+            _in_chunks(partial(_noisy, polled=20, poll_noise=0.1, delay=2)), (values, keys), game, 0.5
+        )[0],
         "gradient": compiled(jax.grad(lambda *given: noisy(*given).sum(), 2), (values, keys), game, 0.5)[0],
     }
     require(np.allclose(runs["papers"](), runs["batch"]()), "the policy and the batch disagree")
     times = interleaved(runs, 7)
-    return [
+    polls = ratio(
+        "the time of a proportional policy under polls, over that without",
+        times["polls"] / times["noisy"],
+        at_most=3,
+    )
+    return [polls] + [
         ratio(f"the time of {name}, over that of `solve_batch`", times[key] / times["batch"], at_most=most)
         for key, name, most in (
             ("papers", "the paper's leaders as a policy", 1.3),

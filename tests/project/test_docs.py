@@ -86,7 +86,9 @@ def test_the_source_files_that_the_manual_names_exist():
 
 
 def test_the_benchmark_has_a_place_for_each_table_and_leaves_out_older_commits(tmp_path):
-    placed = " ".join(re.findall(r"<!-- (?!end)([\w ]+) -->", text_of("performance.md"))).split()
+    placed = " ".join(
+        re.findall(r"<!-- (?!end)([\w ]+) -->", text_of("performance.md") + text_of("tasks.md"))
+    ).split()
     assert sorted([*placed, "scaling"]) == sorted(SECTIONS)  # which only draws a figure
     (page := tmp_path / "page.md").write_text(
         "<!-- x y -->\nstale\n<!-- end -->\n<!-- x z -->\nkept\n<!-- end -->"

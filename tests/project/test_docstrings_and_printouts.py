@@ -27,7 +27,7 @@ def public():
             f"{module}.{name}": getattr(getattr(sj, module), name) for name in found.pop(module).__all__
         }
     methods = {
-        "Network": "from_matrix from_edges with_weights by_edge at to_scipy",
+        "Network": "from_matrix from_edges with_weights by_edge at average to_scipy",
         "Game": "replace",
         "Study": "run game",
         "Case": "align observed to_frame follower_values",

@@ -1,0 +1,71 @@
+"""The scores of some standard policies on the named tasks."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import stackjax as sj
+from benchmarks import graph_network, kalman
+from benchmarks.measure import Row, ratio, require, seconds
+
+_RUNS = 256
+_COLUMNS = {
+    "blind": "Blind plan",
+    "proportional": "Tuned proportional",
+    "equilibrium": "The paper's leaders",
+    "filtered": "Those behind a Kalman filter",
+    "network": "Trained graph network",
+}
+
+
+class BlindPlan:
+    """It solves its model once, and never looks."""
+
+    def initial_memory(self, game: sj.Game, key: Any) -> jax.Array:
+        return sj.solve(game).controls
+
+    def __call__(self, seen: Any, plan: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return plan[seen.step], plan
+
+
+def scores_on(name: str, quick: bool) -> list[Row]:
+    from stackjax.studies.score import Score, costs_on
+
+    task = sj.tasks[name]
+    example = jax.eval_shape(task.source, jax.random.key(0))
+    effort = {"steps": 2} if quick else {"games": 2} if example.n_regular > 1000 else {}
+    policies = {
+        "blind": BlindPlan(),
+        "network": graph_network.trained_on(task, graph_network.untrained(), **effort),
+    }
+    if not quick:
+        start = sj.policies.proportional(np.zeros(example.n_leaders))
+        policies["proportional"] = graph_network.trained_on(task, start, **effort)
+    if task.world is not None and task.world.has_polls:
+        policies["filtered"] = kalman.FilteredLeaders(float(task.world.poll_noise), int(task.world.delay))
+    costs = costs_on(task, policies, 4 if quick else _RUNS)
+    require(all(np.isfinite(each).all() for each in costs.values()), f"a policy failed on {name}")
+    rows = [ratio(f"`{name}`", costs["passive"].mean(), unit="") | {"column": "Passive cost", "digits": 4}]
+    for policy, column in _COLUMNS.items():
+        if policy in costs:
+            score = Score.of(costs, policy)
+            mark = "*" if score.ci_high < 0 else ""
+            rows.append(ratio(f"`{name}`", score.relative_cost, unit=mark) | {"column": column, "digits": 3})
+    return rows
+
+
+def baselines(quick: bool) -> list[Row]:
+    return [row for name in (["polls-v1"] if quick else sj.tasks) for row in scores_on(name, quick)]
+
+
+def _scoring_time(quick: bool) -> float:
+    options = {"tasks": "karate-v1", "runs": 4} if quick else {}
+    return seconds(
+        lambda: require(not sj.score(sj.policies.proportional(1.0), **options).failures(), "it failed")
+    )
+
+
+def scoring(quick: bool) -> list[Row]:
+    name = "scoring a proportional policy on all tasks, on two cores, with compiling"
+    return [ratio(name, _scoring_time(quick), at_most=120, unit="s")]

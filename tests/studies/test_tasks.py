@@ -1,0 +1,115 @@
+"""The named tasks never change, test what they say, and score a policy."""
+
+import dataclasses
+import json
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import stackjax as sj
+from benchmarks import kalman
+from benchmarks.baselines import BlindPlan
+from stackjax.studies.fingerprints import fingerprint
+from stackjax.studies.score import Score, costs_on
+
+pytestmark = pytest.mark.slow
+
+# The fingerprint of the second game that is scored, and the mean passive cost. Never change a line.
+PINNED = {
+    "distant-target-v1": ("fae3e3d22194baa1", 120.663921),
+    "karate-v1": ("d2174813f9382cbe", 104.932119),
+    "noise-v1": ("87b3e35755b5ad95", 40.0524867),
+    "wrong-model-v1": ("7072fead5375add1", 37.7648204),
+    "polls-v1": ("55e41b9b9f8c0f76", 106.35354),
+    "confidence-v1": ("ec172b3b22db6469", 258.537296),
+    "rival-v1": ("e8435a10d9564bd2", 305.433909),
+    "large-v1": ("27792029dd63eac3", 14425.9277),
+}
+
+
+def runs_of(name):
+    return 2 if name == "large-v1" else 32
+
+
+def test_every_task_is_pinned():
+    assert list(PINNED) == list(sj.tasks)
+
+
+@pytest.mark.parametrize("name", sj.tasks)
+def test_a_task_keeps_its_games_and_steering_matters_in_it(name):
+    task = sj.tasks[name]
+    costs = costs_on(task, {}, runs_of(name))
+    assert fingerprint(sj.Study(task.source, 2, task.seed).game(1)) == PINNED[name][0]
+    assert costs["passive"].mean() == pytest.approx(PINNED[name][1], rel=1e-6)
+    assert costs["equilibrium"].mean() < 0.9 * costs["passive"].mean()
+
+
+def is_plainly_below(costs, better, worse):
+    score = Score.of({"own": costs[better], "equilibrium": costs[worse], "passive": costs["passive"]}, "own")
+    return score.ci_high < -0.04 * score.equilibrium_cost
+
+
+@pytest.mark.any_jax
+def test_under_polls_a_filter_beats_both_the_blind_plan_and_the_papers_leaders():
+    costs = costs_on(sj.tasks["polls-v1"], {"blind": BlindPlan(), "filtered": kalman.policy}, 64)
+    assert is_plainly_below(costs, "filtered", "blind")
+    assert is_plainly_below(costs, "filtered", "equilibrium")
+
+
+@pytest.mark.any_jax
+@pytest.mark.parametrize(
+    ("name", "better", "worse"),
+    [("noise-v1", "equilibrium", "blind"), ("confidence-v1", "blind", "equilibrium")],
+)
+def test_feedback_helps_under_noise_and_misleads_under_bounded_confidence(name, better, worse):
+    assert is_plainly_below(costs_on(sj.tasks[name], {"blind": BlindPlan()}, 64), better, worse)
+
+
+@pytest.mark.any_jax
+def test_the_wrong_model_hurts():
+    task = sj.tasks["wrong-model-v1"]
+    informed = costs_on(dataclasses.replace(task, world=None), {}, 32)["equilibrium"]
+    assert is_plainly_below(costs_on(task, {}, 32) | {"informed": informed}, "informed", "equilibrium")
+
+
+@pytest.mark.any_jax
+def test_a_tasks_fields_go_straight_into_train_and_a_camp_is_scored_alone():
+    task = sj.tasks["rival-v1"]
+    sides = {"leaders": task.leaders, "against": task.against}
+    start = sj.policies.proportional(0.0)
+    trained = sj.train(start, task.source, task.loss, 30, task.world, **sides, games=4, test_games=4)
+    assert sj.score(trained.policy, "rival-v1", 4).to_frame().relative_cost.item() < 0.99
+
+
+POLICY = """
+import jax.numpy as jnp
+
+def two(seen):
+    return jnp.zeros(2)
+"""
+
+
+def test_a_failure_is_reported_on_its_task_and_stops_no_other(stackjax, tmp_path):
+    (tmp_path / "mine.py").write_text(POLICY)
+    out, err = stackjax("score mine.py:two --tasks noise-v1,karate-v1 --runs 8 --out scores", status=3)
+    assert "noise-v1: ValueError: the move at step 0 has shape (2,)" in out
+    assert "warning: the policy failed on noise-v1" in err
+    karate = json.loads((tmp_path / "scores/summary.json").read_text())["tasks"]["karate-v1"]
+    assert karate["relative_cost"] == 1
+    assert karate["difference"] == pytest.approx(karate["passive_cost"] - karate["equilibrium_cost"])
+    assert 0 < karate["ci_low"] < karate["difference"] < karate["ci_high"]
+    assert (tmp_path / "scores/scores.png").exists()
+    assert "did you mean karate-v1?" in stackjax("score mine.py:two --tasks karate", status=2)[1]
+
+
+def test_runs_that_fail_are_counted():
+    def sometimes(seen):
+        return jnp.where(seen.game.x0[0] > -0.5, jnp.nan, jnp.zeros(2))
+
+    with pytest.warns(sj.ConvergenceWarning, match="of 8 runs failed"):
+        scores = sj.score(sometimes, "karate-v1", 8)
+    assert 0 < scores.to_frame().failed.item() < 8
+    assert np.isfinite(scores.to_frame().cost.item())
+    assert "runs failed" in sj.plots.scores(scores, Figure().subplots()).get_yticklabels()[0].get_text()
