@@ -22,6 +22,7 @@ from stackjax.model.printing import fields_printout
 from stackjax.numerics.arrays import as_real, one_of, whole_number
 from stackjax.runtime.effort import expecting_calls
 from stackjax.runtime.programs import replayed
+from stackjax.solvers.options import refuse_unknown_options
 from stackjax.solvers.solve import solve
 from stackjax.solvers.steady_state import checked_openness, steady_state
 
@@ -130,6 +131,7 @@ def intervene(
         >>> found.reason, round(found.spent, 6)
         ('converged', 0.2)
     """
+    refuse_unknown_options(intervene, options)
     require_single(game, "intervene")
     one_of("what", what, _FIELDS)
     what = _FIELDS[what]
@@ -248,6 +250,7 @@ def named_objective(name: str, steady: bool, options: dict[str, Any]) -> Callabl
     if steady:
         one_of("the objective of a steady state", name, OF_OPINIONS)
         options = {key: value for key, value in options.items() if key != "strategy"}  # it has one program
+        refuse_unknown_options(steady_state, options, ("tol", "max_iter"))
         return lambda game, openness: OF_OPINIONS[name](
             game, steady_state(game, "degree" if openness is None else openness, **options).opinions
         )

@@ -34,7 +34,7 @@ from stackjax.runtime.meshes import unplaced
 from stackjax.runtime.programs import Program
 from stackjax.runtime.progress import progress_bar
 from stackjax.runtime.strategy import LaunchPlan, choose_strategy
-from stackjax.solvers.options import SolverConfig, choose_solver, launcher_for
+from stackjax.solvers.options import SolverConfig, choose_solver, launcher_for, refuse_unknown_options
 from stackjax.solvers.solve import play
 from stackjax.solvers.workload import Workload
 
@@ -111,6 +111,7 @@ def recruit(
         >>> sj.recruit(game, 1).followers.tolist()
         [0]
     """
+    refuse_unknown_options(recruit, options)
     require_single(game, "recruit")
     camp = _checked_camp(game, camp)
     if loss is None and camp is None:

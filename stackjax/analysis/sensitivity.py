@@ -21,7 +21,7 @@ from stackjax.model.printing import fields_printout
 from stackjax.model.results import warn_if_failed
 from stackjax.runtime.operations import DERIVATIVE_COST
 from stackjax.runtime.programs import Program
-from stackjax.solvers.options import SolverConfig, choose_solver
+from stackjax.solvers.options import SolverConfig, choose_solver, refuse_unknown_options
 from stackjax.solvers.solve import solution_from
 from stackjax.solvers.step_loop import StepSolutions
 from stackjax.solvers.workload import Workload
@@ -93,6 +93,7 @@ def sensitivity(
         >>> print(sj.sensitivity(game).derivatives["epsilon"].round(4))
         -0.026
     """
+    refuse_unknown_options(sensitivity, options)
     require_single(game, "sensitivity")
     scalar_outcome("outcome", outcome)  # refuses an unknown name before any work
     warn_of_shared_cost("sensitivity", outcome, [game])

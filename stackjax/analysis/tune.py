@@ -23,6 +23,7 @@ from stackjax.model.printing import fields_printout
 from stackjax.model.sources import games_of, source_of
 from stackjax.numerics.arrays import one_of, whole_number
 from stackjax.runtime.meshes import unplaced
+from stackjax.solvers.options import refuse_unknown_options
 
 if TYPE_CHECKING:
     import optax
@@ -94,6 +95,7 @@ def tune(
         >>> print(sj.tune(game.replace(R=2), observed, ["R"]).params["R"].round(3))
         0.5
     """
+    refuse_unknown_options(tune, options)
     names = parameter_names(params, (*PARAMETERS, "openness"))
     steps = whole_number("steps", steps)
     scalar_outcome("loss", loss)  # refuses an unknown name before any work

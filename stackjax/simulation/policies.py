@@ -18,11 +18,9 @@ from stackjax.simulation.environment import as_move
 from stackjax.simulation.planner import Planner
 from stackjax.simulation.random_keys import normal
 from stackjax.simulation.state import Seen
-from stackjax.solvers.options import choose_solver
+from stackjax.solvers.options import choose_solver, refuse_unknown_options
 
 __all__ = ["equilibrium", "passive", "per_leader", "proportional", "scattered"]
-
-_OPTIONS = ("method", "leader", "follower", "tol", "max_iter", "strategy")
 
 
 @jax.tree_util.register_dataclass
@@ -116,8 +114,7 @@ def equilibrium(model: Model | None = None, **options: Any) -> Equilibrium:
         >>> print(sj.simulate(game, sj.policies.equilibrium(game.replace(epsilon=1))).leader_cost.round(3))
         0.7...
     """
-    if unknown := options.keys() - set(_OPTIONS):
-        raise ValueError(f"equilibrium has no option {min(unknown)}; it has {', '.join(_OPTIONS)}")
+    refuse_unknown_options(equilibrium, options)
     if not (model is None or callable(model)):
         require_single(model, "equilibrium's model")
     plain = {name: np.asarray(value).item() for name, value in sorted(options.items())}

@@ -1,5 +1,8 @@
 """Which solvers run, how closely, and how much memory they take."""
 
+import difflib
+import inspect
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +22,8 @@ METHODS = ("auto", "alternating")
 LEADERS = ("auto", "condensed", "matrix_free", "riccati")
 FOLLOWERS = ("auto", "exact", "projected_gradient")
 
+SOLVE_OPTIONS = ("method", "leader", "follower", "tol", "max_iter", "strategy")
+
 _DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-10}
 _DEFAULT_MAX_ITER = {"auto": 2000, "alternating": 500}
 _MOST_CONDENSED_MOVES = 100  # about where a factorisation comes to cost more than conjugate gradients
@@ -33,6 +38,17 @@ class SolverConfig(NamedTuple):
     matrix_free: bool  # how a lone game's derivatives invert the leaders' Hessian
     joint: bool  # the joint search may go first, and exact responses only where it fails
     strategy: str = "auto"
+
+
+def refuse_unknown_options(
+    function: Callable[..., Any], options: Collection[str], allowed: Sequence[str] = SOLVE_OPTIONS
+) -> None:
+    """For a public function that passes its `**options` on, and so would not notice a misspelt argument."""
+    for name in sorted(set(options) - set(allowed)):
+        own = [each for each in inspect.signature(function).parameters if each != "options"]
+        near = difflib.get_close_matches(name, [*own, *allowed], 1)
+        hint = f"did you mean {near[0]}?" if near else f"it takes {', '.join([*own, *allowed])}"
+        raise ValueError(f"{function.__name__} has no option {name}; {hint}")
 
 
 def choose_config(

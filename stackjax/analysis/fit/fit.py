@@ -19,6 +19,7 @@ from stackjax.analysis.tune import parameter_names
 from stackjax.model.game import Game, require_single
 from stackjax.numerics.arrays import one_of, outside_stackjax, whole_number
 from stackjax.numerics.pytrees import replace_unchecked
+from stackjax.solvers.options import refuse_unknown_options
 
 
 def fit(
@@ -66,6 +67,7 @@ def fit(
         >>> round(sj.fit(game, waves, "openness").params["openness"], 3)
         0.4
     """
+    refuse_unknown_options(fit, options)
     one_of("first_wave", first_wave, ("exact", "noisy"))
     is_list = isinstance(game, list | tuple)
     names = parameter_names(params, (*PARAMETERS, "openness"))
