@@ -1,4 +1,4 @@
-"""Fits of many groups, and of noisy first waves. The panels are simulated here, with dense matrices."""
+"""Fits of many groups, and of noisy first waves."""
 
 import dataclasses
 
@@ -12,42 +12,15 @@ import stackjax as sj
 from stackjax.analysis.fit.estimator import plain_estimator
 from stackjax.analysis.fit.panel import panel_of
 from stackjax.analysis.fit.plain_model import ties_of
+from tests.analysis.panels import answered, covers, game_of, played, ties
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(first wave|on a limit|no fitted wave)")
-
-
-def ties(size, rng):
-    W = np.zeros((size, size))
-    for i in range(size):
-        W[i, rng.choice(np.delete(np.arange(size), i), 3, replace=False)] = 1 / 3
-    return W
-
-
-def played(W, first, openness, steps=3):
-    waves = [first]
-    for _ in range(steps):
-        waves.append(openness * (W @ waves[-1]) + (1 - openness) * first)
-    return np.array(waves)
-
-
-def answered(waves, rng, first_wave, gaps=0.0):
-    noise = rng.normal(0, 0.15, waves.shape)
-    noise[0] *= first_wave == "noisy"
-    return np.where(rng.random(waves.shape) < gaps, np.nan, waves + noise)
-
-
-def game_of(W):
-    return sj.Game(sj.Network.from_matrix(W), np.zeros(len(W)))
 
 
 ONE = ties(80, np.random.default_rng(0))
 MANY = [ties(6 + g % 9, np.random.default_rng(g)) for g in range(30)]
 GAME = game_of(ONE)
 GAMES = [game_of(W) for W in MANY]
-
-
-def covers(fitted, name, value):
-    return fitted.intervals[name][0] <= value <= fitted.intervals[name][1]
 
 
 def test_a_noisy_fit_is_the_least_squares_over_openness_and_every_first_opinion():
