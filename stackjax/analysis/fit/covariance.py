@@ -9,14 +9,27 @@ _FLAT = {"float32": 1e-3, "float64": 1e-7}  # a singular value this small is the
 _STEP = {"float32": 2e-2, "float64": 1e-3}  # for the curvature of a profile
 
 
+def informative_clusters(model: Model, panel: Panel, best: Profile, clusters: np.ndarray) -> np.ndarray:
+    """Each follower's cluster, numbered afresh, or -1 if it says nothing, like dropouts or a person alone."""
+    responses = np.abs(best.jacobian).sum(2).sum(0, where=panel.scored)
+    moves = np.bincount(clusters, responses) > _rounding(model, panel)
+    has_spare_answers = np.bincount(clusters, panel.scored.sum(0) - panel.unknown) > 0
+    counts = moves & has_spare_answers
+    return np.where(counts, np.cumsum(counts) - 1, -1)[clusters]
+
+
+def _rounding(model: Model, panel: Panel) -> float:
+    return 100 * np.finfo(model.dtype).eps * np.nanmax(np.abs(panel.observed)) * np.sqrt(panel.scored.sum())
+
+
 def covariance(
     model: Model, panel: Panel, best: Profile, clusters: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With it, the directions that the data miss, as rows. `clusters` numbers each follower's."""
+    """With it, the directions that the data miss, as rows. `clusters` is from `informative_clusters`."""
     jacobian = best.jacobian[panel.scored]
     flat = _FLAT[model.dtype.name]
     _, sizes, directions = np.linalg.svd(jacobian / panel.unit, full_matrices=False)
-    rounding = 100 * np.finfo(model.dtype).eps * np.nanmax(np.abs(panel.observed)) * np.sqrt(len(jacobian))
+    rounding = _rounding(model, panel)
     identified = sizes > max(flat * max(sizes[0], np.sqrt(best.squares) / panel.unit), rounding / panel.unit)
     basis = directions[identified].T
     curvature = spread = np.diag((sizes[identified] * panel.unit) ** 2)
@@ -31,12 +44,11 @@ def covariance(
     if clusters is not None:
         count = clusters.max() + 1
         scores = np.einsum("tn,tnp->pn", best.residuals, best.jacobian @ basis)
-        informative = (
-            np.bincount(clusters, np.abs(best.jacobian).sum(2).sum(0, where=panel.scored)) > rounding
-        )
-        if informative.sum() <= identified.sum():  # their scores add up to 0, so they show no spread
+        if count <= identified.sum():  # their scores add up to 0, so they show no spread
             return np.zeros((len(best.point),) * 2), directions
-        sums = np.array([np.bincount(clusters, score, count) for score in scores]).reshape(-1, count)
+        counted = clusters >= 0
+        by_cluster = [np.bincount(clusters[counted], score[counted], count) for score in scores]
+        sums = np.reshape(by_cluster, (-1, count))
         # On a limit the scores do not add up to 0, and their mean is no noise.
         sums -= sums.mean(1, keepdims=True)
         sandwich = sums @ sums.T * count / (count - 1)

@@ -8,24 +8,34 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from stackjax.analysis.fit.covariance import covariance, errors_of
+from stackjax.analysis.fit.covariance import covariance, errors_of, informative_clusters
+from stackjax.analysis.fit.covariates import Design
 from stackjax.analysis.fit.game_model import GameModel
 from stackjax.analysis.fit.least_squares import Model, Profile, least_squares, profiled
 from stackjax.analysis.fit.panel import Panel
 from stackjax.analysis.fit.plain_model import Influence, PlainModel
+from stackjax.analysis.fit.profile_interval import profile_interval
 from stackjax.analysis.optimisers.log_coordinates import LogCoordinates
 from stackjax.analysis.tune import only_ratio_of_Q_and_R_matters
 from stackjax.model.game import Game
 
 _OPENNESS_GRID = np.linspace(0, 1, 11)
 _FACTORS = (1, 0.1, 10, 0.01, 100)  # of each parameter's usual size, which are tried as starts
-_STEEPEST = 12  # on a logit or a logarithm, and on its change over a covariate's standard deviation
+_STEEPEST = 12  # on a logit or a logarithm, and on its change over a standard deviation of the design
 
 
 class _SearchRegion(NamedTuple):
     starts: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+
+class Spread(NamedTuple):
+    """The uncertainty of a point."""
+
+    covariance: np.ndarray
+    degrees_of_freedom: int
+    ends: np.ndarray  # (2, parameters): of the intervals, before the link is undone
 
 
 class Estimate(NamedTuple):
@@ -35,17 +45,20 @@ class Estimate(NamedTuple):
     at_limit: tuple[str, ...]
     best: Profile
     converged: bool
+    n_clusters: int | None  # that say anything; None if the answers are taken as independent
+    spread: Spread
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimator:
-    """A point holds the model's own parameters, and then a slope for each standardised covariate."""
+    """A point holds the model's own parameters, and then a coefficient for each column of the design."""
 
     model: Model
     names: list[str]
     link: str  # in which a point holds the own parameters: "identity", "logit" or "log"
     region: _SearchRegion
     covariates: Mapping[str, np.ndarray]
+    design: Design | None = None
     held: tuple[str, ...] = ()  # which only a ratio fixes, so that they are no limits
 
     def search(self, panel: Panel, near: np.ndarray | None = None) -> tuple[Profile, bool]:
@@ -78,21 +91,25 @@ class Estimator:
         best, converged = self.search(panel, near)
         rows = np.eye(len(best.point))
         own = len(self.names)
-        for k, column in enumerate(self.covariates.values(), own):  # back to the user's units, and their 0
-            rows[k, k] = 1 / (column.std() or 1)
-            rows[own - 1, k] = -column.mean() * rows[k, k]
-        centres = rows @ best.point
-        errors = errors_of(rows, *covariance(self.model, panel, best, clusters), self.model.dtype)
+        if self.design is not None:  # back to the user's units, and their 0
+            rows[own:, own:] = self.design.to_slopes
+            rows[own - 1, own:] = -self.design.means @ self.design.to_slopes
+        if clusters is not None:
+            clusters = informative_clusters(self.model, panel, best, clusters)
+            clusters = clusters if clusters.max() > 0 else None  # one cluster is one group
+        matrix, missed = covariance(self.model, panel, best, clusters)
+        errors = errors_of(rows, matrix, missed, self.model.dtype)
         degrees_of_freedom = (
-            max(panel.degrees_of_freedom - len(rows), 1) if clusters is None else clusters.max()
+            max(panel.degrees_of_freedom - len(rows), 1) if clusters is None else int(clusters.max())
         )
+        centres = rows @ best.point
         margins = scipy.special.stdtrit(degrees_of_freedom, 0.975) * errors
+        ends = np.array([centres - margins, centres + margins])
+        if clusters is None:
+            ends = self._profiled(panel, best, rows, Spread(matrix, degrees_of_freedom, ends))
         back = _BACK[self.link]
         with np.errstate(over="ignore"):
-            values, low, high = (
-                np.r_[back(each[:own]), each[own:]]
-                for each in (centres, centres - margins, centres + margins)
-            )
+            values, low, high = (np.r_[back(each[:own]), each[own:]] for each in (centres, *ends))
         slopes = {"identity": np.ones(own), "log": values[:own], "logit": values[:own] * (1 - values[:own])}[
             self.link
         ]
@@ -111,7 +128,36 @@ class Estimator:
             ),
             best=best,
             converged=converged,
+            n_clusters=None if clusters is None else int(clusters.max()) + 1,
+            spread=Spread(matrix, degrees_of_freedom, ends),
         )
+
+    def _profiled(self, panel: Panel, best: Profile, rows: np.ndarray, by_curvature: Spread) -> np.ndarray:
+        """The ends of the intervals, by profiling wherever that can be done."""
+        ends = by_curvature.ends.copy()
+        is_exact_fit = np.sqrt(best.squares) <= np.finfo(self.model.dtype).eps ** 0.5 * panel.unit
+        # Each point of the game's profile would search for every initial opinion, which takes too long.
+        if is_exact_fit or not np.isfinite(best.squares) or (self.link == "log" and panel.unknown.any()):
+            return ends
+        box = (self.region.low, self.region.high)
+        for k, row in enumerate(rows):
+            margin = (ends[1, k] - ends[0, k]) / 2
+            if margin == 0 or (np.isinf(margin) and len(rows) > 1):
+                continue
+            along = row if np.isinf(margin) else by_curvature.covariance @ row
+            trace = along / (row @ along)
+            ends[:, k] = profile_interval(
+                self.model, panel, best, box, row, trace, margin, by_curvature.degrees_of_freedom
+            )
+        return ends
+
+    def values_at(self, point: np.ndarray) -> dict[str, np.ndarray]:
+        """What a game holds at this point. With covariates, the last has a value for each follower."""
+        own = len(self.names)
+        linked: list[Any] = list(point[:own])
+        if self.design is not None:
+            linked[-1] = linked[-1] + self.design.columns @ point[own:]
+        return {name: _BACK[self.link](each) for name, each in zip(self.names, linked, strict=True)}
 
 
 _BACK: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -119,10 +165,6 @@ _BACK: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "logit": scipy.special.expit,
     "log": np.exp,
 }
-
-
-def _standardised(covariates: Mapping[str, np.ndarray]) -> np.ndarray:
-    return np.transpose([(column - column.mean()) / (column.std() or 1) for column in covariates.values()])
 
 
 def _with_slopes(starts: np.ndarray, low: Any, high: Any, count: int) -> _SearchRegion:
@@ -154,15 +196,16 @@ def plain_estimator(
             region=_with_slopes(starts, low, high, 0),
             covariates={},
         )
-    design = _standardised(covariates)
+    design = Design.of(covariates)
     low, high = np.clip(scipy.special.logit([low, high]), -_STEEPEST, _STEEPEST)
     region = _with_slopes(scipy.special.logit(starts[1:-1]), low, high, len(covariates))
     return Estimator(
-        model=PlainModel(ties, np.c_[np.ones(len(design)), design]),
+        model=PlainModel(ties, np.c_[np.ones(len(design.columns)), design.columns]),
         names=["openness"],
         link="logit",
         region=region,
         covariates=covariates,
+        design=design,
     )
 
 
@@ -194,12 +237,14 @@ def game_estimator(
         low[place] = high[place] = centres[1][place]
     factors = np.log(list(itertools.product(_FACTORS, repeat=len(names))))
     starts = np.unique(np.clip(np.r_[centres[0] + factors, centres[1][None]], low, high), axis=0)
-    model = GameModel(games, names, _standardised(covariates) if covariates else None, options)
+    design = Design.of(covariates) if covariates else None
+    model = GameModel(games, names, None if design is None else design.columns, options)
     return Estimator(
         model=model,
         names=names,
         link="log",
         region=_with_slopes(starts, low, high, len(covariates)),
         covariates=covariates,
+        design=design,
         held=held,
     )

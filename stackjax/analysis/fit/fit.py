@@ -6,13 +6,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.analysis.fit.estimator import Estimate, Estimator, game_estimator, plain_estimator
-from stackjax.analysis.fit.least_squares import Model
-from stackjax.analysis.fit.panel import Panel, covariates_of, panel_of
+from stackjax.analysis.fit.covariates import covariates_of
+from stackjax.analysis.fit.draws import Specification, Uncertainty
+from stackjax.analysis.fit.estimator import Estimate, Estimator, plain_estimator
+from stackjax.analysis.fit.panel import Panel, panel_of
 from stackjax.analysis.fit.permutation_test import permutation_test
-from stackjax.analysis.fit.plain_model import PlainModel, everyone, ties_of
+from stackjax.analysis.fit.plain_model import everyone, ties_of
 from stackjax.analysis.fit.result import Fitted
 from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.analysis.tune import parameter_names
@@ -50,7 +52,8 @@ def fit(
             Friedkin-Johnsen model with a fixed openness.
         first_wave: "exact", or "noisy" to estimate the initial opinions too. Gaps in it always are.
         covariates: a frame, dict or array with a row for each follower; or a list with one for each group.
-            The logit of the openness, or the log of epsilon, is linear in its columns.
+            The logit of the openness, or the log of epsilon, is linear in its columns. Words, and an
+            unordered pandas category of three levels or more, get dummies against the first level.
         clusters: a label for each group, by which errors are clustered; by default each is its own.
         shuffles: how often to move the people among their group's nodes, for a baseline.
         hold_out: leave so many last waves out of the fit, and report how well they are predicted.
@@ -60,7 +63,8 @@ def fit(
     Returns:
         `params`, `errors` and `intervals` by name, and the same under the `other` view; `rmse`, `baselines`,
         `held_out` and `shuffled_share`; `at_limit` and `unidentified`; the fitted `game`; `observed` beside
-        `predicted`; `shows_influence`, the `verdict` and `summary()`.
+        `predicted`; `shows_influence`, the `verdict` and `summary()`; and `draws(count)`, which gives games
+        from the estimate's uncertainty.
 
     Example:
         >>> waves = sj.simulate(game, openness=0.4).opinions
@@ -78,7 +82,7 @@ def fit(
         )
     exact = panel_of(games, waves, hold_out)
     views = {"exact": exact, "noisy": dataclasses.replace(exact, noisy=True)}
-    columns = covariates_of(covariates, exact)
+    columns = covariates_of(covariates, exact.sizes.tolist())
     steps = len(exact.observed) - 1
     _check_sizes(games, waves, exact, names, list(columns), hold_out)
     labels = _clusters(clusters, exact)
@@ -86,11 +90,10 @@ def fit(
     games = games if plain else _as_played(games, exact)
     ties = ties_of(games, steps)
     fixed = plain_estimator(ties or everyone(games, steps), {}, {})
-    estimator = (
-        plain_estimator(ties or everyone(games, steps), bounds or {}, columns)
-        if plain
-        else game_estimator(games, exact, names, bounds or {}, columns, options)
+    specification = Specification(
+        games=games, panel=panel, names=names, bounds=dict(bounds or {}), covariates=columns, options=options
     )
+    estimator = specification.estimator()
     found = {"exact": estimator.estimate(exact, labels)}
     found["noisy"] = estimator.estimate(views["noisy"], labels, found["exact"].best.point)
     is_fixed = plain and not columns and not bounds
@@ -112,7 +115,7 @@ def fit(
         errors["shuffled"], later, share = permutation_test(ties, panel, shuffles)
         held_out |= {"shuffled": later} if hold_out else {}
     parts: tuple[Any, ...] = (
-        _fitted_games(games, panel, main, columns, estimator.model),
+        _fitted_games(games, panel, main, estimator),
         *map(panel.by_group, (panel.observed, main.best.predicted)),
     )
     fitted_game, seen, predicted = parts if is_list else (part[0] for part in parts)
@@ -135,9 +138,16 @@ def fit(
         influence=(influence.params["openness"], *influence.intervals["openness"]),
         shuffles=shuffles,
         shuffled_share=share,
-        n_clusters=None if labels is None else int(labels.max()) + 1,
+        n_clusters=main.n_clusters,
+        _uncertainty=Uncertainty(
+            specification=specification,
+            point=main.best.point,
+            first=main.best.predicted[0],
+            noise=panel.rmse(main.best.predicted),
+            spread=main.spread,
+        ),
     )
-    _warn(fitted, estimator)
+    _warn(fitted, estimator, 0 if labels is None else int(labels.max()) + 1)
     return fitted
 
 
@@ -173,6 +183,11 @@ def _clusters(labels: Sequence[Any] | None, panel: Panel) -> np.ndarray | None:
         return panel.groups if len(panel.sizes) > 1 else None
     if isinstance(labels, str) or len(labels) != len(panel.sizes):
         raise ValueError(f"clusters needs a label for each of the {len(panel.sizes)} groups")
+    if missing := [g for g, label in enumerate(labels) if np.any(pd.isna(label)) or not str(label).strip()]:
+        raise ValueError(
+            f"clusters has no label for {len(missing):,} of the groups (the first is group {missing[0]}); "
+            "give each one a label, which may be its own"
+        )
     names, numbers = np.unique(list(map(str, labels)), return_inverse=True)
     if len(names) < 2:
         raise ValueError("clustered errors need two clusters or more, and every group has the same label")
@@ -199,25 +214,31 @@ def _as_played(games: list[Game], panel: Panel) -> list[Game]:
     ]
 
 
-def _fitted_games(
-    games: list[Game], panel: Panel, found: Estimate, covariates: dict[str, np.ndarray], model: Model
-) -> list[Game]:
-    shared = {name: value for name, value in found.params.items() if name not in covariates}
-    own = {"x0": found.best.predicted[0]}
-    if covariates and isinstance(model, PlainModel):
-        del shared["openness"]  # which is for covariates of 0, and may have rounded to 0 or 1 there
-        own["openness"] = model.openness(found.best.point)
-    elif covariates:
-        effect = sum(found.params[name] * each for name, each in covariates.items())
-        own["epsilon"] = shared.pop("epsilon") * np.exp(effect)
+def _fitted_games(games: list[Game], panel: Panel, found: Estimate, estimator: Estimator) -> list[Game]:
+    values = estimator.values_at(found.best.point) | {"x0": found.best.predicted[0]}
+    shared = {name: float(value) for name, value in values.items() if not np.ndim(value)}
+    own = {name: value for name, value in values.items() if name not in shared}
     parts = zip(games, *map(panel.by_group, own.values()), strict=True)
     return [game.replace(**shared, **dict(zip(own, each, strict=True))) for game, *each in parts]
 
 
-def _warn(fitted: Fitted, estimator: Estimator) -> None:
+def _warn(fitted: Fitted, estimator: Estimator, clusters_given: int) -> None:
     messages = []
     other = fitted.other["params"]
-    if fitted.unidentified:
+    count = len(fitted.params)
+    if clusters_given and (informative := fitted.n_clusters or 1) < clusters_given:
+        messages.append(
+            f"{clusters_given - informative:,} of the {clusters_given:,} clusters say nothing of the "
+            "parameters, as dropouts and people alone do, and are not counted"
+            + ("" if fitted.n_clusters else "; so the errors take the answers as independent")
+        )
+    if fitted.unidentified and fitted.n_clusters and fitted.n_clusters <= count:
+        messages.append(
+            f"no standard error is finite, because there are too few clusters: {count} parameters need "
+            f"at least {count + 1}, and there are {fitted.n_clusters}. Cluster more finely, or fit fewer "
+            "covariates"
+        )
+    elif fitted.unidentified:
         ratio = " Only the ratio of Q to R changes any move, so Q was held; fit R alone for its error."
         messages.append(
             f"the data cannot tell apart values of {', '.join(fitted.unidentified)}, "

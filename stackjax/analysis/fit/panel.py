@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -136,35 +136,3 @@ def _checked(game: Game, waves: Any, whose: str) -> np.ndarray:
             f"observed{whose} is infinite for agent {agent} in wave {wave + 1}; mark a gap with NaN"
         )
     return np.pad(waves, ((0, 0), (0, agents - waves.shape[1])), constant_values=np.nan)
-
-
-def covariates_of(table: Any, panel: Panel) -> dict[str, np.ndarray]:
-    """From one table with a row for each follower, or from a list with one for each group."""
-    if table is None:
-        return {}
-    is_listed = (
-        isinstance(table, list | tuple) and len(table) == len(panel.sizes) and not np.isscalar(table[0])
-    )
-    parts = [_columns(each) for each in (table if is_listed else [table])]
-    if any(list(part) != list(parts[0]) for part in parts):
-        raise ValueError("the covariates of every group need the same columns")
-    for g, (part, size) in enumerate(
-        zip(parts, panel.sizes if is_listed else [panel.sizes.sum()], strict=True)
-    ):
-        for name, column in part.items():
-            if column.shape != (size,) or not np.isfinite(column).all():
-                raise ValueError(
-                    f"the covariate {name}{f' of group {g}' if is_listed else ''} "
-                    "needs a finite number for each of "
-                    f"{size:,} followers; it has shape {column.shape}, and gaps: {np.isnan(column).sum()}"
-                )
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def _columns(table: Any) -> dict[str, np.ndarray]:
-    if hasattr(table, "to_frame"):
-        table = table.to_frame(table.name or "x1")
-    if not (isinstance(table, Mapping) or hasattr(table, "columns")):
-        rows: np.ndarray = np.ma.filled(np.ma.asarray(table, float), np.nan)
-        table = {f"x{k}": column for k, column in enumerate(rows.reshape(len(rows), -1).T, 1)}
-    return {str(name): np.asarray(as_real(f"the covariate {name}", table[name]), float) for name in table}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stackjax.model.printing import brief, fields_printout
+from stackjax.numerics.arrays import whole_number
 from stackjax.numerics.pytrees import fields_of
 
 BASELINES = {
@@ -19,6 +20,7 @@ BASELINES = {
 }
 _COLUMNS = ("estimate", "std err", "[0.025", "0.975]")
 _LEVEL = 0.05
+_LEAST_GAIN = 1e-3  # of the RMSE, for one account to be called better than another
 
 
 class Summary(str):
@@ -51,7 +53,33 @@ class Fitted:
     influence: Any = None  # the plain model's openness and its interval, with the first wave taken as noisy
     shuffles: int = 0
     shuffled_share: float | None = None  # of shuffles that fit as well as the true network
-    n_clusters: int | None = None
+    n_clusters: int | None = None  # those that say anything of the parameters
+    _uncertainty: Any = None
+
+    def draws(self, count: int, seed: int = 0) -> Any:
+        """A batch of `count` games from the estimate's uncertainty; for several groups, a list of batches.
+
+        The parameters are drawn jointly, within their limits, and with the quantiles of `intervals`. Any
+        initial opinions that were estimated are drawn with them. `solve_batch` then shows how sure a
+        conclusion is.
+        """
+        count = whole_number("count", count)
+        if self._uncertainty is None:
+            raise ValueError("this fit was stored without its uncertainty; fit it again")
+        if self.unidentified:
+            raise ValueError(
+                f"nothing can be drawn, since {', '.join(self.unidentified)} has no finite error"
+            )
+        is_list = isinstance(self.game, list)
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        batches = self._uncertainty.draw(self.game if is_list else [self.game], count, rng)
+        return batches if is_list else batches[0]
+
+    def errors_by_account(self, held_out: bool = False) -> dict[str, float]:
+        """The RMSE of this fit and of each baseline. A plain fit is itself the best fixed openness."""
+        errors = self.held_out if held_out else {"model": self.rmse} | self.baselines
+        is_repeat = list(self.params) == ["openness"] and self.baselines["openness"] == self.rmse
+        return {name: error for name, error in errors.items() if not (is_repeat and name == "openness")}
 
     @property
     def shows_influence(self) -> bool:
@@ -77,9 +105,11 @@ class Fitted:
     def _on_the_network(self) -> str:
         if "everyone" not in self.baselines:
             return "Everyone hears everyone here, so there is no network to test."
-        if self.baselines["openness"] >= self.baselines["everyone"] * (1 - 1e-9):
+        if self.baselines["openness"] >= self.baselines["everyone"] * (1 - _LEAST_GAIN):
             return "This network explains no more than everyone hearing everyone."
         if self.shuffled_share is None or _LEVEL * (self.shuffles + 1) < 1:
+            if not self.shows_influence:
+                return "Nor is this network shown to matter; a test takes 19 shuffles or more."
             return (
                 "This network fits better than everyone hearing everyone; a test takes 19 shuffles or more."
             )
@@ -129,7 +159,7 @@ class Fitted:
             name, link = ("openness", "logit") if "openness" in self.params else ("epsilon", "logarithm")
             yield f"{name} is for covariates of 0, so centre them; their rows are slopes of its {link}"
         yield f"{'RMSE':<{width}}{'fitted':>12}" + (f"{'held out':>12}" if self.held_out else "")
-        for name, error in ({"model": self.rmse} | self.baselines).items():
+        for name, error in self.errors_by_account().items():
             yield f"  {BASELINES[name]:<{width - 2}}{error:>12.6g}" + (
                 f"{self.held_out[name]:>12.6g}" if self.held_out else ""
             )
