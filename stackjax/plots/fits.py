@@ -14,6 +14,8 @@ from stackjax.plots.style import GREY, OPINION, axes, legend, line, literal, qua
 if TYPE_CHECKING:
     from stackjax.analysis.fit.result import Fitted
 
+_COSTS = ("Q", "R", "epsilon")
+
 
 def _side_by_side(fitted: "Fitted") -> tuple[np.ndarray, np.ndarray]:
     observed, predicted = (
@@ -35,12 +37,41 @@ def _rows(ax: Axes, names: Any) -> None:
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
+def _estimate_label(names: list[str], known: list[str]) -> str:
+    own = {"openness": "openness (share, 0 to 1)"} | {name: name for name in _COSTS}
+    at_0 = set(known) - own.keys() and {"openness", "epsilon"} & set(names)
+    if len(names) > 1:
+        return "estimate (in each row's own units)" + (
+            f"\n{min(at_0)} is for covariates of 0" if at_0 else ""
+        )
+    return own.get(names[0], f"coefficient of {names[0]}") + (", where the covariates are 0" if at_0 else "")
+
+
+def _draw_estimate(
+    ax: Axes, view: Mapping[str, Any], name: str, height: float, style: dict[str, Any]
+) -> None:
+    """An unidentified value means nothing, so words stand for it. An arrow marks an interval with no end."""
+    across = ax.get_yaxis_transform()
+    if np.isinf(view["errors"][name]):
+        ax.text(
+            0.5, height, "not identified", transform=across, color=style["color"], ha="center", va="center"
+        )
+        return
+    value = view["params"][name]
+    lengths = np.abs(np.subtract(view["intervals"][name], value))
+    is_open = ~np.isfinite(lengths) | [name in _COSTS and view["intervals"][name][0] == 0, False]
+    ax.errorbar(value, height, xerr=np.where(is_open, 0, lengths)[:, None], **style, capsize=3)
+    for side in np.flatnonzero(is_open):
+        arrow = {"arrowstyle": "<-", "color": style["color"]}
+        ax.annotate("", (value, height), (side, height), textcoords=across, arrowprops=arrow)
+
+
 def estimates(fits: "Fitted | Mapping[str, Fitted]", name: str | None = None, ax: Axes | None = None) -> Axes:
-    """A parameter with its 95% interval, under both views of the first wave.
+    """The parameters with their 95% intervals, under both views of the first wave.
 
     Args:
         fits: a result of `fit`, or several by name.
-        name: the parameter; by default the first.
+        name: the only parameter to draw; by default all.
         ax: where to draw; by default on a new figure.
 
     Returns:
@@ -50,35 +81,27 @@ def estimates(fits: "Fitted | Mapping[str, Fitted]", name: str | None = None, ax
         >>> ax = sj.plots.estimates(sj.fit(game, sj.solve(game).opinions, "openness"))
     """
     fits = fits if isinstance(fits, Mapping) else {"": fits}
-    known = next(iter(fits.values())).params
-    name = name or next(iter(known))
-    one_of("name", name, known)
-    label = {"openness": "openness (share, 0 to 1)", "Q": "Q", "R": "R", "epsilon": "epsilon"}.get(
-        name, f"coefficient of {name}"
-    )
-    has_covariates = known.keys() - {"openness", "Q", "R", "epsilon"}
-    label += ", where the covariates are 0" if has_covariates and name in ("openness", "epsilon") else ""
-    ax = axes(ax, "Estimates, with 95% intervals", label)
+    known = list(dict.fromkeys(each for fitted in fits.values() for each in fitted.params))
+    if name is not None:
+        one_of("name", name, known)
+    names = known if name is None else [name]
+    rows = [
+        (each, label, fitted) for each in names for label, fitted in fits.items() if each in fitted.params
+    ]
+    ax = axes(ax, "Estimates, with 95% intervals", _estimate_label(names, known))
     for number, view in enumerate(("exact", "noisy")):
-        own = [fields_of(each) if each.first_wave == view else each.other for each in fits.values()]
-        values = np.array([each["params"][name] for each in own])
-        low, high = np.transpose([each["intervals"][name] for each in own])
-        style: dict[str, Any] = line(number) | {
-            "linestyle": "none",
-            "capsize": 3,
-            "label": f"first wave {view}",
-        }
-        ax.errorbar(
-            values,
-            np.arange(len(own)) + 0.24 * number - 0.12,
-            xerr=np.abs([values - low, high - values]),
-            **style,
-        )
-    if name in ("Q", "R", "epsilon"):
+        style: dict[str, Any] = line(number) | {"linestyle": "none"}
+        ax.errorbar([], [], xerr=[], **style, capsize=3, label=f"first wave {view}")
+        for place, (each, _, fitted) in enumerate(rows):
+            own = fields_of(fitted) if fitted.first_wave == view else fitted.other
+            _draw_estimate(ax, own, each, place + 0.24 * number - 0.12, style)
+    if set(names) <= set(_COSTS):
         ax.set_xscale("log")
     else:
         ax.axvline(0, color=GREY, linewidth=0.8, zorder=0.5)
-    _rows(ax, fits)
+    _rows(
+        ax, [label if len(names) == 1 else ": ".join(filter(None, (label, each))) for each, label, _ in rows]
+    )
     legend(ax)
     return ax
 
@@ -100,8 +123,12 @@ def baselines(fits: "Fitted | Mapping[str, Fitted]", ax: Axes | None = None) -> 
     ax = axes(ax, f"Errors, first wave {next(iter(fits.values())).first_wave}", "RMSE (opinion units)")
     series = {}
     for name, each in fits.items():
-        series[short(name) or "fitted waves"] = {"model": each.rmse} | each.baselines
-        series |= {f"{short(name)} held out".strip(): each.held_out} if each.held_out else {}
+        series[short(name) or "fitted waves"] = each.errors_by_account()
+        series |= (
+            {f"{short(name)} held out".strip(): each.errors_by_account(held_out=True)}
+            if each.held_out
+            else {}
+        )
     shown = [name for name in BASELINES if any(name in errors for errors in series.values())]
     for number, (label, errors) in enumerate(series.items()):
         places = np.arange(len(shown)) + 0.5 * ((number + 0.5) / len(series) - 0.5)
