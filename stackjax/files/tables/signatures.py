@@ -18,7 +18,7 @@ _BINARY = {
     "graph-tool's own format": rb"\xe2\x9b\xbe gt",
     "packed with Zstandard": rb"\x28\xb5\x2f\xfd",
     "a 7z or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
-    "Stata or SPSS data": rb"<stata_dta>|\$FL[23]",
+    "Stata or SPSS data": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0|\$FL[23]",
     "PDF": rb"%PDF-",
 }
 _TEXT = {
@@ -30,6 +30,8 @@ _TEXT = {
     "pajek": r"(?im)^[ \t]*\*vertices\b",
     "gdf": r"(?im)^[ \t]*nodedef>",
     "dl": r"(?i)\A\s*dl[\s,]+(n|nr|nc|nm|format)\b[\s=,]*(\d|full|edge|node|upper|lower|[en]l1|fm)",
+    # The same with stray text, which would otherwise be skipped as a table's titles.
+    "dl among other text": r"(?ims)^[ \t]*dl(?![\w-]).{0,500}?\bn[rc]?[ \t]*=[ \t]*\d.*?\bdata[ \t]*:",
     "DOT": r'(?im)^[ \t]*(strict\s+)?(di)?graph\b[ \t]*("[^"\n]*"|\w+)?\s*\{(?!\}$|\')',
     "gml": r"(?m)^[ \t]*graph\s*\[",
     "LEDA": r"(?m)^LEDA\.GRAPH",
@@ -65,7 +67,8 @@ def text_format(path: Path, text: str) -> str | None:
     """None for what may be a table."""
     by_suffix = next((_SUFFIXES[suffix] for suffix in path.suffixes if suffix in _SUFFIXES), None)
     head = text[:100_000]
-    return _readable(path, next((name for name, mark in _TEXT.items() if re.search(mark, head)), by_suffix))
+    name = next((name for name, mark in _TEXT.items() if re.search(mark, head)), by_suffix)
+    return _readable(path, name and name.removesuffix(" among other text"))
 
 
 def _readable(path: Path, name: str | None) -> str | None:
