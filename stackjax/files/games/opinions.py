@@ -188,7 +188,7 @@ def _as_table(graph: Graph, source: Any, column: str | int | None, encoding: str
             raise ValueError(f"{path} holds {some(list(arrays))}; name the opinions with --column")
         name = str(path)
         source = arrays.get(str(column), next(iter(arrays.values())))
-    if np.squeeze(source).shape != (len(graph.ids),):
+    if np.atleast_1d(np.squeeze(source)).shape != (len(graph.ids),):
         raise ValueError(
             f"{name} have shape {np.shape(source)}; give one for each of the {len(graph.ids):,} nodes, "
             "in order"

@@ -83,7 +83,7 @@ def read_waves(
     wide = [table.header[i] for role, i in roles.items() if role.startswith("wave")] if table.header else []
     if wide and not (named or _are_in_order(wide)):
         raise ValueError(
-            f"{table.name}: {', '.join(wide)} may not all be waves; name the waves in order with --waves "
+            f"{table.name}: {some(wide, 8)} may not all be waves; name the waves in order with --waves "
             "(waves=). If each answer has a row, name the times with --time-column"
         )
     if time_column is not None:

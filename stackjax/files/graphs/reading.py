@@ -14,6 +14,7 @@ from stackjax.files.graphs.node_tables import with_node_table
 from stackjax.files.graphs.snapshots import cut_into_steps
 from stackjax.files.graphs.sources import FORMATS, read_listing
 from stackjax.files.tables.table import as_codes, is_like_a_code, to_float
+from stackjax.files.tables.text import note_on_near_duplicates
 from stackjax.model.validation import check_sizes
 from stackjax.numerics.arrays import one_of
 from stackjax.numerics.pytrees import fields_of
@@ -91,6 +92,7 @@ def read_graph(
         listing.weights = None
     _drop_codes(listing, request)
     _check(listing, name, signed)
+    notes += note_on_near_duplicates(listing.ids, "ids")
     if not listing.ordered:  # so that the order of the rows changes nothing
         order = natural_order(listing.ids)
         rank = np.argsort(order)

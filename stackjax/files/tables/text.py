@@ -1,9 +1,10 @@
 """From bytes to text: encodings and line ends."""
 
 import codecs
+import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ACCENTS = re.compile(r"[\u0300-\u036f]")
+# Punctuation or spaces, unless they come between two digits or open a number.
+_PUNCTUATION = re.compile(r"(?<=[^\W\d_])[ _.,'’:/-]+|[ _.,'’:/-]+(?![\d _.,'’:/-])")
 
 
 def decode(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -58,6 +62,27 @@ def decode(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> s
 def composed(text: str) -> str:
     """One spelling for an accent, which Unicode can write as one character or as two."""
     return unicodedata.normalize("NFC", text)
+
+
+def note_on_near_duplicates(labels: Iterable[str], what: str) -> list[str]:
+    """Of distinct labels: a note, if any differ only in case, accents, width or punctuation."""
+    first_with: dict[str, str] = {}
+    pairs = []
+    for label in itertools.filterfalse(str.isdigit, labels):
+        key = label.lower() if label.isascii() and label.isalnum() else _bare(label)
+        if key and first_with.setdefault(key, label) != label:
+            pairs.append(f"{first_with[key][:40]!r} and {label[:40]!r}")
+    if not pairs:
+        return []
+    more = f"; and {len(pairs) - 3:,} more" if len(pairs) > 3 else ""
+    examples = "; ".join(pairs[:3]) + more
+    return [f"{what} that differ only in case, accents, width or punctuation are kept apart: {examples}"]
+
+
+def _bare(label: str) -> str:
+    """Signs and separators of numbers stay, since 1.5 is no spelling of 15."""
+    plain = label if label.isascii() else _ACCENTS.sub("", unicodedata.normalize("NFKD", label))
+    return _PUNCTUATION.sub("", plain.casefold())
 
 
 def line_at(text: str, position: int) -> int:
