@@ -2,16 +2,23 @@
 
 import copy
 import glob
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 from stackjax.cli.console import notice
 from stackjax.cli.inputs import case_from
+from stackjax.files.tables.text import some
 from stackjax.model.game import Game, require_leaders
 from stackjax.studies.fingerprints import digest
 
 _MOST_FAULTS = 10
+# Documents, pictures and code, by their names. Any other file must be a network, so none is lost in silence.
+_NO_NETWORK = re.compile(
+    r"(?i)^(read_?me|licen[cs]e|copying|citation|change(log|s)|codebook|makefile|thumbs\.db|desktop\.ini)\b"
+    r"|\.(md|rst|pdf|docx?|rtf|html?|tex|bib|png|jpe?g|svg|py|r|rmd|ipynb|do|m|sh|toml|ya?ml|cff|log)$"
+)
 
 
 def network_files(args: Namespace) -> list[Path] | None:
@@ -31,7 +38,12 @@ def network_files(args: Namespace) -> list[Path] | None:
         )
         if not (found := sorted(path for path in found if path.is_file() and not path.name.startswith("."))):
             raise ValueError(f"no file matches {given}")
-        files += found
+        skipped = [path for path in found if _NO_NETWORK.search(path.name)]
+        if skipped:
+            notice(f"note: skipped as no network: {some([path.name for path in skipped], 10)}")
+        files += [path for path in found if path not in skipped]
+    if not files:
+        raise ValueError(f"{args.graph} holds no network")
     tables = {Path(_opinions_of(args, path) or "").resolve() for path in files}
     return [path for path in dict.fromkeys(files) if path.resolve() not in tables]
 
