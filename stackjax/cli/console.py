@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TextIO
 
+_LONGEST_NOTICE = 800  # characters in a line
+
 
 def _write(text: str, stream: TextIO) -> None:
     """Ids are users' text: escape what would drive the terminal, or what it cannot show."""
@@ -18,7 +20,13 @@ def _write(text: str, stream: TextIO) -> None:
 
 
 def notice(text: str) -> None:
-    _write(text, sys.stderr)
+    """A line that quotes a huge cell or header loses its middle. Its end says what to do."""
+    half = _LONGEST_NOTICE // 2
+    lines = (
+        line if len(line) <= _LONGEST_NOTICE else f"{line[:half]} … {line[-half:]}"
+        for line in text.split("\n")
+    )
+    _write("\n".join(lines), sys.stderr)
 
 
 def print_line(text: str) -> None:
