@@ -45,16 +45,27 @@ def run(args: Namespace) -> bool:
     parts: dict[str, list[Group]] = {}
     for group in groups:
         parts.setdefault(group.by, []).append(group)
-    fits = {
-        by: _fit(args, params, members, f"{args.by} = {by}: " if args.by else "")
-        for by, members in parts.items()
-    }
+    fits = {}
+    errors = {}
+    for by, members in parts.items():
+        try:
+            fits[by] = _fit(args, params, members, f"{args.by} = {by}: " if args.by else "")
+        except ValueError as error:
+            if not args.by:
+                raise
+            errors[by] = f"{args.by} = {by} could not be fitted: {error}"
+    if not fits:
+        raise ValueError("\n".join(errors.values()))
     summaries = {
-        by: {"waves": len(groups[0].waves), **{name: getattr(fitted, name) for name in _REPORTED}}
+        by: {
+            "waves": max(len(group.waves) for group in parts[by]),
+            **{name: getattr(fitted, name) for name in _REPORTED},
+        }
         for by, fitted in fits.items()
     }
     converged = all(fitted.converged for fitted in fits.values())
     summary = {"by": args.by, "fits": summaries, "converged": converged} if args.by else summaries[""]
+    summary |= {"not_fitted": errors} if errors else {}
     summary["log"] = bool(args.log)
     texts = [(f"{args.by} = {by}\n" if args.by else "") + fitted.summary() for by, fitted in fits.items()]
     report(args, summary, ["\n\n".join(texts)])
@@ -70,7 +81,7 @@ def run(args: Namespace) -> bool:
         notice(f"wrote each fitted opinion to {folder}")
     if draws(args):
         plots = stackjax.plots
-        names = next(iter(fits.values())).params
+        names = dict.fromkeys(name for fitted in fits.values() for name in fitted.params)
         panels = [partial(plots.estimates, fits, name) for name in names]
         draw(args, "estimates", *panels, partial(_named, args, plots.baselines, fits, ""), columns=2)
         each = (plots.fitted_opinions, plots.fitted_waves)
@@ -80,6 +91,8 @@ def run(args: Namespace) -> bool:
             *(partial(_named, args, plot, fitted, by) for by, fitted in fits.items() for plot in each),
             columns=2,
         )
+    if errors:
+        raise ValueError("\n".join([*errors.values(), "the others were fitted"]))
     return converged
 
 
@@ -124,4 +137,4 @@ def _agents(groups: list[Group], fitted: Fitted, labels: list[str]) -> Iterator[
 def _named(args: Namespace, plot: Any, fitted: Any, by: str, ax: Any) -> None:
     plot(fitted, ax).title.set_text((f"{by}: " if by else "") + ax.get_title())
     for label in (ax.xaxis.label, ax.yaxis.label) if args.log else ():
-        label.set_text(label.get_text().replace("opinion units", "log scale"))
+        label.set_text(label.get_text().replace("opinion units", "log of the answers"))

@@ -3,6 +3,7 @@
 import dataclasses
 import re
 from argparse import Namespace
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,11 @@ from stackjax.files.games.cases import Case
 from stackjax.files.games.waves import Waves, read_waves
 from stackjax.files.graphs.graph import Graph
 from stackjax.files.graphs.node_tables import read_node_table
+from stackjax.files.tables.accounts import without_total_rows
+from stackjax.files.tables.dialect import is_number
 from stackjax.files.tables.names import IDS
 from stackjax.files.tables.table import Table, as_codes
+from stackjax.files.tables.text import note_on_near_duplicates, some
 from stackjax.model.notes import FAR_TARGET
 
 _MOST_TIES = 20_000_000  # that are written out for a group in which all hear all
@@ -42,26 +46,32 @@ def groups_from(args: Namespace, plain: bool) -> list[Group]:
     found = _read(args, named, keys)
     graph = found.graph
     values = _logged(found) if args.log else found.values
-    if not (args.horizon_given or args.snapshots):
-        args.horizon = max(len(values) - 1, 1)
     args.leaders = "none" if plain and args.leaders is None else args.leaders
     _refuse_missing_values(found.table, named, as_codes(missing_codes(args, "opinions")))
     labels = {flag: _labels(found, _names(getattr(args, flag))) for flag in ("by", "group", "cluster")}
     members = pd.DataFrame(labels).groupby(["by", "group"], sort=False).indices
-    numbers = {
-        name: _by_person(found, name, found.table.numbers(found.table.choose(name))) for name in traits
-    }
+    for name in named:
+        graph.notes.extend(
+            note_on_near_duplicates(
+                dict.fromkeys(found.table.texts(found.table.choose(name))), f"values of {name}"
+            )
+        )
+    numbers = {name: _by_person(found, name, _covariate(found.table, name)) for name in traits}
+    spans = _own_waves(args, values, members, graph)
+    if not (args.horizon_given or args.snapshots):
+        args.horizon = max(max(len(values[span]) for span in spans.values()) - 1, 1)
     if args.ties:
         _refuse_ties_across(graph, labels["by"] + "\n" + labels["group"])
     groups = []
     for (by, name), people in members.items():
+        own_values = values[spans[by, name]]
         if len(clusters := set(labels["cluster"][people])) > 1:
             raise ValueError(
                 f"--cluster needs one {args.cluster} in each group, "
                 f"and {f'{args.group} {name}' if name else 'the only one'} has {len(clusters)}"
             )
         try:
-            case = _case(args, _among(graph, people, bool(args.ties)), values[:, people])
+            case = _case(args, _among(graph, people, bool(args.ties)), own_values[:, people])
         except ValueError as error:
             raise ValueError(
                 (f"in the group {name or by}, " if len(members) > 1 else "") + str(error)
@@ -77,7 +87,7 @@ def groups_from(args: Namespace, plain: bool) -> list[Group]:
                 by=by,
                 cluster=clusters.pop(),
                 case=case,
-                waves=np.c_[values, np.full(len(values), np.nan)][:, order],
+                waves=np.c_[own_values, np.full(len(own_values), np.nan)][:, order],
                 covariates=own,
             )
         )
@@ -91,6 +101,43 @@ def groups_from(args: Namespace, plain: bool) -> list[Group]:
         notes = "".join(f"\nnote: {note}" for note in graph.notes)
         notice(f"{len(graph.ids):,} people in {len(groups):,} groups; {hearing}{notes}")
     return groups
+
+
+def _covariate(table: Table, name: str) -> np.ndarray:
+    """A column of words is a category. One that has any number must be all numbers."""
+    column = table.choose(name)
+    texts = table.texts(column)
+    return table.numbers(column) if any(map(is_number, set(texts))) else texts.astype(object)
+
+
+def _own_waves(
+    args: Namespace, values: np.ndarray, members: dict[Any, np.ndarray], graph: Graph
+) -> dict[Any, slice]:
+    """The waves of each group. Where answers have times, a group begins at the first at which it answered."""
+    spans = dict.fromkeys(members, slice(None))
+    if args.time_column is None:
+        return spans
+    late = []
+    interrupted = []
+    for key, people in members.items():
+        if not len(answered := np.flatnonzero(~np.isnan(values[:, people]).all(1))):
+            continue
+        name = ", ".join(filter(None, key))
+        first = 0 if graph.snapshots else answered[0]  # ties that change are tied to the common waves
+        spans[key] = slice(first, answered[-1] + 1)
+        late += [name] if first else []
+        interrupted += [name] if len(answered) <= answered[-1] - first else []
+    if late:
+        graph.notes.append(
+            f"these groups begin at a later time, which is taken as their first wave: {some(late)}"
+        )
+    if interrupted:
+        notice(
+            f"warning: nobody in {some(interrupted)} answered at some times before their last, and each of "
+            "those counts as a step. If groups met on different days, number each group's own waves in "
+            "--time-column"
+        )
+    return spans
 
 
 def _read(args: Namespace, aside: list[str], keys: list[str]) -> Waves:
@@ -107,7 +154,7 @@ def _read(args: Namespace, aside: list[str], keys: list[str]) -> Waves:
     if not args.ties:
         nobody = _untied([])
         table = read_node_table(args.observed, args.encoding, nobody)
-        table = _with_people(table, reading.get("id_column"), keys, args.time_column)
+        table = _with_people(table, reading.get("id_column"), keys, args.time_column, nobody.notes)
         graph = dataclasses.replace(_untied(list(dict.fromkeys(table.columns[-1]))), notes=nobody.notes)
         reading.update(id_column=len(table.columns), aside=aside + _id_names(table, args))
         return read_waves(graph, table, **reading)
@@ -146,12 +193,19 @@ def _id_names(table: Table, args: Namespace) -> list[Any]:
     return [] if column is None else [column + 1]
 
 
-def _with_people(table: Table, id_column: Any, keys: list[str], time_column: Any) -> Table:
+def _with_people(table: Table, id_column: Any, keys: list[str], time_column: Any, notes: list[str]) -> Table:
     """With a last column that tells people apart, whose ids may repeat from group to group."""
     if (column := _id_column(table, id_column)) is None and time_column is not None:
         raise ValueError(
             f"{table.name} has a row for each answer, so name the column of people with --id-column"
         )
+    for labelled in [*map(table.choose, keys), *([] if column is None else [column])]:
+        repeated = {label for label, count in Counter(table.texts(labelled)).items() if count > 1}
+        table = without_total_rows(table, labelled, repeated.__contains__, notes)
+    if column is not None:
+        if (is_blank := table.texts(column) == "").any():
+            raise table.error(is_blank.argmax(), "the id is blank; fill it in, or leave that row out")
+        notes += note_on_near_duplicates(dict.fromkeys(table.texts(column)), "ids")
     own = (
         np.array([f"line {line}" for line in table.lines], object) if column is None else table.texts(column)
     )
