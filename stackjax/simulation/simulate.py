@@ -187,7 +187,8 @@ def _under_policy(
     memory = initial_memory_of(policy, seen_in(start).game, key_for(environment.seed, KeyUse.MEMORY))
     # The model stays out of the loop's carry, in which what a batch shares would be copied for each game.
     unchanging: dict[str, Any] = {"model": start.model} if isinstance(start, StateWithKnowledge) else {}
-    path, memory = _loop(environment, decide, start._replace(**dict.fromkeys(unchanging)), memory, openness)
+    left_out: dict[str, Any] = dict.fromkeys(unchanging)
+    path, memory = _loop(environment, decide, start._replace(**left_out), memory, openness)
     return path, sum((planner.iterations for planner in _planners(memory)), jnp.int32(0))
 
 
