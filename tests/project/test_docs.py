@@ -17,7 +17,16 @@ from stackjax.cli import main
 from tests import ROOT
 
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
-WITHOUT_EXAMPLES = ("index.md", "api.md", "architecture.md", "glossary.md", "kernel.md", "performance.md")
+WITHOUT_EXAMPLES = (
+    "choosing.md",
+    "clusters.md",
+    "index.md",
+    "api.md",
+    "architecture.md",
+    "glossary.md",
+    "kernel.md",
+    "performance.md",
+)
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 
