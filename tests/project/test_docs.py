@@ -16,8 +16,12 @@ from benchmarks.releases import against
 from stackjax.cli import main
 from tests import ROOT
 
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PAGES = {
+    path.name: path
+    for path in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md")))
+}
 WITHOUT_EXAMPLES = (
+    "CONTRIBUTING.md",
     "choosing.md",
     "clusters.md",
     "index.md",
@@ -87,7 +91,8 @@ def test_every_public_name_is_documented():
 
 def test_the_source_files_that_the_manual_names_exist():
     named = re.findall(
-        r"`(?:stackjax/)?(\w+(?:/\w+)*\.py)`", text_of("model.md") + text_of("architecture.md")
+        r"`(?:stackjax/)?(\w+(?:/\w+)*\.py)`",
+        "".join(map(text_of, ("model.md", "architecture.md", "CONTRIBUTING.md"))),
     )
     folders = (ROOT, ROOT / "stackjax", ROOT / "stackjax/solvers")
     assert len(named) > 20
