@@ -1,7 +1,7 @@
 class ConvergenceWarning(RuntimeWarning):
     """A result did not converge; its `status` says why.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(record=True, action="always") as said:
         ...     solution = sj.solve(game, max_iter=1)

@@ -126,7 +126,7 @@ def intervene(
         The changed `game`; the best `value`, and `values` at each step; `before`, `after` and what was
         `spent`; the `reason` for stopping; and `top_changes`.
 
-    Example:
+    Examples:
         >>> found = sj.intervene(game, "polarization", "opinions", budget=0.2, openness=0.5)
         >>> found.reason, round(found.spent, 6)
         ('converged', 0.2)

@@ -21,7 +21,7 @@ def leader_cost(solution: Path) -> Array:
     Returns:
         A scalar.
 
-    Example:
+    Examples:
         >>> print(sj.losses.leader_cost(sj.solve(game)).round(3))
         0.719
     """
@@ -37,7 +37,7 @@ def mean_final(solution: Path) -> Array:
     Returns:
         A scalar.
 
-    Example:
+    Examples:
         >>> print(sj.losses.mean_final(sj.solve(game)).round(3))
         0.02
     """
@@ -53,7 +53,7 @@ def target_distance(solution: Path) -> Array:
     Returns:
         A scalar.
 
-    Example:
+    Examples:
         >>> print(sj.losses.target_distance(sj.solve(game)).round(4))
         0.0004
     """
@@ -69,7 +69,7 @@ def disagreement(solution: Path) -> Array:
     Returns:
         A scalar.
 
-    Example:
+    Examples:
         >>> print(sj.losses.disagreement(sj.solve(game)).round(3))
         0.037
     """
@@ -85,7 +85,7 @@ def effort(solution: Path) -> Array:
     Returns:
         A scalar.
 
-    Example:
+    Examples:
         >>> print(sj.losses.effort(sj.solve(game)).round(3))
         0.023
     """
@@ -102,7 +102,7 @@ def misfit(solution: Path, observed: Any) -> Array:
     Returns:
         A scalar.
 
-    Example:
+    Examples:
         >>> solution = sj.solve(game)
         >>> print(sj.losses.misfit(solution, solution.opinions + 0.5).round(6))
         0.25
@@ -123,7 +123,7 @@ def fit_to(observed: Any) -> Callable[[Path], Array]:
     Returns:
         A function of a solution, for `tune`.
 
-    Example:
+    Examples:
         >>> solution = sj.solve(game)
         >>> print(sj.losses.fit_to(solution)(solution))
         0.0

@@ -20,7 +20,7 @@ def polarization(opinions: Any) -> Array:
     Returns:
         One value for each set of opinions.
 
-    Example:
+    Examples:
         >>> print(sj.measures.polarization([0.0, 2.0]))
         2.0
     """
@@ -37,7 +37,7 @@ def controversy(opinions: Any) -> Array:
     Returns:
         One value for each set of opinions.
 
-    Example:
+    Examples:
         >>> print(sj.measures.controversy([0.0, 2.0]))
         4.0
     """
@@ -56,7 +56,7 @@ def edge_disagreement(network: Network, opinions: Any) -> Array:
     Returns:
         One value for each set of opinions.
 
-    Example:
+    Examples:
         >>> print(sj.measures.edge_disagreement(game.network, [1.0, 0.0, 0.0]))
         1.0
     """

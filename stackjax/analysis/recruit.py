@@ -107,7 +107,7 @@ def recruit(
         `by_degree` and `degree_losses`, to compare with; the `shortlist`; and how many trials were
         `left_out`.
 
-    Example:
+    Examples:
         >>> sj.recruit(game, 1).followers.tolist()
         [0]
     """

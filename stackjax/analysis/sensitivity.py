@@ -89,7 +89,7 @@ def sensitivity(
         openness; the effects of `agents` and `edges`, which `top_agents` and `top_edges` rank; and
         `converged`.
 
-    Example:
+    Examples:
         >>> print(sj.sensitivity(game).derivatives["epsilon"].round(4))
         -0.026
     """

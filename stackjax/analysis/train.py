@@ -109,7 +109,7 @@ def train(
         The last `policy`; the `losses` at each step; the `reason` for stopping; the mean losses that were
         `tested`, and their paired `changes` with 95% intervals; `n_tested`; and how many were `left_out`.
 
-    Example:
+    Examples:
         >>> trained = sj.train(sj.policies.proportional(0.0), game, steps=20)
         >>> print(trained.tested["after"] < trained.tested["before"])
         True

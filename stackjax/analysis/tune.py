@@ -90,7 +90,7 @@ def tune(
         The best `game`, with its `loss` and `params`; `losses`, `history` and `left_out` at each step; the
         `reason` for stopping; `at_limit`, the parameters that ended on a bound; and `held_Q_scale`.
 
-    Example:
+    Examples:
         >>> observed = sj.losses.fit_to(sj.solve(game))
         >>> print(sj.tune(game.replace(R=2), observed, ["R"]).params["R"].round(3))
         0.5

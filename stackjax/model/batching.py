@@ -66,7 +66,7 @@ def stack(games: Sequence[Game]) -> Game:
     Returns:
         A batch.
 
-    Example:
+    Examples:
         >>> sj.stack([game, game.replace(R=2)]).x0.shape
         (2, 3)
     """
@@ -118,7 +118,7 @@ def vary(game: Game, **values: Any) -> Game:
     Returns:
         A batch, which stores once whatever is not varied, so `jax.vmap` cannot map over it.
 
-    Example:
+    Examples:
         >>> sj.vary(game, R=[0.5, 1, 2]).R.shape
         (3,)
     """

@@ -47,7 +47,7 @@ def leader_costs(game: Any, run: Any) -> Any:
     Returns:
         (m,), after any axes of the batch. For a list, a list.
 
-    Example:
+    Examples:
         >>> rivals = game.replace(objective="individual", aims=[-0.8, 0.8])
         >>> print(sj.leader_costs(rivals, sj.solve(rivals)).round(3))
         [5.838 3.415]

@@ -57,7 +57,7 @@ class Game:
             model: a scalar or (N,), in [0, 1]; or "degree", for the numbers d / (1 + d) of this network's
             weighted degrees d. `epsilon` and `objective` then change only `follower_cost`.
 
-    Example:
+    Examples:
         >>> network = sj.Network.from_matrix([[0, 1, 0, 1, 0], [1, 0, 1, 0, 0], [0, 1, 0, 1, 1]])
         >>> game = sj.Game(network, x0=[0.8, 0.5, -0.2], v0=[-1, 1], horizon=4, Q=1, R=0.5, epsilon=0.1)
         >>> game.n_regular, game.n_leaders
@@ -225,7 +225,7 @@ class Game:
         Returns:
             The new game.
 
-        Example:
+        Examples:
             >>> print(game.replace(R=2).R)
             2.0
         """

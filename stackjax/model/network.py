@@ -36,7 +36,7 @@ class Network:
     derivatives are in the user's units. A slot whose listener is N is spare, and is ignored.
     If the network changes, `weights` has a row for each of its `n_steps`.
 
-    Example:
+    Examples:
         >>> sj.Network.from_matrix([[0, 1, 1], [1, 0, 0]])
         Network(n_regular=2, n_leaders=1, storage='dense')
     """
@@ -66,7 +66,7 @@ class Network:
         Returns:
             The network.
 
-        Example:
+        Examples:
             >>> sj.Network.from_matrix([[0, 1, 1], [1, 0, 0]]).n_leaders
             1
         """
@@ -117,7 +117,7 @@ class Network:
         Returns:
             The network.
 
-        Example:
+        Examples:
             >>> sj.Network.from_edges([0, 0, 1], [1, 2, 0], [1.0, 3.0, 1.0], 2, 1).to_scipy().toarray()[0]
             array([0.  , 0.25, 0.75])
         """
@@ -165,7 +165,7 @@ class Network:
         Returns:
             An entry for each real edge. `by_edge(listeners)` and `by_edge(speakers)` give their ends.
 
-        Example:
+        Examples:
             >>> game.network.by_edge(game.network.listeners).tolist()
             [0, 0, 1, 1, 2, 2, 2]
         """
@@ -189,7 +189,7 @@ class Network:
         Returns:
             The new network.
 
-        Example:
+        Examples:
             >>> print(game.network.with_weights(2 * game.network.weights).weights.max())
             2.0
         """
@@ -216,7 +216,7 @@ class Network:
         Returns:
             A fixed network.
 
-        Example:
+        Examples:
             >>> sj.Network.from_matrix([[[0, 1]], [[1, 1]]]).at(1).to_scipy().toarray()
             array([[0.5, 0.5]])
         """
@@ -242,7 +242,7 @@ class Network:
         Returns:
             (N, ...).
 
-        Example:
+        Examples:
             >>> print(game.network.average(np.r_[game.x0, game.v0]).round(3))
             [-0.25   0.3    0.167]
         """
@@ -266,7 +266,7 @@ class Network:
         Returns:
             A SciPy sparse array.
 
-        Example:
+        Examples:
             >>> game.network.to_scipy().toarray()[0]
             array([0. , 0.5, 0. , 0.5, 0. ])
         """

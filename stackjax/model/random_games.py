@@ -40,7 +40,7 @@ class RandomGames:
         blocks, mixing: for "blocks", their number and the share of edges that run between them.
         rewiring: for "small_world", the probability that an edge is moved.
 
-    Example:
+    Examples:
         >>> sj.RandomGames("small_world", agents=8)(jax.random.key(0)).n_regular
         8
     """
@@ -182,7 +182,7 @@ def paper_game(seed: int = 0) -> Game:
     Returns:
         The game.
 
-    Example:
+    Examples:
         >>> sj.paper_game(seed=1).x0.shape
         (96,)
     """

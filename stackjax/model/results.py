@@ -21,7 +21,7 @@ from stackjax.runtime.exporting import exportable
 class Status(enum.IntEnum):
     """How one step ended. The codes are stored in files, so they never change.
 
-    Example:
+    Examples:
         >>> sj.Status(int(sj.solve(game).status[0])).name
         'CONVERGED'
     """
@@ -66,7 +66,7 @@ class Path:
         left_range: whether a leader left the range of everyone's initial opinions.
         status, converged: a code of `Status` for each step; and whether all are 0.
 
-    Example:
+    Examples:
         >>> sj.simulate(game).opinions.shape
         (5, 3)
     """
@@ -120,7 +120,7 @@ class Solution(Path):
         iterations: the moves tried by the search that ended each step.
         residual: at each step, a bound on ‖response(u) - u‖∞ / max(half the span of the opinions, ‖u‖∞).
 
-    Example:
+    Examples:
         >>> print(f"{sj.solve(game).cost_to_go[0]:.2f}")
         0.83
     """
@@ -140,7 +140,7 @@ class Plan(Path):
         equilibrium_cost, passive_cost: the leader cost under `solve` (NaN if that failed), and with no moves.
         iterations: evaluations of the leader cost.
 
-    Example:
+    Examples:
         >>> plan = sj.anticipate(game)
         >>> print(plan.leader_cost < plan.equilibrium_cost)
         True

@@ -134,7 +134,7 @@ def from_seeds(make: Callable[[int], Game]) -> Seeded:
     Returns:
         The source. Each row of a study gets the `seed` of its game.
 
-    Example:
+    Examples:
         >>> source = sj.from_seeds(lambda seed: sj.paper_game(seed).replace(horizon=2))
         >>> sj.Study(source, 5).game(3).n_regular
         96

@@ -62,7 +62,7 @@ class World:
         model: the game that every policy is shown in place of the true one, with the same agents; or a
             function `(game, key) -> Game`, such as `policies.scattered(0.5)`, which is called once for a run.
 
-    Example:
+    Examples:
         >>> run = sj.simulate(game, world=sj.World(noise=0.1, confidence=0.5), key=jax.random.key(0))
         >>> run.opinions.shape
         (5, 3)

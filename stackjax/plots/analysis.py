@@ -49,7 +49,7 @@ def elasticities(result: "Sensitivity", ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.elasticities(sj.sensitivity(game))
     """
     return _bars(
@@ -72,7 +72,7 @@ def top_agents(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.top_agents(sj.sensitivity(game), count=3)
     """
     bars = [(short(i if ids is None else ids[i]), slope) for i, slope in result.top_agents(count)]
@@ -100,7 +100,7 @@ def top_edges(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.top_edges(sj.sensitivity(game), count=3)
     """
     bars = [
@@ -128,7 +128,7 @@ def tuning_loss(tuned: "Tuned", ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.tuning_loss(sj.tune(game, "leader_cost", ["R"], steps=3))
     """
     ax = axes(ax, f"Tuning for {named(tuned.loss_name)}", "step", quantity(tuned.loss_name))
@@ -151,7 +151,7 @@ def tuning_parameters(tuned: "Tuned", ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.tuning_parameters(sj.tune(game, "leader_cost", ["R"], steps=3))
     """
     ax = axes(ax, "Parameters", "step", "weight in the cost")
@@ -174,7 +174,7 @@ def intervention(found: "Intervention", ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> found = sj.intervene(game, "polarization", "opinions", budget=0.2, openness=0.5)
         >>> ax = sj.plots.intervention(found)
     """
@@ -200,7 +200,7 @@ def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.recruits(sj.recruit(game, 1))
     """
     ax = axes(ax, "Recruiting", "recruits", quantity(found.loss_name))

@@ -43,7 +43,7 @@ def comparison(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> sweeps = {"R": sj.Grid([0.5, 2]), "epsilon": sj.Grid([0.1, 1])}
         >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
         >>> results = study.run("sweep", width=4)
@@ -71,7 +71,7 @@ def ranking(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])}, compare=["passive"])
         >>> ax = sj.plots.ranking(study.run("sweep", width=4), x="R")
     """
@@ -94,7 +94,7 @@ def shares(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> sweeps = {"aims": [-0.8, 0.8], "openness": 0.9, "R_of_leader_1": sj.Grid([0.01, 1, 100])}
         >>> results = sj.Study(game, 3, parameters=sweeps).run("prices", width=4)
         >>> ax = sj.plots.shares(results, "R_of_leader_1")

@@ -36,7 +36,7 @@ def gap(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> solution = sj.solve(game)
         >>> ax = sj.plots.gap(game, solution, sj.equilibria(game, solution))
     """

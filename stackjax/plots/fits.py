@@ -77,7 +77,7 @@ def estimates(fits: "Fitted | Mapping[str, Fitted]", name: str | None = None, ax
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.estimates(sj.fit(game, sj.solve(game).opinions, "openness"))
     """
     fits = fits if isinstance(fits, Mapping) else {"": fits}
@@ -116,7 +116,7 @@ def baselines(fits: "Fitted | Mapping[str, Fitted]", ax: Axes | None = None) -> 
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.baselines(sj.fit(game, sj.solve(game).opinions, "openness"))
     """
     fits = fits if isinstance(fits, Mapping) else {"": fits}
@@ -150,7 +150,7 @@ def fitted_opinions(fitted: "Fitted", ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> fitted = sj.fit(game, sj.solve(game).opinions, "openness")
         >>> ax = sj.plots.fitted_opinions(fitted)
     """
@@ -192,7 +192,7 @@ def fitted_waves(fitted: "Fitted", ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> fitted = sj.fit(game, sj.solve(game).opinions, "openness")
         >>> ax = sj.plots.fitted_waves(fitted)
     """

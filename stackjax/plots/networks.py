@@ -57,7 +57,7 @@ def network(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.network(game, sj.solve(game))
     """
     require_single(game, "plots.network")

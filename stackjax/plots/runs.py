@@ -57,7 +57,7 @@ def leader_opinions(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.leader_opinions(sj.solve(game), ids=["L", "R"])
     """
     played = np.asarray(solution.leader_opinions)
@@ -85,7 +85,7 @@ def cost_to_go(solution: Solution, ax: Axes | None = None, *, lookahead: int | N
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.cost_to_go(sj.solve(game))
     """
     if not isinstance(solution, Solution):
@@ -113,7 +113,7 @@ def openness(solution: Path, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.openness(sj.solve(game))
     """
     ax = _start(ax, solution, "Followers' openness", "openness y (share, 0 to 1)")
@@ -133,7 +133,7 @@ def opinions(solution: Path, ax: Axes | None = None, *, aims: Any = None) -> Axe
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.opinions(sj.solve(game))
     """
     ax = _start(ax, solution, "Followers' opinions", OPINION)
@@ -155,7 +155,7 @@ def camps(game: Game, run: Path, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> rivals = game.replace(aims=[-0.8, 0.8])
         >>> ax = sj.plots.camps(rivals, sj.solve(rivals))
     """

@@ -83,7 +83,7 @@ def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | 
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> sweeps = {"R": sj.Grid([0.5, 2]), "epsilon": sj.Grid([0.1, 1])}
         >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
         >>> results = study.run("sweep", width=4)
@@ -115,7 +115,7 @@ def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axe
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> sweeps = {"R": sj.Grid([0.5, 2]), "epsilon": sj.Grid([0.1, 1])}
         >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
         >>> results = study.run("sweep", width=4)
@@ -173,7 +173,7 @@ def heat_map(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> sweeps = {"R": sj.Grid([0.5, 2]), "epsilon": sj.Grid([0.1, 1])}
         >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
         >>> results = study.run("sweep", width=4)

@@ -24,7 +24,7 @@ def scores(scores: "Scores", ax: Axes | None = None, *, name: str = "your policy
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = sj.plots.scores(sj.score(sj.policies.proportional(1.0), "karate-v1", runs=8))
     """
     frame = scores.to_frame()

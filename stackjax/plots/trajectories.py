@@ -51,7 +51,7 @@ def trajectory(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> sweeps = {"R": sj.Grid([0.5, 2]), "epsilon": sj.Grid([0.1, 1])}
         >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
         >>> results = study.run("sweep", width=4)
@@ -114,7 +114,7 @@ def policies(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> sweeps = {"R": sj.Grid([0.5, 2])}
         >>> study = sj.Study(game, 4, parameters=sweeps, compare=["passive"], trajectories=True)
         >>> ax = sj.plots.policies(study.run("sweep", width=4), cell={"R": 2})

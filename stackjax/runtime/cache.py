@@ -36,7 +36,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     Returns:
         The folder.
 
-    Example:
+    Examples:
         >>> sj.enable_cache("programs").name
         'programs'
     """

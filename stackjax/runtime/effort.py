@@ -49,7 +49,7 @@ def compiling(effort: str) -> Iterator[None]:
     Returns:
         A context manager.
 
-    Example:
+    Examples:
         >>> with sj.compiling("quick"):
         ...     print(sj.solve(game).converged)
         True

@@ -53,7 +53,7 @@ def anticipate(
     Returns:
         A `Plan`.
 
-    Example:
+    Examples:
         >>> plan = sj.anticipate(game)
         >>> print(plan.leader_cost <= plan.passive_cost)
         True

@@ -163,7 +163,7 @@ def reset(game: Game, *, world: World | None = None, key: PRNGKeyArray | None = 
         `step`, the true `opinions`, `leader_opinions` and `openness`. `state.seen(game, key)` is what the
         leaders know, which a policy takes.
 
-    Example:
+    Examples:
         >>> print(sj.reset(game).opinions)
         [ 0.8  0.5 -0.2]
     """
@@ -194,7 +194,7 @@ def step(
         The next state, and a record: `openness`, the `move` as played, `leader_cost`, `follower_cost` and
         `status`. The leader costs add up to the run's.
 
-    Example:
+    Examples:
         >>> state, record = sj.step(game, sj.reset(game), [0.1, 0.0])
         >>> print(state.step, record.leader_cost.round(4))
         1 0.4675

@@ -36,7 +36,7 @@ def passive() -> Passive:
     Returns:
         A policy.
 
-    Example:
+    Examples:
         >>> print(sj.simulate(game, sj.policies.passive()).controls.any())
         False
     """
@@ -65,7 +65,7 @@ def proportional(gain: Numbers) -> Proportional:
     Returns:
         A policy.
 
-    Example:
+    Examples:
         >>> print(sj.simulate(game, sj.policies.proportional(0.8)).leader_cost.round(4))
         0.7723
     """
@@ -110,7 +110,7 @@ def equilibrium(model: Model | None = None, **options: Any) -> Equilibrium:
     Returns:
         A policy.
 
-    Example:
+    Examples:
         >>> print(sj.simulate(game, sj.policies.equilibrium(game.replace(epsilon=1))).leader_cost.round(3))
         0.7...
     """
@@ -145,7 +145,7 @@ def scattered(error: Numbers) -> Scattered:
     Returns:
         A function `(game, key) -> Game`.
 
-    Example:
+    Examples:
         >>> leaders = sj.policies.equilibrium(sj.policies.scattered(0.5))
         >>> print(sj.simulate(game, leaders, key=jax.random.key(0)).converged)
         True
@@ -190,7 +190,7 @@ def per_leader(policies: Sequence[Any]) -> PerLeader:
     Returns:
         A policy.
 
-    Example:
+    Examples:
         >>> rivals = game.replace(openness=0.6, aims=[-0.8, 0.8])
         >>> policy = sj.policies.per_leader([sj.policies.proportional(0.8), sj.policies.equilibrium()])
         >>> print(sj.leader_costs(rivals, sj.simulate(rivals, policy)).round(3))

@@ -63,7 +63,7 @@ def simulate(
     Returns:
         A `Path`.
 
-    Example:
+    Examples:
         >>> print(sj.simulate(game, openness=0.5).opinions[1].round(3))
         [ 0.275  0.4   -0.017]
         >>> run = sj.simulate(game, lambda seen: -0.8 * seen.opinions.mean() * np.ones(2))

@@ -142,7 +142,7 @@ class _Tasks(Mapping[str, Task]):
     """The named tasks that `score` plays. Each has a `description`, and what `train` needs: `source`, `loss`,
     `world`, `leaders` and `against`.
 
-    Example:
+    Examples:
         >>> task = sj.tasks["polls-v1"]
         >>> print(task.source(jax.random.key(0)).n_regular, task.world.delay)
         40 1

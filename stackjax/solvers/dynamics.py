@@ -447,7 +447,7 @@ def dynamics(
     Returns:
         The paper's A (N, N), B (N, m) and d (N,).
 
-    Example:
+    Examples:
         >>> A, B, d = sj.dynamics(game, np.full(3, 0.5))
         >>> print(A[0], B[0])
         [0.   0.25 0.  ] [0.25 0.  ]

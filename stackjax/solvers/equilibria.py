@@ -70,7 +70,7 @@ def equilibria(
     Returns:
         `count` (n,), `controls` (n, most, m) and `cost_to_go` (n, most): cheapest first, and then NaN.
 
-    Example:
+    Examples:
         >>> sj.equilibria(game).count.tolist()
         [1, 1, 1, 1]
     """

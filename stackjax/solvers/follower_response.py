@@ -227,7 +227,7 @@ def box_qp(P: Numbers, f: Numbers, low: Numbers = 0.0, high: Numbers = 1.0) -> B
     Returns:
         The minimiser `y`, and `converged`.
 
-    Example:
+    Examples:
         >>> print(sj.box_qp(np.eye(2), [-0.5, 1.0]).y)
         [0.5 0. ]
     """

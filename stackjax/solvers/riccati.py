@@ -71,7 +71,7 @@ def backward_recursion(
         The gains `K` and `H`, (steps, m, N), such that the best move is -K x - H d; and the blocks `S11`,
         `S12` and `S22` of the cost-to-go, (steps + 1, N, N).
 
-    Example:
+    Examples:
         >>> A, B, d = sj.dynamics(game, sj.solve(game).openness[0])
         >>> gains = sj.backward_recursion(A, B, game.Q, game.R, game.horizon)
         >>> print((-gains.K[0] @ game.x0 - gains.H[0] @ d)[0].round(4))

@@ -61,7 +61,7 @@ def solve(
         A `Solution`. A step that fails is marked in `status` and `converged`, and outside `jit` and `vmap`
         also warns.
 
-    Example:
+    Examples:
         >>> solution = sj.solve(game)
         >>> print(solution.converged, solution.leader_cost.round(4))
         True 0.7193
@@ -102,7 +102,7 @@ def algorithm1(game: Game, tol: float | None = None, max_iter: int | None = None
     Returns:
         A `Solution`.
 
-    Example:
+    Examples:
         >>> print(sj.algorithm1(game).leader_cost.round(4))
         0.7193
     """

@@ -51,7 +51,7 @@ def solve_batch(
     Returns:
         A `Solution`, in which every field has a leading batch axis; for a list, a list of solutions.
 
-    Example:
+    Examples:
         >>> print(sj.solve_batch(sj.vary(game, R=[0.5, 0.5])).leader_cost.round(4))
         [0.7193 0.7193]
     """

@@ -84,7 +84,7 @@ def steady_state(
         the opinions in float64 and 1e-3 in float32, or within `tol` if that is looser. Otherwise the opinions
         are NaN, and a warning names the cause.
 
-    Example:
+    Examples:
         >>> print(sj.steady_state(game, 0.0).opinions.round(3))
         [ 0.8  0.5 -0.2]
     """
@@ -114,7 +114,7 @@ def social_power(
     Returns:
         `power` (N + m,), followers first, with `converged` and `unique`.
 
-    Example:
+    Examples:
         >>> print(sj.social_power(game, 0.5).power.sum().round(6))
         1.0
     """

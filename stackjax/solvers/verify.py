@@ -59,7 +59,7 @@ def verify(game: Game, solution: Path) -> Gains:
         `leaders` and `followers`: the cost that each side could save alone at each step, (n,). With an aim
         each, `leaders` is (n, m).
 
-    Example:
+    Examples:
         >>> print(sj.verify(game, sj.solve(game)).leaders.max() < 1e-6)
         True
     """

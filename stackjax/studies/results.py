@@ -429,7 +429,7 @@ def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> Stud
         Columns by name, with `summary()`, `comparison()`, `ranking()`, `to_frame()`, `to_csv(path)` and
         `unconverged`.
 
-    Example:
+    Examples:
         >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})
         >>> results = study.run("sweep", width=4)
         >>> sj.load_study("sweep")["R"].tolist()

@@ -98,7 +98,7 @@ def score(
         the `passive_cost`; the paired `difference` from the paper's leaders' `equilibrium_cost`, with its 95%
         interval from `ci_low` to `ci_high`; how many runs `failed`; and any `error`.
 
-    Example:
+    Examples:
         >>> scores = sj.score(sj.policies.proportional(1.0), "karate-v1", runs=8)
         >>> print(scores.to_frame().relative_cost.iloc[0] < 1)
         True

@@ -74,7 +74,7 @@ class Study:
         equilibria: also keep the most `equilibria` that were found at any step.
         method, tol, max_iter, strategy: as for `solve`. With "auto", a study resumes with its own strategy.
 
-    Example:
+    Examples:
         >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})
         >>> print(study.run("sweep", width=4)["leader_cost"][0].round(4))
         0.7193
@@ -136,7 +136,7 @@ class Study:
         Returns:
             The game.
 
-        Example:
+        Examples:
             >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})
             >>> print(study.game(2).R)
             2.0
@@ -168,7 +168,7 @@ class Study:
         Returns:
             The results, as `load_study` gives them.
 
-        Example:
+        Examples:
             >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})
             >>> len(study.run("sweep", width=4))
             4

@@ -26,7 +26,7 @@ class Grid:
     Attributes:
         values: distinct numbers; or for `network` and `objective`, names; or for `aims` and `R`, rows too.
 
-    Example:
+    Examples:
         >>> print(sj.Study(game, 2, parameters={"R": sj.Grid([0.5, 2])}).game(1).R)
         2.0
     """
@@ -47,7 +47,7 @@ class Uniform:
     Attributes:
         low, high: the ends of the range.
 
-    Example:
+    Examples:
         >>> print(0.1 <= sj.Study(game, 9, parameters={"R": sj.Uniform(0.1, 1)}).game(7).R <= 1)
         True
     """
@@ -75,7 +75,7 @@ class LogUniform(Uniform):
     Attributes:
         low, high: the ends of the range.
 
-    Example:
+    Examples:
         >>> print(0.1 <= sj.Study(game, 9, parameters={"R": sj.LogUniform(0.1, 1)}).game(7).R <= 1)
         True
     """

@@ -66,7 +66,7 @@ def fit(
         `predicted`; `shows_influence`, the `verdict` and `summary()`; and `draws(count)`, which gives games
         from the estimate's uncertainty.
 
-    Example:
+    Examples:
         >>> waves = sj.simulate(game, openness=0.4).opinions
         >>> round(sj.fit(game, waves, "openness").params["openness"], 3)
         0.4

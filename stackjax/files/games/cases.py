@@ -32,7 +32,7 @@ class Case:
         description: what was understood of the input, for a person to read.
         graph: the network as it was read.
 
-    Example:
+    Examples:
         >>> case.follower_ids, case.leader_ids
         (['a', 'b', 'c'], ['L', 'R'])
     """
@@ -58,7 +58,7 @@ class Case:
         Returns:
             (N,), in the order of `follower_ids`.
 
-        Example:
+        Examples:
             >>> case.follower_values("opinion")
             array([ 0.8,  0.5, -0.2])
         """
@@ -75,7 +75,7 @@ class Case:
         Returns:
             (N,), in the order of `follower_ids`.
 
-        Example:
+        Examples:
             >>> case.align({"c": 3.0, "a": 1.0, "b": 2.0})
             array([1., 2., 3.])
         """
@@ -115,7 +115,7 @@ class Case:
         Returns:
             (waves, N), in the order of `follower_ids`, with NaN for gaps.
 
-        Example:
+        Examples:
             >>> case.observed(pd.DataFrame({"id": ["b", "a"], "wave1": [0.5, 0.8], "wave2": [0.4, None]}))
             array([[0.8, 0.5, nan],
                    [nan, 0.4, nan]])
@@ -145,7 +145,7 @@ class Case:
         Returns:
             A row for each agent; for a run, each agent and step; for a change of weights, each tie.
 
-        Example:
+        Examples:
             >>> list(case.to_frame(sj.solve(case.game)).columns)
             ['id', 'role', 'step', 'opinion', 'openness', 'move']
         """

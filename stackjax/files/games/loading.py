@@ -57,7 +57,7 @@ def load_game(
     Returns:
         A `Case`: the game, with its agents' ids and a description of what was understood.
 
-    Example:
+    Examples:
         >>> pairs = ["ab", "aL", "ba", "bc", "cb", "cL", "cR"]
         >>> edges = pd.DataFrame(map(list, pairs), columns=["source", "target"])
         >>> opinions = {"a": 0.8, "b": 0.5, "c": -0.2, "L": -1, "R": 1}

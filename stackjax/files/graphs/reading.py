@@ -66,7 +66,7 @@ def read_graph(
         A graph, with `ids`, its `matrix`, node `attributes`, `notes` on what was understood, and
         `describe()`.
 
-    Example:
+    Examples:
         >>> sj.read_graph(pd.DataFrame({"source": ["a", "b"], "target": ["b", "c"]})).ids
         ['a', 'b', 'c']
     """

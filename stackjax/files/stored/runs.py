@@ -56,7 +56,7 @@ def save_run(
     Returns:
         Nothing.
 
-    Example:
+    Examples:
         >>> sj.save_run("run.npz", sj.solve(game), ["a", "b", "c"], ["L", "R"])
         >>> sj.load_run("run.npz").leader_ids
         ['L', 'R']
@@ -100,7 +100,7 @@ def load_run(path: str | os.PathLike[str]) -> Run:
     Returns:
         `solution`, `follower_ids`, `leader_ids` and `settings`.
 
-    Example:
+    Examples:
         >>> sj.save_run("run.npz", sj.solve(game), ["a", "b", "c"], ["L", "R"])
         >>> sj.load_run("run.npz").leader_ids
         ['L', 'R']
