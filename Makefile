@@ -12,7 +12,7 @@ else ifeq ($(origin CUDA),command line)
 $(error CUDA must be 12 or 13)
 endif
 
-.PHONY: run test test-quick test-jax test-optimised lint benchmark install cuda-compiler figures
+.PHONY: run test test-quick test-jax test-optimised lint benchmark install cuda-compiler figures docs
 
 run: $(VENV)/has-core $(GPU)
 	$(BIN)/stackjax solve --out results/paper --overwrite
@@ -44,6 +44,10 @@ lint: $(VENV)/has-test
 benchmark: $(VENV)/has-bench $(GPU)
 	STACKJAX_CUDA=$(CUDA_COMPILER) PATH="$$PATH:$(CUDA_COMPILER)/nvidia/cu13/bin" $(BIN)/python -m benchmarks $(ARGS)
 
+docs: $(VENV)/has-docs
+	$(BIN)/python -m docs.site
+	$(BIN)/python -m zensical build --strict --clean
+
 figures: $(VENV)/has-core
 	$(BIN)/python docs/figures.py
 
@@ -54,8 +58,8 @@ cuda-compiler: $(VENV)/has-bench
 		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version $(if $(shell command -v ptxas),,nvidia-cuda-nvcc)
 
 install: $(GPU) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[test,bench]" $(PINS)
-	touch $(VENV)/has-core $(VENV)/has-test $(VENV)/has-bench
+	$(BIN)/python -m pip install --quiet --editable ".[test,bench,docs]" $(PINS)
+	touch $(VENV)/has-docs $(VENV)/has-core $(VENV)/has-test $(VENV)/has-bench
 
 $(VENV)/has-%: pyproject.toml $(wildcard stackjax/solvers/fused/kernel/*) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"

@@ -1,0 +1,75 @@
+"""Gather the site's pages: the manual, the notebooks and the API reference. `make docs` runs this."""
+
+import ast
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+from latex2mathml.converter import convert
+from nbconvert import MarkdownExporter
+from nbconvert.writers import FilesWriter
+
+ROOT = Path(__file__).parent.parent
+PAGES = ROOT / "build/pages"
+REFERENCE = {
+    "Games": "Network Game paper_game RandomGames from_seeds vary stack",
+    "Solvers": "solve solve_batch Solution Status ConvergenceWarning anticipate Plan verify equilibria "
+    "leader_costs steady_state social_power algorithm1 dynamics backward_recursion box_qp enable_cache "
+    "compiling",
+    "Policies": "simulate Path World reset step policies train tasks score",
+    "Analysis": "sensitivity tune fit intervene recruit losses measures",
+    "Studies": "Study Grid Uniform LogUniform load_study",
+    "Files": "read_graph load_game Case save_run load_run",
+    "Plots": "plots",
+}
+
+
+def typeset(source: str, *_: Any, **__: Any) -> str:
+    """A block of LaTeX as MathML, which browsers draw without a script."""
+    return convert(source, display="block")
+
+
+def write_page(name: str | Path, text: str) -> None:
+    path = PAGES / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(re.sub(r"\.ipynb\)", ".md)", text), "utf-8")
+
+
+def copy_manual() -> None:
+    for path in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")):
+        write_page(path.relative_to(ROOT), path.read_text("utf-8"))
+    for path in ROOT.glob("docs/*.png"):
+        shutil.copy(path, PAGES / "docs")
+
+
+def convert_notebooks() -> None:
+    """With the outputs that they store. The tests run them."""
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        text, resources = MarkdownExporter().from_filename(str(path), {"output_files_dir": path.stem})
+        FilesWriter(build_directory=str(PAGES / "notebooks")).write(text, resources, path.stem)
+
+
+def write_reference() -> None:
+    stub = ast.parse((ROOT / "stackjax/__init__.pyi").read_text("utf-8"))
+    modules = {
+        alias.name: ".".join(filter(None, ("stackjax", node.module)))
+        for node in stub.body
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+    }
+    if missing := modules.keys() - " ".join(REFERENCE.values()).split():
+        raise SystemExit(f"these public names have no page in docs/site.py: {', '.join(sorted(missing))}")
+    for title, names in REFERENCE.items():
+        entries = [
+            f"::: {modules[name]}.{name}\n    options:\n      heading: stackjax.{name}\n"
+            for name in names.split()
+        ]
+        write_page(f"reference/{title.lower()}.md", "\n".join([f"# {title}\n", *entries]))
+
+
+if __name__ == "__main__":
+    shutil.rmtree(PAGES, ignore_errors=True)
+    copy_manual()
+    convert_notebooks()
+    write_reference()
