@@ -21,7 +21,7 @@ def club() -> sj.Game:
 
 
 def steering() -> None:
-    """The README's example, over 500 draws of the noise."""
+    """The README's game under three policies, over 500 draws of the noise."""
     rivals = {"passive": "passive", "proportional": sj.policies.proportional(1.0)}
     game = club().replace(lookahead=5)
     world = sj.World(noise=0.1)
