@@ -40,7 +40,7 @@ def fit(
     """Estimate parameters by least squares: start from the first wave, and predict each later one.
 
     Noise in a first wave that is taken as exact reads as influence. So both views of it are worked out, and a
-    warning says when they differ. Neither can tell influence from like choosing like. Print `summary()`.
+    warning says when they differ. Neither separates influence from homophily. Print `summary()`.
 
     Args:
         game: one game, or a list of groups of any sizes that share the parameters. A wave is one step, and

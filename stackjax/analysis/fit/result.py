@@ -117,9 +117,7 @@ class Fitted:
         as_well = f"{count} of {self.shuffles} shuffles fit as well"
         if count + 1 > _LEVEL * (self.shuffles + 1):
             return f"This network is not shown to explain more than shuffled ties: {as_well}."
-        caution = (
-            "so it would if like chose like" if self.shows_influence else "that may be like choosing like"
-        )
+        caution = "homophily would look the same" if self.shows_influence else "that may be homophily"
         rivals = f"everyone hearing everyone, or shuffled ties ({as_well})"
         return f"This network explains more than {rivals}; but {caution}."
 
