@@ -132,7 +132,8 @@ def launcher_of(
     strategy = choose_strategy(program.recorder.strategy)
     method = dict(program.recorder.options)["method"]
     game_bytes = working_bytes(example, choose_config(example, method)) + row_bytes
-    plan = first_plan(strategy, item_size(example), game_bytes, count, width)
+    # The kernel's own chunk follows the cores, and the last bits of an outcome can follow the chunk.
+    plan = first_plan(strategy.in_jax, item_size(example), game_bytes, count, width)
     return Launcher(strategy.study_plan(plan, count), sizes_itself=width is None)
 
 
