@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float, Int, PyTree
+from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 
 from stackjax.model.game import Game
 from stackjax.model.network import Network, shares
@@ -62,8 +62,8 @@ class Parameters(NamedTuple):
 def game_operands(
     games: Batched[Game],
     parameters: Batched[Parameters],
-    valid: Int[Array, " _"],
-    steps: Int[ArrayLike, "_ horizon"],
+    valid: Bool[Array, " _"] | Int[Array, " _"],
+    steps: Int[ArrayLike, "_ horizon"] | Int[ArrayLike, " _"],
     tol: Float[ArrayLike, " _"],
     self_loops: bool = False,
 ) -> list[Array]:
