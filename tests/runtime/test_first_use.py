@@ -12,7 +12,7 @@ from tests import ROOT
 UNTRACEABLE = {
     *("Case", "ConvergenceWarning", "Grid", "LogUniform", "Path", "Plan", "Solution", "Status", "Study"),
     *("Uniform", "compiling", "enable_cache", "fit", "from_seeds", "intervene", "load_run", "load_study"),
-    *("plots", "read_graph", "recruit", "save_run", "sensitivity", "train", "tune"),
+    *("plots", "read_graph", "recruit", "save_run", "score", "sensitivity", "tasks", "train", "tune"),
 }
 
 
