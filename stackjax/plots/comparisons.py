@@ -75,6 +75,7 @@ def ranking(
         >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])}, compare=["passive"])
         >>> ax = sj.plots.ranking(study.run("sweep", width=4), x="R")
     """
+    results.warn_if_nobody_pays(outcome)
     ax = _means(results, outcome, results.where_all_played(outcome), ax, x)
     target_line(ax, results.target() if outcome in OF_OPINION else None)
     return ax

@@ -104,6 +104,15 @@ class StudyResults:
         columns = self.by_policy(outcome)
         return {f"{b} - {a}": columns[b] - columns[a] for a, b in itertools.combinations(columns, 2)}
 
+    def warn_if_nobody_pays(self, outcome: str) -> None:
+        """For whatever ranks policies by this outcome."""
+        if outcome == "leader_cost" and self.has_rivals:
+            first = next(iter(self.own_costs), None)
+            how = f'ranking("{first}")' if first else "an outcome of your own, from leader_costs"
+            warnings.warn(
+                f"this ranks by leader_cost, {SHARED_COST}; for one camp's cost, use {how}", stacklevel=3
+            )
+
     def ranking(self, outcome: str = "leader_cost", *, by_cell: bool = True) -> pd.DataFrame:
         """The policies by an outcome's mean, least first, over the games in which none of them failed.
 
@@ -114,12 +123,7 @@ class StudyResults:
         played = self.by_policy(outcome)
         if self[outcome].ndim > 1:
             raise ValueError(f"{outcome} is an array for each game, and only a scalar can rank policies")
-        if outcome == "leader_cost" and self.has_rivals:
-            first = next(iter(self.own_costs), None)
-            how = f'ranking("{first}")' if first else "an outcome of your own, from leader_costs"
-            warnings.warn(
-                f"this ranks by leader_cost, {SHARED_COST}; for one camp's cost, use {how}", stacklevel=2
-            )
+        self.warn_if_nobody_pays(outcome)
         columns = self.where_all_played(outcome)
         sign = -1 if outcome.startswith(CAMP_SHARE) else 1
         rows = {}
