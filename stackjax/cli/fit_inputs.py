@@ -20,7 +20,7 @@ from stackjax.files.tables.accounts import without_total_rows
 from stackjax.files.tables.dialect import is_number
 from stackjax.files.tables.names import IDS
 from stackjax.files.tables.table import Table, as_codes
-from stackjax.files.tables.text import note_on_near_duplicates, some
+from stackjax.files.tables.text import composed, note_on_near_duplicates, some
 from stackjax.model.notes import FAR_TARGET
 
 _MOST_TIES = 20_000_000  # that are written out for a group in which all hear all
@@ -202,10 +202,15 @@ def _with_people(table: Table, id_column: Any, keys: list[str], time_column: Any
     for labelled in [*map(table.choose, keys), *([] if column is None else [column])]:
         repeated = {label for label, count in Counter(table.texts(labelled)).items() if count > 1}
         table = without_total_rows(table, labelled, repeated.__contains__, notes)
+        table = table.rewritten(labelled, composed)  # an accent can be stored in two ways
+        if (is_broken := np.array(["\n" in text for text in table.texts(labelled)])).any():
+            cause = "a label runs over two lines, or a quote is not closed,"
+            raise table.error(int(is_broken.argmax()), f"{cause} in {table.title(labelled)}")
     if column is not None:
         if (is_blank := table.texts(column) == "").any():
             raise table.error(is_blank.argmax(), "the id is blank; fill it in, or leave that row out")
         notes += note_on_near_duplicates(dict.fromkeys(table.texts(column)), "ids")
+    _refuse_missing_values(table, keys, ())
     own = (
         np.array([f"line {line}" for line in table.lines], object) if column is None else table.texts(column)
     )
@@ -267,7 +272,9 @@ def _refuse_missing_values(table: Table, names: list[str], codes: tuple[str, ...
 
 
 def _labels(found: Waves, names: list[str]) -> np.ndarray:
-    columns = [_by_person(found, name, found.table.texts(found.table.choose(name))) for name in names]
+    table = found.table
+    texts = {name: table.rewritten(table.choose(name), composed).texts(table.choose(name)) for name in names}
+    columns = [_by_person(found, name, texts[name]) for name in names]
     return np.array(
         [", ".join(parts) for parts in zip(*columns, strict=True)] or [""] * len(found.graph.ids), object
     )

@@ -45,6 +45,19 @@ def test_labels_nearly_alike_and_a_blank_id_are_pointed_out(stackjax):
     assert "'1.5'" not in said
 
 
+def test_an_accent_is_one_letter_however_it_is_stored_and_a_bad_label_is_named(stackjax):
+    table = rooms().replace({"room": {"A": "Caf\u00e9"}})
+    table.to_csv("rooms.csv", index=False)
+    plain, _ = stackjax(WIDE)
+    table.loc[0, "room"] = "Cafe\u0301"
+    table.to_csv("rooms.csv", index=False)
+    assert stackjax(WIDE)[0]["intervals"] == plain["intervals"]
+    for label, cause in (("", "room is missing"), ("two\nlines", "in column 'room'")):
+        table.loc[5, "room"] = label
+        table.to_csv("rooms.csv", index=False)
+        assert cause in stackjax(WIDE.removesuffix(" --json"), 2)[1]
+
+
 def test_a_group_that_met_later_starts_at_its_own_first_wave(stackjax):
     long = rooms().melt(["room", "seat"], var_name="day", value_name="answer")
     long["day"] = long["day"].map({"first": 1, "second": 2, "third": 3})
