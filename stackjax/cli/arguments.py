@@ -207,7 +207,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--group", metavar="COLUMNS", help="the columns that part people into groups, which share parameters")
     add("--by", metavar="COLUMNS", help="fit separately for each value of these")
     add("--cluster", metavar="COLUMNS", help="cluster the errors by these (default: by group)")
-    add("--covariates", metavar="COLUMNS", help="let the openness, or epsilon, depend on these numbers")
+    add("--covariates", metavar="COLUMNS", help="let the openness, or epsilon, depend on these columns")
     add("--log", action="store_true", help="fit the answers' logarithms")
     add("--params", default="openness", help="openness (default), or any of Q,R,epsilon for the game")
     add(

@@ -1,6 +1,7 @@
 """Intervals on untidy data, and the draws that carry them into a decision."""
 
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -13,7 +14,9 @@ import scipy.stats
 import stackjax as sj
 from tests.analysis.panels import answered, covers, game_of, played, ties
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(first wave|on a limit|no fitted wave|say nothing|never)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(first wave|on a limit|no fitted wave|say nothing|far outside)"
+)
 
 W = ties(8, np.random.default_rng(0))
 ROOM = game_of(W)
@@ -126,6 +129,19 @@ def test_a_year_with_its_square_and_a_constant_change_no_prediction():
     assert "not identified" in [text.get_text() for text in ax.texts]
     with pytest.raises(ValueError, match="nothing can be drawn"):
         raw.draws(3)
+
+
+def test_only_the_warning_of_a_far_zero_depends_on_centring():
+    rng = np.random.default_rng(8)
+    since = rng.integers(-5, 5, 160).astype(float)
+    games, panels = rooms_with(0.1 * since, rng)
+    said = []
+    for year in (since - since.mean(), since + 2020):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            said.append((fit(games, panels, covariates={"year": year}), [str(w.message) for w in caught]))
+    (centred, of_centred), (_, (far, *others)) = said
+    assert f"At the covariates' means it is {centred.params['openness']:.4g}" in far
+    assert others == of_centred
 
 
 @pytest.mark.parametrize("openness", [0.4, 0.02])

@@ -89,6 +89,11 @@ class Design(NamedTuple):
     means: np.ndarray  # of the covariates
     to_slopes: np.ndarray  # from coefficients of the columns to the covariates' own
 
+    @property
+    def distance_to_zero(self) -> float:
+        """The Mahalanobis distance from the covariates' means to 0."""
+        return float(np.linalg.norm(self.means @ self.to_slopes))
+
     @classmethod
     def of(cls, covariates: Mapping[str, np.ndarray]) -> "Design":
         raw = np.transpose(list(covariates.values()))

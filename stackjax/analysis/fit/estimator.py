@@ -47,6 +47,7 @@ class Estimate(NamedTuple):
     converged: bool
     n_clusters: int | None  # that say anything; None if the answers are taken as independent
     spread: Spread
+    at_means: dict[str, tuple[float, float]]  # each parameter and its error, with the covariates centred
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -110,11 +111,13 @@ class Estimator:
         back = _BACK[self.link]
         with np.errstate(over="ignore"):
             values, low, high = (np.r_[back(each[:own]), each[own:]] for each in (centres, *ends))
-        slopes = {"identity": np.ones(own), "log": values[:own], "logit": values[:own] * (1 - values[:own])}[
-            self.link
-        ]
-        errors[:own] = np.where(
-            np.isinf(errors[:own]), np.inf, np.nan_to_num(errors[:own], posinf=0) * slopes
+        errors[:own] = self._unlinked_errors(values[:own], errors[:own])
+        centred = back(best.point[:own])
+        centred_errors = errors_of(np.eye(len(rows))[:own], matrix, missed, self.model.dtype)
+        at_means = zip(
+            np.r_[centred, values[own:]].tolist(),
+            np.r_[self._unlinked_errors(centred, centred_errors), errors[own:]].tolist(),
+            strict=True,
         )
         names = [*self.names, *self.covariates]
         close = np.sqrt(np.finfo(self.model.dtype).eps)
@@ -130,7 +133,13 @@ class Estimator:
             converged=converged,
             n_clusters=None if clusters is None else int(clusters.max()) + 1,
             spread=Spread(matrix, degrees_of_freedom, ends),
+            at_means=dict(zip(names, at_means, strict=True)),
         )
+
+    def _unlinked_errors(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """From the errors of logits or logarithms to those of these values, by the delta method."""
+        slopes = {"identity": np.ones(len(values)), "log": values, "logit": values * (1 - values)}[self.link]
+        return np.where(np.isinf(errors), np.inf, np.nan_to_num(errors, posinf=0) * slopes)
 
     def _profiled(self, panel: Panel, best: Profile, rows: np.ndarray, by_curvature: Spread) -> np.ndarray:
         """The ends of the intervals, by profiling wherever that can be done."""

@@ -23,6 +23,8 @@ from stackjax.numerics.arrays import one_of, outside_stackjax, whole_number
 from stackjax.numerics.pytrees import replace_unchecked
 from stackjax.solvers.options import refuse_unknown_options
 
+_FAR_FROM_DATA = 10  # standard deviations
+
 
 def fit(
     game: Game | Sequence[Game],
@@ -98,8 +100,8 @@ def fit(
     found["noisy"] = estimator.estimate(views["noisy"], labels, found["exact"].best.point)
     is_fixed = plain and not columns and not bounds
     influence = found["noisy"] if is_fixed else fixed.estimate(views["noisy"], labels)
-    main = found.pop(first_wave)
-    (other,) = found.values()
+    main = found[first_wave]
+    other = found["noisy" if first_wave == "exact" else "exact"]
 
     rivals = {"model": main.best.predicted, "no_change": np.broadcast_to(panel.first, panel.observed.shape)}
     rivals["openness"] = (main.best if is_fixed else fixed.search(panel)[0]).predicted
@@ -147,7 +149,7 @@ def fit(
             spread=main.spread,
         ),
     )
-    _warn(fitted, estimator, 0 if labels is None else int(labels.max()) + 1)
+    _warn(fitted, found, estimator, 0 if labels is None else int(labels.max()) + 1)
     return fitted
 
 
@@ -222,9 +224,8 @@ def _fitted_games(games: list[Game], panel: Panel, found: Estimate, estimator: E
     return [game.replace(**shared, **dict(zip(own, each, strict=True))) for game, *each in parts]
 
 
-def _warn(fitted: Fitted, estimator: Estimator, clusters_given: int) -> None:
+def _warn(fitted: Fitted, found: dict[str, Estimate], estimator: Estimator, clusters_given: int) -> None:
     messages = []
-    other = fitted.other["params"]
     count = len(fitted.params)
     if clusters_given and (informative := fitted.n_clusters or 1) < clusters_given:
         messages.append(
@@ -248,12 +249,20 @@ def _warn(fitted: Fitted, estimator: Estimator, clusters_given: int) -> None:
         messages.append(
             f"{', '.join(fitted.at_limit)} ended on a limit, where a standard error does not hold"
         )
-    for name, value in fitted.params.items():
-        if abs(value - other[name]) > max(2 * fitted.errors[name], 1e-4 * abs(value)):
-            exact, noisy = (value, other[name]) if fitted.first_wave == "exact" else (other[name], value)
+    own = found[fitted.first_wave].at_means
+    intercept = estimator.names[-1] if estimator.design else None
+    if estimator.design and intercept and estimator.design.distance_to_zero > _FAR_FROM_DATA:
+        messages.append(
+            f"{intercept} and its error are for covariates of 0, which lie far outside the data, so they "
+            f"say little. At the covariates' means it is {own[intercept][0]:.4g}. Centre the covariates"
+        )
+    for name, (value, error) in own.items():
+        exact, noisy = (found[view].at_means[name][0] for view in ("exact", "noisy"))
+        if abs(exact - noisy) > max(2 * error, 1e-4 * abs(value)):
+            where = " at the covariates' means" if name == intercept else ""
             messages.append(
-                f"{name} is {exact:.4g} if the first wave is exact, and {noisy:.4g} if it is noisy too. "
-                "Noise in a first wave reads as influence; see summary(), and first_wave= (--first-wave)"
+                f"{name}{where} is {exact:.4g} if the first wave is exact, and {noisy:.4g} if it is noisy "
+                "too. Noise in a first wave reads as influence; see summary(), and first_wave= (--first-wave)"
             )
     for message in messages:
         warnings.warn(message, stacklevel=outside_stackjax())

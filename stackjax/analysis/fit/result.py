@@ -156,6 +156,11 @@ class Fitted:
         if self.params.keys() - {"openness", "Q", "R", "epsilon"}:
             name, link = ("openness", "logit") if "openness" in self.params else ("epsilon", "logarithm")
             yield f"{name} is for covariates of 0, so centre them; their rows are slopes of its {link}"
+            games = self.game if isinstance(self.game, list) else [self.game]
+            if all(getattr(game, name) is not None for game in games):  # an older stored fit has no openness
+                each = np.concatenate([np.ravel(getattr(game, name)) for game in games])
+                span = f"from {each.min():.3g} to {each.max():.3g}"
+                yield f"the people's own {name} runs {span}, with a mean of {each.mean():.3g}"
         yield f"{'RMSE':<{width}}{'fitted':>12}" + (f"{'held out':>12}" if self.held_out else "")
         for name, error in self.errors_by_account().items():
             yield f"  {BASELINES[name]:<{width - 2}}{error:>12.6g}" + (
