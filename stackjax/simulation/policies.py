@@ -215,6 +215,10 @@ def as_policy(policy: Any) -> Any:
 
 def initial_memory_of(policy: Any, game: Game, key: PRNGKeyArray | None) -> PyTree:
     """None for a policy that has no memory."""
+    if isinstance(policy, type):
+        raise ValueError(
+            f"the policy is the class {policy.__name__}; give an instance, like {policy.__name__}()"
+        )
     with _explaining_missing_key(key):
         return policy.initial_memory(game, key) if hasattr(policy, "initial_memory") else None
 

@@ -139,3 +139,15 @@ def test_average_multiplies_by_the_normalised_rows():
     np.testing.assert_allclose(jax.jit(sj.Network.average)(network, values[:, 0], 1), expected[:, 0])
     with pytest.raises(ValueError, match="give a step"):
         network.average(values)
+
+
+def test_a_class_in_place_of_a_policy_is_named():
+    class Mine:
+        def initial_memory(self, game, key):
+            return 0.0
+
+        def __call__(self, seen, memory):
+            return 0 * seen.game.v0, memory
+
+    with pytest.raises(ValueError, match=r"give an instance, like Mine\(\)"):
+        sj.simulate(sj.paper_game(), Mine)
