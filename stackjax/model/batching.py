@@ -70,6 +70,11 @@ def stack(games: Sequence[Game]) -> Game:
         >>> sj.stack([game, game.replace(R=2)]).x0.shape
         (2, 3)
     """
+    if isinstance(games, Game):
+        raise ValueError(
+            "stack takes a list of single games. To map over a batch from vary or draws, use jax.vmap on "
+            "its varied fields, with a function that calls game.replace"
+        )
     games = list(games)
     if not games:
         raise ValueError("games is empty; stack needs at least one game")

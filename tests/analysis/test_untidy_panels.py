@@ -161,6 +161,8 @@ def test_draws_hold_the_initial_opinions_and_a_batch_for_each_group():
     fitted = fit([ROOM] * 6, panels, first_wave="noisy")
     batches = fitted.draws(300, seed=1)
     np.testing.assert_array_equal(batches[0].openness, batches[5].openness)
+    with pytest.raises(ValueError, match="on its varied fields"):
+        sj.stack(batches[0])
     assert jax.tree.all(jax.tree.map(np.array_equal, fitted.draws(2), fitted.draws(2)))
     # Given the openness, they are a linear regression's coefficients.
     design = np.concatenate(np.transpose([played(W, unit, 0.4) for unit in np.eye(8)], (1, 2, 0)))
