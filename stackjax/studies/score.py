@@ -73,10 +73,11 @@ class Scores:
         table = frame[["cost", "relative_cost", "difference"]].assign(
             interval=[f"[{low:.4g}, {high:.4g}]" if np.isfinite(low) else "-" for low, high in intervals]
         )
-        table.columns = ["cost", "over passive leaders'", "less the paper's leaders'", "paired 95% interval"]
+        table.columns = ["cost", "cost/passive", "cost-paper", "95% interval"]
         text = table.rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="-")
         title = f"Mean costs in {self.runs:,} runs of each task; lower is better"
-        return "\n".join([title, text, *self.failures()])
+        key = "cost-paper is the paired difference from the paper's leaders, and the interval is of that"
+        return "\n".join([title, text, key, *self.failures()])
 
 
 def score(
