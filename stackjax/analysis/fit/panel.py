@@ -107,7 +107,7 @@ def panel_of(games: Sequence[Game], waves: Sequence[Any], hold_out: int) -> Pane
         n_fitted=max(n_fitted, 1),
     )
     if unseen := np.count_nonzero(np.isnan(observed[: panel.n_fitted]).all(0)):
-        message = f"{unseen:,} followers are in no fitted wave, so they start from their group's mean"
+        message = f"followers who are in no fitted wave start from their group's mean: {unseen:,}"
         warnings.warn(message, stacklevel=outside_stackjax())
     return panel
 
