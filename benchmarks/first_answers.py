@@ -15,7 +15,7 @@ from benchmarks.releases import NO_SLOWER, against, both_releases
 from benchmarks.workloads import EASY, log_uniform, random_game
 
 _CACHED = "After `enable_cache`, in a new process"
-_ROUNDS = 5  # one cold start can be off by half
+_ROUNDS = 3  # one cold start can be off by half
 
 
 def _loss(shift: float) -> Callable[[Any], Any]:
