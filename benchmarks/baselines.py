@@ -49,7 +49,7 @@ def scores_on(name: str, quick: bool) -> list[Row]:
     rows = [ratio(f"`{name}`", costs["passive"].mean(), unit="") | {"column": "Passive cost", "digits": 4}]
     for policy, column in _COLUMNS.items():
         if policy in costs:
-            score = Score.of(costs, policy)
+            score = Score.of(costs | {"scored": costs[policy]}, "scored")
             mark = "*" if score.ci_high < 0 else ""
             rows.append(ratio(f"`{name}`", score.relative_cost, unit=mark) | {"column": column, "digits": 3})
     return rows
