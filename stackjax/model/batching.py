@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Bool, Shaped
 from stackjax.model.game import ARRAY_FIELDS, FIELDS, FIELDS_WITH_PARTS, Game, require_single
 from stackjax.model.network import with_common_shape
 from stackjax.model.validation import is_valid
-from stackjax.numerics.arrays import as_real, is_traced, one_of
+from stackjax.numerics.arrays import as_real, is_traced, on_device, one_of
 from stackjax.numerics.pytrees import fields_of, replace_unchecked, set_fields
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.programs import Program
@@ -170,6 +170,9 @@ def _changed(game: Game, changes: dict[str, Any]) -> Game:
 
 def _remake(games: Game, names: frozenset[str] | None, each: dict[str, Any], shared: dict[str, Any]) -> Game:
     own, common = split(games)
+    # vmap hands a NumPy array back as it is. A game's precision is read from x0, so that must be JAX's.
+    if isinstance(x0 := each.get("x0"), np.ndarray) and x0.dtype.kind == "f":
+        each = each | {"x0": on_device(x0, jax.dtypes.canonicalize_dtype(x0.dtype))}
 
     def one(own: Game, each: dict[str, Any]) -> tuple[Game, Game]:
         return _split(_changed(join(own, common), each | shared), names)

@@ -128,3 +128,10 @@ def test_the_papers_game_has_the_papers_settings():
     assert 0.2 < (W[:, 96:] > 0).mean() < 0.4
     assert jax.tree.structure(game) == jax.tree.structure(sj.paper_game(4))
     assert not np.array_equal(game.x0, sj.paper_game(4).x0)
+
+
+def test_initial_opinions_from_numpy_leave_a_batch_in_jaxs_precision():
+    with jax.enable_x64(False):
+        game = sj.paper_game()
+        games = sj.vary(game, x0=np.random.default_rng(0).uniform(-1, 1, (2, game.n_regular)))
+        assert games.x0.dtype == np.float32  # or else the default tolerance would be float64's
