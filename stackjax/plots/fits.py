@@ -99,6 +99,7 @@ def estimates(fits: "Fitted | Mapping[str, Fitted]", name: str | None = None, ax
         ax.set_xscale("log")
     else:
         ax.axvline(0, color=GREY, linewidth=0.8, zorder=0.5)
+        ax.xaxis.set_major_formatter("{x:.3g}")  # a shared power of ten would hide under the label
     _rows(
         ax, [label if len(names) == 1 else ": ".join(filter(None, (label, each))) for each, label, _ in rows]
     )
