@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Int, PyTree, Real, Shaped
+from jaxtyping import ArrayLike, Bool, Int, PyTree, Real, Shaped
 
-from stackjax.numerics.arrays import Tree, row, with_row
+from stackjax.numerics.arrays import Tree, leading, row, with_row
 
 # Marks a pytree whose leaves have one more axis than their own annotations say: the batch's, which is first.
 Batched = Annotated[Tree, "batched"]
@@ -145,14 +145,40 @@ def in_tiles(
     work: Callable[..., PyTree], batch: PyTree, width: int, effort: Real[Array, " _"] | None = None
 ) -> PyTree:
     """`work` on every item of a batch, `width` at a time. Items of like `effort` share a tile."""
+    return sum_in_tiles(lambda tile: (work(tile), None), batch, width, effort, totals=None)[0]
+
+
+def sum_in_tiles(
+    work: Callable[..., tuple[PyTree, PyTree]],
+    batch: PyTree,
+    width: int,
+    effort: Real[Array, " _"] | None,
+    totals: PyTree,
+) -> tuple[PyTree, PyTree]:
+    """`in_tiles`, for work that gives each item's results and its terms. The terms are added to `totals`."""
     size = size_of_batch(batch)
+
+    def add_tile(totals: PyTree, items: PyTree, counts: Bool[ArrayLike, " width"]) -> tuple[PyTree, PyTree]:
+        results, terms = spread(work(items), len(counts))
+
+        def add(total: Shaped[Array, "1 ..."], term: Shaped[Array, "width ..."]) -> Shaped[Array, "1 ..."]:
+            return total + jnp.where(leading(counts, term.ndim), term, 0).sum(0, keepdims=True)
+
+        return jax.tree.map(add, totals, terms), results
+
     if size in (1, width):
-        return spread(work(batch), size)
-    places = np.minimum(np.arange(-(-size // width) * width, dtype=np.int32), size - 1).reshape(-1, width)
+        totals, results = add_tile(totals, batch, np.ones(size, bool))
+        return results, totals
+    places = np.arange(-(-size // width) * width, dtype=np.int32).reshape(-1, width)
+    is_item = places < size
+    places = np.minimum(places, size - 1)  # spare lanes repeat the last item
     order = None if effort is None or width == 1 else jnp.argsort(spread(effort, size)).astype(np.int32)
-    tiles = lax.map(
-        lambda indices: spread(work(take(batch, indices, size)), width),
-        places if order is None else order[places],
+    totals, tiles = lax.scan(
+        lambda totals, tile: add_tile(totals, take(batch, tile[0], size), tile[1]),
+        totals,
+        (places if order is None else order[places], is_item),
     )
     results = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], tiles)
-    return results if order is None else take(results, jnp.argsort(order).astype(np.int32), size)
+    if order is not None:
+        results = take(results, jnp.argsort(order).astype(np.int32), size)
+    return results, totals

@@ -1,9 +1,10 @@
 """What the batching primitive runs on a batch: a method, or a derivative of any order of one."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,12 @@ import numpy as np
 from jax import Array
 
 from stackjax.numerics.arrays import leading
-from stackjax.numerics.lanes import in_tiles, process_queue, size_of_batch, spread
+from stackjax.numerics.lanes import in_tiles, process_queue, size_of_batch, spread, sum_in_tiles
 from stackjax.runtime.effort import Job
-from stackjax.runtime.strategy import Fused, Strategy
+from stackjax.runtime.strategy import Fused, Strategy, kernel_threads
 
 DERIVATIVE_COST = 3  # roughly, in runs of what it differentiates
+_MOST_COPIED_BYTES = 2**20  # in the cotangents of shared inputs that wait to be summed
 
 
 class BatchWorkload(Protocol):
@@ -48,6 +50,7 @@ class Call:
     structure: Any
     outputs: Shapes  # of one item
     strategy: str  # as the user named it
+    summed: ClassVar[tuple[int, ...]] = ()  # see `Derivative`
 
     def job(self, leaves: Sequence[Any]) -> Job:
         batches = jax.tree.unflatten(self.structure, leaves[: self.structure.num_leaves])
@@ -97,6 +100,13 @@ class Derivative:
     watched: tuple[int, ...]
     reverse: bool = False
     directions: tuple[int, ...] = ()
+    # The places of the outputs that have one row, which is their sum over the batch. They are the cotangents
+    # of inputs that all items share.
+    summed: tuple[int, ...] = ()
+
+    @property
+    def for_each_item(self) -> "Derivative":
+        return dataclasses.replace(self, summed=())
 
     @property
     def outputs(self) -> Shapes:
@@ -119,6 +129,8 @@ class Derivative:
         def in_jax(*tile: Array) -> list[Array]:
             return self.tile(strategy.in_jax, tile)[0]
 
+        if self.summed:
+            return self._run_and_sum(strategy, leaves)
         call = self.operation
         is_first_reverse = self.reverse and isinstance(call, Call) and call.method.reversible is not None
         if not (is_first_reverse and isinstance(strategy, Fused)):
@@ -129,6 +141,34 @@ class Derivative:
             return results
         unsolved = _any(~jnp.isfinite(result) for result in results)
         return process_queue(in_jax, leaves, results, unsolved.astype(np.int32), width=1)
+
+    def _run_and_sum(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Array]:
+        """Take the batch in pieces, so that the memory for a shared input's cotangent does not grow with it.
+
+        Within a piece each item has its own cotangent, so that a masked item's NaN stays out of the sum.
+        """
+        size = size_of_batch(leaves)
+        width, effort = self.tiling(strategy.in_jax, leaves)
+        zeros = {
+            place: jnp.zeros((1, *shape), dtype)
+            for place, (shape, dtype) in enumerate(self.outputs)
+            if place in self.summed
+        }
+        tile_bytes = width * sum(each.size * each.dtype.itemsize for each in zeros.values())
+        fewest_tiles = kernel_threads() if isinstance(strategy, Fused) else 1
+        most_tiles = max(fewest_tiles, _MOST_COPIED_BYTES // max(tile_bytes, 1))
+        pieces = math.ceil(size / (width * most_tiles))
+        # A piece would lose the knowledge that some of its items share a row, such as a network.
+        has_groups = any(1 < len(leaf) < size for leaf in leaves)
+        piece = size if pieces == 1 or has_groups else width * math.ceil(size / (width * pieces))
+
+        def run_piece(items: Sequence[Array]) -> tuple[dict[int, Array], dict[int, Array]]:
+            results = dict(enumerate(self.for_each_item.run(strategy, items)))
+            terms = {place: results.pop(place) for place in self.summed}
+            return results, terms
+
+        results, totals = sum_in_tiles(run_piece, leaves, piece, effort, zeros)
+        return [(results | totals)[place] for place in range(len(self.outputs))]
 
     def tile(self, strategy: Strategy, leaves: Sequence[Array]) -> tuple[list[Array], Array]:
         return self._of(self.operation.tile, strategy, leaves)

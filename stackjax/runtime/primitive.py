@@ -19,7 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-from stackjax.numerics.lanes import map_batch, size_of_batch, spread
+from stackjax.numerics.lanes import map_batch, size_of_batch
 from stackjax.runtime import meshes
 from stackjax.runtime.fallback import strategy_to_lower
 from stackjax.runtime.operations import BatchWorkload, Call, Derivative, Method
@@ -78,8 +78,8 @@ def _bind(*leaves: Array, operation: Call | Derivative) -> list[Array]:
 
 def _shapes(*leaves: Any, operation: Call | Derivative) -> list[Any]:
     return [
-        meshes.type_beside(leaves, (size_of_batch(leaves), *shape), dtype)
-        for shape, dtype in operation.outputs
+        meshes.type_beside(leaves, (1 if place in operation.summed else size_of_batch(leaves), *shape), dtype)
+        for place, (shape, dtype) in enumerate(operation.outputs)
     ]
 
 
@@ -124,6 +124,10 @@ def _run_now(*leaves: Any, operation: Call | Derivative) -> list[Array]:
     return _eagerly.run(*leaves, operation=operation)
 
 
+def _sum_over_items(results: list[Array], summed: tuple[int, ...], axis: int = 0) -> list[Array]:
+    return [each.sum(axis, keepdims=True) if place in summed else each for place, each in enumerate(results)]
+
+
 def _floats(operation: Call | Derivative) -> tuple[int, ...]:
     return tuple(i for i, (_, dtype) in enumerate(operation.outputs) if dtype.kind == "f")
 
@@ -156,12 +160,15 @@ def _enlarge(leaves: Sequence[Array], mapped: Sequence[bool], operation: Call | 
         return leaf if own else jnp.broadcast_to(leaf, (count, *leaf.shape))
 
     if not count:
-        return [jnp.zeros((0, size, *shape), dtype) for shape, dtype in operation.outputs]
+        empty = [jnp.zeros((0, size, *shape), dtype) for shape, dtype in operation.outputs]
+        return _sum_over_items(empty, operation.summed, axis=1)
     if isinstance(operation, Derivative) and not any(mapped[: (known := len(operation.inputs))]):
         # Many directions share one linearisation.
         changes = [for_each(*pair).swapaxes(0, 1) for pair in pairs[known:]]
         operation = dataclasses.replace(operation, directions=(count, *operation.directions))
         return [result.swapaxes(0, 1) for result in _bind(*leaves[:known], *changes, operation=operation)]
+    if isinstance(operation, Derivative) and operation.summed:  # each batch needs a sum of its own
+        return _sum_over_items(_enlarge(leaves, mapped, operation.for_each_item), operation.summed, axis=1)
     batch = [
         leaf if not own and len(leaf) == 1 else jax.lax.collapse(for_each(leaf, own), 0, 2)
         for leaf, own in pairs
@@ -172,6 +179,10 @@ def _enlarge(leaves: Sequence[Array], mapped: Sequence[bool], operation: Call | 
 def _push(
     leaves: Sequence[Array], changes: Sequence[Any], *, operation: Any
 ) -> tuple[list[Array], list[Any]]:
+    if operation.summed:  # a higher derivative is taken item by item
+        each, their_changes = _push(leaves, changes, operation=operation.for_each_item)
+        their_changes = [ad.instantiate_zeros(change) for change in their_changes]
+        return _sum_over_items(each, operation.summed), _sum_over_items(their_changes, operation.summed)
     results = _bind(*leaves, operation=operation)
     moving = tuple(i for i, change in enumerate(changes) if _is_change(change))
     watched = _floats(operation)
@@ -183,7 +194,7 @@ def _push(
             moving=moving,
             watched=watched,
         )
-        own_changes = spread([changes[i] for i in moving], size_of_batch(leaves))
+        own_changes = [changes[i] for i in moving]
         for i, tangent in zip(watched, _bind(*leaves, *own_changes, operation=derivative), strict=True):
             tangents[i] = tangent
     return results, tangents
@@ -196,16 +207,19 @@ def _transpose(changes: Sequence[Any], *leaves: Any, operation: Derivative) -> l
     answers: list[Any] = [None] * len(leaves)
     if given:
         moving, watched = (given, sought) if operation.reverse else (sought, given)
+        rows = [leaves[known + k].aval.shape[0] for k in sought]
+        is_batch = size_of_batch([changes[k] for k in given] + list(leaves[:known])) > 1
+        shared = tuple(place for place, count in enumerate(rows) if count == 1 and is_batch)
         transposed = dataclasses.replace(
             operation,
             moving=tuple(operation.moving[k] for k in moving),
             watched=tuple(operation.watched[k] for k in watched),
             reverse=not operation.reverse,
+            summed=() if operation.reverse else shared,
         )
         results = _bind(*leaves[:known], *(changes[k] for k in given), operation=transposed)
-        for k, result in zip(sought, results, strict=True):
-            rows = leaves[known + k].aval.shape[0]
-            answers[known + k] = result.reshape(rows, len(result) // rows, *result.shape[1:]).sum(1)
+        for k, count, result in zip(sought, rows, results, strict=True):
+            answers[known + k] = result.reshape(count, len(result) // count, *result.shape[1:]).sum(1)
     return answers
 
 

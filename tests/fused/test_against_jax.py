@@ -12,7 +12,7 @@ from benchmarks.workloads import hard_game
 from stackjax.analysis.loss_gradient import float_fields, without_integers
 from stackjax.cli.check import KNOWN
 from stackjax.model.batching import join, split
-from stackjax.runtime import native
+from stackjax.runtime import native, operations
 from stackjax.runtime.programs import Program
 from stackjax.solvers.fused.operands import call_kernel
 from tests.fused.forms import COUNT, FORMS, ON_THE_TARGET, batch_of, raw_calls, some_games
@@ -237,6 +237,23 @@ def test_a_masked_invalid_game_adds_nothing_to_a_shared_gradient():
 
     with_invalid = jax.grad(total)(1.0, np.array([0.5, -1, 0.5, np.nan]))
     assert with_invalid == pytest.approx(float(jax.grad(total)(1.0, np.full(4, 0.5))) / 2, rel=1e-12)
+
+
+def test_a_shared_networks_gradient_is_summed_in_pieces_without_its_masked_games(monkeypatch):
+    monkeypatch.setattr(operations, "_MOST_COPIED_BYTES", 1)
+    monkeypatch.setattr(operations, "kernel_threads", lambda: 1)
+    game = plain_game()
+
+    def cost(weights, R):
+        own = game.replace(network=game.network.with_weights(weights), R=R)
+        solution = sj.solve(own, strategy="fused")
+        return jnp.where(solution.converged, solution.leader_cost, 0)
+
+    weights = game.network.weights
+    prices = np.tile([0.5, np.nan, 2.0], 25)  # two whole tiles, and part of a third
+    summed = jax.grad(lambda weights: jax.vmap(cost, (None, 0))(weights, prices).sum())(weights)
+    expected = 25 * (jax.grad(cost)(weights, 0.5) + jax.grad(cost)(weights, 2.0))
+    np.testing.assert_allclose(summed, expected, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("form", ["the paper's game", "one leader within bounds, looking ahead"])

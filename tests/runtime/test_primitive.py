@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from stackjax.numerics.lanes import map_batch, size_of_batch
+from stackjax.runtime import operations
 from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call, isolated
 
@@ -75,6 +76,48 @@ def test_a_masked_item_adds_nothing_to_a_shared_gradient_and_an_unmasked_one_sho
 
     assert jax.grad(total)(1.0, np.array([True, False])) == 1
     assert np.isnan(jax.grad(total)(1.0, np.array([True, True])))
+
+
+def _gradient_of_total(function, xs):
+    def total(shared, xs):
+        return jnp.sum(jax.vmap(function, (0, None))(xs, shared) ** 2)
+
+    return lambda shared: jax.grad(total, (0, 1))(shared, xs * shared.sum())
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda f: f,
+        jax.jacfwd,
+        jax.jacrev,
+        lambda f: lambda shared: jax.vmap(f)(jnp.stack([shared, 2 * shared])),
+    ],
+    ids=["alone", "forward", "reverse", "vmap"],
+)
+def test_a_shared_gradient_that_is_summed_in_uneven_pieces_agrees_with_plain_jax(transform, monkeypatch):
+    monkeypatch.setattr(operations, "_MOST_COPIED_BYTES", 1)
+    xs = np.random.default_rng(0).normal(size=(7, 2))
+    expected, found = (
+        jax.jit(transform(_gradient_of_total(function, xs)))(np.array([1.3, 0.4]))
+        for function in (toy, in_tiles_of_two)
+    )
+    for own, other in zip(found, expected, strict=True):
+        np.testing.assert_allclose(own, other, rtol=1e-12)
+
+
+def test_a_shared_gradient_is_not_copied_for_each_item():
+    def compute(_, __, *batches):
+        return map_batch(lambda x, shared: jnp.sin(x * shared).sum(), *batches)
+
+    def total(shared, xs):
+        method = Method(compute, compute, lambda *_: 2)
+        return jax.vmap(lambda x: batched_call(method, None, x, x, shared))(xs).sum()
+
+    shared = np.ones(50_000)
+    xs = np.ones(1000)
+    scratch = jax.jit(jax.grad(total)).lower(shared, xs).compile().memory_analysis().temp_size_in_bytes
+    assert scratch < len(xs) * shared.nbytes / 20
 
 
 def _root(x, shared):
