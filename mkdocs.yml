@@ -54,6 +54,7 @@ nav:
   - docs/tutorial.md
   - docs/choosing.md
   - Guides:
+      - docs/formats.md
       - docs/studies.md
       - docs/resuming.md
       - docs/clusters.md
@@ -73,7 +74,7 @@ nav:
   - Reference:
       - docs/model.md
       - docs/cli.md
-      - docs/formats.md
+      - docs/stored.md
       - docs/glossary.md
   - API:
       - Overview: docs/api.md

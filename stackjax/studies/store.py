@@ -1,4 +1,4 @@
-"""A study's folder: a manifest, and one file for each chunk of games. See docs/formats.md."""
+"""A study's folder: a manifest, and one file for each chunk of games. See docs/stored.md."""
 
 import contextlib
 import dataclasses

@@ -30,6 +30,7 @@ WITHOUT_EXAMPLES = (
     "glossary.md",
     "kernel.md",
     "performance.md",
+    "stored.md",
 )
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 

@@ -1,4 +1,4 @@
-"""One run of a game on disk: a versioned .npz file. See docs/formats.md."""
+"""One run of a game on disk: a versioned .npz file. See docs/stored.md."""
 
 import dataclasses
 import json
