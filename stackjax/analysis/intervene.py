@@ -41,21 +41,34 @@ _FIELDS = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Intervention:
-    game: Game  # with the best change seen
-    values: np.ndarray  # the best objective so far at each step, starting with the game as given
-    what: str  # "weights", "x0", "v0", "epsilon" or "openness"
-    before: np.ndarray  # in the shape and order of that field
+    """The result of `intervene`.
+
+    Attributes:
+        game: the game with the best change that was found.
+        values: the best objective so far at each step. The first is that of the game as given.
+        what: the field that changed: "weights", "x0", "v0", "epsilon" or "openness".
+        before: that field as given.
+        after: that field after the change, in the same shape and order.
+        reason: why the search stopped: "converged", "kink", "steps" or "failed".
+    """
+
+    game: Game
+    values: np.ndarray
+    what: str
+    before: np.ndarray
     after: np.ndarray
-    reason: str  # "converged", "kink", "steps" or "failed"; see `optimiser.REASONS`
+    reason: str
     norm: int = 1
-    objective: str = "objective"  # its name
+    objective: str = "objective"
 
     @property
     def value(self) -> float:
+        """The objective after the change."""
         return float(self.values[-1])
 
     @property
     def spent(self) -> float:
+        """The size of the change, in the norm of the budget."""
         return float(np.linalg.norm((self.after - self.before).ravel(), self.norm))
 
     def top_changes(self, count: int = 10, ids: Sequence[str] | None = None) -> list[dict[str, Any]]:
@@ -97,34 +110,39 @@ def intervene(
     progress: bool | None = None,
     **options: Any,
 ) -> Intervention:
-    """Minimise `objective(game)` by the best change within a budget.
+    """Find the change to a game's ties or opinions that lowers an objective most, within a budget.
 
-    The optimum is local, and never worse than the game as given, if `project` allows that. For weights,
-    `bounds`, `mask` and `project` have a value for each real edge, as `network.by_edge` gives them.
+    The search is projected gradient descent, so its optimum is local. The result is never worse than the game
+    as given, unless `project` excludes that game.
+
+    When weights change, `bounds`, `mask` and `project` have a value for each real edge, in the order of
+    `network.by_edge`.
 
     Args:
         game: one game.
-        objective: a differentiable function of the game, which should give NaN where its solve fails; or
-            the name of a loss or measure of the equilibrium, or of the steady state if `openness` is given.
-        what: "weights", "x0" (or "opinions"), "v0" (or "leaders") or "epsilon" (each follower's own); or
-            "openness", which starts from the argument of that name. Your own objective is then called as
-            `objective(game, openness)`, and the new openness is the result's `after`. Without that argument,
-            it is the game's own fixed openness that changes, like any other field.
-        budget: the most that the change may measure, in `norm`.
-        bounds: (low, high) on the new values, each None, a scalar or an array. Weights keep their sign.
-        mask: true where a value may change.
-        symmetric: change both arcs of an undirected edge alike. Each arc counts against the budget.
+        objective: the name of a loss or measure. Or a differentiable function of the game, which should give
+            NaN where its solve fails.
+        what: the field to change: "weights", "x0" (or "opinions"), "v0" (or "leaders"), "epsilon" or
+            "openness". The last two change for each follower separately.
+        budget: the largest size of the change, in `norm`.
+        bounds: (low, high) on the new values. Each is None, a scalar or an array. Weights always keep their
+            sign.
+        mask: an array that is true where a value may change.
+        symmetric: whether to change both arcs of an undirected edge alike. Each arc counts against the
+            budget.
         norm: 1 for the sum of the absolute changes, or 2 for their Euclidean length.
-        keep_degrees: keep each follower's sum of weights, with foes counted as friends.
-        project: in place of the budget, your own function from new values to the nearest allowed ones.
-        openness: judge a named objective at the steady state under this openness.
+        keep_degrees: whether to keep each follower's sum of absolute weights.
+        project: your own function from new values to the nearest allowed ones, in place of the budget.
+        openness: if this is given, a named objective is evaluated on the steady state under this openness,
+            and not on the run of `solve`. With `what="openness"`, it is also the openness that changes, and
+            your own objective is called as `objective(game, openness)`. Without it, `what="openness"` changes
+            the game's own.
         steps: the most evaluations of the objective and its gradient.
-        progress: whether to show a bar; by default only on a terminal or in a notebook.
+        progress: whether to show a progress bar. By default one is shown on a terminal or in a notebook.
         options: passed to `solve` or `steady_state`, for a named objective.
 
     Returns:
-        The changed `game`; the best `value`, and `values` at each step; `before`, `after` and what was
-        `spent`; the `reason` for stopping; and `top_changes`.
+        An `Intervention`, with the changed `game`, its objective `value`, and the `top_changes`.
 
     Examples:
         >>> found = sj.intervene(game, "polarization", "opinions", budget=0.2, openness=0.5)

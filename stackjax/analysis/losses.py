@@ -93,11 +93,12 @@ def effort(solution: Path) -> Array:
 
 
 def misfit(solution: Path, observed: Any) -> Array:
-    """The mean squared error against a run (its opinions and its moves), or against opinions alone.
+    """The mean squared error of a run against observations.
 
     Args:
         solution: a result of `solve`, `simulate` or `anticipate`.
-        observed: a run; or opinions, (n + 1, N), with NaN where nothing was observed.
+        observed: another run, whose opinions and moves both count. Or opinions alone, (n + 1, N), with NaN
+            where nothing was observed.
 
     Returns:
         A scalar.
@@ -115,7 +116,7 @@ def misfit(solution: Path, observed: Any) -> Array:
 
 
 def fit_to(observed: Any) -> Callable[[Path], Array]:
-    """`misfit` against one observed run, as a loss.
+    """Make a loss that is the `misfit` against one observed run.
 
     Args:
         observed: as for `misfit`.

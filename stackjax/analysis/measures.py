@@ -45,13 +45,15 @@ def controversy(opinions: Any) -> Array:
 
 
 def edge_disagreement(network: Network, opinions: Any) -> Array:
-    """½ Σ weight · (xᵢ - xⱼ)² over the arcs among followers; given N + m opinions, those to leaders too.
+    """½ Σ weight · (xᵢ - xⱼ)², over the network's arcs.
 
-    Weights count as given, so an undirected edge counts once. A changing network counts as it ends.
+    The weights count as you gave them, so an undirected edge counts once. For a time-varying network, the
+    last step's weights are used.
 
     Args:
-        network: such as `game.network`.
-        opinions: (..., N), or (..., N + m).
+        network: a `Network`, such as `game.network`.
+        opinions: (..., N), for the arcs among the followers. With (..., N + m), arcs to the leaders count
+            too.
 
     Returns:
         One value for each set of opinions.

@@ -49,16 +49,30 @@ _BATCH = 32  # teams that are solved exactly at a time
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recruits:
-    followers: np.ndarray  # their indices in the game as given, in the order of choice
-    game: Game  # with them as its last leaders
-    losses: np.ndarray  # after each recruit
+    """The result of `recruit`.
+
+    Attributes:
+        followers: the recruits' indices in the game as given, in the order of choice.
+        game: the game in which they are the last leaders.
+        losses: the loss after each recruit.
+        initial_loss: the loss with no recruit.
+        uncounted_losses: the losses if the recruits only stopped counting as followers, and the run stayed as
+            it was. Any gain beyond these comes from their influence.
+        by_degree: the followers with the most listeners, as a baseline.
+        degree_losses: the losses from recruiting those.
+        shortlist: the only followers who were tried, or None if all were.
+        left_out: how many trials did not converge.
+    """
+
+    followers: np.ndarray
+    game: Game
+    losses: np.ndarray
     initial_loss: float
-    by_degree: np.ndarray  # the followers with the most listeners, and the losses from recruiting those
+    by_degree: np.ndarray
     degree_losses: np.ndarray
-    shortlist: np.ndarray | None  # the only followers tried, if not all were
-    left_out: int  # trials that did not converge
+    shortlist: np.ndarray | None
+    left_out: int
     loss_name: str = "loss"
-    # If the recruits only stopped being counted, and the run stayed as it was. The rest is their influence.
     uncounted_losses: np.ndarray | None = None
 
     def __repr__(self) -> str:
@@ -86,26 +100,23 @@ def recruit(
     progress: bool | None = None,
     **options: Any,
 ) -> Recruits:
-    """Choose followers one at a time, each the one whose becoming a leader gives the least loss.
+    """Choose followers to make leaders, greedily: each round takes the one who gives the least loss.
 
     Args:
         game: one game, with or without leaders.
         count: how many to recruit.
-        loss: a scalar function of the solution, or of the solution and its game; or the name of a loss or
-            measure. By default "leader_cost"; or with `camp`, that camp's cost: its distance term once, plus
-            the effort of all its members, recruits included.
-        camp: the index of a leader, whose aim, R and bounds the recruits take.
-        candidates: the indices of the followers who may be chosen; by default all.
-        shortlist: try only so many, those who get the most attention. By default all are tried if there are
-            at most 1,000, and else 126, with a warning.
-        progress: whether to show a bar; by default only on a terminal or in a notebook.
+        loss: the name of a loss or measure, or a scalar function of the solution, or of the solution and its
+            game. The default is "leader_cost". With `camp` it is that camp's cost, which is its distance term
+            once, plus the effort of all its members and recruits.
+        camp: the index of a leader. The recruits take its aim, its R and its bounds.
+        candidates: the indices of the followers who may be chosen. By default all may be.
+        shortlist: try only this many candidates, namely those who get the most attention in W. By default all
+            are tried if there are at most 1,000. Of more, 126 are tried, with a warning.
+        progress: whether to show a progress bar. By default one is shown on a terminal or in a notebook.
         options: passed to `solve`.
 
     Returns:
-        The `followers` chosen, the `game` in which they lead, and the `losses` after each; `initial_loss`;
-        `uncounted_losses`, which they would give by merely leaving the loss's sum over the followers;
-        `by_degree` and `degree_losses`, to compare with; the `shortlist`; and how many trials were
-        `left_out`.
+        A `Recruits`, with the chosen `followers`, the `game` in which they lead, and the `losses` after each.
 
     Examples:
         >>> sj.recruit(game, 1).followers.tolist()

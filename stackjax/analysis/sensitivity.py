@@ -33,24 +33,38 @@ PARAMETERS = ("Q", "R", "epsilon")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """An outcome's derivatives. Agents are numbered followers first, then leaders."""
+    """The result of `sensitivity`. The agents are numbered with the followers first, and then the leaders.
+
+    Attributes:
+        value: the outcome.
+        derivatives: its derivatives in Q, R, epsilon, and any aims and fixed openness. Each has its
+            parameter's shape.
+        elasticities: the percentage change in the outcome when a whole parameter grows by 1%. Aims are
+            measured from the target. They are NaN if the outcome is 0.
+        agents: the derivative in each agent's initial opinion, (N + m,).
+        listeners: each edge's listener.
+        speakers: each edge's speaker.
+        edges: each edge's weight times the derivative in it. 1% more weight, at every step, changes the
+            outcome by a hundredth of this.
+        converged: whether the game was solved. If not, the derivatives mean nothing.
+    """
 
     value: float
-    derivatives: dict[str, np.ndarray]  # in Q, R, epsilon, and any aims and openness, each in its own shape
-    elasticities: dict[str, float]  # % change for 1% more of the whole parameter; NaN if the value is 0
-    agents: np.ndarray  # (N + m,) the derivative in each initial opinion
-    listeners: np.ndarray  # the edges, as in `Network`
+    derivatives: dict[str, np.ndarray]
+    elasticities: dict[str, float]
+    agents: np.ndarray
+    listeners: np.ndarray
     speakers: np.ndarray
-    edges: np.ndarray  # weight × derivative: 1% more weight, at every step, changes the outcome by 1% of it
+    edges: np.ndarray
     converged: bool
-    outcome: str = "outcome"  # its name
+    outcome: str = "outcome"
 
     def top_agents(self, count: int = 10) -> list[tuple[int, float]]:
-        """(agent, derivative), largest in size first."""
+        """Pairs of (agent, derivative), with the largest absolute derivative first."""
         return [(int(i), float(self.agents[i])) for i in largest(self.agents, count)]
 
     def top_edges(self, count: int = 10) -> list[tuple[int, int, float]]:
-        """(listener, speaker, weight × derivative), largest in size first."""
+        """Triples of (listener, speaker, weight × derivative), with the largest absolute effect first."""
         return [
             (int(self.listeners[e]), int(self.speakers[e]), float(self.edges[e]))
             for e in largest(self.edges, count)
@@ -76,18 +90,17 @@ def tied_with_last(values: Any, count: int) -> np.ndarray:
 def sensitivity(
     game: Game, outcome: str | Callable[..., Array] = "leader_cost", **options: Any
 ) -> Sensitivity:
-    """Differentiate an outcome in Q, R, ε, every opinion and every edge, in one reverse pass.
+    """Differentiate an outcome in Q, R, ε, every initial opinion and every edge, in one reverse pass.
 
     Args:
         game: one game, with leaders.
-        outcome: a function of the solution, or of the solution and the game; or the name of a loss or
-            measure.
+        outcome: the name of a loss or measure, or a scalar function of the solution, or of the solution and
+            its game.
         options: passed to `solve`.
 
     Returns:
-        `value`; `derivatives` and `elasticities` in Q, R, epsilon, any aims (from the target) and any fixed
-        openness; the effects of `agents` and `edges`, which `top_agents` and `top_edges` rank; and
-        `converged`.
+        A `Sensitivity`, with the `derivatives` and `elasticities` in the parameters. Its `top_agents` and
+        `top_edges` rank the agents and the edges by their effect.
 
     Examples:
         >>> print(sj.sensitivity(game).derivatives["epsilon"].round(4))

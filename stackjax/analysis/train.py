@@ -44,13 +44,28 @@ _MOST_MADE = 1024  # games to train on, from `from_seeds`
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trained:
+    """The result of `train`.
+
+    Attributes:
+        policy: the policy after the last step.
+        losses: the mean loss over each step's runs.
+        reason: why training stopped. "steps" is the usual end. It is "flat" if the first gradient was 0, and
+            "failed" if no run gave a gradient.
+        tested: the mean loss on the held-out runs "before" training, "after" it, and under the paper's
+            leaders, "equilibrium".
+        changes: the paired differences "after - before" and "after - equilibrium" on those runs. Each is its
+            mean, and the two ends of its 95% confidence interval.
+        n_tested: the number of held-out runs.
+        left_out: how many runs failed, in training or in the test.
+    """
+
     policy: Any
-    losses: np.ndarray  # the mean over each step's games
-    reason: str  # "steps"; "flat" if the first gradient was 0; or "failed" if no game gave one
-    tested: dict[str, float]  # the mean loss on unseen games "before", "after" and under the "equilibrium"
-    changes: dict[str, Change]  # "after - before" and "after - equilibrium", on those games
+    losses: np.ndarray
+    reason: str
+    tested: dict[str, float]
+    changes: dict[str, Change]
     n_tested: int
-    left_out: int  # runs that failed, in training or in the test
+    left_out: int
     loss_name: str = "loss"
 
     def __repr__(self) -> str:
@@ -82,32 +97,36 @@ def train(
     seed: int = 0,
     progress: bool | None = None,
 ) -> Trained:
-    """Improve a policy's float arrays, with fresh games and noise at each step, and test it on unseen ones.
+    """Train a policy by stochastic gradient descent through the simulation, and test it on held-out runs.
+
+    Each step uses fresh games and noise. The policy's floating-point arrays are its parameters.
 
     Args:
         policy: a callable pytree, such as an Equinox module, `policies.proportional(0.0)`, or
             `jax.tree_util.Partial(function, parameters)`.
-        source: one game; a batch or a list, of which a random fifth is kept for the test; a family, or any
-            traceable function from a key to a game; or `from_seeds(make)`, of which up to 1,024 games are
-            made to train on, and others for the test. Each size of game compiles separately.
-        loss: a scalar function of a run, or of a run and its game; or the name of a loss or measure. By
-            default "leader_cost"; or with `leaders`, the cost of their camp, which is all the leaders who
-            share their aim: its distance term once, plus the effort of all its members.
-        steps: of the optimiser.
-        world: a `World`.
-        leaders: the indices of the only leaders who play this policy, and the baselines in the test.
-        against: the policy of the other leaders, which is not trained; by default `policies.equilibrium()`.
-        optimizer: one from optax. It sees the policy's own tree, with None for all but its float arrays, and
-            the loss over its first value. The default is Adam, at a rate that falls from 0.03. Those that
-            need more than a gradient and the loss are refused: `lookahead`, `dpsgd`, `sophia`, opaque `sam`.
-        games: runs in each step.
-        test_games: runs in the test, which the paper's leaders play too.
-        seed: for the games and the noise.
-        progress: whether to show a bar; by default only on a terminal or in a notebook.
+        source: the games. It may be one game, `RandomGames`, or any traceable function from a key to a game.
+            Of a batch or a list, a random fifth is held out for the test. Of `from_seeds(make)`, up to 1,024
+            games are made to train on, and others for the test. Each size of game compiles separately.
+        loss: the name of a loss or measure, or a scalar function of a run, or of a run and its game. The
+            default is "leader_cost". With `leaders` it is their camp's cost, which is its distance term once,
+            plus the effort of all the leaders who share their aim.
+        steps: the number of the optimiser's steps.
+        world: the `World` to play in.
+        leaders: the indices of the leaders who play this policy. By default all do. The test's baselines move
+            the same leaders.
+        against: the policy of the other leaders, which is not trained. The default is
+            `policies.equilibrium()`.
+        optimizer: an optax optimiser. The default is Adam, with a learning rate that decays from 0.03. It
+            gets the policy's own tree, with None for all but the float arrays. The loss is divided by its
+            first value. `lookahead`, `dpsgd`, `sophia` and the opaque mode of `sam` are refused, since they
+            need more than the loss and its gradient.
+        games: the number of runs in each step.
+        test_games: the number of runs in the test. The paper's leaders play them too.
+        seed: the random seed for the games and the noise.
+        progress: whether to show a progress bar. By default one is shown on a terminal or in a notebook.
 
     Returns:
-        The last `policy`; the `losses` at each step; the `reason` for stopping; the mean losses that were
-        `tested`, and their paired `changes` with 95% intervals; `n_tested`; and how many were `left_out`.
+        A `Trained`, with the final `policy` and the results of the test.
 
     Examples:
         >>> trained = sj.train(sj.policies.proportional(0.0), game, steps=20)

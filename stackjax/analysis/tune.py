@@ -33,15 +33,30 @@ _USUAL_STEPS = 40  # before a search ends by itself
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tuned:
-    game: Any  # with the best parameters seen; a batch, a list or a dict, if many were tuned
-    loss: float  # its loss
-    params: dict[str, np.ndarray]  # its tuned parameters
-    losses: np.ndarray  # at each step, starting with the game as given
-    history: dict[str, np.ndarray]  # each tuned parameter at each step
-    left_out: np.ndarray  # (steps, games): those that did not converge, and so did not count
-    reason: str  # "converged", "kink", "limit", "steps" or "failed"; see `optimiser.REASONS`
+    """The result of `tune`.
+
+    Attributes:
+        game: the game with the best parameters that were found. If many were tuned, a batch, a list or a
+            dict.
+        loss: its loss.
+        params: its tuned parameters, by name.
+        losses: the loss at each step, starting with the game as given.
+        history: each tuned parameter at each step.
+        left_out: (steps, games), true where a game did not converge, and so did not count.
+        reason: why the search stopped: "converged", "kink", "limit", "steps" or "failed".
+        held_Q_scale: whether Q kept its scale, because only the ratio of Q to R mattered.
+        at_limit: the parameters that ended on a bound, whether yours or stackjax's own.
+    """
+
+    game: Any
+    loss: float
+    params: dict[str, np.ndarray]
+    losses: np.ndarray
+    history: dict[str, np.ndarray]
+    left_out: np.ndarray
+    reason: str
     held_Q_scale: bool
-    at_limit: tuple[str, ...] = ()  # the parameters that ended on a bound, yours or ours
+    at_limit: tuple[str, ...] = ()
     loss_name: str = "loss"
 
     def __repr__(self) -> str:
@@ -63,32 +78,32 @@ def tune(
     progress: bool | None = None,
     **options: Any,
 ) -> Tuned:
-    """Minimise `loss(solution)` over some of Q, R and epsilon, for one game or on average over a batch.
+    """Minimise a loss over some of Q, R and epsilon by gradient, for one game or on average over many.
 
-    Scaling Q and R together changes no move, so when both are tuned and there is no terminal cost, Q
-    keeps its overall scale (a scalar Q stays as it is) and R moves against it.
+    Scaling Q and R together changes no move. So if both are tuned and there is no terminal cost, Q keeps its
+    overall scale, and R moves. A scalar Q then stays as it is.
 
     Args:
-        game: one game; or many that share the tuned parameters: a batch, a list or dict of games of any
-            sizes, a family such as `RandomGames()`, or `from_seeds(make)`.
-        loss: a scalar function of one solution, or without `data` of the solution and its game; or the name
-            of a loss or measure.
-        params: which of "Q", "R" and "epsilon" to tune; or a fixed "openness" too, which stays at most 1.
+        game: one game, or many that share the tuned parameters. Many games may be a batch, a list or dict of
+            games of any sizes, a family such as `RandomGames()`, or `from_seeds(make)`.
+        loss: the name of a loss or measure, or a scalar function of one solution. Without `data`, it may take
+            the game as a second argument.
+        params: which of "Q", "R", "epsilon" and a fixed "openness" to tune. The openness stays at most 1.
         steps: the most evaluations of the loss and its gradient.
-        optimizer: one from optax, as `train` takes; it steps in the parameters' logarithms. The default
-            is L-BFGS.
-        bounds: (low, high) by parameter name; for a matrix they bound its eigenvalues.
-        data: passed on as `loss(solution, data)`; for a batch, with a leading batch axis, and for a list
-            a list.
-        pull: draws each follower's ε towards their common value, by adding to the loss the variance of
-            log ε, times `pull`, times the first loss.
-        games, seed: how many to draw, once, from a family or `from_seeds`, and with which seed.
-        progress: whether to show a bar; by default only on a terminal or in a notebook.
+        optimizer: an optax optimiser, as for `train`. It works on the parameters' logarithms. The default is
+            L-BFGS.
+        bounds: (low, high) for any parameter, by its name. For a matrix they bound the eigenvalues.
+        data: a second argument for the loss, which is then called as `loss(solution, data)`. For a batch it
+            needs a leading batch axis, and for a list of games it is a list.
+        pull: the strength of a penalty that shrinks the followers' own ε towards a common value. The penalty
+            is `pull`, times the first loss, times the variance of log ε.
+        games: how many games to draw from a family or `from_seeds`. They are drawn once.
+        seed: the random seed for those games.
+        progress: whether to show a progress bar. By default one is shown on a terminal or in a notebook.
         options: passed to `solve`.
 
     Returns:
-        The best `game`, with its `loss` and `params`; `losses`, `history` and `left_out` at each step; the
-        `reason` for stopping; `at_limit`, the parameters that ended on a bound; and `held_Q_scale`.
+        A `Tuned`, with the best `game`, its `params` and `loss`, and the `reason` for stopping.
 
     Examples:
         >>> observed = sj.losses.fit_to(sj.solve(game))

@@ -56,15 +56,16 @@ exportable(Varied, lambda static: (tuple(static[0]), tuple(static[1])))
 
 
 def stack(games: Sequence[Game]) -> Game:
-    """Join games into one with a leading batch axis on every leaf, for `solve_batch`, `tune` or `jax.vmap`.
+    """Join games of one size into a batch, for `solve_batch`, `tune` or `jax.vmap`.
 
-    The games must agree in N, m, horizon and the form of each parameter. Their edges may differ freely.
+    The games must have the same numbers of followers, leaders and steps. Each parameter must have the same
+    shape in all of them. Their edges may differ freely.
 
     Args:
         games: one or more single games.
 
     Returns:
-        A batch.
+        A `Game` in which every array has a leading batch axis.
 
     Examples:
         >>> sj.stack([game, game.replace(R=2)]).x0.shape
@@ -109,19 +110,20 @@ def _describe(value: object) -> object:
 
 
 def vary(game: Game, **values: Any) -> Game:
-    """A batch for `solve_batch` or `tune`, in which game i takes entry i of each of these values.
+    """Make a batch of one game with different parameters, for `solve_batch` or `tune`.
 
-    Any of x0, v0, Q, R, epsilon, objective, terminal, target, aims, openness, leader_bounds and weights (in
-    the order of `network.weights`) may be given, each with a leading axis of the same length. `leader_bounds`
-    is a tuple (low, high), either of which may be a scalar for all. On a stack, each game gets its own
-    values.
+    Whatever is not varied is stored once, so a sweep does not copy its network. For that reason `jax.vmap`
+    cannot map over the result. Map over the values instead, with a function that calls `game.replace`.
 
     Args:
-        game: what the batch has in common; or a batch.
-        values: by name, an entry for each game.
+        game: what the batch has in common. If it is a batch already, each of its games gets its own values.
+        values: arrays with a leading axis of one length. Game i takes entry i of each. The names may be `x0`,
+            `v0`, `Q`, `R`, `epsilon`, `objective`, `terminal`, `target`, `aims`, `openness`, `leader_bounds`
+            and `weights`. The weights are in the order of `network.weights`. `leader_bounds` is a tuple (low,
+            high), either of which may be one scalar for all games.
 
     Returns:
-        A batch, which stores once whatever is not varied, so `jax.vmap` cannot map over it.
+        A `Game` in which the varied arrays have a leading batch axis.
 
     Examples:
         >>> sj.vary(game, R=[0.5, 1, 2]).R.shape

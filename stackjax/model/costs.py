@@ -36,16 +36,17 @@ def cost_terms(game: Game, run: Path) -> tuple[Any, Any, Any]:
 
 
 def leader_costs(game: Any, run: Any) -> Any:
-    """What each leader paid: for the followers' distance from its own aim, and for its own moves.
+    """Each leader's own cost: the followers' distance from its aim, plus the effort of its own moves.
 
-    `leader_cost` is their mean distance term plus all their effort. A full R's cross terms are split evenly.
+    A run's `leader_cost` is the mean of these distance terms, plus all the effort. If R is a full matrix,
+    each cross term is split evenly between its two leaders.
 
     Args:
-        game: one game, whose terminal cost has no S12 or S22; or a batch, or a list.
-        run: a run of it, or many with leading axes; or what `solve_batch` gave for the batch or list.
+        game: one game, a batch or a list. Its terminal cost must not have the blocks S12 and S22.
+        run: the result of solving or simulating it. For one game, it may hold many runs on leading axes.
 
     Returns:
-        (m,), after any axes of the batch. For a list, a list.
+        A cost for each leader, (m,), after any axes of the batch. For a list of games, a list of those.
 
     Examples:
         >>> rivals = game.replace(objective="individual", aims=[-0.8, 0.8])

@@ -33,29 +33,38 @@ _HAS_PARTS = {"has_parts": True}  # a tuple holds its parts, and not a batch
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
 class Game:
-    """An opinion game between N followers and m leaders. Every number but the horizon is a pytree leaf.
+    """An opinion game between N followers and m leaders, on a network.
 
-    The example's game is the `game` of every other example, after `import stackjax as sj`.
+    The followers' opinions follow the Friedkin-Johnsen model. The leaders shift the opinions that they voice,
+    to bring the followers to a target. A game is a pytree, so it can be differentiated, and passed through
+    `jit` and `vmap`.
+
+    The example below defines the `game` of every other example, after `import stackjax as sj`.
 
     Args:
         network: who listens to whom.
         x0: the followers' initial opinions, (N,).
         v0: the leaders' initial opinions, (m,).
-        horizon: the number of steps, n: by default 20, or as many as a changing network has.
-        Q: the leaders' weight on the followers' distance from the target: a scalar, a diagonal or a matrix.
-        R: the leaders' weight on their own moves, in the same forms; positive definite.
-        epsilon: the followers' weight on their openness: positive, and a scalar or one for each, (N,).
-        objective: the followers' M: "collective" (11ᵀ), "individual" (I), or a weight like Q.
-        terminal: S11 as a weight like Q, or the tuple (S11, S12, S22).
-        target: the opinion that the followers want, and by default the leaders too.
-        leader_bounds: (low, high) on the leaders' opinions, each a scalar or (m,).
-        bracket: keep each leader on its own side of the target, which is the paper's Assumption 1.
-        lookahead: the moves that the leaders plan at every step. By default they plan to the horizon.
-        aims: what the leaders want, if not the target: a scalar for all, or one for each, (m,). Rivals play
-            an open-loop Nash equilibrium, and need a diagonal R.
-        openness: fix the followers' openness (their susceptibility), which gives the plain Friedkin-Johnsen
-            model: a scalar or (N,), in [0, 1]; or "degree", for the numbers d / (1 + d) of this network's
-            weighted degrees d. `epsilon` and `objective` then change only `follower_cost`.
+        horizon: the number of steps, n. The default is 20, or the number of steps of a time-varying network.
+        Q: the leaders' weight on the followers' distance from the target. It is a scalar, a diagonal or a
+            matrix.
+        R: the leaders' weight on their own moves, in the same forms. It must be positive definite.
+        epsilon: the followers' weight on their own openness. It is a positive scalar, or (N,).
+        objective: the followers' weight M on their distance from the target. With "collective", M = 11ᵀ, and
+            they care about their mean opinion. With "individual", M = I, and each cares about its own. M may
+            also be given in the forms of Q.
+        terminal: the leaders' terminal weight S11, in the forms of Q, or the tuple of blocks (S11, S12, S22).
+        target: the opinion that the followers want. The leaders want it too, unless they have `aims`.
+        leader_bounds: (low, high), the limits on the opinions that leaders voice. Each is a scalar, or (m,).
+        bracket: whether to keep each leader on its own side of the target, which is the paper's Assumption 1.
+        lookahead: the number of moves that the leaders plan at every step, for a receding horizon. By default
+            they plan to the end of the game.
+        aims: the opinion that the leaders want in place of the target: a scalar for all, or (m,). Leaders
+            with different aims play an open-loop Nash equilibrium, and need a scalar or diagonal R.
+        openness: a fixed openness (susceptibility) for the followers, which gives the plain Friedkin-Johnsen
+            model. It is a scalar or (N,), in [0, 1]. "degree" gives d / (1 + d), for this network's weighted
+            degrees d. `epsilon` and `objective` then change only `follower_cost`. By default the followers
+            choose their openness at each step.
 
     Examples:
         >>> network = sj.Network.from_matrix([[0, 1, 0, 1, 0], [1, 0, 1, 0, 0], [0, 1, 0, 1, 1]])
@@ -217,10 +226,10 @@ class Game:
         return f"a stack of {' x '.join(map(str, batch))}, each with " if batch else ""
 
     def replace(self, **changes: Any) -> "Game":
-        """A copy with other values, checked like a new game. In a batch, every game gets these values.
+        """Copy the game with other values, which are checked as a new game's are.
 
         Args:
-            changes: any of `Game`'s arguments. They may be traced.
+            changes: any of `Game`'s arguments. They may be traced. In a batch, every game gets these values.
 
         Returns:
             The new game.

@@ -29,12 +29,17 @@ from stackjax.runtime.exporting import exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """A weighted edge list over N followers (0 .. N-1) and m leaders (N .. N+m-1).
+    """Who listens to whom, as a weighted edge list over N followers and m leaders.
 
-    Build one with `from_matrix` or `from_edges`. Follower `listeners[e]` listens to agent `speakers[e]`
-    with weight `weights[e]`. Weights stay as given; rows are normalised when the game is played, so
-    derivatives are in the user's units. A slot whose listener is N is spare, and is ignored.
-    If the network changes, `weights` has a row for each of its `n_steps`.
+    Build one with `from_matrix` or `from_edges`. The followers are numbered 0 to N-1, and the leaders N to
+    N+m-1. Follower `listeners[e]` listens to agent `speakers[e]` with the weight `weights[e]`. If the network
+    varies with time, `weights` has a row for each of its `n_steps`.
+
+    The weights stay as you gave them. Each follower's are normalised only when the game is played, so
+    derivatives are in your own units.
+
+    The three arrays are padded, so that networks of about one size share a compiled program. A place in them
+    is called a slot. An unused slot has the listener N, and `by_edge` removes those.
 
     Examples:
         >>> sj.Network.from_matrix([[0, 1, 1], [1, 0, 0]])
@@ -52,16 +57,14 @@ class Network:
 
     @classmethod
     def from_matrix(cls, W: Any, *, signed: bool = False, storage: str = "auto") -> "Network":
-        """From an N x (N+m) matrix, dense or scipy.sparse: W[i, j] is how much i listens to j.
-
-        Followers come first, and a square matrix has no leaders. An array or list of matrices has one for
-        each step. With `signed`, a negative weight makes a foe. Every entry of a traced matrix is an edge,
-        so each has a derivative.
+        """Build a network from a matrix W, in which W[i, j] is how much follower i listens to agent j.
 
         Args:
-            W: the matrix, or one for each step.
-            signed: allow negative weights, which make foes.
-            storage: "dense" or "sparse" forces how it is multiplied.
+            W: an N x (N+m) matrix, dense or from scipy.sparse. The followers' columns come first, so a square
+                matrix has no leaders. For a time-varying network, give an array or a list with a matrix for
+                each step. If W is traced, every entry counts as an edge, and so has a derivative.
+            signed: whether to allow negative weights, which reverse the speaker's opinion.
+            storage: "dense" or "sparse" forces how products with W are computed.
 
         Returns:
             The network.
@@ -104,15 +107,17 @@ class Network:
         signed: bool = False,
         storage: str = "auto",
     ) -> "Network":
-        """From agent indices and weights, which may be traced, with a row for each step if they change.
-
-        Repeated edges add up.
+        """Build a network from a list of edges. The weights of repeated edges add up.
 
         Args:
-            listeners, speakers, weights: an entry for each edge, along which the first listens to the second.
-            n_regular, n_leaders: how many followers and leaders there are.
-            signed: allow negative weights, which make foes.
-            storage: "dense" or "sparse" forces how it is multiplied.
+            listeners: for each edge, the index of the follower who listens.
+            speakers: for each edge, the index of the agent who is heard.
+            weights: a weight for each edge. For a time-varying network, a row of those for each step. They
+                may be traced.
+            n_regular: the number of followers.
+            n_leaders: the number of leaders.
+            signed: whether to allow negative weights, which reverse the speaker's opinion.
+            storage: "dense" or "sparse" forces how products with W are computed.
 
         Returns:
             The network.
@@ -157,13 +162,13 @@ class Network:
         return "dense" if self._layouts[0].dense else "sparse"
 
     def by_edge(self, values: Numbers) -> Shaped[np.ndarray, "*leading edges"]:
-        """Values that follow `weights`, such as its gradient, without those of the spare slots.
+        """Remove the padding from an array in the order of `weights`, such as a gradient in the weights.
 
         Args:
             values: an entry for each slot, along the last axis.
 
         Returns:
-            An entry for each real edge. `by_edge(listeners)` and `by_edge(speakers)` give their ends.
+            An entry for each real edge. `by_edge(listeners)` and `by_edge(speakers)` give the edges' ends.
 
         Examples:
             >>> game.network.by_edge(game.network.listeners).tolist()
@@ -178,13 +183,11 @@ class Network:
         return values[..., np.asarray(self.listeners) < self.n_regular]
 
     def with_weights(self, weights: Numbers) -> "Network":
-        """The same edges with other weights, in the order of `self.weights`. Works on tracers.
-
-        A row for each step makes a network that changes.
+        """Copy the network with other weights on the same edges.
 
         Args:
-            weights: one for each real edge, as `by_edge` gives them, or in the shape of `self.weights`; or a
-                row of either for each step.
+            weights: one for each real edge, in the order of `by_edge`, or one for each slot. A row of either
+                for each step makes a time-varying network. They may be traced.
 
         Returns:
             The new network.
@@ -208,10 +211,10 @@ class Network:
         return dataclasses.replace(self, weights=on_device(weights, self.weights.dtype), n_steps=n_steps)
 
     def at(self, step: int) -> "Network":
-        """The network as it stands at this step, counted from 0.
+        """The fixed network that a time-varying one has at one step.
 
         Args:
-            step: its number. A fixed network is the same at every step.
+            step: the step, counted from 0. A fixed network is the same at every step.
 
         Returns:
             A fixed network.
@@ -231,16 +234,17 @@ class Network:
     def average(
         self, values: Numbers, step: Int[ArrayLike, ""] | int | None = None
     ) -> Float[Array, "followers ..."]:
-        """Each follower's weighted mean of its speakers' values, by the normalised rows. It can be traced.
+        """Each follower's weighted mean over the agents whom it hears: one round of message passing.
 
-        A foe's value counts with its sign reversed. A follower who listens to nobody gets its own.
+        The weights are normalised as in the game. A negative tie reverses the sign of the value. A follower
+        who listens to nobody gets its own value. This works under `jit`, `vmap` and `grad`.
 
         Args:
             values: (N + m, ...), with the followers first and then the leaders.
-            step: if the network changes, which step's ties to use; in a policy, `seen.step`.
+            step: for a time-varying network, which step's ties to use. In a policy, pass `seen.step`.
 
         Returns:
-            (N, ...).
+            The means, (N, ...).
 
         Examples:
             >>> print(game.network.average(np.r_[game.x0, game.v0]).round(3))

@@ -28,17 +28,21 @@ _PARTITIONABLE = contextvars.ContextVar("partitionable", default=True)
 
 @dataclasses.dataclass(frozen=True)
 class RandomGames:
-    """A family of games: call it with a key to draw one, on the device and under `jit` or `vmap` if wanted.
+    """A family of random games. Call it with a JAX key to draw one, which also works under `jit` and `vmap`.
 
     Attributes:
-        network: "paper" (each follower listens to `degree` others), or the undirected "erdos_renyi",
-            "blocks", "small_world" or "preferential", whose mean degree is about `degree`.
+        network: the random graph among the followers. In "paper", each follower listens to `degree` others.
+            The undirected ones are "erdos_renyi", "blocks" (a stochastic block model), "small_world"
+            (Watts-Strogatz) and "preferential" (Barabási-Albert).
         agents: the number of followers.
-        leaders: the number of leaders; their opinions are spread evenly from -1 to 1.
-        opinions: "uniform" on [-1, 1], "leaning" (mean 0.2) or "polarised" (two camps, near ±0.7).
+        leaders: the number of leaders. Their opinions are spread evenly from -1 to 1.
+        degree: the mean number of a follower's neighbours among the followers, roughly.
+        opinions: the followers' initial opinions: "uniform" on [-1, 1], "leaning" with a mean of 0.2, or
+            "polarised" in two groups near ±0.7.
         reach: the probability that a follower listens to a given leader.
-        blocks, mixing: for "blocks", their number and the share of edges that run between them.
-        rewiring: for "small_world", the probability that an edge is moved.
+        blocks: for "blocks", the number of blocks.
+        mixing: for "blocks", the share of the edges that run between blocks.
+        rewiring: for "small_world", the probability that an edge is rewired.
 
     Examples:
         >>> sj.RandomGames("small_world", agents=8)(jax.random.key(0)).n_regular
@@ -173,11 +177,11 @@ def key_from(seed: int) -> PRNGKeyArray:
 def paper_game(seed: int = 0) -> Game:
     """The paper's experiment: 96 followers, two leaders at ±1, 20 steps, Q = 0.1, R = 1 and ε = 1.
 
-    The paper gives neither its network nor x0, so both are drawn from `seed`, as `RandomGames()` would
-    draw them but on the host: one small game is not worth a compilation.
+    The paper gives neither its network nor its initial opinions, so both are random here. They have the
+    distribution of `RandomGames()`, but are drawn in NumPy, which needs no compiling.
 
     Args:
-        seed: for the network and the initial opinions.
+        seed: the random seed.
 
     Returns:
         The game.

@@ -54,17 +54,20 @@ def explain(status: Int[ArrayLike, "..."]) -> str:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Path:
-    """One run of a game with N followers, m leaders and n steps. Opinions are on the user's scale.
+    """One run of a game with N followers, m leaders and n steps. Opinions are in your own units.
 
     Attributes:
-        opinions: the followers', (n + 1, N), starting with x0.
-        openness: (n, N).
-        controls, leader_opinions: the moves u, and v0 + u, (n, m).
-        follower_cost, leader_cost: at each step, (n,); and in all.
-        target: the game's.
-        brackets_target: whether the target always lay between two leaders, which is Assumption 1.
-        left_range: whether a leader left the range of everyone's initial opinions.
-        status, converged: a code of `Status` for each step; and whether all are 0.
+        opinions: the followers' opinions, (n + 1, N), starting with x0.
+        openness: the followers' openness at each step, (n, N).
+        controls: the leaders' moves u, (n, m).
+        leader_opinions: the opinions v0 + u that the leaders voiced, (n, m).
+        follower_cost: the followers' cost at each step, (n,).
+        leader_cost: the leaders' cost over the whole run.
+        target: the game's target.
+        brackets_target: whether the target always lay between two leaders, which is the paper's Assumption 1.
+        left_range: whether a leader ever left the range of all the initial opinions.
+        status: a code of `Status` for each step, (n,).
+        converged: whether every step's status is `CONVERGED`.
 
     Examples:
         >>> sj.simulate(game).opinions.shape
@@ -113,12 +116,12 @@ class Path:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solution(Path):
-    """A path on which each step is an equilibrium.
+    """A run in which each step is an equilibrium. It has all the fields of a `Path`, and these.
 
     Attributes:
         cost_to_go: the cost of the leaders' plan at each step, (n,).
-        iterations: the moves tried by the search that ended each step.
-        residual: at each step, a bound on ‖response(u) - u‖∞ / max(half the span of the opinions, ‖u‖∞).
+        iterations: at each step, the iterations of the search that ended it, (n,).
+        residual: at each step, the fixed-point residual that `solve` compares with `tol`, (n,).
 
     Examples:
         >>> print(f"{sj.solve(game).cost_to_go[0]:.2f}")
@@ -134,11 +137,12 @@ class Solution(Path):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Plan(Path):
-    """A path whose moves are a local minimum of the leader cost, with the costs that it set out to beat.
+    """A run whose moves locally minimise the leader cost. It has all the fields of a `Path`, and these.
 
     Attributes:
-        equilibrium_cost, passive_cost: the leader cost under `solve` (NaN if that failed), and with no moves.
-        iterations: evaluations of the leader cost.
+        equilibrium_cost: the leader cost under `solve`, or NaN if that failed.
+        passive_cost: the leader cost if the leaders never move.
+        iterations: how often the search evaluated the leader cost.
 
     Examples:
         >>> plan = sj.anticipate(game)

@@ -124,15 +124,15 @@ Source = Traced | Hosted
 
 
 def from_seeds(make: Callable[[int], Game]) -> Seeded:
-    """A source for `Study`, `tune` or `train` from plain Python, such as a networkx generator.
+    """Make games for `Study`, `tune` or `train` in plain Python, such as with a networkx generator.
 
     Args:
-        make: from an integer seed to a `Game` of any size. It runs on the host, and in a study in another
-            thread. It must give the same game for the same seed, so draw everything from that. A study
-            can sweep any further arguments that it names.
+        make: a function from an integer seed to a `Game` of any size. It must give the same game for the same
+            seed, so take all its randomness from that. A study calls it in a background thread, and can sweep
+            any keyword arguments that it has.
 
     Returns:
-        The source. Each row of a study gets the `seed` of its game.
+        A source of games. Each row of a study records the `seed` of its game.
 
     Examples:
         >>> source = sj.from_seeds(lambda seed: sj.paper_game(seed).replace(horizon=2))

@@ -38,29 +38,34 @@ TieRule = Callable[
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
 class World:
-    """Where a game is played. It is a pytree, and the leaders' own model knows nothing of it.
+    """The environment of a simulation: noise, ties that change, and limits on what the leaders observe.
 
-    At each step the ties are set first: by `contacts`, then `confidence`, then `ties`. The leaders move, the
-    followers respond, and the noise is added. A follower who hears nobody listens to itself.
+    At each step the world first sets the ties, by `contacts`, then `confidence`, then `ties`. The leaders
+    move, the followers respond, and then the noise is added. A follower who hears nobody listens to itself.
+    The paper's leaders plan as if none of this happened.
 
-    The last four arguments limit what the leaders know. They are the same for every policy, and the costs are
-    always the true ones.
+    The last four arguments limit what the leaders observe. They apply to every policy alike, and the costs
+    are always the true ones. A world is a pytree.
 
     Args:
-        noise: the standard deviation of Gaussian noise on each next opinion, in your units: a scalar, or one
-            for each follower. Nothing is clipped.
-        contacts: each follower draws so many speakers, with replacement and in proportion to the weights'
-            sizes, and hears their mean.
-        confidence: only speakers within this distance of a follower's own opinion are heard.
-        softness: the width of a sigmoid in place of that hard edge, which gradients cannot see.
+        noise: the standard deviation of Gaussian process noise on each next opinion, in your units. It is a
+            scalar, or (N,). Opinions are not clipped afterwards.
+        contacts: each follower hears the mean of this many random speakers. They are drawn with replacement,
+            in proportion to the absolute weights.
+        confidence: bounded confidence, under which a follower hears only speakers within this distance of its
+            own opinion.
+        softness: the width of a sigmoid that replaces the hard threshold of `confidence`, which has no
+            gradient.
         ties: your own rule, `(weights, listener_opinions, speaker_opinions, step, key) -> weights`. Each
-            array has an entry for each slot of `network.weights`.
-        polled: how many followers are asked their opinion before each move, drawn without replacement; by
-            default all. `seen.opinions` then holds each follower's latest answer, and `seen.age` its age.
-        poll_noise: the standard deviation of Gaussian noise on each answer.
-        delay: the steps that an answer takes to arrive.
-        model: the game that every policy is shown in place of the true one, with the same agents; or a
-            function `(game, key) -> Game`, such as `policies.scattered(0.5)`, which is called once for a run.
+            array is in the order of `network.weights`.
+        polled: how many followers are asked their opinion before each move. They are drawn without
+            replacement, and by default all are asked. `seen.opinions` then holds each follower's latest
+            answer, and `seen.age` its age in steps.
+        poll_noise: the standard deviation of Gaussian measurement noise on each answer.
+        delay: the number of steps that an answer takes to arrive.
+        model: a game with the same agents, which every policy is shown in place of the true one. It may be a
+            function `(game, key) -> Game`, such as `policies.scattered(0.5)`, which is called once for each
+            run.
 
     Examples:
         >>> run = sj.simulate(game, world=sj.World(noise=0.1, confidence=0.5), key=jax.random.key(0))

@@ -43,8 +43,8 @@ def elasticities(result: "Sensitivity", ax: Axes | None = None) -> Axes:
     """The percentage change in the outcome for 1% more of Q, R, epsilon, and any aims and openness.
 
     Args:
-        result: of `sensitivity`.
-        ax: where to draw; by default on a new figure.
+        result: a result of `sensitivity`.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -64,10 +64,10 @@ def top_agents(
     """The agents whose initial opinions matter most.
 
     Args:
-        result: of `sensitivity`.
+        result: a result of `sensitivity`.
         ids: the followers' names, then the leaders'.
         count: how many to draw.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -92,10 +92,10 @@ def top_edges(
     """The edges whose weights matter most, as listener → speaker.
 
     Args:
-        result: of `sensitivity`.
+        result: a result of `sensitivity`.
         ids: the followers' names, then the leaders'.
         count: how many to draw.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -123,7 +123,7 @@ def tuning_loss(tuned: "Tuned", ax: Axes | None = None) -> Axes:
 
     Args:
         tuned: a result of `tune`.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -146,7 +146,7 @@ def tuning_parameters(tuned: "Tuned", ax: Axes | None = None) -> Axes:
 
     Args:
         tuned: a result of `tune`.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -169,7 +169,7 @@ def intervention(found: "Intervention", ax: Axes | None = None) -> Axes:
 
     Args:
         found: a result of `intervene`.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -191,11 +191,11 @@ def intervention(found: "Intervention", ax: Axes | None = None) -> Axes:
 
 
 def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
-    """The loss after each recruit, beside that of choosing by degree and the recruits' `uncounted_losses`.
+    """The loss after each recruit, with two baselines: choosing by degree, and recruits with no influence.
 
     Args:
         found: a result of `recruit`.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

@@ -32,13 +32,13 @@ _MOST_PAIRS = 3  # past this, only those with the paper's leaders are drawn
 def comparison(
     results: "StudyResults", outcome: str = "leader_cost", ax: Axes | None = None, *, x: str | None = None
 ) -> Axes:
-    """The mean paired differences between kinds of leader, with 95% intervals.
+    """The mean paired differences between the compared policies, with 95% intervals.
 
     Args:
-        results: a study's.
+        results: a study's results.
         outcome: the name of a column.
-        x: a swept parameter to draw them along.
-        ax: where to draw; by default on a new figure.
+        x: a swept parameter for the horizontal axis.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -63,10 +63,10 @@ def ranking(
     """Each policy's mean, with its 95% interval. To tell two apart, use the paired ones of `comparison`.
 
     Args:
-        results: a study's.
+        results: a study's results.
         outcome: the name of a column.
-        x: a swept parameter to draw them along.
-        ax: where to draw; by default on a new figure.
+        x: a swept parameter for the horizontal axis.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -87,10 +87,10 @@ def shares(
     """The mean share of followers who end nearest to each camp's aim, along a swept parameter.
 
     Args:
-        results: a study's, with rivals and a fixed openness, or with "camps" among its outcomes.
+        results: those of a study with rivals and a fixed openness, or with "camps" among its outcomes.
         x: a swept parameter.
         ids: the leaders' names.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

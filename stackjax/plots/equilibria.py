@@ -24,13 +24,13 @@ def gap(
     *,
     ids: Sequence[str] | None = None,
 ) -> Axes:
-    """T(u) - u at one step, for one or two leaders, with the equilibria that `equilibria` found there.
+    """The fixed-point residual response(u) - u at one step, and its roots, for one or two leaders.
 
     Args:
         game, solution: as they were given to `equilibria`.
-        found: its result.
+        found: the result of `equilibria`.
         step: which to draw, counting from 0.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
         ids: the leaders' names.
 
     Returns:
@@ -41,7 +41,7 @@ def gap(
         >>> ax = sj.plots.gap(game, solution, sj.equilibria(game, solution))
     """
     if game.n_leaders not in _POINTS:
-        raise ValueError(f"the gap can be drawn for one or two leaders, and this game has {game.n_leaders}")
+        raise ValueError(f"the fixed-point residual can be drawn for one or two leaders, and this game has {game.n_leaders}")
     if whole_number("step", step, 0) >= game.horizon:
         raise ValueError(f"step is {step}, but the game has steps 0 to {game.horizon - 1}")
     roots = np.asarray(found.controls)[step]
@@ -57,7 +57,7 @@ def gap(
     values = np.asarray(fixed_point_residuals(game, solution, step, moves))
     title = f"Step {step}: {count} {'equilibrium' if count == 1 else 'equilibria'} found"
     if game.n_leaders == 1:
-        ax = axes(ax, title, "move u (opinion units)", "gap, reply(u) − u (opinion units)")
+        ax = axes(ax, title, "move u (opinion units)", "response(u) − u (opinion units)")
         ax.plot(moves, values, color=BLUE)
         zero_line(ax)
         roots = np.c_[roots, 0 * roots]

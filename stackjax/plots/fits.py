@@ -67,12 +67,12 @@ def _draw_estimate(
 
 
 def estimates(fits: "Fitted | Mapping[str, Fitted]", name: str | None = None, ax: Axes | None = None) -> Axes:
-    """The parameters with their 95% intervals, under both views of the first wave.
+    """The parameters with their 95% intervals, for an exact and for a noisy first wave.
 
     Args:
         fits: a result of `fit`, or several by name.
         name: the only parameter to draw; by default all.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -108,11 +108,11 @@ def estimates(fits: "Fitted | Mapping[str, Fitted]", name: str | None = None, ax
 
 
 def baselines(fits: "Fitted | Mapping[str, Fitted]", ax: Axes | None = None) -> Axes:
-    """The fit's error beside that of each simpler account.
+    """The fit's error beside that of each simpler model.
 
     Args:
         fits: a result of `fit`, or several by name.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -124,9 +124,9 @@ def baselines(fits: "Fitted | Mapping[str, Fitted]", ax: Axes | None = None) -> 
     ax = axes(ax, f"Errors, first wave {next(iter(fits.values())).first_wave}", "RMSE (opinion units)")
     series = {}
     for name, each in fits.items():
-        series[short(name) or "fitted waves"] = each.errors_by_account()
+        series[short(name) or "fitted waves"] = each.rmse_by_model()
         series |= (
-            {f"{short(name)} held out".strip(): each.errors_by_account(held_out=True)}
+            {f"{short(name)} held out".strip(): each.rmse_by_model(held_out=True)}
             if each.held_out
             else {}
         )
@@ -146,7 +146,7 @@ def fitted_opinions(fitted: "Fitted", ax: Axes | None = None) -> Axes:
 
     Args:
         fitted: a result of `fit`.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -188,7 +188,7 @@ def fitted_waves(fitted: "Fitted", ax: Axes | None = None) -> Axes:
 
     Args:
         fitted: a result of `fit`.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

@@ -42,17 +42,17 @@ def network(
     positions: Any = None,
     before: Any = None,
 ) -> Axes:
-    """The agents coloured by opinion, at first and after. Past 1,500, only the best connected are drawn.
+    """The agents coloured by opinion, before and after. Of over 1,500, only the best connected are drawn.
 
     Args:
         game: one game.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
         after: a run, a steady state, or the followers' opinions.
         ids: the followers' names, then the leaders'.
-        recruits: agents to pick out, numbered likewise.
-        changed: a result of `intervene`, whose largest changes are picked out, each as thick as it is large.
+        recruits: the indices of agents to highlight.
+        changed: a result of `intervene`. Its largest changes are marked, with thicker marks for larger ones.
         positions: (N + m, 2), in place of a spring layout.
-        before: like `after`, the outcome before a change. It takes the place of the initial opinions.
+        before: what to show in place of the initial opinions, in any of the forms of `after`.
 
     Returns:
         The axes.

@@ -51,8 +51,8 @@ def leader_opinions(
     Args:
         solution: one run.
         ids: the leaders' names.
-        aims: the game's, to draw as lines.
-        ax: where to draw; by default on a new figure.
+        aims: the game's aims, which are drawn as lines.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -79,8 +79,8 @@ def cost_to_go(solution: Solution, ax: Axes | None = None, *, lookahead: int | N
 
     Args:
         solution: a result of `solve`.
-        lookahead: the game's, if it has one, for the title.
-        ax: where to draw; by default on a new figure.
+        lookahead: the game's lookahead, if it has one, which the title then names.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -108,7 +108,7 @@ def openness(solution: Path, ax: Axes | None = None) -> Axes:
 
     Args:
         solution: one run.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -127,8 +127,8 @@ def opinions(solution: Path, ax: Axes | None = None, *, aims: Any = None) -> Axe
 
     Args:
         solution: one run.
-        aims: the game's, to draw as lines.
-        ax: where to draw; by default on a new figure.
+        aims: the game's aims, which are drawn as lines.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -150,7 +150,7 @@ def camps(game: Game, run: Path, ax: Axes | None = None) -> Axes:
     Args:
         game: one game, with aims.
         run: a run of it.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

@@ -76,9 +76,9 @@ def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | 
     """How an outcome is spread over the games.
 
     Args:
-        results: a study's.
+        results: a study's results.
         outcome: the name of a column.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -107,10 +107,10 @@ def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axe
     """An outcome's mean and spread along one swept parameter.
 
     Args:
-        results: a study's.
+        results: a study's results.
         outcome: the name of a column.
         x: a swept parameter.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -163,12 +163,12 @@ def heat_map(
     with no games is grey.
 
     Args:
-        results: a study's.
+        results: a study's results.
         outcome: the name of a column.
         x, y: two swept parameters.
-        pair: like "equilibrium - passive", to draw that paired difference.
-        smooth: draw fitted values instead: the means, less any pattern that sampling alone could give.
-        ax: where to draw; by default on a new figure.
+        pair: two policies, like "equilibrium - passive", whose paired difference is drawn instead.
+        smooth: whether to draw the fitted values of a two-way analysis of variance, which have less noise.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

@@ -12,14 +12,14 @@ if TYPE_CHECKING:
 
 
 def scores(scores: "Scores", ax: Axes | None = None, *, name: str = "your policy") -> Axes:
-    """On each task, the policy's mean cost and that of the paper's leaders, over that of passive leaders.
+    """The mean costs of a policy and of the paper's leaders on each task, relative to passive leaders.
 
     The bar is the 95% interval of their paired difference. If it misses the paper's leaders, the two differ.
 
     Args:
-        scores: from `score`.
+        scores: a result of `score`.
         name: what to call the policy.
-        ax: where to draw; by default on a new figure.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

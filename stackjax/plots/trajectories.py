@@ -42,11 +42,11 @@ def trajectory(
     Passive leaders, if they were compared, are a broad pale line behind. Leaders have a marker each.
 
     Args:
-        results: a study's.
+        results: a study's results.
         outcome: the name of a column with a value for each step.
         x: a grid, each of whose values gets a line.
-        pair: like "equilibrium - passive", to draw that paired difference.
-        ax: where to draw; by default on a new figure.
+        pair: two policies, like "equilibrium - passive", whose paired difference is drawn instead.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -106,10 +106,10 @@ def policies(
     """An array outcome at each step under each policy: the median over the games, in a band.
 
     Args:
-        results: a study's, with `compare`.
+        results: those of a study with `compare`.
         outcome: the name of a column with a value for each step.
-        cell: values of the grids to keep to, like {"noise": 0.1}; by default all games count.
-        ax: where to draw; by default on a new figure.
+        cell: values of the grids, like {"noise": 0.1}, that select the games. By default all games count.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.

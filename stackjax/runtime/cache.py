@@ -24,14 +24,14 @@ _config: Any = jax.config  # whose options mypy cannot see
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk, so that a new process or a restarted notebook compiles nothing.
+    """Keep compiled programs on disk, so that a new process or a restarted notebook need not compile them.
 
-    This switches on JAX's own cache, for all of the process's programs. The command line always uses it.
-    Whoever can write to the folder can run code as you, so keep it private.
+    This switches on JAX's persistent compilation cache, for all programs of the process. The command line
+    always uses it. Whoever can write to the folder can run code as you, so keep it private.
 
     Args:
-        folder: where to keep them. By default JAX's folder if one is set, and else your user cache folder,
-            which is held under 512 MiB.
+        folder: where to keep the programs. The default is JAX's folder, if one is set. Otherwise it is your
+            user cache folder, which is kept under 512 MiB.
 
     Returns:
         The folder.

@@ -40,11 +40,12 @@ class Job(NamedTuple):
 
 @contextlib.contextmanager
 def compiling(effort: str) -> Iterator[None]:
-    """Choose how hard the calls in a `with` block are compiled, on a CPU and outside your own `jit`.
+    """Choose how much XLA optimises the calls in a `with` block. It applies on a CPU, outside your own `jit`.
 
     Args:
-        effort: "quick" compiles soonest, "optimised" runs fastest, and "auto" fits the job. Outside any
-            block, the environment variable `STACKJAX_COMPILE` says, or else it is "auto".
+        effort: "quick" compiles soonest, "optimised" runs fastest, and "auto" chooses by the size of the job.
+            Outside any block, the effort is that of the environment variable `STACKJAX_COMPILE`, or else
+            "auto".
 
     Returns:
         A context manager.

@@ -37,21 +37,23 @@ _NO_DERIVATIVES = (
 def anticipate(
     game: Game, tol: float | None = None, max_iter: int = 10_000, *, strategy: str = "auto"
 ) -> Plan:
-    """Choose all the leaders' moves to minimise the leader cost that results when followers best-respond.
+    """The Stackelberg solution, in which the leaders foresee how the followers will respond to their moves.
 
-    The search starts from the better of the equilibrium and doing nothing, so it is never worse than
-    either. The cost is not convex: the optimum is local. Works under `jit` and `vmap`, but not `grad`.
-    For a batch from `stack` or `vary`, every field of the result gains a leading batch axis.
+    The leaders choose all their moves at once, to minimise the leader cost. The search starts from the better
+    of the equilibrium and doing nothing, so it is never worse than either. The cost is not convex, so the
+    optimum is local.
+
+    This works under `jit` and `vmap`, but not under `grad`.
 
     Args:
-        game: one game, or a batch.
-        tol: stop once 60 evaluations in a row gain less than this share of the cost; by default 1e-7
-            in float64 and 1e-5 in float32.
+        game: one game, or a batch from `stack` or `vary`.
+        tol: the search stops when 60 evaluations in a row gain less than this share of the cost. The default
+            is 1e-7 in float64, and 1e-5 in float32.
         max_iter: the most evaluations of the cost.
         strategy: as for `solve`.
 
     Returns:
-        A `Plan`.
+        A `Plan`. For a batch, every field has a leading batch axis.
 
     Examples:
         >>> plan = sj.anticipate(game)

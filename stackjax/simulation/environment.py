@@ -153,15 +153,15 @@ def _follower_response(
 
 
 def reset(game: Game, *, world: World | None = None, key: PRNGKeyArray | None = None) -> State:
-    """The state before the first step. With `step`, it lets you write your own loop.
+    """The state before the first step, for a loop of your own over `step`.
 
     Args:
         game: one game.
-        world, key: the run's, as for `step`. They are needed if the world has polls, a delay or a model.
+        world, key: the same as you will give to `step`. They are needed if the world has polls, a delay or a
+            model.
 
     Returns:
-        `step`, the true `opinions`, `leader_opinions` and `openness`. `state.seen(game, key)` is what the
-        leaders know, which a policy takes.
+        A `State`. Its method `seen(game, key)` gives what the leaders observe, which is a policy's argument.
 
     Examples:
         >>> print(sj.reset(game).opinions)
@@ -180,19 +180,24 @@ def step(
     *,
     openness: Numbers | None = None,
 ) -> tuple[State, Record]:
-    """Play one step. It is a pure function, and works under `jit`, `vmap` and `grad`.
+    """Play one step, as an environment of reinforcement learning does.
+
+    This is a pure function, and works under `jit`, `vmap` and `grad`.
 
     Args:
         game: one game.
-        state: from `reset`, or from the step before. The run ends when its `step` is the game's horizon.
-        move: the leaders', (m,). It is clipped to the game's bounds.
-        world: a `World`.
-        key: the run's. Each step draws its own from it, so one key at every step gives `simulate`'s run.
-        openness: a scalar or (N,), in place of the game's. With neither, the followers best-respond.
+        state: the result of `reset`, or of the step before. The run ends when `state.step` is the game's
+            horizon.
+        move: the leaders' move, (m,). It is clipped to the game's bounds.
+        world: the `World` to play in.
+        key: the run's random key. Each step derives its own from it, so passing the same key at every step
+            reproduces `simulate`.
+        openness: a scalar or (N,), in place of the game's fixed openness. With neither, the followers
+            best-respond.
 
     Returns:
-        The next state, and a record: `openness`, the `move` as played, `leader_cost`, `follower_cost` and
-        `status`. The leader costs add up to the run's.
+        The next state, and a record of the step. The record has the `openness`, the `move` as it was played,
+        `leader_cost`, `follower_cost` and `status`. The steps' leader costs add up to the run's.
 
     Examples:
         >>> state, record = sj.step(game, sj.reset(game), [0.1, 0.0])

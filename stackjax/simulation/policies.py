@@ -57,10 +57,10 @@ class Proportional:
 
 
 def proportional(gain: Numbers) -> Proportional:
-    """Every leader moves by `gain` times the distance from the followers' mean opinion to its aim.
+    """Proportional control: a leader moves by `gain` times its aim minus the followers' mean opinion.
 
     Args:
-        gain: a scalar, or one for each leader. It is the policy's `gain`, which `train` can improve.
+        gain: a scalar, or one for each leader. `train` can learn it, and it is the policy's attribute `gain`.
 
     Returns:
         A policy.
@@ -97,15 +97,17 @@ class Equilibrium:
 
 
 def equilibrium(model: Model | None = None, **options: Any) -> Equilibrium:
-    """The paper's leaders: they solve their model's step from the opinions that they see, and play its move.
+    """The paper's leaders, who use model predictive control.
 
-    With no model, in a plain world, the run is `solve`'s. A step that fails is marked in the run's `status`.
+    At each step they solve their model of the game from the opinions that they see, and play the first move.
+    With the true model and no `World`, the run is that of `solve`. A step that fails is marked in the run's
+    `status`.
 
     Args:
-        model: the game that they believe in, with the same agents; or a function `(game, key) -> Game`,
-            called once for each run. Its horizon or lookahead sets the length of their plans, and its
-            openness is the one that they plan for.
-        options: those of `solve`.
+        model: the game that they believe in, with the same agents. By default it is the game that they are
+            shown. It may be a function `(game, key) -> Game`, which is called once for each run. Its horizon
+            or lookahead sets the length of their plans, and they plan for its openness.
+        options: passed to `solve`.
 
     Returns:
         A policy.
@@ -137,10 +139,13 @@ class Scattered:
 
 
 def scattered(error: Numbers) -> Scattered:
-    """A model for a `World` or `equilibrium`: the right ties with the wrong weights, as in `--model-error`.
+    """A wrong model, with the right ties and randomly wrong weights, for a `World` or for `equilibrium`.
+
+    It is the model of the flag `--model-error`.
 
     Args:
-        error: each weight is multiplied by exp(error * z), for a standard normal z that is drawn once a run.
+        error: each weight is multiplied by exp(error * z), where z is standard normal and is drawn once for
+            each run.
 
     Returns:
         A function `(game, key) -> Game`.
@@ -178,14 +183,14 @@ class PerLeader:
 
 
 def per_leader(policies: Sequence[Any]) -> PerLeader:
-    """A policy for each leader: leader j plays entry j of the move of policy j.
+    """Give each leader its own policy. Leader j plays entry j of the move that policy j returns.
 
-    Each policy sees what it would see alone, its key included, and has a memory of its own. The paper's
-    leaders still plan as if all the others played the equilibrium too.
+    Each policy sees what it would see if it played alone, including its random key, and keeps its own memory.
+    The paper's leaders still plan as if all the others played the equilibrium too.
 
     Args:
-        policies: one for each leader. Repeat a camp's for each of its members: it is called, and trained,
-            once.
+        policies: one for each leader. For a camp of several leaders, repeat one policy object. It is then
+            called and trained once.
 
     Returns:
         A policy.

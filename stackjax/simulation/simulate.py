@@ -43,22 +43,24 @@ def simulate(
     world: World | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Path:
-    """Play the given moves, or a policy. With fixed openness and no moves it is the Friedkin-Johnsen model.
+    """Play a game under a policy, or under moves that you give. By default the leaders never move.
 
-    Works under `jit`, `vmap`, `shard_map` and `grad`, in a policy's or a world's numbers too.
+    With a fixed openness and no moves, this is the plain Friedkin-Johnsen model. It works under `jit`,
+    `vmap`, `shard_map` and `grad`, and is differentiable in the policy and the world too.
+
+    A policy is a function, or a callable pytree, that JAX can trace. It takes a `Seen`, and returns the move,
+    (m,), which is clipped to the game's bounds. If it has a method `initial_memory(game, key)`, it is called
+    as `policy(seen, memory)`, and returns `(move, memory)`.
 
     Args:
         game: one game, with or without leaders.
-        controls: a policy: a traceable function or callable pytree from `seen` to the move, (m,), which is
-            clipped to the game's bounds. `seen` has `step`, `opinions`, their `age`, `leader_opinions`,
-            `game` and `key`.
-            If it has a method `initial_memory(game, key)`, it is called as `policy(seen, memory)` and
-            returns `(move, memory)`. Or else the moves themselves, (n, m), or (m,) or a scalar for every
-            step, which are played as given, whatever the bounds.
-        openness: (n, N), (N,) or a scalar, in [0, 1], in place of the game's. With neither, the followers
-            best-respond. Of an (n, N) openness, a policy sees each step's row in `seen.game`.
-        world: a `World`, for noise, for ties that follow chance or opinion, and for polls and a wrong model.
-        key: a JAX key, if anything is random. Any two policies meet the same shocks under the same key.
+        controls: a policy, or the moves themselves. Moves are (n, m), or are (m,) or a scalar that holds at
+            every step. They are played as given, whatever the bounds.
+        openness: (n, N), (N,) or a scalar, in [0, 1], in place of the game's fixed openness. With neither,
+            the followers best-respond. If it is (n, N), a policy sees the present row in `seen.game`.
+        world: a `World`, which adds noise, changing ties, polls or a wrong model.
+        key: a JAX key, which is needed if anything is random. Under one key, all policies meet the same
+            noise.
 
     Returns:
         A `Path`.

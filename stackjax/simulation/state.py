@@ -17,26 +17,43 @@ from stackjax.simulation.random_keys import KeyUse, key_for, seed_of
 
 
 class Seen(NamedTuple):
-    """What a policy is shown."""
+    """What the leaders observe at one step, which is a policy's argument.
+
+    Attributes:
+        step: the number of steps played.
+        opinions: the followers' opinions. Under polls, their latest answers that have arrived.
+        leader_opinions: what the leaders last voiced.
+        game: the game, or the world's model of it.
+        key: a random key for the policy's own use at this step, if the run has a key.
+    """
 
     step: Int[Array, ""]
-    opinions: Float[Array, " followers"]  # the followers'; under polls, their latest answers
-    leader_opinions: Float[Array, " leaders"]  # as last voiced
-    game: Game  # or the world's model of it
-    key: PRNGKeyArray | None  # the policy's own for this step, if the run has a key
+    opinions: Float[Array, " followers"]
+    leader_opinions: Float[Array, " leaders"]
+    game: Game
+    key: PRNGKeyArray | None
 
     @property
     def age(self) -> Int[Array, " followers"]:
-        """Of each opinion, in steps. For a follower from whom no answer has come, it is `step + 1`."""
+        """Each opinion's age in steps. For a follower from whom no answer has come, it is `step + 1`."""
         return jnp.zeros(np.shape(self.opinions), np.int32)
 
 
 @exportable
 class State(NamedTuple):
-    step: Int[Array, ""]  # how many have been played
-    opinions: Float[Array, " followers"]  # the true ones
-    leader_opinions: Float[Array, " leaders"]  # as last voiced
-    openness: Float[Array, " followers"]  # at the last step
+    """The state of a run between two steps.
+
+    Attributes:
+        step: the number of steps played.
+        opinions: the followers' true opinions.
+        leader_opinions: what the leaders last voiced.
+        openness: the followers' openness at the last step.
+    """
+
+    step: Int[Array, ""]
+    opinions: Float[Array, " followers"]
+    leader_opinions: Float[Array, " leaders"]
+    openness: Float[Array, " followers"]
 
     def seen(self, game: Game, key: PRNGKeyArray | None = None) -> Seen:
         """What `simulate` would show a policy here, in a run with this key."""

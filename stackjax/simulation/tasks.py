@@ -24,15 +24,25 @@ from stackjax.simulation.random_keys import normal
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Task:
-    """Its fields have the names of the arguments of `train`, which draws other games than `score` does."""
+    """One of the named `tasks`. All fields but `description` and `seed` are arguments of `train`.
+
+    Attributes:
+        description: what the task tests.
+        source: a function from a JAX key to a game.
+        seed: the seed of the games that `score` plays. `train` draws other games.
+        world: the `World` that they are played in.
+        loss: the name of the cost.
+        leaders: the indices of the leaders who play your policy, or None for all.
+        against: the policy of the other leaders.
+    """
 
     description: str
     source: Callable[[PRNGKeyArray], Game]
-    seed: int  # of the games that are scored
+    seed: int
     world: World | None = None
     loss: str = "leader_cost"
-    leaders: tuple[int, ...] | None = None  # who play the policy; None for all
-    against: Any = None  # the policy of the others
+    leaders: tuple[int, ...] | None = None
+    against: Any = None
 
     def __repr__(self) -> str:
         return printout(f"Task: {self.description}", loss=self.loss, leaders=self.leaders)
@@ -139,8 +149,7 @@ _TASKS = {
 
 
 class _Tasks(Mapping[str, Task]):
-    """The named tasks that `score` plays. Each has a `description`, and what `train` needs: `source`, `loss`,
-    `world`, `leaders` and `against`.
+    """The benchmark tasks that `score` plays, as a mapping from each name to its `Task`.
 
     Examples:
         >>> task = sj.tasks["polls-v1"]

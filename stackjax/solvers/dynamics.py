@@ -437,12 +437,12 @@ def dynamics(
 ) -> tuple[
     Float[Array, "followers followers"], Float[Array, "followers leaders"], Float[Array, " followers"]
 ]:
-    """The linear system that the leaders plan on: x+ = A x + B u + d, with x measured from the target.
+    """The linear system x+ = A x + B u + d that the leaders plan on, with x measured from the target.
 
     Args:
         game: one game.
-        openness: one value for each follower, (N,); by default the game's.
-        step: if the network changes, which step to take it from.
+        openness: a value for each follower, (N,). By default it is the game's fixed openness.
+        step: for a time-varying network, which step's ties to use.
 
     Returns:
         The paper's A (N, N), B (N, m) and d (N,).

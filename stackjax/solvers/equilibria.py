@@ -56,19 +56,20 @@ def equilibria(
     tol: float | None = None,
     strategy: str = "auto",
 ) -> Equilibria:
-    """Search each step for all its equilibria, from the opinions that `solution` reached there.
+    """Search each step of a run for all its equilibria, from the opinions that the run reached there.
 
-    The search has many starts and no guarantee, so **a count is a lower bound**.
+    The search uses many starting points, and can still miss an equilibrium. So **a count is a lower bound**.
     It works under `jit` and `vmap`.
 
     Args:
         game: one game, with leaders.
-        solution: any run of it; by default `solve(game)`.
-        most: how many to list at each step.
+        solution: any run of that game. The default is `solve(game)`.
+        most: the most equilibria to list at each step.
         tol, strategy: as for `solve`.
 
     Returns:
-        `count` (n,), `controls` (n, most, m) and `cost_to_go` (n, most): cheapest first, and then NaN.
+        A named tuple. `count` (n,) is the number found at each step. `controls` (n, most, m) and `cost_to_go`
+        (n, most) list them, cheapest first, and are padded with NaN.
 
     Examples:
         >>> sj.equilibria(game).count.tolist()

@@ -57,19 +57,20 @@ class Recursion(NamedTuple):
 def backward_recursion(
     A: Numbers, B: Numbers, Q: Numbers, R: Numbers, steps: int, terminal: Numbers = 0.0
 ) -> Recursion:
-    """Solve the leaders' problem for x+ = A x + B u + d, for every x and d at once.
+    """The paper's Riccati recursion, which solves the leaders' LQ problem for x+ = A x + B u + d.
 
-    The gains are NaN unless Bᵀ S11 B + R is positive definite.
+    It gives the optimal feedback for every x and d at once. The gains are NaN unless Bᵀ S11 B + R is positive
+    definite.
 
     Args:
-        A, B: (N, N) and (N, m), as `dynamics` gives them.
-        Q, R: scalars, diagonals or matrices.
-        steps: how many moves; static under `jit`.
-        terminal: S11, or the tuple (S11, S12, S22).
+        A, B: the dynamics, (N, N) and (N, m), as `dynamics` gives them.
+        Q, R: the weights on the opinions and on the moves. Each is a scalar, a diagonal or a matrix.
+        steps: the number of moves. Under `jit` it must be static.
+        terminal: the terminal weight S11, or the tuple of blocks (S11, S12, S22).
 
     Returns:
-        The gains `K` and `H`, (steps, m, N), such that the best move is -K x - H d; and the blocks `S11`,
-        `S12` and `S22` of the cost-to-go, (steps + 1, N, N).
+        A named tuple. `K` and `H`, each (steps, m, N), give the best move as -K x - H d. `S11`, `S12` and
+        `S22`, each (steps + 1, N, N), are the blocks of the cost-to-go.
 
     Examples:
         >>> A, B, d = sj.dynamics(game, sj.solve(game).openness[0])

@@ -42,24 +42,30 @@ def solve(
     *,
     strategy: str = "auto",
 ) -> Solution:
-    """Play the game, with both sides in equilibrium at every step. Works under `jit`, `vmap` and `grad`.
+    """Play the game, with the leaders and the followers in Nash equilibrium at every step.
 
-    If the game's openness is fixed, this is the leaders' optimum, or the rivals' open-loop Nash equilibrium.
+    If the game's openness is fixed, the result is the leaders' optimum, or the open-loop Nash equilibrium of
+    rival leaders. This works under `jit`, `vmap` and `grad`.
 
     Args:
         game: one game, with leaders.
-        method: "auto" (the joint search, then exact responses) or "alternating" (the paper's Algorithm 1).
-        leader: "auto", "condensed", "matrix_free" or "riccati" (the paper's backward recursion).
-        follower: "auto", "exact" or "projected_gradient" (the paper's box QP).
-        tol: the bound on |response(u) - u|∞ / max(s, |u|∞), where s is half the span of the initial
-            opinions and the target; 1e-10 in float64 and 1e-5 in float32.
-        max_iter: the most moves that a search tries at one step; 2000, or 500 when alternating.
-        strategy: "auto" picks the fused C++ kernel on a CPU where it can, and else the device's JAX
-            program. "cpu" or "accelerator" runs that JAX program on any device, and "fused" the kernel.
+        method: how the equilibrium is found. "auto" is the fastest and the most reliable. "alternating" is
+            the paper's Algorithm 1, which can cycle.
+        leader: how the leaders' best response is found: "auto", "condensed" (a dense QP), "matrix_free"
+            (conjugate gradients) or "riccati" (the paper's backward recursion).
+        follower: how the followers' best response is found: "auto", "exact" or "projected_gradient" (the
+            paper's box QP).
+        tol: the largest change that one more round of best responses may make to a move. It is relative to
+            the move, or to half the range of the initial opinions and the target if that is larger. The
+            default is 1e-10 in float64, and 1e-5 in float32.
+        max_iter: the most iterations of a search at one step. The default is 2,000, or 500 for "alternating".
+        strategy: the implementation. "auto" uses the fused C++ kernel on a CPU where it can, and otherwise
+            the JAX program for the device. "cpu" or "accelerator" runs that JAX program on any device.
+            "fused" insists on the kernel.
 
     Returns:
-        A `Solution`. A step that fails is marked in `status` and `converged`, and outside `jit` and `vmap`
-        also warns.
+        A `Solution`. A step that fails is marked in `status` and `converged`. Outside `jit` and `vmap` it
+        also gives a warning.
 
     Examples:
         >>> solution = sj.solve(game)
@@ -94,7 +100,7 @@ def _gains_by_padding(game: Game, stopping: Stopping, config: SolverConfig) -> b
 
 
 def algorithm1(game: Game, tol: float | None = None, max_iter: int | None = None) -> Solution:
-    """The paper's method throughout: alternation between the backward recursion and the box QP.
+    """Solve a game by the paper's Algorithm 1, which alternates its Riccati recursion and its box QP.
 
     Args:
         game, tol, max_iter: as for `solve`.

@@ -37,19 +37,17 @@ def solve_batch(
     chunk_size: int | None = None,
     strategy: str = "auto",
 ) -> Any:
-    """`solve` for each game of a batch. Works under `jit` and `grad`.
-
-    The games are shared out over all local devices.
+    """Solve many games at once, on all local devices. This works under `jit` and `grad`.
 
     Args:
-        games: from `stack` or `vary`; or a list of games of any sizes, of which those of about one size
-            share a program.
+        games: a batch from `stack` or `vary`, or a list of games of any sizes. In a list, games of about one
+            size share a compiled program.
         tol, method, leader, follower, max_iter, strategy: as for `solve`.
-        chunk_size: how many a device takes at a time: by default a few hundred on a CPU and up to 8,192 on an
-            accelerator, or as many as fit its memory.
+        chunk_size: how many games a device takes at a time. The default is a few hundred on a CPU and up to
+            8,192 on an accelerator, or fewer if memory is short.
 
     Returns:
-        A `Solution`, in which every field has a leading batch axis; for a list, a list of solutions.
+        A `Solution` in which every field has a leading batch axis. For a list of games, a list of solutions.
 
     Examples:
         >>> print(sj.solve_batch(sj.vary(game, R=[0.5, 0.5])).leader_cost.round(4))

@@ -69,20 +69,23 @@ def steady_state(
     tol: float | None = None,
     max_iter: int = _MOST_ITERATIONS,
 ) -> SteadyState:
-    """The limit of the Friedkin-Johnsen model. Sparse, and works under `jit`, `vmap` and `grad`.
+    """The opinions that the Friedkin-Johnsen model converges to under a fixed openness.
+
+    This is one sparse linear solve. It works under `jit`, `vmap` and `grad`.
 
     Args:
         game: one game with a fixed network, with or without leaders.
-        openness: a scalar or (N,), in [0, 1]; or "degree", d / (1 + d) for weighted degree d. By
-            default the game's.
-        controls: the leaders' lasting moves, a scalar or (m,).
-        tol: the largest residual, as a share of the largest constant term; 1e-12, or 1e-5 in float32.
+        openness: a scalar or (N,), in [0, 1]. "degree" gives d / (1 + d), for weighted degree d. By default
+            it is the game's fixed openness.
+        controls: a move that the leaders hold for ever, as a scalar or (m,).
+        tol: the largest residual, relative to the largest entry of the right-hand side. The default is 1e-12
+            in float64, and 1e-5 in float32.
         max_iter: the most iterations of each linear solve.
 
     Returns:
-        `opinions` (N,), `converged` and `unique`. If it converged, the error is within 1e-8 of the span of
-        the opinions in float64 and 1e-3 in float32, or within `tol` if that is looser. Otherwise the opinions
-        are NaN, and a warning names the cause.
+        A named tuple of `opinions` (N,), `converged` and `unique`. If it converged, the error is within 1e-8
+        of the range of the opinions in float64, and 1e-3 in float32, or within `tol` if that is looser.
+        Otherwise the opinions are NaN, and a warning names the cause.
 
     Examples:
         >>> print(sj.steady_state(game, 0.0).opinions.round(3))
@@ -106,13 +109,15 @@ def social_power(
     tol: float | None = None,
     max_iter: int = _MOST_ITERATIONS,
 ) -> SocialPower:
-    """Each agent's weight in the followers' mean settled opinion. Without foes, the weights sum to 1.
+    """Each agent's weight in the followers' mean opinion at the steady state.
+
+    Without negative ties, the weights sum to 1.
 
     Args:
         game, openness, tol, max_iter: as for `steady_state`.
 
     Returns:
-        `power` (N + m,), followers first, with `converged` and `unique`.
+        A named tuple of `power`, `converged` and `unique`. `power` is (N + m,), with the followers first.
 
     Examples:
         >>> print(sj.social_power(game, 0.5).power.sum().round(6))

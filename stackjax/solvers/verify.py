@@ -44,20 +44,23 @@ class Gains(NamedTuple):
 
 
 def verify(game: Game, solution: Path) -> Gains:
-    """Check any result of `solve`, `simulate` or `anticipate` against the definition of equilibrium.
+    """Check a run against the definition of equilibrium: how much could each side gain by deviating?
 
-    The leaders' gain compares their best plan with the best one that begins with the move they played,
-    both with the followers' openness held. With an aim each, a leader changes only its own plan, and the
-    others keep the plans that go best with what was played. A move outside the bounds gives NaN.
-    Followers whose openness is fixed gain 0, or NaN if the run has another openness.
+    The leaders' gain compares their best plan with the best plan that begins with the move they played. Both
+    plans hold the followers' openness fixed. A move outside the bounds gives NaN.
+
+    If the leaders have different aims, each deviates alone. The others keep the plans that best continue what
+    was played.
+
+    Followers whose openness is fixed gain 0, or NaN if the run used another openness.
 
     Args:
         game: one game, with leaders.
-        solution: a run of it.
+        solution: a result of `solve`, `simulate` or `anticipate` for that game.
 
     Returns:
-        `leaders` and `followers`: the cost that each side could save alone at each step, (n,). With an aim
-        each, `leaders` is (n, m).
+        A named tuple of `leaders` and `followers`, which are the cost that each side could save at each step,
+        (n,). At an equilibrium both are 0, to round-off. If each leader has its own aim, `leaders` is (n, m).
 
     Examples:
         >>> print(sj.verify(game, sj.solve(game)).leaders.max() < 1e-6)

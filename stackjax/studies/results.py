@@ -38,7 +38,10 @@ GroupBy: TypeAlias = str | pd.Series | Sequence[str | pd.Series]
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class StudyResults:
-    """One row a game, converged or not. `results["leader_cost"]` is a column."""
+    """A study's results, with a row for each game. `results["leader_cost"]` gives one column.
+
+    Games that did not converge keep their rows. The statistics leave them out, and count them.
+    """
 
     manifest: dict[str, Any]
     _load: Callable[[], Columns] = dataclasses.field(repr=False)
@@ -59,6 +62,7 @@ class StudyResults:
 
     @property
     def unconverged(self) -> int:
+        """How many games did not converge."""
         return int(np.count_nonzero(~self["converged"]))
 
     @property
@@ -114,11 +118,16 @@ class StudyResults:
             )
 
     def ranking(self, outcome: str = "leader_cost", *, by_cell: bool = True) -> pd.DataFrame:
-        """The policies by an outcome's mean, least first, over the games in which none of them failed.
+        """Rank the compared policies by an outcome's mean, over the games in which none of them failed.
 
-        `behind` is the mean paired difference from the first. Where its interval holds 0, the two are not
-        told apart. With `by_cell`, each combination of the grids is ranked by itself. A camp's share of the
-        followers is ranked greatest first.
+        Args:
+            outcome: the name of a column. The least mean ranks first, except for a camp's share of the
+                followers.
+            by_cell: whether to rank each combination of the grids by itself.
+
+        Returns:
+            A data frame with a row for each policy. `behind` is its mean paired difference from the first. If
+            the 95% interval from `behind_low` to `behind_high` holds 0, the two cannot be told apart.
         """
         played = self.by_policy(outcome)
         if self[outcome].ndim > 1:
@@ -255,13 +264,14 @@ class StudyResults:
         return not one_game or len(self.grids) < len(settings["sweeps"]) or bool(has_shocks)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each game. An array has a column for each entry, like `mean_opinion[3]`."""
+        """A data frame with a row for each game. An array gets a column for each entry, like `mean[3]`."""
         columns = {
             entry: values for name, column in self.arrays.items() for entry, values in _entries(name, column)
         }
         return pd.DataFrame(columns).set_index("game")
 
     def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write `to_frame()` as a CSV file. An existing file is replaced only with `overwrite`."""
         with atomic(Path(path), overwrite) as file:
             frame = self.to_frame()
             if "name" in self.manifest["settings"].get("labels", ()):
@@ -271,14 +281,20 @@ class StudyResults:
     def summary(
         self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None, by: GroupBy | None = None
     ) -> pd.DataFrame:
-        """For each outcome: the mean, its 95% confidence interval, quantiles, and the games left out.
+        """Each outcome's mean, with its 95% confidence interval and its quantiles.
 
-        Games that did not converge, or whose outcome is not finite, are left out and counted. Games of one
-        draw share a network, so the interval counts draws, not games, as independent; where nothing is
-        random there is none. With `by_cell`, each combination of the grids has rows of its own.
+        Games that did not converge, or whose outcome is not finite, are left out and counted. Games that
+        share a random network are not independent, so each network counts once in the interval. If nothing in
+        the study is random, there is no interval.
 
-        `by` groups the games by any scalar column, by several, or by a pandas Series with a value for each
-        game. A column with over 12 different numbers is cut into five groups of about equal size.
+        Args:
+            by_cell: whether each combination of the grids gets rows of its own.
+            outcomes: the names of the outcomes. By default all are summarised.
+            by: what to group the games by: one or more scalar columns, or a pandas Series with a value for
+                each game. One with over 12 different numbers is cut into quintiles.
+
+        Returns:
+            A data frame with a row for each group and outcome.
         """
         names = self.outcomes if outcomes is None else outcomes
         columns = {
@@ -292,7 +308,7 @@ class StudyResults:
     def comparison(
         self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None, by: GroupBy | None = None
     ) -> pd.DataFrame:
-        """As `summary`, for the paired differences between kinds of leader, by outcome and pair."""
+        """As `summary`, but of the paired differences between the compared policies."""
         columns = {
             (entry, pair): functools.partial(self.paired_statistics, name, values)
             for name in self._compared or [""]
@@ -422,16 +438,15 @@ def _entries(name: str, column: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> StudyResults:
-    """Load what a study has stored.
+    """Load the results that a study has stored.
 
     Args:
-        folder: where it was run.
-        partial: take what there is, where missing or damaged chunks would be an error. That includes the new
-            games of a study that is still growing.
+        folder: the folder that the study was run in.
+        partial: whether to load an unfinished study, or the new games of one that is still growing. Without
+            this, a missing or damaged chunk is an error.
 
     Returns:
-        Columns by name, with `summary()`, `comparison()`, `ranking()`, `to_frame()`, `to_csv(path)` and
-        `unconverged`.
+        A `StudyResults`, with a row for each game.
 
     Examples:
         >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})

@@ -53,11 +53,21 @@ class Score(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Scores:
+    """The result of `score`."""
+
     by_task: dict[str, Score]
     runs: int  # on each task
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each task."""
+        """A data frame with a row for each task.
+
+        `cost` is the policy's mean cost. `passive_cost` and `equilibrium_cost` are those of passive leaders
+        and of the paper's leaders. `relative_cost` is `cost` divided by `passive_cost`.
+
+        `difference` is the mean paired difference from the paper's leaders, with a 95% interval from `ci_low`
+        to `ci_high`. `failed` counts the runs that are left out, and `error` is any exception that the policy
+        raised.
+        """
         return pd.DataFrame(list(self.by_task.values()), pd.Index(list(self.by_task), name="task"))
 
     def failures(self) -> list[str]:
@@ -83,21 +93,20 @@ class Scores:
 def score(
     policy: Any, tasks: str | Sequence[str] | None = None, runs: int = 256, *, progress: bool | None = None
 ) -> Scores:
-    """Play a policy on the named tasks, on the same games and random numbers as the baselines.
+    """Score a policy on the named tasks, against passive leaders and the paper's leaders.
 
-    In a task with a rival, the policy and the baselines move only the task's `leaders`, and pay their camp's
-    cost. If the policy fails on a task, that is reported there and in a warning, and the other tasks go on.
+    All three meet the same games and random numbers. In a task with a rival, each of them moves only the
+    task's `leaders`, and pays that camp's cost. If the policy fails on a task, that task's row and a warning
+    say so, and the other tasks go on.
 
     Args:
-        policy: as for `simulate`. The tasks differ in their numbers of followers and leaders.
-        tasks: names from `tasks`; by default all.
-        runs: on each task. A smaller number plays the first games of a larger one.
-        progress: whether to show a bar; by default only on a terminal or in a notebook.
+        policy: a policy, as for `simulate`. The tasks differ in their numbers of followers and leaders.
+        tasks: names from `tasks`. By default all are played.
+        runs: the number of runs on each task. A smaller number plays the first games of a larger one.
+        progress: whether to show a progress bar. By default one is shown on a terminal or in a notebook.
 
     Returns:
-        The scores. `to_frame()` has a row for each task: the mean `cost`; `relative_cost`, which is that over
-        the `passive_cost`; the paired `difference` from the paper's leaders' `equilibrium_cost`, with its 95%
-        interval from `ci_low` to `ci_high`; how many runs `failed`; and any `error`.
+        A `Scores`. Print it, or call `to_frame()`.
 
     Examples:
         >>> scores = sj.score(sj.policies.proportional(1.0), "karate-v1", runs=8)

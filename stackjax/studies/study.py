@@ -47,32 +47,38 @@ _CAMPS = "camps"  # among the named outcomes
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
-    """A Monte-Carlo study. Game i depends only on these settings and on i.
+    """A Monte-Carlo study, which solves many games and stores a row of outcomes for each.
+
+    Game i depends only on these settings and on i, so a study can be resumed, grown or moved to another
+    machine.
 
     Attributes:
-        source: a `RandomGames`; any traceable function from a key to a `Game`; one `Game` for all; a
-            batch; a list of games of any sizes, or a dict of them by name; or `from_seeds(make)`, for plain
-            Python.
-        games: how many to solve. With grids of c combinations, each c games in a row are one draw.
-        seed: for whatever is random.
-        parameters: changes to each game, by the names of `Game`'s arguments. Q, R, epsilon, target, aims
-            and openness also take a `Grid`, `Uniform` or `LogUniform`; so do a family's reach, mixing and
-            rewiring, a world's numbers, the `model_error` of every policy's model, and `R_of_leader_1` and so
-            on, which set one leader's R. A `Grid` also goes with horizon, lookahead and objective, and a
-            family's agents, leaders, degree and network. A parameter that your own source names as a keyword
-            goes to it, and takes a value, a grid or a range.
-        outcomes: names of measures to record beside the usual outcomes, or "camps" for each rival camp's cost
-            and share of the followers; or, in place of those, a traceable function from a run, or a run and
-            its game, to an array of a fixed shape or a dict of them.
-        world: a `World`, in which every game is played.
-        compare: also play each game under "passive" and "anticipating" leaders, or under those listed; or
-            under a dict of policies by name, in which those two words may stand too.
-        gradients: those of the scalars Q, R, epsilon, target, aims, openness and `R_of_leader_1` and so
-            on, in which to differentiate outcomes.
-        trajectories: also keep, at every step, `mean_opinion`, its `spread` (the standard deviation),
+        source: the games. It may be `RandomGames`, any traceable function from a key to a `Game`, or
+            `from_seeds(make)` for plain Python. It may also be one `Game`, a batch, or a list or dict of
+            games of any sizes.
+        games: how many games to solve in all. If the grids have c combinations, each network is played c
+            times.
+        seed: the random seed.
+        parameters: changes to each game, by the names of `Game`'s arguments. These also take a `Grid`,
+            `Uniform` or `LogUniform`: Q, R, epsilon, target, aims and openness; a family's reach, mixing and
+            rewiring; a world's numbers; `model_error`; and `R_of_leader_1` and so on, which set one leader's
+            R. These take a `Grid`: horizon, lookahead and objective; and a family's agents, leaders, degree
+            and network. A keyword argument of your own source takes a value, a grid or a range.
+        outcomes: what to record of each run. Names of measures are added to the usual outcomes, and so is
+            "camps", for each rival camp's cost and share of the followers. A function replaces the usual
+            outcomes. It must be traceable, take a run or a run and its game, and return an array of a fixed
+            shape or a dict of those.
+        world: the `World` in which every game is played.
+        compare: other leaders to play each game under. True means "passive" and "anticipating" leaders, and a
+            list picks from those two. A dict gives policies by name, and its values may be those two words
+            too.
+        gradients: the scalar parameters in which to differentiate each outcome: any of Q, R, epsilon, target,
+            aims, openness, and `R_of_leader_1` and so on.
+        trajectories: whether to also record, at every step, `mean_opinion`, its standard deviation `spread`,
             `leader_opinions`, `mean_openness` and `cost_to_go`.
-        equilibria: also keep the most `equilibria` that were found at any step.
-        method, tol, max_iter, strategy: as for `solve`. With "auto", a study resumes with its own strategy.
+        equilibria: whether to also record the largest number of `equilibria` that was found at any step.
+        method, tol, max_iter, strategy: as for `solve`. With the strategy "auto", a study resumes with the
+            strategy that it began with.
 
     Examples:
         >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})
@@ -154,19 +160,21 @@ class Study:
         width: int | None = None,
         progress: bool | None = None,
     ) -> StudyResults:
-        """Solve whatever the folder `out` still lacks, and return all the results.
+        """Solve the games that the folder `out` does not hold yet, and return all the results.
 
-        The folder may hold the same study with fewer games, which then grows. Under `jax.distributed`,
-        every process calls this with the same shared folder.
+        If the folder holds the same study with fewer games, that study grows. Under `jax.distributed`, every
+        process calls this with the same shared folder.
 
         Args:
             out: the study's folder.
-            chunk_size: games in each file. It changes no result, and a resumed study keeps its own.
-            width: games that a device solves at a time; by default as many as suit it and fit its memory.
-            progress: whether to show a bar; by default only on a terminal or in a notebook.
+            chunk_size: the number of games in each file. It changes no result, and a resumed study keeps its
+                own.
+            width: the number of games that a device solves at a time. By default it suits the device and its
+                memory.
+            progress: whether to show a progress bar. By default one is shown on a terminal or in a notebook.
 
         Returns:
-            The results, as `load_study` gives them.
+            A `StudyResults`, as `load_study` gives.
 
         Examples:
             >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})

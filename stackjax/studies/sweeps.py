@@ -21,10 +21,11 @@ def _plain(value: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """Each of these values in turn. Every combination of a study's grids is played on each network.
+    """Sweep a parameter over these values. Every combination of a study's grids is played on each network.
 
     Attributes:
-        values: distinct numbers; or for `network` and `objective`, names; or for `aims` and `R`, rows too.
+        values: distinct numbers. For `network` and `objective` they are names. For `aims` and `R`, each may
+            be a row with a number for each leader.
 
     Examples:
         >>> print(sj.Study(game, 2, parameters={"R": sj.Grid([0.5, 2])}).game(1).R)
@@ -42,7 +43,7 @@ class Grid:
 
 @dataclasses.dataclass(frozen=True)
 class Uniform:
-    """A value drawn uniformly from [low, high] for each network.
+    """Draw a parameter uniformly from [low, high], once for each network.
 
     Attributes:
         low, high: the ends of the range.
@@ -70,7 +71,7 @@ class Uniform:
 
 @dataclasses.dataclass(frozen=True)
 class LogUniform(Uniform):
-    """A value whose logarithm is drawn uniformly, for each network.
+    """Draw a parameter log-uniformly from [low, high], once for each network.
 
     Attributes:
         low, high: the ends of the range.

@@ -63,7 +63,7 @@ class Estimator:
     held: tuple[str, ...] = ()  # which only a ratio fixes, so that they are no limits
 
     def search(self, panel: Panel, near: np.ndarray | None = None) -> tuple[Profile, bool]:
-        """`near` is an estimate under the other view of the first wave."""
+        """`near` is an estimate under the other assumption about the first wave."""
         if not panel.unknown.any():
             point, converged = self._with_first_held(panel)
             return Profile.at(point, panel.first, self.model, panel), converged

@@ -1,4 +1,4 @@
-"""`fit`: the parameters behind observed waves of opinion, with their errors, beside simpler accounts."""
+"""`fit`: the parameters behind observed waves of opinion, with their errors, beside simpler models."""
 
 import dataclasses
 import warnings
@@ -39,34 +39,40 @@ def fit(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     **options: Any,
 ) -> Fitted:
-    """Estimate parameters by least squares: start from the first wave, and predict each later one.
+    """Estimate the model's parameters from panel data, by nonlinear least squares.
 
-    Noise in a first wave that is taken as exact reads as influence. So both views of it are worked out, and a
-    warning says when they differ. Neither separates influence from homophily. Print `summary()`.
+    The model starts from the first wave of answers, and predicts each later wave. Print the result's
+    `summary()` to see the estimates.
+
+    Noise in a first wave that is taken as exact looks like influence, through regression to the mean. So the
+    fit is made both with an exact and with a noisy first wave, and a warning says when the two differ.
+    Neither separates influence from homophily.
 
     Args:
-        game: one game, or a list of groups of any sizes that share the parameters. A wave is one step, and
-            the leaders plan to the game's horizon, which must reach the last wave. A fixed openness is
-            ignored.
-        observed: (waves, N), with NaN or a mask for gaps; or a list of those. With the leaders' columns last,
-            the plain model plays their waves as their moves. See `Case.observed`.
-        params: any of the scalars "Q", "R" and "epsilon"; or "openness" alone, for the plain
-            Friedkin-Johnsen model with a fixed openness.
-        first_wave: "exact", or "noisy" to estimate the initial opinions too. Gaps in it always are.
-        covariates: a frame, dict or array with a row for each follower; or a list with one for each group.
-            The logit of the openness, or the log of epsilon, is linear in its columns. Words, and an
-            unordered pandas category of three levels or more, get dummies against the first level.
-        clusters: a label for each group, by which errors are clustered; by default each is its own.
-        shuffles: how often to move the people among their group's nodes, for a baseline.
-        hold_out: leave so many last waves out of the fit, and report how well they are predicted.
-        bounds: (low, high) by parameter name.
+        game: one game, or a list of groups of any sizes that share the parameters. A wave is one step, so the
+            horizon must reach the last wave. Any fixed openness of the game is ignored.
+        observed: the answers, (waves, N), with NaN or a mask where one is missing. For several groups, a list
+            of those. If the leaders' answers follow as last columns, the plain model takes them as their
+            moves. `Case.observed` reads them from a file.
+        params: "openness" alone, for the plain Friedkin-Johnsen model. Or any of the game's scalars "Q", "R"
+            and "epsilon".
+        first_wave: which fit to report first. "exact" takes the first wave as the initial opinions, and
+            "noisy" estimates those too. Missing initial opinions are always estimated.
+        covariates: a data frame, dict or array with a row for each follower, or a list with one for each
+            group. The logit of the openness, or the logarithm of epsilon, is linear in its columns. A column
+            of words gets dummies against its first level, and so does an unordered pandas category of three
+            levels or more.
+        clusters: a label for each group, for cluster-robust standard errors. By default each group is a
+            cluster.
+        shuffles: the number of permutations in the permutation test of the network.
+        hold_out: how many of the last waves to leave out of the fit. The result says how well they are
+            predicted.
+        bounds: (low, high) for any parameter, by its name.
         options: passed to `solve`.
 
     Returns:
-        `params`, `errors` and `intervals` by name, and the same under the `other` view; `rmse`, `baselines`,
-        `held_out` and `shuffled_share`; `at_limit` and `unidentified`; the fitted `game`; `observed` beside
-        `predicted`; `shows_influence`, the `verdict` and `summary()`; and `draws(count)`, which gives games
-        from the estimate's uncertainty.
+        A `Fitted`. It has the estimates in `params`, with their `errors` and `intervals`, and the fitted
+        `game`. `draws` samples games from the estimate's uncertainty.
 
     Examples:
         >>> waves = sj.simulate(game, openness=0.4).opinions

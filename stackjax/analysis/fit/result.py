@@ -20,7 +20,7 @@ BASELINES = {
 }
 _COLUMNS = ("estimate", "std err", "[0.025", "0.975]")
 _LEVEL = 0.05
-_LEAST_GAIN = 1e-3  # of the RMSE, for one account to be called better than another
+_LEAST_GAIN = 1e-3  # of the RMSE, for one model to be called better than another
 
 
 class Summary(str):
@@ -32,36 +32,61 @@ class Summary(str):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fitted:
-    """Of a list of groups, `game`, `observed` and `predicted` are lists."""
+    """The result of `fit`. For several groups, `game`, `observed` and `predicted` are lists.
+
+    Attributes:
+        params: the estimates, by name.
+        errors: their standard errors. That of an unidentified parameter is infinite.
+        intervals: their 95% confidence intervals.
+        first_wave: whether those take the first wave as "exact" or as "noisy".
+        other: the "params", "errors" and "intervals" under the other assumption about the first wave.
+        rmse: the root-mean-square error. Its denominator leaves out one answer for each estimated initial
+            opinion.
+        baselines: the same for the simpler models "no_change", "openness", "everyone" and "shuffled".
+        held_out: the RMSE on the waves that were held out, for this "model" and for each baseline.
+        shuffled_share: the share of the permuted networks that fit as well as the true one.
+        at_limit: the parameters that ended on a bound, where a standard error does not hold.
+        unidentified: the parameters that the data cannot determine.
+        game: the game with the estimates, which include the initial opinions and any fixed openness.
+        observed: the answers, (waves, N).
+        predicted: the model's opinions, in the same shape.
+        converged: whether the least-squares search reached a minimum.
+    """
 
     params: dict[str, float]
-    errors: dict[str, float]  # standard errors; infinite for a parameter that the data cannot pin down
-    rmse: float  # over the scored answers, less one for each initial opinion that was estimated
-    baselines: dict[str, float]  # the same, for the others of `BASELINES`
-    held_out: dict[str, float]  # over the waves that were held out, for "model" and the baselines
-    at_limit: tuple[str, ...]  # the parameters that ended on a bound, where their errors do not hold
-    unidentified: tuple[str, ...]  # those whose error is infinite
-    game: Any  # with the estimates, the initial opinions and any fixed openness among them
-    observed: Any  # (waves, N)
+    errors: dict[str, float]
+    rmse: float
+    baselines: dict[str, float]
+    held_out: dict[str, float]
+    at_limit: tuple[str, ...]
+    unidentified: tuple[str, ...]
+    game: Any
+    observed: Any
     predicted: Any
     n_fitted: int  # waves, the first among them
     converged: bool
     # The defaults are for older pickles.
-    intervals: Any = None  # 95%, by name
+    intervals: Any = None
     first_wave: str = "exact"
-    other: Any = None  # the "params", "errors" and "intervals" under the other view of the first wave
+    other: Any = None
     influence: Any = None  # the plain model's openness and its interval, with the first wave taken as noisy
     shuffles: int = 0
-    shuffled_share: float | None = None  # of shuffles that fit as well as the true network
+    shuffled_share: float | None = None
     n_clusters: int | None = None  # those that say anything of the parameters
     _uncertainty: Any = None
 
     def draws(self, count: int, seed: int = 0) -> Any:
-        """A batch of `count` games from the estimate's uncertainty; for several groups, a list of batches.
+        """Sample games from the estimate's uncertainty. Solving them all shows how sure a conclusion is.
 
-        The parameters are drawn jointly, within their limits, and with the quantiles of `intervals`. Any
-        initial opinions that were estimated are drawn with them. `solve_batch` then shows how sure a
-        conclusion is.
+        The parameters are drawn jointly and within their limits, with the quantiles of `intervals`. Any
+        initial opinions that were estimated are drawn with them.
+
+        Args:
+            count: how many games to draw.
+            seed: the random seed.
+
+        Returns:
+            A batch for `solve_batch`. For several groups, a list with a batch for each.
         """
         count = whole_number("count", count)
         if self._uncertainty is None:
@@ -75,7 +100,7 @@ class Fitted:
         batches = self._uncertainty.draw(self.game if is_list else [self.game], count, rng)
         return batches if is_list else batches[0]
 
-    def errors_by_account(self, held_out: bool = False) -> dict[str, float]:
+    def rmse_by_model(self, held_out: bool = False) -> dict[str, float]:
         """The RMSE of this fit and of each baseline. A plain fit is itself the best fixed openness."""
         errors = self.held_out if held_out else {"model": self.rmse} | self.baselines
         is_repeat = list(self.params) == ["openness"] and self.baselines["openness"] == self.rmse
@@ -122,7 +147,8 @@ class Fitted:
         return f"This network explains more than {rivals}; but {caution}."
 
     def summary(self) -> Summary:
-        """A table of the estimates under both views of the first wave, the baselines, and the verdict."""
+        """A table of the estimates with an exact and with a noisy first wave, the baselines and the verdict.
+        """
         return Summary("\n".join(self._lines()))
 
     def _lines(self) -> Iterator[str]:
@@ -162,7 +188,7 @@ class Fitted:
                 span = f"from {each.min():.3g} to {each.max():.3g}"
                 yield f"the people's own {name} runs {span}, with a mean of {each.mean():.3g}"
         yield f"{'RMSE':<{width}}{'fitted':>12}" + (f"{'held out':>12}" if self.held_out else "")
-        for name, error in self.errors_by_account().items():
+        for name, error in self.rmse_by_model().items():
             yield f"  {BASELINES[name]:<{width - 2}}{error:>12.6g}" + (
                 f"{self.held_out[name]:>12.6g}" if self.held_out else ""
             )

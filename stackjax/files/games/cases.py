@@ -22,15 +22,16 @@ _MOST_LINES = 8  # of a description, in a printout
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Case:
-    """A game, and the user's ids for its agents in the order of its arrays.
+    """A game that was read from data, with your own ids for its agents.
 
-    `load_game` makes one, and its example's is the `case` of the other examples.
+    `load_game` makes one. Its example defines the `case` of the other examples.
 
     Attributes:
-        game: ready to solve.
-        follower_ids, leader_ids, ids: the agents' names; the last is both, followers first.
-        description: what was understood of the input, for a person to read.
-        graph: the network as it was read.
+        game: the game, ready to solve.
+        follower_ids: the followers' ids, in the order of the game's arrays.
+        leader_ids: the leaders' ids, likewise.
+        description: how the input was understood, in words.
+        graph: the network as it was read, before any agent was made a leader.
 
     Examples:
         >>> case.follower_ids, case.leader_ids
@@ -46,17 +47,17 @@ class Case:
 
     @property
     def ids(self) -> list[str]:
-        """The followers', and then the leaders'."""
+        """All the agents' ids, with the followers first."""
         return self.follower_ids + self.leader_ids
 
     def follower_values(self, name: str) -> np.ndarray:
-        """A number for each follower, from a column beside the opinions or from a node attribute.
+        """Read a number for each follower, from a column of the opinions' table or from a node attribute.
 
         Args:
-            name: of the column or attribute.
+            name: the name of the column or attribute.
 
         Returns:
-            (N,), in the order of `follower_ids`.
+            The numbers, (N,), in the order of `follower_ids`.
 
         Examples:
             >>> case.follower_values("opinion")
@@ -103,17 +104,18 @@ class Case:
         return np.asarray(as_real("values", [given[name] for name in self.follower_ids]), float)
 
     def observed(self, source: Any, *, leaders: bool = False, **reading: Any) -> np.ndarray:
-        """Read waves of opinion, for `fit`.
+        """Read several waves of opinion, for `fit`.
 
         Args:
-            source: a file or a frame: long (id, time, opinion), wide (a column a wave), or a bare matrix
-                with a row for each node in the graph's order.
-            leaders: add the leaders' columns, last.
-            reading: `waves`, the columns of a wide table in order; `time_column`, that of a long one; and
-                `column`, `id_column`, `words`, `missing` and `encoding`, as for `load_game`.
+            source: a file or a data frame. It may be long, with rows of id, time and opinion, or wide, with a
+                column for each wave. A matrix without ids has a row for each node, in the order of the
+                graph's ids.
+            leaders: whether to add the leaders' answers, as last columns.
+            reading: `waves` names the columns of a wide table, in order. `time_column` names the times of a
+                long one. `column`, `id_column`, `words`, `missing` and `encoding` are as for `load_game`.
 
         Returns:
-            (waves, N), in the order of `follower_ids`, with NaN for gaps.
+            The answers, (waves, N), in the order of `follower_ids`, with NaN where one is missing.
 
         Examples:
             >>> case.observed(pd.DataFrame({"id": ["b", "a"], "wave1": [0.5, 0.8], "wave2": [0.4, None]}))
@@ -136,14 +138,15 @@ class Case:
         return everyone if leaders else everyone[:, : len(self.follower_ids)]
 
     def to_frame(self, result: Any) -> "pd.DataFrame":
-        """A result as a tidy table, with the agents' ids in its first column.
+        """Turn a result into a tidy data frame, with the agents' ids in its first column.
 
         Args:
-            result: a run, a steady state, social power, a sensitivity or an intervention, of this game. One
-                of another game gets a warning, except social power, which cannot show it.
+            result: a run, a steady state, social power, a sensitivity or an intervention of this game. A
+                result of another game gets a warning, except social power, where that cannot be detected.
 
         Returns:
-            A row for each agent; for a run, each agent and step; for a change of weights, each tie.
+            A data frame with a row for each agent. A run has a row for each agent and step, and a change of
+            weights has one for each tie.
 
         Examples:
             >>> list(case.to_frame(sj.solve(case.game)).columns)

@@ -36,26 +36,30 @@ def load_game(
     missing: Any = None,
     **parameters: Any,
 ) -> Case:
-    """Build a game from data as it is. The leaders stop listening to others.
+    """Build a game from a network and its agents' opinions, as files, data frames or a networkx graph.
+
+    Print the result's `description` to check how the input was understood.
 
     Args:
         graph: anything that `read_graph` takes, or its result.
-        opinions: a table (a file or a frame), a node attribute's name, a mapping from ids, an array in
-            the order of the graph's ids, or "random", "leaning" or "polarised".
-        leaders: ids; "attribute=value"; "auto", the agent with the most listeners on each side of the
-            target; "sources", all who listen to nobody; or "none".
-        column: the table's column of opinions, by name or counting from 1.
-        reduce: "mean", "first" or "last", for a node with several rows (by default their mean) or waves.
-        words: numbers for opinions given as words, as a mapping or like "l=-1,n=0,c=1".
-        seed: for random opinions.
-        id_column: the table's column of ids, or "none" if its rows are in the graph's order.
-        missing: a code, or several, for no answer, among the opinions and in the network.
+        opinions: a table, as a file or a data frame; the name of a node attribute; a mapping from ids; or an
+            array in the order of the graph's ids. "random", "leaning" or "polarised" draws them.
+        leaders: their ids, or "attribute=value". "auto" takes the agent with the most listeners on each side
+            of the target. "sources" takes all who listen to nobody, and "none" takes nobody. An agent who is
+            made a leader stops listening to others.
+        column: the table's column of opinions, by its name or counting from 1.
+        reduce: "mean", "first" or "last", for a node with several rows or waves. Several rows are averaged by
+            default.
+        words: numbers for opinions that are given as words, as a mapping or as text like "l=-1,n=0,c=1".
+        seed: the random seed for drawn opinions.
+        id_column: the table's column of ids, or "none" if its rows are in the order of the graph's ids.
+        missing: one or more codes that mark a missing answer, among the opinions and in the network.
         edges, encoding, format, columns, header, weight, signed, snapshots: as for `read_graph`.
-        parameters: passed to `Game`. `epsilon` and `openness` may each name a column of the table, or a node
+        parameters: passed to `Game`. `epsilon` and `openness` may each name a column of the table or a node
             attribute.
 
     Returns:
-        A `Case`: the game, with its agents' ids and a description of what was understood.
+        A `Case`, which holds the game, its agents' ids and the description.
 
     Examples:
         >>> pairs = ["ab", "aL", "ba", "bc", "cb", "cL", "cR"]

@@ -43,28 +43,32 @@ def read_graph(
     snapshots: bool | int = False,
     missing: Any = None,
 ) -> Graph:
-    """Read a network from a file, a networkx graph, a square matrix or a frame of edges.
+    """Read a network from a file, a networkx graph, a square matrix or a data frame of edges.
 
     Args:
-        source: a path, a networkx graph, a matrix or a pandas frame.
-        edges: "listens" (an arc a → b means that a listens to b), "influences" (b listens to a) or
-            "undirected". By default the source is believed, and one that does not say is undirected.
+        source: a path, a networkx graph, a matrix or a pandas data frame.
+        edges: what an arc a → b means. With "listens", a listens to b, and with "influences", b listens to a.
+            "undirected" means both. By default a directed source means "listens", and a source that states no
+            direction is undirected.
         weight: the column or edge attribute that holds the weights, or "none".
         nodes: a node table, such as Gephi's, whose columns become attributes.
-        variable: the one to use, of several matrices, relations, members of an archive or sheets.
+        variable: which to read, if the file holds several matrices, relations, sheets or archive members.
         encoding: the code page of a text file that is not Unicode.
-        format: "edgelist", "matrix", "adjlist", "nominations" or a graph format. By default, what
-            the content shows.
-        columns: an edge list's roles, like "time,source,target" or {"source": "u", "target": "v"}.
+        format: "edgelist", "matrix", "adjlist", "nominations", or a graph format such as "gml". By default it
+            is recognised from the content.
+        columns: the roles of an edge list's columns, like "time,source,target" or {"source": "u", "target":
+            "v"}.
         header: whether a table's first row names its columns.
         id_column: the node table's column of ids.
-        signed: allow negative weights, which make foes.
-        snapshots: cut the rows by their times: True for a step at each distinct time, or a number of steps.
-        missing: a code, or several, for no answer: in a matrix, a column of weights or a nomination.
+        signed: whether to allow negative weights, which reverse the speaker's opinion.
+        snapshots: make a time-varying network from the edges' times. True gives a step for each distinct
+            time, and a number gives that many steps.
+        missing: one or more codes that mark a missing answer, in a matrix, a column of weights or a
+            nomination.
 
     Returns:
-        A graph, with `ids`, its `matrix`, node `attributes`, `notes` on what was understood, and
-        `describe()`.
+        A graph. It has the nodes' `ids`, the sparse `matrix` of who listens to whom, and the nodes'
+        `attributes`. Its `notes` say how the source was understood, and `describe()` gives its size.
 
     Examples:
         >>> sj.read_graph(pd.DataFrame({"source": ["a", "b"], "target": ["b", "c"]})).ids

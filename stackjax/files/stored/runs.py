@@ -50,7 +50,7 @@ def save_run(
         path: the .npz file to write.
         solution: the result.
         follower_ids, leader_ids: the agents' names; by default they are numbered.
-        settings: anything else to keep, which must be fit for JSON.
+        settings: anything else to keep. It must be serialisable as JSON.
         overwrite: whether to replace a file that is there.
 
     Returns:
@@ -92,13 +92,13 @@ def is_run(path: pathlib.Path) -> bool:
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
-    """Load what `save_run` or `stackjax solve --out` stored.
+    """Load a run that `save_run` or `stackjax solve --out` stored.
 
     Args:
-        path: the file, or that folder.
+        path: the .npz file, or the folder that the command wrote.
 
     Returns:
-        `solution`, `follower_ids`, `leader_ids` and `settings`.
+        The run as `solution`, with its `follower_ids`, `leader_ids` and `settings`.
 
     Examples:
         >>> sj.save_run("run.npz", sj.solve(game), ["a", "b", "c"], ["L", "R"])
