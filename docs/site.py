@@ -23,6 +23,26 @@ REFERENCE = {
     "Files": "read_graph load_game Case save_run load_run",
     "Plots": "plots",
 }
+# The classes that only come back from a function, by their page. Nobody needs to import one.
+RESULTS = {
+    "Policies": "simulation.state.Seen simulation.state.State analysis.train.Trained simulation.tasks.Task "
+    "studies.score.Scores",
+    "Analysis": "analysis.sensitivity.Sensitivity analysis.tune.Tuned analysis.fit.result.Fitted "
+    "analysis.intervene.Intervention analysis.recruit.Recruits",
+    "Studies": "studies.results.StudyResults",
+}
+# The public methods and properties of each class that also has others.
+MEMBERS = {
+    "Network": "from_matrix from_edges with_weights by_edge at average to_scipy",
+    "Game": "replace",
+    "World": "",
+    "Study": "run game",
+    "Uniform": "",
+    "LogUniform": "",
+    "Fitted": "summary draws shows_influence verdict",
+    "StudyResults": "summary comparison ranking to_frame to_csv unconverged",
+    "Scores": "to_frame",
+}
 
 
 def typeset(source: str, *_: Any, **__: Any) -> str:
@@ -50,6 +70,13 @@ def convert_notebooks() -> None:
         FilesWriter(build_directory=str(PAGES / "notebooks")).write(text, resources, path.stem)
 
 
+def entry(path: str, heading: str) -> str:
+    """The instruction for mkdocstrings to render one object."""
+    name = path.rpartition(".")[2]
+    members = f"      members: {MEMBERS[name].split()}\n" if name in MEMBERS else ""
+    return f"::: {path}\n    options:\n      heading: {heading}\n{members}"
+
+
 def write_reference() -> None:
     stub = ast.parse((ROOT / "stackjax/__init__.pyi").read_text("utf-8"))
     modules = {
@@ -61,10 +88,9 @@ def write_reference() -> None:
     if missing := modules.keys() - " ".join(REFERENCE.values()).split():
         raise SystemExit(f"these public names have no page in docs/site.py: {', '.join(sorted(missing))}")
     for title, names in REFERENCE.items():
-        entries = [
-            f"::: {modules[name]}.{name}\n    options:\n      heading: stackjax.{name}\n"
-            for name in names.split()
-        ]
+        entries = [entry(f"{modules[name]}.{name}", f"stackjax.{name}") for name in names.split()]
+        for path in RESULTS.get(title, "").split():
+            entries.append(entry(f"stackjax.{path}", path.rpartition(".")[2]))
         write_page(f"reference/{title.lower()}.md", "\n".join([f"# {title}\n", *entries]))
 
 
