@@ -157,7 +157,7 @@ def train(
     _check_camps(training_set, sides, loss)
     if world is not None and world.has_hard_edge:
         warnings.warn(
-            "a gradient cannot see the hard edge of confidence; give the world a softness", stacklevel=2
+            "the hard threshold of confidence has no gradient; give the world a softness", stacklevel=2
         )
     episode = _Episode(family=training_set.family, loss=loss, world=world, sides=sides)
     first = weights = [jnp.asarray(weight, jax.dtypes.canonicalize_dtype(weight.dtype)) for weight in weights]

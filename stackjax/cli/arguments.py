@@ -31,12 +31,12 @@ OUTCOMES = (
 )
 _BASELINES = ("passive", "anticipating", "equilibrium")
 FAMILY_FLAGS = {
-    "agents": (str, "followers in each game (default 96)"),
-    "degree": (str, "neighbours of a follower, on average (default 4)"),
-    "reach": (str, "the chance of listening to each leader (default 0.3)"),
+    "agents": (str, "the number of followers in each game (default 96)"),
+    "degree": (str, "the mean number of a follower's neighbours (default 4)"),
+    "reach": (str, "the probability that a follower listens to a given leader (default 0.3)"),
     "blocks": (int, "the number of blocks (default 2)"),
     "mixing": (str, "the share of edges between blocks (default 0.1)"),
-    "rewiring": (str, "the share of a small world's edges that are moved (default 0.1)"),
+    "rewiring": (str, "the share of a small world's edges that are rewired (default 0.1)"),
 }
 
 
@@ -65,11 +65,11 @@ def parse(argv: list[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary, add_flags in (
         ("solve", "solve one game: the paper's experiment, or your network", _solve),
-        ("inspect", "say what is understood of a network, without solving", _inspect),
-        ("sensitivity", "find what would change an outcome", _sensitivity),
+        ("inspect", "report how a network and its opinions are read, without solving", _inspect),
+        ("sensitivity", "rank the parameters, agents and ties by their effect on an outcome", _sensitivity),
         ("tune", "tune Q, R and epsilon by gradient", _tune),
-        ("fit", "estimate openness, or the game's costs, from waves of observed opinion", _fit),
-        ("settle", "find where opinions settle, and who has the power", _settle),
+        ("fit", "estimate the openness, or the game's costs, from waves of observed opinion", _fit),
+        ("settle", "find the steady state of the opinions, and each agent's social power", _settle),
         ("intervene", "find the best change to ties or opinions within a budget", _intervene),
         ("recruit", "choose which followers to make leaders", _recruit),
         ("study", "run or resume a Monte-Carlo study", _study),
@@ -78,16 +78,18 @@ def parse(argv: list[str]) -> argparse.Namespace:
         input_flags(command, takes_graph=name != "fit")
         add_flags(command)
         command.add_argument("--json", action="store_true", help="print one JSON object")
-    summary = "score your policy on the named tasks, beside passive leaders and the paper's"
+    summary = "score your policy on the named tasks, against passive leaders and the paper's leaders"
     _score(commands.add_parser("score", help=summary, description=f"{summary.capitalize()}."))
-    summary = "check this installation and device, and print a report"
+    summary = "check the answers on this device, and time each implementation of the solver"
     check = commands.add_parser("check", help=summary, description=f"{summary.capitalize()}.")
-    check.add_argument("--games", type=int, help="in each timed batch (default 512 on a CPU, and else 8,192)")
+    check.add_argument(
+        "--games", type=int, help="the number of games in each timed batch (default 512 on a CPU, else 8,192)"
+    )
     check.add_argument(
         "--minutes",
         type=float,
         default=3,
-        help="leave out the last parts if they would end later (default 3)",
+        help="a time limit; checks that would end after it are skipped (default 3)",
     )
     check.add_argument("--json", action="store_true", help="print one JSON object")
     argv = _graph_before_compare(argv)
@@ -110,9 +112,13 @@ def parse(argv: list[str]) -> argparse.Namespace:
 def _score(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("policy", metavar="FILE.py:NAME", help="a Python file, and the policy that it defines")
-    add("--tasks", help="their names, like karate-v1,polls-v1 (default: all)")
-    add("--runs", type=int, default=256, help="on each task (default 256)")
-    add("--float32", action="store_true", help="half the memory, and faster on most GPUs")
+    add("--tasks", help="the tasks to play, like karate-v1,polls-v1 (default: all)")
+    add("--runs", type=int, default=256, help="the number of runs on each task (default 256)")
+    add(
+        "--float32",
+        action="store_true",
+        help="use single precision, which halves the memory and is faster on most GPUs",
+    )
     add("--json", action="store_true", help="print one JSON object")
     folder_flags(command)
 
@@ -130,7 +136,12 @@ def _graph_before_compare(argv: list[str]) -> list[str]:
 
 
 def _inspect(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--target", type=float, default=0.0, help="for --leaders auto (default 0)")
+    command.add_argument(
+        "--target",
+        type=float,
+        default=0.0,
+        help="--leaders auto picks a leader on each side of this opinion (default 0)",
+    )
 
 
 def _solve(command: argparse.ArgumentParser) -> None:
@@ -139,16 +150,19 @@ def _solve(command: argparse.ArgumentParser) -> None:
         "--leader-solver",
         choices=("auto", "condensed", "matrix_free", "riccati"),
         default="auto",
-        help="riccati is the paper's",
+        help="how the leaders' best response is found; riccati is the paper's method (default auto)",
     )
     add(
         "--follower-solver",
         choices=("auto", "exact", "projected_gradient"),
         default="auto",
-        help="projected_gradient is the paper's",
+        help="how the followers' best response is found; projected_gradient is the paper's method (default "
+        "auto)",
     )
     command.add_argument(
-        "--anticipate", action="store_true", help="let the leaders plan for the followers' replies"
+        "--anticipate",
+        action="store_true",
+        help="find the Stackelberg solution, in which the leaders foresee the followers' response",
     )
     command.add_argument(
         "--equilibria", action="store_true", help="list the steps that have several equilibria"
@@ -160,8 +174,15 @@ def _solve(command: argparse.ArgumentParser) -> None:
 def _sensitivity(command: argparse.ArgumentParser) -> None:
     game_flags(command)
     goal = command.add_mutually_exclusive_group()
-    goal.add_argument("--outcome", choices=OUTCOMES, default="leader_cost", help="default leader_cost")
-    goal.add_argument("--camp", metavar="ID", help="the outcome is the cost of this leader's camp")
+    goal.add_argument(
+        "--outcome",
+        choices=OUTCOMES,
+        default="leader_cost",
+        help="what to differentiate (default leader_cost)",
+    )
+    goal.add_argument(
+        "--camp", metavar="ID", help="with rival --aims, differentiate the cost of this leader's camp"
+    )
     command.add_argument("--top", type=int, default=10, help="how many agents and edges to list (default 10)")
     folder_flags(command)
 
@@ -169,54 +190,93 @@ def _sensitivity(command: argparse.ArgumentParser) -> None:
 def _tune(command: argparse.ArgumentParser) -> None:
     game_flags(command)
     goal = command.add_mutually_exclusive_group()
-    goal.add_argument("--loss", choices=OUTCOMES, default="target_distance", help="default target_distance")
-    goal.add_argument("--camp", metavar="ID", help="the loss is the cost of this leader's camp")
+    goal.add_argument(
+        "--loss",
+        choices=OUTCOMES,
+        default="target_distance",
+        help="what to minimise (default target_distance)",
+    )
+    goal.add_argument(
+        "--camp", metavar="ID", help="with rival --aims, minimise the cost of this leader's camp"
+    )
     goal.add_argument(
         "--observed",
         type=Path,
         metavar="FILE",
-        help="fit a table of waves of opinion, or a run that solve --out stored",
+        help="minimise the misfit to a table of survey waves, or to a run that solve --out stored",
     )
     command.add_argument(
         "--params",
-        help="which to tune, of Q,R,epsilon (default) and a fixed openness; "
-        "for waves R,epsilon, or else openness",
+        help="the parameters to tune: any of Q, R, epsilon and a fixed openness (default Q,R,epsilon). "
+        "For a table of waves the default is R,epsilon, and openness must be tuned alone",
     )
     wave_flags(command)
     command.add_argument(
-        "--games", type=int, help="tune over so many random games, and test on as many fresh ones"
+        "--games", type=int, help="tune over this many random games, and test the result on as many new ones"
     )
     _family(
-        command, "With --games: --leaders is their number, and --opinions is uniform, leaning or polarised."
+        command,
+        "These need --games. --leaders is then the number of leaders, and --opinions is uniform, "
+        "leaning or polarised.",
     )
     command.add_argument(
         "--pull",
         type=float,
         default=0.0,
-        help="fit each follower's epsilon, with this pull towards a common value",
+        help="fit an epsilon for each follower, with this much shrinkage towards a common value",
     )
-    command.add_argument("--steps", type=int, default=100, help="the most evaluations (default 100)")
+    command.add_argument(
+        "--steps", type=int, default=100, help="the most evaluations of the loss (default 100)"
+    )
     folder_flags(command)
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the waves").add_argument
-    add("observed", type=Path, metavar="WAVES", help="a table of opinions over time: wide, long or bare")
-    hint = "a network, or one for each wave (default: all in a group hear each other)"
+    add(
+        "observed",
+        type=Path,
+        metavar="WAVES",
+        help="a table of opinions over time, with a column for each wave or a row for each answer",
+    )
+    hint = "a network file, or one for each wave (default: everyone in a group hears everyone else)"
     add("--ties", type=Path, nargs="+", metavar="FILE", help=hint)
-    add("--group", metavar="COLUMNS", help="the columns that part people into groups, which share parameters")
-    add("--by", metavar="COLUMNS", help="fit separately for each value of these")
-    add("--cluster", metavar="COLUMNS", help="cluster the errors by these (default: by group)")
+    add(
+        "--group",
+        metavar="COLUMNS",
+        help="the columns that split the people into separate groups, which share the parameters",
+    )
+    add(
+        "--by",
+        metavar="COLUMNS",
+        help="fit separately for each value of these columns, such as an experiment's conditions",
+    )
+    add(
+        "--cluster",
+        metavar="COLUMNS",
+        help="cluster the standard errors by these columns (default: by group)",
+    )
     add("--covariates", metavar="COLUMNS", help="let the openness, or epsilon, depend on these columns")
     add("--log", action="store_true", help="fit the answers' logarithms")
-    add("--params", default="openness", help="openness (default), or any of Q,R,epsilon for the game")
+    add(
+        "--params",
+        default="openness",
+        help="what to estimate: openness (default), for the plain Friedkin-Johnsen model, or any of "
+        "Q,R,epsilon",
+    )
     add(
         "--first-wave",
         choices=("exact", "noisy"),
         default="exact",
-        help="which view to lead with (default exact)",
+        help="whether the first wave is the truth (exact, the default) or has measurement error (noisy). "
+        "Both are fitted, and this one is reported first",
     )
-    add("--shuffles", type=int, default=99, help="of the ties, for a baseline (default 99)")
+    add(
+        "--shuffles",
+        type=int,
+        default=99,
+        help="the number of permutations in the permutation test of the network (default 99)",
+    )
     wave_flags(command)
     game_flags(command, openness=False)
     folder_flags(command)
@@ -224,10 +284,13 @@ def _fit(command: argparse.ArgumentParser) -> None:
 
 def _settle(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    hint = "a number from 0 to 1, a column that gives each follower's, or degree (default): d / (1 + d)"
+    hint = (
+        "the followers' openness: a number from 0 to 1, the name of a column, or degree (default), "
+        "which is d / (1 + d) for weighted degree d"
+    )
     add("--openness", type=number_or_name, default="degree", help=hint)
-    add("--top", type=int, default=10, help="how many agents to list by power (default 10)")
-    add("--tol", type=float, help="the solve's tolerance (default 1e-12)")
+    add("--top", type=int, default=10, help="how many agents to list by social power (default 10)")
+    add("--tol", type=float, help="the tolerance of the linear solve (default 1e-12)")
     add("--max-iter", type=int, help="the most iterations (default 20,000)")
     _inspect(command)
     folder_flags(command)
@@ -241,24 +304,32 @@ def _intervene(command: argparse.ArgumentParser) -> None:
         "--change",
         choices=("weights", "opinions", "leaders", "epsilon", "openness"),
         default="weights",
-        help="default weights",
+        help="what may change (default weights)",
     )
-    add("--budget", type=float, default=1.0, help="the most that the change may measure (default 1)")
+    add("--budget", type=float, default=1.0, help="the largest size of the change, in --norm (default 1)")
     add(
         "--norm",
         type=int,
         choices=(1, 2),
         default=1,
-        help="1 sums the absolute changes (default), and 2 is Euclidean",
+        help="1 for the sum of the absolute changes (default), or 2 for their Euclidean length",
     )
     add("--keep-degrees", action="store_true", help="keep each follower's sum of weights")
-    add("--loss", choices=OUTCOMES, help="default leader_cost, or polarization with --openness")
-    add("--maximise", action="store_true", help="raise the loss instead")
-    add("--openness", type=number_or_name, help="judge by the steady state under this openness, as in settle")
+    add(
+        "--loss",
+        choices=OUTCOMES,
+        help="what to minimise (default leader_cost, or polarization with --openness)",
+    )
+    add("--maximise", action="store_true", help="maximise the loss instead")
+    add(
+        "--openness",
+        type=number_or_name,
+        help="evaluate the loss on the steady state under this openness, as in settle",
+    )
     add("--limit", type=float, nargs=2, metavar=("LOW", "HIGH"), help="bound the new values")
     add("--only", metavar="WHO", help="change only these agents, or their ties: ID,ID or ATTRIBUTE=VALUE")
     add("--symmetric", action="store_true", help="keep an undirected network undirected")
-    add("--steps", type=int, default=500, help="the most evaluations (default 500)")
+    add("--steps", type=int, default=500, help="the most evaluations of the loss (default 500)")
     add("--top", type=int, default=10, help="how many changes to list (default 10)")
     folder_flags(command)
 
@@ -268,10 +339,17 @@ def _recruit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the recruits").add_argument
     add("--count", type=int, default=1, help="how many to recruit (default 1)")
     add("--camp", metavar="ID", help="recruit for this leader's camp: the recruits take its aim and its R")
-    add("--loss", choices=OUTCOMES, help="default leader_cost, or with --camp that camp's cost")
+    add(
+        "--loss",
+        choices=OUTCOMES,
+        help="what to minimise (default leader_cost, or with --camp that camp's cost)",
+    )
     add("--only", metavar="WHO", help="choose among these: ID,ID or ATTRIBUTE=VALUE")
     add(
-        "--shortlist", type=int, metavar="COUNT", help="try only so many (default: all, or 126 of over 1,000)"
+        "--shortlist",
+        type=int,
+        metavar="COUNT",
+        help="try only this many of the most heard followers (default: all, or 126 if there are over 1,000)",
     )
     folder_flags(command)
 
@@ -295,50 +373,77 @@ def _study(command: argparse.ArgumentParser) -> None:
         "log:0.01:1). --horizon, --lookahead and --objective take a grid.",
     )
     command.add_argument(
-        "more", nargs="*", type=Path, metavar="GRAPH", help="more files, or give a folder or a pattern"
+        "more",
+        nargs="*",
+        type=Path,
+        metavar="GRAPH",
+        help="more network files. A folder or a pattern such as '*.csv' works too",
     )
     hint = (
-        "Without GRAPH, --leaders is their number and --opinions is uniform, leaning or polarised. "
-        "--reach, --mixing and --rewiring also take a grid or a range, and the rest but --blocks a grid."
+        "Without GRAPH, --leaders is the number of leaders, and --opinions is uniform, leaning or polarised. "
+        "--reach, --mixing and --rewiring also take a grid or a range. --network, --agents, --degree "
+        "and --leaders take a grid."
     )
     _family(command, hint)
     world_flags(command, sweeps=True)
     add = command.add_argument
-    add("--config", type=Path, metavar="FILE", help="a TOML file of these flags; those given here win")
-    add("--games", type=int, help="how many games to solve (default 1000, or each file in each cell)")
+    add(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="a TOML file with these flags as keys. Flags on the command line override it",
+    )
+    add(
+        "--games",
+        type=int,
+        help="how many games to solve in all (default 1000, or for several files, each file at each point "
+        "of the grid)",
+    )
     add(
         "--r-of",
         action="append",
         metavar="LEADER=VALUES",
-        help="one leader's R: a number, a grid or a range, like Left=0.1,1,10. A leader goes by its id, or "
-        "with many networks by its number from 1. May be repeated",
+        help="one leader's R: a number, a grid or a range, like Left=0.1,1,10. Name the leader by its id, or "
+        "with many networks by its number, counting from 1. May be repeated",
     )
     add(
         "--outcomes",
         metavar="NAMES",
-        help="also record these: polarization, edge_disagreement, controversy, camps",
+        help="also record any of these: polarization, edge_disagreement, controversy, camps",
     )
-    add("--trajectories", action="store_true", help="also keep five outcomes at every step, and draw them")
+    add(
+        "--trajectories",
+        action="store_true",
+        help="also record and draw the mean opinion, its spread, the leaders' opinions, the mean openness "
+        "and the cost-to-go at every step",
+    )
     add(
         "--equilibria",
         action="store_true",
-        help="also count equilibria, which takes some hundred times as long",
+        help="also count each game's equilibria, which takes some hundred times as long",
     )
-    add("--smooth", action="store_true", help="draw heat maps of fitted values, and not of means")
+    add("--smooth", action="store_true", help="smooth the heat maps by a two-way analysis of variance")
     output_flags(command)
-    add("--gradients", metavar="PARAMS", help="also differentiate each outcome in these, like R,epsilon")
-    add("--out", type=Path, metavar="DIR", help="the study's folder (required); the same command resumes it")
-    add("--csv", type=Path, metavar="FILE", help="also export every game's row")
-    add("--overwrite", action="store_true", help="replace the --csv file")
-    add("--chunk-size", type=int, help="games in each stored file")
     add(
-        "--width", type=int, help="games that a device solves at a time (default: as many as suit and fit it)"
+        "--gradients",
+        metavar="PARAMS",
+        help="also differentiate each outcome in these parameters, like R,epsilon",
+    )
+    add("--out", type=Path, metavar="DIR", help="the study's folder (required); the same command resumes it")
+    add("--csv", type=Path, metavar="FILE", help="also write a CSV file with a row for each game")
+    add("--overwrite", action="store_true", help="replace the --csv file")
+    add("--chunk-size", type=int, help="the number of games in each stored file")
+    add(
+        "--width",
+        type=int,
+        help="the number of games that a device solves at a time (default: to suit it and its memory)",
     )
     add("--distributed", action="store_true", help="run as one of several jax.distributed processes")
     add(
         "--coordinator",
         metavar="HOST:PORT",
-        help="with --processes and --process-id, where no scheduler sets them",
+        help="the address of process 0, for a cluster without a scheduler. Needs --processes and "
+        "--process-id",
     )
-    add("--processes", type=int, metavar="COUNT")
-    add("--process-id", type=int, metavar="INDEX")
+    add("--processes", type=int, metavar="COUNT", help="the number of processes")
+    add("--process-id", type=int, metavar="INDEX", help="this process's index, counting from 0")

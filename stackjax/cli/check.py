@@ -147,7 +147,7 @@ def _stages(auto: str, timer: "_Timer", skipped: list[str]) -> list[_Stage]:
         *answers("float32", auto),
         timing(_SWEEP, auto),
         *answers("float64", auto),
-        _Stage("that no program remembers an earlier call's data", _fresh_answers),
+        _Stage("that a compiled program never reuses an earlier call's data", _fresh_answers),
         timing(_NETWORKS, auto),
         *(timing(work, other) for other in others for work in (_SWEEP, _NETWORKS)),
         *(stage for other in others for bits in (32, 64) for stage in answers(f"float{bits}", other)),

@@ -26,7 +26,7 @@ def fit_waves(args: Namespace) -> bool:
     """As `tune` asks for it."""
     if args.graph is None:
         raise ValueError(
-            f"{args.observed} is no stored run; a table of waves needs its GRAPH, or stackjax fit"
+            f"{args.observed} is not a stored run; a table of waves needs its GRAPH, or stackjax fit"
         )
     if args.pull:
         raise ValueError("--pull fits a stored run; a table of waves gives one epsilon for all")
@@ -78,7 +78,7 @@ def run(args: Namespace) -> bool:
             agents = (row for by, fitted in fits.items() for row in _agents(parts[by], fitted, labels))
             write_csv(folder / "agents.csv", ["id", "opinion", "openness", *labels], agents)
         write_json(folder / "summary.json", summary)
-        notice(f"wrote each fitted opinion to {folder}")
+        notice(f"wrote the results to {folder}")
     if draws(args):
         plots = stackjax.plots
         names = dict.fromkeys(name for fitted in fits.values() for name in fitted.params)

@@ -246,7 +246,7 @@ def _over_time(graphs: list[Graph]) -> Graph:
 
 def _logged(found: Waves) -> np.ndarray:
     if count := np.count_nonzero(found.values <= 0):
-        found.graph.notes.append(f"--log makes gaps of the answers that are not positive: {count:,}")
+        found.graph.notes.append(f"--log treats the answers that are not positive as missing: {count:,}")
     return np.log(np.where(found.values > 0, found.values, np.nan))
 
 

@@ -43,52 +43,71 @@ def input_flags(command: argparse.ArgumentParser, takes_graph: bool = True) -> N
             metavar="GRAPH",
             help="a network file (default: the paper's random one)",
         )
-    add("--opinions", metavar="SOURCE", help="a table, a node attribute, or random, leaning or polarised")
-    add("--leaders", metavar="WHO", help="ID,ID or ATTRIBUTE=VALUE or auto (default) or sources or none")
+    add(
+        "--opinions",
+        metavar="SOURCE",
+        help="the initial opinions: a file, a node attribute, or random, leaning or polarised",
+    )
+    add(
+        "--leaders",
+        metavar="WHO",
+        help="the leaders: ID,ID or ATTRIBUTE=VALUE; auto (default), the most heard agent on each side of "
+        "the target; sources, all who listen to nobody; or none",
+    )
     add(
         "--edges",
         choices=("undirected", "listens", "influences"),
         help="a row 'a b' joins the two, or means that a listens to b, or that a influences b (default: "
         "what the file says, else undirected)",
     )
-    add("--format", choices=FORMATS, help="default: what the content shows")
+    add("--format", choices=FORMATS, help="the network file's format (default: recognised from its content)")
     add(
         "--columns",
         metavar="ROLES",
-        help="an edge list's columns, like time,source,target or source=u,target=v",
+        help="the roles of an edge list's columns, like time,source,target or source=u,target=v",
     )
     add(
         "--header", type=yes_or_no, metavar="yes|no", help="whether the network's first row names its columns"
     )
-    add("--signed", action="store_const", const=True, help="allow negative weights, which make foes")
+    add(
+        "--signed",
+        action="store_const",
+        const=True,
+        help="allow negative weights, which reverse the speaker's opinion",
+    )
     add(
         "--snapshots",
         nargs="?",
         type=int,
         const=True,
         metavar="COUNT",
-        help="cut the edges by their times into so many steps (default: one for each distinct time)",
+        help="make a time-varying network, by cutting the edges' times into COUNT steps (without COUNT, "
+        "one for each distinct time)",
     )
     add(
         "--missing",
         metavar="CODES",
-        help="what stands for no answer in a matrix or a column, like 9 or -99,99",
+        help="the codes that mark a missing answer in a matrix or a column, like 9 or -99,99",
     )
     add("--missing-ties", metavar="CODES", help="the same, for the network alone")
     add("--missing-opinions", metavar="CODES", help="the same, for the opinions alone")
     add("--weight", metavar="COLUMN", help="the column or edge attribute of weights, or none")
     add("--nodes", type=Path, metavar="FILE", help="a node table, such as Gephi's, that supplies attributes")
-    add("--variable", metavar="NAME", help="one of several matrices, relations, sheets or members of a zip")
+    add(
+        "--variable",
+        metavar="NAME",
+        help="which to read, if the file has several matrices, relations, sheets or members",
+    )
     add("--column", help="the column of opinions, by name or counting from 1")
     add("--id-column", metavar="COLUMN", help="the column of ids beside the opinions, or in the node table")
     add(
         "--reduce",
         choices=("mean", "first", "last"),
-        help="for a node with several rows (default mean) or waves",
+        help="which opinion to take, for a node with several rows (default mean) or several waves",
     )
     add("--words", metavar="MAP", help="numbers for opinions given as words, like l=-1,n=0,c=1")
     add("--encoding", help="the code page of files that are not Unicode, like cp1251")
-    add("--seed", type=int, default=0, help="for whatever is random (default 0)")
+    add("--seed", type=int, default=0, help="the random seed (default 0)")
 
 
 def game_flags(
@@ -103,24 +122,25 @@ def game_flags(
     )
     add(
         "--aims",
-        help="what the leaders want instead: a number, one for each (-1,1), or by id "
+        help="what the leaders want in place of the target: one number, one for each leader (-1,1), or by id "
         "(Left=-1,Right=1; any other keeps the target)"
-        + ("; a grid is like 0,1/-1,1" if number is not float else ""),
+        + (". In a grid, / separates the rows, like 0,1/-1,1" if number is not float else ""),
     )
     whole = int if number is float else str
-    add("--horizon", type=whole, help="steps (default 20, or the number of snapshots)")
+    add("--horizon", type=whole, help="the number of steps (default 20, or the number of snapshots)")
     add(
         "--lookahead",
         type=whole,
         metavar="MOVES",
-        help="plan so many moves at every step (default: to the horizon)",
+        help="a receding horizon: the leaders plan this many moves at every step (default: to the end of "
+        "the game)",
     )
     add(
         "--q",
         "--Q",
         type=number,
         default="0.1",
-        help="the leaders' weight on distance from the target (default 0.1)",
+        help="the leaders' weight on the followers' distance from the target (default 0.1)",
     )
     add(
         "--r",
@@ -131,14 +151,14 @@ def game_flags(
         + (
             "; or one for each, as for --aims"
             if number is float
-            else "; a grid with one for each leader is like 0.1,10/10,0.1"
+            else ". In a grid with an R for each leader, / separates the rows, like 0.1,10/10,0.1"
         ),
     )
     add(
         "--epsilon",
         type=number_or_name if number is float else number,
         default="1",
-        help="the followers' weight on openness (default 1), or a column that gives each its own",
+        help="the followers' weight on their own openness (default 1), or a column with a value for each",
     )
     if openness:
         add(
@@ -152,7 +172,8 @@ def game_flags(
         "--objective",
         choices=("collective", "individual") if number is float else None,
         default="collective",
-        help="followers mind their sum (collective, the default) or each its own opinion (individual)",
+        help="whether the followers want their mean opinion at the target (collective, the default), or "
+        "each its own (individual)",
     )
     add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="limits on the leaders' opinions")
     add("--bracket", action="store_true", help="keep each leader on its own side of the target")
@@ -161,42 +182,66 @@ def game_flags(
         "--method",
         choices=("auto", "alternating"),
         default="auto",
-        help="alternating is the paper's, and can cycle",
+        help="how the equilibrium is found; alternating is the paper's method, and can cycle (default auto)",
     )
     add("--tol", type=float, help="the equilibrium's tolerance (default 1e-10)")
-    add("--max-iter", type=int, help="the most moves that a search tries at one step")
+    add(
+        "--max-iter",
+        type=int,
+        help="the most iterations of a search at one step (default 2,000, or 500 when alternating)",
+    )
     add(
         "--strategy",
         choices=("auto", "cpu", "accelerator", "fused"),
-        help="the JAX program for that kind of device, or the fused C++ kernel (default: the fastest here)",
+        help="the implementation: the JAX program for a cpu or an accelerator, or the fused C++ kernel "
+        "(default: the kernel on a CPU if it can be used, else the device's JAX program)",
     )
-    add("--float32", action="store_true", help="half the memory, and faster on most GPUs; --tol becomes 1e-5")
+    add(
+        "--float32",
+        action="store_true",
+        help="use single precision, which halves the memory and is faster on most GPUs. The default --tol "
+        "becomes 1e-5",
+    )
     return add
 
 
 def world_flags(command: argparse.ArgumentParser, sweeps: bool) -> None:
-    hint = "The leaders plan as if none of this were so." + (
+    hint = "Noise, changing ties and partial observation. The paper's leaders plan as if there were none." + (
         " Each number also takes a grid or a range." if sweeps else ""
     )
     add = command.add_argument_group("the world", hint).add_argument
     number = str if sweeps else float
     add("--noise", type=number, help="the standard deviation of noise on each next opinion")
-    add("--contacts", type=str if sweeps else int, help="each follower hears so many random speakers a step")
-    add("--confidence", type=number, help="only speakers within this distance are heard")
+    add(
+        "--contacts",
+        type=str if sweeps else int,
+        help="at each step, each follower hears only this many random neighbours",
+    )
+    add(
+        "--confidence",
+        type=number,
+        help="bounded confidence: a follower hears only opinions within this distance of its own",
+    )
     add(
         "--model-error",
         type=number,
-        help="every policy believes each weight to be exp(this * a normal) times its own",
+        help="give every policy a wrong model, in which each weight is multiplied by exp(MODEL_ERROR * z), "
+        "for a standard normal z",
     )
     whole = str if sweeps else int
-    add("--polled", type=whole, help="the leaders hear from so many random followers a step (default: all)")
-    add("--poll-noise", type=number, help="the standard deviation of noise on each answer")
-    add("--delay", type=whole, help="the steps that an answer takes to reach the leaders")
+    add(
+        "--polled",
+        type=whole,
+        help="at each step, the leaders poll this many random followers (default: all)",
+    )
+    add("--poll-noise", type=number, help="the standard deviation of noise on each answer to a poll")
+    add("--delay", type=whole, help="the number of steps that an answer takes to reach the leaders")
     command.add_argument(
         "--compare",
         nargs="*",
         metavar="LEADERS",
-        help="also play under passive, anticipating or your FILE.py:NAME (default: the first two)",
+        help="also play under other leaders: passive, anticipating, or your policy FILE.py:NAME (with no "
+        "value, the first two)",
     )
 
 
@@ -205,10 +250,19 @@ def wave_flags(command: argparse.ArgumentParser) -> None:
     add(
         "--waves",
         metavar="COLUMNS",
-        help="the waves in order, like pre,post: columns, or a long table's times",
+        help="the waves in order, like pre,post. They are columns, or values of --time-column",
     )
-    add("--time-column", metavar="COLUMN", help="the times of a long table, which may be words")
-    add("--hold-out", type=int, metavar="WAVES", help="leave the last waves out of a fit, and predict them")
+    add(
+        "--time-column",
+        metavar="COLUMN",
+        help="in a table with a row for each answer, the column of times, which may be words",
+    )
+    add(
+        "--hold-out",
+        type=int,
+        metavar="WAVES",
+        help="leave this many last waves out of the fit, and report how well they are predicted",
+    )
     hint = "bound a parameter; may be repeated"
     add("--limit", action="append", nargs=3, default=[], metavar=("PARAM", "LOW", "HIGH"), help=hint)
 
@@ -221,9 +275,14 @@ def folder_flags(command: argparse.ArgumentParser) -> None:
 
 def output_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--figures", choices=("png", "pdf", "svg", "none"), default="png", help="their format (default png)")
+    add(
+        "--figures",
+        choices=("png", "pdf", "svg", "none"),
+        default="png",
+        help="the format of the figures (default png)",
+    )
     add(
         "--compile",
         choices=("auto", "quick", "optimised"),
-        help="how hard to compile (default: as the job deserves)",
+        help="quick compiles soonest, and optimised runs fastest (default auto: by the size of the job)",
     )

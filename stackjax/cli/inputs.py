@@ -105,7 +105,9 @@ def for_each_leader(
 
 def leader_named(flag: str, name: str, leader_ids: list[str]) -> int:
     if name.strip() not in leader_ids:
-        raise ValueError(f"{flag} names {name!r}, who is no leader; they are {', '.join(leader_ids[:12])}")
+        raise ValueError(
+            f"{flag} names {name!r}, who is not a leader; the leaders are {', '.join(leader_ids[:12])}"
+        )
     return leader_ids.index(name.strip())
 
 
@@ -153,7 +155,7 @@ def graph_from(args: Namespace) -> "Graph":
 def family_from(args: Namespace, settings: dict[str, Any]) -> RandomGames:
     refuse_flags(args, FILE_FLAGS, "needs a GRAPH to apply to")
     if args.leaders is not None and not args.leaders.isdecimal():
-        raise ValueError(f"without a GRAPH, --leaders is their number; got {args.leaders!r}")
+        raise ValueError(f"without a GRAPH, --leaders is the number of leaders; got {args.leaders!r}")
     args.leaders = args.leaders and int(args.leaders)
     args.opinions = "uniform" if args.opinions == "random" else args.opinions
     others = ("network", "leaders", "opinions", *(FAMILY_FLAGS.keys() - SETTINGS.keys()))
@@ -230,5 +232,5 @@ def agents_named(case: Case, who: str) -> list[int]:
 
         names = [case.graph.ids[i] for i in named_agents(case.graph, who)]
     if unknown := [name for name in names if name not in place]:
-        raise ValueError(f"--only names {unknown[0]!r}, who is no agent")
+        raise ValueError(f"--only names {unknown[0]!r}, who is not in the network")
     return [place[name] for name in names]

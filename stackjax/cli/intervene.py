@@ -81,7 +81,10 @@ def run(args: Namespace) -> bool:
     ]
     report(args, summary, lines)
     if case.graph and not case.graph.directed and args.change == "weights" and not args.symmetric:
-        notice("note: each way of an edge was changed by itself; --symmetric keeps the network undirected")
+        notice(
+            "note: the two directions of an edge were changed separately; --symmetric keeps the "
+            "network undirected"
+        )
     if folder:
         header = list(changes[0]) if changes else ["id", "before", "after"]
         write_csv(folder / "changes.csv", header, (list(row.values()) for row in changes))

@@ -40,7 +40,7 @@ def network_files(args: Namespace) -> list[Path] | None:
             raise ValueError(f"no file matches {given}")
         skipped = [path for path in found if _NO_NETWORK.search(path.name)]
         if skipped:
-            notice(f"note: skipped as no network: {some([path.name for path in skipped], 10)}")
+            notice(f"note: skipped, as they are not networks: {some([path.name for path in skipped], 10)}")
         files += [path for path in found if path not in skipped]
     if not files:
         raise ValueError(f"{args.graph} holds no network")

@@ -150,7 +150,7 @@ def _lines(summary: dict[str, Any], game: Game, steering: str | None) -> Iterato
     )
     if world := summary.get("world"):
         numbers = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in world.items())
-        yield f"world          {numbers}: one run, where a study gives intervals"
+        yield f"world          {numbers}: one run; use a study for confidence intervals"
     if game.openness is not None:
         low = float(game.openness.min())
         high = float(game.openness.max())
@@ -228,7 +228,10 @@ def _draw(
     if isinstance(played, results.Solution):
         draw(args, "cost_to_go", partial(plots.cost_to_go, played, lookahead=game.lookahead))
         if not game.lookahead:
-            notice("note: the cost-to-go falls mostly because fewer steps remain, so it shows no convergence")
+            notice(
+                "note: the cost-to-go falls mostly because fewer steps remain, so its fall does not "
+                "show convergence"
+            )
     else:
         draw(args, "cost_to_go", partial(remaining_cost, game, played))
     draw(args, "openness", partial(plots.openness, played))
@@ -237,7 +240,7 @@ def _draw(
         draw(args, "camps", partial(plots.camps, game, played))
         draw(args, "network", partial(plots.network, game, played, ids=case.ids), wide=True)
     if found and game.n_leaders > 2:
-        notice("note: the gap is drawn only for one or two leaders")
+        notice("note: the fixed-point residual is drawn only for one or two leaders")
     elif found:
         steps = np.flatnonzero(found.count > 1)[:_MOST_GAPS].tolist() or [0]
         draw(

@@ -61,7 +61,7 @@ def report_on(
     else:
         lines += [
             _text(table.loc[own], leader_ids),
-            "ci_low and ci_high bound the mean with 95% confidence, where it is random",
+            "ci_low and ci_high are the 95% confidence interval of the mean, if it is random",
         ]
     if "compare" in results.manifest["settings"]:
         pooled, pairs = (results.comparison(by_cell=by_cell, outcomes=scalars) for by_cell in (False, True))
@@ -70,7 +70,7 @@ def report_on(
         brief = pairs[
             ["mean", *(["ci_low", "ci_high", "q05", "q95"] if results.is_random else []), "left_out"]
         ]
-        lines += ["", "paired differences on the same games, each the first of a pair less the second"]
+        lines += ["", "paired differences on the same games, each the first of a pair minus the second"]
         for name in dict.fromkeys(["leader_cost", *asked]) if results.grids else ():
             what = f"differences in {_with_ids(name, leader_ids)}"
             lines += _by_cell(brief.xs(name, level="outcome"), what, "comparison.csv", leader_ids)

@@ -63,7 +63,9 @@ def leader_costs(game: Any, run: Any) -> Any:
     require_leaders(game)
     require_run_of(game, run)
     if isinstance(game.terminal, tuple):
-        raise ValueError("leader_costs has no share for the terminal blocks S12 and S22; use run.leader_cost")
+        raise ValueError(
+            "leader_costs cannot split the terminal blocks S12 and S22 between leaders; use run.leader_cost"
+        )
     distance, effort, final = cost_terms(game, run)
     return jnp.asarray((distance + effort).sum(0) + final)
 

@@ -110,7 +110,7 @@ class World:
             )
         softness = _size("softness", softness, 0)
         if (is_soft := is_traced(softness) or softness > 0) and confidence is None:
-            raise ValueError("softness is the width of the edge of confidence, so it needs a confidence")
+            raise ValueError("softness smooths the threshold of confidence, so it needs a confidence too")
         most_polled = 0 if polled is None else _plain_count("polled", polled, least=1)
         most_delay = _plain_count("delay", delay, least=0)
         poll_noise = _size("poll_noise", poll_noise, 0)

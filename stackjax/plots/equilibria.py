@@ -41,7 +41,10 @@ def gap(
         >>> ax = sj.plots.gap(game, solution, sj.equilibria(game, solution))
     """
     if game.n_leaders not in _POINTS:
-        raise ValueError(f"the fixed-point residual can be drawn for one or two leaders, and this game has {game.n_leaders}")
+        raise ValueError(
+            "the fixed-point residual can be drawn for one or two leaders, and this game has "
+            f"{game.n_leaders}"
+        )
     if whole_number("step", step, 0) >= game.horizon:
         raise ValueError(f"step is {step}, but the game has steps 0 to {game.horizon - 1}")
     roots = np.asarray(found.controls)[step]

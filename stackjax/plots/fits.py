@@ -126,9 +126,7 @@ def baselines(fits: "Fitted | Mapping[str, Fitted]", ax: Axes | None = None) -> 
     for name, each in fits.items():
         series[short(name) or "fitted waves"] = each.rmse_by_model()
         series |= (
-            {f"{short(name)} held out".strip(): each.rmse_by_model(held_out=True)}
-            if each.held_out
-            else {}
+            {f"{short(name)} held out".strip(): each.rmse_by_model(held_out=True)} if each.held_out else {}
         )
     shown = [name for name in BASELINES if any(name in errors for errors in series.values())]
     for number, (label, errors) in enumerate(series.items()):

@@ -33,7 +33,7 @@ from stackjax.solvers.workload import Workload, solving_job
 
 EQUILIBRIA_COST = 200  # roughly, in solves of a batch
 _ROOM = 32  # for distinct equilibria at one step, unless more are asked for
-_NO_DERIVATIVES = "equilibria has no derivatives, as they come and go; differentiate solve"
+_NO_DERIVATIVES = "equilibria has no derivatives, since equilibria appear and vanish; differentiate solve"
 
 
 @exportable

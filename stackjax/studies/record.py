@@ -230,7 +230,7 @@ def _differentiated(game: Game, name: str) -> Array:
         return jnp.broadcast_to(game.R, game.v0.shape)[leader]
     if (value := getattr(game, name, None)) is None or value.ndim:
         mend = "; with an R for each leader, ask for R_of_leader_1 and so on" if name == "R" else ""
-        raise ValueError(f"gradients needs scalar parameters, and {name} is no scalar here{mend}")
+        raise ValueError(f"gradients needs scalar parameters, and {name} is not a scalar here{mend}")
     return value
 
 

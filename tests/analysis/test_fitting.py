@@ -132,7 +132,7 @@ def test_waves_come_from_frames_and_arrays_and_faults_are_named(tmp_path):
     for source in (wide, wide.T, long, np.insert(WAVES.T, 1, 0, 0), np.insert(WAVES, 1, 0, 1)):
         np.testing.assert_array_equal(CASE.observed(source), WAVES)
     for text, message in (
-        ("id,w1,w2\na,1,2\nz,1,2\n", "waves.csv has ids that are no agents: 'z'"),
+        ("id,w1,w2\na,1,2\nz,1,2\n", "waves.csv has ids that are not in the network: 'z'"),
         ("id,time,opinion\na,1,1\na,2,1\na,2,3\n", "line 4: 'a' has a second opinion in wave 2"),
         ("id,w1,w2\na,1,2\nc,1,x\n", "line 3: column 'w2' holds 'x'"),
         ("id,opinion\na,1\nc,2\n", "holds one wave"),
@@ -181,6 +181,6 @@ def test_times_that_were_sorted_as_text_need_their_order(times):
 def test_a_games_own_opinions_never_stand_in_for_gaps():
     waves = np.c_[sj.simulate(GAME, openness=0.4).opinions, np.tile(GAME.v0, (5, 1))] + 7
     waves[:, 3] = waves[0, -1] = np.nan
-    with pytest.warns(UserWarning, match="gaps in leaders' waves|group's mean"):
+    with pytest.warns(UserWarning, match="a leader's missing answer|group's mean"):
         fits = [sj.fit(GAME.replace(x0=GAME.x0 + k, v0=GAME.v0 + k), waves, "openness") for k in (0, 7)]
     assert fits[0].params == fits[1].params == pytest.approx({"openness": 0.4}, abs=0.02)

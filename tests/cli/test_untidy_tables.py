@@ -88,7 +88,7 @@ def test_a_folders_readme_is_no_network(stackjax):
     Path("towns/north.txt").write_text("a b\nb c\nc a\n")
     Path("towns/README.txt").write_text("Two towns\nby us\n")
     said = stackjax("study towns --opinions random --leaders a --horizon 2 --out study")[1]
-    assert "skipped as no network: 'README.txt'" in said
+    assert "skipped, as they are not networks: 'README.txt'" in said
 
 
 def test_a_stata_file_is_named(tmp_path):

@@ -110,5 +110,7 @@ def test_a_random_network_comes_back_and_damage_never_gives_another_in_silence(r
             # A column more is a weight, or makes the first one R's row names. The notes say which.
             notes = " ".join(graph.notes)
             arcs = [tie.split(":")[0] for tie in ties(graph).split()]
-            wider = (arcs == expected and "weight = column 3" in notes) or "named but no respondent" in notes
+            wider = (
+                arcs == expected and "weight = column 3" in notes
+            ) or "named but not a respondent" in notes
             assert ties(graph).split() == expected or shorter or noted or wider, (shape, damaged, notes)

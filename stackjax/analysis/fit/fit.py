@@ -268,10 +268,11 @@ def _warn(fitted: Fitted, found: dict[str, Estimate], estimator: Estimator, clus
             where = " at the covariates' means" if name == intercept else ""
             messages.append(
                 f"{name}{where} is {exact:.4g} if the first wave is exact, and {noisy:.4g} if it is noisy "
-                "too. Noise in a first wave reads as influence; see summary(), and first_wave= (--first-wave)"
+                "too. Noise in a first wave looks like influence; see summary(), and first_wave= "
+                "(--first-wave)"
             )
     for message in messages:
         warnings.warn(message, stacklevel=outside_stackjax())
     if not fitted.converged:
-        message = "fit ran out of evaluations, so its estimates are no minimum"
+        message = "fit ran out of evaluations, so its estimates may not be a minimum"
         warnings.warn(message, ConvergenceWarning, stacklevel=outside_stackjax())

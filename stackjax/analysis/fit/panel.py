@@ -91,7 +91,7 @@ def panel_of(games: Sequence[Game], waves: Sequence[Any], hold_out: int) -> Pane
     for wave in leader_opinions:
         wave[:] = last = np.where(np.isnan(wave), last, wave)
     if gaps := np.count_nonzero(unheard[:-1] & ~unheard.all(0)):
-        message = f"gaps in leaders' waves are filled with the answer before, or else the earliest: {gaps:,}"
+        message = f"a leader's missing answer is filled with its previous one, or else its earliest: {gaps:,}"
         warnings.warn(message, stacklevel=outside_stackjax())
     n_fitted = count - whole_number("hold_out", hold_out, 0)
     if hold_out and np.isnan(observed[max(n_fitted, 0) :]).all():
@@ -133,6 +133,7 @@ def _checked(game: Game, waves: Any, whose: str) -> np.ndarray:
     if np.isinf(waves).any():
         wave, agent = np.argwhere(np.isinf(waves))[0]
         raise ValueError(
-            f"observed{whose} is infinite for agent {agent} in wave {wave + 1}; mark a gap with NaN"
+            f"observed{whose} is infinite for agent {agent} in wave {wave + 1}; mark a missing answer "
+            "with NaN"
         )
     return np.pad(waves, ((0, 0), (0, agents - waves.shape[1])), constant_values=np.nan)

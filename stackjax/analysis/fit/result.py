@@ -133,11 +133,10 @@ class Fitted:
         if self.baselines["openness"] >= self.baselines["everyone"] * (1 - _LEAST_GAIN):
             return "This network explains no more than everyone hearing everyone."
         if self.shuffled_share is None or _LEVEL * (self.shuffles + 1) < 1:
+            too_few = "a permutation test needs 19 shuffles or more"
             if not self.shows_influence:
-                return "Nor is this network shown to matter; a test takes 19 shuffles or more."
-            return (
-                "This network fits better than everyone hearing everyone; a test takes 19 shuffles or more."
-            )
+                return f"Nor is this network shown to matter; {too_few}."
+            return f"This network fits better than everyone hearing everyone; {too_few}."
         count = round(self.shuffled_share * self.shuffles)
         as_well = f"{count} of {self.shuffles} shuffles fit as well"
         if count + 1 > _LEVEL * (self.shuffles + 1):
@@ -147,8 +146,7 @@ class Fitted:
         return f"This network explains more than {rivals}; but {caution}."
 
     def summary(self) -> Summary:
-        """A table of the estimates with an exact and with a noisy first wave, the baselines and the verdict.
-        """
+        """The estimates for an exact and for a noisy first wave, the baselines and the verdict, as text."""
         return Summary("\n".join(self._lines()))
 
     def _lines(self) -> Iterator[str]:
@@ -159,7 +157,7 @@ class Fitted:
         errors = (
             f"errors clustered in {self.n_clusters:,}"
             if self.n_clusters
-            else "errors take the answers as independent"
+            else "the standard errors assume independent answers"
         )
         width = max(24, *map(len, self.params)) + 2
         yield f"{sizes}, {self.n_fitted} waves fitted; {errors}" + (
@@ -181,7 +179,7 @@ class Fitted:
                 yield f"  {name}".ljust(width) + numbers + caution
         if self.params.keys() - {"openness", "Q", "R", "epsilon"}:
             name, link = ("openness", "logit") if "openness" in self.params else ("epsilon", "logarithm")
-            yield f"{name} is for covariates of 0, so centre them; their rows are slopes of its {link}"
+            yield f"{name} is its value at covariates of 0, so centre them; the slopes are of its {link}"
             games = self.game if isinstance(self.game, list) else [self.game]
             if all(getattr(game, name) is not None for game in games):  # an older stored fit has no openness
                 each = np.concatenate([np.ravel(getattr(game, name)) for game in games])

@@ -42,7 +42,9 @@ class LogCoordinates:
         given = {name: np.asarray(value) for name, value in values.items()}
         for name, value in given.items():
             if not value.max() > 0:
-                raise ValueError(f"{name} is 0, which no factor can move; start it at a positive value")
+                raise ValueError(
+                    f"{name} is 0, and tuning can only multiply it; start it at a positive value"
+                )
         limits = {name: _limits(name, bounds.get(name), value) for name, value in given.items()}
         return cls(given, limits, bounds, hold_Q_scale)
 

@@ -11,7 +11,7 @@ from stackjax.numerics.arrays import outside_stackjax
 from stackjax.runtime.progress import progress_bar
 
 REASONS = {
-    "converged": "the gradient at the best point is zero, or presses only on limits that you set",
+    "converged": "the gradient at the best point is zero, apart from what your own limits block",
     "kink": "no step does better, but the gradient is not zero: the loss has a kink, a jump or noise here",
     "limit": "a parameter ran to stackjax's own limit, so the loss may have no minimum",
     "steps": "the steps ran out",

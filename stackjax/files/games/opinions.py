@@ -143,7 +143,7 @@ def read_for_each(opinions: Opinions, name: str, wanted: np.ndarray) -> np.ndarr
     agents = opinions.agents
     if table is None or agents is None or (table.find([word(name)]) is None and not name.isdecimal()):
         if (attribute := graph.attribute(name)) is None:
-            raise ValueError(f"{name!r} is no number, no column of the opinions' table and no node attribute")
+            raise ValueError(f"{name!r} is not a number, a column of the opinions' table or a node attribute")
         ids = [graph.ids[i] for i in wanted]
         return _pairs(
             f"the attribute {name!r}", ids, (attribute.get(agent, "") for agent in ids), name

@@ -77,9 +77,8 @@ def read_waves(
         known, table, id_column, None if in_order else column, True, False, said
     )
     if len(graph.ids) > len(known.ids) and not welcome:
-        raise ValueError(
-            f"{table.name} has ids that are no agents: {some(sorted(set(graph.ids) - set(known.ids)))}"
-        )
+        strangers = sorted(set(graph.ids) - set(known.ids))
+        raise ValueError(f"{table.name} has ids that are not in the network: {some(strangers)}")
     wide = [table.header[i] for role, i in roles.items() if role.startswith("wave")] if table.header else []
     if wide and not (named or _are_in_order(wide)):
         raise ValueError(

@@ -64,7 +64,8 @@ def from_nominations(table: Table, request: Request) -> Listing | None:
         request.notes.append(f"read as nobody: {some(marks)}")
     if others:
         request.notes.append(
-            f"named but no respondent, and kept as an agent: {some(others)}; --missing makes a code nobody"
+            f"named but not a respondent, and kept as an agent: {some(others)}; if it is a code for "
+            "nobody, pass it to --missing"
         )
     attributes = {
         table.name_of(column): {

@@ -263,7 +263,7 @@ def _merge(listing: Listing, reverse: bool, notes: list[str]) -> Graph:
         ).count_nonzero()
         if shared:
             both_ways = listed + mirrored - scipy.sparse.diags_array(listed.diagonal())
-            notes.append("some pairs stand both ways with different weights, so the two ways were added up")
+            notes.append("some pairs are listed in both orders with different weights, which were added up")
         if arcs.nnz + listed.nnz < len(tails) - zeros:
             notes.append("the weights of repeated rows were added up")
     matrix = arcs + both_ways if arcs.nnz else both_ways

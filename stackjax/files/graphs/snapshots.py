@@ -56,7 +56,7 @@ def cut_into_steps(listing: Listing, count: bool | int, name: str, notes: list[s
     )
     sizes = np.bincount(steps, minlength=len(edges))
     lasting = (
-        "; a tie is in each step that overlaps its spell, up to but not at its end"
+        "; a tie is in each step that overlaps its spell, up to but not including its end"
         if (ends > starts).any()
         else ""
     )

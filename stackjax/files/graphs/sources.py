@@ -97,6 +97,8 @@ def _from_file(path: Path, data: bytes, request: Request) -> Listing:
     if kind is None or kind in _TABLES:
         return tabular.read_text(path, text, request)
     if request.columns is not None:
-        raise ValueError(f"{path} is no table, so --columns does not apply; --weight names an edge attribute")
+        raise ValueError(
+            f"{path} is not a table, so --columns does not apply; --weight names an edge attribute"
+        )
     check_size(path, len(data), None if kind == "mtx" else MAX_MARKUP_BYTES)
     return (read_xml if kind == "xml" else _READERS[kind])(path, text, request)

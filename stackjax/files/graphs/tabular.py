@@ -123,7 +123,7 @@ def from_table(table: Table, request: Request) -> Listing:
     ):
         raise ValueError(
             f"{table.name} holds only 0s and 1s, like a matrix, but has {len(tails):,} rows of "
-            f"{len(table.columns):,} cells; mend it, or pass --format edgelist"
+            f"{len(table.columns):,} cells; correct it, or pass --format edgelist"
         )
     if konect:
         directed: bool | np.ndarray | None = konect[1] == "asym"

@@ -29,7 +29,7 @@ def check_count(source: Any, what: str, stated: Any, found: int, *also_right: in
     if stated is not None and int(stated) not in (found, *also_right):
         raise ValueError(
             f"{source} says that it has {int(stated):,} {what}, and has {found:,}; "
-            "restore what is lost, or mend the count"
+            "restore what is lost, or correct the count"
         )
 
 
@@ -102,7 +102,7 @@ def without_total_rows(table: Table, ids: int, is_agent: Callable[[str], bool], 
         if all(map(is_total, labels[-count:], values[-count:])):
             notes.append(
                 f"in {table.name}, {', '.join(map(repr, labels[-count:]))} sums up the rows "
-                "above, and is no agent"
+                "above, and is not an agent"
             )
             return table.part(slice(-count))
     return table

@@ -46,7 +46,7 @@ def as_matrix(table: Table, asked: bool, may_lift: bool) -> tuple[Table, list[st
     if len(labels) > 1 and not any(map(is_number, labels)):
         raise ValueError(
             f"{table.name} looks like a matrix, but its rows and columns differ in their labels, or it holds "
-            "text; mend it, or pass --format edgelist"
+            "text; correct it, or pass --format edgelist"
         )
     if asked:
         raise ValueError(
