@@ -11,7 +11,7 @@ def source_digest() -> str:
 
 
 def kernel_digest() -> str:
-    """It tells a library that was built from other sources, as after a `git pull` in an editable install."""
+    """A digest of the C++ sources. It shows when a library is stale, as after a `git pull`."""
     return _digest(KERNEL_SOURCES, ".h", ".cc")
 
 

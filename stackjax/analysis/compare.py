@@ -25,7 +25,10 @@ class Change(NamedTuple):
 def paired_change(
     differences: np.ndarray, operands: Sequence[np.ndarray], draws: np.ndarray | None = None
 ) -> Change:
-    """`operands` are values that were subtracted. Their round-off gets no interval."""
+    """The mean of paired differences, with its interval.
+
+    `operands` are the values that were subtracted. A difference within their round-off gets no interval.
+    """
     mean = differences.mean(dtype=float) if len(differences) else np.nan
     low, high = mean_interval(differences, draws, is_difference=True, round_off=round_off_in(*operands))
     return Change(mean=float(mean), ci_low=float(low), ci_high=float(high))

@@ -228,7 +228,7 @@ def intervene(
 
 
 def _fading_ties(network: Network, after: np.ndarray) -> np.ndarray:
-    """Those of a listener who has next to no weight left. Attention is shared out, so it jumps at 0."""
+    """The ties of each listener who has almost no weight left. Normalised weights jump when that is 0."""
     listeners = np.asarray(network.listeners)
     was, now = (
         np.array([np.bincount(listeners, np.abs(step))[listeners] for step in np.atleast_2d(weights)])

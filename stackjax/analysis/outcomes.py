@@ -24,7 +24,7 @@ ScalarOutcome = Callable[..., Array]  # (game, solution, *data) -> scalar
 
 
 class NamedOutcome(NamedTuple):
-    """It is a function of the run, of the game and the final opinions, or of the game and the run."""
+    """An outcome that can be given by name, as a function of the run or of the final opinions."""
 
     label: str  # for a figure, with its units
     of_run: Callable[[Path], Array] | None = None
@@ -120,7 +120,10 @@ def scalar_outcome(role: str, outcome: str | Callable[..., Array]) -> ScalarOutc
 
 
 def call_on_run(function: Callable[..., Any], run: Path, game: Game) -> Any:
-    """It gets the game only if it must: a second argument with a default is how a lambda holds a value."""
+    """Call a user's loss, with the game only if it requires a second argument.
+
+    A second argument with a default does not count, since that is how a lambda holds a value.
+    """
     if (signature := _own_signature(function)) is not None:
         return function(run, game) if _needs_two(signature) else function(run)
     # A wrapper that passes its arguments on may bear the signature of a function that it never calls.
@@ -145,7 +148,7 @@ def _needs_two(signature: inspect.Signature) -> bool:
 
 
 def _own_signature(function: Callable[..., Any]) -> inspect.Signature | None:
-    """None if it has none to read, or passes on whatever it is given."""
+    """A function's signature, or None if it has none or only passes its arguments on."""
     if isinstance(function, jax.stages.Wrapped):  # which reports the innermost function's
         return None
     try:

@@ -108,7 +108,7 @@ def remaining(size: int, team: Array) -> Array:
 
 
 def promoted(game: Game, team: Array, camp: int | None) -> Game:
-    """Traceable, but its network is not laid out for solving."""
+    """The game in which the team leads. This can be traced, but its network is not laid out for solving."""
     network = game.network
     size = game.n_regular
     m = game.n_leaders

@@ -166,7 +166,7 @@ def train(
     optimizer = optimiser_for_policy(optimizer, weights, static_part)
 
     def job_of(policy: Any, runs: int) -> Callable[..., Job]:
-        """For each of the programs among which so many runs are shared."""
+        """The work of each program, when so many runs are shared among the programs."""
         plan = LaunchPlan(1, -(-runs // len(training_set.examples)))
         example = training_set.examples[0]
         return lambda *_, **__: workload_of(episode.everyone(policy, example))(example, plan=plan)
@@ -223,7 +223,7 @@ def train(
 
 
 class _Picks(NamedTuple):
-    """For each run: its game's place in a batch, and its seed."""
+    """The runs of one step: each one's place in a batch of games, and its seed."""
 
     places: Any
     seeds: Any
@@ -272,7 +272,7 @@ class _TrainingSet:
         return cls(family=None, batches=jax.device_put(batches), examples=examples, seen=seen, unseen=unseen)
 
     def aims_of_rivals(self) -> Iterator[Float[np.ndarray, "games leaders"]]:
-        """For each batch whose leaders have an aim each. A family is judged by its first game."""
+        """The aims of each batch that has rivals. A family is judged by its first game."""
         for batch, example in zip(self.batches, self.examples, strict=True):
             if not has_rivals(example):
                 continue

@@ -85,5 +85,5 @@ def range_note(game: Game) -> str:
 
 
 def exactly(value: Any) -> str:
-    """As briefly as gives the same number back."""
+    """The shortest text that reads back as this number."""
     return str(value).removesuffix(".0")

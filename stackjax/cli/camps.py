@@ -14,7 +14,7 @@ from stackjax.simulation.baselines import Baselines
 
 
 def camp_summaries(baselines: Baselines, case: Case, run: Path) -> list[dict[str, Any]]:
-    """With each camp's leaders named by their ids."""
+    """Each camp's results, with its leaders named by their ids."""
     summaries = []
     for camp in camps_of(baselines, case.game, run):
         figures = camp._asdict()

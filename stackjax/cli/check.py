@@ -155,7 +155,7 @@ def _stages(auto: str, timer: "_Timer", skipped: list[str]) -> list[_Stage]:
 
 
 def _kernel_in_own_process(timer: "_Timer", deadline: float) -> list[dict[str, Any]]:
-    """It has never run on a card, and a fault there could hang or end the process that launched it."""
+    """Try the GPU kernel in a child process. It has never run on a card, and could hang or crash."""
     program = f"from {__name__} import _try_kernel; _try_kernel({timer.count})"
     try:
         child = subprocess.run(
@@ -182,7 +182,7 @@ def _try_kernel(count: int) -> None:
 def _run_in_time(
     stages: list[_Stage], deadline: float, show: Callable[[str], None]
 ) -> tuple[list[dict[str, Any]], list[str]]:
-    """Their rows, and the names of those that were not begun, since one like the longest would end late."""
+    """Run the stages that fit in the time. Return their rows, and the names of those left out."""
     rows: list[dict[str, Any]] = []
     longest = 0.0
     for position, stage in enumerate(stages):
@@ -311,7 +311,7 @@ class _Timer:
         return {"work": work, "games": count, "strategy": strategy, "ms": ms, "how": how, **verdict}
 
     def faster(self) -> str | None:
-        """On the sweep, or on both kinds of work if each strategy did both. None if only one was timed."""
+        """The fastest strategy over the work that all of them did, or None if only one was timed."""
         timed = [name for name in _STRATEGIES if self.by_work.get(_SWEEP, {}).get(name)]
         compared = [row for row in self.by_work.values() if all(row[name] for name in timed)]
         return min(timed, key=lambda name: sum(row[name] for row in compared)) if len(timed) > 1 else None
@@ -327,7 +327,7 @@ def _timed(work: str, count: int, strategy: str) -> tuple[np.ndarray, float]:
 
 
 def _batch(work: str, count: int) -> Game:
-    """A larger batch begins with a smaller one's games."""
+    """The games for one kind of work. A larger batch begins with a smaller one's games."""
     if work == _NETWORKS:
         return draw_batch(RandomGames(opinions="leaning"), 0, range(count))
     R, epsilon = np.exp(np.random.default_rng(0).uniform(np.log([0.1, 0.01]), np.log([10, 1]), (count, 2))).T

@@ -23,7 +23,7 @@ _REPORTED = (
 
 
 def fit_waves(args: Namespace) -> bool:
-    """As `tune` asks for it."""
+    """Run `stackjax fit` with the flags of `stackjax tune --observed`."""
     if args.graph is None:
         raise ValueError(
             f"{args.observed} is not a stored run; a table of waves needs its GRAPH, or stackjax fit"
@@ -126,7 +126,10 @@ def _rows(groups: list[Group], fitted: Fitted, labels: list[str]) -> Iterator[li
 
 
 def _agents(groups: list[Group], fitted: Fitted, labels: list[str]) -> Iterator[list[Any]]:
-    """Each one's initial opinion and openness, for --opinions and --openness to read. A leader's is 0."""
+    """Each agent's initial opinion and openness, for --opinions and --openness to read.
+
+    A leader's openness is 0.
+    """
     for group, game in zip(groups, fitted.game, strict=True):
         own = [group.by if name == "by" else group.name for name in labels]
         openness = np.r_[np.broadcast_to(game.openness, game.n_regular), np.zeros(game.n_leaders)]

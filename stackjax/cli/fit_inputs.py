@@ -194,7 +194,7 @@ def _id_names(table: Table, args: Namespace) -> list[Any]:
 
 
 def _with_people(table: Table, id_column: Any, keys: list[str], time_column: Any, notes: list[str]) -> Table:
-    """With a last column that tells people apart, whose ids may repeat from group to group."""
+    """Add a last column that identifies each person, since ids may repeat from group to group."""
     if (column := _id_column(table, id_column)) is None and time_column is not None:
         raise ValueError(
             f"{table.name} has a row for each answer, so name the column of people with --id-column"
@@ -305,7 +305,7 @@ def _among(graph: Graph, people: np.ndarray, tied: bool) -> Graph:
 
 
 def _case(args: Namespace, graph: Graph, waves: np.ndarray) -> Case:
-    """Without --opinions, a game holds each agent's earliest answer. A fit estimates gaps anew."""
+    """One group's game. Without --opinions, each agent starts from its earliest answer."""
     own = Namespace(**vars(args) | {"graph": args.observed})
     seen = ~np.isnan(waves)
     if not seen.any():

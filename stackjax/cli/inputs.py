@@ -79,7 +79,7 @@ def leader_parameters(args: Namespace, leader_ids: list[str] | None) -> dict[str
 def for_each_leader(
     flag: str, text: str, leader_ids: list[str] | None, otherwise: Any
 ) -> float | list[float]:
-    """`otherwise` is for the leaders that are not named."""
+    """A flag's value for each leader. Those that it does not name get `otherwise`."""
     pairs = [entry.rpartition("=") for entry in text.split(",")]
     try:
         values = [float(number) for *_, number in pairs]
@@ -123,7 +123,7 @@ def solver_options(args: Namespace) -> dict[str, Any]:
 
 
 def parameter_name(text: str) -> str:
-    """As the library spells it: the flags are --q and --r, and the parameters Q and R."""
+    """A parameter's name as the library spells it, which is Q for the flag --q and R for --r."""
     return {"q": "Q", "r": "R"}.get(text.strip(), text.strip())
 
 
@@ -139,7 +139,7 @@ def limits_from(args: Namespace) -> dict[str, Any]:
 
 
 def missing_codes(args: Namespace, where: str) -> str | None:
-    """For "ties" or "opinions"."""
+    """The codes that mark a missing answer among the "ties" or the "opinions"."""
     return ",".join(given(args, ("missing", f"missing_{where}")).values()) or None
 
 
@@ -169,7 +169,7 @@ def family_from(args: Namespace, settings: dict[str, Any]) -> RandomGames:
 
 
 def note_size(args: Namespace, followers: int, leaders: int, horizon: Any) -> None:
-    """For the message, should memory run out."""
+    """Record the game's size, for the message if memory runs out."""
     args.size_of_game = f"one game of {followers:,} followers, {leaders:,} leaders and {horizon} steps"
 
 

@@ -22,7 +22,7 @@ _NO_NETWORK = re.compile(
 
 
 def network_files(args: Namespace) -> list[Path] | None:
-    """None if GRAPH is one file."""
+    """The files that GRAPH names as a folder, a pattern or a list; or None if it is one file."""
     if not args.more and (
         args.graph.is_file() or not (args.graph.is_dir() or glob.has_magic(str(args.graph)))
     ):
@@ -49,7 +49,7 @@ def network_files(args: Namespace) -> list[Path] | None:
 
 
 def _opinions_of(args: Namespace, path: Path) -> str | None:
-    """In --opinions, {} stands for the network's name. Such a file is looked for beside the network first."""
+    """One network's --opinions, where {} stands for its name. A file beside the network comes first."""
     if args.opinions is None or "{}" not in args.opinions:
         return args.opinions
     name = args.opinions.replace("{}", path.stem)

@@ -21,7 +21,7 @@ def configure(args: Namespace) -> None:
 
 
 def _use_every_core() -> None:
-    """One solve uses one core, so each core becomes a device, unless the user has set their number."""
+    """Make each core a JAX device, since one device uses one core. The user's own setting is kept."""
     chosen = jax.config.values["jax_num_cpu_devices"] != -1 or "device_count" in os.environ.get(
         "XLA_FLAGS", ""
     )
@@ -52,7 +52,10 @@ def _join_cluster(args: Namespace) -> None:
 
 
 def _own_gpus() -> list[int] | None:
-    """JAX gives a node's task k its GPU k, but `--gpus-per-task` shows each task only its own, from 0."""
+    """The GPUs that this SLURM task should use, or None for JAX's own choice.
+
+    JAX gives a node's task k its GPU k, but `--gpus-per-task` shows each task only its own, from 0.
+    """
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") or os.environ.get("ROCR_VISIBLE_DEVICES")
     if not visible or "SLURM_LOCALID" not in os.environ or "JAX_LOCAL_DEVICE_IDS" in os.environ:
         return None
@@ -61,6 +64,6 @@ def _own_gpus() -> list[int] | None:
 
 
 def leave_cluster() -> None:
-    """Together, and before the report: JAX waits only 300 s for a process that stays behind."""
+    """Shut down `jax.distributed` before the report, since JAX waits only 300 s for a late process."""
     if jax.distributed.is_initialized():
         jax.distributed.shutdown()

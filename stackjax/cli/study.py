@@ -121,7 +121,10 @@ def _of_leaders(args: Namespace, leader_ids: list[str] | None, target: Any) -> d
 
 
 def _family(args: Namespace, parameters: dict[str, Any]) -> RandomGames:
-    """Its swept settings go into `parameters`. It holds their first values, which must suit each other."""
+    """The family of random games, with the first value of each swept setting.
+
+    The sweeps themselves are added to `parameters`.
+    """
     settings = given(args, ("network", "agents", "degree", *SETTINGS))
     settings |= {"leaders": args.leaders} if re.fullmatch(r"[\d,]+", args.leaders or "") else {}
     for name, text in settings.items():
@@ -135,7 +138,7 @@ def _family(args: Namespace, parameters: dict[str, Any]) -> RandomGames:
 def _graphs(
     args: Namespace, parameters: dict[str, Any], column: dict[str, str]
 ) -> tuple[Any, list[str] | None]:
-    """The source; and if it is one network, its leaders' ids."""
+    """The source of games, and its leaders' ids if it is one network."""
     refuse_flags(args, ("network", *FAMILY_FLAGS), "describes random networks, and cannot go with a GRAPH")
     target = parameters["target"]
     if isinstance(target, Grid | Uniform):  # the leaders are chosen once, about the middle of the sweep
@@ -156,7 +159,7 @@ def _graphs(
 
 
 def _range_of(source: Any, parameters: dict[str, Any]) -> tuple[Any, Any] | None:
-    """Of everyone's initial opinions, if all games have the same. Two of a family's leaders span theirs."""
+    """The range of all initial opinions, if every game has the same. A family's leaders span theirs."""
     if isinstance(source, RandomGames):
         fewest = min(parameters["leaders"].values) if "leaders" in parameters else source.leaders
         return (-1, 1) if fewest > 1 else None

@@ -151,7 +151,7 @@ def _misfit(path: Path, case: Case) -> Any:
 
 
 def _random_games(args: Namespace) -> tuple[Game, Game]:
-    """Those to tune on, and as many others."""
+    """The games to tune on, and as many others to test on."""
     if args.graph is not None:
         raise ValueError("--games draws random networks, and cannot go with a GRAPH")
     try:

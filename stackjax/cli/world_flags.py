@@ -25,7 +25,7 @@ def baselines_from(args: Namespace, options: dict[str, Any]) -> Baselines:
 
 
 def compared(args: Namespace) -> dict[str, Any]:
-    """By name: a policy, or the name again for a baseline."""
+    """The policies that --compare names, by name. A baseline's value is its name again."""
     if args.compare is None:
         return {}
     words = [word.strip() for each in args.compare for word in each.split(",") if word.strip()] or [

@@ -187,7 +187,7 @@ def _remake(games: Game, names: frozenset[str] | None, each: dict[str, Any], sha
 
 
 def _check_each(before: Game, games: Game, values: dict[str, Any]) -> None:
-    """Under `vmap` nothing could raise, so the first game that these values spoil is built alone."""
+    """Raise the error of the first game that these values make invalid, by building that game alone."""
     spoilt = ~np.asarray(_validity(games))
     if before.is_batch and spoilt.any():
         spoilt &= np.asarray(_validity(before))

@@ -23,7 +23,7 @@ def _halves(weight: Any, rows: Any) -> Any:
 
 
 def cost_terms(game: Game, run: Path) -> tuple[Any, Any, Any]:
-    """By leader: the distance term and the effort at each step, (n, m), and the terminal term, (m,)."""
+    """Each leader's distance term and effort at each step, (n, m), and its terminal term, (m,)."""
     xp: Any = jnp if is_traced((game, run)) else np
     opinions = xp.asarray(run.opinions)
     aims = xp.atleast_1d(xp.asarray(aims_of(game)))

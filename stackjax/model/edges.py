@@ -12,7 +12,7 @@ from stackjax.numerics.arrays import is_traced
 
 
 def is_square_frame(W: Any) -> bool:
-    """Rows that are labelled as the first columns are: position and labels then agree."""
+    """Whether a frame's rows have the labels of its first columns, so that positions and labels agree."""
     return hasattr(W, "columns") and hasattr(W, "index") and list(W.columns[: len(W)]) == list(W.index)
 
 

@@ -278,14 +278,14 @@ _CHILDREN = ("network", *ARRAY_FIELDS)
 
 
 def _is_three_blocks(terminal: object) -> bool:
-    """A tuple of three is the blocks; a list of three numbers is a diagonal."""
+    """Whether a terminal weight is (S11, S12, S22). A list of three numbers is a diagonal instead."""
     if not isinstance(terminal, tuple | list) or len(terminal) != 3:
         return False
     return isinstance(terminal, tuple) or any(np.ndim(block) == 2 for block in terminal)
 
 
 def has_rivals(game: Game) -> bool:
-    """Whether each leader has an aim of its own. For one game."""
+    """Whether each leader of one game has an aim of its own."""
     return game.aims is not None and game.aims.ndim == 1 and game.n_leaders > 1
 
 
@@ -298,7 +298,7 @@ def require_one_aim(game: Game) -> None:
 
 
 def aims_of(game: Game) -> Float[Array, ""] | Float[Array, " leaders"]:
-    """A scalar, or (m,)."""
+    """What the leaders want, which is the target unless they have aims: a scalar, or (m,)."""
     return game.target if game.aims is None else game.aims
 
 
@@ -308,7 +308,7 @@ def plan_length(game: Game) -> int:
 
 
 def planned_moves(game: Game) -> Int[np.ndarray, " horizon"]:
-    """How many they plan at each step."""
+    """How many moves the leaders plan at each step."""
     to_the_end = np.arange(game.horizon, 0, -1, dtype=np.int32)
     return to_the_end if game.lookahead is None else np.full_like(to_the_end, game.lookahead)
 

@@ -11,7 +11,7 @@ FAR_TARGET = "the target .* lies outside"  # how that note begins
 
 
 def far_target(game: Game) -> str | None:
-    """As when the default of 0 meets a scale from 1 to 7."""
+    """A note if the target is far from every opinion, as when the default of 0 meets a scale of 1 to 7."""
     if is_traced(game):
         return None
     opinions = np.r_[np.asarray(game.x0), np.asarray(game.v0)]

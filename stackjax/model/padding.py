@@ -39,7 +39,7 @@ def power_of_two(count: float) -> int:
 
 
 def shared_shape(game: Game) -> Shape:
-    """It depends on this game's own shape alone, so no answer depends on which games came before."""
+    """The shape to pad a game to. It depends on this game alone, so no answer depends on earlier games."""
     network = game.network
     own = game.n_regular
     if own > _COARSE:
@@ -93,7 +93,7 @@ def _extended(values: Any, length: int, fill: Any) -> Any:
 
 
 def pad(game: Game, shape: Shape) -> Game:
-    """On the host, unless the game is traced. The edges keep their places."""
+    """Pad a game to this shape, in NumPy unless it is traced. The edges keep their places."""
     network = game.network
     own = game.n_regular
     size = shape.n_regular
@@ -146,7 +146,7 @@ def cut(run: Run, game: Game) -> Run:
 
 
 def with_true_range(run: Run, v0: Float[ArrayLike, " leaders"]) -> Run:
-    """Padding stands at the target, which may be outside the range of the real opinions."""
+    """Correct a padded run's `left_range`. Padding stands at the target, which may widen the range."""
     xp: Any = jnp if is_traced((run, v0)) else np
     initial = xp.concatenate([xp.asarray(run.opinions[0]), xp.asarray(v0)])
     voiced = run.leader_opinions

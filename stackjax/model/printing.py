@@ -14,7 +14,7 @@ _WIDTH = 100
 
 
 def is_known(value: Any) -> bool:
-    """False for a tracer, a shape, or whatever else JAX puts in a leaf's place."""
+    """Whether a leaf holds numbers that can be printed, and is not a tracer or a shape."""
     numeric = getattr(getattr(value, "dtype", None), "kind", "O") in "biuf"
     return (
         numeric
@@ -67,7 +67,7 @@ def printout(title: str, **facts: object) -> str:
 
 
 def fields_printout(result: Any, *names: str) -> str:
-    """Of these fields, or of all those of a named tuple."""
+    """A printout of the named fields, or of all the fields of a named tuple."""
     return printout(
         type(result).__name__, **{name: getattr(result, name) for name in names or result._fields}
     )

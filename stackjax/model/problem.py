@@ -26,7 +26,10 @@ TieLeaves = list[Float[Array, "..."]]  # the float leaves of (Wr, Ws, anchor)
 
 
 class Problem(NamedTuple):
-    """A scalar weight has shape (1,) here, so that it broadcasts as a diagonal does."""
+    """A game in dimensionless form, measured from the target.
+
+    A scalar weight has shape (1,) here, so that it broadcasts as a diagonal does.
+    """
 
     Wr: Block | Looped
     Ws: Block
@@ -83,12 +86,12 @@ class Problem(NamedTuple):
         return self.x0 - y * self.anchor
 
     def homogeneous(self) -> "Problem":
-        """With every initial opinion at the target, which leaves the linear part of the dynamics."""
+        """The problem with every initial opinion at the target, which leaves the dynamics' linear part."""
         zero, still = (jnp.zeros((len(a), *(1,) * (a.ndim - 1)), a.dtype) for a in (self.x0, self.v0))
         return self._replace(x0=zero, anchor=zero, v0=still, aim=None, rivalry=None)
 
     def with_forcing_scaled(self, share: Float[Array, ""]) -> "Problem":
-        """Itself at a share of 1, and at rest at 0."""
+        """The problem with its constant terms scaled by `share`. At 0, everything rests at the target."""
         x0, anchor, v0, aim = jax.tree.map(lambda a: share * a, (self.x0, self.anchor, self.v0, self.aim))
         return self._replace(x0=x0, anchor=anchor, v0=v0, aim=aim)
 
@@ -196,7 +199,10 @@ def _ties(
 
 @functools.partial(jax.jit, static_argnames="self_loops")
 def prepare(game: Game, *, self_loops: bool = False) -> Problem:
-    """`self_loops` is for starting from any opinions: noise can move a follower who has no ties."""
+    """Make a game dimensionless, as the solvers take it.
+
+    `self_loops` is for starting from any opinions, since noise can move a follower who has no ties.
+    """
     if isinstance(game.objective, str):
         M = None if game.objective == "collective" else jnp.ones(1, game.x0.dtype)
     else:

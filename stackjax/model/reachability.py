@@ -25,7 +25,7 @@ def _until_still(
 
 
 def _labels(network: Network, anchored: Bool[Array, " followers"]) -> Int[Array, " followers"]:
-    """For each follower: whether a chain of ties leads to an anchor, or else the lowest number reached."""
+    """Label each follower as anchored if its ties lead to an anchor, or else by the least index reached."""
     size = network.n_regular
 
     def spread(labels: Int[Array, " followers"]) -> Int[Array, " followers"]:

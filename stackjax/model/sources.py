@@ -72,7 +72,7 @@ class Listed:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Batch:
-    """From `stack` or `vary`."""
+    """A batch of games from `stack` or `vary`, as a source."""
 
     games: Game
 
@@ -114,7 +114,7 @@ class Seeded:
         return _single(game, f"make({own}) must return a Game")
 
     def label(self, seed: int, draw: int) -> dict[str, Any]:
-        """Below 2³², as every library wants; an odd stride gives each draw of a study another."""
+        """A draw's seed: below 2³², as libraries need. An odd stride keeps the seeds distinct."""
         start, stride = map(int, np.random.SeedSequence(seed).generate_state(2))
         return {"seed": (start + draw * (stride | 1)) % 2**32}
 

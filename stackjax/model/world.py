@@ -218,7 +218,7 @@ def _size(name: str, value: Any, most_axes: int, finite: bool = True) -> Any:
 
 
 def with_numbers(world: World, **numbers: ArrayLike | None) -> World:
-    """Unchecked, for values that a study has already tried."""
+    """Replace a world's numbers without checks, for values that a study has already checked."""
     fields = {f"_{name}" if name in _NONE_IF_ZERO else name: value for name, value in numbers.items()}
     return replace_unchecked(world, **fields)
 
@@ -266,7 +266,7 @@ def world_for(game: Game, world: World | None, has_key: bool) -> World:
 
 
 def is_valid_world(world: World, has_key: bool) -> Bool[Array, ""]:
-    """The same rules as an array, for where nothing can raise."""
+    """Whether the world is valid, as an array, for use where nothing can raise."""
     noises = [noise for noise in (world.noise, world._poll_noise) if noise is not None]
     rules = [jnp.isfinite(noise) & ((noise >= 0) if has_key else (noise == 0)) for noise in noises]
     rules += [value >= 0 for value in (world.confidence, world._softness) if value is not None]

@@ -74,7 +74,7 @@ def half_square(
 
 
 def as_matrix(weight: Float[Array, "..."], size: int) -> Float[Array, "size size"]:
-    """For one game."""
+    """One game's scalar, diagonal or matrix weight, as a matrix."""
     return weight if weight.ndim == 2 else jnp.diag(jnp.broadcast_to(weight, (size,)))
 
 

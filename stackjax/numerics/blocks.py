@@ -118,7 +118,7 @@ class SparseBlock(NamedTuple):
         return self._replace(weights=function(self.weights), spill_weights=function(self.spill_weights))
 
     def matrix(self, columns: int) -> Float[Array, "rows columns *#lanes"]:
-        """For one game."""
+        """One game's block, as a dense matrix."""
         rows = self.weights.shape[1]
         values = jnp.zeros((rows, columns), self.weights.dtype)
         values = values.at[jnp.arange(rows, dtype=jnp.int32)[None], self.neighbours].add(self.weights)
@@ -234,7 +234,7 @@ def build_block(
     source = jnp.minimum(wanted, len(rows) - 1)
 
     def table(values: Shaped[Array, " slots"]) -> Shaped[Array, "width rows"]:
-        """By gathers, which need no scratch of the edges' size."""
+        """Lay out the values in the padded table. This uses gathers, which need no scratch for each edge."""
         if not layout.width:
             return jnp.zeros((0, shape[0]), values.dtype)
         return jnp.where((wanted == source) & (read_at(rows, source) == owner), read_at(values, source), 0)

@@ -48,7 +48,7 @@ _solve = in_turn_on_cpu(jnp.linalg.solve)
 def solve(
     matrix: Float[Array, "size size"], rhs: Float[Array, " size *columns"]
 ) -> Float[Array, " size *columns"]:
-    """With derivatives of every order."""
+    """Solve a square linear system, with derivatives of every order."""
     product = functools.partial(matmul, matrix)
     return lax.custom_linear_solve(
         product, rhs, lambda _, b: _solve(matrix, b), lambda _, b: _solve(matrix.T, b)
@@ -58,7 +58,7 @@ def solve(
 def solve_positive(
     matrix: Float[Array, "size size"], rhs: Float[Array, " size *columns"]
 ) -> Float[Array, " size *columns"]:
-    """The same for a symmetric matrix. NaN unless it is positive definite."""
+    """Solve a symmetric system by Cholesky's method. The result is NaN unless it is positive definite."""
     product = functools.partial(matmul, matrix)
     factor = cholesky(matrix)
     return lax.custom_linear_solve(product, rhs, lambda _, b: solve_cholesky(factor, b), symmetric=True)

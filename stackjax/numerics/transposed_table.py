@@ -52,7 +52,7 @@ class TransposedTable(NamedTuple):
 def transposed_table(
     block: SparseBlock, diagonal: Float[Array, "followers *#lanes"] | None = None
 ) -> TransposedTable:
-    """For a block on lanes, all of which have the same edges, plus any diagonal that is mostly 0."""
+    """The transpose of a block whose lanes all share their edges, plus a diagonal that is mostly 0."""
     width, size, _ = block.neighbours.shape
     own = np.arange(size, dtype=np.int32)
     edges: list[tuple[Int[ArrayLike, " _"], Int[ArrayLike, " _"], Float[Array, "_ _"]]] = [

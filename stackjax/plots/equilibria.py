@@ -1,4 +1,4 @@
-"""The gap of one step, whose zeros are its equilibria."""
+"""The fixed-point residual of one step, whose zeros are its equilibria."""
 
 from collections.abc import Sequence
 

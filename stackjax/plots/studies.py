@@ -62,13 +62,13 @@ def levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
 
 
 def pooling(results: "StudyResults", *apart: str | None) -> str:
-    """For the end of a title: what was swept, but is not told `apart` in the figure."""
+    """The end of a title, which names the swept parameters that the figure does not tell `apart`."""
     names = ", ".join(short(name) for name in results.axes if name not in apart)
     return names and f"\npooled over {names}"
 
 
 def is_ordered(results: "StudyResults", x: str | None) -> bool:
-    """No line joins names."""
+    """Whether a parameter is a number, so that a line may join its values."""
     return x is not None and results[x].dtype.kind != "U"
 
 

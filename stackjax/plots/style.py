@@ -55,12 +55,12 @@ def quantity(name: str) -> str:
 
 
 def named(name: str) -> str:
-    """The same, without units."""
+    """What an outcome is, without its units."""
     return " ".join(re.sub(r" \(.*?\)", "", quantity(name)).split())
 
 
 def line(number: int, marked: bool = True) -> dict[str, Any]:
-    """Markers are open and differ in size, so that none hides another."""
+    """The style of a series. Markers are open and differ in size, so that none hides another."""
     number %= len(PALETTE)
     marker = (
         {"marker": MARKERS[number], "markersize": 3.5 + 1.2 * (number % 3), "fillstyle": "none"}
@@ -126,7 +126,7 @@ def short(name: Any) -> str:
 
 
 def legend(ax: Axes, columns: int = 2) -> None:
-    """Below the axes, where it hides no data."""
+    """Put the legend below the axes, where it hides no data."""
     literal(
         ax.legend(
             loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, frameon=False, fontsize="small"

@@ -181,7 +181,7 @@ def _mark(leader: int, series: np.ndarray) -> dict[str, Any]:
 
 
 def _reference(ax: Axes, medians: list[np.ndarray], colour: str) -> None:
-    """Once in this colour if every group has the same, and else in each group's colour."""
+    """Draw the passive leaders' medians: once if all groups share them, and else in each group's colour."""
     same = len({each.shape for each in medians}) == 1 and all(
         np.allclose(each, medians[0], rtol=0, atol=1e-6 * np.abs(medians[0]).max()) for each in medians
     )
@@ -197,7 +197,7 @@ def _is_finite(values: np.ndarray) -> np.ndarray:
 
 
 def _series(values: np.ndarray) -> np.ndarray:
-    """As (series, games, steps), where a game may have several, as it has leaders."""
+    """Rearrange an outcome as (series, games, steps). A game may have a series for each leader."""
     values = np.atleast_3d(values)
     known = np.isfinite(values)
     return np.moveaxis(values[:, known.any((0, 2))][:, :, known.any((0, 1))], 2, 0)

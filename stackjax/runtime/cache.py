@@ -92,7 +92,7 @@ def mends(warning: object) -> bool:
 
 
 class _MendOrShow:
-    """In place of `warnings.showwarning`: JAX tells of a damaged entry by a warning alone."""
+    """A replacement for `warnings.showwarning`, since JAX reports a damaged entry only by a warning."""
 
     def __init__(self, show: Callable[..., None]) -> None:
         self.show = show
@@ -135,7 +135,7 @@ def lowered(function: Any, shapes: list[Any], key: str | None) -> jax.stages.Low
 
 
 def _load(path: Path) -> bytes | None:
-    """None if it is missing or damaged, so that it is traced again."""
+    """A stored trace, or None if it is missing or damaged, so that the function is traced again."""
     with contextlib.suppress(OSError):
         digest, _, program = path.read_bytes().partition(b"\n")
         return program if digest == hashlib.sha256(program).hexdigest().encode() else None

@@ -26,7 +26,7 @@ TARGETS = tuple(target(entry, platform) for entry in ENTRIES for platform in ("c
 
 
 def why_unavailable() -> str | None:
-    """None if the kernel can be called."""
+    """Why the kernel cannot be called, or None if it can."""
     if _setting() == "off":
         return "the environment variable STACKJAX_KERNEL is off"
     if isinstance(reason := _load(), str):

@@ -100,7 +100,7 @@ _program_cache = _LruCache()
 
 
 def _place(leaf: Any) -> Any:
-    """None if it may be anywhere, or if there is only one place to be."""
+    """An array's sharding, or None if it may be on any device or there is only one."""
     if not isinstance(leaf, jax.Array) or not leaf.committed:
         return None
     alone = not isinstance(leaf.sharding, jax.sharding.NamedSharding) and jax.local_device_count() == 1
@@ -137,7 +137,7 @@ class Program:
         return (self.run if is_concrete(arguments) else self.function)(*arguments, **static)
 
     def run(self, *arguments: Any, **static: Any) -> Any:
-        """For arguments that are known to be concrete."""
+        """Run the program on arguments that are known to be concrete."""
         return self.ready(*arguments, **static)(*arguments)
 
     def bound(self, **static: Any) -> Callable[..., Any]:

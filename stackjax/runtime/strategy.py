@@ -42,7 +42,7 @@ class LaunchPlan(NamedTuple):
         return self.devices * self.chunk_size
 
     def evened(self, count: int) -> "LaunchPlan":
-        """No wider, and with as little padding as `count` items allow."""
+        """A plan that is no wider, with as little padding as `count` items allow."""
         rounds = -(-count // self.round_size)
         return self._replace(chunk_size=-(-count // (self.devices * rounds)))
 
@@ -66,10 +66,10 @@ class Strategy(Protocol):
         """How many groups share a chunk, where each is `group` items with one matrix."""
 
     def study_plan(self, plan: LaunchPlan, count: int) -> LaunchPlan:
-        """For a study of so many games, from the widest plan that suits them."""
+        """The plan for a study of `count` games, given the widest plan that suits them."""
 
     def kind_plan(self, plan: LaunchPlan, count: int, is_users: bool) -> LaunchPlan:
-        """For one of the many kinds of game in a study, of which so many are waiting."""
+        """The plan for one of a study's many kinds of game, of which `count` are waiting."""
 
     def screening_round(self, count: int, wanted: int) -> int:
         """How many to solve at a time, of so many that are taken about `wanted` at a time for each device."""
@@ -115,7 +115,7 @@ class _Cpu:
         return 1
 
     def groups_at_once(self, group: int, chunk_size: int) -> int:
-        """Lanes are fastest when all have one matrix."""
+        """A group goes alone if it fills its tiles, since lanes are fastest when all share one matrix."""
         return 1 if group >= self.FULL_ENOUGH * (group + -group % self.LANES) else chunk_size // group
 
     def study_plan(self, plan: LaunchPlan, count: int) -> LaunchPlan:
@@ -123,11 +123,11 @@ class _Cpu:
         return plan
 
     def kind_plan(self, plan: LaunchPlan, count: int, is_users: bool) -> LaunchPlan:
-        """Narrow, since the last round of each kind is part empty."""
+        """The chunks are narrow, since the last round of each kind is partly empty."""
         return plan if is_users else plan._replace(chunk_size=min(plan.chunk_size, 2 * self.LANES))
 
     def screening_round(self, count: int, wanted: int) -> int:
-        """Little padding matters more here than sorting easy games from hard."""
+        """The rounds are small, since little padding matters more here than sorting easy games from hard."""
         return wanted * jax.local_device_count() if count > wanted else count
 
 
@@ -167,7 +167,7 @@ class _Accelerator:
         return plan.evened(count)
 
     def kind_plan(self, plan: LaunchPlan, count: int, is_users: bool) -> LaunchPlan:
-        """No wider than they need, since a spare lane costs as much as a game."""
+        """The chunks are no wider than the games need, since a spare lane costs as much as a game."""
         devices = min(plan.devices, count)
         return LaunchPlan(devices, min(plan.chunk_size, -(-count // devices)))
 

@@ -21,7 +21,7 @@ BASELINES = ("passive", "anticipating")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Baselines:
-    """All its runs have common random numbers. Its methods can be traced."""
+    """Plays one game under several policies, with common random numbers. Its methods can be traced."""
 
     world: World | None
     model: Game | Callable[..., Game] | None  # for the paper's and the anticipating leaders alone

@@ -66,7 +66,10 @@ class Environment(NamedTuple):
         return cls(game, problem, world, seed)
 
     def allowed(self, move: Float[Array, " leaders"]) -> Float[Array, " leaders"]:
-        """In the problem's units. On a bound it keeps its slope, so a policy that starts there learns."""
+        """Clip a move to its bounds, in the problem's units.
+
+        A move on a bound keeps its derivative, so that a policy which starts there can learn.
+        """
         u = move / self.problem.unit
         low, high = self.problem.bounds or (None, None)
         u = jnp.where(jnp.isfinite(u), u, jnp.nan)
@@ -79,7 +82,7 @@ class Environment(NamedTuple):
         u: Float[Array, " leaders"],
         openness: Float[Array, " followers"] | None,
     ) -> tuple[State, Transition]:
-        """`x` is the state's opinions in the problem's units, with the digits that the user's would lose."""
+        """Play one step. `x` is the state's opinions in the problem's units, which keep more digits."""
         game, problem, world, seed = self
         is_valid_input = jnp.array(True) if openness is None else ((openness >= 0) & (openness <= 1)).all()
         if world.changes_ties:
@@ -125,7 +128,7 @@ def first_state(game: Game, world: World, seed: Seed | None) -> State:
 
 
 def _after_poll(state: State, world: World, seed: Seed | None) -> State:
-    """A step's poll comes before its move, so a state already holds it."""
+    """The state with its step's poll taken, since a poll comes before the move."""
     if not isinstance(state, StateWithKnowledge) or state.polls is None:
         return state
     return state._replace(polls=state.polls.after_asking(state.opinions, state.step, world, seed))
@@ -144,7 +147,7 @@ def _require_reset_for(state: State, world: World) -> None:
 def _follower_response(
     problem: Problem, h: Float[Array, " followers"], start: Float[Array, " followers"]
 ) -> tuple[Float[Array, " followers"], Bool[Array, ""]]:
-    """Its loops must not see a mesh."""
+    """The followers' best response, with its loops hidden from the mesh of any `shard_map`."""
     return (
         isolated(follower_response, problem, h, start)
         if in_shard_map()

@@ -46,11 +46,11 @@ class _Request(NamedTuple):
         return jnp.full(1, self.model.lookahead, jnp.int32)
 
     def plan_steps(self) -> Int[Array, ""]:
-        """The same, if the batch is all at one step."""
+        """The stages in each plan, for a batch whose games are all at one step."""
         return self.plan_steps_of_each()[0]
 
     def ties(self) -> TieLeaves | None:
-        """Those of that step."""
+        """The ties of the requested step."""
         return jax.tree.map(lambda leaf: row(leaf.swapaxes(0, 1), self.step[0]), self.problem.ties_by_step)
 
 

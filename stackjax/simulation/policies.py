@@ -83,7 +83,7 @@ class Equilibrium:
         return Planner.of(believed(game, self.model, key))
 
     def __call__(self, seen: Seen, memory: Planner | None = None) -> Any:
-        """With no memory it starts cold and gives the move alone, which is NaN if the step failed."""
+        """The move and the memory. With no memory it starts cold, and gives the move or NaN if it failed."""
         if memory is None and callable(self.model):
             raise ValueError(
                 "a model that is a function is drawn once for a run, so pass initial_memory's result"
@@ -170,7 +170,7 @@ class PerLeader:
         return tuple(initial_memory_of(policy, game, key) for policy in self.policies)
 
     def __call__(self, seen: Seen, memory: tuple[PyTree, ...] | None = None) -> Any:
-        """With no memory it passes none on, and gives the move alone."""
+        """The move and the memories. With no memory it gives the move alone."""
         if len(self.played) != (m := seen.game.n_leaders):
             raise ValueError(f"per_leader has {len(self.played)} policies, and the game has {m} leaders")
         if memory is None:
@@ -219,7 +219,7 @@ def as_policy(policy: Any) -> Any:
 
 
 def initial_memory_of(policy: Any, game: Game, key: PRNGKeyArray | None) -> PyTree:
-    """None for a policy that has no memory."""
+    """A policy's initial memory, or None if it has no memory."""
     if isinstance(policy, type):
         raise ValueError(
             f"the policy is the class {policy.__name__}; give an instance, like {policy.__name__}()"
@@ -230,7 +230,7 @@ def initial_memory_of(policy: Any, game: Game, key: PRNGKeyArray | None) -> PyTr
 
 @contextlib.contextmanager
 def _explaining_missing_key(key: PRNGKeyArray | None) -> Iterator[None]:
-    """JAX's own error for a key of None does not say where a key comes from."""
+    """Replace JAX's error for a key of None by one that says how to give the run a key."""
     try:
         yield
     except TypeError as error:

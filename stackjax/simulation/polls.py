@@ -57,7 +57,7 @@ class Polls(NamedTuple):
 def _respondents(
     size: int, step: Int[Array, ""], world: World, seed: Seed | None
 ) -> Bool[Array, " followers"]:
-    """A larger poll holds a smaller one, so a sweep of its size has common random numbers too."""
+    """Who is polled. A larger poll includes a smaller one, so all sizes have common random numbers."""
     if world.polled is None:
         return jnp.ones(size, bool)
     _, first = lax.top_k(uniform(key_for(seed, KeyUse.RESPONDENTS, step), size), world.most_polled)

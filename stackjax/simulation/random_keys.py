@@ -49,7 +49,10 @@ def key_for(seed: Seed | None, use: KeyUse, step: Int[ArrayLike, ""] | int = 0) 
 
 @random_stream(True)
 def normal(key: Any, like: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """In float32, so that both precisions meet the same shocks. A longer draw begins with a shorter one."""
+    """Standard normal noise, of which a longer draw begins with a shorter one.
+
+    It is drawn in float32, so that both precisions meet the same noise.
+    """
     return jax.random.normal(key, like.shape, jnp.float32).astype(like.dtype)
 
 

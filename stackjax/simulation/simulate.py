@@ -146,7 +146,7 @@ def _simulate(
 
 
 def workload_of(controls: object) -> Workload:
-    """Of a run under these moves or this policy. Only the paper's leaders solve anything."""
+    """The work of a run under these moves or this policy. Only the paper's leaders solve anything."""
     return Workload() if solves_games(controls) else Workload(one_step=True, on_lanes=False)
 
 

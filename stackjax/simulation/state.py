@@ -71,7 +71,7 @@ class State(NamedTuple):
 
 
 class _WithMore:
-    """For a named tuple that must keep its length, and so holds more as attributes. Both are leaves."""
+    """Adds attributes to a named tuple that must keep its length. They are pytree leaves too."""
 
     _fields: tuple[str, ...]
     _more: tuple[str, ...]
@@ -109,7 +109,7 @@ class PolledSeen(_WithMore, Seen):  # type: ignore[misc]
 
 @jax.tree_util.register_pytree_node_class
 class StateWithKnowledge(_WithMore, State):  # type: ignore[misc]
-    """In a world that limits what the leaders know."""
+    """The state in a world that limits what the leaders know."""
 
     _more = ("polls", "model")
     polls: Polls | None

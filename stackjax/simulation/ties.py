@@ -28,7 +28,10 @@ class Ties(NamedTuple):
         own: Float[Array, " followers"],
         target: Float[Array, ""],
     ) -> Float[Array, " followers"]:
-        """Everything is measured from the target, while a foe's opinion is reversed about the user's 0."""
+        """The weighted mean of what each follower hears, measured from the target.
+
+        A foe's opinion is reversed about the user's 0, and not about the target.
+        """
         network = self.network
         terms = network.weights * read_at(opinions_voiced, network.speakers)
         if network.signed:
@@ -41,7 +44,7 @@ class Ties(NamedTuple):
 def ties_at(
     network: Network, world: World, opinions: Float[Array, " agents"], step: Int[Array, ""], seed: Seed | None
 ) -> Ties:
-    """`opinions` are everyone's, on the user's scale."""
+    """The ties of one step. `opinions` are those of all agents, in the user's units."""
     size = network.n_regular
     real = network.listeners < network.n_regular
     weights = network.weights if network.n_steps is None else network.weights[step]

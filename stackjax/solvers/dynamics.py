@@ -208,7 +208,7 @@ class LinearDynamics:
         Float[Array, "length followers *#lanes"],
         Float[Array, "followers *#lanes"],
     ]:
-        """Under these h: the first costate, all of them, and the sum of `term(t, costate)`."""
+        """The adjoint pass: the first costate, all the costates, and the sum of `term(t, costate)`."""
         problem = self.problem
         y = self.y
         adjoint = self._adjoint()
@@ -237,7 +237,7 @@ class LinearDynamics:
     def impulse_responses(
         self, x: Float[Array, " followers"], length: int
     ) -> Float[Array, "stages followers leaders_plus_1"]:
-        """For one game, and t < steps: the columns of Aᵗ B, and then the opinions t + 1 steps on at u = 0."""
+        """One game's columns of Aᵗ B, and then its free response after t + 1 steps, for each t < steps."""
         problem = self.problem
         m = len(problem.v0)
         d = problem.drift(self.y)
@@ -358,7 +358,7 @@ class LinearDynamics:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FixedLengthDynamics(LinearDynamics):
-    """The same, with loops that run through the padding: an accelerator would wait for their length."""
+    """Dynamics whose loops run through the padding, since an accelerator waits on a variable length."""
 
     def gram_factors(
         self, responses: Float[Array, "stages followers columns"]

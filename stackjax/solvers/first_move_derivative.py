@@ -70,7 +70,7 @@ class Directions(Protocol):
 
 
 class SideBySide:
-    """In few, wide operations, as suits an accelerator."""
+    """Takes all directions at once, in the few wide operations that suit an accelerator."""
 
     def points(self, optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
         return _points_by_autodiff(self, optimum)
@@ -170,7 +170,7 @@ def _first_move_units(
 
 
 def _points_by_sweeps(optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
-    """In one pass forwards and one back for each. Not differentiable."""
+    """The optimum's point and each direction's, by one forward and one adjoint pass. Not differentiable."""
     cost, z, columns = optimum
     # A direction moves in the linear part of the system.
     tangent = cost.with_problem(cost.dynamics.problem.homogeneous(), jnp.zeros_like(cost.x))
@@ -221,7 +221,7 @@ def _points_by_autodiff(method: Directions, optimum: _Optimum) -> tuple[_Point, 
 
 
 def _point(cost: PlanCost, z: Float[Array, "moves *#lanes"]) -> _Point:
-    """Its `openness_gradient` is left at 0."""
+    """The states and costates along the plan z. The result's `openness_gradient` is left at 0."""
     dynamics = cost.dynamics
     states = dynamics.roll_out(cost.x, cost.as_plan(z))
     gradients = jax.grad(lambda states: cost.along(z, states).sum())(states)

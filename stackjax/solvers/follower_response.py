@@ -99,7 +99,10 @@ def multiplier_by_newton(
 def multiplier_by_sorting(
     equation: MultiplierEquation, guess: Float[Array, "followers *#lanes"]
 ) -> Float[Array, "1 *#lanes"]:
-    """With no loop. Those with the largest b saturate first, and a wrong count only lowers `_newton_step`."""
+    """Find the multiplier without a loop, by sorting.
+
+    The followers with the largest b saturate first, and a wrong count of them only lowers `_newton_step`.
+    """
     minus_b, a = lax.sort(jnp.broadcast_arrays(-equation.b, equation.a), 0, is_stable=False, num_keys=1)
     zero = jnp.zeros_like(a[:1])
     constants = jnp.concatenate([zero, jnp.cumsum(a, 0)])

@@ -64,7 +64,7 @@ def differentiable_steps_from(
     found: Batched[StepSolutions],
     tol: Float[Array, " _"],
 ) -> Batched[StepSolutions]:
-    """The same from any opinions `x`, with plans of so many `steps`, which may be `shrinking`."""
+    """`differentiable_steps` from any opinions `x`, with plans of these `steps`, which may be `shrinking`."""
     size = size_of_batch((problems, x, found))
     m = found.u.shape[-1]
     terms = map_batch(curvature_terms, lax.stop_gradient(problems))

@@ -69,7 +69,7 @@ def sweep_by_sweep(improve: _Step, evaluate: _Step, start: _JointState) -> _Join
 
 
 def in_bursts(improve: _Step, evaluate: _Step, start: _JointState) -> _JointState:
-    """With no branch and few tests, since an accelerator waits for the host at each."""
+    """Iterate with no branch and few tests, since an accelerator waits for the host at each."""
 
     def burst(state: _JointState) -> _JointState:
         return lax.fori_loop(0, _SWEEPS_IN_A_BURST, lambda _, last: evaluate(improve(last)), state)
@@ -88,7 +88,7 @@ def joint_search(
     stopping: Stopping,
     loop: JointLoop,
 ) -> JointResult:
-    """From guesses at the plan and the openness."""
+    """Search for the equilibrium, from guesses at the plan and the openness."""
     problem = stage.problem
     passive_difference = problem.neighbour_difference(stage.x, jnp.zeros_like(plan[0]))
 

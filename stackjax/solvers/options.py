@@ -43,7 +43,7 @@ class SolverConfig(NamedTuple):
 def refuse_unknown_options(
     function: Callable[..., Any], options: Collection[str], allowed: Sequence[str] = SOLVE_OPTIONS
 ) -> None:
-    """For a public function that passes its `**options` on, and so would not notice a misspelt argument."""
+    """Refuse a misspelt argument of a public function that passes its `**options` on."""
     for name in sorted(set(options) - set(allowed)):
         own = [each for each in inspect.signature(function).parameters if each != "options"]
         near = difflib.get_close_matches(name, [*own, *allowed], 1)
@@ -116,14 +116,14 @@ def choose_solver(
     max_iter: Int[ArrayLike, ""] | int | None = None,
     strategy: str = "auto",
 ) -> tuple[SolverConfig, Stopping]:
-    """From the options of `solve`."""
+    """The solver's configuration and its stopping rule, from the options of `solve`."""
     return choose_config(game, method, leader, follower, strategy), choose_stopping(
         game.x0.dtype, method, tol, max_iter
     )
 
 
 def launcher_for(game: Game, config: SolverConfig, count: int, chunk_size: int | None = None) -> Launcher:
-    """For so many games of this one's shapes, in as few rounds, and with as little padding, as can be."""
+    """A launcher for `count` games of these shapes, with the fewest rounds and the least padding."""
     plan = first_plan(
         choose_strategy(config.strategy), item_size(game), working_bytes(game, config), count, chunk_size
     )

@@ -39,7 +39,7 @@ class CurvatureTerms(NamedTuple):
 
 
 def curvature_terms(problem: Problem) -> CurvatureTerms:
-    """For one game."""
+    """The parts of one game's curvature estimate that do not depend on the openness."""
     m = len(problem.v0)
     R = problem.R
     Q, S = (jnp.diag(weight) if weight.ndim == 2 else weight for weight in (problem.Q, problem.S11))
@@ -70,7 +70,10 @@ def curvature_terms(problem: Problem) -> CurvatureTerms:
 
 
 class Preconditioner(NamedTuple):
-    """For a given openness. Axis 0 of each array is the last move, then all the others. Works on lanes."""
+    """An estimate of the curvature of a plan's cost, under a given openness. It works on lanes.
+
+    Along axis 0 of each array, the first entry is for the last move, and the second for all the others.
+    """
 
     diagonals: Float[Array, "2 leaders *#lanes"]  # of the blocks to step by
     inverses: Float[Array, "2 leaders leaders *#lanes"] | None  # (2, m, m), of the same

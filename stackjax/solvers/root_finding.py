@@ -186,7 +186,7 @@ def _damped(model: _LocalModel) -> Float[Array, "leaders leaders"]:
 def _newton_step(
     system: Float[Array, "leaders leaders"], residual: Float[Array, " leaders"]
 ) -> Float[Array, " leaders"]:
-    """No longer than twice the residual, or twice the unit of opinion."""
+    """Newton's step, cut to twice the residual or twice the unit of opinion, whichever is larger."""
     change = solve_dense(system, residual)
     change = jnp.where(jnp.isfinite(change), change, residual)
     return change * jnp.minimum(1, 2 * jnp.maximum(1, max_norm(residual)) / max_norm(change))

@@ -32,7 +32,7 @@ class CpuSearch:
         return config
 
     def transposed(self, problems: Batched[Problem], width: int) -> TransposedTable | None:
-        """For games of one fixed, sparse network, since a gather is three times as fast as a scatter."""
+        """A table of Wᵀ for a shared, fixed, sparse network: a gather is thrice as fast as a scatter."""
         share_network = all(len(leaf) == 1 for leaf in jax.tree.leaves(problems.Wr))
         if not (width > 1 and share_network and problems.ties_by_step is None):
             return None

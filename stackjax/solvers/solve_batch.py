@@ -131,7 +131,7 @@ _play_all = Program(play_all, Workload())
 
 
 def _largest_gradient(games: Game, stopping: Stopping, config: SolverConfig, plan: LaunchPlan) -> Game:
-    """That is the one in every input. Compiling it shows the launcher its scratch."""
+    """The gradient in every input, which needs the most scratch. The launcher sizes chunks by it."""
     return jax.grad(lambda games: play_all(games, stopping, config, plan).leader_cost.sum(), allow_int=True)(
         games
     )

@@ -237,7 +237,7 @@ def _solve_steady(
 
 @dataclasses.dataclass(frozen=True)
 class _SteadyWorkload:
-    """It grows with the edges alone, where a game's grows with its horizon too."""
+    """The work of a steady state, which grows with the edges and not with the horizon."""
 
     def __call__(self, problem: _SteadyProblem, count: int = 1) -> Job:
         return Job(_SECONDS_AN_EDGE * problem.game.network.speakers.shape[-1] * count)

@@ -179,7 +179,10 @@ class SteadySystem(NamedTuple):
         return Conditioning(least, jnp.where(valid, status, SteadyStatus.INVALID.value).astype(jnp.int32))
 
     def _bound(self, max_iter: Int[Array, ""]) -> tuple[Float[Array, ""], Iterate]:
-        """With foes made friends the inverse has no negative entry, so its norm is its product with ones."""
+        """Bound the norm of the inverse.
+
+        With absolute weights the inverse has no negative entry, so its norm comes from its product with ones.
+        """
         friendly = self._replace(
             network=dataclasses.replace(self.network, weights=jnp.abs(self.network.weights))
         )

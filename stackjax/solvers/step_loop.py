@@ -123,7 +123,7 @@ class StepResult(NamedTuple):
         return self.packed[..., _MOVE:]
 
     def as_guess(self, games: Batched[Game], problems: Batched[Problem]) -> "StepResult":
-        """For a batch's next step. A receding plan drops the move just played, and repeats its last."""
+        """The guess for a batch's next step. A receding plan drops the played move, and repeats its last."""
         # Under a fixed openness the best plan is affine in the opinions, so the last is the nearer guess.
         if games.lookahead is None or problems.openness is not None:
             return self
@@ -174,7 +174,7 @@ class Search(Protocol):
     directions: Directions
 
     def configured(self, config: SolverConfig) -> SolverConfig:
-        """With `joint` left on only if this search begins with the joint search."""
+        """The configuration, with `joint` left on only if this search begins with the joint search."""
 
     def transposed(self, problems: Batched[Problem], width: int) -> TransposedTable | None:
         """A table for products with Wrᵀ on so many lanes, where one pays."""
@@ -190,7 +190,7 @@ class Search(Protocol):
         """Otherwise under `vmap`."""
 
     def derivative_effort(self, found: Batched[StepSolutions]) -> Int[Array, " batch"] | None:
-        """By which games are sorted into tiles, if they are."""
+        """The number by which games are sorted into a derivative's tiles, or None if they are not sorted."""
 
 
 def find_equilibria(

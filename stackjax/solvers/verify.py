@@ -156,7 +156,7 @@ def _gains_of_rivals(
     owner = jnp.arange(len(start), dtype=jnp.int32) % m
 
     def own_cost(leader: Int[Array, ""], z: Float[Array, " moves"]) -> Float[Array, ""]:
-        """With the others' effort too, which it cannot change."""
+        """One leader's cost of the plan z, with the others' effort, which it cannot change."""
         alone = problem._replace(aim=problem.aim + problem.rivalry[leader], rivalry=None)
         return cost.with_problem(alone, cost.x).value(z)
 

@@ -16,7 +16,7 @@ _SECONDS_A_PRODUCT = 4e-9  # for each edge, at each move of each step's plan; me
 
 
 def item_size(games: Game) -> ItemSize:
-    """For one game, or for a batch."""
+    """What a strategy needs to know of one game, or of each game of a batch."""
     shares_network = math.prod(games.network.speakers.shape[:-1]) == 1
     return ItemSize(
         rows=games.n_regular,
@@ -43,7 +43,7 @@ class Workload:
     one_step: bool = False  # `solves` counts solves of a single step
 
     def __call__(self, *arguments: object, plan: LaunchPlan | None = None, **static: object) -> Job:
-        """For a program, which takes one game or a batch, or a round of its `plan`."""
+        """The job of a program, which takes one game, a batch, or one round of its `plan`."""
         games = _first_game(arguments)
         if games.is_batch:
             return self._job(games, count_games(games))

@@ -53,7 +53,10 @@ Shapes = dict[str, Any]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Configuration:
-    """Its games are numbered by draw, and then by the cell of the grids over numbers."""
+    """One combination of the static parameters.
+
+    Its games are numbered by draw, and then by the cell of the grids over numbers.
+    """
 
     source: Source
     seed: int
@@ -85,7 +88,7 @@ class Configuration:
         return changed, labels | {"agents": game.n_regular, "edges": edges, "fingerprint": fingerprint(game)}
 
     def shapes(self, recorder: Recorder) -> list[Shapes]:
-        """Of a row, for each example whose rows could differ."""
+        """The shapes of a row, for each example game whose rows could differ."""
         each = RowProgram(self.sampler, recorder)
         hosted = not isinstance(self.source, Traced)
         unlike = {kind_of(game)[1:]: game for game in sorted(self.examples, key=lambda game: game.n_regular)}
@@ -100,7 +103,7 @@ class Configuration:
         return [row | {name: np.asarray(value) for name, value in labels.items()} for row in found]
 
     def job(self, count: int) -> Job:
-        """For each of its programs."""
+        """The work of each of this configuration's programs, for `count` games."""
         return Job(np.mean([solving_job(game, count).seconds for game in self.examples]) / len(self.examples))
 
     def runner(
@@ -238,7 +241,7 @@ class StudyPlan:
 
     @property
     def own_cells(self) -> int:
-        """In each configuration."""
+        """The number of cells in each configuration."""
         return self.configurations[0].sampler.cells
 
     @property

@@ -23,7 +23,7 @@ def digest(*parts: Any) -> str:
 
 
 def fingerprint(game: Game) -> str:
-    """Of a game that the host made. Its numbers are rounded, as another machine's last bits may differ."""
+    """A digest of a game that the host made. It rounds, since another machine's last bits may differ."""
     network = game.network
     used = np.asarray(game.network.listeners) < game.n_regular
     edges = [np.asarray(each)[..., used] for each in (network.listeners, network.speakers, network.weights)]

@@ -52,7 +52,7 @@ class _KindLauncher(NamedTuple):
 
 
 class HostRunner:
-    """For one run of a study. `make` gives a draw's game and its labels."""
+    """Solves the host's games, for one run of a study. `make` gives a draw's game and its labels."""
 
     def __init__(
         self,
@@ -147,7 +147,7 @@ class HostRunner:
                     }
 
     def _launcher(self, example: PreparedGame, draws: int) -> Launcher:
-        """For so many draws of the example's kind."""
+        """The launcher for this many draws of the example's kind."""
         launcher = self.launcher_for(example.padded)
         strategy = choose_strategy(self.program.recorder.strategy)
         launcher.plan = strategy.kind_plan(

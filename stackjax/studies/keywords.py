@@ -14,7 +14,7 @@ from stackjax.studies.sweeps import Grid, Uniform
 
 
 def keywords_of(source: Source) -> set[str]:
-    """Its named arguments after the seed or the key."""
+    """The names of a source's arguments after the seed or the key."""
     function = source.make if isinstance(source, Seeded) else getattr(source, "origin", None)
     try:
         arguments = list(inspect.signature(function).parameters.values())[1:] if callable(function) else []
@@ -29,7 +29,7 @@ def without_keywords(source: Source, parameters: Mapping[str, Any]) -> dict[str,
 
 
 def as_arguments(grid: Grid) -> list[Any]:
-    """A grid holds floats, and a generator may need whole numbers."""
+    """A grid's values as a generator's arguments. A grid holds floats, and it may need integers."""
     are_whole = all(isinstance(value, float) and value.is_integer() for value in grid.values)
     return [int(value) if are_whole else value for value in grid.values]
 

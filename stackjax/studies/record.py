@@ -57,7 +57,10 @@ class Runs(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Recorder:
-    """The fields are those of `Study`. `real` marks the followers who are no padding, if there is any."""
+    """Plays a study's game, and makes its row. The fields are those of `Study`.
+
+    In a padded game, `real` marks the followers who are not padding.
+    """
 
     outcomes: Outcomes
     gradients: Sequence[str]
@@ -165,7 +168,7 @@ class Recorder:
         return row
 
     def _derivatives(self, game: Game, runs: Runs, real: Array | None) -> Row:
-        """Of each outcome in each parameter: through the run, and directly."""
+        """The derivative of each outcome in each parameter, both through the run and directly."""
 
         def outcomes(values: Row, floats: FloatFields) -> Row:
             return self._differentiable_outcomes(game, values, dataclasses.replace(runs.run, **floats), real)
@@ -215,7 +218,7 @@ class Recorder:
         return kept | ({"cost_to_go": run.cost_to_go} if isinstance(run, Solution) else {})
 
     def cost(self) -> float:
-        """Of a row, roughly, in solves."""
+        """The work for one row, roughly, in solves."""
         extras = ANTICIPATING_COST * ("anticipating" in self.baselines) + EQUILIBRIA_COST * self.equilibria
         return 1 + _GRADIENT_COST * bool(self.gradients) + extras
 
@@ -235,7 +238,7 @@ def _differentiated(game: Game, name: str) -> Array:
 
 
 def _aims(game: Game) -> Row:
-    """They show which leaders are in one camp."""
+    """A column for each leader's aim, which shows the leaders who are in one camp."""
     if not has_rivals(game) or game.n_leaders > _MOST_RIVALS:
         return {}
     return {f"{AIM}{j + 1}": aim for j, aim in enumerate(aims_of(game))}

@@ -48,7 +48,7 @@ class StudyResults:
 
     @functools.cached_property
     def arrays(self) -> Columns:
-        """Read on first use, since in a cluster most processes never look."""
+        """The columns, which are read on first use, since most processes of a cluster never look."""
         columns = self._load()
         if self.manifest.get("one_game") and not self.is_random:
             columns["draw"] = np.zeros_like(columns["draw"])
@@ -98,18 +98,18 @@ class StudyResults:
         }
 
     def where_all_played(self, outcome: str) -> dict[str, np.ndarray]:
-        """As `by_policy`, with NaN in each game where any of them failed."""
+        """The columns of `by_policy`, with NaN in each game where any policy failed."""
         columns = self.by_policy(outcome)
         played = np.isfinite(list(columns.values())).all(0)
         return {name: np.where(played, column, np.nan) for name, column in columns.items()}
 
     def differences(self, outcome: str) -> dict[str, np.ndarray]:
-        """For each two kinds of leader that played, the first's outcome less the second's, game by game."""
+        """The paired differences in an outcome between each two policies, game by game."""
         columns = self.by_policy(outcome)
         return {f"{b} - {a}": columns[b] - columns[a] for a, b in itertools.combinations(columns, 2)}
 
     def warn_if_nobody_pays(self, outcome: str) -> None:
-        """For whatever ranks policies by this outcome."""
+        """Warn before policies are ranked by a cost that no rival pays."""
         if outcome == "leader_cost" and self.has_rivals:
             first = next(iter(self.own_costs), None)
             how = f'ranking("{first}")' if first else "an outcome of your own, from leader_costs"
@@ -181,7 +181,7 @@ class StudyResults:
         return [*settings["sweeps"], *(["agents"] if "labels" in settings and np.ptp(self["agents"]) else [])]
 
     def target(self, games: Any = slice(None)) -> float | None:
-        """That of these games, if they have one and the same."""
+        """The target of these games, or None if they differ."""
         targets = np.unique(self["target"][games])
         return float(targets[0]) if len(targets) == 1 else None
 
@@ -193,7 +193,7 @@ class StudyResults:
         return np.array([self[f"{AIM}{j + 1}"] for j in range(count)])
 
     def aims(self, games: Any = slice(None)) -> Any:
-        """Those of these games, if they have the same."""
+        """The aims of these games, or None if they differ."""
         if len(each := self._aims_by_leader):
             found = np.unique(each[:, games], axis=1)
             return found[:, 0].astype(str).astype(float) if found.shape[1] == 1 else None
@@ -253,7 +253,7 @@ class StudyResults:
 
     @property
     def is_random(self) -> bool:
-        """False for one game over grids alone, where a further draw is a mere repeat."""
+        """Whether draws differ. They do not for one game over grids alone."""
         settings = self.manifest["settings"]
         one_game = "game" in settings["source"] or self.manifest.get("one_game", False)
         has_shocks = {"world", "policies", "model_error"} & {

@@ -88,7 +88,7 @@ def other_game(stored: Mapping[str, np.ndarray], found: Any) -> str | None:
 
 
 def sample_of(chunks: Mapping[int, Mapping[str, np.ndarray]], cells: int) -> dict[str, np.ndarray]:
-    """Rows to solve again. They span the grid's cells, and the chunks, which other runs may have written."""
+    """Choose stored rows to solve again, across the grid's cells and across the chunks."""
     ordered = [chunks[number] for number in sorted(chunks)]
     games = np.concatenate([chunk["game"] for chunk in ordered])
     chosen = np.zeros(len(games), bool)
@@ -139,7 +139,7 @@ def differing_rows(
 
 
 def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each row, the greatest. NaN is at 0 from NaN, and infinitely far from a number."""
+    """The greatest distance within each row. NaN is at 0 from NaN, and infinitely far from a number."""
     first = first.astype(float)
     second = second.astype(float)
     same = (first == second) | (np.isnan(first) & np.isnan(second))

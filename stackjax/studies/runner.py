@@ -144,7 +144,7 @@ def solve_round(firsts: Array, shared: SharedInputs, program: RowProgram, plan: 
 
 
 class DeviceRunner:
-    """For one run of a study, in which any function of the user's is traced once."""
+    """Solves games drawn on the device, for one run of a study. It traces a user's function once."""
 
     def __init__(self, program: RowProgram, launcher: Launcher) -> None:
         self.program = program

@@ -71,7 +71,7 @@ class Sample(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
-    """The static part."""
+    """Builds a game from its draw and its cell. It is static, and `SharedInputs` holds the numbers."""
 
     source: Callable[..., Game] | None  # None for the game that is passed in
     sweeps: tuple[tuple[str, Sweep], ...]  # by name, so that the order of `parameters` changes nothing
@@ -167,7 +167,10 @@ def _ends(sweep: Sweep) -> Any:
 
 
 def scenario_of(world: World | None, policies: Mapping[str, Any], parameters: Mapping[str, Any]) -> Scenario:
-    """With room for each sweep's greatest value. The least is tried too, since nothing traced can raise."""
+    """The scenario, with room for each sweep's greatest value.
+
+    The least value is checked here too, since nothing traced can raise.
+    """
     if world is not None and not isinstance(world, World):
         raise ValueError(f"world must be a World, such as World(noise=0.1); got {type(world).__name__}")
     model = None
@@ -197,7 +200,7 @@ def scenario_of(world: World | None, policies: Mapping[str, Any], parameters: Ma
 def fixed_values(
     origin: Any, first: Game, world: World | None, parameters: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Those of the game and its family, as a game holds them. Each sweep's extremes are tried on `first`."""
+    """The unswept parameters, as a game holds them. Each sweep's extremes are checked on `first`."""
     own = {name: value for name, value in sorted(parameters.items()) if name not in OF_THE_WORLD}
     for end in (np.min, np.max):
         values = {

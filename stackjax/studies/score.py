@@ -23,7 +23,7 @@ from stackjax.studies.study import Study
 
 
 class Score(NamedTuple):
-    """On one task. The means are over the runs in which no leaders failed."""
+    """A policy's score on one task. The means are over the runs in which no policy failed."""
 
     cost: float = np.nan
     relative_cost: float = np.nan  # over that of passive leaders

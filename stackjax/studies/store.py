@@ -146,7 +146,7 @@ def writing(folder: Path, manifest: dict[str, Any], process: int, any_strategy: 
 
 
 def _locked(path: Path, patience: float = 60) -> contextlib.AbstractContextManager[Any]:
-    """With `flock` the system drops a dead holder's lock. Without it, the file itself is the lock."""
+    """Lock a study. With `flock` the system drops a dead holder's lock; without, the file is the lock."""
     try:
         return filelock.FileLock(path).acquire(timeout=patience)
     except filelock.Timeout:

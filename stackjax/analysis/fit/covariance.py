@@ -25,7 +25,10 @@ def _rounding(model: Model, panel: Panel) -> float:
 def covariance(
     model: Model, panel: Panel, best: Profile, clusters: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With it, the directions that the data miss, as rows. `clusters` is from `informative_clusters`."""
+    """The covariance of the fitted point, and its unidentified directions as rows.
+
+    `clusters` is from `informative_clusters`.
+    """
     jacobian = best.jacobian[panel.scored]
     flat = _FLAT[model.dtype.name]
     _, sizes, directions = np.linalg.svd(jacobian / panel.unit, full_matrices=False)
@@ -84,7 +87,7 @@ def _of_the_profile(
 def errors_of(
     rows: np.ndarray, covariance: np.ndarray, unidentified_directions: np.ndarray, dtype: np.dtype
 ) -> np.ndarray:
-    """Of these linear functions of the point; infinite for one that a missed direction moves."""
+    """The standard errors of linear functions of the point. An unidentified one's is infinite."""
     unidentified = np.sum((rows @ unidentified_directions.T) ** 2, 1) > np.sqrt(_FLAT[dtype.name]) * np.sum(
         rows**2, 1
     )

@@ -13,7 +13,7 @@ _ROUND_OFF = 1e-10  # of a column's size, or of the greatest singular value
 
 
 def covariates_of(table: Any, sizes: Sequence[int]) -> dict[str, np.ndarray]:
-    """From one table with a row for each follower, or from a list with one for each group of these sizes."""
+    """The covariates as columns of numbers, from one table or from a list with one for each group."""
     if table is None:
         return {}
     is_listed = isinstance(table, list | tuple) and len(table) == len(sizes) and not np.isscalar(table[0])

@@ -63,7 +63,7 @@ class Uncertainty:
         ]
 
     def _points(self, estimator: Estimator, count: int, rng: np.random.Generator) -> np.ndarray:
-        """From a multivariate t, within the limits."""
+        """Draw points from a multivariate t distribution, within the parameters' limits."""
         covariance, degrees_of_freedom, ends = self.spread
         region = estimator.region
         normal = rng.multivariate_normal(

@@ -137,7 +137,7 @@ class Estimator:
         )
 
     def _unlinked_errors(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """From the errors of logits or logarithms to those of these values, by the delta method."""
+        """Convert standard errors of logits or logarithms to those of these values, by the delta method."""
         slopes = {"identity": np.ones(len(values)), "log": values, "logit": values * (1 - values)}[self.link]
         return np.where(np.isinf(errors), np.inf, np.nan_to_num(errors, posinf=0) * slopes)
 

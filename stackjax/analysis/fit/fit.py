@@ -186,7 +186,7 @@ def _check_sizes(
 
 
 def _clusters(labels: Sequence[Any] | None, panel: Panel) -> np.ndarray | None:
-    """Each follower's, numbered."""
+    """Each follower's cluster, as a number."""
     if labels is None:
         return panel.groups if len(panel.sizes) > 1 else None
     if isinstance(labels, str) or len(labels) != len(panel.sizes):

@@ -85,7 +85,7 @@ class GameModel:
         return opinions, jacobian
 
     def estimate_initial_opinions(self, point: np.ndarray, first: np.ndarray, panel: Panel) -> np.ndarray:
-        """By L-BFGS, each of whose steps is one pass back through the games."""
+        """Fit the unknown initial opinions by L-BFGS. Each step is one reverse pass through the games."""
         unknown = panel.unknown
         eps = np.finfo(self.dtype).eps
         scored = np.where(panel.scored, panel.observed, np.nan)

@@ -43,7 +43,7 @@ class Profile(NamedTuple):
 
     @property
     def gradient(self) -> np.ndarray:
-        """Of half the squares."""
+        """The gradient of half the sum of squares."""
         return np.tensordot(self.residuals, self.jacobian, 2)
 
 

@@ -34,7 +34,7 @@ class Panel:
 
     @functools.cached_property
     def unknown(self) -> np.ndarray:
-        """Whose initial opinion is estimated. Of someone who never answered there is too little to go on."""
+        """Whose initial opinion is estimated. Someone who never answered gives too little to go on."""
         return self.scored.any(0) & (self.noisy | np.isnan(self.observed[0]))
 
     @functools.cached_property
@@ -47,7 +47,7 @@ class Panel:
 
     @functools.cached_property
     def unit(self) -> float:
-        """So that no tolerance has units."""
+        """The range of the answers, by which tolerances are made dimensionless."""
         return float(np.nanmax(self.observed) - np.nanmin(self.observed)) or 1.0
 
     @property
@@ -56,7 +56,7 @@ class Panel:
         return int(self.scored.sum() - self.unknown.sum())
 
     def residuals(self, predicted: np.ndarray) -> np.ndarray:
-        """With 0 where nothing is scored."""
+        """The predictions minus the answers, with 0 where no answer is scored."""
         return np.where(self.scored, predicted - self.observed, 0)
 
     def rmse(self, predicted: np.ndarray) -> float:
@@ -113,14 +113,14 @@ def panel_of(games: Sequence[Game], waves: Sequence[Any], hold_out: int) -> Pane
 
 
 def _stand_in(game: Game, waves: np.ndarray) -> np.ndarray:
-    """For followers who never answered: the mean of the others' earliest answers, as x0 may be a dummy."""
+    """An initial opinion for followers who never answered: the mean of the others' earliest answers."""
     own = waves[:, : game.n_regular]
     earliest = own[np.isnan(own).argmin(0), np.arange(game.n_regular)]
     return np.full(game.n_regular, np.mean(game.x0) if np.isnan(own).all() else np.nanmean(earliest))
 
 
 def _checked(game: Game, waves: Any, whose: str) -> np.ndarray:
-    """With a column for each leader too."""
+    """One group's waves, checked, and padded with a column for each leader."""
     masks = np.ma.asarray(waves).mask if isinstance(waves, np.ndarray | list | tuple) else False
     waves = np.where(masks, np.nan, np.asarray(as_real("observed", waves), float))
     size = game.n_regular

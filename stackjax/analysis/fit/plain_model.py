@@ -39,7 +39,7 @@ def everyone(games: Sequence[Game], steps: int) -> list[Influence]:
 
 
 def ties_of(games: Sequence[Game], steps: int) -> list[Influence] | None:
-    """None if all hear all. A group whose ties end sooner keeps its last."""
+    """Each step's ties, or None if all networks are complete. A group with fewer steps keeps its last."""
     changing = steps if any(game.network.n_steps for game in games) else 1
     matrices = [_matrices(games, step) for step in range(changing)]
     rng = np.random.default_rng(0)
@@ -95,7 +95,7 @@ class PlainModel:
         return point if self.design is None else scipy.special.expit(self.design @ point)
 
     def opinions(self, point: np.ndarray, first: np.ndarray, panel: Panel | None) -> np.ndarray:
-        """Without a panel the leaders are silent, which leaves what is linear in `first`."""
+        """Every wave's opinions. Without a panel the leaders are silent, and they are linear in `first`."""
         y = self.openness(point)
         rows = [first]
         kept = (1 - y) * first

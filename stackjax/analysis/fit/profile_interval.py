@@ -43,7 +43,7 @@ def profile_interval(
 
     @functools.cache
     def outside(change: float) -> float:
-        """Above 0 past the end. The square root makes it nearly linear."""
+        """A function that is above 0 outside the interval. The square root makes it nearly linear."""
         if change == 0:
             return -1.0
         start = np.clip(best.point + change * trace, low, high)

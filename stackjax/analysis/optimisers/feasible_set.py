@@ -170,7 +170,7 @@ def _ranges(
 
 
 def _mirror(network: Network, what: str) -> np.ndarray:
-    """Each arc's slot the other way round; its own, for a tie to a leader or a spare slot."""
+    """The slot of each arc's reverse. A tie to a leader, or an unused slot, is its own."""
     if what != "weights":
         raise ValueError("symmetric applies to weights only")
     size = network.n_regular

@@ -40,7 +40,7 @@ class _InCoordinates:
 
 
 class QuasiNewton(_InCoordinates):
-    """It has no learning rate, and ignores the scale of the loss."""
+    """L-BFGS, which needs no learning rate and ignores the scale of the loss."""
 
     def advance(self, point: np.ndarray, value: float, gradient: np.ndarray) -> np.ndarray:
         if self.state is None:
@@ -93,7 +93,7 @@ class FromOptax(_InCoordinates):
         return {name: jnp.asarray(part, self.dtype) for name, part in self.coordinates.split(vector).items()}
 
     def _loss(self) -> Callable[[Any], Array]:
-        """As optax's line searches want it: a function that they can differentiate."""
+        """The loss as a function that optax's line searches can differentiate."""
 
         def at(params: Any) -> Evaluation:
             with jax.core.eval_context(), jax.disable_jit(False):

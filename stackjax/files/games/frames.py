@@ -101,7 +101,7 @@ def _beside(agents: pd.DataFrame, **columns: Any) -> pd.DataFrame:
 
 
 def _over_steps(agents: pd.DataFrame, **series: Any) -> pd.DataFrame:
-    """The first of the series is the longest, and the others end in NaN."""
+    """A row for each agent and step. The first series is the longest, and the others end in NaN."""
     shape = np.shape(next(iter(series.values())))
     _check(shape, len(agents), 2)
     padded = {

@@ -59,7 +59,10 @@ def read_waves(
     welcome: bool = False,
     aside: Sequence[str] = (),
 ) -> Waves:
-    """`welcome` adds those with no tie. The columns that are `aside` hold no ids, times or opinions."""
+    """Read a table of waves for this graph's agents.
+
+    `welcome` adds the people who have no tie. The columns in `aside` hold no ids, times or opinions.
+    """
     known = dataclasses.replace(graph, notes=list(graph.notes))
     table, in_order = (
         (source, False) if isinstance(source, Table) else _as_table(known, source, column, encoding)
@@ -121,7 +124,7 @@ def read_waves(
 
 
 def _likely_ids(graph: Graph, table: Table, said: dict[str, int]) -> int | str | None:
-    """Waves may lack some agents, so the ids need not cover the graph."""
+    """The column that most likely holds the ids. Waves may lack some agents, so it need not cover all."""
     if not table.header:  # a row for each node, whose first cell repeats, is a row of answers
         is_bare = len(table.lines) == len(graph.ids) > len(set(table.texts(0)))
         return "none" if is_bare and "time" not in said else None
@@ -145,7 +148,7 @@ def _are_in_order(titles: list[str]) -> bool:
 def _with_ordered_labels(
     table: Table, column: int, agents: np.ndarray, order: list[str], notes: list[str]
 ) -> Table:
-    """Times that are words become their places in order: the user's, or else the likeliest."""
+    """Replace times that are words by their places in the user's order, or else in the likeliest one."""
     texts = table.texts(column)
     labels = list(dict.fromkeys(texts))
     if not order:
@@ -171,7 +174,7 @@ def _with_ordered_labels(
 
 
 def _as_table(graph: Graph, source: Any, variable: Any, encoding: str | None) -> tuple[Table, bool]:
-    """With a row for each node or answer; and whether it is an array, which has no ids."""
+    """The source as a table, and whether it was an array, which has no ids."""
     name = "the array"
     if isinstance(source, pd.DataFrame):
         if (

@@ -67,7 +67,7 @@ class Graph:
         return self.indices([name])[0]
 
     def indices(self, names: list[str]) -> list[int | None]:
-        """Of distinct names. Another spelling of a number matches too, if that merges no two of them."""
+        """Each distinct name's index. Another spelling of a number matches, if it merges no two names."""
         found = [self._spelt(name) for name in names]
         numbers = {
             k: number for k, i in enumerate(found) if i is None and (number := _number(names[k])) is not None

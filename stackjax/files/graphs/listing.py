@@ -50,7 +50,7 @@ class Request:
 def one_layer(
     source: Any, what: str, layers: dict[str, Listing], request: Request, named: bool = True
 ) -> Listing:
-    """Of several networks in one source: that which --variable names, or under --snapshots each in turn."""
+    """Pick the network that --variable names, or under --snapshots make each network a step."""
     if len(layers) == 1:
         return next(iter(layers.values()))
     if request.variable is not None:

@@ -164,7 +164,7 @@ def _gexf(graph: Element, request: Request) -> tuple[dict[str, Attributes], list
 
 
 def _spells(edge: Element) -> tuple[tuple[str, str], ...]:
-    """GEXF writes them on the edge, in elements below it, or in a list like <[1, 2]; [4, 5]>."""
+    """An edge's spells. GEXF writes them on the edge, below it, or in a list like <[1, 2]; [4, 5]>."""
     spells = []
     for each in edge.findall("spells/spell") + edge.findall("slices/slice") or [edge]:
         start, end = (

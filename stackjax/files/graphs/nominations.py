@@ -17,7 +17,7 @@ _OF_NAMING = re.compile("friend|alter|nom|choice|peer|contact|advi[sc]|neighbo|t
 
 
 def from_nominations(table: Table, request: Request) -> Listing | None:
-    """None if the table shows no sign of being one. Its other columns become attributes."""
+    """Read a table of nominations, or return None if it is not one. Other columns become attributes."""
     asked = request.format == "nominations"
     header = table.header or []
     if not asked and (not 2 < len(table.columns) <= _MOST_COLUMNS or names.heads_edges(header)):
@@ -86,7 +86,7 @@ def from_nominations(table: Table, request: Request) -> Listing | None:
 
 
 def _first_row_stands_apart(table: Table) -> bool:
-    """Words that come back in no other row name columns, and not respondents."""
+    """Whether the first row is a header, in that it holds words that occur in no other row."""
     first = set(table.row(0))
     if len(table.lines) < 3 or not np.isnan(list(map(to_float, first))).all():
         return False
@@ -117,7 +117,7 @@ def _naming_columns(table: Table, seen: list[Evidence], own: int, request: Reque
     nobody = _marks_for_nobody(set().union(*(seen[i].distinct for i in others)), respondents, request)
 
     def fits(columns: list[int], share: float) -> bool:
-        """Mostly respondents are named, and hardly anyone twice in a row, where a matrix repeats its 1s."""
+        """Whether these columns mostly name respondents, and seldom twice in a row as a matrix would."""
         rows = [
             [cell for cell in row if cell not in nobody]
             for row in zip(*(seen[i].cells for i in columns), strict=True)

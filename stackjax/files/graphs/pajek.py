@@ -188,7 +188,7 @@ def _add_ties(path: Path, network: _Network, section: _Section, request: Request
 
 
 def _spells(times: str) -> tuple[tuple[str, str], ...]:
-    """From a list like [1-3,5,7-*], whose ranges include their ends."""
+    """The spells in a list like [1-3,5,7-*], whose ranges include their ends."""
     ranges = (part.split("-") for part in times.strip("[]").replace(" ", "").split(","))
     return tuple((ends[0], "" if ends[-1] == "*" else str(int(ends[-1]) + 1)) for ends in ranges)
 

@@ -123,7 +123,7 @@ def from_networkx(graph: Any, request: Request) -> Listing:
 
 
 def by_attribute(listing: Listing, key: str) -> Listing | None:
-    """With this attribute as the ids, if it tells all nodes apart. The old ids become the attribute id."""
+    """Use this attribute as the ids, if it is distinct for all nodes. The old ids become an attribute."""
     labels = listing.attributes.get(key, {})
     names = {old: as_id(labels[old]) for old in listing.ids if labels.get(old, "") != ""}
     if len(set(names.values())) < len(listing.ids):

@@ -46,7 +46,7 @@ def read_text(path: Path, text: str, request: Request) -> Listing:
 
 
 def _has_numbered_header(dialect: Dialect) -> bool:
-    """Like id, friend1, friend2; unless the rows below are like that too, and so hold numbered ids."""
+    """Whether the first row is like id, friend1, friend2, while the rows below are not."""
     first, *rows = dialect.sample
     below = {stem for row in rows for stem in names.series(row)}
     return (

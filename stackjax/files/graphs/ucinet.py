@@ -179,7 +179,7 @@ def _matrices(
 
 
 def _places(labels: list[str], ids: list[str], size: int) -> list[int]:
-    """Rows and columns have labels of their own, which need not be in one order."""
+    """The index of each label. Rows and columns have their own labels, which may differ in order."""
     key = str if set(labels) == set(ids) else str.casefold
     place = {key(name): i for i, name in enumerate(ids)}
     if ids and (len(place) < size or set(map(key, labels)) != place.keys()):

@@ -46,7 +46,7 @@ def _few(parts: list[str]) -> str:
 def check_unused(
     table: Table, roles: Mapping[str, int], wants_signs: bool, chosen: bool, notes: list[str]
 ) -> None:
-    """Of the columns beside an edge's ends. Those that the user has `chosen` to leave out are only noted."""
+    """Report or refuse an edge list's unused columns. Those `chosen` to be left out are only noted."""
     for column in sorted(set(range(len(table.columns))) - set(roles.values())):
         seen = Evidence(table, column)
         title = table.title(column)

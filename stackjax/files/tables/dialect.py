@@ -125,7 +125,7 @@ def sniff(
 
 
 def _lacks_corner(rows: list[list[str]], last_line: str) -> bool:
-    """R's write.table gives its row names no header."""
+    """Whether the header is one cell short, as when R's write.table gives its row names no header."""
     header = rows[0]
     body = rows[1:]
     if not body or any(_used(row) != len(header) + 1 for row in body):

@@ -31,7 +31,7 @@ class Evidence:
 
     @functools.cached_property
     def values(self) -> np.ndarray:
-        """NaN where a cell is no number."""
+        """The cells as numbers, with NaN where one is not a number."""
         return np.array([to_float(cell) for cell in self.cells])
 
     @functools.cached_property
@@ -40,7 +40,7 @@ class Evidence:
 
     @property
     def is_numeric(self) -> bool:
-        """Mostly: a stray word among numbers is a fault to name, not a reason to drop the column."""
+        """Whether most cells are numbers. A stray word should get an error, and not drop the column."""
         given = np.array([cell not in GAPS for cell in self.cells], bool)
         return bool(given.any() and 2 * np.isfinite(self.values[given]).sum() >= given.sum())
 
@@ -54,7 +54,7 @@ class Evidence:
 
     @property
     def tells_rows_apart(self) -> bool:
-        """As ids do, but for a slip or two."""
+        """Whether nearly all cells are distinct, as ids are."""
         return self.could_be_ids and len(self.distinct) > 0.8 * len(self.cells)
 
     @property
@@ -68,7 +68,7 @@ class Evidence:
 
     @property
     def like_times(self) -> bool:
-        """Seconds since 1970, or years."""
+        """Whether the values look like years, or like seconds since 1970."""
         low = self.values.min(initial=np.inf)
         high = self.values.max(initial=-np.inf)
         years = self.is_whole and _YEARS[0] <= low <= high <= _YEARS[1]
@@ -85,7 +85,7 @@ class Evidence:
 
     @property
     def changes_ties(self) -> bool:
-        """As a weight it would turn some rows into foes, or say which rows are ties at all."""
+        """Whether this column, as a weight, would make some ties negative or say which rows are ties."""
         if not self.is_numeric:
             return False
         return bool((self.values < 0).any() or set(pd.unique(self.values)) == {0, 1})

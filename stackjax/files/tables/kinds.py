@@ -81,7 +81,7 @@ def _heads_bits(table: Table) -> bool:
 
 
 def _could_be_edges(columns: list[Evidence]) -> bool:
-    """Whole ids, no pair listed twice, and no loop."""
+    """Whether the first two columns hold whole ids, with no repeated pair and no self-loop."""
     pairs = list(zip(columns[0].cells, columns[1].cells, strict=True))
     tidy = len(set(pairs)) == len(pairs) and all(a != b for a, b in pairs)
     return tidy and columns[0].could_be_ids and columns[1].could_be_ids
@@ -121,7 +121,7 @@ def _shows_a_matrix(table: Table, entries: Table, across: list[str] | None, down
 
 
 def _mangled(label: str) -> str:
-    """R's data frames turn the column name 7 into X7, and a space into a dot."""
+    """A label without what R's data frames change, which turn 7 into X7 and a space into a dot."""
     return re.sub(r"^X(?=\d)|\W", "", as_plain_number(label)).casefold()
 
 

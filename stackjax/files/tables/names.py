@@ -48,7 +48,7 @@ def is_time(name: str) -> bool:
 
 
 def is_end(name: str) -> bool:
-    """Of a spell, during which a tie lasts."""
+    """Whether this name is for the end of a spell, which is the time during which a tie lasts."""
     return bool(_END.fullmatch(word(name)))
 
 
@@ -64,14 +64,14 @@ def series(header: Sequence[str]) -> dict[str, list[int]]:
 
 
 def is_row_number(name: str) -> bool:
-    """As pandas, R, readr and MATLAB head one."""
+    """Whether pandas, R, readr or MATLAB would give this name to a column of row numbers."""
     return bool(
         re.fullmatch(r"|Unnamed: \d+(\.\d+)?|X(\.\d+)?|\.\.\.1|(?i:row[ ._]?(names?|id|number)?)", name)
     )
 
 
 def is_identifier(name: str) -> bool:
-    """Of the row itself, or of anything else that is no quantity."""
+    """Whether this name is for an id or a label, and not for a quantity."""
     known = ("id", "edgeid", "eid", "index", "key", "networkxkey", "label", "name", "layer")
     return is_row_number(name) or word(name) in known or bool(re.search(r"([\W_](?i:id)|[a-z]I[dD])$", name))
 
@@ -86,7 +86,7 @@ def heads_edges(cells: Sequence[str]) -> bool:
 
 
 def are_a_pair(cells: Sequence[str]) -> bool:
-    """Like u and v, or person1 and person2. Ids can look the same, so this is weak evidence."""
+    """Whether the names pair up, like u and v or person1 and person2. Ids can too, so it proves little."""
     pair = " ".join(map(word, cells[:2]))
     return pair in ("u v", "i j", "s t", "x y") or bool(re.fullmatch(r"(\D{3,})(1 \1[2]|a \1b|i \1j)", pair))
 

@@ -45,7 +45,7 @@ def edge_roles(table: Table, columns: Any, weight: str | int | None) -> Roles:
 
 
 def _given(table: Table, columns: Any) -> Roles:
-    """From role=COLUMN pairs, a role for each column in turn, or the columns of source, target, weight."""
+    """The roles that --columns gives: as role=COLUMN pairs, a role for each column, or a list of columns."""
     items = [item.strip() for item in columns.split(",")] if isinstance(columns, str) else columns
     if not isinstance(items, Mapping):
         items = list(map(str, items))

@@ -13,7 +13,7 @@ from stackjax.files.tables.signatures import binary_format
 
 
 def open_members(path: Path) -> list[Member]:
-    """As `unpack`, with each sheet of a workbook as a CSV file."""
+    """A file's members, as `unpack` gives them, with each sheet of a workbook as a CSV file."""
     return [
         member
         for file in unpack(path)

@@ -64,7 +64,7 @@ def binary_format(path: Path, data: bytes) -> str | None:
 
 
 def text_format(path: Path, text: str) -> str | None:
-    """None for what may be a table."""
+    """The name of a text file's graph format, or None if it may be a table."""
     by_suffix = next((_SUFFIXES[suffix] for suffix in path.suffixes if suffix in _SUFFIXES), None)
     head = text[:100_000]
     name = next((name for name, mark in _TEXT.items() if re.search(mark, head)), by_suffix)

@@ -42,7 +42,7 @@ def as_text(value: Any) -> str:
 
 
 def _factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `pd.factorize`, with integers sorted. Bytes are told apart eight at a time, and become text."""
+    """`pd.factorize`, with integers sorted. Bytes are compared eight at a time, and become text."""
     integers = cells.dtype.kind in "iu"
     if integers and len(cells) and cells.min() >= 0 and cells.max() < len(cells):  # a table beats hashing
         present = np.zeros(len(cells), bool)
@@ -92,7 +92,7 @@ class Table:
         return [as_text(column[index]).strip() for column in self.columns]
 
     def under_first_row(self) -> "Table":
-        """With the first row as the header."""
+        """The same table, with its first row as the header."""
         return dataclasses.replace(self.part(slice(1, None)), header=self.row(0))
 
     def find(self, words: Collection[str]) -> int | None:
@@ -171,7 +171,7 @@ class Table:
         return values
 
     def rough_numbers(self, column: int) -> np.ndarray:
-        """NaN for whatever is no number."""
+        """A column as numbers, with NaN for whatever is not one."""
         if self.columns[column].dtype.kind in "iuf":
             return self.columns[column].astype(float)
         places, texts = pd.factorize(self.texts(column))

@@ -65,7 +65,7 @@ def composed(text: str) -> str:
 
 
 def note_on_near_duplicates(labels: Iterable[str], what: str) -> list[str]:
-    """Of distinct labels: a note, if any differ only in case, accents, width or punctuation."""
+    """A note if any of these distinct labels differ only in case, accents, width or punctuation."""
     first_with: dict[str, str] = {}
     pairs = []
     for label in itertools.filterfalse(str.isdigit, labels):
@@ -80,7 +80,7 @@ def note_on_near_duplicates(labels: Iterable[str], what: str) -> list[str]:
 
 
 def _bare(label: str) -> str:
-    """Signs and separators of numbers stay, since 1.5 is no spelling of 15."""
+    """A label without case, accents or punctuation. A number keeps its own, since 1.5 is not 15."""
     plain = label if label.isascii() else _ACCENTS.sub("", unicodedata.normalize("NFKD", label))
     return _PUNCTUATION.sub("", plain.casefold())
 

@@ -21,7 +21,7 @@ def compiler() -> list[str]:
 
 
 def compile_library(library: Path, xla_headers: Path, digest: str) -> None:
-    """With code for each instruction set, since a wheel cannot know its machine."""
+    """Compile the library, with code for each instruction set, since a wheel cannot know its machine."""
     targets: dict[str, Sequence[str]] = {"portable": ()}
     entry_flags = ["-isystem", str(xla_headers), f'-DSTACKJAX_DIGEST="{digest}"']
     if platform.machine().lower() in ("x86_64", "amd64"):

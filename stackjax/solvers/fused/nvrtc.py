@@ -18,7 +18,7 @@ _C_TYPES = {"float32": "float", "float64": "double"}
 
 @functools.cache
 def find_nvrtc() -> ctypes.CDLL | None:
-    """That of NVIDIA's wheels, or else the system's."""
+    """Load NVRTC from NVIDIA's wheels, or else from the system."""
     wheels = importlib.util.find_spec("nvidia")
     folders = wheels.submodule_search_locations or [] if wheels else []
     in_wheels = sorted(path for folder in folders for path in Path(folder).glob("*/lib/libnvrtc.so.*"))

@@ -83,7 +83,7 @@ def as_rows(arrays: Sequence[Any], dtype: Any) -> list[Array]:
 def call_kernel(
     entry: str, platform: str, leaders: int, operands: Sequence[Array], results: PyTree, size: int
 ) -> PyTree:
-    """For a batch of `size` games, each of which has `results` of these shapes."""
+    """Call the kernel on a batch of `size` games, each of which has `results` of these shapes."""
     shapes, structure = jax.tree.flatten(results)
     rows = [jax.ShapeDtypeStruct((size, math.prod(each.shape)), each.dtype) for each in shapes]
     attributes: dict[str, Any] = {}

@@ -22,7 +22,7 @@ from stackjax.solvers.stopping import Stopping
 
 
 class _Results(NamedTuple):
-    """Those of `SearchCall` in call.h."""
+    """The results of `SearchCall` in call.h, in the same order."""
 
     x: Float[Array, "horizon followers"]
     y: Float[Array, "horizon followers"]
@@ -41,7 +41,7 @@ class _Results(NamedTuple):
 def find_equilibria(
     strategy: Fused, games: Batched[Game], stopping: Batched[Stopping]
 ) -> tuple[Batched[StepSolutions], Bool[Array, " batch"]]:
-    """As in `step_loop.py`; and which games are left to JAX."""
+    """The equilibria, as `step_loop.py` finds them, and which games are left to JAX."""
     parameters, valid = map_batch(parameters_of, games)
     operands = game_operands(games, parameters, valid, planned_moves(games)[None], stopping.tol)
     size = size_of_batch((games, stopping))
@@ -50,7 +50,7 @@ def find_equilibria(
 
 
 def parameters_of(game: Game) -> tuple[Parameters, Bool[Array, ""]]:
-    """With whether the game is valid."""
+    """A game's parameters as the kernel takes them, and whether the game is valid."""
     problem = prepare(game)
     return Parameters.of(game.network, problem), problem.valid
 
@@ -98,7 +98,7 @@ def with_fallback(
     results: Batched[Tree],
     unsolved: Bool[Array, " batch"],
 ) -> Batched[Tree]:
-    """JAX takes each unsolved game alone and from its start, so that it does not depend on its neighbours."""
+    """Have JAX solve each unsolved game, alone and from its start, so that no neighbour affects it."""
     if not strategy.falls_back:
         return results
     return process_queue(in_jax, batches, results, unsolved.astype(np.int32), width=1)

@@ -25,7 +25,7 @@ def resolve_strategy(name: str, game: Game, has_default_methods: bool) -> str:
 
 
 def why_cannot_run(game: Game, has_default_methods: bool = True) -> str | None:
-    """None if the kernel can play this game on JAX's default device."""
+    """Why the kernel cannot play this game on JAX's default device, or None if it can."""
     return _why_unsupported(game, has_default_methods) or why_unavailable() or _why_not_on_device()
 
 
