@@ -48,14 +48,15 @@ def mean_interval(
         centre = mean + spread / 2
         half = np.sqrt(student**2 + spread**2 / 4)
         return (centre - half) / (1 + spread), (centre + half) / (1 + spread)
-    if count < _FEWEST_GROUPS:
-        return mean - student, mean + student
-    batch = np.arange(count) % _MOST_GROUPS
-    pivots = _pivots(np.bincount(batch, sums), np.bincount(batch, sizes))
-    ends = mean + size * np.quantile(sums / sizes, [0, 1])  # no resample's mean is beyond the draws' own
-    low, high = np.clip(mean - np.quantile(pivots, [0.975, 0.025]) * error * size, *ends)
-    low = min(low, mean - student)
-    high = max(high, mean + student)
+    low = mean - student
+    high = mean + student
+    if count >= _FEWEST_GROUPS:
+        batch = np.arange(count) % _MOST_GROUPS
+        pivots = _pivots(np.bincount(batch, sums), np.bincount(batch, sizes))
+        ends = mean + size * np.quantile(sums / sizes, [0, 1])  # no resample's mean is beyond the draws' own
+        bootstrap = np.clip(mean - np.quantile(pivots, [0.975, 0.025]) * error * size, *ends)
+        low = min(low, bootstrap[0])
+        high = max(high, bootstrap[1])
     if is_difference:  # whose sign is the question
         return low, high
     # Values of one sign, such as costs, have a mean of that sign.

@@ -47,6 +47,15 @@ def test_a_cost_has_no_negative_limit():
     assert mean_interval(np.r_[np.zeros(19), 3.0])[0] == 0
 
 
+@pytest.mark.parametrize("draws", [2, 3, 4, 5])
+def test_few_draws_of_one_sign_stop_at_0_unless_they_are_differences(draws):
+    values = np.r_[np.full(draws - 1, 0.01), 3.0]
+    student = scipy.stats.ttest_1samp(values, 0).confidence_interval()
+    assert mean_interval(values)[0] == 0
+    assert mean_interval(-values)[1] == 0
+    assert mean_interval(values, is_difference=True)[0] == pytest.approx(student.low)
+
+
 def test_a_share_of_all_has_wilsons_interval():
     low, high = mean_interval(np.ones(160, bool))
     wilson = scipy.stats.binomtest(160, 160).proportion_ci(method="wilson")
