@@ -37,7 +37,7 @@ _CAUSES = {
     SteadyStatus.NOT_UNIQUE: "found no unique steady state: a closed group of followers is fully open "
     "and hears no leader; lower the openness of one of them",
     SteadyStatus.INVALID: "did not converge: the input is invalid; "
-    "build the game outside jit and vmap to see why",
+    "build the game outside jit, vmap and grad to see why",
 }
 
 
