@@ -98,7 +98,12 @@ def run(args: Namespace) -> bool:
     if faster := timer.faster():
         advice = "" if faster == auto else f", so pass --strategy {faster}"
         show(f"the fastest strategy here is {faster}; auto picks {auto}{advice}")
-    show("every answer is right" if right else "SOME ANSWERS ARE WRONG; please paste this into a bug report")
+    if not right:
+        show("SOME ANSWERS ARE WRONG; please paste this into a bug report")
+    elif skipped or unreached:
+        show("every answer is right, of those that were tried")
+    else:
+        show("every answer is right")
     if args.json:
         summary = {
             "right": right,
