@@ -14,7 +14,7 @@ _COLUMNS = {
     "blind": "Blind plan",
     "proportional": "Tuned proportional",
     "equilibrium": "The paper's leaders",
-    "filtered": "Those behind a Kalman filter",
+    "filtered": "The paper's leaders with a Kalman filter",
     "network": "Trained graph network",
 }
 

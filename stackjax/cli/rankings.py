@@ -12,8 +12,6 @@ def tie_lines(values: Any, count: int) -> list[str]:
     tied = tied_with_last(values, count)
     sizes = np.abs(np.asarray(values))
     unlisted = int(tied.sum() + np.sum(sizes[~tied] > sizes[tied].max(initial=0))) - count
-    return (
-        [f"  and {unlisted:,} more tie with the last of these, so the cut is arbitrary"]
-        if unlisted > 0
-        else []
-    )
+    if unlisted <= 0:
+        return []
+    return [f"  {unlisted:,} more have the same size as the last row, and could be listed in its place"]

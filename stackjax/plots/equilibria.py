@@ -73,7 +73,7 @@ def gap(
         sizes = np.abs(values).max(1).reshape(len(along[0]), -1)
         scale = LogNorm(max(np.nanmin(sizes), 1e-3 * np.nanmax(sizes)), np.nanmax(sizes), clip=True)
         mesh = ax.pcolormesh(*along, sizes, norm=scale, cmap="cividis", rasterized=True)
-        ax.figure.colorbar(mesh, ax=ax, label="largest gap (opinion units)")
+        ax.figure.colorbar(mesh, ax=ax, label="largest |response(u) − u| (opinion units)")
     ax.plot(*roots.T, "o", color="white", markeredgecolor="black", label="equilibrium")
     ax.plot(*played, "s", color=ORANGE, fillstyle="none", markersize=11, markeredgewidth=1.5, label="played")
     legend(ax)

@@ -63,7 +63,7 @@ def test_a_tie_is_not_ranked(stackjax):
     assert re.search(r"all \d+ agents tie.*symmetric", out)
     assert "--openness 0.9" in out
     assert "agents tie" not in stackjax("settle friends.csv --opinions likert.csv --openness 0.9")[0]
-    assert "more tie with the last" in stackjax(f"sensitivity {GAME} --horizon 1 --top 4")[0]
+    assert "the same size as the last row" in stackjax(f"sensitivity {GAME} --horizon 1 --top 4")[0]
 
 
 def test_a_comparison_shows_the_outcome_that_was_asked_for(stackjax):

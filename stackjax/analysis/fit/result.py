@@ -121,7 +121,7 @@ class Fitted:
             "There is evidence of influence" if self.shows_influence else "There is no evidence of influence"
         )
         view = (
-            " That takes the first wave as exact."
+            " The test of the network takes the first wave as exact."
             if self.first_wave == "exact" and "everyone" in self.baselines
             else ""
         )
