@@ -3,7 +3,8 @@
 import jax
 
 import stackjax as sj
-from benchmarks.measure import Row, in_process, peak_gib, ratio, require
+from benchmarks.measure import Row, peak_gib, ratio, require
+from benchmarks.releases import NO_SLOWER, against, both_releases
 from benchmarks.workloads import random_game
 
 CASES = ((200_000, False, 2), (1_000_000, False, 8), (100_000, True, 4))  # agents, with a gradient, GiB
@@ -26,13 +27,14 @@ def peak(agents: int, gradient: bool) -> float:
 
 
 def memory(quick: bool) -> list[Row]:
-    return [
-        ratio(
-            f"peak memory of a {'gradient in every input' if gradient else 'solve'}, "
-            f"{agents:,} agents and {5 * agents:,} edges",
-            in_process(peak, agents, gradient),
-            at_most=limit,
-            unit="GiB",
-        )
-        for agents, gradient, limit in (((300, False, 2),) if quick else CASES)
-    ]
+    rows = []
+    for agents, gradient, limit in ((300, False, 2),) if quick else CASES:
+        with both_releases(cores=None) as callers:
+            peaks = {side: call(peak, agents, gradient) for side, call in callers.items()}
+        work = "gradient in every input" if gradient else "solve"
+        name = f"peak memory of a {work}, {agents:,} agents and {5 * agents:,} edges"
+        rows.append(ratio(name, peaks["now"], at_most=limit, unit="GiB"))
+        if "before" in peaks:
+            most = 1 if gradient else NO_SLOWER
+            rows.append(against("peak memory", peaks["now"] / peaks["before"], at_most=most))
+    return rows
