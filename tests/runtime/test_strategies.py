@@ -190,4 +190,6 @@ def test_on_a_slow_accelerator_check_prints_its_own_strategy_first_and_ends_in_t
     assert main(["check"]) == 0
     assert clock[0] == 150
     assert "float32  accelerator" in printed_before[1]
-    assert re.search("no time was left for: .* with the cpu strategy", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    assert re.search("no time was left for: .* with the cpu strategy", printed)
+    assert "of those that were tried" in printed
