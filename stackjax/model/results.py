@@ -40,7 +40,8 @@ _ADVICE = {
     Status.REPLY_FAILED: "a player's best response was not found; use float64, or a larger R or epsilon",
     Status.NOT_FINITE: "a value became NaN or infinite; rescale the opinions and weights, or use float64",
     Status.INVALID_INPUT: "the input is invalid; build the game outside jit, vmap and grad to see why. "
-    "If you gave a World a rule for ties, its weights must be finite, and not negative unless the network is signed",
+    "If you gave a World a rule for ties, its weights must be finite, "
+    "and not negative unless the network is signed",
     Status.BAD_MOVE: "the policy's move was NaN or infinite",
 }
 
