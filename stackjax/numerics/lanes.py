@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike, Bool, Int, PyTree, Real, Shaped
+from jaxtyping import Bool, Int, PyTree, Real, Shaped
 
 from stackjax.numerics.arrays import Tree, leading, row, with_row
 
@@ -158,7 +158,7 @@ def sum_in_tiles(
     """`in_tiles`, for work that gives each item's results and its terms. The terms are added to `totals`."""
     size = size_of_batch(batch)
 
-    def add_tile(totals: PyTree, items: PyTree, counts: Bool[ArrayLike, " width"]) -> tuple[PyTree, PyTree]:
+    def add_tile(totals: PyTree, items: PyTree, counts: Bool[Array, " width"]) -> tuple[PyTree, PyTree]:
         results, terms = spread(work(items), len(counts))
 
         def add(total: Shaped[Array, "1 ..."], term: Shaped[Array, "width ..."]) -> Shaped[Array, "1 ..."]:
@@ -167,7 +167,7 @@ def sum_in_tiles(
         return jax.tree.map(add, totals, terms), results
 
     if size in (1, width):
-        totals, results = add_tile(totals, batch, np.ones(size, bool))
+        totals, results = add_tile(totals, batch, jnp.ones(size, bool))
         return results, totals
     places = np.arange(-(-size // width) * width, dtype=np.int32).reshape(-1, width)
     is_item = places < size
@@ -176,7 +176,7 @@ def sum_in_tiles(
     totals, tiles = lax.scan(
         lambda totals, tile: add_tile(totals, take(batch, tile[0], size), tile[1]),
         totals,
-        (places if order is None else order[places], is_item),
+        (jnp.asarray(places) if order is None else order[places], jnp.asarray(is_item)),
     )
     results = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], tiles)
     if order is not None:
