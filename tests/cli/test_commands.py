@@ -68,7 +68,7 @@ def test_no_convergence_is_status_3(stackjax):
         ("intervene --budget -1", "budget must"),
         (f"recruit {GAME} --count 3", "at most 2"),
         (f"solve {GAME} --leaders none", "no leaders"),
-        (f"solve {GAME} --epsilon mood", "no column"),
+        (f"solve {GAME} --epsilon mood", "not a number, a column"),
         ("study", "--out"),
         ("study --out s --r log:0:1", "low > 0"),
         ("study --out s --agents 999999999999", "past the limit"),
