@@ -7,6 +7,7 @@ import platform
 import subprocess
 from pathlib import Path
 
+import filelock
 import jax
 import numpy as np
 import pytest
@@ -46,13 +47,14 @@ def compiled(name, sanitizer, *arguments):
     sources = sorted([*KERNEL_SOURCES.iterdir(), *HERE.glob("*.cc")])
     key = repr((flags, arguments)).encode() + b"".join(path.read_bytes() for path in sources)
     path = CACHE / "sanitized" / hashlib.sha256(key).hexdigest()[:16] / name
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f"partial-{os.getpid()}")
-        subprocess.run(
-            [*build.compiler(), *flags, f"-I{KERNEL_SOURCES}", *arguments, "-o", partial], check=True
-        )
-        partial.replace(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with filelock.FileLock(path.with_name("lock")):  # or two workers would each spend minutes on one build
+        if not path.exists():
+            partial = path.with_name("partial")
+            subprocess.run(
+                [*build.compiler(), *flags, f"-I{KERNEL_SOURCES}", *arguments, "-o", partial], check=True
+            )
+            partial.replace(path)
     return path
 
 
