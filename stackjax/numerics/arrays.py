@@ -7,6 +7,7 @@ or a single lane for what all the games share.
 """
 
 import functools
+import re
 import sys
 import warnings
 from collections.abc import Collection, Iterable
@@ -23,6 +24,10 @@ Tree = TypeVar("Tree")  # any pytree
 Numbers = Any  # what a user may give for an array: a number, a nested list, or any library's array
 
 _FEW_COLUMNS = 8  # a product with no more is written out
+# From JAX 0.12.2, XLA multiplies a matrix by one column in a scalar loop on a CPU. From this many entries on,
+# its library multiplies by two columns in less time.
+_JAX_VERSION = tuple(map(int, re.findall(r"\d+", jax.__version__)[:3]))
+_TWO_COLUMNS_FROM = 8192 if _JAX_VERSION >= (0, 12, 2) else np.inf
 
 
 def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -44,8 +49,17 @@ def product(
     if matrix.shape[1] <= _FEW_COLUMNS < matrix.shape[0] or max(matrix.shape[:2]) <= _FEW_COLUMNS // 2:
         return unrolled_sum(matrix[:, j] * vectors[j : j + 1] for j in range(matrix.shape[1]))
     if matrix.shape[2:] in ((), (1,)):
-        return matmul(matrix.reshape(matrix.shape[:2]), vectors)
+        return _shared_product(matrix.reshape(matrix.shape[:2]), vectors)
     return jnp.sum(matrix * vectors[None], 1)
+
+
+def _shared_product(
+    matrix: Float[Array, "rows columns"], vectors: Float[Array, "columns *#lanes"]
+) -> Float[Array, "rows *#lanes"]:
+    if vectors.size > len(vectors) or matrix.size < _TWO_COLUMNS_FROM:
+        return matmul(matrix, vectors)
+    twice = jnp.tile(vectors.reshape(-1, 1), 2)
+    return matmul(matrix, twice)[:, 0].reshape(-1, *vectors.shape[1:])
 
 
 def inner(

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 
-from stackjax.numerics import active_set, anderson, blocks, krylov, lanes, lbfgs, linear
+from stackjax.numerics import active_set, anderson, arrays, blocks, krylov, lanes, lbfgs, linear
 from stackjax.numerics.budget_projection import Budget, onto_both
 from stackjax.numerics.transposed_table import transposed_table
 from tests.games import positive_definite
@@ -131,6 +131,23 @@ def test_dykstras_method_finds_the_nearest_point_of_two_sets():
     both = onto_both(lambda z: z / max(1, np.linalg.norm(z) / 0.52), lambda z: np.clip(z, *box), 1e-13)
     np.testing.assert_allclose(both(target), Budget(*box, 0.52, 2).project(target), atol=1e-9)
     assert onto_both(lambda z: z * 0 + 9, lambda z: np.clip(z, *box), 1e-13)(target) is None
+
+
+@pytest.mark.parametrize("matrix_lanes, vector_lanes", [((), ()), ((1,), (1,)), ((1,), (3,))])
+def test_a_large_dense_product_and_its_gradients_match_numpy(matrix_lanes, vector_lanes):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(90, 110))
+    x = rng.normal(size=(110, *vector_lanes))
+    cotangent = rng.normal(size=(90, *vector_lanes))
+
+    product, pull_back = jax.vjp(jax.jit(arrays.product), matrix.reshape(90, 110, *matrix_lanes), x)
+    in_matrix, in_x = pull_back(cotangent)
+
+    assert product.shape == cotangent.shape
+    np.testing.assert_allclose(product, matrix @ x, atol=1e-12)
+    np.testing.assert_allclose(in_x, matrix.T @ cotangent, atol=1e-12)
+    outer = cotangent.reshape(90, -1) @ x.reshape(110, -1).T
+    np.testing.assert_allclose(in_matrix.reshape(90, 110), outer, atol=1e-12)
 
 
 @pytest.mark.parametrize("storage", ["dense", "sparse"])
