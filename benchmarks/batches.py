@@ -101,29 +101,37 @@ def _most_time(name: str) -> float:
     return 1 / gains[name] if name in gains else NO_SLOWER
 
 
-def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row], dict[str, float]]:
-    rows = []
-    ours = {}
+def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row], dict[str, list[float]]]:
+    """The rows, and each case's time in every round. Cases take turns, as some ratios compare them."""
     with both_releases() as releases:
-        for name in cases:
-            facts = {release: call(prepare, name, count) for release, call in releases.items()}
-            rounds = [
-                {release: call(run, name) for release, call in releases.items()} for _ in range(repeats)
-            ]
-            now = facts["now"]
-            ours[name] = statistics.median(times["now"] for times in rounds)
-            label = BATCHES.get(name, f"one game: {name}")
-            row = timing(label or name, ours[name] / len(now["costs"]), compile_s=now["compile_s"])
-            rows.append(row if label else unlisted(row))
-            if before := facts.get("before"):
-                require(
-                    np.isclose(now["costs"], before["costs"], rtol=1e-5).mean() > 0.9, "the releases disagree"
-                )
-                slower = statistics.median(times["now"] / times["before"] for times in rounds)
-                rows.append(against("time", slower, at_most=_most_time(name)))
-                rows.append(against("compiling", now["compile_s"] / before["compile_s"], at_most=NO_SLOWER))
-                rows.append(against("scratch memory", now["scratch"] / before["scratch"]))
+        facts = {
+            name: {release: call(prepare, name, count) for release, call in releases.items()}
+            for name in cases
+        }
+        rounds = [
+            {name: {release: call(run, name) for release, call in releases.items()} for name in cases}
+            for _ in range(repeats)
+        ]
+    ours = {name: [times[name]["now"] for times in rounds] for name in cases}
+    rows = []
+    for name in cases:
+        now = facts[name]["now"]
+        label = BATCHES.get(name, f"one game: {name}")
+        each = statistics.median(ours[name]) / len(now["costs"])
+        row = timing(label or name, each, compile_s=now["compile_s"])
+        rows.append(row if label else unlisted(row))
+        if before := facts[name].get("before"):
+            agreeing = np.isclose(now["costs"], before["costs"], rtol=1e-5)
+            require(agreeing.mean() > 0.9, "the releases disagree")
+            slower = _median_ratio(ours[name], [times[name]["before"] for times in rounds])
+            rows.append(against("time", slower, at_most=_most_time(name)))
+            rows.append(against("compiling", now["compile_s"] / before["compile_s"], at_most=NO_SLOWER))
+            rows.append(against("scratch memory", now["scratch"] / before["scratch"]))
     return rows, ours
+
+
+def _median_ratio(times: Sequence[float], baselines: Sequence[float]) -> float:
+    return float(np.median(np.divide(times, baselines)))
 
 
 def batches(quick: bool) -> list[Row]:
@@ -135,18 +143,18 @@ def batches(quick: bool) -> list[Row]:
         unlisted(
             ratio(
                 "a sweep's gradient, over its solve",
-                times["one network, with the gradient"] / times["one network"],
+                _median_ratio(times["one network, with the gradient"], times["one network"]),
                 at_most=4,
             )
         ),
         ratio(
             "the time of `vmap`, over that of `solve_batch`",
-            times["a network each, by vmap"] / times["a network each"],
+            _median_ratio(times["a network each, by vmap"], times["a network each"]),
             at_most=1.3,
         ),
         ratio(
             "the time with 2 hard games among 256, over that without",
-            times["254 easy and 2 hard"] / times["256 easy"],
+            _median_ratio(times["254 easy and 2 hard"], times["256 easy"]),
             at_most=1.5,
         ),
     ]
