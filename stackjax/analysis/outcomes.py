@@ -99,7 +99,7 @@ def warn_of_shared_cost(caller: str, outcome: object, games: Sequence[Game]) -> 
 
     def leaders_disagree(game: Game) -> bool:
         aims = (one_game(game, caller) if game.is_batch else game).aims
-        return aims is not None and aims.ndim == 1 and np.ptp(np.asarray(game.aims), axis=-1).any()
+        return aims is not None and aims.ndim == 1 and bool(np.ptp(np.asarray(game.aims), axis=-1).any())
 
     if isinstance(outcome, str) and outcome == "leader_cost" and any(map(leaders_disagree, games)):
         warnings.warn(

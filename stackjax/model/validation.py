@@ -42,7 +42,8 @@ def _symmetric(xp: ModuleType, weight: Any) -> Any:
 def _spectrum(xp: ModuleType, weight: Any) -> Any:
     if weight.ndim < 2:
         return weight
-    return (np.linalg.eigvalsh if xp is np else eigenvalues)((weight + weight.T) / 2)
+    symmetric = (weight + weight.T) / 2
+    return np.linalg.eigvalsh(symmetric) if xp is np else eigenvalues(symmetric)
 
 
 def _definite(xp: ModuleType, weight: Any) -> Any:

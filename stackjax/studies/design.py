@@ -347,5 +347,5 @@ def _by_span(spans: Sequence[range], pieces: Iterator[Columns]) -> Iterator[list
             inside = piece["game"] < span.stop
             found.append({name: column[inside] for name, column in piece.items()})
             rest = None if inside.all() else {name: column[~inside] for name, column in piece.items()}
-            missing -= inside.sum()
+            missing -= int(inside.sum())
         yield found
