@@ -38,7 +38,10 @@ def test_each_answer_is_the_latest_that_has_arrived():
     true, answers, ages = map(np.asarray, seen_in_a_run(game, sj.World(polled=2, delay=3, model=model), KEY))
     steps = np.arange(12)[:, None]
     asked_at = steps - ages
-    np.testing.assert_array_equal(answers, np.where(asked_at < 0, 9, true[asked_at, np.arange(N)]))
+    # XLA may compute an opinion twice, for the state and for the poll, and round the two differently.
+    assert np.abs(np.diff(true, axis=0)).min() > 1e-9  # so an answer from another step would show
+    latest = np.where(asked_at < 0, 9, true[asked_at, np.arange(N)])
+    np.testing.assert_allclose(answers, latest, rtol=0, atol=1e-15)
     assert (asked_at[:3] == -1).all()
     assert (np.diff(asked_at, axis=0) >= 0).all()
     assert ((ages == 3) & (asked_at >= 0)).sum(1).tolist() == [0] * 3 + [2] * 9
