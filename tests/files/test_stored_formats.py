@@ -12,7 +12,7 @@ import pytest
 
 import stackjax as sj
 from tests import ROOT
-from tests.games import plain_game
+from tests.games import known_game, plain_game
 
 SAMPLES = ROOT / "tests/samples"
 
@@ -117,8 +117,9 @@ def pickled():
     return pickle.loads((SAMPLES / "pickles-41bd2d0.pkl").read_bytes())
 
 
-def test_every_pickle_of_41bd2d0_loads_in_a_new_process_and_prints():
-    path = SAMPLES / "pickles-41bd2d0.pkl"
+@pytest.mark.parametrize("release", ["41bd2d0", "bc76f07"])
+def test_every_pickle_loads_in_a_new_process_and_prints(release):
+    path = SAMPLES / f"pickles-{release}.pkl"
     script = f"import pickle; print(len(repr(pickle.load(open({str(path)!r}, 'rb')))))"
     assert int(subprocess.check_output([sys.executable, "-c", script], timeout=120)) > 1000
 
@@ -157,3 +158,108 @@ def test_a_pickled_study_gives_the_games_of_its_settings(pickled):
     study = pickled["study"]
     fresh = sj.Study(sj.RandomGames(agents=8), 6, seed=1, parameters=study.parameters)
     np.testing.assert_array_equal(study.game(3).x0, fresh.game(3).x0)
+
+
+def studies_of_bc76f07():
+    """The settings of each sample. The accelerator's began with `strategy="accelerator"`."""
+    game = known_game()
+    family = sj.RandomGames(agents=8)
+    usual = {"horizon": 3, "R": sj.Grid([0.5, 2]), "epsilon": sj.LogUniform(0.1, 1)}
+    rivals = {"horizon": 3, "aims": [-0.8, 0.8]}
+    return {
+        "fused": (family, {"parameters": usual, "gradients": ["R"], "compare": ["passive"]}),
+        "accelerator": (family, {"parameters": usual}),
+        "rivals": (
+            family,
+            {
+                "parameters": rivals | {"R_of_leader_1": sj.Grid([0.5, 2])},
+                "gradients": ["R_of_leader_2"],
+                "compare": ["passive"],
+            },
+        ),
+        "rivals-without-camps": (family, {"parameters": rivals}),
+        "world": (
+            family,
+            {
+                "parameters": {"horizon": 3, "model_error": 0.5, "noise": sj.Grid([0.05, 0.1])},
+                "world": sj.World(polled=4, poll_noise=0.1, delay=1),
+                "compare": {"mine": sj.policies.proportional(0.8)},
+            },
+        ),
+        "one-game": (
+            game.replace(openness="degree"),
+            {"parameters": {"R": sj.LogUniform(0.1, 1)}, "outcomes": ["polarization"], "trajectories": True},
+        ),
+        "list": (
+            {"a": game, "b": game.replace(x0=[0.1, 0.2, 0.9]), "c": game.replace(Q=2)},
+            {"parameters": {"R": sj.Grid([0.5, 2]), "openness": "degree"}},
+        ),
+        "own": (
+            family,
+            {
+                "parameters": {"horizon": 3},
+                "outcomes": lambda run: {
+                    "disagreement": run.opinions[-1].std(),
+                    "variance": run.opinions[0].var(),
+                },
+            },
+        ),
+    }
+
+
+@pytest.mark.filterwarnings("ignore:this study began with")
+@pytest.mark.parametrize(
+    "name", [path.name.removeprefix("study-bc76f07-") for path in sorted(SAMPLES.glob("study-bc76f07-*"))]
+)
+def test_a_half_finished_study_of_bc76f07_resumes(tmp_path, name):
+    stored = sj.load_study(SAMPLES / f"study-bc76f07-{name}")
+    folder = shutil.copytree(SAMPLES / f"study-bc76f07-{name}", tmp_path / "study")
+    (folder / "chunk-000001.npz").unlink()
+    source, settings = studies_of_bc76f07()[name]
+    resumed = sj.Study(source, 6, stored.manifest["settings"]["seed"], **settings).run(folder, width=4)
+    assert resumed.manifest["columns"] == stored.manifest["columns"]
+    for column in stored.manifest["columns"]:
+        if stored[column].dtype.kind == "f":
+            np.testing.assert_allclose(resumed[column], stored[column], rtol=1e-6, atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def latest():
+    """What bc76f07 pickled, of the five-agent game."""
+    return pickle.loads((SAMPLES / "pickles-bc76f07.pkl").read_bytes())
+
+
+def test_pickled_games_of_bc76f07_keep_their_numbers(latest):
+    assert sj.solve(latest["game"]).leader_cost == pytest.approx(0.719326356)
+    np.testing.assert_allclose(latest["by_degree"].openness, [2 / 3, 2 / 3, 3 / 4])
+    assert sj.solve(latest["likert"]).converged
+    for batch in ("varied", "stack"):
+        assert sj.solve_batch(latest[batch]).leader_cost[0] == pytest.approx(0.719326356)
+
+
+def test_pickled_policies_of_bc76f07_play_as_they_did(latest):
+    game = latest["game"]
+    for name in ("equilibrium", "by_cpu", "by_accelerator"):
+        assert sj.simulate(game, latest[name]).leader_cost == pytest.approx(0.719326356)
+    rivals = latest["rivals"]
+    costs = sj.leader_costs(rivals, sj.simulate(rivals, latest["per_leader"]))
+    np.testing.assert_allclose(costs, [5.962, 3.574], atol=1e-3)
+
+
+def test_the_pickled_memory_of_the_papers_leaders_plays_on(latest, pickled):
+    solution = latest["solution"]
+    state, _ = sj.step(latest["game"], sj.reset(latest["game"]), solution.controls[0])
+    move, _ = latest["equilibrium"](state.seen(latest["game"]), latest["memory"])
+    np.testing.assert_allclose(move, solution.controls[1], atol=1e-8)
+    move, _ = latest["equilibrium"](state.seen(latest["game"]), pickled["memory"])
+    np.testing.assert_allclose(move, solution.controls[1], atol=1e-8)
+
+
+def test_a_pickled_state_keeps_its_polls_and_its_model(latest):
+    game = latest["game"]
+    state, _ = sj.step(game, latest["polled_state"], [0.1, 0.0], latest["world"], jax.random.key(0))
+    np.testing.assert_allclose(state.opinions, latest["run_in_world"].opinions[2], atol=1e-6)
+    seen = latest["polled_state"].seen(game)
+    np.testing.assert_array_equal(seen.age, latest["polled_seen"].age)
+    np.testing.assert_array_equal(seen.game.network.weights, latest["polled_seen"].game.network.weights)
+    assert seen.age.all()
