@@ -76,6 +76,7 @@ nav:
       - docs/cli.md
       - docs/stored.md
       - docs/glossary.md
+      - CHANGELOG.md
   - API:
       - Overview: docs/api.md
       - reference/games.md

@@ -57,7 +57,12 @@ def write_page(name: str | Path, text: str) -> None:
 
 
 def copy_manual() -> None:
-    for path in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")):
+    for path in (
+        ROOT / "README.md",
+        ROOT / "CHANGELOG.md",
+        ROOT / "CONTRIBUTING.md",
+        *ROOT.glob("docs/*.md"),
+    ):
         write_page(path.relative_to(ROOT), path.read_text("utf-8"))
     for path in ROOT.glob("docs/*.png"):
         shutil.copy(path, PAGES / "docs")

@@ -10,7 +10,7 @@ from stackjax import _source  # noqa: F401  # its digest must be taken before an
 from stackjax._moved import forward_old_modules
 from stackjax._preload import preload_jax_extension
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 forward_old_modules()
 preload_jax_extension()

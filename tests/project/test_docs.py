@@ -16,11 +16,9 @@ from benchmarks.releases import against
 from stackjax.cli import main
 from tests import ROOT
 
-PAGES = {
-    path.name: path
-    for path in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md")))
-}
+PAGES = {path.name: path for path in (*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")))}
 WITHOUT_EXAMPLES = (
+    "CHANGELOG.md",
     "CONTRIBUTING.md",
     "choosing.md",
     "clusters.md",
