@@ -6,7 +6,6 @@ not wait for JAX.
 
 import lazy_loader
 
-from stackjax import _source  # noqa: F401  # its digest must be taken before any other module loads
 from stackjax._moved import forward_old_modules
 from stackjax._preload import preload_jax_extension
 

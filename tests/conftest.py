@@ -13,11 +13,11 @@ from tests.commands import stackjax  # noqa: F401
 from tests.compilations import memory_maps
 
 # Compiling is nearly all of the time. So the workers, the commands that they start and later runs all share
-# one cache. JAX's entries are named by their programs, and ours by the source, so none can be stale.
+# one cache. Its entries are named by their programs, so none can be stale.
 CACHE = Path(os.environ.get("STACKJAX_TEST_CACHE") or Path(sys.prefix, "stackjax-test-cache"))
 CACHE.mkdir(mode=0o700, parents=True, exist_ok=True)
 if "PYTEST_XDIST_WORKER" not in os.environ:
-    cache.trim(CACHE, "*")
+    cache.trim(CACHE)
 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CACHE)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 jax.config.update("jax_compilation_cache_dir", str(CACHE))

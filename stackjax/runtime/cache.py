@@ -1,22 +1,15 @@
 """The cache of programs on disk: where it is, how large it may grow, and mending it."""
 
 import contextlib
-import hashlib
 import os
 import re
-import secrets
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
 import platformdirs
-
-from stackjax._source import LOADED_DIGEST, source_digest
-from stackjax.runtime import native
-from stackjax.runtime.strategy import default_platform
 
 MOST_BYTES = 2**29
 _DAMAGED = r"Error reading persistent compilation cache entry for '([^'/*?\[]+)'"
@@ -55,7 +48,8 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
         jax.config.update("jax_compilation_cache_dir", str(path))
         compilation_cache.reset_cache()  # JAX looks for a cache only at its first compilation
     _mend_on_warning()
-    trim(path, "traced-*" if chosen else "*")  # the rest of a folder that the user chose is theirs to limit
+    if not chosen:  # a folder that the user chose is theirs to limit
+        trim(path)
     return path
 
 
@@ -65,10 +59,10 @@ def cache_folder() -> Path | None:
     return Path(folder) if local else None
 
 
-def trim(folder: Path, pattern: str) -> None:
+def trim(folder: Path) -> None:
     """Delete the entries that were used longest ago. JAX's own limit fails on those made without one."""
     entries = []
-    for path in folder.glob(pattern):
+    for path in folder.iterdir():
         with contextlib.suppress(OSError):  # another process may be trimming too
             if path.is_file():  # on a GPU, XLA keeps folders of its own here
                 facts = path.stat()
@@ -106,44 +100,3 @@ def _mend_on_warning() -> None:
     if not isinstance(warnings.showwarning, _MendOrShow):
         warnings.showwarning = _MendOrShow(warnings.showwarning)
     warnings.filterwarnings("always", _DAMAGED)
-
-
-def lowered(function: Any, shapes: list[Any], key: str | None) -> jax.stages.Lowered:
-    """A jitted `function`, ready to compile. JAX's cache skips no tracing, so traces are kept too.
-
-    `key` names all that the trace depends on, or is None if it must not be kept. Modules load lazily, so once
-    the source has changed on disk there is no telling which version runs.
-    """
-    folder = cache_folder()
-    if not (folder and key and source_digest() == LOADED_DIGEST != ""):
-        return function.lower(*shapes)
-    platform = "cpu" if default_platform() == "cpu" else jax.export.default_export_platform()
-    name = repr((key, platform, jax.__version__, jaxlib.__version__, LOADED_DIGEST))
-    path = folder / f"traced-{hashlib.sha256(name.encode()).hexdigest()}"
-    if (program := _load(path)) is None:
-        allowed = [jax.export.DisabledSafetyCheck.custom_call(target) for target in native.TARGETS]
-        export = jax.export.export(function, platforms=[platform], disabled_checks=allowed)
-        program = bytes(export(*shapes).serialize())
-        _store(path, program)
-    exported = jax.export.deserialize(bytearray(program))
-
-    def call(*leaves: Any) -> Any:
-        return exported.call(*leaves)
-
-    call.__name__ = function.__name__
-    return jax.jit(call).lower(*shapes)
-
-
-def _load(path: Path) -> bytes | None:
-    """A stored trace, or None if it is missing or damaged, so that the function is traced again."""
-    with contextlib.suppress(OSError):
-        digest, _, program = path.read_bytes().partition(b"\n")
-        return program if digest == hashlib.sha256(program).hexdigest().encode() else None
-    return None
-
-
-def _store(path: Path, program: bytes) -> None:
-    with contextlib.suppress(OSError):  # without a cache the next start is slower, and nothing else
-        partial = path.with_name(f"traced-{secrets.token_hex(8)}.partial")
-        partial.write_bytes(hashlib.sha256(program).hexdigest().encode() + b"\n" + program)
-        partial.replace(path)

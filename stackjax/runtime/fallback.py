@@ -28,8 +28,7 @@ lowering = contextvars.ContextVar("lowering", default=Lowering.USERS)
 
 def strategy_to_lower(strategy: Strategy, for_export: bool) -> Strategy:
     """A user's export must run where stackjax is not installed, so it holds pure JAX."""
-    is_users_export = for_export and lowering.get() is Lowering.USERS
-    if not isinstance(strategy, Fused) or is_users_export or native.why_unavailable():
+    if not isinstance(strategy, Fused) or for_export or native.why_unavailable():
         return strategy.in_jax
     if strategy is FUSED_CPU and lowering.get() is Lowering.OURS_WITHOUT_FALLBACK:
         return FUSED_CPU_ALONE

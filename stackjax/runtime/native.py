@@ -22,9 +22,6 @@ def target(entry: str, platform: str) -> str:
     return f"stackjax_{entry}_on_{platform}"
 
 
-TARGETS = tuple(target(entry, platform) for entry in ENTRIES for platform in ("cpu", "cuda"))
-
-
 def why_unavailable() -> str | None:
     """Why the kernel cannot be called, or None if it can."""
     if _setting() == "off":

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from stackjax.numerics.arrays import is_traced
-from stackjax.runtime import cache, native
+from stackjax.runtime import native
 from stackjax.runtime.effort import Job, compile_with, options_for, set_temporarily
 from stackjax.runtime.fallback import Lowering, can_leave_games, lowering
 from stackjax.runtime.identity import is_ours, static_key
@@ -172,15 +172,13 @@ class Program:
             flat.__name__ = self.function.__name__
             traced_once = jax.jit(flat)
             shapes = [jax.ShapeDtypeStruct(s, d, weak_type=w, sharding=at) for s, d, w, at in types]
-            portable = jax.local_device_count() == 1 and mesh.empty and not any(at for *_, at in types)
 
             def compile_as(kind: Lowering) -> jax.stages.Compiled:
                 # JAX would hand the same function its first lowering again.
                 is_first = kind is Lowering.OURS_WITHOUT_FALLBACK
                 function = traced_once if is_first else jax.jit(lambda *leaves: traced_once(*leaves))
-                disk_key = repr((code_key, types, settings, kind.name)) if portable and code_key else None
                 with announced(), jax.disable_jit(False), set_temporarily(lowering, kind):
-                    return compile_with(options, cache.lowered(function, shapes, disk_key))
+                    return compile_with(options, function.lower(*shapes))
 
             return Executable(compile_as)
 

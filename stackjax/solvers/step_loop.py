@@ -30,7 +30,6 @@ from stackjax.numerics.lanes import (
     to_lanes,
 )
 from stackjax.numerics.transposed_table import TransposedTable
-from stackjax.runtime.exporting import exportable
 from stackjax.runtime.strategy import Strategy, Tiles
 from stackjax.solvers.dynamics import is_used_stage
 from stackjax.solvers.first_move_derivative import Directions
@@ -56,7 +55,6 @@ _SHORTEST_TO_REST = 40  # in a shorter horizon, opinions seldom settle to round-
 _ROUND_OFF = 4  # roundings; more would stop opinions that still creep
 
 
-@exportable
 class StepSolutions(NamedTuple):
     """How each step ended, in the problem's units."""
 

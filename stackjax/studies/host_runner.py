@@ -20,7 +20,6 @@ from stackjax.model.game import Game
 from stackjax.model.padding import BY_FOLLOWER, Shape, cut, kind_of, pad, power_of_two, shared_shape
 from stackjax.numerics.pytrees import replace_unchecked
 from stackjax.runtime.effort import compiling
-from stackjax.runtime.exporting import exportable
 from stackjax.runtime.launcher import Launcher
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import LaunchPlan, choose_strategy
@@ -32,8 +31,6 @@ from stackjax.studies.store import Columns
 _FOLLOWERS_AT_ONCE = 2048  # in the second program, which few games of one size should not have to fill
 _DRAWS_IN_A_WINDOW = 1024  # made at a time; a device solves them sooner than the host makes the next
 _WORTH_WIDENING = 8  # times a kind's present width, at which a wider program is compiled for it
-
-exportable(Runs)
 
 
 class PreparedGame(NamedTuple):

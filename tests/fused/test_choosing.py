@@ -125,7 +125,6 @@ def test_jax_differentiates_a_game_that_the_kernel_cannot(monkeypatch):
 
     reversible = solve.reversible_steps
     monkeypatch.setattr(solve, "reversible_steps", spoilt)
-    monkeypatch.setattr(programs.cache, "cache_folder", lambda: None)
     unsolved = native.count_unsolved_calls()
     gradient = jax.grad(total)(np.full(5, 0.5))
     assert native.count_unsolved_calls() > unsolved

@@ -1,8 +1,6 @@
 """The limits of a job, the compilation cache, and joining a cluster."""
 
 import os
-import pathlib
-import shutil
 import subprocess
 import sys
 from argparse import Namespace
@@ -10,11 +8,9 @@ from argparse import Namespace
 import jax
 import pytest
 
-import stackjax as sj
 from stackjax.cli import process
 from stackjax.runtime import cache, host, memory
 from tests import ROOT
-from tests.games import known_game
 
 
 @pytest.mark.parametrize(
@@ -57,7 +53,7 @@ def test_the_cache_drops_what_was_used_longest_ago_and_steps_over_folders(tmp_pa
         os.utime(tmp_path / name, (1000 - age,) * 2)
     (tmp_path / "xla").mkdir()
     os.utime(tmp_path / "xla", (999.5,) * 2)
-    cache.trim(tmp_path, "*")
+    cache.trim(tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b", "xla"]
 
 
@@ -70,10 +66,7 @@ def test_a_truncated_entry_of_the_cache_heals(tmp_path):
     first = settle().stdout
     entry = next(tmp_path.glob("jit__solve_steady-*-cache"))
     entry.write_bytes(entry.read_bytes()[:100])
-    traced = sorted(tmp_path.glob("traced-*"))
-    traced[0].write_bytes(traced[0].read_bytes()[:-99])
     again = settle()
-    assert sorted(tmp_path.glob("traced-*")) == traced
     assert again.stdout == first
     assert "warning" not in again.stderr
     assert entry.stat().st_size > 1000
@@ -95,7 +88,7 @@ def in_new_process(code, folder, **env):
     return done.stdout, done.stderr
 
 
-def test_traces_have_one_name_in_every_process_and_the_library_mends_them(tmp_path):
+def test_programs_have_one_name_in_every_process_and_the_library_mends_them(tmp_path):
     code = "sj.vary(known_game(), Q=[1, 2], R=[1, 2], epsilon=[1, 2], target=[0, 1])"
     in_new_process(code, tmp_path, PYTHONHASHSEED="1")
     whole = {path: path.stat().st_size for path in tmp_path.glob("cache/*")}
@@ -103,25 +96,8 @@ def test_traces_have_one_name_in_every_process_and_the_library_mends_them(tmp_pa
         path.write_bytes(path.read_bytes()[: size // 2])
     assert "Error" not in in_new_process(code, tmp_path, PYTHONHASHSEED="2")[1]
     assert set(tmp_path.glob("cache/*")) == set(whole)
-    assert any("traced" in path.name for path in whole)
+    assert whole
     assert all(path.stat().st_size > 0.9 * size for path, size in whole.items())
-
-
-def test_a_process_that_outlives_its_source_stores_no_trace_for_the_new_one(tmp_path):
-    shutil.copytree(pathlib.Path(sj.__file__).parent, tmp_path / "stackjax")
-    update = (
-        "import pathlib; sj.simulate; path = pathlib.Path('stackjax/model/results.py');"
-        "path.write_text(path.read_text().replace('leader_cost=leader_cost', 'leader_cost=2 * leader_cost'));"
-    )
-    code = "print(sj.simulate(known_game()).leader_cost)"
-    old, new = (float(in_new_process(first + code, tmp_path)[0]) for first in (update, ""))
-    assert new == pytest.approx(2 * old)
-
-
-def test_a_trace_is_for_the_platform_that_will_run_it(monkeypatch):
-    monkeypatch.setattr(jax.export, "default_export_platform", lambda: "cuda")
-    with jax.default_device(jax.devices("cpu")[0]):
-        assert sj.simulate(known_game().replace(horizon=7)).converged
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from stackjax.analysis.optimisers.loop import Evaluation
 from stackjax.analysis.optimisers.optax_checks import checked_optimiser
 from stackjax.numerics import lbfgs
 from stackjax.numerics.active_set import Box
-from stackjax.runtime.exporting import exportable
 from stackjax.runtime.programs import Program
 
 _REACH = 1.5  # the longest step in a logarithm: a factor of 4.5
@@ -65,7 +64,6 @@ def _advance(
     return state, state.proposal(box)
 
 
-exportable(lbfgs.LbfgsState)
 _advancing = Program(_advance)
 
 
