@@ -13,21 +13,28 @@ from jax.typing import DTypeLike
 from stackjax._source import KERNEL_SOURCES
 
 _WITHOUT_A_CARD = "sm_80"  # for a program that is only lowered
+_CUDA_VERSIONS = (13, 12)  # in the order in which JAX looks for its plugin
 _C_TYPES = {"float32": "float", "float64": "double"}
 
 
 @functools.cache
 def find_nvrtc() -> ctypes.CDLL | None:
-    """Load NVRTC from NVIDIA's wheels, or else from the system."""
+    """Load NVRTC from NVIDIA's wheels, or else from the system.
+
+    It must be of the same CUDA as JAX's plugin, since a newer one makes code that the driver cannot load.
+    """
+    of_plugins = [each for each in _CUDA_VERSIONS if importlib.util.find_spec(f"jax_cuda{each}_plugin")]
     wheels = importlib.util.find_spec("nvidia")
     folders = wheels.submodule_search_locations or [] if wheels else []
-    in_wheels = sorted(path for folder in folders for path in Path(folder).glob("*/lib/libnvrtc.so.*"))
-    for path in (*in_wheels, Path("libnvrtc.so.13"), Path("libnvrtc.so.12")):
-        with contextlib.suppress(OSError):
-            if path.is_absolute():  # NVRTC opens its other half by name alone
-                for builtins in path.parent.glob("libnvrtc-builtins.so.*"):
-                    ctypes.CDLL(str(builtins))
-            return ctypes.CDLL(str(path))
+    for version in of_plugins[:1] or _CUDA_VERSIONS:
+        name = f"libnvrtc.so.{version}"
+        in_wheels = sorted(path for folder in folders for path in Path(folder).glob(f"*/lib/{name}"))
+        for path in (*in_wheels, Path(name)):
+            with contextlib.suppress(OSError):
+                if path.is_absolute():  # NVRTC opens its other half by name alone
+                    for builtins in path.parent.glob("libnvrtc-builtins.so.*"):
+                        ctypes.CDLL(str(builtins))
+                return ctypes.CDLL(str(path))
     return None
 
 
