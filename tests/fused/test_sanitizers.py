@@ -60,17 +60,20 @@ def compiled(name, sanitizer, *arguments):
 
 def run(sanitizer, entry, device, operands, like, folder, leaders=0, **environment):
     """The process that ran, and its results, which are shaped `like` these."""
-    program = compiled(
-        "standalone", sanitizer, HERE / "standalone.cc", KERNEL_SOURCES / "cpu_teams.cc", "-ldl"
-    )
+    sources = (HERE / "standalone.cc", KERNEL_SOURCES / "cpu_teams.cc")
+    program = compiled("standalone", sanitizer, "-isystem", jax.ffi.include_dir(), *sources, "-ldl")
     if device == "gpu":
         real = "float" if like[0].dtype == np.float32 else "double"
         options = ("-shared", "-fPIC", f"-DREAL={real}", f"-DLEADERS={leaders}")
         driver = compiled("libcuda.so.1", sanitizer, HERE / "stand_in_driver.cc", *options)
         environment["LD_LIBRARY_PATH"] = str(driver.parent)
-    arrays = [*operands, *(np.full_like(each, 77) for each in like)]
+    arrays = [(each, False) for each in operands] + [(np.full_like(each, 77), True) for each in like]
     file = folder / "arrays"
-    file.write_bytes(b"".join(np.int64([*a.shape, a.itemsize]).tobytes() + a.tobytes() for a in arrays))
+    file.write_bytes(
+        b"".join(
+            np.int64([*a.shape, a.itemsize, is_result]).tobytes() + a.tobytes() for a, is_result in arrays
+        )
+    )
     # ThreadSanitizer cannot start under some systems' address randomisation.
     command = ["setarch", platform.machine(), "-R"] if sanitizer == RACES and _can_fix_addresses() else []
     environment |= {"TSAN_OPTIONS": "halt_on_error=1", "ASAN_OPTIONS": "detect_leaks=0"}
@@ -81,7 +84,7 @@ def run(sanitizer, entry, device, operands, like, folder, leaders=0, **environme
         text=True,
         timeout=600,
     )
-    starts = np.cumsum([0, *(each.nbytes for each in arrays)])[len(operands) : -1]
+    starts = np.cumsum([0, *(each.nbytes for each in like)])[:-1]
     contents = file.read_bytes()
     results = [
         np.frombuffer(contents, a.dtype, a.size, at).reshape(a.shape)
@@ -160,7 +163,7 @@ def test_a_missing_barrier_would_be_reported(tmp_path):
 def test_a_failure_of_the_driver_is_named(tmp_path):
     operands, results = calls_of("the paper's game")["search"]
     process, _ = run(MEMORY, "search", "gpu", operands, results, tmp_path, WRONG_CARD="1")
-    assert process.stderr == "cuModuleLoadData failed with CUDA_ERROR_NO_BINARY_FOR_GPU"
+    assert process.stderr == "in the fused kernel, cuModuleLoadData failed with CUDA_ERROR_NO_BINARY_FOR_GPU"
 
 
 @pytest.mark.parametrize("form", ["the paper's game", "rivals with foes and bounds"])

@@ -58,7 +58,7 @@ template <template <class> class Call>
 ffi::Error on_gpu(Driver::Handle stream, ffi::ScratchAllocator allocator, std::string_view image,
                   std::string_view name, ffi::RemainingArgs operands, ffi::RemainingRets results) {
   auto allocate = [&](Index bytes) {
-    const std::optional<void*> memory = allocator.Allocate(bytes, kScratchAlignment);
+    const std::optional<void*> memory = allocator.Allocate(bytes, kDeviceAlignment);
     if (!memory) throw std::bad_alloc();
     return *memory;
   };

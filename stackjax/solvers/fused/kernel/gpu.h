@@ -6,6 +6,7 @@
 namespace stackjax {
 
 constexpr int kWarpSize = 32;
+constexpr int kDeviceAlignment = 16;  // XLA's scratch allocator refuses any more
 
 struct Workspace {
   char* networks;  // their tables, one after another

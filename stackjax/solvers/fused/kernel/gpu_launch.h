@@ -96,7 +96,7 @@ constexpr Index kMostScratchBytes = Index(1) << 30;  // of global memory, for ga
 template <class Call>
 Workspace measure_workspace(const Call& call) {
   auto rounded = [](Index bytes) {
-    return (bytes + kScratchAlignment - 1) / kScratchAlignment * kScratchAlignment;
+    return (bytes + kDeviceAlignment - 1) / kDeviceAlignment * kDeviceAlignment;
   };
   TARGET::Arena arena;
   TARGET::Network<typename Call::Real>(arena, call.sizes);
