@@ -1,4 +1,4 @@
-"""The fused kernel: how it uses cores, how often it needs JAX, and what it compiles to for a GPU."""
+"""The fused kernel: how it uses cores, and what it compiles to for a GPU."""
 
 import itertools
 import os
@@ -16,7 +16,7 @@ import jax
 import stackjax as sj
 from benchmarks.measure import Row, ratio, require, seconds, worker
 from benchmarks.releases import against, both_releases
-from benchmarks.workloads import EASY, hard_game, log_uniform, random_game
+from benchmarks.workloads import EASY, log_uniform, random_game
 
 _TUNE = "tune --games 256 --network blocks --target 0.5 --params R,epsilon --steps 50"
 
@@ -25,17 +25,6 @@ def large_sweep(count: int) -> float:
     games = sj.vary(random_game(0), **log_uniform(count, EASY))
     with sj.compiling("optimised"):
         return seconds(lambda: jax.block_until_ready(sj.solve_batch(games, 1e-8)))
-
-
-def left_to_jax(each: int) -> list[int]:
-    """Of the hard games of `convergence`, one at a time since the kernel counts calls; and their number."""
-    from stackjax.runtime import native
-
-    kinds = list(itertools.product((2, 3, 4, 5), ("collective", "individual"), (False, True)))[:each]
-    before = native.count_unsolved_calls()
-    for (n, kind), i in itertools.product(enumerate(kinds), range(each)):
-        sj.solve(hard_game(n * each + i, *kind), tol=1e-9, strategy="fused")
-    return [native.count_unsolved_calls() - before, len(kinds) * each]
 
 
 def tuning_command() -> float:
@@ -56,16 +45,10 @@ def kernel(quick: bool) -> list[Row]:
     if reason := native.why_unavailable():
         print(f"kernel: SKIPPED, because {reason}", file=sys.stderr)
         return []
-    unsolved, games = left_to_jax(1 if quick else 125)
-    rows = [
-        ratio(
-            "hard games that the kernel leaves to JAX", unsolved, at_most=games / 1000, unit=f"of {games:,}"
-        )
-    ]
     count = 12 if quick else 16_384
     with worker(cores=1) as one, worker(cores=None if quick else 2, devices=1) as two:
         gains = [one(large_sweep, count) / two(large_sweep, count) for _ in range(2 if quick else 8)]
-    rows.append(ratio("a large sweep on two cores, over one", statistics.median(gains[1:]), at_least=1.7))
+    rows = [ratio("a large sweep on two cores, over one", statistics.median(gains[1:]), at_least=1.7)]
     if quick:
         return rows
     with both_releases(cores=None) as releases:

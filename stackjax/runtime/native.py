@@ -1,10 +1,11 @@
 """Loading the fused kernel's compiled library, and telling XLA of its handlers."""
 
+import contextlib
 import ctypes
 import functools
 import importlib.util
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 
@@ -38,9 +39,14 @@ def instruction_set() -> str:
     return INSTRUCTION_SETS[_library().configure(kernel_threads(), INSTRUCTION_SETS.index(widest))]
 
 
-def count_unsolved_calls() -> int:
-    """How many of this process's calls on a CPU have left a game to JAX."""
-    return _library().count_unsolved_calls()
+@contextlib.contextmanager
+def interrupting() -> Iterator[None]:
+    """Meanwhile, every call of the kernel on a CPU ends with an error at its next sweep."""
+    with contextlib.ExitStack() as stack:
+        if isinstance(library := _load(), ctypes.CDLL):
+            stack.callback(library.set_interrupting, False)
+            library.set_interrupting(True)
+        yield
 
 
 def warp_bytes(entry: str, buffers: Sequence[tuple[int, int, int]]) -> int:
@@ -74,7 +80,7 @@ def _load() -> ctypes.CDLL | str:
     library.source_digest.restype = ctypes.c_char_p
     if library.source_digest().decode() != kernel_digest():
         return "its C++ source has changed since it was built; install stackjax again"
-    library.count_unsolved_calls.restype = library.warp_bytes.restype = ctypes.c_longlong
+    library.warp_bytes.restype = ctypes.c_longlong
     try:
         _register(library)
     except (RuntimeError, ValueError) as error:

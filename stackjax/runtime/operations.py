@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from stackjax.numerics.arrays import leading
-from stackjax.numerics.lanes import in_tiles, process_queue, size_of_batch, spread, sum_in_tiles
+from stackjax.numerics.lanes import in_tiles, map_batch, size_of_batch, spread, sum_in_tiles
 from stackjax.runtime.effort import Job
 from stackjax.runtime.strategy import Fused, Strategy, kernel_threads
 
@@ -33,9 +33,11 @@ class Method(NamedTuple):
     workload: BatchWorkload | None = None
     effort: Callable[..., Array | None] | None = None  # of each item's derivative
     # As `differentiable`, but for a whole batch, with the fused kernel's first reverse derivative and no
-    # other. Before the batches it takes a tuple of them as they were given, with their shared rows. The
-    # derivative is NaN for an item that the kernel leaves to JAX.
+    # other. Before the batches it takes a tuple of them as they were given, with their shared rows.
     reversible: Callable[..., Any] | None = None
+    # A function of (options, *arguments), for one item, that stands in for this method under any derivative.
+    # So what only a derivative needs is never computed or kept without one.
+    when_differentiated: Callable[..., Any] | None = None
 
 
 Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
@@ -63,6 +65,12 @@ class Call:
         return spread(
             jax.tree.leaves(self._apply(self.method.compute, strategy, leaves)), size_of_batch(leaves)
         )
+
+    def run_stand_in(self, leaves: Sequence[Array]) -> list[Array]:
+        assert self.method.when_differentiated is not None
+        one_item = partial(self.method.when_differentiated, self.options)
+        results = map_batch(one_item, *jax.tree.unflatten(self.structure, leaves))
+        return spread(jax.tree.leaves(results), size_of_batch(leaves))
 
     def tile(self, strategy: Strategy, leaves: Sequence[Array]) -> tuple[list[Array], Array]:
         """The outputs, and which items are dropped from derivatives."""
@@ -126,21 +134,18 @@ class Derivative:
         return self.operation.tiling(strategy, leaves)
 
     def run(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Array]:
-        def in_jax(*tile: Array) -> list[Array]:
-            return self.tile(strategy.in_jax, tile)[0]
-
         if self.summed:
             return self._run_and_sum(strategy, leaves)
         call = self.operation
         is_first_reverse = self.reverse and isinstance(call, Call) and call.method.reversible is not None
         if not (is_first_reverse and isinstance(strategy, Fused)):
-            return in_tiles(lambda tile: in_jax(*tile), leaves, *self.tiling(strategy.in_jax, leaves))
+            return in_tiles(
+                lambda tile: self.tile(strategy.in_jax, tile)[0],
+                leaves,
+                *self.tiling(strategy.in_jax, leaves),
+            )
         assert isinstance(call, Call)
-        results, _ = self._of(partial(call.fused_tile, leaves[: len(self.inputs)]), strategy, leaves)
-        if not strategy.falls_back:
-            return results
-        unsolved = _any(~jnp.isfinite(result) for result in results)
-        return process_queue(in_jax, leaves, results, unsolved.astype(np.int32), width=1)
+        return self._of(partial(call.fused_tile, leaves[: len(self.inputs)]), strategy, leaves)[0]
 
     def _run_and_sum(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Array]:
         """Take the batch in pieces, so that the memory for a shared input's cotangent does not grow with it.

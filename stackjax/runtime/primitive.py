@@ -21,7 +21,6 @@ from jaxtyping import PyTree
 
 from stackjax.numerics.lanes import map_batch, size_of_batch
 from stackjax.runtime import meshes
-from stackjax.runtime.fallback import strategy_to_lower
 from stackjax.runtime.operations import BatchWorkload, Call, Derivative, Method
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy, choose_strategy
@@ -90,8 +89,9 @@ def _run(*leaves: Array, operation: Call | Derivative, strategy: Strategy) -> li
 
 def _lower(platform: str, context: Any, *operands: Any, operation: Call | Derivative) -> Any:
     """Here "auto" becomes a strategy, so a program that is exported for a GPU gets the accelerator's."""
-    for_export = context.module_context.lowering_parameters.for_export
-    strategy = strategy_to_lower(choose_strategy(operation.strategy, platform), for_export)
+    strategy = choose_strategy(operation.strategy, platform)
+    if context.module_context.lowering_parameters.for_export:  # which must run without stackjax
+        strategy = strategy.in_jax
     run = functools.partial(_run, operation=operation, strategy=strategy)
     bare = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
     with meshes.meshless():
@@ -179,6 +179,8 @@ def _enlarge(leaves: Sequence[Array], mapped: Sequence[bool], operation: Call | 
 def _push(
     leaves: Sequence[Array], changes: Sequence[Any], *, operation: Any
 ) -> tuple[list[Array], list[Any]]:
+    if isinstance(operation, Call) and operation.method.when_differentiated:
+        return _push_through_stand_in(leaves, changes, operation)
     if operation.summed:  # a higher derivative is taken item by item
         each, their_changes = _push(leaves, changes, operation=operation.for_each_item)
         their_changes = [ad.instantiate_zeros(change) for change in their_changes]
@@ -198,6 +200,24 @@ def _push(
         for i, tangent in zip(watched, _bind(*leaves, *own_changes, operation=derivative), strict=True):
             tangents[i] = tangent
     return results, tangents
+
+
+def _push_through_stand_in(
+    leaves: Sequence[Array], changes: Sequence[Any], operation: Call
+) -> tuple[list[Array], list[Any]]:
+    moving = [i for i, change in enumerate(changes) if _is_change(change)]
+
+    def stand_in(*moved: Array) -> list[Array]:
+        given = dict(zip(moving, moved, strict=True))
+        return _run_stand_in(*(given.get(i, leaf) for i, leaf in enumerate(leaves)), operation=operation)
+
+    results, tangents = jax.jvp(stand_in, [leaves[i] for i in moving], [changes[i] for i in moving])
+    return results, [each if _is_change(each) else ad.Zero(jax.typeof(each)) for each in tangents]
+
+
+@functools.partial(jax.jit, static_argnames="operation")
+def _run_stand_in(*leaves: Array, operation: Call) -> list[Array]:
+    return operation.run_stand_in(leaves)
 
 
 def _transpose(changes: Sequence[Any], *leaves: Any, operation: Derivative) -> list[Any]:

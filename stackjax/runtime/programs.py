@@ -15,9 +15,9 @@ from jax.extend.core import jaxpr_as_fun
 
 from stackjax.numerics.arrays import is_traced
 from stackjax.runtime import native
-from stackjax.runtime.effort import Job, compile_with, options_for, set_temporarily
-from stackjax.runtime.fallback import Lowering, can_leave_games, lowering
+from stackjax.runtime.effort import Job, compile_with, options_for
 from stackjax.runtime.identity import is_ours, static_key
+from stackjax.runtime.interrupts import finished
 from stackjax.runtime.progress import announced
 
 # Each kernel holds about three of the 65,530 memory maps that Linux allows a process.
@@ -30,40 +30,17 @@ _BATCHED_LAPACK = re.compile(r'custom_call_target="lapack_\w+", operand_layout_c
 class Executable:
     """A compiled program, with what a launcher or a keeper asks about it."""
 
-    def __init__(self, compile_as: Callable[[Lowering], jax.stages.Compiled]) -> None:
-        self._compile_as = compile_as
-        self._completing = threading.Lock()
-        self._compile(Lowering.OURS_WITHOUT_FALLBACK)
-
-    def _compile(self, kind: Lowering) -> None:
-        compiled = self._compile_as(kind)
+    def __init__(self, compiled: jax.stages.Compiled) -> None:
         text = compiled.as_text() or ""
         plan = compiled.memory_analysis()
         self.kernels = 1 + text.count(" fusion(")
         self.scratch = plan.temp_size_in_bytes if plan else 0
         self.batches_lapack = bool(_BATCHED_LAPACK.search(text))
         self.compiled = compiled
-        # Set last, so that no other thread takes the first program for the whole one.
-        self._lacks_fallback = kind is Lowering.OURS_WITHOUT_FALLBACK and can_leave_games(text)
 
     def __call__(self, *arguments: Any) -> Any:
-        """See `runtime/fallback.py` for why it may run twice."""
-        if self._lacks_fallback:
-            before = native.count_unsolved_calls()
-            results = jax.block_until_ready(self._run(arguments))
-            if native.count_unsolved_calls() == before:
-                return results
-            del results
-            with self._completing:
-                if self._lacks_fallback:
-                    self._compile(Lowering.OURS)
-            if check := program_inspector.get():
-                check(self)
-        return self._run(arguments)
-
-    def _run(self, arguments: Any) -> Any:
         with jax.disable_jit(False):
-            return self.compiled(*jax.tree.leaves(arguments))
+            return finished(self.compiled(*jax.tree.leaves(arguments)))
 
 
 # Sees each program before it runs, and may raise.
@@ -170,17 +147,10 @@ class Program:
                 return self.function(*jax.tree.unflatten(structure, leaves), **all_static)
 
             flat.__name__ = self.function.__name__
-            traced_once = jax.jit(flat)
             shapes = [jax.ShapeDtypeStruct(s, d, weak_type=w, sharding=at) for s, d, w, at in types]
 
-            def compile_as(kind: Lowering) -> jax.stages.Compiled:
-                # JAX would hand the same function its first lowering again.
-                is_first = kind is Lowering.OURS_WITHOUT_FALLBACK
-                function = traced_once if is_first else jax.jit(lambda *leaves: traced_once(*leaves))
-                with announced(), jax.disable_jit(False), set_temporarily(lowering, kind):
-                    return compile_with(options, function.lower(*shapes))
-
-            return Executable(compile_as)
+            with announced(), jax.disable_jit(False):
+                return Executable(compile_with(options, jax.jit(flat).lower(*shapes)))
 
         setting_key = (types, settings, mesh, device, tuple(options.items()))
         if code_key is not None:

@@ -179,7 +179,6 @@ class Fused:
     """Marks a strategy whose search and first reverse derivative run in the fused kernel."""
 
     platform: str
-    falls_back = True  # whether its program holds JAX's search too; see `runtime/fallback.py`
 
 
 class _FusedCpu(Fused, _Cpu):
@@ -187,9 +186,6 @@ class _FusedCpu(Fused, _Cpu):
 
     name = "fused"
     platform = "cpu"
-
-    def __init__(self, falls_back: bool) -> None:
-        self.falls_back = falls_back
 
     def chunk_size(self, item: ItemSize) -> int:
         return super().chunk_size(item) * kernel_threads()
@@ -205,8 +201,7 @@ class _FusedCuda(Fused, _Accelerator):
 
 CPU = _Cpu()
 ACCELERATOR = _Accelerator()
-FUSED_CPU = _FusedCpu(falls_back=True)
-FUSED_CPU_ALONE = _FusedCpu(falls_back=False)
+FUSED_CPU = _FusedCpu()
 FUSED_CUDA = _FusedCuda()
 
 

@@ -3,7 +3,6 @@
 The primitive gets one step at a time, so the search and its derivatives know nothing of worlds.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -123,11 +122,8 @@ def _search(
     size = size_of_batch(batches)
     if isinstance(strategy, Fused):
         steps = request.plan_steps_of_each()
-        found, unsolved = fused.solve_step(
-            strategy, request.model, request.problem, warm, steps, stopping, size
-        )
-        return fused.with_fallback(
-            strategy, partial(_search, config, strategy.in_jax), batches, found, unsolved
+        return fused.solve_step(
+            strategy.platform, request.model, request.problem, warm, request.step, steps, stopping
         )
     if len(request.step) > 1:  # games at different steps cannot share lanes
         return in_tiles(lambda tile: _search(config, strategy, *tile), batches, 1)

@@ -2,7 +2,7 @@
 
 Leaders with opposing aims can choose very large moves. There the best-response map T is steep in several
 directions, one for each follower whom their pulls leave in balance, and Broyden's method can stall.
-A larger ε smooths T. So ε is halved until it is the game's own, with damped Newton steps on a measured
+A larger ε smooths T. So ε shrinks until it is the game's own, with damped Newton steps on a measured
 Jacobian.
 """
 
@@ -23,9 +23,9 @@ from stackjax.solvers.stage_game import StageGame, Trial
 from stackjax.solvers.stopping import ENOUGH_PASSES, Stopping
 
 _FIRST_EPSILON = 64  # in the problem's units, where nobody opens much
-_NEAR_ENOUGH = 1e-3  # the residual at which ε is halved
-_SHORTEST = 1e-4  # share of a Newton step, which is taken whatever it gives
-_PATIENCE = 600  # evaluations that the usual search has first
+_NEAR_ENOUGH = 1e-2  # the residual at which ε shrinks
+_SHRINKING = 0.7  # at 0.5 the path is lost, and the search fails, three times as often
+_SHORTEST = 1e-3  # share of a Newton step, which is taken whatever it gives
 _NEW_EPSILON = -1  # in place of a column: the move must be evaluated again
 
 
@@ -41,13 +41,14 @@ class _HomotopyState(NamedTuple):
 def find_root_with_homotopy(
     stage: StageGame, start: Trial, jacobian: Float[Array, "leaders leaders"], stopping: Stopping
 ) -> tuple[RootSearch, Float[Array, "leaders leaders"]]:
-    """`find_root`, and then the homotopy if that has not arrived."""
-    brief = stopping._replace(max_iter=jnp.minimum(stopping.max_iter, _PATIENCE))
-    first, jacobian = find_root(stage, start, jacobian, brief)
+    """`find_root`, and then the homotopy if that has not arrived. Each has `max_iter` evaluations."""
+    first, jacobian = find_root(stage, start, jacobian, stopping)
     is_needed = first.trial.residual > stopping.tol
     largest_factor = jnp.maximum(_FIRST_EPSILON / stage.problem.epsilon.min(), 1)
     state = _HomotopyState(
-        search=first._replace(trial=first.trial._replace(u=0 * start.u), passes=jnp.int32(0)),
+        search=RootSearch(
+            trial=first.trial._replace(u=0 * start.u), evaluations=jnp.int32(0), passes=jnp.int32(0)
+        ),
         epsilon_factor=largest_factor,
         jacobian=jnp.asarray(initial_jacobian(start.u)),
         column=jnp.int32(_NEW_EPSILON),
@@ -56,7 +57,7 @@ def find_root_with_homotopy(
     end = lax.while_loop(
         lambda state: is_needed & state.search.goes_on(stopping), partial(_step, stage, stopping), state
     ).search
-    return select(end.passes >= ENOUGH_PASSES, end, first._replace(evaluations=end.evaluations)), jacobian
+    return select(end.passes >= ENOUGH_PASSES, end, first), jacobian
 
 
 def _step(stage: StageGame, stopping: Stopping, state: _HomotopyState) -> _HomotopyState:
@@ -86,11 +87,13 @@ def _step(stage: StageGame, stopping: Stopping, state: _HomotopyState) -> _Homot
     search = state.search.after(select(accepted, trial, last), stopping)
 
     is_smoothed = state.epsilon_factor > 1
-    halves = is_smoothed & (search.trial.residual <= _NEAR_ENOUGH)
+    shrinks = is_smoothed & (search.trial.residual <= _NEAR_ENOUGH)
     return _HomotopyState(
         search=search._replace(passes=jnp.where(is_smoothed, 0, search.passes)),
-        epsilon_factor=jnp.where(halves, jnp.maximum(state.epsilon_factor / 2, 1), state.epsilon_factor),
+        epsilon_factor=jnp.where(
+            shrinks, jnp.maximum(state.epsilon_factor * _SHRINKING, 1), state.epsilon_factor
+        ),
         jacobian=jnp.where(measuring[None], (new_residual - residual)[:, None] / difference, state.jacobian),
-        column=jnp.where(halves, _NEW_EPSILON, jnp.where(accepted, 0, jnp.minimum(state.column + 1, m))),
+        column=jnp.where(shrinks, _NEW_EPSILON, jnp.where(accepted, 0, jnp.minimum(state.column + 1, m))),
         step_length=jnp.where(stepping, state.step_length / 2, 1),
     )

@@ -1,7 +1,6 @@
 """`solve`: one stage equilibrium after another."""
 
 import warnings
-from functools import partial
 
 import jax
 from jax import Array, lax
@@ -116,10 +115,23 @@ def algorithm1(game: Game, tol: float | None = None, max_iter: int | None = None
 
 
 def play(game: Game, stopping: Stopping, config: SolverConfig) -> Solution:
-    """Search, then assemble the solution. Only that has derivatives, so the search is never differentiated.
+    """Under `vmap`, however it is nested, the games form one batch, and what they share is stored once."""
+    method = Method(compute=_play_batch, workload=Workload(), when_differentiated=_play_for_derivatives)
+    shapes = shapes_of(_solution, game, StepSolutions.shapes(game)._replace(plan=None))
+    return batched_call(method, config, shapes, game, lax.stop_gradient(stopping), strategy=config.strategy)
 
-    Under `vmap`, however it is nested, the games form one batch, and what they share is stored once.
-    """
+
+_play = Program(play, Workload())
+
+
+def _play_batch(
+    config: SolverConfig, strategy: Strategy, games: Batched[Game], stopping: Batched[Stopping]
+) -> Batched[Solution]:
+    return map_batch(_solution, games, _find_steps_of_batch(config, strategy, games, stopping, False))
+
+
+def _play_for_derivatives(config: SolverConfig, game: Game, stopping: Stopping) -> Solution:
+    """Search, then assemble the solution. Only that has derivatives, so the search is never differentiated."""
     return solution_from(game, find_steps(game, stopping, config), stopping.tol, config)
 
 
@@ -133,26 +145,26 @@ def solution_from(
         width=_width,
         workload=Workload(),
         effort=_effort,
-        reversible=_reversible_solutions,
+        reversible=_reversible_solutions if game.network.n_steps is None else None,
     )
     shapes = shapes_of(_solution, game, found)
     return batched_call(method, config, shapes, game, found, lax.stop_gradient(tol), strategy=config.strategy)
 
 
 def _find_steps_of_batch(
-    config: SolverConfig, strategy: Strategy, games: Batched[Game], stopping: Batched[Stopping]
+    config: SolverConfig,
+    strategy: Strategy,
+    games: Batched[Game],
+    stopping: Batched[Stopping],
+    keeps_plans: bool = True,
 ) -> Batched[StepSolutions]:
-    in_jax = partial(find_equilibria, config, search_of(strategy))
-    if not isinstance(strategy, Fused):
-        return in_jax(games, stopping)
-    found, unsolved = fused.find_equilibria(strategy, games, stopping)
-    return fused.with_fallback(strategy, in_jax, (games, stopping), found, unsolved)
-
-
-_play = Program(play, Workload())
+    if isinstance(strategy, Fused):
+        return fused.find_equilibria(strategy.platform, games, stopping, keeps_plans)
+    return find_equilibria(config, search_of(strategy), games, stopping, keeps_plans)
 
 
 def find_steps(game: Game, stopping: Stopping, config: SolverConfig) -> StepSolutions:
+    """The equilibria, with each step's whole plan."""
     method = Method(compute=_find_steps_of_batch, workload=Workload())
     frozen = lax.stop_gradient((game, stopping))
     return batched_call(method, config, StepSolutions.shapes(game), *frozen, strategy=config.strategy)

@@ -61,7 +61,7 @@ class StepSolutions(NamedTuple):
     x: Float[Array, "horizon followers *#lanes"]  # the opinions after it
     y: Float[Array, "horizon followers *#lanes"]
     u: Float[Array, "horizon leaders *#lanes"]
-    plan: Float[Array, "horizon stages leaders *#lanes"]
+    plan: Float[Array, "horizon stages leaders *#lanes"] | None  # only derivatives need it
     cost_to_go: Float[Array, "horizon *#lanes"]
     residual: Float[Array, "horizon *#lanes"]
     iterations: Int[Array, "horizon *#lanes"]
@@ -134,9 +134,6 @@ class StepResult(NamedTuple):
         return self._replace(plan=plan, packed=packed)
 
     def as_solutions(self, tol: Float[Array, "..."]) -> StepSolutions:
-        status = jnp.where(self.residual <= tol, Status.CONVERGED.value, Status.MAX_ITER.value)
-        status = jnp.where(self.packed[..., _FOUND] > 0, status, Status.REPLY_FAILED.value)
-        status = jnp.where(jnp.isfinite(self.residual), status, Status.NOT_FINITE.value)
         return StepSolutions(
             x=self.x,
             y=self.y,
@@ -145,8 +142,17 @@ class StepResult(NamedTuple):
             cost_to_go=self.packed[..., _COST_TO_GO],
             residual=self.residual,
             iterations=self.iterations.astype(jnp.int32),
-            status=status.astype(jnp.int32),
+            status=step_status(self.residual, self.packed[..., _FOUND] > 0, tol),
         )
+
+
+def step_status(
+    residual: Float[Array, "*steps"], found: Bool[Array, "*steps"], tol: Float[Array, "..."]
+) -> Int[Array, "*steps"]:
+    """The `Status` of steps that ended at this residual, where both best responses were `found` or not."""
+    status = jnp.where(residual <= tol, Status.CONVERGED.value, Status.MAX_ITER.value)
+    status = jnp.where(found, status, Status.REPLY_FAILED.value)
+    return jnp.where(jnp.isfinite(residual), status, Status.NOT_FINITE.value).astype(jnp.int32)
 
 
 class WarmStart(NamedTuple):
@@ -192,7 +198,7 @@ class Search(Protocol):
 
 
 def find_equilibria(
-    config: SolverConfig, search: Search, games: Batched[Game], stopping: Batched[Stopping]
+    config: SolverConfig, search: Search, games: Batched[Game], stopping: Batched[Stopping], keeps_plans: bool
 ) -> Batched[StepSolutions]:
     size = size_of_batch((games, stopping))
 
@@ -205,16 +211,24 @@ def find_equilibria(
     start = spread(map_batch(partial(cold_start, plan_length(games)), problems, terms), size)
     ties = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), problems.ties_by_step)
     steps: Any = planned_moves(games)
-    tol = jnp.asarray(stopping.tol)
+    tol = spread(jnp.asarray(stopping.tol), size)
     can_rest = (
         config.joint and games.horizon >= _SHORTEST_TO_REST and games.lookahead is None and ties is None
     )
-    if can_rest:
-        solve_or_rest = partial(_solve_or_rest, solve_step, problems, tol)
-        _, results = lax.scan(solve_or_rest, (start, jnp.zeros(size, bool)), steps)
-    else:
-        _, results = lax.scan(lambda warm, now: solve_step(warm, *now), start, (steps, ties))
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), results.as_solutions(tol[None]))
+
+    def play(
+        carry: tuple[Batched[WarmStart], Bool[Array, " batch"]], now: tuple[Int[Array, ""], TieLeaves | None]
+    ) -> tuple[tuple[Batched[WarmStart], Bool[Array, " batch"]], Batched[StepSolutions]]:
+        warm, settled = carry
+        if can_rest:
+            (warm, settled), result = _solve_or_rest(solve_step, problems, tol, carry, now[0])
+        else:
+            warm, result = solve_step(warm, *now)
+        solutions = result.as_solutions(tol)
+        return (warm, settled), solutions if keeps_plans else solutions._replace(plan=None)
+
+    _, solutions = lax.scan(play, (start, jnp.zeros(size, bool)), (steps, ties))
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), solutions)
 
 
 def _solve_or_rest(

@@ -8,7 +8,7 @@ import numpy as np
 
 import stackjax as sj
 from stackjax.model.batching import join, split
-from stackjax.runtime.strategy import FUSED_CPU_ALONE
+from stackjax.runtime.strategy import FUSED_CPU
 from stackjax.solvers.fused import operands, pull_back, search
 from stackjax.solvers.options import choose_stopping
 
@@ -24,6 +24,7 @@ FORMS = {
     "rivals with foes and bounds": (11, 5, 3, {"rivals", "foes", "bounds", "diagonal", "terminal", "own M"}),
     "eight rivals under a fixed openness": (10, 8, 3, {"fixed", "rivals", "bracket", "lookahead"}),
     "one follower, for long enough to rest": (1, 2, 44, {"terminal"}),
+    "ties that change": (9, 2, 4, {"changing", "foes", "terminal"}),
 }
 
 
@@ -41,7 +42,9 @@ def batch_of(form, shared_network=False, seed=0):
     weights = np.asarray(network.weights) * log_uniform(0.2, 2, len(network.weights))
     if "foes" in features:
         weights *= rng.choice([1, 1, 1, -1], weights.shape)
-    weights[UNHEARD_LEADERS, np.asarray(network.speakers) >= N] = 0
+    if "changing" in features:
+        weights = weights[:, None] * rng.choice([0, 0.5, 1, 2], (COUNT, horizon, weights.shape[1]))
+    weights[UNHEARD_LEADERS, ..., np.asarray(network.speakers) >= N] = 0
     weights[NO_TIES] = 0
 
     def by(size, feature="diagonal"):
@@ -110,10 +113,12 @@ def raw_calls(games):
             mock.patch.object(search, "call_kernel", record),
             mock.patch.object(pull_back, "call_kernel", record),
         ):
-            found, _ = search.find_equilibria(FUSED_CPU_ALONE, rows, stopping)
+            found = search.find_equilibria("cpu", rows, stopping, keeps_plans=True)
+            if rows.network.n_steps:  # whose derivatives are JAX's
+                return
 
             def path(moving):
-                steps = pull_back.reversible_steps(FUSED_CPU_ALONE, rows, moving, found, stopping.tol)
+                steps = pull_back.reversible_steps(FUSED_CPU, rows, moving, found, stopping.tol)
                 return steps.x, steps.y, steps.u, steps.cost_to_go
 
             every_row = jax.tree.map(lambda leaf: leaf.repeat(len(found.x) // len(leaf), 0), rows)

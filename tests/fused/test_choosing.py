@@ -12,15 +12,16 @@ import pytest
 
 import stackjax as sj
 from stackjax.cli import check, main
-from stackjax.runtime import native, programs
+from stackjax.runtime import native
 from stackjax.runtime.strategy import choose_strategy
-from stackjax.solvers import solve
+from stackjax.solvers.fused.operands import call_kernel
 from stackjax.solvers.options import choose_config
-from tests.compilations import compilations
-from tests.games import full_game, known_game, plain_game, random_weights, rich_game
+from tests.fused.forms import COUNT, batch_of, raw_calls
+from tests.games import full_game, known_game, plain_game, random_weights
 from tests.studies.test_processes import finish
 
 pytestmark = [pytest.mark.kernel, pytest.mark.cpu]
+PLACE_OF_OPENNESS = 23  # among the pull-back's operands
 
 
 def chosen(game, **options):
@@ -35,7 +36,6 @@ def test_it_is_the_default_on_a_cpu():
 UNSUPPORTED = {
     "Q is a matrix": lambda: (plain_game(Q=np.eye(7)), {}),
     "terminal cost in blocks": lambda: (full_game(), {}),
-    "ties that change": lambda: (rich_game(), {}),
     "at most 16 leaders": lambda: (plain_game(W=random_weights(np.random.default_rng(0), leaders=17)), {}),
     "only the default method": lambda: (plain_game(), {"method": "alternating"}),
 }
@@ -77,59 +77,46 @@ def test_a_users_export_holds_pure_jax(strategy):
     assert "stackjax_search" not in jax.export.export(jax.jit(cost))(0.5).mlir_module()
 
 
-def test_jaxs_search_is_compiled_only_when_a_game_needs_it(monkeypatch):
-    monkeypatch.setattr(programs, "_program_cache", programs._LruCache())
-    games = sj.vary(plain_game(), R=[0.5, 1e9, 1.0])
-    solved = sj.solve_batch(games)
-    *_, program = programs._program_cache.programs.values()
-    assert "joint_search" not in program.compiled.as_text()
-
-    # With so few iterations the kernel solves only the game whose leaders hardly move.
-    with pytest.warns(sj.ConvergenceWarning):
-        mixed = sj.solve_batch(games, max_iter=2)
-    with pytest.warns(sj.ConvergenceWarning):
-        by_jax = sj.solve_batch(games, max_iter=2, strategy="cpu")
-    assert "joint_search" in program.compiled.as_text()
-    assert mixed.converged.tolist() == [False, True, False]
-    np.testing.assert_array_equal(mixed.status, by_jax.status)
-    np.testing.assert_allclose(mixed.controls, by_jax.controls, atol=1e-12)
-    with compilations() as names:
-        np.testing.assert_array_equal(sj.solve_batch(games).controls, solved.controls)
-    assert names == []
+PROGRAMS = {
+    "solve": lambda game: sj.solve(game).leader_cost,
+    "gradient": jax.grad(lambda game: sj.solve(game).leader_cost, allow_int=True),
+    "policy": lambda game: sj.simulate(game, sj.policies.equilibrium()).leader_cost,
+}
 
 
-def test_a_users_function_is_traced_once_even_if_jaxs_search_is_needed(tmp_path):
-    def run(folder, max_iter):
-        traces = []
-        study = sj.Study(
-            plain_game(), 1, max_iter=max_iter, outcomes=lambda run: traces.append(1) or run.leader_cost
-        )
-        return study.run(tmp_path / folder, width=1)["status"][0], len(traces)
-
-    _, traces = run("solved", 100)
-    with pytest.warns(sj.ConvergenceWarning):
-        assert run("unsolved", 1) == (sj.Status.MAX_ITER, traces)
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_program_with_the_kernel_holds_no_other_search(name):
+    text = jax.jit(PROGRAMS[name]).lower(plain_game()).as_text(debug_info=True)
+    assert "stackjax_search_on_cpu" in text
+    assert "joint_search" not in text
 
 
-def test_jax_differentiates_a_game_that_the_kernel_cannot(monkeypatch):
-    """The kernel alone is handed a NaN openness in one game, so that its inner solve fails."""
+@pytest.mark.parametrize(
+    ("size", "density", "expected"), [(38, 0.3, "fused"), (300, 0.3, "fused"), (300, 1, "cpu")]
+)
+def test_only_a_large_and_full_network_goes_to_jax(size, density, expected):
+    W = np.random.default_rng(0).random((size, size + 2)) < density
+    assert chosen(sj.Game(sj.Network.from_matrix(W), np.zeros(size), [-1, 1])) == expected
 
-    def spoilt(strategy, given, games, found, tol):
-        spoiling = np.array([0, np.nan, 0, 0, 0])[:, None, None]
-        return reversible(strategy, given, games, found._replace(y=found.y + spoiling), tol)._replace(
-            y=found.y
-        )
 
-    def total(R):
-        return jax.vmap(lambda R: sj.solve(plain_game().replace(R=R)).leader_cost)(R).sum()
+def test_a_pull_back_whose_linear_solve_fails_gives_nan_for_that_game_alone():
+    operands, results = raw_calls(batch_of("the paper's game", shared_network=True))["pull_back"]
+    openness = operands[PLACE_OF_OPENNESS]
+    openness[7] = np.nan
+    shapes = [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in results]
+    for found, clean in zip(
+        call_kernel("pull_back", "cpu", 2, operands, shapes, COUNT), results, strict=True
+    ):
+        assert np.isnan(found[7]).all()
+        np.testing.assert_array_equal(np.delete(found, 7, 0), np.delete(clean, 7, 0))
 
-    reversible = solve.reversible_steps
-    monkeypatch.setattr(solve, "reversible_steps", spoilt)
-    unsolved = native.count_unsolved_calls()
-    gradient = jax.grad(total)(np.full(5, 0.5))
-    assert native.count_unsolved_calls() > unsolved
-    np.testing.assert_allclose(gradient, np.full(5, gradient[0]), rtol=1e-8)
-    assert gradient[0] != 0
+
+@pytest.mark.parametrize("strategy", ["fused", "cpu"])
+def test_whole_plans_are_kept_only_for_a_derivative(strategy):
+    games = sj.vary(plain_game(horizon=1000), R=np.geomspace(0.1, 10, 32))
+    solve = jax.jit(lambda games: sj.solve_batch(games, strategy=strategy).leader_cost)
+    all_plans = 32 * 1000 * 1000 * 2 * 8
+    assert solve.lower(games).compile().memory_analysis().temp_size_in_bytes < all_plans / 10
 
 
 def test_a_study_records_its_strategy_and_resumes_without_the_kernel(tmp_path, monkeypatch):

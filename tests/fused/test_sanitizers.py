@@ -106,7 +106,6 @@ def assert_clean_and_right(sanitizer, device, calls, games, folder, tolerance=1e
         expected = [each[games] for each in results]
         process, found = run(sanitizer, entry, device, some_games(operands, games), expected, folder, leaders)
         assert (process.returncode, process.stderr) == (0, "")
-        assert found[-1].all()
         # The search's path and plan come first. Its counts and memory can differ by round-off.
         for own, other in list(zip(found, expected, strict=True))[: 5 if entry == "search" else None]:
             np.testing.assert_allclose(
@@ -135,7 +134,7 @@ def test_a_cpus_threads_do_not_race(tmp_path):
 def test_the_gpu_source(form, sanitizer, tmp_path):
     """The quickest of the random games, since each barrier is a switch among 32 threads."""
     _, results = calls_of(form)["search"]
-    iterations = results[6].sum(1)
+    iterations = results[7].sum(1)
     game = ON_THE_TARGET + np.argmin(iterations[ON_THE_TARGET:])
     assert_clean_and_right(sanitizer, "gpu", calls_of(form), [game], tmp_path)
 

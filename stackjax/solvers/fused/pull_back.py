@@ -75,9 +75,8 @@ def _backwards(platform: str, kept: tuple[Batched[Parameters], list[Array]], cha
         """Each game's seeds, and so its cotangents, have a leading axis."""
         count = jax.tree.leaves(seeds)[0].shape[1]
         results = [jax.ShapeDtypeStruct((count, *shape), dtype) for shape in shapes]
-        solved = jax.ShapeDtypeStruct((), np.int32)
         given = operands + as_rows(seeds, dtype)
-        return call_kernel("pull_back", platform, leaders, given, (results, solved), size)[0]
+        return call_kernel("pull_back", platform, leaders, given, results, size)
 
     @pull_back.def_vmap
     def merge_seeds(count: int, is_mapped: Any, operands: list[Array], seeds: list[Array | None]) -> Any:

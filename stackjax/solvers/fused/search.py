@@ -1,23 +1,21 @@
 """Equilibria from the fused kernel: of whole games, and of one step from any opinions."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
-from stackjax.model.game import Game, planned_moves
+from stackjax.model.game import Game, plan_length, planned_moves
 from stackjax.model.problem import Problem, prepare
-from stackjax.model.results import Status
-from stackjax.numerics.arrays import Tree
-from stackjax.numerics.lanes import Batched, map_batch, process_queue, size_of_batch
-from stackjax.runtime.strategy import Fused
+from stackjax.numerics.arrays import row
+from stackjax.numerics.lanes import Batched, map_batch, size_of_batch, spread
 from stackjax.solvers.fused.operands import Parameters, as_rows, call_kernel, game_operands
 from stackjax.solvers.stage_game import Trial
-from stackjax.solvers.step_loop import StepResult, StepSolutions, WarmStart
+from stackjax.solvers.step_loop import StepResult, StepSolutions, WarmStart, step_status
 from stackjax.solvers.stopping import Stopping
 
 
@@ -28,89 +26,90 @@ class _Results(NamedTuple):
     y: Float[Array, "horizon followers"]
     u: Float[Array, "horizon leaders"]
     cost_to_go: Float[Array, " horizon"]
-    plan: Float[Array, "horizon stages leaders"]
+    plan: Float[Array, "kept_steps stages leaders"]  # of every step, or of none
+    recent_plans: Float[Array, "2 stages leaders"]
     residual: Float[Array, " horizon"]
     iterations: Int[Array, " horizon"]
+    found: Int[Array, " horizon"]
     jacobian: Float[Array, "leaders leaders"]
     effort: Float[Array, ""]
     struggled: Int[Array, ""]
     settled: Int[Array, ""]
-    solved: Int[Array, ""]
 
 
 def find_equilibria(
-    strategy: Fused, games: Batched[Game], stopping: Batched[Stopping]
-) -> tuple[Batched[StepSolutions], Bool[Array, " batch"]]:
-    """The equilibria, as `step_loop.py` finds them, and which games are left to JAX."""
+    platform: str, games: Batched[Game], stopping: Batched[Stopping], keeps_plans: bool
+) -> Batched[StepSolutions]:
+    """The equilibria, as `step_loop.py` finds them."""
     parameters, valid = map_batch(parameters_of, games)
-    operands = game_operands(games, parameters, valid, planned_moves(games)[None], stopping.tol)
+    self_loops = games.network.n_steps is not None
+    operands = game_operands(games, parameters, valid, planned_moves(games)[None], stopping.tol, self_loops)
     size = size_of_batch((games, stopping))
-    results = _search(strategy, games, operands, stopping, None, games.horizon, size)
-    return _as_solutions(results), results.solved == 0
+    results = _search(platform, games, operands, stopping, None, games.horizon, keeps_plans, size)
+    return _as_solutions(results, stopping, keeps_plans)
 
 
 def parameters_of(game: Game) -> tuple[Parameters, Bool[Array, ""]]:
     """A game's parameters as the kernel takes them, and whether the game is valid."""
     problem = prepare(game)
-    return Parameters.of(game.network, problem), problem.valid
+    if game.network.n_steps is None:
+        return Parameters.of(game.network, problem), problem.valid
+    steps = np.arange(game.horizon, dtype=np.int32)
+    each = jax.vmap(_parameters_at, (None, None, 0))(game, problem, steps)
+    by_step = {"shares": each.shares.ravel(), "anchor": each.anchor.ravel()}
+    return _parameters_at(game, problem, steps[0])._replace(**by_step), problem.valid
+
+
+def _parameters_at(game: Game, problem: Problem, step: Int[Array, ""]) -> Parameters:
+    network = game.network
+    if network.n_steps is not None:
+        network = dataclasses.replace(network, weights=row(network.weights, step), n_steps=None)
+    return Parameters.of(network, problem.at(step))
 
 
 def solve_step(
-    strategy: Fused,
+    platform: str,
     games: Batched[Game],
     problems: Batched[Problem],
     warm: Batched[WarmStart],
-    steps: Int[ArrayLike, " _"],
+    step: Int[Array, " _"],
+    plan_steps: Int[Array, " _"],
     stopping: Batched[Stopping],
-    size: int,
-) -> tuple[tuple[Batched[WarmStart], Batched[StepSolutions]], Bool[Array, " batch"]]:
-    """One step with plans of so many stages, for problems with self-loops; and which are left to JAX."""
-    parameters = map_batch(Parameters.of, games.network, problems)
-    operands = game_operands(games, parameters, problems.valid, steps, stopping.tol, self_loops=True)
-    results = _search(strategy, games, operands, stopping, warm, 1, size)
-    found = _as_solutions(results)
+) -> tuple[Batched[WarmStart], Batched[StepSolutions]]:
+    """One step, with plans of so many stages, for problems with self-loops."""
+    size = size_of_batch((games, problems, warm, step, stopping))
+    parameters = map_batch(_parameters_at, games, problems, step)
+    operands = game_operands(games, parameters, problems.valid, plan_steps, stopping.tol, self_loops=True)
+    results = _search(platform, games, operands, stopping, warm, 1, True, size)
 
-    def as_result(found: StepSolutions) -> StepResult:
-        step = jax.tree.map(lambda leaf: leaf[0], found)
+    def as_result(own: _Results) -> StepResult:
         trial = Trial(
-            u=step.u,
-            y=step.y,
-            plan=step.plan,
-            cost_to_go=step.cost_to_go,
-            residual=step.residual,
-            found=jnp.array(True),
+            u=own.u[0],
+            y=own.y[0],
+            plan=own.plan[0],
+            cost_to_go=own.cost_to_go[0],
+            residual=own.residual[0],
+            found=own.found[0] > 0,
         )
-        return StepResult.of(trial, step.x, step.iterations)
+        return StepResult.of(trial, own.x[0], own.iterations[0])
 
     after = WarmStart(
-        last=jax.vmap(as_result)(found).as_guess(games, problems),
+        last=jax.vmap(as_result)(results).as_guess(games, problems),
         jacobian=results.jacobian,
         struggled=results.struggled > 0,
         effort=results.effort,
     )
-    return (after, found), results.solved == 0
-
-
-def with_fallback(
-    strategy: Fused,
-    in_jax: Callable[..., Batched[Tree]],
-    batches: tuple[Batched[PyTree], ...],
-    results: Batched[Tree],
-    unsolved: Bool[Array, " batch"],
-) -> Batched[Tree]:
-    """Have JAX solve each unsolved game, alone and from its start, so that no neighbour affects it."""
-    if not strategy.falls_back:
-        return results
-    return process_queue(in_jax, batches, results, unsolved.astype(np.int32), width=1)
+    return after, _as_solutions(results, stopping, keeps_plans=True)
 
 
 def _search(
-    strategy: Fused,
+    platform: str,
     games: Batched[Game],
     operands: list[Array],
     stopping: Batched[Stopping],
     warm: Batched[WarmStart] | None,
     horizon: int,
+    keeps_plans: bool,
     size: int,
 ) -> Batched[_Results]:
     dtype = games.x0.dtype
@@ -125,27 +124,43 @@ def _search(
         *as_rows(start, dtype),
         *as_rows([struggled], np.int32),
     ]
-    steps = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct((horizon, *leaf.shape[1:]), leaf.dtype), StepSolutions.shapes(games)
-    )
-    flag = jax.ShapeDtypeStruct((), np.int32)
-    shapes = (
-        *(steps.x, steps.y, steps.u, steps.cost_to_go, steps.plan, steps.residual, steps.iterations),
-        *(jax.ShapeDtypeStruct((m, m), dtype), jax.ShapeDtypeStruct((), dtype), flag, flag, flag),
-    )
-    return _Results(*call_kernel("search", strategy.platform, m, operands, shapes, size))
+
+    def reals(*shape: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    def integers(*shape: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, np.int32)
+
+    shapes = {
+        "x": reals(horizon, games.n_regular),
+        "y": reals(horizon, games.n_regular),
+        "u": reals(horizon, m),
+        "cost_to_go": reals(horizon),
+        "plan": reals(horizon if keeps_plans else 0, plan_length(games), m),
+        "recent_plans": reals(2, plan_length(games), m),
+        "residual": reals(horizon),
+        "iterations": integers(horizon),
+        "found": integers(horizon),
+        "jacobian": reals(m, m),
+        "effort": reals(),
+        "struggled": integers(),
+        "settled": integers(),
+    }
+    in_order = [shapes[name] for name in _Results._fields]
+    return _Results(*call_kernel("search", platform, m, operands, in_order, size))
 
 
-def _as_solutions(results: Batched[_Results]) -> Batched[StepSolutions]:
-    """A valid game has either converged at every step, or is left to JAX."""
-    status = jnp.where(jnp.isfinite(results.residual), Status.CONVERGED.value, Status.NOT_FINITE.value)
+def _as_solutions(
+    results: Batched[_Results], stopping: Batched[Stopping], keeps_plans: bool
+) -> Batched[StepSolutions]:
+    tol = spread(jnp.asarray(stopping.tol), len(results.x))[:, None]
     return StepSolutions(
         x=results.x,
         y=results.y,
         u=results.u,
-        plan=results.plan,
+        plan=results.plan if keeps_plans else None,
         cost_to_go=results.cost_to_go,
         residual=results.residual,
         iterations=results.iterations,
-        status=jnp.where(results.solved[:, None] > 0, status, Status.MAX_ITER.value).astype(np.int32),
+        status=step_status(results.residual, results.found > 0, tol),
     )

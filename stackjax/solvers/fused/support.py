@@ -8,7 +8,9 @@ from stackjax.runtime.strategy import AUTO_OR_FUSED, default_platform
 from stackjax.solvers.fused.nvrtc import find_nvrtc
 
 MOST_LEADERS = 16  # `kMostLeaders` in call.h
-_MOST_DENSE_FOLLOWERS = 32  # past this, JAX multiplies by a dense network sooner than the kernel does
+# JAX's matrix products are twice as fast as the kernel's only where nearly every tie is there, among many.
+_FEWEST_DENSE_FOLLOWERS = 256
+_LEAST_DENSITY = 0.9
 
 
 def resolve_strategy(name: str, game: Game, has_default_methods: bool) -> str:
@@ -20,8 +22,14 @@ def resolve_strategy(name: str, game: Game, has_default_methods: bool) -> str:
     if name not in ("auto", AUTO_OR_FUSED):
         return name
     takes_it = default_platform() == "cpu" and not why_cannot_run(game, has_default_methods)
-    takes_it &= not (game.network._layouts[0].dense and game.n_regular > _MOST_DENSE_FOLLOWERS)
+    takes_it &= not _is_faster_in_jax(game)
     return AUTO_OR_FUSED if takes_it else "auto"
+
+
+def _is_faster_in_jax(game: Game) -> bool:
+    size = game.n_regular
+    is_full = game.network.storage == "dense" and game.network.speakers.shape[-1] >= _LEAST_DENSITY * size**2
+    return is_full and size >= _FEWEST_DENSE_FOLLOWERS
 
 
 def why_cannot_run(game: Game, has_default_methods: bool = True) -> str | None:
@@ -34,8 +42,6 @@ def _why_unsupported(game: Game, has_default_methods: bool) -> str | None:
         return "the kernel has only the default method, leader and follower"
     if game.n_leaders > MOST_LEADERS:
         return f"the kernel takes at most {MOST_LEADERS} leaders, and this game has {game.n_leaders:,}"
-    if game.network.n_steps is not None:
-        return "the kernel takes no ties that change with time"
     if isinstance(game.terminal, tuple):
         return "the kernel takes no terminal cost in blocks"
     for name in ("Q", "R", "terminal", "objective"):

@@ -60,14 +60,16 @@ class BufferReader {
   template <class Real>
   operator SearchCall<Real>() {
     BufferReader& next = *this;
-    return with_sizes(
-        SearchCall<Real>{next, next, next, next, next, next, next, next, next, next, next, next, next, {}});
+    SearchCall<Real> call = {next, next, next, next, next, next, next, next,
+                             next, next, next, next, next, next, {}};
+    return with_sizes(call, call.recent_plans.length / 2);
   }
 
   template <class Real>
   operator PullBackCall<Real>() {
     BufferReader& next = *this;
-    auto call = with_sizes(PullBackCall<Real>{next, next, next, next, next, next, next, {}});
+    PullBackCall<Real> call = {next, next, next, next, next, next, {}};
+    call = with_sizes(call, call.plan.length / std::max(call.games.steps.length, Index(1)));
     const Path<Real>& seeds = call.path_cotangents;
     const Path<Real>& path = call.path;
     call.sizes.seeds =
@@ -82,7 +84,7 @@ class BufferReader {
   std::size_t next_ = 0;
 
   template <class Call>
-  Call with_sizes(Call call) const {
+  Call with_sizes(Call call, Index longest_plan) const {
     const Index leaders = call.games.parameters.v0.length;
     const Index horizon = call.games.steps.length;
     if (next_ != buffers_.size() || leaders < 1 || leaders > kMostLeaders || horizon < 1) {
@@ -92,8 +94,9 @@ class BufferReader {
     call.sizes.followers = int(call.games.parameters.x0.length);
     call.sizes.leaders = int(leaders);
     call.sizes.horizon = int(horizon);
-    call.sizes.stages = int(call.plan.length / horizon / leaders);
+    call.sizes.stages = int(longest_plan / leaders);
     call.sizes.slots = int(call.games.listeners.length);
+    call.sizes.ties_change = call.games.parameters.shares.length > call.sizes.slots;
     return call;
   }
 };

@@ -37,19 +37,20 @@ struct Sizes {
   Index games;
   int followers;
   int leaders;
-  int horizon;  // the steps that this call plays
-  int stages;   // in the longest plan
-  int seeds;    // cotangents of the path that are pulled back together
-  int slots;    // for edges, some of which are spare
+  int horizon;       // the steps that this call plays
+  int stages;        // in the longest plan
+  int seeds;         // cotangents of the path that are pulled back together
+  int slots;         // for edges, some of which are spare
+  bool ties_change;  // from step to step, which only a search allows
 };
 
 // All that a game can be differentiated in.
 template <class Real>
 struct Parameters {
-  Rows<Real> shares;       // slots: each edge's entry in W = [Wr Ws]
+  Rows<Real> shares;       // slots, or n slots if the ties change: each edge's entry in W = [Wr Ws]
   Rows<Real> x0;           // N
   Rows<Real> initial_sum;  // 1: Σ x0. Its sign picks a side of a kink, so JAX and the kernel share one sum.
-  Rows<Real> anchor;       // N
+  Rows<Real> anchor;       // N, or n N if the ties change
   Rows<Real> v0;           // m
   Rows<Real> Q;            // 1 or N
   Rows<Real> S;            // 1 or N
@@ -104,12 +105,13 @@ struct SearchCall {
   Memory<Real> first_memory;
   // The results.
   Path<Real> path;
-  Rows<Real> plan;       // n stages m
-  Rows<Real> residual;   // n
-  Rows<int> iterations;  // n
+  Rows<Real> plan;          // n stages m; absent unless a derivative will need it
+  Rows<Real> recent_plans;  // 2 stages m: step k has row k modulo 2
+  Rows<Real> residual;      // n
+  Rows<int> iterations;     // n
+  Rows<int> found;          // n: whether the leaders' best response was
   Memory<Real> memory;
   Rows<int> settled;  // 1: whether the next step can repeat the last
-  Rows<int> solved;   // 1: false if JAX must take the game
 
   Sizes sizes;
 };
@@ -122,10 +124,9 @@ struct PullBackCall {
   Rows<Real> plan;             // n stages m
   Rows<int> effort;            // 1: the iterations that the search took
   Path<Real> path_cotangents;  // for each seed in turn; absent where they are 0
-  // The results, for each seed in turn. Those that nobody wants are absent. All are NaN if JAX must take the
-  // game.
+  // The results, for each seed in turn. Those that nobody wants are absent. All are NaN if a linear solve
+  // failed.
   Parameters<Real> cotangents;
-  Rows<int> solved;  // 1
 
   Sizes sizes;
 };

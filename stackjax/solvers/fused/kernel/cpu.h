@@ -2,12 +2,18 @@
 // set.
 #pragma once
 
+#include <atomic>
+
 #include "call.h"
 
 namespace stackjax {
 
 constexpr int kLargestGroup = 256;  // games: enough that those of like difficulty share a tile
 constexpr int kScratchAlignment = 64;
+
+// While this is set, every call throws `Interrupted` at its next sweep.
+inline std::atomic<bool> is_interrupting{false};
+struct Interrupted {};
 
 // Consecutive games that share a network and the lengths of their plans.
 struct Group {

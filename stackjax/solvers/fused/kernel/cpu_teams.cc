@@ -20,6 +20,9 @@ struct Thread {
   static ALWAYS_INLINE void each(int count, Body body) {
     for (int i = 0; i < count; ++i) body(i);
   }
+  static ALWAYS_INLINE void may_stop() {
+    if (is_interrupting.load(std::memory_order_relaxed)) throw Interrupted();
+  }
   static ALWAYS_INLINE F total(F partial) { return partial; }
   static ALWAYS_INLINE F largest(F partial) { return partial; }
 };

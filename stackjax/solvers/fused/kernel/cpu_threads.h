@@ -44,7 +44,7 @@ Index games_per_network(const Call& call) {
   return std::gcd(by_edges, std::gcd(games.parameters.shares.games_per_row, games.steps.games_per_row));
 }
 
-// Throws std::bad_alloc if not even one thread's memory can be had.
+// Throws std::bad_alloc if not even one thread's memory can be had, or `Interrupted`.
 template <class Call>
 void solve_on_threads(const Call& call, InstructionSet instructions, Index most_threads) {
   constexpr Index kLargestTile = Index(1) << 27;  // bytes, past which games go one by one
@@ -68,13 +68,18 @@ void solve_on_threads(const Call& call, InstructionSet instructions, Index most_
   const Index bytes = solver.scratch_bytes(call, on_lanes);
 
   std::atomic<Index> next_group{0};
+  std::atomic<bool> was_interrupted{false};
   auto work_through_groups = [&](char* scratch) {
     Index laid_out = -1;
-    for (Index number = next_group++; number < groups; number = next_group++) {
+    for (Index number = next_group++; number < groups && !was_interrupted; number = next_group++) {
       const Index network = number / groups_in_run;
       const Index offset = number % groups_in_run * group_size;
       const Group group = {network * run + offset, int(std::min(group_size, run - offset))};
-      solver.solve(call, group, on_lanes, network != laid_out, scratch);
+      try {
+        solver.solve(call, group, on_lanes, network != laid_out, scratch);
+      } catch (const Interrupted&) {
+        was_interrupted = true;
+      }
       laid_out = network;
     }
   };
@@ -97,6 +102,7 @@ void solve_on_threads(const Call& call, InstructionSet instructions, Index most_
   }
   work_through_groups(own_scratch);
   for (std::thread& helper : helpers) helper.join();
+  if (was_interrupted) throw Interrupted();
 }
 
 }  // namespace stackjax

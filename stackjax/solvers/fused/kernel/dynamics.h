@@ -132,6 +132,7 @@ class Dynamics {
     const int N = problem.followers();
     const int m = problem.leaders();
     const SparseRows<Real> W = problem.network.listening;
+    Team::may_stop();
     Team::each(steps, [&](int t) {
       F* leader_opinions = row(trajectory, t + 1) + N;
       for (int j = 0; j < m; ++j)

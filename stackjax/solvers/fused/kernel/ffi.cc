@@ -13,7 +13,6 @@ namespace ffi = xla::ffi;
 
 std::atomic<InstructionSet> instruction_set{InstructionSet::kPortable};
 std::atomic<int> thread_count{1};
-std::atomic<long long> calls_with_unsolved_games{0};
 
 std::vector<Buffer> buffers_of(const ffi::RemainingArgs& operands, const ffi::RemainingRets& results) {
   std::vector<Buffer> buffers;
@@ -35,6 +34,8 @@ template <class Work>
 ffi::Error reporting_errors(Work work) {
   try {
     work();
+  } catch (const Interrupted&) {
+    return {ffi::ErrorCode::kCancelled, "the fused kernel was interrupted"};
   } catch (const std::bad_alloc&) {
     return {ffi::ErrorCode::kResourceExhausted, "the fused kernel is out of memory"};
   } catch (const std::exception& error) {
@@ -46,11 +47,8 @@ ffi::Error reporting_errors(Work work) {
 template <template <class> class Call>
 ffi::Error on_cpu(ffi::RemainingArgs operands, ffi::RemainingRets results) {
   return reporting_errors([&] {
-    with_call<Call>(buffers_of(operands, results), [](const auto& call) {
-      solve_on_threads(call, instruction_set, thread_count);
-      const int* solved = call.solved.data;
-      if (std::count(solved, solved + call.sizes.games, 0) > 0) ++calls_with_unsolved_games;
-    });
+    with_call<Call>(buffers_of(operands, results),
+                    [](const auto& call) { solve_on_threads(call, instruction_set, thread_count); });
   });
 }
 
@@ -113,8 +111,7 @@ long long warp_bytes(bool is_search, const long long* shapes, int count) {
   return bytes;
 }
 
-// It only ever grows. A program without the JAX search is run again if it grew meanwhile.
-long long count_unsolved_calls() { return calls_with_unsolved_games; }
+void set_interrupting(bool value) { is_interrupting = value; }
 }
 
 #pragma GCC visibility pop

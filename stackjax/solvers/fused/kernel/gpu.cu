@@ -23,6 +23,8 @@ struct Warp {
     __syncwarp();
   }
 
+  static ALWAYS_INLINE void may_stop() {}
+
   // A butterfly gives every thread the same bits, so that they all take the same branches.
   static ALWAYS_INLINE F total(F partial) {
     for (int bit = kWarpSize / 2; bit > 0; bit /= 2) partial += __shfl_xor_sync(kEveryThread, partial, bit);

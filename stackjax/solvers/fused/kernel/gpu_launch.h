@@ -103,7 +103,9 @@ Workspace measure_workspace(const Call& call) {
   // A warp has the arrays of a CPU's thread with one game, which begin with its network's.
   const Index both = portable::group_solver<Call>().scratch_bytes(call, false);
   const Index scratch = both - arena.used() + Index(sizeof(double));
-  return {nullptr, rounded(arena.used()), games_per_network(call), nullptr, rounded(scratch)};
+  // Where the ties change, each warp lays out its own game's at every step.
+  const Index sharing = call.sizes.ties_change ? 1 : games_per_network(call);
+  return {nullptr, rounded(arena.used()), sharing, nullptr, rounded(scratch)};
 }
 
 // Enqueue the kernel `name` of this compiled image. `allocate(bytes)` gives device memory that lasts until it

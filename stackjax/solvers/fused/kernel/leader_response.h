@@ -74,7 +74,11 @@ class LeaderResponse {
     auto times = [&](const Real* direction, Real* image) {
       dynamics.hessian_times(direction, dynamics.states, image);
     };
-    return solver_.add_solution(plan, error * stage_.preconditioner.least_R, times, [](Real) {});
+    if (solver_.add_solution(plan, error * stage_.preconditioner.least_R, times, [](Real) {})) return true;
+    // An overflow stops the solver before it changes the plan, which must not pass for a number.
+    const Real left = sum_of<Team>(dynamics.moves(), [&](int k) { return solver_.residual[k]; });
+    if (!is_finite(left)) fill<Team>(plan, dynamics.moves(), Real(not_a_number()));
+    return false;
   }
 };
 

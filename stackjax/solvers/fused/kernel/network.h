@@ -83,14 +83,14 @@ class Network {
         next_by_speaker_(arena.take<int>(sizes.followers + sizes.leaders)),
         is_alone_(arena.take<bool>(sizes.followers)) {}
 
-  // Fill in the tables from one game's edges. One thread does this.
-  NEVER_INLINE void lay_out(const Games<Real>& games, const Sizes& sizes, Index game) {
+  // Fill in the tables from one game's edges at one step. One thread does this.
+  NEVER_INLINE void lay_out(const Games<Real>& games, const Sizes& sizes, Index game, int step = 0) {
     const int N = sizes.followers;
     const int m = sizes.leaders;
     for (int i = 0; i < N; ++i) is_alone_[i] = true;
     for (int i = 0; i < N; ++i) next_by_listener_[i] = 0;
     for (int j = 0; j < N + m; ++j) next_by_speaker_[j] = 0;
-    for_each_edge(games, sizes, game, [&](int listener, int speaker, Real) {
+    for_each_edge(games, sizes, game, step, [&](int listener, int speaker, Real) {
       ++next_by_listener_[listener];
       ++next_by_speaker_[speaker];
     });
@@ -98,7 +98,7 @@ class Network {
     place_rows(audience, next_by_speaker_, N, N + m);
 
     for (Index entry = 0; entry < Index(N) * m; ++entry) from_leaders[entry] = 0;
-    for_each_edge(games, sizes, game, [&](int listener, int speaker, Real share) {
+    for_each_edge(games, sizes, game, step, [&](int listener, int speaker, Real share) {
       append(listening, next_by_listener_[listener], speaker, share);
       append(audience, next_by_speaker_[speaker], listener, share);
       if (speaker >= N) from_leaders[Index(listener) * m + speaker - N] += share;
@@ -131,10 +131,11 @@ class Network {
   bool* is_alone_;
 
   template <class Visit>
-  ALWAYS_INLINE void for_each_edge(const Games<Real>& games, const Sizes& sizes, Index game, Visit visit) {
+  ALWAYS_INLINE void for_each_edge(const Games<Real>& games, const Sizes& sizes, Index game, Index step,
+                                   Visit visit) {
     const int* listeners = games.listeners.of(game);
     const int* speakers = games.speakers.of(game);
-    const Real* shares = games.parameters.shares.of(game);
+    const Real* shares = games.parameters.shares.of(game) + step * sizes.slots;
     for (int slot = 0; slot < sizes.slots; ++slot) {
       if (!is_edge(listeners[slot], speakers[slot], sizes) || shares[slot] == 0) continue;
       is_alone_[listeners[slot]] = false;

@@ -10,6 +10,7 @@
 //   Team::kLeaders         their number of leaders if that is known when compiling, or else 0
 //   Team::each(n, body)    shares out body(0), ..., body(n - 1), with a barrier before and after
 //   Team::total(partial)   the sum of a variable over the threads; `Team::largest` is its maximum
+//   Team::may_stop()       a place where the call can be abandoned, if the user has interrupted it
 //
 // On a CPU a team is one thread, with a game in each vector lane. On a GPU it is a warp, with one game.
 // Arrays belong to the team, and are written only inside `each`. Outside it every thread computes the same

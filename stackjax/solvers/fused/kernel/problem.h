@@ -56,7 +56,7 @@ struct Problem {
         has_rivals(given.rivalry.is_present()),
         has_fixed_openness(given.openness.is_present()),
         x0(arena.take<F>(given.x0.length)),
-        anchor(arena.take<F>(given.anchor.length)),
+        anchor(arena.take<F>(sizes.followers)),
         v0(arena.take<F>(given.v0.length)),
         low(arena.take<F>(given.low.length)),
         high(arena.take<F>(given.high.length)),
@@ -68,13 +68,13 @@ struct Problem {
         epsilon(arena, given.epsilon),
         M(arena, given.M) {}
 
-  NEVER_INLINE void load(const Games<Real>& games, const Tile<Team>& tile) {
+  NEVER_INLINE void load(const Games<Real>& games, const Tile<Team>& tile, Index step) {
     const Parameters<Real>& given = games.parameters;
     auto load_whole = [&](F* into, const Rows<Real>& from) {
       if (from.is_present()) tile.load(into, from, 0, int(from.length));
     };
     load_whole(x0, given.x0);
-    load_whole(anchor, given.anchor);
+    tile.load(anchor, given.anchor, sizes.ties_change ? step * followers() : 0, followers());
     load_whole(v0, given.v0);
     load_whole(low, given.low);
     load_whole(high, given.high);

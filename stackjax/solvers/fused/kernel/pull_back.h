@@ -55,7 +55,7 @@ class PullBack {
 
   NEVER_INLINE void run(const Tile<Team>& tile) {
     const int N = problem_.followers();
-    stage_.load(call_.games, tile);
+    stage_.load(call_.games, tile, 0);
     stage_.problem.has_terminal_cost |= call_.cotangents.S.is_present();
     auto for_each_seed = [&](auto body) {
       for (int seed = 0; seed < call_.sizes.seeds; ++seed) {
@@ -84,12 +84,9 @@ class PullBack {
       });
     }
 
-    // JAX has nothing to add to an invalid game's NaN.
-    const Mask solved = solved_ || tile.number(call_.games.valid) == F(0);
-    tile.store_number(call_.solved, 0, where(solved, F(1), F(0)));
     for_each_seed([&](Index) {
       Team::each(N, [&](int i) { bar_.x0[i] += bar_.x[i]; });
-      bar_.store(tile, solved);
+      bar_.store(tile, solved_);
     });
   }
 

@@ -32,8 +32,8 @@ struct StageGame {
 
   F* take_plan(Arena& arena) const { return arena.take<F>(dynamics.plan_room()); }
 
-  void load(const Games<Real>& games, const Tile<Team>& tile) {
-    problem.load(games, tile);
+  void load(const Games<Real>& games, const Tile<Team>& tile, int step) {
+    problem.load(games, tile, step);
     preconditioner.begin();
   }
 };
@@ -50,6 +50,7 @@ template <class F>
 struct Outcome {
   F residual;  // bounds |T(u) - u|∞ / move_scale
   F iterations;
+  bool found = true;  // the leaders' best response, in a search that needs it exactly
 };
 
 }  // namespace stackjax::TARGET

@@ -2,13 +2,19 @@
 //
 // At each step the games queue for tiles, in order of how long their last steps took, so that a tile's games
 // finish together. Each gets the joint search. One that it leaves unsolved starts the step again alone, with
-// exact best responses. If those fail too, the game is left to JAX.
+// exact best responses. If those fail too, the step's residual says so, and the game plays on.
 #pragma once
 
 #include "joint_search.h"
 #include "root_finding.h"
 
 namespace stackjax::TARGET {
+
+// Where a step's plan lies among the recent ones.
+template <class Real>
+ALWAYS_INLINE Index place_of_plan(const SearchCall<Real>& call, int step) {
+  return step % 2 ? call.recent_plans.length / 2 : 0;
+}
 
 // Moves a tile's games into a stage game at some step, and their equilibria out again.
 template <class Team>
@@ -26,7 +32,7 @@ class Step {
     const int N = stage_.problem.followers();
     const int m = stage_.problem.leaders();
     const int stages = stages_at(call_, tile_.first_game(), step_);
-    stage_.load(call_.games, tile_);
+    stage_.load(call_.games, tile_, step_);
     if (step_ == 0) {
       tile_.load(dynamics.x, call_.first_x.is_present() ? call_.first_x : call_.games.parameters.x0, 0, N);
       tile_.load_or_zero(dynamics.y, call_.first_y, 0, N);
@@ -38,8 +44,9 @@ class Step {
       // A receding plan drops the move just played, and repeats its last. But under a fixed openness the best
       // plan is affine in the opinions, so the last is the nearer guess as it stands.
       const bool shifts = *call_.games.receding.of(0) && !stage_.problem.has_fixed_openness;
-      tile_.load(stage_.plan, call_.plan, last * dynamics.plan_room(), shifts ? m : stages * m);
-      if (shifts) tile_.load(stage_.plan + m, call_.plan, last * dynamics.plan_room(), (stages - 1) * m);
+      const Index last_plan = place_of_plan(call_, step_ - 1);
+      tile_.load(stage_.plan, call_.recent_plans, last_plan, shifts ? m : stages * m);
+      if (shifts) tile_.load(stage_.plan + m, call_.recent_plans, last_plan, (stages - 1) * m);
     }
     dynamics.begin_step(stages);
   }
@@ -53,12 +60,13 @@ class Step {
     tile_.store_number(call_.path.cost_to_go, step, dynamics.cost(stage_.plan));
     tile_.store_number(call_.residual, step, outcome.residual);
     tile_.store_number(call_.iterations, step, outcome.iterations);
+    tile_.store_number(call_.found, step, F(Real(outcome.found)));
     Team::each(N, [&](int i) { dynamics.x[i] = problem.x0[i] + stage_.followers.h[i] * dynamics.y[i]; });
     fill<Team>(stage_.plan + dynamics.moves(), room - dynamics.moves(), F(0));
     tile_.store(call_.path.x, step * N, dynamics.x, N);
     tile_.store(call_.path.y, step * N, dynamics.y, N);
     tile_.store(call_.path.u, step * problem.leaders(), stage_.u, problem.leaders());
-    tile_.store(call_.plan, step * room, stage_.plan, room);
+    tile_.store(call_.recent_plans, place_of_plan(call_, step_), stage_.plan, room);
   }
 
  private:
@@ -96,7 +104,7 @@ class StepLoop {
 
  public:
   StepLoop(Arena& arena, const SearchCall<Real>& call, const Network<Real>& network)
-      : call_(call), alone_(arena, call, network), root_finding_(arena, alone_.stage) {}
+      : call_(call), network_(network), alone_(arena, call, network), root_finding_(arena, alone_.stage) {}
 
   // Play these games, whose order it changes. `try_together(queue, count, step)` may give the joint search
   // to some games from the head of a queue, and returns how many. `queue` is room for that.
@@ -104,17 +112,24 @@ class StepLoop {
   void play(Index* games, Index* queue, int count, TryTogether try_together) {
     for (int place = 0; place < count; ++place) begin(games[place]);
     for (int step = 0; step < call_.sizes.horizon; ++step) {
+      if (call_.sizes.ties_change) {
+        Team::each(1, [&](int) { network_.lay_out(call_.games, call_.sizes, games[0], step); });
+      }
       sort_by(call_.memory.effort, games, count);
       int waiting = 0;
       for (int place = 0; place < count; ++place) {
         const Index game = games[place];
-        if (is_played(game) && !rests(game, step) && !*call_.memory.struggled.of(game))
+        if (*call_.games.valid.of(game) && !rests(game, step) && !*call_.memory.struggled.of(game))
           queue[waiting++] = game;
       }
       for (int head = try_together(queue, waiting, step); head < waiting; ++head) {
         alone_.run(Tile<Team>(queue + head, 1), step);
       }
-      for (int place = 0; place < count; ++place) finish(games[place], step);
+      for (int place = 0; place < count; ++place) {
+        const Index game = games[place];
+        *call_.games.valid.of(game) ? finish(game, step) : leave_blank(game, step);
+        if (call_.plan.is_present()) copy<Team>(at(call_.plan, game, step), plan_at(game, step), plan_room());
+      }
     }
   }
 
@@ -124,6 +139,7 @@ class StepLoop {
   static constexpr Real kRoundOff = 4;        // roundings; more would stop opinions that still creep
 
   const SearchCall<Real>& call_;
+  Network<Real> network_;
   JointTry<Team> alone_;
   RootFinding<Team> root_finding_;
 
@@ -131,7 +147,10 @@ class StepLoop {
     return results.of(game) + step * (results.length / call_.sizes.horizon);
   }
 
-  bool is_played(Index game) const { return *call_.games.valid.of(game) && *call_.solved.of(game); }
+  ALWAYS_INLINE int plan_room() const { return call_.sizes.stages * call_.sizes.leaders; }
+  ALWAYS_INLINE Real* plan_at(Index game, int step) const {
+    return call_.recent_plans.of(game) + place_of_plan(call_, step);
+  }
 
   void begin(Index game) const {
     const Memory<Real>& given = call_.first_memory;
@@ -149,12 +168,10 @@ class StepLoop {
       *call_.memory.effort.of(game) = is_warm ? *given.effort.of(game) : 1 + 3 * rank / (1 + rank);
       *call_.memory.struggled.of(game) = is_warm && *given.struggled.of(game);
       *call_.settled.of(game) = false;
-      *call_.solved.of(game) = true;
     });
   }
 
   NEVER_INLINE void finish(Index game, int step) {
-    if (!is_played(game)) return leave_blank(game, step);
     const Real tol = *call_.games.tol.of(game);
     const Real* residual = at(call_.residual, game, step);
     bool is_straggler = false;
@@ -168,16 +185,15 @@ class StepLoop {
       place.store(root_finding_.run(*call_.max_iter.of(game), call_.memory.jacobian.of(game)));
     }
     const int iterations = call_.iterations.of(game)[step];
-    const bool settled = has_settled(game, step);
+    const bool settled = *residual <= tol && has_settled(game, step);
     Team::each(1, [&](int) {
       *call_.memory.effort.of(game) = (*call_.memory.effort.of(game) + Real(iterations)) / 2;
       *call_.memory.struggled.of(game) = is_straggler && iterations > kFewEvaluations;
       *call_.settled.of(game) = settled;
-      *call_.solved.of(game) = *residual <= tol;
     });
   }
 
-  // For a game that is invalid, or left to JAX. The NaN residual keeps it from passing for an answer.
+  // For an invalid game. The NaN residual keeps it from passing for an answer.
   void leave_blank(Index game, int step) const {
     auto fill_step = [&](const Rows<Real>& results, Real value) {
       fill<Team>(at(results, game, step), int(results.length / call_.sizes.horizon), value);
@@ -185,20 +201,21 @@ class StepLoop {
     copy<Team>(at(call_.path.x, game, step), call_.games.parameters.x0.of(game), call_.sizes.followers);
     fill_step(call_.path.y, 0);
     fill_step(call_.path.u, 0);
-    fill_step(call_.plan, 0);
+    fill<Team>(plan_at(game, step), plan_room(), Real(0));
     fill_step(call_.path.cost_to_go, not_a_number());
     fill_step(call_.residual, not_a_number());
-    Team::each(1, [&](int) { call_.iterations.of(game)[step] = 1; });
+    Team::each(1, [&](int) { call_.iterations.of(game)[step] = call_.found.of(game)[step] = 1; });
   }
 
   // A game rests after a step that ended where it began, if its plan plays the same move again. The followers
   // then respond as they did, so the rest of the plan keeps its gradient and the bound on its error.
   bool has_settled(Index game, int step) const {
-    if (call_.sizes.horizon < kShortestToRest || *call_.games.receding.of(0)) return false;
+    if (call_.sizes.horizon < kShortestToRest || *call_.games.receding.of(0) || call_.sizes.ties_change)
+      return false;
     const int m = call_.sizes.leaders;
     const int stages = stages_at(call_, game, step);
     const Real* before = step > 0 ? at(call_.path.x, game, step - 1) : call_.games.parameters.x0.of(game);
-    const Real* next_move = at(call_.plan, game, step) + (stages > 1 ? stages - 2 : 0) * m;
+    const Real* next_move = plan_at(game, step) + (stages > 1 ? stages - 2 : 0) * m;
     return is_same(at(call_.path.u, game, step), next_move, m) &&
            is_same(before, at(call_.path.x, game, step), call_.sizes.followers);
   }
@@ -223,17 +240,18 @@ class StepLoop {
     repeat(call_.path.x);
     repeat(call_.path.y);
     repeat(call_.path.u);
-    repeat(call_.plan);
     repeat(call_.residual);
     const int m = call_.sizes.leaders;
-    fill<Team>(at(call_.plan, game, step) + stages_at(call_, game, step) * m, m, Real(0));
+    copy<Team>(plan_at(game, step), plan_at(game, step - 1), plan_room());
+    fill<Team>(plan_at(game, step) + stages_at(call_, game, step) * m, m, Real(0));
     Problem<Team>& problem = alone_.stage.problem;
-    problem.load(call_.games, Tile<Team>(&game, 1));
+    problem.load(call_.games, Tile<Team>(&game, 1), step);
     const Real paid = problem.distance(problem.Q, at(call_.path.x, game, step)) +
                       problem.effort(at(call_.path.u, game, step));
     Team::each(1, [&](int) {
       *at(call_.path.cost_to_go, game, step) = *at(call_.path.cost_to_go, game, step - 1) - paid;
       call_.iterations.of(game)[step] = 0;
+      call_.found.of(game)[step] = call_.found.of(game)[step - 1];
     });
   }
 };
