@@ -28,6 +28,7 @@ from stackjax.solvers.options import refuse_unknown_options
 if TYPE_CHECKING:
     import optax
 
+_PROBE = 1.0  # a step in a logarithm, long enough for a minimum to show through round-off
 _USUAL_STEPS = 40  # before a search ends by itself
 
 
@@ -227,22 +228,24 @@ def _run_out_plateaus(
 ) -> None:
     """A loss that falls for ever also flattens, and round-off can end its search short of the limit.
 
-    So where a scalar still slopes down towards its limit, that limit is tried too.
+    So where a scalar slopes down towards its limit and one more step does no worse, that limit is tried too.
+    The step comes first, since a game can take a hundred times as long to solve at a limit.
     """
     low, high = coordinates.box()
     places = coordinates.split(np.arange(len(low)))
     for place in (int(each) for each in places.values() if not each.ndim):
         point, value, gradient, _ = search.best
-        end = low[place] if gradient[place] > 0 else high[place]
-        if gradient[place] and abs(end - point[place]) > 1e-6 and len(search.values) < steps:
-            found = evaluate(np.where(np.arange(len(point)) == place, end, point))
-            if (
-                found.value <= value + 4 * np.finfo(value.dtype).eps * abs(value)
-                and not found.record[1].any()
-            ):
-                found = found._replace(value=min(found.value, value))
-                search.take(found)
-                search.best = found
+        distance = (low if gradient[place] > 0 else high)[place] - point[place]
+        if not gradient[place] or abs(distance) <= 1e-6 or len(search.values) >= steps:
+            continue
+        for change in dict.fromkeys((np.clip(distance, -_PROBE, _PROBE), distance)):
+            found = evaluate(point + change * (np.arange(len(point)) == place))
+            is_no_worse = found.value <= value + 4 * np.finfo(value.dtype).eps * abs(value)
+            if not is_no_worse or found.record[1].any():
+                break
+        else:
+            search.best = found._replace(value=min(found.value, value))
+            search.take(search.best)
 
 
 def _result(game: Any, search: SearchHistory, coordinates: LogCoordinates, loss_name: str) -> Tuned:
