@@ -34,10 +34,10 @@ from .simulation.environment import reset as reset
 from .simulation.environment import step as step
 from .simulation.simulate import simulate as simulate
 from .simulation.tasks import tasks as tasks
-from .solvers.dynamics import dynamics as dynamics
 from .solvers.equilibria import equilibria as equilibria
-from .solvers.follower_response import box_qp as box_qp
-from .solvers.riccati import backward_recursion as backward_recursion
+from .solvers.paper.backward_recursion import backward_recursion as backward_recursion
+from .solvers.paper.box_qp import box_qp as box_qp
+from .solvers.paper.matrices import dynamics as dynamics
 from .solvers.solve import algorithm1 as algorithm1
 from .solvers.solve import solve as solve
 from .solvers.solve_batch import solve_batch as solve_batch

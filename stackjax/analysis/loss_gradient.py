@@ -16,9 +16,9 @@ from stackjax.model.game import Game
 from stackjax.model.results import Path, Solution
 from stackjax.numerics.pytrees import fields_of
 from stackjax.solvers.options import SolverConfig
+from stackjax.solvers.search.step_loop import StepSolutions
+from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.solve import find_steps, solution_from
-from stackjax.solvers.step_loop import StepSolutions
-from stackjax.solvers.stopping import Stopping
 
 FloatFields = dict[str, Array]
 

@@ -24,9 +24,9 @@ from stackjax.runtime.operations import DERIVATIVE_COST
 from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import LaunchPlan
 from stackjax.solvers.options import SolverConfig, choose_solver, launcher_for
+from stackjax.solvers.search.step_loop import StepSolutions
 from stackjax.solvers.solve import solution_from
 from stackjax.solvers.solve_batch import on_parts
-from stackjax.solvers.step_loop import StepSolutions
 from stackjax.solvers.workload import Workload
 
 

@@ -22,8 +22,8 @@ from stackjax.model.results import warn_if_failed
 from stackjax.runtime.operations import DERIVATIVE_COST
 from stackjax.runtime.programs import Program
 from stackjax.solvers.options import SolverConfig, choose_solver, refuse_unknown_options
+from stackjax.solvers.search.step_loop import StepSolutions
 from stackjax.solvers.solve import solution_from
-from stackjax.solvers.step_loop import StepSolutions
 from stackjax.solvers.workload import Workload
 
 _SAME = {"float32": 1e-4, "float64": 1e-7}  # of the largest value: about the error of a solve

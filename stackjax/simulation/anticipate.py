@@ -22,9 +22,9 @@ from stackjax.runtime.strategy import LaunchPlan, Strategy
 from stackjax.simulation.environment import Environment
 from stackjax.simulation.simulate import follow, passive_moves
 from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping, launcher_for
+from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.solve import play
 from stackjax.solvers.solve_batch import each_game
-from stackjax.solvers.stopping import Stopping
 from stackjax.solvers.workload import Workload
 
 ANTICIPATING_COST = 100  # roughly, in solves

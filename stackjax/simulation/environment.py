@@ -26,7 +26,7 @@ from stackjax.simulation.polls import Polls
 from stackjax.simulation.random_keys import KeyUse, Seed, key_for, normal, seed_of
 from stackjax.simulation.state import State, StateWithKnowledge
 from stackjax.simulation.ties import ties_at
-from stackjax.solvers.follower_response import follower_response
+from stackjax.solvers.search.follower_response import follower_response
 
 
 @exportable

@@ -19,13 +19,13 @@ from stackjax.runtime.meshes import bare_shapes
 from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call
 from stackjax.runtime.strategy import Fused, Strategy
+from stackjax.solvers.derivatives import differentiable_steps_from
 from stackjax.solvers.fused import search as fused
-from stackjax.solvers.implicit_diff import differentiable_steps_from
 from stackjax.solvers.options import SolverConfig
-from stackjax.solvers.preconditioner import CurvatureTerms, curvature_terms
+from stackjax.solvers.search.preconditioner import CurvatureTerms, curvature_terms
+from stackjax.solvers.search.step_loop import StepSolutions, WarmStart, cold_start, step_solver
+from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.searches import search_of
-from stackjax.solvers.step_loop import StepSolutions, WarmStart, cold_start, step_solver
-from stackjax.solvers.stopping import Stopping
 from stackjax.solvers.workload import Workload
 
 _ONE_STEP = Workload(one_step=True)

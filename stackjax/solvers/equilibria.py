@@ -24,11 +24,11 @@ from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy, choose_strategy
 from stackjax.solvers.multistart import find_distinct_equilibria, residuals_at
 from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping
-from stackjax.solvers.preconditioner import curvature_terms
+from stackjax.solvers.search.preconditioner import curvature_terms
+from stackjax.solvers.search.stage_game import StageGame, Trial
+from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.searches import search_of
 from stackjax.solvers.solve import solve
-from stackjax.solvers.stage_game import StageGame, Trial
-from stackjax.solvers.stopping import Stopping
 from stackjax.solvers.workload import Workload, solving_job
 
 EQUILIBRIA_COST = 200  # roughly, in solves of a batch

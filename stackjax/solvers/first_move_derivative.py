@@ -18,8 +18,8 @@ from stackjax.numerics.active_set import Face, differentiable, differentiable_so
 from stackjax.numerics.arrays import inner, leading, max_norm, row
 from stackjax.numerics.implicit import envelope
 from stackjax.numerics.lanes import Batched
-from stackjax.solvers.dynamics import is_used_stage
-from stackjax.solvers.leader_response import PlanCost
+from stackjax.solvers.search.dynamics import is_used_stage
+from stackjax.solvers.search.leader_response import PlanCost
 
 _FEW_OPINIONS = (
     512  # up to this many in a stage, a CPU spends more on a loop over stages than the cache saves

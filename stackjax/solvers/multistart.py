@@ -18,15 +18,15 @@ from jaxtyping import Bool, Float, Int
 
 from stackjax.numerics.arrays import select
 from stackjax.numerics.factorisations import determinant
-from stackjax.solvers.root_finding import (
+from stackjax.solvers.search.root_finding import (
     BROYDEN_EVALUATIONS,
     MOST_MEASURED_LEADERS,
     difference_step,
     find_root,
     initial_jacobian,
 )
-from stackjax.solvers.stage_game import StageGame, Trial
-from stackjax.solvers.stopping import Stopping, move_scale
+from stackjax.solvers.search.stage_game import StageGame, Trial
+from stackjax.solvers.search.stopping import Stopping, move_scale
 
 # In each of two passes; one leader's are dense enough to bracket roots.
 _PROBES = 16

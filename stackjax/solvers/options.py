@@ -15,7 +15,7 @@ from stackjax.runtime.launcher import Launcher, first_plan
 from stackjax.runtime.memory import GIB, check_memory
 from stackjax.runtime.strategy import AUTO_OR_FUSED, STRATEGIES, choose_strategy
 from stackjax.solvers.fused.support import resolve_strategy
-from stackjax.solvers.stopping import Stopping
+from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.workload import item_size
 
 METHODS = ("auto", "alternating")

@@ -11,13 +11,13 @@ from stackjax.numerics.lanes import Batched
 from stackjax.numerics.linear import LARGEST_DIRECT
 from stackjax.numerics.transposed_table import TransposedTable, transposed_table
 from stackjax.runtime.strategy import ACCELERATOR, CPU, Strategy
-from stackjax.solvers.dynamics import FixedLengthDynamics, LinearDynamics
 from stackjax.solvers.first_move_derivative import Directions, InTurn, SideBySide
-from stackjax.solvers.follower_response import multiplier_by_newton, multiplier_by_sorting
-from stackjax.solvers.joint_search import in_bursts, sweep_by_sweep
 from stackjax.solvers.options import SolverConfig
-from stackjax.solvers.stage_game import ResponseMethods
-from stackjax.solvers.step_loop import FirstTry, Search, StepQueues, StepSolutions, WarmStart
+from stackjax.solvers.search.dynamics import FixedLengthDynamics, LinearDynamics
+from stackjax.solvers.search.follower_response import multiplier_by_newton, multiplier_by_sorting
+from stackjax.solvers.search.joint_search import in_bursts, sweep_by_sweep
+from stackjax.solvers.search.stage_game import ResponseMethods
+from stackjax.solvers.search.step_loop import FirstTry, Search, StepQueues, StepSolutions, WarmStart
 from stackjax.solvers.workload import item_size
 
 

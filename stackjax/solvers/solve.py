@@ -19,13 +19,13 @@ from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call, shapes_of
 from stackjax.runtime.programs import Program, is_concrete
 from stackjax.runtime.strategy import Fused, Strategy
+from stackjax.solvers.derivatives import differentiable_steps
 from stackjax.solvers.fused import search as fused
 from stackjax.solvers.fused.pull_back import reversible_steps
-from stackjax.solvers.implicit_diff import differentiable_steps
 from stackjax.solvers.options import SolverConfig, choose_solver
+from stackjax.solvers.search.step_loop import StepSolutions, find_equilibria
+from stackjax.solvers.search.stopping import Stopping, move_scale
 from stackjax.solvers.searches import search_of
-from stackjax.solvers.step_loop import StepSolutions, find_equilibria
-from stackjax.solvers.stopping import Stopping, move_scale
 from stackjax.solvers.workload import Workload, solving_job
 
 _MOST_PADDED_SECONDS = 0.02  # some 2,000 followers, whose padding costs a twentieth of a compilation
@@ -131,7 +131,7 @@ def _play_batch(
 
 
 def _play_for_derivatives(config: SolverConfig, game: Game, stopping: Stopping) -> Solution:
-    """Search, then assemble the solution. Only that has derivatives, so the search is never differentiated."""
+    """Search, then assemble the solution. Only that is differentiated, and never the search."""
     return solution_from(game, find_steps(game, stopping, config), stopping.tol, config)
 
 

@@ -19,8 +19,8 @@ from stackjax.runtime.meshes import bare_shapes, outside_mesh, unplaced
 from stackjax.runtime.programs import Program, is_concrete
 from stackjax.runtime.strategy import LaunchPlan
 from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping, launcher_for, working_bytes
+from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.solve import play
-from stackjax.solvers.stopping import Stopping
 from stackjax.solvers.workload import Workload
 
 _AMPLE = 32  # with room for this many times a rough estimate, a gradient is not compiled just to size it

@@ -24,8 +24,8 @@ from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
 from stackjax.solvers.options import choose_stopping
+from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.steady_system import Conditioning, SteadyStatus, SteadySystem
-from stackjax.solvers.stopping import Stopping
 
 _MOST_ITERATIONS = 20_000  # a ring of N agents needs about N
 _SECONDS_AN_EDGE = 3e-7  # for a whole solve, on one CPU core

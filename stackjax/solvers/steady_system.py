@@ -28,7 +28,7 @@ from stackjax.numerics.blocks import Block, SparseBlock, read_at
 from stackjax.numerics.krylov import Iterate, solve_unsymmetric
 from stackjax.numerics.linear import Operator
 from stackjax.numerics.pytrees import fields_of
-from stackjax.solvers.stopping import Stopping
+from stackjax.solvers.search.stopping import Stopping
 
 ACCURACY = {"float32": 1e-3, "float64": 1e-8}  # that `converged` promises, unless `tol` is looser
 _MANY_EDGES = 50_000  # past this, laying out a block pays for its compiling

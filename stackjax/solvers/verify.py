@@ -22,10 +22,10 @@ from stackjax.numerics.lbfgs import minimise_lbfgs
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
 from stackjax.runtime.programs import Program
-from stackjax.solvers.dynamics import LinearDynamics, is_used_stage
-from stackjax.solvers.leader_response import PlanCost
-from stackjax.solvers.preconditioner import curvature_terms
-from stackjax.solvers.stopping import move_scale
+from stackjax.solvers.search.dynamics import LinearDynamics, is_used_stage
+from stackjax.solvers.search.leader_response import PlanCost
+from stackjax.solvers.search.preconditioner import curvature_terms
+from stackjax.solvers.search.stopping import move_scale
 from stackjax.solvers.workload import Workload
 
 _MOST_EVALUATIONS = 20_000  # of one cost, past which a gain is unknown

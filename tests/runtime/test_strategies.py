@@ -16,7 +16,7 @@ from stackjax.cli import check, main
 from stackjax.model.problem import prepare
 from stackjax.runtime.strategy import ACCELERATOR
 from stackjax.solvers import options
-from stackjax.solvers.dynamics import FixedLengthDynamics, LinearDynamics
+from stackjax.solvers.search.dynamics import FixedLengthDynamics, LinearDynamics
 from tests.games import COUNT, N, bounded_game, known_game, log_uniform, pick, plain_game, random_weights
 from tests.oracle import assert_equilibrium
 

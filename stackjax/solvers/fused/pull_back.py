@@ -1,4 +1,4 @@
-"""The first reverse derivative of equilibria, from the fused kernel. `implicit_diff.py` gives all others."""
+"""The first reverse derivative of equilibria, from the fused kernel. `derivatives.py` gives all others."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from stackjax.numerics.lanes import Batched, map_batch, size_of_batch, spread
 from stackjax.runtime.strategy import Fused
 from stackjax.solvers.fused.operands import Parameters, as_rows, call_kernel, game_operands
 from stackjax.solvers.fused.search import parameters_of
-from stackjax.solvers.step_loop import StepSolutions
+from stackjax.solvers.search.step_loop import StepSolutions
 
 
 class _Path(NamedTuple):

@@ -14,9 +14,9 @@ from stackjax.model.problem import Problem, prepare
 from stackjax.numerics.arrays import row
 from stackjax.numerics.lanes import Batched, map_batch, size_of_batch, spread
 from stackjax.solvers.fused.operands import Parameters, as_rows, call_kernel, game_operands
-from stackjax.solvers.stage_game import Trial
-from stackjax.solvers.step_loop import StepResult, StepSolutions, WarmStart, step_status
-from stackjax.solvers.stopping import Stopping
+from stackjax.solvers.search.stage_game import Trial
+from stackjax.solvers.search.step_loop import StepResult, StepSolutions, WarmStart, step_status
+from stackjax.solvers.search.stopping import Stopping
 
 
 class _Results(NamedTuple):

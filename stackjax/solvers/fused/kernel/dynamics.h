@@ -1,4 +1,4 @@
-// The opinion dynamics that the leaders plan on, and their adjoint. See `solvers/dynamics.py`.
+// The opinion dynamics that the leaders plan on, and their adjoint. See `solvers/search/dynamics.py`.
 //
 // With the openness y held, the Friedkin-Johnsen update is linear in the opinions x and the move u:
 //

@@ -1,4 +1,4 @@
-// The followers' best response, and its derivative. See `solvers/follower_response.py`.
+// The followers' best response, and its derivative. See `solvers/search/follower_response.py`.
 //
 // Given the neighbour difference h, they minimise ½ x+ᵀ M x+ + ½ ε |y|², where x+ = x0 + h y, over 0 ≤ y ≤ 1.
 //

@@ -1,4 +1,4 @@
-// The joint search: the openness and the whole plan improve together. See `solvers/joint_search.py`.
+// The joint search: the openness and the whole plan improve together. See `solvers/search/joint_search.py`.
 //
 // An iteration takes the followers' response to the plan's first move, sweeps once forwards and back for the
 // plan's gradient, and takes a preconditioned gradient step under Anderson's acceleration. It ends when the

@@ -1,7 +1,7 @@
 // Cheap stand-ins for the Hessian of the leaders' cost: one to step by, and one that bounds it below.
 //
 // Both are block diagonal, with an m x m block R + share · BᵀDB for each move, where B = diag(y) Ws and
-// D = diag(Q + S). `solvers/preconditioner.py` derives the bound.
+// D = diag(Q + S). `solvers/search/preconditioner.py` derives the bound.
 #pragma once
 
 #include "dynamics.h"

@@ -1,4 +1,4 @@
-// The first reverse derivative of games that are already solved. `solvers/implicit_diff.py` is its
+// The first reverse derivative of games that are already solved. `solvers/derivatives.py` is its
 // definition.
 //
 // A bar marks a cotangent. The steps are taken from the last to the first, and each has these equations:

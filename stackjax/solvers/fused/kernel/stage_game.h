@@ -1,4 +1,4 @@
-// The game of one time step, with the candidate for its equilibrium. See `solvers/stage_game.py`.
+// The game of one time step, with the candidate for its equilibrium. See `solvers/search/stage_game.py`.
 //
 // The followers best-respond to a move u with y(u), and the leaders to that with a plan whose first move is
 // T(u). An equilibrium is a root of the fixed-point residual T(u) - u.

@@ -1,4 +1,4 @@
-// The loop over time steps, for a group of games that share a network. See `solvers/step_loop.py`.
+// The loop over time steps, for a group of games that share a network. See `solvers/search/step_loop.py`.
 //
 // At each step the games queue for tiles, in order of how long their last steps took, so that a tile's games
 // finish together. Each gets the joint search. One that it leaves unsolved starts the step again alone, with

@@ -1,4 +1,4 @@
-// When a search has come close enough. See `solvers/stopping.py`.
+// When a search has come close enough. See `solvers/search/stopping.py`.
 #pragma once
 
 #include "numbers.h"

@@ -15,12 +15,12 @@ from jaxtyping import Bool, Float, Int
 from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import max_norm, row
 from stackjax.numerics.transposed_table import TransposedTable
-from stackjax.solvers.dynamics import LinearDynamics
-from stackjax.solvers.follower_response import MultiplierSolver, follower_response
-from stackjax.solvers.leader_response import PlanCost, leader_response
 from stackjax.solvers.options import SolverConfig
-from stackjax.solvers.preconditioner import CurvatureTerms
-from stackjax.solvers.stopping import Stopping, move_scale
+from stackjax.solvers.search.dynamics import LinearDynamics
+from stackjax.solvers.search.follower_response import MultiplierSolver, follower_response
+from stackjax.solvers.search.leader_response import PlanCost, leader_response
+from stackjax.solvers.search.preconditioner import CurvatureTerms
+from stackjax.solvers.search.stopping import Stopping, move_scale
 
 _INNER_ACCURACY = 0.05  # of the residual aimed at, so that an iterative response cannot decide the outer test
 

@@ -15,7 +15,7 @@ from stackjax.model.problem import Weight
 from stackjax.numerics.active_set import DenseQuadratic
 from stackjax.numerics.arrays import as_matrix, matmul, weigh
 from stackjax.numerics.lanes import one_lane
-from stackjax.solvers.dynamics import LinearDynamics, is_used_stage
+from stackjax.solvers.search.dynamics import LinearDynamics, is_used_stage
 
 
 def condense(dynamics: LinearDynamics, responses: Float[Array, "stages followers columns"]) -> DenseQuadratic:

@@ -31,22 +31,22 @@ from stackjax.numerics.lanes import (
 )
 from stackjax.numerics.transposed_table import TransposedTable
 from stackjax.runtime.strategy import Strategy, Tiles
-from stackjax.solvers.dynamics import is_used_stage
 from stackjax.solvers.first_move_derivative import Directions
-from stackjax.solvers.homotopy import find_root_with_homotopy
-from stackjax.solvers.joint_search import JointLoop, joint_search
 from stackjax.solvers.options import SolverConfig
-from stackjax.solvers.preconditioner import CurvatureTerms, curvature_terms
-from stackjax.solvers.root_finding import (
+from stackjax.solvers.paper.algorithm1 import alternate
+from stackjax.solvers.search.dynamics import is_used_stage
+from stackjax.solvers.search.homotopy import find_root_with_homotopy
+from stackjax.solvers.search.joint_search import JointLoop, joint_search
+from stackjax.solvers.search.preconditioner import CurvatureTerms, curvature_terms
+from stackjax.solvers.search.root_finding import (
     MOST_MEASURED_LEADERS,
     RootSearch,
-    alternate,
     broyden,
     find_root,
     initial_jacobian,
 )
-from stackjax.solvers.stage_game import ResponseMethods, StageGame, Trial
-from stackjax.solvers.stopping import Stopping
+from stackjax.solvers.search.stage_game import ResponseMethods, StageGame, Trial
+from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.workload import item_size
 
 _FIRST_EVALUATIONS = 8  # in a first try by Broyden's method: enough for nearly every easy step

@@ -18,9 +18,9 @@ from jaxtyping import Float, Int
 from stackjax.numerics.arrays import max_norm, select
 from stackjax.numerics.factorisations import determinant
 from stackjax.numerics.linear import solve_dense
-from stackjax.solvers.root_finding import RootSearch, difference_step, find_root, initial_jacobian
-from stackjax.solvers.stage_game import StageGame, Trial
-from stackjax.solvers.stopping import ENOUGH_PASSES, Stopping
+from stackjax.solvers.search.root_finding import RootSearch, difference_step, find_root, initial_jacobian
+from stackjax.solvers.search.stage_game import StageGame, Trial
+from stackjax.solvers.search.stopping import ENOUGH_PASSES, Stopping
 
 _FIRST_EPSILON = 64  # in the problem's units, where nobody opens much
 _NEAR_ENOUGH = 1e-2  # the residual at which ε shrinks

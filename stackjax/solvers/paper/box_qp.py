@@ -3,16 +3,29 @@
 import warnings
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from stackjax._warnings import ConvergenceWarning
 from stackjax.numerics.active_set import Box, DenseQuadratic, Face, active_sides, differentiable, minimise
+from stackjax.numerics.arrays import (
+    Numbers,
+    as_real,
+    float_type,
+    is_traced,
+    require_shape,
+    symmetric,
+)
+from stackjax.runtime.exporting import exportable
+from stackjax.runtime.primitive import isolated
 
 _GRADIENT_STEPS = 200  # enough to guess the bounds; pivoting does the rest
 
 
+@exportable
 class BoxSolution(NamedTuple):
     y: Float[Array, " size"]
     converged: Bool[Array, ""]
@@ -57,3 +70,47 @@ def _projected_gradient(
         unroll=False,
     )
     return solver.run(jnp.clip(start, *box), hyperparams_proj=box).params
+
+
+def box_qp(P: Numbers, f: Numbers, low: Numbers = 0.0, high: Numbers = 1.0) -> BoxSolution:
+    """Minimise ½ yᵀ P y + fᵀ y over low <= y <= high, for a positive definite P.
+
+    Projected gradient finds the bounds that hold, and pivoting from there makes the answer exact.
+    Differentiable to any order in all four arguments.
+
+    Args:
+        P, f: (n, n) and (n,).
+        low, high: each a scalar or (n,).
+
+    Returns:
+        The minimiser `y`, and `converged`.
+
+    Examples:
+        >>> print(sj.box_qp(np.eye(2), [-0.5, 1.0]).y)
+        [0.5 0. ]
+    """
+    arrays = [as_real(name, value) for name, value in {"P": P, "f": f, "low": low, "high": high}.items()]
+    P, f, low, high = (jnp.asarray(array, float_type(*arrays[:2])) for array in arrays)
+    require_shape("f", f, (None,))
+    require_shape("P", P, f.shape * 2)
+    require_shape("low", low, (), f.shape)
+    require_shape("high", high, (), f.shape)
+    solution = isolated(_checked_box_qp, P, f, low, high)
+    if not is_traced(solution.converged) and not solution.converged:
+        message = "box_qp did not converge: it needs finite input, a positive definite P and low <= high"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return solution
+
+
+@jax.jit
+def _checked_box_qp(
+    P: Float[Array, "size size"],
+    f: Float[Array, " size"],
+    low: Float[Array, ""] | Float[Array, " size"],
+    high: Float[Array, ""] | Float[Array, " size"],
+) -> BoxSolution:
+    P = symmetric(P)
+    box = (jnp.full_like(f, low), jnp.full_like(f, high))
+    y, found = solve_box_qp(DenseQuadratic(P, f), box, jnp.zeros_like(f))
+    convex = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(P))).all()
+    return BoxSolution(y, found & convex & (low <= high).all() & jnp.isfinite(f + y).all())

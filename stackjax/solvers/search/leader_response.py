@@ -6,7 +6,7 @@ They solve the linear-quadratic problem
 
 with each u within its bounds. As a function of the flattened plan z, that is a strictly convex quadratic.
 It is minimised in one of three ways: condensed to a dense QP (`condensing.py`), by conjugate gradients on
-sweeps of the dynamics (`PlanCost`), or by the paper's backward recursion (`riccati.py`).
+sweeps of the dynamics (`PlanCost`), or by the paper's backward recursion (`paper/backward_recursion.py`).
 
 Rivals' open-loop Nash equilibrium minimises a potential, which is their mean cost less a linear term.
 """
@@ -26,11 +26,11 @@ from stackjax.numerics.active_set import Box, DenseQuadratic, Quadratic, minimis
 from stackjax.numerics.arrays import max_norm, row
 from stackjax.numerics.krylov import Operator
 from stackjax.numerics.linear import conjugate_gradients
-from stackjax.solvers.condensing import condense, passive_cost
-from stackjax.solvers.dynamics import LinearDynamics, is_used_stage
 from stackjax.solvers.options import SolverConfig
-from stackjax.solvers.preconditioner import CurvatureTerms, preconditioner
-from stackjax.solvers.riccati import riccati_plan
+from stackjax.solvers.paper.backward_recursion import riccati_plan
+from stackjax.solvers.search.condensing import condense, passive_cost
+from stackjax.solvers.search.dynamics import LinearDynamics, is_used_stage
+from stackjax.solvers.search.preconditioner import CurvatureTerms, preconditioner
 
 # The lengths of plan that are compiled, and the fewest stages between two of them.
 _MOST_BUCKETS = 3

@@ -18,11 +18,11 @@ from jaxtyping import Bool, Float, Int
 from stackjax.model.problem import Problem
 from stackjax.numerics import anderson
 from stackjax.numerics.arrays import row, select
-from stackjax.solvers.dynamics import is_used_stage
-from stackjax.solvers.follower_response import approach_follower_response
-from stackjax.solvers.preconditioner import Preconditioner, preconditioner
-from stackjax.solvers.stage_game import StageGame, Trial
-from stackjax.solvers.stopping import ENOUGH_PASSES, Stopping, move_scale
+from stackjax.solvers.search.dynamics import is_used_stage
+from stackjax.solvers.search.follower_response import approach_follower_response
+from stackjax.solvers.search.preconditioner import Preconditioner, preconditioner
+from stackjax.solvers.search.stage_game import StageGame, Trial
+from stackjax.solvers.search.stopping import ENOUGH_PASSES, Stopping, move_scale
 
 MOST_SWEEPS = 39  # a game that needs more is solved sooner by exact responses
 _SWEEPS_IN_A_BURST = 3  # fewer waits for the host, at the price of a sweep or two

@@ -1,7 +1,5 @@
 """One game's equilibrium as a root of the fixed-point residual T(u) - u, with exact best responses.
 
-`alternate` is the paper's Algorithm 1.
-
 `find_root` runs in rounds. Each opens with Broyden's method, and where that has not finished turns to
 pseudo-transient continuation: implicit Euler steps of length 1 / damping along du/dt = T(u) - u, as long as
 the linear model allows. Short steps follow the flow round kinks, and long ones are Broyden's. Two things
@@ -20,8 +18,8 @@ from jaxtyping import Bool, Float, Int
 from stackjax.numerics.arrays import inner, max_norm, select, with_row
 from stackjax.numerics.factorisations import determinant
 from stackjax.numerics.linear import solve_dense
-from stackjax.solvers.stage_game import StageGame, Trial
-from stackjax.solvers.stopping import ENOUGH_PASSES, Stopping, move_scale
+from stackjax.solvers.search.stage_game import StageGame, Trial
+from stackjax.solvers.search.stopping import ENOUGH_PASSES, Stopping, move_scale
 
 BROYDEN_EVALUATIONS = 20  # at the start of each round; an easy step needs under half of them
 _ROUND = 200  # responses, in which continuation either arrives or is seen to circle
@@ -97,16 +95,6 @@ def difference_step(u: Float[Array, " leaders"], stopping: Stopping) -> Float[Ar
     return jnp.maximum(float(jnp.finfo(u.dtype).eps) ** 0.45, 10 * stopping.tol) * move_scale(u)
 
 
-def alternate(stage: StageGame, start: Trial, stopping: Stopping) -> RootSearch:
-    """The paper's Algorithm 1: each side responds to the other in turn."""
-
-    def step(search: RootSearch) -> RootSearch:
-        last = search.trial
-        return search.after(stage.evaluate(stage.best_move(last), last, stopping), stopping)
-
-    return lax.while_loop(lambda search: search.goes_on(stopping), step, _before_first_trial(stage, start))
-
-
 def broyden(
     stage: StageGame, start: Trial, jacobian: Float[Array, "leaders leaders"], stopping: Stopping
 ) -> tuple[RootSearch, Float[Array, "leaders leaders"]]:
@@ -122,7 +110,7 @@ def broyden(
         return search.after(trial, stopping), _secant(stage, last, trial, change, jacobian).update(jacobian)
 
     return lax.while_loop(
-        lambda state: state[0].goes_on(stopping), step, (_before_first_trial(stage, start), jacobian)
+        lambda state: state[0].goes_on(stopping), step, (before_first_trial(stage, start), jacobian)
     )
 
 
@@ -149,7 +137,7 @@ def find_root(
         )
 
     state = (
-        _before_first_trial(stage, start),
+        before_first_trial(stage, start),
         _LocalModel(
             jacobian=jacobian, damping=jnp.zeros((), jacobian.dtype), measured=jnp.int32(0), centre=start.u
         ),
@@ -160,7 +148,7 @@ def find_root(
     )
 
 
-def _before_first_trial(stage: StageGame, start: Trial) -> RootSearch:
+def before_first_trial(stage: StageGame, start: Trial) -> RootSearch:
     """A search whose first step, of length 0, is to `start.u`."""
     plan = with_row(start.plan, stage.steps - 1, start.u)
     huge = jnp.asarray(jnp.finfo(start.u.dtype).max)

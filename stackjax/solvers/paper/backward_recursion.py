@@ -37,7 +37,7 @@ from stackjax.numerics.arrays import (
 from stackjax.numerics.factorisations import solve_positive
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
-from stackjax.solvers.dynamics import LinearDynamics
+from stackjax.solvers.search.dynamics import LinearDynamics
 
 
 @exportable

@@ -1,0 +1,1 @@
+"""The paper's own methods, which `solve` offers as options."""
