@@ -17,6 +17,7 @@ from stackjax.model import random_graphs
 from stackjax.model.game import Game, require_single
 from stackjax.model.network import Network
 from stackjax.model.validation import check_sizes
+from stackjax.numerics import threefry
 from stackjax.numerics.arrays import one_of, whole_number
 from stackjax.numerics.blocks import Layout
 
@@ -88,6 +89,14 @@ class RandomGames:
             return _draw(self, key, settings)
 
 
+def blank_game(family: RandomGames) -> Game:
+    """A game of the family's shapes, with no ties and every follower at 0. It needs no compiling."""
+    shapes = jax.eval_shape(lambda: family(key_from(0)).network)
+    network = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    network = dataclasses.replace(network, listeners=network.listeners + family.agents)
+    return Game(network, np.zeros(family.agents), np.linspace(-1, 1, family.leaders))
+
+
 def traced_draw(source: Callable[..., Game], key: PRNGKeyArray, **settings: Float[ArrayLike, ""]) -> Game:
     """A source's game for this key, or an error that says what to do about plain Python."""
     try:
@@ -117,7 +126,7 @@ def random_stream(partitionable: bool | None = None) -> Iterator[None]:
 @partial(jax.jit, static_argnums=0)
 def _draw(family: RandomGames, key: PRNGKeyArray, settings: dict[str, Any]) -> Game:
     settings = {name: getattr(family, name) for name in SETTINGS} | settings
-    edge_key, reach_key, opinion_key = jax.random.split(key, 3)
+    edge_key, reach_key, opinion_key = threefry.split(key, 3)
     size = family.agents
     m = family.leaders
     first, second = _edges(family, edge_key, settings)
@@ -160,7 +169,7 @@ def _edges(family: RandomGames, key: PRNGKeyArray, settings: dict[str, Any]) -> 
 def random_opinions(
     key: PRNGKeyArray, size: int, kind: str, camps: Bool[Array, " followers"] | None = None
 ) -> Float[Array, " followers"]:
-    draws = jax.random.uniform(key, (1 if kind == "uniform" else 4, size), jnp.float32).astype(float)
+    draws = threefry.uniform(key, (1 if kind == "uniform" else 4, size)).astype(float)
     if kind == "uniform":
         return 2 * draws[0] - 1
     if kind == "leaning":

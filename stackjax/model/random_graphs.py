@@ -12,24 +12,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from stackjax.numerics.threefry import below, split, uniform
+
 Edges = tuple[Int[Array, " slots"], Int[Array, " slots"]]
-
-
-def _below(key: PRNGKeyArray, shape: tuple[int, ...], limit: Int[Array, "..."] | int) -> Int[Array, "..."]:
-    return jax.random.randint(key, shape, 0, limit, jnp.int32)
 
 
 def bernoulli(
     key: PRNGKeyArray, shape: tuple[int, ...], probability: Float[Array, ""] | float
 ) -> Bool[Array, "..."]:
-    return jax.random.uniform(key, shape, jnp.float32) < jnp.asarray(probability, jnp.float32)
+    return uniform(key, shape) < jnp.asarray(probability, jnp.float32)
 
 
 def fixed_out_degree(key: PRNGKeyArray, size: int, degree: int) -> Edges:
     """Arcs from each agent to `degree` distinct others, by Floyd's sampling. In order of agent."""
     agents = jnp.arange(size, dtype=jnp.int32)
     tops = jnp.arange(size - 1 - degree, size - 1, dtype=jnp.int32)
-    draws = _below(key, (degree, size), tops[:, None] + 1)
+    draws = below(key, (degree, size), tops[:, None] + 1)
 
     def choose(
         index: Int[Array, ""], chosen: Int[Array, "degree followers"]
@@ -55,9 +53,9 @@ def _join_random_pairs(
     slots = math.ceil(expected + 8 * math.sqrt(expected) + 16)  # overflows less than once in 1e14
     if most is not None:
         expected = jnp.minimum(expected, -jnp.log1p(-jnp.minimum(probability, 1)) * size * span / 2)
-    count_key, first_key, second_key = jax.random.split(key, 3)
-    first = _below(first_key, (slots,), size)
-    second = first // span * span + _below(second_key, (slots,), span)
+    count_key, first_key, second_key = split(key, 3)
+    first = below(first_key, (slots,), size)
+    second = first // span * span + below(second_key, (slots,), span)
     thrown = jnp.arange(slots, dtype=jnp.int32) < jax.random.poisson(
         count_key, jnp.float32(expected), dtype=jnp.int32
     )
@@ -77,7 +75,7 @@ def stochastic_blocks(
 ) -> Edges:
     """Consecutive blocks, with the share `mixing` of an agent's edges expected to leave its own."""
     span = block_span(size, blocks)
-    inner_key, outer_key = jax.random.split(key)
+    inner_key, outer_key = split(key)
     most = (degree / (span - 1), degree / (size - span)) if isinstance(mixing, Array) else (None, None)
     within = _join_random_pairs(inner_key, size, span, degree * (1 - mixing) / (span - 1), most[0])
     first, second = _join_random_pairs(outer_key, size, size, degree * mixing / (size - span), most[1])
@@ -89,9 +87,9 @@ def small_world(key: PRNGKeyArray, size: int, degree: int, rewiring: Float[Array
     """Watts and Strogatz's ring, each edge's far end moved at random with probability `rewiring`."""
     first = jnp.repeat(jnp.arange(size, dtype=jnp.int32), degree // 2)
     near = jnp.tile(jnp.arange(1, degree // 2 + 1, dtype=jnp.int32), size)
-    coin_key, far_key = jax.random.split(key)
+    coin_key, far_key = split(key)
     offset = jnp.where(
-        bernoulli(coin_key, first.shape, rewiring), 1 + _below(far_key, first.shape, size - 1), near
+        bernoulli(coin_key, first.shape, rewiring), 1 + below(far_key, first.shape, size - 1), near
     )
     return first, (first + offset) % size
 
@@ -100,7 +98,7 @@ def preferential_attachment(key: PRNGKeyArray, size: int, degree: int) -> Edges:
     """Each newcomer copies `degree` / 2 random ends of earlier edges, and so picks agents by degree."""
     links = degree // 2
     first = jnp.repeat(jnp.arange(1, size, dtype=jnp.int32), links)
-    ends = _below(key, first.shape, jnp.maximum(2 * links * (first - 1), 1))
+    ends = below(key, first.shape, jnp.maximum(2 * links * (first - 1), 1))
     # An even end is an edge's newcomer. An odd one is whatever that edge chose: follow it back.
     ends = lax.while_loop(
         lambda e: (e % 2 == 1).any(),

@@ -5,11 +5,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stackjax.numerics import threefry
 from stackjax.numerics.pytrees import set_fields
 
 
@@ -62,7 +62,7 @@ class Uniform:
             raise ValueError(f"a range needs finite ends with low < high, got {self.low} and {self.high}")
 
     def draw(self, key: Array) -> Array:
-        return self.at(jax.random.uniform(key, dtype=jnp.float32).astype(float))
+        return self.at(threefry.uniform(key).astype(float))
 
     def at(self, share: Any) -> Any:
         """The value with this share of the range below it, on the host or on a device."""
