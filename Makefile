@@ -19,7 +19,7 @@ run: $(VENV)/has-core $(GPU)
 
 # With SLOW=yes, as in CI, the tests that are marked slow run too.
 test: $(VENV)/has-test $(GPU)
-	PATH="$$PATH:$(CUDA_COMPILER)/nvidia/cu13/bin" $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(if $(SLOW),,-m "not slow") $(ARGS)
+	PATH="$$PATH:$(CUDA_COMPILER)/nvidia/cu13/bin" $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder --durations 15 $(if $(SLOW),,-m "not slow") $(ARGS)
 
 # The known answers, the readers and the rules of the package. For one room: make test ARGS=tests/studies
 test-quick:
@@ -28,13 +28,13 @@ test-quick:
 # What depends on JAX's version: the primitive, derivative rules, compiling, meshes, random streams and pickles.
 test-jax:
 	$(MAKE) test SLOW=yes ARGS="-m 'not slow' tests/runtime tests/numerics tests/model/test_families.py \
-		tests/solvers/test_solve.py tests/fused/test_choosing.py tests/files/test_stored_formats.py --ignore tests/runtime/test_strategies.py"
+		tests/solvers/test_solve.py tests/fused/test_choosing.py tests/files/test_stored_formats.py"
 	$(MAKE) test SLOW=yes ARGS="--dist load -k 'any_jax or known_derivatives or (two_axes and gradients) or two_processes or a_signal or across_devices'"
 
 # The other tests skip XLA's optimisation, but users run with it.
 test-optimised: $(VENV)/has-test $(GPU)
 	STACKJAX_TEST_OPTIMISED=1 $(BIN)/pytest tests/solvers/test_solve.py tests/solvers/test_gradients.py tests/solvers/test_batches.py \
-		tests/fused/test_against_jax.py -k "known_answers or forward_mode or (central_differences and plain) or (one_network and sparse)"
+		tests/agreement/test_forms.py -k "known_answers or forward_mode or (central_differences and plain) or (one_network and sparse)"
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .

@@ -38,6 +38,7 @@ from benchmarks.device import measure_device
 from benchmarks.hardware import devices
 from benchmarks.manual import write_tables
 from benchmarks.measure import ROOT, Row, in_process
+from benchmarks.releases import ALONE
 from stackjax.plots.style import BLUE, axes, save
 from stackjax.runtime import native
 
@@ -76,7 +77,7 @@ SECTIONS = {
 # These run a second time with the kernel off. The others do not use it, or are about it alone.
 _ALSO_IN_JAX = {
     *("first_answers", "waiting", "startup", "routes", "batches", "singles", "fixed_openness", "limit"),
-    *("recruiting", "gradients", "convergence", "memory", "studies", "policies", "any_networks"),
+    *("recruiting", "gradients", "memory", "studies", "policies", "any_networks"),
 }
 
 
@@ -137,6 +138,8 @@ def main() -> None:
         parser.error("device has a time limit of its own, so run it alone")
     if unknown := set(args.sections) - {*SECTIONS, "device"}:
         parser.error(f"there is no section {', '.join(sorted(unknown))}")
+    if args.quick:
+        os.environ[ALONE] = "1"
     args.out.mkdir(parents=True, exist_ok=True)
     machine = in_process(devices) | {
         "cores": os.cpu_count(),

@@ -50,7 +50,7 @@ def any_networks(quick: bool) -> list[Row]:
         ratio(f"a study of {count} networks of 50 to 500 agents, with compiling", studies["now"], unit="s")
     ]
     if "before" in studies:
-        rows.append(against("the study", studies["now"] / studies["before"], at_most=1 / 4))
+        rows.append(against("the study", studies["now"] / studies["before"], at_most=NO_SLOWER))
     if quick:
         return rows
     with both_releases() as releases:

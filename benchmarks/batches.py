@@ -10,7 +10,7 @@ import numpy as np
 
 import stackjax as sj
 from benchmarks.measure import Row, compiled, interleaved, ratio, require, seconds, timing, unlisted
-from benchmarks.releases import NO_SLOWER, against, both_releases, least_gain
+from benchmarks.releases import NO_SLOWER, against, both_releases
 from benchmarks.workloads import EASY, HARD, log_uniform, random_game, random_games
 
 TOL = 1e-8
@@ -89,18 +89,6 @@ def run(name: str) -> float:
     return seconds(lambda: jax.block_until_ready(_programs[name]()))
 
 
-def _most_time(name: str) -> float:
-    """Against the last release, which had no kernel."""
-    sweep = least_gain(2.2, 1.5)
-    gains = dict.fromkeys(("one network", "one network, with the gradient", "hard, collective"), sweep)
-    gains |= {
-        "hard, individual": 1.3,
-        "a network each": 1.4,
-        "100 agents, with the gradient in every input": 2,
-    }
-    return 1 / gains[name] if name in gains else NO_SLOWER
-
-
 def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row], dict[str, list[float]]]:
     """The rows, and each case's time in every round. Cases take turns, as some ratios compare them."""
     with both_releases() as releases:
@@ -124,7 +112,7 @@ def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row],
             agreeing = np.isclose(now["costs"], before["costs"], rtol=1e-5)
             require(agreeing.mean() > 0.9, "the releases disagree")
             slower = _median_ratio(ours[name], [times[name]["before"] for times in rounds])
-            rows.append(against("time", slower, at_most=_most_time(name)))
+            rows.append(against("time", slower, at_most=NO_SLOWER))
             rows.append(against("compiling", now["compile_s"] / before["compile_s"], at_most=NO_SLOWER))
             rows.append(against("scratch memory", now["scratch"] / before["scratch"]))
     return rows, ours

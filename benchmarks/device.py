@@ -1,7 +1,7 @@
 """`python -m benchmarks device`: JAX's default device beside the host's CPU, in under 8 minutes.
 
 Compiling is most of the time, so several cases compile at once. They are then timed one by one.
-Without a GPU, the accelerator's strategy runs on the CPU in its place.
+Without a GPU, JAX's search runs on the CPU in its place.
 """
 
 import contextlib
@@ -27,7 +27,7 @@ _SECONDS = 450  # for the cases; starting and ending take some more
 _GAMES_ON_A_GPU = 8192
 _GAMES_ON_A_CPU = 512
 _GAMES_IF_QUICK = 12
-_STRATEGIES = {"device": "accelerator", "host": "auto", "fused kernel": "fused"}
+_STRATEGIES = {"device": "jax", "host": "auto", "fused kernel": "fused"}
 
 
 class _Task(NamedTuple):
@@ -45,9 +45,7 @@ def measure_device(record: dict[str, Any], out: Path, page: Path | None, deadlin
     machine = record["machine"]
     quick = record["quick"]
     has_gpu = machine["backend"] != "cpu"
-    card = (
-        machine["devices"][0] if has_gpu else f"No GPU: the accelerator's strategy on {machine['processor']}"
-    )
+    card = machine["devices"][0] if has_gpu else f"No GPU: JAX's search on {machine['processor']}"
     at_once = max(2, host_cores() // 2)
     deadline = deadline_from + _SECONDS
     tasks = [

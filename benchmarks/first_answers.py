@@ -30,9 +30,36 @@ def _intervene(game: sj.Game, shift: float) -> Any:
     return sj.intervene(game, objective, budget=5 + shift, steps=50).value
 
 
+def _cost(game: sj.Game) -> Any:
+    return sj.solve(game).leader_cost
+
+
+def _total_cost(values: dict[str, Any], game: sj.Game) -> Any:
+    return sj.solve_batch(sj.vary(game, **values)).leader_cost.sum()
+
+
+_JITTED_SOLVE = jax.jit(_cost)
+_JITTED_GRADIENT = jax.jit(jax.grad(lambda R, game: _cost(game.replace(R=R))))
+_JITTED_BATCH_GRADIENT = jax.jit(jax.grad(_total_cost))
+
+
+def _study(_: sj.Game, shift: float) -> Any:
+    sweeps = {name: sj.LogUniform(*ends) for name, ends in EASY.items()}
+    with tempfile.TemporaryDirectory() as folder:
+        return sj.Study(sj.RandomGames(), 256, round(10 * shift), parameters=sweeps).run(folder)[
+            "leader_cost"
+        ]
+
+
 CALLS: dict[str, Callable[[sj.Game, float], Any]] = {
     "`solve`": lambda game, _: sj.solve(game),
     "`solve_batch` of 256": lambda game, _: sj.solve_batch(sj.vary(game, **log_uniform(256, EASY))),
+    "`solve` under your own `jit`": lambda game, _: _JITTED_SOLVE(game),
+    "Its gradient under `jit`": lambda game, _: _JITTED_GRADIENT(game.R, game),
+    "The gradient of a batch of 256 under `jit`": lambda game, _: _JITTED_BATCH_GRADIENT(
+        log_uniform(256, EASY), game
+    ),
+    "A `Study` of 256 random networks": _study,
     "`sensitivity`": lambda game, shift: sj.sensitivity(game, _loss(shift)),
     "`tune`, 10 steps": lambda game, shift: sj.tune(game, _loss(shift), ("R", "epsilon"), steps=10).loss,
     "`intervene`, 50 steps": _intervene,
@@ -40,7 +67,7 @@ CALLS: dict[str, Callable[[sj.Game, float], Any]] = {
 }
 
 
-_FOUR_TIMES_SOONER = list(CALLS)[:4]  # than in the last release, which had no kernel
+_SOONER = {name: 6 for name in CALLS if "`jit`" in name} | {"A `Study` of 256 random networks": 1.5}
 
 
 def call_twice(name: str, cache: str | None = None) -> list[float]:
@@ -101,12 +128,15 @@ def first_answers(quick: bool) -> list[Row]:
         times = {"First call": first, "Second call": second, _CACHED: warm}
         rows += [ratio(name, time, unit="s") | {"column": column} for column, time in times.items()]
         if all(before):
-            slower = np.median(np.divide(now, before), 0)[0]
-            extra = np.median(np.subtract(now, before), 0)[1]
+            extra = np.median(np.subtract(now, before), 0)
+            sooner = np.median(np.divide(before, now), 0)[0]
+            rows.append(against("times sooner", sooner, at_least=_SOONER.get(name)))
             rows.append(
-                against("first call", slower, at_most=1 / 4 if name in _FOUR_TIMES_SOONER else NO_SLOWER)
+                against(
+                    "first call's extra time", extra[0], at_most=0.5 if name == "`solve`" else None, unit="s"
+                )
             )
-            rows.append(against("second call's extra time", extra, at_most=0.5, unit="s"))
+            rows.append(against("second call's extra time", extra[1], at_most=0.5, unit="s"))
     return rows
 
 

@@ -4,25 +4,22 @@ It needs XLA's CUDA plugin at jaxlib's version and `ptxas`; `make cuda-compiler`
 """
 
 import importlib.util
-import inspect
 import os
 import shutil
 import sys
 import tempfile
 from collections import Counter
-from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import jax
 from jax.experimental import topologies
-from jax.interpreters import mlir
 
 import stackjax as sj
 from benchmarks.hlo import Program
 from benchmarks.measure import Row, ratio, require
-from benchmarks.releases import NO_SLOWER, against, both_releases
+from benchmarks.releases import against, both_releases
 from benchmarks.workloads import HARD, log_uniform, random_game
 
 _A100 = {
@@ -45,12 +42,11 @@ _A100 = {
 }
 
 
-_MAIN = (32, "solve", "collective")
-_COUNTS = {  # the column, its unit, the bytes in that unit, and the main program's target
-    "scratch": ("Scratch, a game", "kB", 1e3, 40),
-    "bytes": ("Moved, a game", "MB", 1e6, None),
-    "launches": ("Launches", "", None, 12_000),
-    "waits": ("Waits for the host", "", None, None),
+_COUNTS = {  # the column, its unit, and the bytes in that unit
+    "scratch": ("Scratch, a game", "kB", 1e3),
+    "bytes": ("Moved, a game", "MB", 1e6),
+    "launches": ("Launches", "", None),
+    "waits": ("Waits for the host", "", None),
 }
 
 
@@ -66,7 +62,7 @@ def _for_a100(function: Any, arguments: Any) -> jax.stages.Compiled:
 
 
 def _passes_on_cpu(function: Any, arguments: Any) -> dict[Any, float]:
-    """Run the accelerator's form of the program here, and count each loop's passes in a profile."""
+    """Run a GPU's form of the program here, and count each loop's passes in a profile."""
     compiled = jax.jit(function).lower(*arguments).compile()
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
@@ -76,23 +72,27 @@ def _passes_on_cpu(function: Any, arguments: Any) -> dict[Any, float]:
     return Program(compiled.as_text()).passes(events)
 
 
-def _accelerators_program() -> dict[str, str]:
-    """The options that ask for it. The last release has none, so its lowering is replaced."""
-    if "strategy" in inspect.signature(sj.solve_batch).parameters:
-        return {"strategy": "accelerator"}
-    from stackjax.numerics import pooling
+def _gpus_form(games: int) -> Any:
+    """The strategy that runs it on a CPU, with so many games cut into the tiles of a full chunk."""
+    from stackjax.runtime import strategy
 
-    mlir.register_lowering(pooling._pooled_p, mlir.lower_fun(partial(pooling._run, on_cpu=False)), "cpu")
-    return {}
+    if not hasattr(strategy, "JAX_CUDA"):  # the last release
+        return "accelerator"
+    from stackjax.solvers import widths
+
+    widths._NARROWEST_TILE = games // widths._TILES_IN_A_CHUNK
+    return strategy.JAX_CUDA
 
 
 def count(games: int, bits: int, objective: str, gradient: bool, small: bool) -> list[Counter]:
-    """For the solve, and for its gradient, which has no other loops of unknown length."""
-    options = _accelerators_program()
+    """For the solve, and for its gradient."""
 
     def total(values: Any, game: sj.Game) -> tuple[jax.Array, sj.Solution]:
         solutions = sj.solve_batch(
-            sj.vary(game, **values), 1e-8 if bits == 64 else None, chunk_size=games, **options
+            sj.vary(game, **values),
+            1e-8 if bits == 64 else None,
+            chunk_size=games,
+            strategy=_gpus_form(games),
         )
         return solutions.leader_cost.sum(), solutions
 
@@ -101,13 +101,22 @@ def count(games: int, bits: int, objective: str, gradient: bool, small: bool) ->
     with jax.enable_x64(bits == 64), as_on_gpu:
         game = random_game(0, objective=objective, **{"agents": 12, "horizon": 3} if small else {})
         arguments = (jax.device_put(log_uniform(games, HARD)), game)
-        programs = [_for_a100(f, arguments) for f in (total, jax.grad(total, has_aux=True))[: 1 + gradient]]
-        passes = _passes_on_cpu(total, arguments)
+        functions = (total, jax.grad(total, has_aux=True))[: 1 + gradient]
+        programs = [(_for_a100(f, arguments), _passes_on_cpu(f, arguments)) for f in functions]
     return [
         Program(program.as_text()).totals(passes)
         | Counter(scratch=program.memory_analysis().temp_size_in_bytes)
-        for program in programs
+        for program, passes in programs
     ]
+
+
+def estimated_seconds(counts: Counter, games: int) -> float:
+    """A game's time at 3 TB/s and 4 µs a launch, in the widest chunk whose scratch fits in 40 GiB.
+
+    A wider chunk has as many tiles, so it is taken to need as many launches.
+    """
+    chunk = 40 * 2**30 / (counts["scratch"] / games)
+    return counts["bytes"] / games / 3e12 + 4e-6 * counts["launches"] / chunk
 
 
 def gpu(quick: bool) -> list[Row]:
@@ -131,12 +140,10 @@ def gpu(quick: bool) -> list[Row]:
             }
             for k, (now, work) in enumerate(zip(counts["now"], ("solve", "gradient"), strict=False)):
                 name = f"float{bits} {work}, {objective}"
-                main = (bits, work, objective) == _MAIN
-                for what, (column, unit, scale, most) in _COUNTS.items():
+                for what, (column, unit, scale) in _COUNTS.items():
                     value = now[what] / (games * scale) if scale else round(now[what])
-                    rows.append(
-                        ratio(name, value, at_most=most if main else None, unit=unit) | {"column": column}
-                    )
-                    if "before" in counts:
-                        rows.append(against(what, now[what] / counts["before"][k][what], at_most=NO_SLOWER))
+                    rows.append(ratio(name, value, unit=unit) | {"column": column})
+                if "before" in counts:
+                    ours, theirs = (estimated_seconds(each, games) for each in (now, counts["before"][k]))
+                    rows.append(against("estimated time", ours / theirs, at_most=1))
     return rows

@@ -41,7 +41,7 @@ class Program:
         if op.kind == "while":
             yield (*key, "body"), re.search(r"body=%([\w.-]+)", op.details)[1]
         elif op.kind in ("conditional", "call"):
-            names = re.findall(r"%([\w.-]+)", op.details.split("metadata")[0])
+            names = re.findall(r"%([\w.-]+)", re.split("metadata|control-predecessors", op.details)[0])
             yield from (
                 ((*key, i), name)
                 for i, name in enumerate(names[::-1] if "true_comp" in op.details else names)
@@ -52,7 +52,8 @@ class Program:
         inside = Counter()
         outside = Counter()
         for op in (op for body in self.bodies.values() for op in body.values()):
-            for key, name in self.inner(op):
+            # A loop of known length would share its key with any other in the same scope.
+            for key, name in () if "known_trip_count" in op.details else self.inner(op):
                 # A few kinds of op leave no event, or two.
                 inside[key] += statistics.mode([events[o] for o in self.bodies[name] if events[o]] or [0])
                 outside[key] += events[op.name]

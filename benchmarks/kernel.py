@@ -23,8 +23,7 @@ _TUNE = "tune --games 256 --network blocks --target 0.5 --params R,epsilon --ste
 
 def large_sweep(count: int) -> float:
     games = sj.vary(random_game(0), **log_uniform(count, EASY))
-    with sj.compiling("optimised"):
-        return seconds(lambda: jax.block_until_ready(sj.solve_batch(games, 1e-8)))
+    return seconds(lambda: jax.block_until_ready(sj.solve_batch(games, 1e-8)))
 
 
 def tuning_command() -> float:
@@ -55,7 +54,7 @@ def kernel(quick: bool) -> list[Row]:
         times = {release: call(tuning_command) for release, call in releases.items()}
     rows.append(ratio(f"`stackjax {_TUNE}`, with compiling", times["now"], unit="s"))
     return rows + (
-        [against("time", times["now"] / times["before"], at_most=1 / 2)] if "before" in times else []
+        [against("time", times["now"] / times["before"], at_most=1 / 3)] if "before" in times else []
     )
 
 

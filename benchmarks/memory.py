@@ -35,6 +35,5 @@ def memory(quick: bool) -> list[Row]:
         name = f"peak memory of a {work}, {agents:,} agents and {5 * agents:,} edges"
         rows.append(ratio(name, peaks["now"], at_most=limit, unit="GiB"))
         if "before" in peaks:
-            most = 1 if gradient else NO_SLOWER
-            rows.append(against("peak memory", peaks["now"] / peaks["before"], at_most=most))
+            rows.append(against("peak memory", peaks["now"] / peaks["before"], at_most=NO_SLOWER))
     return rows

@@ -15,8 +15,7 @@ PAGES = ROOT / "build/pages"
 REFERENCE = {
     "Games": "Network Game paper_game RandomGames from_seeds vary stack",
     "Solvers": "solve solve_batch Solution Status ConvergenceWarning anticipate Plan verify equilibria "
-    "leader_costs steady_state social_power algorithm1 dynamics backward_recursion box_qp enable_cache "
-    "compiling",
+    "leader_costs steady_state social_power algorithm1 dynamics backward_recursion box_qp enable_cache",
     "Policies": "simulate Path World reset step policies train tasks score",
     "Analysis": "sensitivity tune fit intervene recruit losses measures",
     "Studies": "Study Grid Uniform LogUniform load_study",

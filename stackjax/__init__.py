@@ -7,9 +7,7 @@ not wait for JAX.
 import lazy_loader
 
 from stackjax._moved import forward_old_modules
-from stackjax._preload import preload_jax_extension
 
 __version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 forward_old_modules()
-preload_jax_extension()

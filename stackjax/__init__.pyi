@@ -27,7 +27,6 @@ from .model.results import Status as Status
 from .model.sources import from_seeds as from_seeds
 from .model.world import World as World
 from .runtime.cache import enable_cache as enable_cache
-from .runtime.effort import compiling as compiling
 from .simulation import policies as policies
 from .simulation.anticipate import anticipate as anticipate
 from .simulation.environment import reset as reset

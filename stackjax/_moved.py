@@ -69,6 +69,11 @@ class _OldModule(types.ModuleType):
         raise AttributeError(f"{self.__name__} has moved, and nothing called {name} went with it")
 
 
+def todays_strategy(name: str | None) -> str | None:
+    """Before 0.2.0, JAX had a search for each kind of device."""
+    return "jax" if name in ("cpu", "accelerator") else name
+
+
 def forward_old_modules() -> None:
     for old in (*MOVED, *DISCARDED):
         sys.modules.setdefault(f"stackjax.{old}", _OldModule(f"stackjax.{old}"))

@@ -1,20 +1,20 @@
 import gc
 import os
-import sys
 from pathlib import Path
 
 import jax
 import matplotlib
+import platformdirs
 import pytest
 
 from stackjax.runtime import cache, native
-from stackjax.runtime.effort import QUICK_FLAGS
+from tests import QUICK_FLAGS
 from tests.commands import stackjax  # noqa: F401
 from tests.compilations import memory_maps
 
 # Compiling is nearly all of the time. So the workers, the commands that they start and later runs all share
 # one cache. Its entries are named by their programs, so none can be stale.
-CACHE = Path(os.environ.get("STACKJAX_TEST_CACHE") or Path(sys.prefix, "stackjax-test-cache"))
+CACHE = Path(os.environ.get("STACKJAX_TEST_CACHE") or platformdirs.user_cache_path("stackjax-tests"))
 CACHE.mkdir(mode=0o700, parents=True, exist_ok=True)
 if "PYTEST_XDIST_WORKER" not in os.environ:
     cache.trim(CACHE)
@@ -24,7 +24,6 @@ jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 # These games are tiny, and unoptimised code compiles six times faster.
-os.environ["STACKJAX_COMPILE"] = "optimised" if os.environ.get("STACKJAX_TEST_OPTIMISED") else "quick"
 USERS_FLAGS = os.environ.get("XLA_FLAGS", "").replace(QUICK_FLAGS, "").strip()  # a worker inherits both
 if not os.environ.get("STACKJAX_TEST_OPTIMISED"):
     os.environ["XLA_FLAGS"] = f"{USERS_FLAGS} {QUICK_FLAGS}".strip()
@@ -43,7 +42,6 @@ def users_environment():
     jax.devices()  # this process reads its flags now
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XLA_FLAGS", USERS_FLAGS)
-        patch.delenv("STACKJAX_COMPILE")
         yield
 
 
@@ -60,21 +58,6 @@ def pytest_runtest_setup(item):
         stop(f"there is no fused kernel, because {reason}")
 
 
-# These folders test the JAX strategies, which are what a GPU runs. The rest take the default, as users do.
-_IN_JAX = ("solvers", "runtime", "simulation")
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _without_the_kernel(request):
-    with pytest.MonkeyPatch.context() as patch:
-        if request.path.parent.name in _IN_JAX and request.path.stem not in (
-            "test_identity",
-            "test_first_use",
-        ):
-            patch.setenv("STACKJAX_KERNEL", "off")
-        yield
-
-
 @pytest.fixture(scope="module", autouse=True)
 def _spare_memory_maps():
     """JAX keeps what a test's own `jit` compiled, and Linux allows a process 65,530 memory maps."""
@@ -87,8 +70,8 @@ def _spare_memory_maps():
 # These have few tests and slow ones. Started last, one would keep a worker busy while the others sit idle.
 _SLOW = (
     "sanitizers",
-    "against_jax",
-    "strategies",
+    "forms",
+    "hard_games",
     "meshes",
     "processes",
     "notebooks",

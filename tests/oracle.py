@@ -55,6 +55,9 @@ class Oracle:
         self.low, self.high = (
             np.asarray(b) - np.asarray(game.v0) for b in game.leader_bounds or (-np.inf, np.inf)
         )
+        if game.bracket:
+            self.low = np.where(self.v0 >= 0, np.maximum(self.low, -self.v0), self.low)
+            self.high = np.where(self.v0 <= 0, np.minimum(self.high, -self.v0), self.high)
 
     def pull(self, x, u):
         return self.W @ (np.r_[x, self.v0 + u] + self.target) - (self.x0 + self.target)
@@ -165,3 +168,16 @@ def assert_equilibrium(game, solution, tol=1e-8):
         check(solution.cost_to_go[k], cost_to_go)
     check(solution.leader_cost, oracle.realised_cost(np.asarray(solution.controls)))
     check(solution.leader_opinions, np.asarray(game.v0) + np.asarray(solution.controls))
+
+
+def assert_nash(game, solution):
+    oracle = Oracle(game)
+    x = np.asarray(solution.opinions) - float(game.target)
+    assert solution.converged
+    for k, (u, y) in enumerate(
+        zip(np.asarray(solution.controls), np.asarray(solution.openness), strict=True)
+    ):
+        oracle.W = oracle.schedule[k]
+        moves, cost = oracle.rivals(x[k], y, game.lookahead or game.horizon - k, game.aims)
+        np.testing.assert_allclose(y, oracle.followers(x[k], u)[0], atol=1e-8)
+        np.testing.assert_allclose([*u, solution.cost_to_go[k]], [*moves[0], cost], rtol=1e-8, atol=1e-8)

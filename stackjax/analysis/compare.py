@@ -10,7 +10,6 @@ import numpy as np
 from stackjax.analysis.outcomes import scalar_outcome
 from stackjax.analysis.statistics import mean_interval, round_off_in
 from stackjax.model.game import Game
-from stackjax.runtime.programs import Program
 from stackjax.solvers.solve_batch import solve_batch
 
 
@@ -61,7 +60,7 @@ def compare(losses: Mapping[str, np.ndarray], subject: str, draws: np.ndarray | 
 def compare_parameters(games: Game, changes: Mapping[str, Any], loss: str, **options: Any) -> Comparison:
     """A batch's loss "after" these changes to its parameters, against that "before"."""
     outcome = scalar_outcome("loss", loss)
-    losses_of = Program(jax.vmap(lambda game, run: jnp.where(run.converged, outcome(game, run), jnp.nan)))
+    losses_of = jax.jit(jax.vmap(lambda game, run: jnp.where(run.converged, outcome(game, run), jnp.nan)))
     batches = {"before": games, "after": games.replace(**changes)}
     losses = {
         name: np.asarray(losses_of(batch, solve_batch(batch, **options))) for name, batch in batches.items()

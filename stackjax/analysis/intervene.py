@@ -20,14 +20,12 @@ from stackjax.model.network import Network, degree_openness
 from stackjax.model.notes import IDLE_EPSILON
 from stackjax.model.printing import fields_printout
 from stackjax.numerics.arrays import as_real, one_of, whole_number
-from stackjax.runtime.effort import expecting_calls
-from stackjax.runtime.programs import replayed
+from stackjax.runtime.compiling import compiling, run_program
 from stackjax.solvers.options import refuse_unknown_options
 from stackjax.solvers.solve import solve
 from stackjax.solvers.steady_state import checked_openness, steady_state
 
 _FADED = 1e-2  # the share of a listener's weight, or of the gain, that counts as nothing
-_USUAL_STEPS = 100  # before a search ends by itself
 _FIELDS = {
     "weights": "weights",
     "x0": "x0",
@@ -181,7 +179,7 @@ def intervene(
     def objective_at(values: Array, game: Game, openness: Array | None) -> Array:
         return measure(_with(game, what, values), values if what == "openness" else openness)
 
-    differentiate = replayed(jax.value_and_grad(objective_at), allowed.values(start), game, openness)
+    differentiate = _replayed(jax.value_and_grad(objective_at), allowed.values(start), game, openness)
 
     def evaluate(point: np.ndarray) -> Evaluation:
         value, gradient = jax.device_get(differentiate(allowed.values(point), game, openness))
@@ -192,8 +190,7 @@ def intervene(
             gradient=gradient,
         )
 
-    with expecting_calls(min(steps, _USUAL_STEPS)):
-        search = run_search(evaluate, method, start, steps, "intervening", progress)
+    search = run_search(evaluate, method, start, steps, "intervening", progress)
     if search.reason == "failed":
         message = "intervene changed nothing: the objective or its gradient is not finite"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -298,3 +295,18 @@ def _with(game: Game, what: str, values: Any) -> Game:
     return game.replace(
         **{"network": game.network.with_weights(values)} if what == "weights" else {what: values}
     )
+
+
+def _replayed(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """`function` for arguments like these, traced now and then run an operation at a time.
+
+    The solvers that a user's objective calls then stay compiled for the next objective.
+    """
+    with compiling():
+        trace, results = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+
+    def replay(*given: Any) -> Any:
+        leaves = run_program(jax.core.eval_jaxpr, trace.jaxpr, trace.consts, *jax.tree.leaves(given))
+        return jax.tree.unflatten(jax.tree.structure(results), leaves)
+
+    return replay

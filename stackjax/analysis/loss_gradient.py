@@ -18,7 +18,8 @@ from stackjax.numerics.pytrees import fields_of
 from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.search.step_loop import StepSolutions
 from stackjax.solvers.search.stopping import Stopping
-from stackjax.solvers.solve import find_steps, solution_from
+from stackjax.solvers.solution import solution_from
+from stackjax.solvers.solve import find_steps
 
 FloatFields = dict[str, Array]
 
@@ -32,6 +33,7 @@ def without_integers(gradients: Any) -> Any:
     return jax.tree.map(lambda leaf: None if leaf.dtype == jax.dtypes.float0 else leaf, gradients)
 
 
+@functools.partial(jax.jit, static_argnames="config")
 def solve_with_steps(game: Game, stopping: Stopping, config: SolverConfig) -> tuple[Solution, StepSolutions]:
     found = find_steps(game, stopping, config)
     return solution_from(game, found, stopping.tol, config), found

@@ -18,16 +18,14 @@ from stackjax.model.padding import by_kind, cut, pad, padded_batch, shared_shape
 from stackjax.model.results import Solution
 from stackjax.numerics.arrays import leading
 from stackjax.numerics.pytrees import replace_unchecked
-from stackjax.runtime.effort import Job, expecting_calls
-from stackjax.runtime.launcher import map_items
-from stackjax.runtime.operations import DERIVATIVE_COST
-from stackjax.runtime.programs import Program
-from stackjax.runtime.strategy import LaunchPlan
-from stackjax.solvers.options import SolverConfig, choose_solver, launcher_for
+from stackjax.runtime.chunks import map_items
+from stackjax.runtime.compiling import jit_with
+from stackjax.runtime.launcher import LaunchPlan
+from stackjax.solvers.options import SolverConfig, choose_solver
 from stackjax.solvers.search.step_loop import StepSolutions
-from stackjax.solvers.solve import solution_from
+from stackjax.solvers.solution import solution_from
 from stackjax.solvers.solve_batch import on_parts
-from stackjax.solvers.workload import Workload
+from stackjax.solvers.widths import launcher_for
 
 
 def mean_loss_of(
@@ -35,13 +33,12 @@ def mean_loss_of(
     data: Any,
     loss: str | Callable[..., Array],
     options: dict[str, Any],
-    evaluations: int,
 ) -> Callable[[Parameters], tuple[Any, ...]]:
     """A function that gives the mean loss and gradient over the games that converge, and who is left out."""
-    loss_and_cotangents = Program(_loss_and_cotangents).bound(loss=loss)
+    loss_and_cotangents = jit_with(_loss_and_cotangents, loss=loss)
     if isinstance(games, Game):
         order = np.arange(count_games(games))
-        parts = [_rounds_of(games, data, loss_and_cotangents, options, evaluations)]
+        parts = [_rounds_of(games, data, loss_and_cotangents, options)]
     else:
         groups = by_kind(games, "tune")
         order = np.argsort(np.concatenate(groups))
@@ -49,7 +46,7 @@ def mean_loss_of(
             _one_by_one(loss_and_cotangents, [(games[i], data[i]) for i in places]) for places in groups
         )
         parts = [
-            _rounds_of(padded_batch([games[i] for i in places]), None, loss_of_each, options, evaluations)
+            _rounds_of(padded_batch([games[i] for i in places]), None, loss_of_each, options)
             for places, loss_of_each in zip(groups, evaluators, strict=True)
         ]
 
@@ -67,7 +64,7 @@ def mean_loss_of(
 
 
 def _rounds_of(
-    games: Game, data: Any, loss_and_cotangents: Callable[..., Any], options: dict[str, Any], evaluations: int
+    games: Game, data: Any, loss_and_cotangents: Callable[..., Any], options: dict[str, Any]
 ) -> Callable[[Parameters], Iterator[Any]]:
     example = one_game(games, "tune")
     count = count_games(games)
@@ -78,12 +75,10 @@ def _rounds_of(
 
     def one_round(values: Parameters, items: Any, plan: LaunchPlan) -> Any:
         own, data, index = items
-        with expecting_calls(evaluations * -(-count // plan.round_size)):
-            solutions, found = _solving.run(own, common, values, stopping, config=config, plan=plan)
-            losses, sound, changes, direct = loss_and_cotangents(own, common, values, solutions, data, index)
-            gradients = _pulling_back.run(
-                own, common, values, stopping.tol, found, changes, config=config, plan=plan
-            )
+        solutions, found = launcher.call(_solve_all, own, common, values, stopping, plan, config=config)
+        losses, sound, changes, direct = loss_and_cotangents(own, common, values, solutions, data, index)
+        known = (own, common, values, stopping.tol, found)
+        gradients = launcher.call(_pull_back_all, *known, changes, plan, config=config)
         losses = np.asarray(losses, example.x0.dtype)
         return (
             losses,
@@ -130,8 +125,9 @@ def _with_values(own: Game, common: Game, values: Parameters) -> tuple[Game, Gam
     return replace_unchecked(own, **dict.fromkeys(values)), replace_unchecked(common, **values)
 
 
+@functools.partial(jax.jit, static_argnames="config")
 def _solve_all(
-    own: Game, common: Game, values: Parameters, stopping: Any, config: SolverConfig, plan: LaunchPlan
+    own: Game, common: Game, values: Parameters, stopping: Any, plan: LaunchPlan, config: SolverConfig
 ) -> tuple[Solution, StepSolutions]:
     own, common = _with_values(own, common, values)
     return map_items(on_parts(solve_with_steps, config), own, (common, stopping), plan)
@@ -168,6 +164,7 @@ def _concluding(config: SolverConfig) -> Callable[..., FloatFields]:
     )
 
 
+@functools.partial(jax.jit, static_argnames="config")
 def _pull_back_all(
     own: Game,
     common: Game,
@@ -175,19 +172,11 @@ def _pull_back_all(
     tol: Array,
     found: StepSolutions,
     changes: FloatFields,
-    config: SolverConfig,
     plan: LaunchPlan,
+    config: SolverConfig,
 ) -> Parameters:
     def solutions(values: Parameters) -> FloatFields:
         each, shared = _with_values(own, common, values)
         return map_items(_concluding(config), (each, found), (shared, tol), plan)
 
     return jax.vjp(solutions, values)[1](changes)[0]
-
-
-def _round_job(solves: float, own: Game, common: Game, *_: object, plan: LaunchPlan, **__: object) -> Job:
-    return Workload(solves)(join(own, common), plan=plan)
-
-
-_solving = Program(_solve_all, functools.partial(_round_job, 1))
-_pulling_back = Program(_pull_back_all, functools.partial(_round_job, DERIVATIVE_COST))

@@ -20,7 +20,6 @@ from stackjax.model.problem import prepare
 from stackjax.model.results import Solution, assemble_path
 from stackjax.numerics.arrays import half_square
 from stackjax.numerics.pytrees import fields_of
-from stackjax.runtime.programs import Program
 
 NOBODY = -1  # a team's empty place
 
@@ -132,7 +131,7 @@ def promoted(game: Game, team: Array, camp: int | None) -> Game:
     return game.replace(network=network, v0=jnp.concatenate([game.v0, game.x0[team]]), **values)
 
 
-_promoting = Program(promoted)
+_promoting = jax.jit(promoted, static_argnames="camp")
 
 
 def promote(game: Game, team: np.ndarray, camp: int | None) -> Game:

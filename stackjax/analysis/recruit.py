@@ -28,15 +28,15 @@ from stackjax.model.network import Network, shares
 from stackjax.model.printing import fields_printout
 from stackjax.model.results import Solution
 from stackjax.numerics.arrays import whole_number
-from stackjax.runtime.effort import expecting_calls
-from stackjax.runtime.launcher import map_items
+from stackjax.runtime.chunks import map_items
+from stackjax.runtime.compiling import jit_with
+from stackjax.runtime.launcher import LaunchPlan
 from stackjax.runtime.meshes import unplaced
-from stackjax.runtime.programs import Program
 from stackjax.runtime.progress import progress_bar
-from stackjax.runtime.strategy import LaunchPlan, choose_strategy
-from stackjax.solvers.options import SolverConfig, choose_solver, launcher_for, refuse_unknown_options
+from stackjax.runtime.strategy import choose_strategy
+from stackjax.solvers.options import SolverConfig, choose_solver, refuse_unknown_options
 from stackjax.solvers.solve import play
-from stackjax.solvers.workload import Workload
+from stackjax.solvers.widths import launcher_for
 
 _MOST_TRIED_IN_FULL = 1000
 _SHORTLIST = 126
@@ -215,10 +215,13 @@ def _allowed(game: Game, count: int, candidates: Any) -> np.ndarray:
     return allowed
 
 
+_shares = jax.jit(shares)
+
+
 def _attention(network: Network) -> tuple[np.ndarray, np.ndarray]:
     """How many listen to each agent, and the sum of the shares of attention that they give it."""
     steps = [network.at(step) for step in range(network.n_steps or 1)]
-    attention = sum(np.abs(np.asarray(Program(shares)(step)[0])) for step in steps)
+    attention = sum(np.abs(np.asarray(_shares(step)[0])) for step in steps)
     listeners = np.asarray(network.listeners)
     speakers = np.asarray(network.speakers)
     used = (listeners < network.n_regular) & (listeners != speakers) & (attention > 0)
@@ -248,21 +251,21 @@ def _team_losses(
     """A function from teams of so many recruits to their losses, which are NaN where a solve failed."""
     with_spares = with_spare_leaders(game, count, camp)
     config, stopping = choose_solver(with_spares, **options)
+    # On a CPU, little padding matters more here than sorting easy games from hard.
+    has_small_rounds = choose_strategy(config.strategy).on_cpu and trials > _BATCH
     launcher = launcher_for(
-        with_spares, config, choose_strategy(config.strategy).screening_round(trials, _BATCH)
+        with_spares, config, _BATCH * jax.local_device_count() if has_small_rounds else trials
     )
-    losses = Program(_losses).bound(loss=loss, camp=camp)
+    losses = jit_with(_losses, loss=loss, camp=camp)
 
     def team_losses(teams: np.ndarray, size: int, rough: bool = False, leading: bool = True) -> np.ndarray:
         tol = np.maximum(stopping.tol, stopping.tol.dtype.type(_ROUGH_TOL if rough else 0))
 
         def one_round(teams: np.ndarray, plan: LaunchPlan) -> Array:
             playing = teams if leading else np.full_like(teams, NOBODY)
-            with expecting_calls(count * trials):
-                solutions = _team_program(
-                    playing, (with_spares, stopping._replace(tol=tol)), config=config, plan=plan
-                )
-            solutions = solutions if leading else _uncounted_program(teams, solutions, with_spares)
+            shared = (with_spares, stopping._replace(tol=tol))
+            solutions = launcher.call(_try_teams, playing, shared, plan, config=config)
+            solutions = solutions if leading else _uncount(teams, solutions, with_spares)
             return losses(teams[:, :size], solutions, game)
 
         values = []
@@ -279,11 +282,9 @@ def _trial(config: SolverConfig) -> Callable[[Array, Any], Solution]:
     return lambda team, shared: play(with_recruits(shared[0], team), shared[1], config)
 
 
-def _try_teams(teams: Array, shared: Any, config: SolverConfig, plan: LaunchPlan) -> Solution:
+@functools.partial(jax.jit, static_argnames="config")
+def _try_teams(teams: Array, shared: Any, plan: LaunchPlan, config: SolverConfig) -> Solution:
     return map_items(_trial(config), teams, shared, plan)
-
-
-_team_program = Program(_try_teams, lambda teams, shared, **_: Workload()(shared))
 
 
 def _losses(teams: Array, solutions: Solution, game: Game, loss: Any, camp: Any) -> Array:
@@ -296,8 +297,6 @@ def _losses(teams: Array, solutions: Solution, game: Game, loss: Any, camp: Any)
     return jax.vmap(one)(teams, solutions)
 
 
+@jax.jit
 def _uncount(teams: Array, solutions: Solution, with_spares: Game) -> Solution:
     return jax.vmap(with_recruits_uncounted, (None, 0, 0))(with_spares, teams, solutions)
-
-
-_uncounted_program = Program(_uncount)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,12 +20,10 @@ from stackjax.analysis.outcomes import name_of, scalar_outcome, warn_of_shared_c
 from stackjax.model.game import Game, require_single
 from stackjax.model.printing import fields_printout
 from stackjax.model.results import warn_if_failed
-from stackjax.runtime.operations import DERIVATIVE_COST
-from stackjax.runtime.programs import Program
+from stackjax.runtime.compiling import jit_with, run_program
 from stackjax.solvers.options import SolverConfig, choose_solver, refuse_unknown_options
 from stackjax.solvers.search.step_loop import StepSolutions
-from stackjax.solvers.solve import solution_from
-from stackjax.solvers.workload import Workload
+from stackjax.solvers.solution import solution_from
 
 _SAME = {"float32": 1e-4, "float64": 1e-7}  # of the largest value: about the error of a solve
 
@@ -111,11 +110,11 @@ def sensitivity(
     scalar_outcome("outcome", outcome)  # refuses an unknown name before any work
     warn_of_shared_cost("sensitivity", outcome, [game])
     config, stopping = choose_solver(game, **options)
-    solution, found = _solving.run(game, stopping, config=config)
-    value, (changes, direct) = Program(loss_and_gradients).bound(role="outcome", loss=outcome)(
+    solution, found = run_program(solve_with_steps, game, stopping, config=config)
+    value, (changes, direct) = jit_with(loss_and_gradients, role="outcome", loss=outcome)(
         game, solution, None
     )
-    pulled = _pulling_back.run(game, found, stopping.tol, changes, config=config)
+    pulled = run_program(_pull_back, game, found, stopping.tol, changes, config=config)
     gradients = jax.tree.map(np.add, *jax.device_get((pulled, direct)))
     warn_if_failed(solution, "sensitivity")
     value = float(value)
@@ -140,12 +139,9 @@ def sensitivity(
     )
 
 
+@partial(jax.jit, static_argnames="config")
 def _pull_back(
     game: Game, found: StepSolutions, tol: Array, changes: FloatFields, config: SolverConfig
 ) -> Game:
     _, pull_back = jax.vjp(lambda game: float_fields(solution_from(game, found, tol, config)), game)
     return without_integers(pull_back(changes)[0])
-
-
-_solving = Program(solve_with_steps, Workload())
-_pulling_back = Program(_pull_back, Workload(DERIVATIVE_COST))

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -26,13 +27,10 @@ from stackjax.model.sources import Seeded, Source, Traced, games_of, source_of
 from stackjax.model.world import World, world_for
 from stackjax.numerics.arrays import leading, outside_stackjax, whole_number
 from stackjax.numerics.pytrees import StaticPart, is_array, partition
-from stackjax.runtime.effort import Job
-from stackjax.runtime.operations import DERIVATIVE_COST
-from stackjax.runtime.programs import Program
+from stackjax.runtime.compiling import run_program
 from stackjax.runtime.progress import progress_bar
-from stackjax.runtime.strategy import LaunchPlan
 from stackjax.simulation.policies import as_policy, equilibrium, per_leader
-from stackjax.simulation.simulate import run_policy, workload_of
+from stackjax.simulation.simulate import run_policy
 
 if TYPE_CHECKING:
     import optax
@@ -165,15 +163,7 @@ def train(
         optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.01))
     optimizer = optimiser_for_policy(optimizer, weights, static_part)
 
-    def job_of(policy: Any, runs: int) -> Callable[..., Job]:
-        """The work of each program, when so many runs are shared among the programs."""
-        plan = LaunchPlan(1, -(-runs // len(training_set.examples)))
-        example = training_set.examples[0]
-        return lambda *_, **__: workload_of(episode.everyone(policy, example))(example, plan=plan)
-
-    improve = Program(_improve, job_of(policy, (1 + DERIVATIVE_COST) * games * steps)).bound(
-        episode=episode, static_part=static_part, optimizer=optimizer
-    )
+    improve = jax.jit(partial(_improve, episode=episode, static_part=static_part, optimizer=optimizer))
     state = optimizer.init(weights)
     unit = training_set.examples[0].x0.dtype.type(np.nan)
     losses: list[float] = []
@@ -181,7 +171,9 @@ def train(
     reason = "steps"
     with progress_bar(progress, total=steps, desc="training", unit="step") as bar:
         while len(losses) < steps and reason == "steps":
-            better, state, unit, *figures = improve(weights, state, unit, *training_set.minibatch(rng, games))
+            better, state, unit, *figures = run_program(
+                improve, weights, state, unit, *training_set.minibatch(rng, games)
+            )
             value, failed, gradient_size = jax.device_get(figures)
             losses.append(float(value))
             left_out += int(failed)
@@ -194,17 +186,15 @@ def train(
             bar.set_postfix(loss=f"{losses[-1]:.6g}", refresh=False)
             bar.update()
 
-    def tester(policy: Any, static_part: StaticPart) -> Callable[..., Array]:
-        return Program(_test_losses, job_of(policy, test_games)).bound(
-            episode=episode, static_part=static_part, width=games
-        )
+    def tester(static_part: StaticPart) -> Callable[..., Array]:
+        return jax.jit(partial(_test_losses, episode=episode, static_part=static_part, width=games))
 
-    ours = tester(policy, static_part)
-    papers = tester(equilibrium(), partition(equilibrium())[1])
+    ours = tester(static_part)
+    papers = tester(partition(equilibrium())[1])
     tests, draws = training_set.tests(np.random.default_rng([seed, 1]), test_games)
     players = {"before": (ours, first), "after": (ours, weights), "equilibrium": (papers, [])}
     test_losses = {
-        name: np.concatenate([losses_of(arrays, *test) for test in tests])
+        name: np.concatenate([run_program(losses_of, arrays, *test) for test in tests])
         for name, (losses_of, arrays) in players.items()
     }
     found = compare(test_losses, "after", draws)
@@ -279,7 +269,7 @@ class _TrainingSet:
             if batch is not None:
                 aims = batch.aims
             else:
-                aims = Program(lambda key: traced_draw(self.family, key).aims)(key_from(0))  # type: ignore[arg-type]
+                aims = jax.jit(lambda key: traced_draw(self.family, key).aims)(key_from(0))  # type: ignore[arg-type]
             yield np.atleast_2d(np.asarray(aims))
 
     def minibatch(self, rng: np.random.Generator, count: int) -> tuple[Game | None, _Picks]:

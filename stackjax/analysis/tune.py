@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     import optax
 
 _PROBE = 1.0  # a step in a logarithm, long enough for a minimum to show through round-off
-_USUAL_STEPS = 40  # before a search ends by itself
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -136,7 +135,7 @@ def tune(
             f"pull is {pull}; it must not be negative, and needs an epsilon for each follower among params, "
             "like game.replace(epsilon=np.ones(game.n_regular))"
         )
-    mean_loss = mean_loss_of(batch, data, loss, options, min(steps, _USUAL_STEPS))
+    mean_loss = mean_loss_of(batch, data, loss, options)
     start = coordinates.start()
     dtype = listed[0].x0.dtype
     # Against the first loss, so that the loss's units do not matter.

@@ -22,15 +22,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parse(list(sys.argv[1:] if argv is None else argv))
         from stackjax.cli.process import configure  # imports JAX, so only once there is work to do
         from stackjax.model.notes import FAR_TARGET
-        from stackjax.runtime.effort import asked_effort, compiling
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", ConvergenceWarning)
             warnings.filterwarnings("ignore", FAR_TARGET)  # a case's description says it
             warnings.showwarning = _show_warning
             configure(args)
-            with compiling(getattr(args, "compile", None) or asked_effort()):
-                converged = importlib.import_module(f"stackjax.cli.{args.command}").run(args)
+            converged = importlib.import_module(f"stackjax.cli.{args.command}").run(args)
     except (ValueError, OSError, MemoryError, RuntimeError) as error:
         if (shortage := _shortage(error, args)) is None and isinstance(error, RuntimeError):
             raise

@@ -26,16 +26,15 @@ from stackjax.model.random_games import RandomGames, paper_game
 from stackjax.model.sources import draw_batch
 from stackjax.numerics.arrays import whole_number
 from stackjax.runtime import native
-from stackjax.runtime.effort import compiling
-from stackjax.runtime.programs import Program
-from stackjax.runtime.strategy import choose_strategy, default_platform, kernel_threads
+from stackjax.runtime.host import kernel_threads
+from stackjax.runtime.strategy import choose_strategy, default_platform
 from stackjax.solvers.fused.support import why_cannot_run
 from stackjax.solvers.options import choose_config
 from stackjax.solvers.solve import solve
 from stackjax.solvers.solve_batch import solve_batch
 from stackjax.studies.study import Study
 
-_STRATEGIES = ("fused", "cpu", "accelerator")
+_STRATEGIES = ("fused", "jax")
 # For the five-agent game of docs/gradients.md, from SciPy's bounded least squares: the first move, the first
 # cost-to-go and the leader cost; and that cost's derivatives in Q, R and epsilon.
 KNOWN = {
@@ -47,11 +46,9 @@ _ALLOWED = {"float32": 2e-4, "float64": 1e-7}  # the second is the precision of 
 _COPIES = 12  # of the game in a batch: enough that it goes on lanes
 _RING = 1200  # followers: JAX treats a closed-over array of this size unlike a small one
 _AGREEING = 0.9  # of the timed games, at least: the others may be at another equilibrium
-_EFFORT = "optimised"  # which is what a large job runs
 _SWEEP = "a sweep on one network"
 _NETWORKS = "different networks"
 _LEAST_SECONDS_FOR_KERNEL = 45  # in its own process, which has to compile it
-_CPU_CHUNK = 256  # games, past which the cpu strategy is no faster for each; an accelerator crawls through it
 
 
 class _Stage(NamedTuple):
@@ -67,7 +64,7 @@ def run(args: Namespace) -> bool:
         raise ValueError(f"--minutes must be above 0, got {args.minutes}")
     auto = _auto()
     count = whole_number(
-        "--games", (8192 if auto == "accelerator" else 512) if args.games is None else args.games
+        "--games", (512 if default_platform() == "cpu" else 8192) if args.games is None else args.games
     )
     show = notice if args.json else print_line
     versions = {"stackjax": stackjax.__version__, "python": platform.python_version()}
@@ -89,7 +86,7 @@ def run(args: Namespace) -> bool:
     timer = _Timer(count, auto)
     deadline = started + 60 * args.minutes
     stages = _stages(auto, timer, skipped)
-    if auto == "accelerator" and not no_kernel:
+    if auto == "jax" and not no_kernel:
         stages.append(_Stage("the fused kernel", partial(_kernel_in_own_process, timer, deadline)))
     rows, unreached = _run_in_time(stages, deadline, show)
     if unreached:
@@ -139,7 +136,7 @@ def _kernel_description() -> str:
 
 def _stages(auto: str, timer: "_Timer", skipped: list[str]) -> list[_Stage]:
     """The most important first: what this device runs by default, in JAX's default precision."""
-    others = [name for name in ("cpu", "accelerator") if name != auto]
+    others = [] if auto == "jax" else ["jax"]
 
     def answers(precision: str, strategy: str) -> list[_Stage]:
         name = f"the known answers in {precision} with the {strategy} strategy"
@@ -227,7 +224,7 @@ def _verdict(answer: str, precision: str, strategy: str, errors: Any) -> dict[st
 
 
 def _known_answers(precision: str, strategy: str) -> list[dict[str, Any]]:
-    with jax.enable_x64(precision == "float64"), compiling(_EFFORT):
+    with jax.enable_x64(precision == "float64"):
         found = _answers(strategy)
     return [
         _verdict(name, precision, strategy, values - np.array(KNOWN[name])) for name, values in found.items()
@@ -282,8 +279,8 @@ def _answers(strategy: str) -> dict[str, np.ndarray]:
             run.converged[:, None], np.c_[run.controls[:, 0], run.cost_to_go[:, 0], run.leader_cost], np.nan
         )
 
-    gradients, collective = jax.device_get(Program(jax.grad(total, has_aux=True))(weights, game))
-    individual = jax.device_get(Program(total)(weights, game.replace(objective="individual"))[1])
+    gradients, collective = jax.device_get(jax.jit(jax.grad(total, has_aux=True))(weights, game))
+    individual = jax.device_get(jax.jit(total)(weights, game.replace(objective="individual"))[1])
     return {
         "collective": figures(collective),
         "individual": figures(individual),
@@ -301,14 +298,12 @@ class _Timer:
         self._costs: dict[str, np.ndarray] = {}
 
     def rows(self, work: str, strategy: str) -> list[dict[str, Any]]:
-        crawls = strategy == "cpu" and self.auto == "accelerator"
-        count = min(self.count, _CPU_CHUNK) if crawls else self.count
-        return [self.row(work, strategy, *_timed(work, count, strategy))]
+        return [self.row(work, strategy, *_timed(work, self.count, strategy))]
 
     def row(self, work: str, strategy: str, costs: np.ndarray, ms: float) -> dict[str, Any]:
         count = len(costs)
         reference = self._costs.setdefault(work, costs)
-        agreeing = float(np.isclose(costs, reference[:count], rtol=1e-3).mean())
+        agreeing = float(np.isclose(costs, reference, rtol=1e-3).mean())
         verdict = {"agreeing": agreeing, "right": agreeing >= _AGREEING}
         both = self.by_work.setdefault(work, {"work": work, "games": count, **dict.fromkeys(_STRATEGIES)})
         both.update({strategy: ms, **verdict})
@@ -324,7 +319,7 @@ class _Timer:
 
 def _timed(work: str, count: int, strategy: str) -> tuple[np.ndarray, float]:
     """The leader costs, with NaN for a failure; and the milliseconds for each game."""
-    with jax.enable_x64(False), compiling(_EFFORT):
+    with jax.enable_x64(False):
         games = _batch(work, count)
         solutions = solve_batch(games, strategy=strategy)  # this call compiles
         costs = np.where(solutions.converged, solutions.leader_cost, np.nan)
@@ -332,7 +327,7 @@ def _timed(work: str, count: int, strategy: str) -> tuple[np.ndarray, float]:
 
 
 def _batch(work: str, count: int) -> Game:
-    """The games for one kind of work. A larger batch begins with a smaller one's games."""
+    """The games for one kind of work."""
     if work == _NETWORKS:
         return draw_batch(RandomGames(opinions="leaning"), 0, range(count))
     R, epsilon = np.exp(np.random.default_rng(0).uniform(np.log([0.1, 0.01]), np.log([10, 1]), (count, 2))).T

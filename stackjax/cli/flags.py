@@ -192,9 +192,9 @@ def game_flags(
     )
     add(
         "--strategy",
-        choices=("auto", "cpu", "accelerator", "fused"),
-        help="the implementation: the JAX program for a cpu or an accelerator, or the fused C++ kernel "
-        "(default: the kernel on a CPU if it can be used, else the device's JAX program)",
+        choices=("auto", "fused", "jax"),
+        help="the implementation: the fused C++ kernel, or JAX "
+        "(default: the kernel on a CPU, if it takes the game)",
     )
     add(
         "--float32",
@@ -280,9 +280,4 @@ def output_flags(command: argparse.ArgumentParser) -> None:
         choices=("png", "pdf", "svg", "none"),
         default="png",
         help="the format of the figures (default png)",
-    )
-    add(
-        "--compile",
-        choices=("auto", "quick", "optimised"),
-        help="quick compiles soonest, and optimised runs fastest (default auto: by the size of the job)",
     )

@@ -12,10 +12,9 @@ from jaxtyping import ArrayLike, Bool, Shaped
 from stackjax.model.game import ARRAY_FIELDS, FIELDS, FIELDS_WITH_PARTS, Game, require_single
 from stackjax.model.network import with_common_shape
 from stackjax.model.validation import is_valid
-from stackjax.numerics.arrays import as_real, is_traced, on_device, one_of
+from stackjax.numerics.arrays import as_real, is_traced, on_device, one_of, require_fixed_count
 from stackjax.numerics.pytrees import fields_of, replace_unchecked, set_fields
 from stackjax.runtime.exporting import exportable
-from stackjax.runtime.programs import Program
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -150,6 +149,8 @@ def _with_one_length(values: dict[str, Any], count: int | None) -> dict[str, Any
     for name, value in values.items():
         paired = name in FIELDS_WITH_PARTS and isinstance(value, tuple)
         parts = [as_real(name, part) for part in (value if paired else [value])]
+        for part in parts:
+            require_fixed_count(part.shape[0] if part.ndim else 1)
         if not any(part.ndim and len(part) for part in parts):
             raise ValueError(f"{name} needs one entry for each game; set a value for all with game.replace")
         lengths |= {
@@ -200,12 +201,10 @@ def _check_each(before: Game, games: Game, values: dict[str, Any]) -> None:
             raise ValueError(f"in game {index} of vary, {error}") from None
 
 
-def _are_valid(games: Game) -> Bool[Array, " batch"]:
+@jax.jit
+def _validity(games: Game) -> Bool[Array, " batch"]:
     own, common = split(games)
     return jax.vmap(lambda own: is_valid(fields_of(join(own, common))))(own)
-
-
-_validity = Program(_are_valid)
 
 
 def split(games: Game) -> tuple[Game, Game]:
@@ -232,7 +231,9 @@ def join(own: Game, common: Game) -> Game:
 
 
 def count_games(games: Game) -> int:
-    return jax.tree.leaves(split(games)[0])[0].shape[0]
+    count = jax.tree.leaves(split(games)[0])[0].shape[0]
+    require_fixed_count(count)
+    return count
 
 
 def one_game(games: Game, caller: str) -> Game:

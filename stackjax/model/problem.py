@@ -137,6 +137,10 @@ class Problem(NamedTuple):
     ) -> Float[Array, "*#lanes"]:
         return self.distance(self.Q, x) + half_square(self.R, u)
 
+    def running_gradient(self, x: Float[Array, "#followers *#lanes"]) -> Float[Array, "#followers *#lanes"]:
+        """The gradient of `running_cost` in the opinions, which drives the costates."""
+        return weigh(self.Q, self.from_aim(x))
+
     def terminal_cost(
         self, x: Float[Array, "#followers *#lanes"], y: Float[Array, "#followers *#lanes"]
     ) -> Float[Array, "*#lanes"]:

@@ -217,7 +217,7 @@ def require_run_of(game: Game, run: Path) -> None:
 def warn_if_failed(path: Path, caller: str) -> None:
     """Warn about a concrete result that did not converge. A traced one can only carry its status."""
     if not is_traced(path.status):
-        warn_of(np.asarray(path.status), caller)
+        warn_of(jax.device_get(path.status), caller)
 
 
 def warn_of(status: Int[np.ndarray, "*batch horizon"], caller: str) -> None:

@@ -17,10 +17,11 @@ from jaxtyping import PRNGKeyArray, UInt32
 from stackjax.model.batching import count_games, join, one_game, split
 from stackjax.model.game import Game
 from stackjax.model.padding import by_kind
-from stackjax.model.random_games import RandomGames, key_from, random_stream, traced_draw
+from stackjax.model.random_games import RandomGames, blank_game, key_from, random_stream, traced_draw
+from stackjax.numerics import threefry
 from stackjax.numerics.arrays import outside_stackjax
+from stackjax.runtime.compiling import run_program
 from stackjax.runtime.meshes import unplaced
-from stackjax.runtime.programs import Program
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Traced:
 
     def examples(self, seed: int) -> list[Game]:
         """A game of each kind that is known to come."""
+        if type(self.origin) is RandomGames:
+            return [blank_game(self.origin)]
         return [self.origin if isinstance(self.origin, Game) else traced_draw(self.origin, key_from(seed))]
 
     def ignores_its_key(self) -> bool:
@@ -192,9 +195,9 @@ def draw_batch(family: Callable[..., Game], seed: int, draws: range) -> Game:
 
     @random_stream()
     def draw(key: PRNGKeyArray, numbers: UInt32[Array, " batch"]) -> Game:
-        return jax.vmap(lambda number: traced_draw(family, jax.random.fold_in(key, number)))(numbers)
+        return jax.vmap(lambda number: traced_draw(family, threefry.fold_in(key, number)))(numbers)
 
-    return Program(draw)(key_from(seed), np.asarray(draws, np.uint32))
+    return run_program(jax.jit(draw), key_from(seed), np.asarray(draws, np.uint32))
 
 
 def _single(game: object, rule: str) -> Game:

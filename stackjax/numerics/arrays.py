@@ -102,7 +102,7 @@ def row(rows: Shaped[Array, " rows *entry"], index: Int[ArrayLike, ""]) -> Shape
 
 
 def with_row(
-    rows: Shaped[Array, " rows *entry"], index: Int[Array, ""] | int, values: Shaped[Array, "*entry"]
+    rows: Shaped[Array, " rows *entry"], index: Int[ArrayLike, ""] | int, values: Shaped[Array, "*entry"]
 ) -> Shaped[Array, " rows *entry"]:
     return jax.lax.dynamic_update_index_in_dim(rows, values, index, 0, allow_negative_indices=False)
 
@@ -180,6 +180,14 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
     return int(value)
+
+
+def require_fixed_count(count: int) -> None:
+    if jax.export.is_symbolic_dim(count):
+        raise ValueError(
+            f"the number of games is symbolic ({count}), but the solver's tiles are sized by it; "
+            "export for a fixed number, or map over the games with jax.lax.map"
+        )
 
 
 def one_of(name: str, value: object, options: Collection[str]) -> None:

@@ -148,12 +148,6 @@ class Looped(NamedTuple):
 Block = DenseBlock | SparseBlock
 
 
-def gathers(block: Block | Looped) -> int:
-    """The width of its neighbour table."""
-    block = block.block if isinstance(block, Looped) else block
-    return len(block.neighbours) if isinstance(block, SparseBlock) else 0
-
-
 def _places(indices: Int[Array | np.ndarray, "..."], lanes: int) -> Int[Array, "..."]:
     """Where each lane's own rows lie in a flattened array of so many lanes."""
     return jnp.arange(lanes, dtype=indices.dtype).reshape((1,) * (indices.ndim - 1) + (-1,)) + indices * lanes

@@ -41,6 +41,11 @@ class StaticPart:
     structure: jax.tree_util.PyTreeDef
     static_leaves: tuple[object, ...]  # None where a leaf was taken
 
+    @property
+    def is_built_in(self) -> bool:
+        """Whether it holds no code of a user's: no function, and no class but ours and plain containers."""
+        return all(leaf is None for leaf in self.static_leaves) and _has_only_our_classes(self.structure)
+
     def combine(self, taken: list[Any]) -> PyTree:
         each = iter(taken)
         return jax.tree.unflatten(
@@ -51,6 +56,12 @@ class StaticPart:
         """The frame of the same pytree with None for each leaf that was not taken."""
         marks = [True if leaf is None else None for leaf in self.static_leaves]
         return partition(jax.tree.unflatten(self.structure, marks), lambda _: True)[1]
+
+
+def _has_only_our_classes(structure: jax.tree_util.PyTreeDef) -> bool:
+    kind, _ = structure.node_data() or (tuple, None)
+    is_ours = kind in (tuple, list, dict, type(None)) or kind.__module__.startswith("stackjax.")
+    return is_ours and all(map(_has_only_our_classes, structure.children()))
 
 
 def partition(tree: PyTree, wanted: Callable[[Any], bool] = is_array) -> tuple[list[Any], StaticPart]:

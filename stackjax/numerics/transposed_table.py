@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
 from stackjax.numerics.arrays import row
-from stackjax.numerics.blocks import SparseBlock, adder, read_at, table_times
+from stackjax.numerics.blocks import Block, Looped, SparseBlock, adder, read_at, table_times
 
 _WIDEST = 24  # gathers, which are written out one by one
 # The overflow is added in pieces: few passes, and little padding.
@@ -49,10 +49,11 @@ class TransposedTable(NamedTuple):
         return lax.fori_loop(jnp.int32(0), self.pieces_used, add_piece, total)
 
 
-def transposed_table(
-    block: SparseBlock, diagonal: Float[Array, "followers *#lanes"] | None = None
-) -> TransposedTable:
-    """The transpose of a block whose lanes all share their edges, plus a diagonal that is mostly 0."""
+def transposed_table(matrix: Block | Looped) -> TransposedTable | None:
+    """The transpose of a matrix whose lanes all share their edges; None if it is dense or has no edges."""
+    block, diagonal = matrix if isinstance(matrix, Looped) else (matrix, None)
+    if not (isinstance(block, SparseBlock) and (block.weights.size or block.spill_weights.size)):
+        return None
     width, size, _ = block.neighbours.shape
     own = np.arange(size, dtype=np.int32)
     edges: list[tuple[Int[ArrayLike, " _"], Int[ArrayLike, " _"], Float[Array, "_ _"]]] = [

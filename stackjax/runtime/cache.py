@@ -1,10 +1,7 @@
-"""The cache of programs on disk: where it is, how large it may grow, and mending it."""
+"""JAX's cache of programs on disk: where it is, and how large it may grow."""
 
 import contextlib
 import os
-import re
-import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +9,6 @@ import jax
 import platformdirs
 
 MOST_BYTES = 2**29
-_DAMAGED = r"Error reading persistent compilation cache entry for '([^'/*?\[]+)'"
 _config: Any = jax.config  # whose options mypy cannot see
 
 
@@ -47,16 +43,9 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     if str(path) != _config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(path))
         compilation_cache.reset_cache()  # JAX looks for a cache only at its first compilation
-    _mend_on_warning()
     if not chosen:  # a folder that the user chose is theirs to limit
         trim(path)
     return path
-
-
-def cache_folder() -> Path | None:
-    folder = _config.jax_compilation_cache_dir
-    local = folder and "://" not in folder and _config.jax_enable_compilation_cache
-    return Path(folder) if local else None
 
 
 def trim(folder: Path) -> None:
@@ -73,30 +62,3 @@ def trim(folder: Path) -> None:
         if total > MOST_BYTES:
             with contextlib.suppress(OSError):
                 path.unlink()
-
-
-def mends(warning: object) -> bool:
-    """Delete an entry that JAX says it cannot read, as JAX stores no new one while that is there."""
-    if (found := re.match(_DAMAGED, str(warning))) and (folder := cache_folder()):
-        with contextlib.suppress(OSError):
-            for path in folder.glob(f"{found[1]}-*"):
-                path.unlink()
-            return True
-    return False
-
-
-class _MendOrShow:
-    """A replacement for `warnings.showwarning`, since JAX reports a damaged entry only by a warning."""
-
-    def __init__(self, show: Callable[..., None]) -> None:
-        self.show = show
-
-    def __call__(self, message: Any, *place: Any, **more: Any) -> None:
-        if not mends(message):
-            self.show(message, *place, **more)
-
-
-def _mend_on_warning() -> None:
-    if not isinstance(warnings.showwarning, _MendOrShow):
-        warnings.showwarning = _MendOrShow(warnings.showwarning)
-    warnings.filterwarnings("always", _DAMAGED)

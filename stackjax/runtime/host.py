@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 import psutil
 
 
@@ -20,6 +21,15 @@ def host_cores(root: Path = Path("/")) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quotas = _settings(root, "cpu", ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
     return min([cores, *(math.ceil(quota / period) for quota, period in quotas)])
+
+
+@functools.cache
+def kernel_threads() -> int:
+    """The job's cores, shared among JAX's CPU devices."""
+    try:
+        return max(1, host_cores() // jax.local_device_count("cpu"))
+    except RuntimeError:  # JAX was told to use no CPU
+        return 1
 
 
 def _settings(root: Path, controller: str, version_2: list[str], version_1: list[str]) -> Iterator[list[int]]:

@@ -2,33 +2,44 @@
 
 import dataclasses
 import functools
-import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
 
 from stackjax.numerics.arrays import whole_number
 from stackjax.runtime import memory
-from stackjax.runtime.effort import set_temporarily
-from stackjax.runtime.meshes import mesh_of, outside_mesh
-from stackjax.runtime.programs import Executable, program_inspector
-from stackjax.runtime.strategy import ItemSize, LaunchPlan, Strategy
+from stackjax.runtime.compiling import compiling, run_program
+from stackjax.runtime.meshes import outside_mesh
 
 _MEMORY_SHARE = 0.5  # for scratch; the rest is left to the inputs, the results and the caller
 _MARGIN = 0.9  # scratch is not quite in proportion to a chunk's width
+_LAPACK = ("cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "svd", "triangular_solve")
 
 
-def first_plan(
-    strategy: Strategy, item: ItemSize, item_bytes: int, count: int, chunk_size: int | None = None
-) -> LaunchPlan:
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class LaunchPlan:
+    devices: int
+    chunk_size: int  # items that one device has in hand at a time
+
+    @property
+    def round_size(self) -> int:
+        return self.devices * self.chunk_size
+
+    def evened(self, count: int) -> "LaunchPlan":
+        """A plan that is no wider, with as little padding as `count` items allow."""
+        rounds = -(-count // self.round_size)
+        return LaunchPlan(self.devices, -(-count // (self.devices * rounds)))
+
+
+def first_plan(widest: int, item_bytes: int, count: int, chunk_size: int | None = None) -> LaunchPlan:
     """A start for a `Launcher`, from a rough figure for the memory that one item takes."""
-    widest = strategy.chunk_size(item)
     devices = min(jax.local_device_count(), count)
     fitting = int(max(1, min(widest * devices, _MEMORY_SHARE * memory.device_memory() / item_bytes)))
     if memory.shares_host_memory():
@@ -48,12 +59,14 @@ class Launcher:
 
     plan: LaunchPlan
     sizes_itself: bool = True  # false if the user chose the width, which then holds until memory runs out
+    _checked: set[tuple[Any, LaunchPlan]] = dataclasses.field(default_factory=set)
 
     def run(self, work: Callable[[LaunchPlan], Any]) -> Any:
+        """`work(plan)`, which runs its large programs by `call`."""
         while True:
             try:
-                with outside_mesh(), set_temporarily(program_inspector, self._check):
-                    return jax.block_until_ready(work(self.plan))
+                with outside_mesh():
+                    return work(self.plan)
             except _TooWideError as error:
                 (self.plan,) = error.args
             except (RuntimeError, ValueError, MemoryError) as error:
@@ -76,27 +89,68 @@ class Launcher:
             yield self.run(next_round)
             done += self.plan.round_size
 
-    def _check(self, program: Executable) -> None:
+    def for_all(self, work: Callable[[PyTree, LaunchPlan], PyTree], items: PyTree) -> PyTree:
+        """The results of `work(some items, plan)` for all the items, joined on the device.
+
+        The rounds are separate calls, so that Ctrl-C leaves no more than one of them to run.
+        """
+        count = len(jax.tree.leaves(items)[0])
+        joined = None
+        done = 0
+
+        def next_round(plan: LaunchPlan) -> tuple[int, int, PyTree]:
+            size = min(plan.round_size, count)
+            first = min(done, count - size)  # the last round overlaps, so that all have one shape
+            some = items if size == count else _rows(items, jax.device_put(np.int32(first)), size)
+            return first, size, work(some, plan)
+
+        while done < count:
+            first, size, results = self.run(next_round)
+            if size == count:
+                return results
+            with outside_mesh():
+                results, place = jax.device_put((results, np.int32(first)), jax.local_devices()[0])
+                joined = _with_rows(_room_for(results, count) if joined is None else joined, results, place)
+            done = first + size
+        return joined
+
+    def call(self, program: Any, *arguments: PyTree, **static: Hashable) -> PyTree:
+        """Run a jitted function, if it fits under the present plan."""
+        self.check(program, *arguments, **static)
+        return run_program(program, *arguments, **static)
+
+    def check(self, program: Any, *arguments: PyTree, **static: Hashable) -> None:
+        """Compile a jitted function, and narrow the plan if it would not fit. `jit` keeps the program."""
+        plan = self.plan
+        if (program, plan) in self._checked:
+            return
+        with compiling(), jax.disable_jit(False):
+            traced = program.trace(*arguments, **static)
+            is_every_device = memory.shares_host_memory() and plan.devices == jax.local_device_count() > 1
+            if is_every_device and _batches_lapack(traced.jaxpr.jaxpr):
+                raise _TooWideError(LaunchPlan(plan.devices - 1, plan.chunk_size))
+            needs = traced.lower().compile().memory_analysis()
+        self._check_scratch(needs.temp_size_in_bytes if needs else 0)
+        self._checked.add((program, plan))
+
+    def _check_scratch(self, scratch: int) -> None:
         plan = self.plan
         limit = memory.device_memory()
-        if program.batches_lapack and plan.devices == jax.local_device_count() > 1:
-            # The user's code can hold one. See `numerics.factorising` for why it needs a spare thread.
-            raise _TooWideError(plan._replace(devices=plan.devices - 1))
         sharing = plan.devices if memory.shares_host_memory() else 1
-        needed = sharing * program.scratch
+        needed = sharing * scratch
         room = _MEMORY_SHARE * limit
         if needed <= room or not self.sizes_itself:
             return
         if plan.chunk_size > 1:
             fitting = int(_MARGIN * plan.chunk_size * room / needed)
-            raise _TooWideError(plan._replace(chunk_size=max(1, fitting)))
+            raise _TooWideError(LaunchPlan(plan.devices, max(1, fitting)))
         if sharing > 1:
-            raise _TooWideError(plan._replace(devices=plan.devices // 2))
+            raise _TooWideError(LaunchPlan(plan.devices // 2, 1))
         if needed > limit:
             raise MemoryError(f"it needs {needed / memory.GIB:,.1f} GiB of the {limit / memory.GIB:,.1f}")
 
     def _halve(self, cause: str) -> None:
-        devices, chunk_size = self.plan
+        devices, chunk_size = self.plan.devices, self.plan.chunk_size
         if chunk_size > 1:
             self.plan = LaunchPlan(devices, chunk_size // 2)
         elif devices > 1 and memory.shares_host_memory():
@@ -109,63 +163,27 @@ class Launcher:
         warnings.warn(f"out of memory; trying {self.plan.chunk_size:,} games at a time", stacklevel=4)
 
 
-def map_items(function: Callable[[Any, Any], Any], batch: Any, shared: Any, plan: LaunchPlan) -> Any:
-    """`function(item, shared)` for each item of `batch`, as one program. `shared` is never copied.
-
-    `function` must be one that lasts, since its traces are cached.
-    """
-    mesh, axes = _mesh_for(batch, shared, plan.devices)
-    if not axes and len(jax.tree.leaves(batch)[0]) <= plan.chunk_size:
-        return jax.vmap(function, (0, None))(batch, shared)
-    return _in_chunks(batch, shared, function=function, chunk_size=plan.chunk_size, mesh=mesh, axes=axes)
-
-
-@functools.partial(jax.jit, static_argnames=("function", "chunk_size", "mesh", "axes"))
-def _in_chunks(
-    batch: Any,
-    shared: Any,
-    *,
-    function: Callable[[Any, Any], Any],
-    chunk_size: int,
-    mesh: Any,
-    axes: tuple[Any, ...],
-) -> Any:
-    count = len(jax.tree.leaves(batch)[0])
-    devices = math.prod(mesh.shape[axis] for axis in axes)
-    width = LaunchPlan(devices, chunk_size).evened(count).chunk_size
-
-    def on_one_device(batch: Any, shared: Any) -> Any:
-        if count <= devices * width:
-            return jax.vmap(function, (0, None))(batch, shared)
-        return lax.map(lambda item: function(item, shared), batch, batch_size=width if width > 1 else None)
-
-    def on_all(batch: Any, shared: Any) -> Any:
-        if padding := -count % (devices * width):
-            batch = jax.tree.map(
-                lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, 0)]), batch
-            )
-        run = on_one_device
-        split = PartitionSpec(axes)
-        if axes:
-            named = mesh if isinstance(mesh, Mesh) or jax.sharding.get_abstract_mesh().empty else None
-            # What a study draws has loops outside the primitive, which the check of varying axes rejects.
-            specs = {"in_specs": (split, PartitionSpec()), "out_specs": split}
-            run = jax.shard_map(run, mesh=named, axis_names=set(axes), check_vma=False, **specs)
-        return jax.tree.map(lambda leaf: leaf[:count], run(batch, shared))
-
-    if axes and mesh.explicit_axes:  # whose types would forbid padding
-        with jax.sharding.use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(on_all, axes=axes, out_sharding=PartitionSpec())(batch, shared)
-    return on_all(batch, shared)
+def _batches_lapack(jaxpr: Any) -> bool:
+    """A user's code can. See `numerics/factorisations.py` for why that needs a spare thread."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in _LAPACK and equation.invars[0].aval.ndim > 2:
+            return True
+        inner = (getattr(each, "jaxpr", each) for each in jax.tree.leaves(list(equation.params.values())))
+        if any(_batches_lapack(each) for each in inner if hasattr(each, "eqns")):
+            return True
+    return False
 
 
-def _mesh_for(batch: Any, shared: Any, devices: int) -> tuple[Any, tuple[Any, ...]]:
-    """The caller's mesh inside a program on one, or else the local devices; and the axes to use."""
-    if (mesh := mesh_of([jax.typeof(leaf) for leaf in jax.tree.leaves((batch, shared))])).empty:
-        local = Mesh(np.array(jax.local_devices()[:devices]), ("games",))
-        return (local, local.axis_names) if devices > 1 else (mesh, ())
-    if not mesh.explicit_axes:
-        return mesh, () if mesh.manual_axes else mesh.axis_names
-    # Only those that the batch is split over: an outer `vmap` may have taken the others.
-    split = jax.tree.leaves([jax.typeof(leaf).sharding.spec[:1] for leaf in jax.tree.leaves(batch)])
-    return mesh, tuple(dict.fromkeys(split))
+@functools.partial(jax.jit, static_argnames="size")
+def _rows(batch: PyTree, first: Any, size: int) -> PyTree:
+    return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size), batch)
+
+
+@functools.partial(jax.jit, static_argnames="count", keep_unused=True)
+def _room_for(batch: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), batch)
+
+
+@functools.partial(jax.jit, donate_argnames="batch")
+def _with_rows(batch: PyTree, rows: PyTree, first: Any) -> PyTree:
+    return jax.tree.map(lambda leaf, new: lax.dynamic_update_slice_in_dim(leaf, new, first, 0), batch, rows)

@@ -66,6 +66,16 @@ def type_beside(avals: Sequence[Any], shape: tuple[int, ...], dtype: Any) -> Any
     return jax.core.ShapedArray(shape, dtype, sharding=sharding, manual_axis_type=avals[0].manual_axis_type)
 
 
+def automatic_axes(leaves: Sequence[Array], count: int) -> tuple[str, ...]:
+    """The axes of an ordinary mesh that these arrays are on, if `count` rows can be split evenly over them.
+
+    XLA cannot split a loop or a custom call by itself, and would give every device all the rows.
+    """
+    mesh = mesh_of(list(map(jax.typeof, leaves)))
+    is_ordinary = mesh.size > 1 and len(mesh.auto_axes) == len(mesh.axis_names)
+    return mesh.axis_names if is_ordinary and count and count % mesh.size == 0 else ()
+
+
 def share_out(
     run: Callable[..., list[Array]], leaves: Sequence[Array], mapped: Sequence[bool], names: Any
 ) -> list[Array]:

@@ -11,7 +11,7 @@ import jax
 
 from stackjax._source import kernel_digest
 from stackjax.numerics.arrays import one_of
-from stackjax.runtime.strategy import kernel_threads
+from stackjax.runtime.host import kernel_threads
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")  # as `cpu_threads.h` numbers them
 ENTRIES = ("search", "pull_back")

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,10 @@ from jax import Array
 
 from stackjax.numerics.arrays import leading
 from stackjax.numerics.lanes import in_tiles, map_batch, size_of_batch, spread, sum_in_tiles
-from stackjax.runtime.effort import Job
-from stackjax.runtime.strategy import Fused, Strategy, kernel_threads
+from stackjax.runtime.host import kernel_threads
+from stackjax.runtime.strategy import Strategy
 
-DERIVATIVE_COST = 3  # roughly, in runs of what it differentiates
 _MOST_COPIED_BYTES = 2**20  # in the cotangents of shared inputs that wait to be summed
-
-
-class BatchWorkload(Protocol):
-    def of_batch(self, operands: Any) -> Job: ...
 
 
 class Method(NamedTuple):
@@ -30,7 +25,6 @@ class Method(NamedTuple):
     compute: Callable[..., Any]
     differentiable: Callable[..., Any] | None = None  # the same results for one tile, with derivatives
     width: Callable[..., int] | None = None  # of that tile, from the batches' shapes
-    workload: BatchWorkload | None = None
     effort: Callable[..., Array | None] | None = None  # of each item's derivative
     # As `differentiable`, but for a whole batch, with the fused kernel's first reverse derivative and no
     # other. Before the batches it takes a tuple of them as they were given, with their shared rows.
@@ -51,12 +45,8 @@ class Call:
     options: Any
     structure: Any
     outputs: Shapes  # of one item
-    strategy: str  # as the user named it
+    strategy: str | Strategy
     summed: ClassVar[tuple[int, ...]] = ()  # see `Derivative`
-
-    def job(self, leaves: Sequence[Any]) -> Job:
-        batches = jax.tree.unflatten(self.structure, leaves[: self.structure.num_leaves])
-        return self.method.workload.of_batch(batches) if self.method.workload else Job()
 
     def _apply(self, function: Any, strategy: Strategy, leaves: Sequence[Any]) -> Any:
         return function(self.options, strategy, *jax.tree.unflatten(self.structure, leaves))
@@ -124,11 +114,8 @@ class Derivative:
         return tuple((self.directions + shapes[i][0], shapes[i][1]) for i in chosen)
 
     @property
-    def strategy(self) -> str:
+    def strategy(self) -> str | Strategy:
         return self.operation.strategy
-
-    def job(self, leaves: Sequence[Any]) -> Job:
-        return self.operation.job(leaves).times(DERIVATIVE_COST)
 
     def tiling(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Any]:
         return self.operation.tiling(strategy, leaves)
@@ -138,7 +125,7 @@ class Derivative:
             return self._run_and_sum(strategy, leaves)
         call = self.operation
         is_first_reverse = self.reverse and isinstance(call, Call) and call.method.reversible is not None
-        if not (is_first_reverse and isinstance(strategy, Fused)):
+        if not (is_first_reverse and strategy.is_fused):
             return in_tiles(
                 lambda tile: self.tile(strategy.in_jax, tile)[0],
                 leaves,
@@ -160,7 +147,7 @@ class Derivative:
             if place in self.summed
         }
         tile_bytes = width * sum(each.size * each.dtype.itemsize for each in zeros.values())
-        fewest_tiles = kernel_threads() if isinstance(strategy, Fused) else 1
+        fewest_tiles = kernel_threads() if strategy.is_fused else 1
         most_tiles = max(fewest_tiles, _MOST_COPIED_BYTES // max(tile_bytes, 1))
         pieces = math.ceil(size / (width * most_tiles))
         # A piece would lose the knowledge that some of its items share a row, such as a network.

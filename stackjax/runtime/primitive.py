@@ -15,18 +15,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
+from stackjax.numerics.arrays import require_fixed_count
 from stackjax.numerics.lanes import map_batch, size_of_batch
 from stackjax.runtime import meshes
-from stackjax.runtime.operations import BatchWorkload, Call, Derivative, Method
-from stackjax.runtime.programs import Program
+from stackjax.runtime.operations import Call, Derivative, Method
 from stackjax.runtime.strategy import Strategy, choose_strategy
 
 
-def batched_call(method: Method, options: Any, results: Any, *arguments: Any, strategy: str = "auto") -> Any:
+def batched_call(
+    method: Method, options: Any, results: Any, *arguments: Any, strategy: str | Strategy = "jax"
+) -> Any:
     """`method` for one item, whose `results` have the given shapes. `options` must be hashable."""
     leaves, structure = jax.tree.flatten(arguments)
     outputs, result_structure = jax.tree.flatten(results)
@@ -55,11 +56,9 @@ def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.eval_shape(function, *meshes.bare_shapes(arguments))
 
 
-def isolated(function: Callable[..., Any], *arguments: PyTree, workload: BatchWorkload | None = None) -> Any:
+def isolated(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """`function(*arguments)`, such that under `vmap` a masked item's NaN reaches no shared gradient."""
-    method = Method(
-        compute=_side_by_side, differentiable=_side_by_side, width=_whole_batch, workload=workload
-    )
+    method = Method(compute=_side_by_side, differentiable=_side_by_side, width=_whole_batch)
     return batched_call(method, function, shapes_of(function, *arguments), *arguments)
 
 
@@ -88,7 +87,7 @@ def _run(*leaves: Array, operation: Call | Derivative, strategy: Strategy) -> li
 
 
 def _lower(platform: str, context: Any, *operands: Any, operation: Call | Derivative) -> Any:
-    """Here "auto" becomes a strategy, so a program that is exported for a GPU gets the accelerator's."""
+    """Here the platform is known, so a program that is exported for a GPU gets the form for one."""
     strategy = choose_strategy(operation.strategy, platform)
     if context.module_context.lowering_parameters.for_export:  # which must run without stackjax
         strategy = strategy.in_jax
@@ -98,30 +97,15 @@ def _lower(platform: str, context: Any, *operands: Any, operation: Call | Deriva
         return mlir.lower_fun(run)(context.replace(avals_in=bare), *operands)
 
 
-def _stackjax_batched_call(*leaves: Array, operation: Call | Derivative) -> list[Array]:
+@functools.partial(jax.jit, static_argnames="operation")
+def _as_program(*leaves: Array, operation: Call | Derivative) -> list[Array]:
     return batched_call_p.bind(*leaves, operation=operation)
 
 
-_eagerly = Program(_stackjax_batched_call, lambda *leaves, operation: operation.job(leaves))
-
-
 def _run_now(*leaves: Any, operation: Call | Derivative) -> list[Array]:
-    """Outside `jit`, as under a plain `jax.grad`, each use of the primitive is a program of its own.
-
-    A pull-back takes a change in every output, if only 0, so that one program serves whichever a loss reads.
-    """
-    if isinstance(operation, Derivative) and operation.reverse:
-        known = len(operation.inputs)
-        outputs = operation.operation.outputs
-        given = dict(zip(operation.watched, leaves[known:], strict=True))
-        first_axes = (len(leaves[-1]), *operation.directions)
-        operation = dataclasses.replace(operation, watched=_floats(operation.operation))
-        changes = (
-            given[i] if i in given else np.zeros(first_axes + outputs[i][0], outputs[i][1])
-            for i in operation.watched
-        )
-        leaves = (*leaves[:known], *changes)
-    return _eagerly.run(*leaves, operation=operation)
+    """The primitive has no steps to take one by one, so it is compiled even under `disable_jit`."""
+    with jax.disable_jit(False):
+        return _as_program(*leaves, operation=operation)
 
 
 def _sum_over_items(results: list[Array], summed: tuple[int, ...], axis: int = 0) -> list[Array]:
@@ -145,7 +129,8 @@ def _batch(
     def run(*leaves: Array) -> list[Array]:
         return _enlarge(leaves, mapped, operation)
 
-    names = axis.explicit_mesh_axis
+    require_fixed_count(axis.size)
+    names = axis.explicit_mesh_axis or meshes.automatic_axes(leaves, axis.size)
     results = meshes.share_out(run, leaves, mapped, names) if names else run(*leaves)
     return results, [0] * len(results)
 
@@ -247,13 +232,15 @@ def _is_change(change: Any) -> bool:
     return not isinstance(change, ad.Zero) and change.dtype != jax.dtypes.float0
 
 
-batched_call_p = Primitive("stackjax_batched_call")
+# This is `jax.extend.core.Primitive`. Importing that module changes the key of `jit`'s cache, and ours may
+# first load while a user's function is traced, which would then compile twice.
+batched_call_p = type(jax.lax.add_p)("stackjax_batched_call")
 batched_call_p.multiple_results = True
 batched_call_p.def_impl(_run_now)
 batched_call_p.def_abstract_eval(_shapes)
 batching.fancy_primitive_batchers[batched_call_p] = _batch
 ad.primitive_jvps[batched_call_p] = _push
 ad.primitive_transposes[batched_call_p] = _transpose
-mlir.register_lowering(batched_call_p, functools.partial(_lower, "accelerator"))
+mlir.register_lowering(batched_call_p, functools.partial(_lower, "other"))
 mlir.register_lowering(batched_call_p, functools.partial(_lower, "cpu"), platform="cpu")
 mlir.register_lowering(batched_call_p, functools.partial(_lower, "cuda"), platform="cuda")

@@ -1,5 +1,7 @@
 """`anticipate`: the Stackelberg problem, in which the leaders know how the followers will respond."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -14,20 +16,19 @@ from stackjax.numerics.implicit import refusing_derivatives
 from stackjax.numerics.lanes import Batched, in_tiles, map_batch, size_of_batch
 from stackjax.numerics.lbfgs import minimise_lbfgs
 from stackjax.numerics.pytrees import fields_of
+from stackjax.runtime.compiling import is_concrete, run_program
 from stackjax.runtime.meshes import unplaced
 from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call, shapes_of
-from stackjax.runtime.programs import Program
-from stackjax.runtime.strategy import LaunchPlan, Strategy
+from stackjax.runtime.strategy import Strategy
 from stackjax.simulation.environment import Environment
 from stackjax.simulation.simulate import follow, passive_moves
-from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping, launcher_for
+from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping
 from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.solve import play
-from stackjax.solvers.solve_batch import each_game
-from stackjax.solvers.workload import Workload
+from stackjax.solvers.solve_batch import each_game, in_rounds
+from stackjax.solvers.widths import launcher_for, uneven_width
 
-ANTICIPATING_COST = 100  # roughly, in solves
 _NO_DERIVATIVES = (
     "anticipate has no derivatives, as its optimum often lies on a kink; "
     "differentiate simulate(game, plan.controls) to hold the moves fixed"
@@ -68,12 +69,15 @@ def anticipate(
     dtype = example.x0.dtype
     config = choose_config(example, strategy=strategy)
     stoppings = (plan_stopping(dtype, tol, max_iter), choose_stopping(dtype, "auto"))
-    if batch:
+    if not batch:
+        plan = run_program(_anticipate, game, stoppings, config=config)
+    else:
         launcher = launcher_for(example, config, count_games(game))
         games = unplaced(game)
-        plan = launcher.run(lambda plan: _anticipating_all(games, stoppings, config=config, plan=plan))
-    else:
-        plan = _anticipating(game, stoppings, config=config)
+        if is_concrete((games, stoppings)):
+            plan = in_rounds(launcher, _anticipate, games, stoppings, config)
+        else:
+            plan = each_game(games, stoppings, launcher.plan, _anticipate, config)
     warn_if_failed(plan, "anticipate")
     return plan
 
@@ -82,33 +86,23 @@ def plan_stopping(dtype: DTypeLike, tol: float | None = None, max_iter: int = 10
     return choose_stopping(dtype, "auto", 1e-7 if tol is None and dtype == jnp.float64 else tol, max_iter)
 
 
+@partial(jax.jit, static_argnames="config")
 def _anticipate(game: Game, stoppings: tuple[Stopping, Stopping], config: SolverConfig) -> Plan:
     game = refusing_derivatives(_NO_DERIVATIVES, game)
     return improve_on(game, play(game, stoppings[1], config), stoppings[0], config.strategy)
 
 
-def _anticipate_all(
-    games: Game, stoppings: tuple[Stopping, Stopping], config: SolverConfig, plan: LaunchPlan
-) -> Plan:
-    return each_game(_anticipate, games, stoppings, config, plan)
-
-
-_WORKLOAD = Workload(ANTICIPATING_COST, on_lanes=False)
-_anticipating = Program(_anticipate, _WORKLOAD)
-_anticipating_all = Program(_anticipate_all, _WORKLOAD)
-
-
-def improve_on(game: Game, equilibrium: Path, stopping: Stopping, strategy: str) -> Plan:
+def improve_on(game: Game, equilibrium: Path, stopping: Stopping, strategy: str | Strategy) -> Plan:
     """The anticipating plan, from an equilibrium that is already known."""
     require_one_aim(game)
     arguments = (game, equilibrium.controls, equilibrium.converged, stopping)
-    method = Method(_plans, workload=_WORKLOAD)
+    method = Method(_plans)
     return batched_call(method, None, shapes_of(_plan, *arguments), *arguments, strategy=strategy)
 
 
 def _plans(_: None, strategy: Strategy, *batches: Batched[PyTree]) -> Plan:
     return in_tiles(
-        lambda tile: map_batch(_plan, *tile), batches, strategy.uneven_width(size_of_batch(batches))
+        lambda tile: map_batch(_plan, *tile), batches, uneven_width(strategy, size_of_batch(batches))
     )
 
 

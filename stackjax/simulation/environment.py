@@ -18,10 +18,10 @@ from stackjax.model.validation import check_openness
 from stackjax.model.world import World, believed, is_valid_world, world_for
 from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device
 from stackjax.numerics.pytrees import StaticPart, partition
+from stackjax.runtime.compiling import jit_with, run_program
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.meshes import in_shard_map
 from stackjax.runtime.primitive import isolated
-from stackjax.runtime.programs import Program
 from stackjax.simulation.polls import Polls
 from stackjax.simulation.random_keys import KeyUse, Seed, key_for, normal, seed_of
 from stackjax.simulation.state import State, StateWithKnowledge
@@ -221,8 +221,8 @@ def step(
     world = world_for(game, world, key is not None)
     _require_reset_for(state, world)
     numbers, static_part = partition(world)
-    after, record = _stepping.open(
-        game, state, move, openness, numbers, seed_of(key), static_part=static_part
+    after, record = run_program(
+        jit_with(_step, static_part=static_part), game, state, move, openness, numbers, seed_of(key)
     )
     if not is_traced(record.status) and record.status:
         warnings.warn(f"step {state.step} failed: {explain(record.status)}", ConvergenceWarning, stacklevel=2)
@@ -261,6 +261,3 @@ def _step(
         status=jnp.where(valid, status, Status.INVALID_INPUT.value),
     )
     return after._replace(opinions=after.opinions * nan_if_invalid), record
-
-
-_stepping = Program(_step)

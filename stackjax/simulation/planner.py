@@ -18,17 +18,13 @@ from stackjax.numerics.lanes import Batched, in_tiles, size_of_batch, spread
 from stackjax.runtime.meshes import bare_shapes
 from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call
-from stackjax.runtime.strategy import Fused, Strategy
-from stackjax.solvers.derivatives import differentiable_steps_from
+from stackjax.runtime.strategy import Strategy
+from stackjax.solvers.derivatives import derivative_width, differentiable_steps_from
 from stackjax.solvers.fused import search as fused
 from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.search.preconditioner import CurvatureTerms, curvature_terms
 from stackjax.solvers.search.step_loop import StepSolutions, WarmStart, cold_start, step_solver
 from stackjax.solvers.search.stopping import Stopping
-from stackjax.solvers.searches import search_of
-from stackjax.solvers.workload import Workload
-
-_ONE_STEP = Workload(one_step=True)
 
 
 class _Request(NamedTuple):
@@ -95,7 +91,7 @@ class Planner(NamedTuple):
             lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape[1:]), leaf.dtype),
             StepSolutions.shapes(self.model),
         )
-        search = Method(compute=_search, workload=_ONE_STEP)
+        search = Method(compute=_search)
         warm, found = batched_call(
             search,
             config,
@@ -106,7 +102,7 @@ class Planner(NamedTuple):
             stopping,
             strategy=config.strategy,
         )
-        move = Method(compute=_move, differentiable=_differentiable_move, width=_width, workload=_ONE_STEP)
+        move = Method(compute=_move, differentiable=_differentiable_move, width=_width)
         operands = (frozen._replace(problem=problem), x, found, stopping.tol)
         u = batched_call(move, config, bare_shapes(self.model.v0), *operands, strategy=config.strategy)
 
@@ -120,16 +116,14 @@ def _search(
 ) -> tuple[Batched[WarmStart], Batched[StepSolutions]]:
     request, terms, warm, stopping = batches
     size = size_of_batch(batches)
-    if isinstance(strategy, Fused):
+    if strategy.is_fused:
         steps = request.plan_steps_of_each()
         return fused.solve_step(
             strategy.platform, request.model, request.problem, warm, request.step, steps, stopping
         )
     if len(request.step) > 1:  # games at different steps cannot share lanes
         return in_tiles(lambda tile: _search(config, strategy, *tile), batches, 1)
-    solve_step = step_solver(
-        config, search_of(strategy), request.model, request.problem, terms, stopping, size
-    )
+    solve_step = step_solver(config, strategy, request.model, request.problem, terms, stopping, size)
     warm, result = solve_step(spread(warm, size), request.plan_steps(), request.ties())
     return warm, jax.tree.map(lambda leaf: leaf[:, None], result.as_solutions(spread(stopping.tol, size)))
 
@@ -155,9 +149,7 @@ def _differentiable_move(
 ) -> Float[Array, "batch leaders"]:
     problems = request.problem.during(request.ties())
     steps = request.plan_steps()[None]
-    return differentiable_steps_from(config, search_of(strategy), problems, x, steps, False, found, tol).u[
-        :, 0
-    ]
+    return differentiable_steps_from(config, strategy, problems, x, steps, False, found, tol).u[:, 0]
 
 
 def _width(
@@ -165,4 +157,4 @@ def _width(
 ) -> int:
     if len(request.step) > 1:
         return 1
-    return search_of(strategy).derivative_width(request.model, size_of_batch((request, others)))
+    return derivative_width(strategy, request.model, size_of_batch((request, others)))

@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from stackjax._moved import todays_strategy
 from stackjax.model.game import Game, aims_of, require_single
 from stackjax.model.world import Model, believed
 from stackjax.numerics.arrays import Numbers, as_real, is_traced
+from stackjax.numerics.pytrees import set_fields
 from stackjax.simulation.environment import as_move
 from stackjax.simulation.planner import Planner
 from stackjax.simulation.random_keys import normal
@@ -78,6 +80,12 @@ def proportional(gain: Numbers) -> Proportional:
 class Equilibrium:
     model: Model | None
     options: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        options = (
+            (name, todays_strategy(each) if name == "strategy" else each) for name, each in state["options"]
+        )
+        set_fields(self, **state | {"options": tuple(options)})
 
     def initial_memory(self, game: Game, key: PRNGKeyArray | None) -> Planner:
         return Planner.of(believed(game, self.model, key))
@@ -249,10 +257,3 @@ def ask(policy: Any, seen: Seen, memory: PyTree) -> tuple[Float[Array, " leaders
     if not (isinstance(answer, tuple) and len(answer) == 2):
         raise ValueError("a policy that has initial_memory must return (move, memory)")
     return as_move(seen.game, answer[0], " at step 0"), answer[1]
-
-
-def solves_games(policy: object) -> bool:
-    """Whether it is known to hold the paper's leaders."""
-    if isinstance(policy, PerLeader):
-        return any(map(solves_games, policy.policies))
-    return isinstance(policy, Equilibrium)

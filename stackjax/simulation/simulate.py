@@ -17,11 +17,10 @@ from stackjax.model.validation import check_openness
 from stackjax.model.world import World, world_for
 from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device
 from stackjax.numerics.pytrees import StaticPart, partition, replace_unchecked
-from stackjax.runtime.identity import static_key
+from stackjax.runtime.compiling import jit_with, run_program
 from stackjax.runtime.memory import check_memory
 from stackjax.runtime.meshes import scan
 from stackjax.runtime.primitive import isolated
-from stackjax.runtime.programs import Program
 from stackjax.simulation.environment import Environment, Transition, first_state
 from stackjax.simulation.planner import Planner
 from stackjax.simulation.policies import (
@@ -29,11 +28,9 @@ from stackjax.simulation.policies import (
     as_policy,
     ask,
     initial_memory_of,
-    solves_games,
 )
 from stackjax.simulation.random_keys import KeyUse, Seed, key_for, seed_of
 from stackjax.simulation.state import Seen, State, StateWithKnowledge
-from stackjax.solvers.workload import Workload
 
 
 def simulate(
@@ -93,7 +90,7 @@ def run_policy(
         game = replace_unchecked(game, openness=openness if openness.ndim < 2 else None)
     by_step = openness if openness is not None and openness.ndim == 2 else None
     numbers, static_part = partition((controls, world_for(game, world, key is not None)))
-    return _simulating.open(game, numbers, by_step, seed_of(key), run=_Run(static_part))
+    return run_program(jit_with(_simulate, static_part=static_part), game, numbers, by_step, seed_of(key))
 
 
 def _per_step(name: str, value: Numbers, game: Game, size: int) -> Float[Array, "..."]:
@@ -136,23 +133,14 @@ def _simulate(
     numbers: list[Shaped[ArrayLike, "..."]],
     openness: Float[Array, "horizon followers"] | None,
     seed: Seed | None,
-    run: _Run,
+    static_part: StaticPart,
 ) -> tuple[Path, Int[Array, ""]]:
-    if static_key(run) is None:  # the user's code may close over tracers, which cannot enter the primitive
+    run = _Run(static_part)
+    if (
+        not static_part.is_built_in
+    ):  # the user's code may close over tracers, which cannot enter the primitive
         return run(game, numbers, openness, seed)
-    return isolated(
-        run, game, numbers, openness, seed, workload=workload_of(run.static_part.combine(numbers)[0])
-    )
-
-
-def workload_of(controls: object) -> Workload:
-    """The work of a run under these moves or this policy. Only the paper's leaders solve anything."""
-    return Workload() if solves_games(controls) else Workload(one_step=True, on_lanes=False)
-
-
-_simulating = Program(
-    _simulate, lambda game, numbers, *_, run: workload_of(run.static_part.combine(numbers)[0])(game)
-)
+    return isolated(run, game, numbers, openness, seed)
 
 
 def follow(

@@ -23,12 +23,14 @@ from stackjax.numerics.implicit import implicit
 from stackjax.numerics.lanes import Batched, from_lanes, map_batch, size_of_batch, spread, to_lanes
 from stackjax.numerics.linear import LARGEST_DIRECT, solve_square
 from stackjax.numerics.transposed_table import TransposedTable
-from stackjax.solvers.first_move_derivative import Directions, first_move, inverse_hessian_columns
+from stackjax.runtime.strategy import Strategy
+from stackjax.solvers.first_move_derivative import first_move, inverse_hessian_columns
 from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.search.follower_response import follower_response
 from stackjax.solvers.search.preconditioner import CurvatureTerms, curvature_terms
 from stackjax.solvers.search.stage_game import StageGame
-from stackjax.solvers.search.step_loop import Search, StepSolutions
+from stackjax.solvers.search.step_loop import StepSolutions, shared_transpose
+from stackjax.solvers.widths import tiles_for
 
 
 class _KnownResponse(NamedTuple):
@@ -39,9 +41,16 @@ class _KnownResponse(NamedTuple):
     columns: Float[Array, "leaders moves *#lanes"] | None  # of the inverse Hessian, for the first move
 
 
+def derivative_width(strategy: Strategy, games: Batched[Game], count: int) -> int:
+    """How many games are differentiated side by side."""
+    if games.n_leaders > LARGEST_DIRECT and strategy.on_cpu:  # whose iterative solve does not work on lanes
+        return 1
+    return tiles_for(strategy, games, count).derivatives
+
+
 def differentiable_steps(
     config: SolverConfig,
-    search: Search,
+    strategy: Strategy,
     games: Batched[Game],
     found: Batched[StepSolutions],
     tol: Float[Array, "#batch"],
@@ -50,13 +59,13 @@ def differentiable_steps(
     problems = map_batch(prepare, games)
     shrinking = games.lookahead is None
     return differentiable_steps_from(
-        config, search, problems, problems.x0, planned_moves(games), shrinking, found, tol
+        config, strategy, problems, problems.x0, planned_moves(games), shrinking, found, tol
     )
 
 
 def differentiable_steps_from(
     config: SolverConfig,
-    search: Search,
+    strategy: Strategy,
     problems: Batched[Problem],
     x: Float[Array, "_ followers"],
     steps: Int[ArrayLike, " horizon"],
@@ -69,15 +78,15 @@ def differentiable_steps_from(
     m = found.u.shape[-1]
     terms = map_batch(curvature_terms, lax.stop_gradient(problems))
     batches = (problems, terms, x, spread(found, size), tol)
-    attach = partial(_attach_derivatives, config, search, steps, -m if shrinking else 0)
-    if m > LARGEST_DIRECT or not search.differentiates_on_lanes(config):
+    attach = partial(_attach_derivatives, config, strategy, steps, -m if shrinking else 0)
+    if m > LARGEST_DIRECT:
         return map_batch(partial(attach, None), *batches)
-    return from_lanes(attach(search.transposed(problems, size), *to_lanes(batches)), size)
+    return from_lanes(attach(shared_transpose(strategy, problems, size), *to_lanes(batches)), size)
 
 
 def _attach_derivatives(
     config: SolverConfig,
-    search: Search,
+    strategy: Strategy,
     plan_steps: Int[ArrayLike, " horizon"],
     shift: int,  # of the first move's place, from one plan to the next
     transposed: TransposedTable | None,
@@ -87,6 +96,7 @@ def _attach_derivatives(
     found: StepSolutions,
     tol: Float[Array, "*#lanes"],
 ) -> StepSolutions:
+    assert found.plan is not None
     length, m = found.plan.shape[1:3]
 
     def step(
@@ -102,7 +112,7 @@ def _attach_derivatives(
             x=x,
             steps=steps,
             config=config,
-            methods=search.methods,
+            fixed_loops=strategy.fixed_loops,
             transposed=transposed,
         )
         plan = lax.collapse(known.plan, 0, 2)
@@ -111,7 +121,7 @@ def _attach_derivatives(
         if columns is not None:
             columns = inverse_hessian_columns(cost, side, jnp.roll(columns, shift, 1), tol)
         u, (y, cost_to_go) = implicit(
-            partial(_equilibrium_condition, search.directions),
+            _equilibrium_condition,
             lambda operator, rhs, _: solve_square(operator, rhs),
             root=known.u,
             outputs=(known.y, known.cost_to_go),
@@ -129,7 +139,6 @@ def _attach_derivatives(
 
 
 def _equilibrium_condition(
-    directions: Directions,
     u: Float[Array, "leaders *#lanes"],
     outputs: tuple[Float[Array, "followers *#lanes"], Float[Array, "*#lanes"]],
     parameters: tuple[StageGame, _KnownResponse],
@@ -140,11 +149,11 @@ def _equilibrium_condition(
     known_y, known_cost = outputs
     stage, known = parameters
     h = stage.problem.neighbour_difference(stage.x, u)
-    y, _ = follower_response(stage.problem, h, known_y, find_multiplier=stage.methods.find_multiplier)
+    y, _ = follower_response(stage.problem, h, known_y)
     cost = stage.plan_cost(y, len(known.plan) // len(u))
     face = Face(quadratic=cost, box=cost.box(), side=known.side)
     if known.columns is None:
         plan = differentiable(face, known.plan)
         return row(cost.as_plan(plan), stage.steps - 1) - u, (y, cost.value(plan))
-    best_move, cost_to_go = first_move(face, known.plan, known_cost, known.columns, directions)
+    best_move, cost_to_go = first_move(face, known.plan, known_cost, known.columns)
     return best_move - u, (y, cost_to_go)

@@ -17,21 +17,19 @@ from stackjax.model.results import Path, require_run_of
 from stackjax.numerics.arrays import whole_number
 from stackjax.numerics.implicit import refusing_derivatives
 from stackjax.numerics.lanes import Batched, in_tiles, map_batch, size_of_batch
+from stackjax.runtime.compiling import run_program
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call
-from stackjax.runtime.programs import Program
 from stackjax.runtime.strategy import Strategy, choose_strategy
 from stackjax.solvers.multistart import find_distinct_equilibria, residuals_at
 from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping
 from stackjax.solvers.search.preconditioner import curvature_terms
 from stackjax.solvers.search.stage_game import StageGame, Trial
 from stackjax.solvers.search.stopping import Stopping
-from stackjax.solvers.searches import search_of
 from stackjax.solvers.solve import solve
-from stackjax.solvers.workload import Workload, solving_job
+from stackjax.solvers.widths import uneven_width
 
-EQUILIBRIA_COST = 200  # roughly, in solves of a batch
 _ROOM = 32  # for distinct equilibria at one step, unless more are asked for
 _NO_DERIVATIVES = "equilibria has no derivatives, since equilibria appear and vanish; differentiate solve"
 
@@ -81,7 +79,7 @@ def equilibria(
     solution = solve(game, tol=tol, strategy=strategy) if solution is None else solution
     require_run_of(game, solution)
     stopping = choose_stopping(game.x0.dtype, "auto", tol)
-    return _listing(game, _PlayedStep.each_of(game, solution), stopping, config=config, most=most)
+    return run_program(_list, game, _PlayedStep.each_of(game, solution), stopping, config=config, most=most)
 
 
 class _PlayedStep(NamedTuple):
@@ -113,11 +111,12 @@ class _PlayedStep(NamedTuple):
             x=(self.opinions - game.target) / whole.unit,
             steps=jnp.asarray(self.plan_steps),
             config=config,
-            methods=search_of(strategy).methods,
+            fixed_loops=strategy.fixed_loops,
         )
         return stage, Trial.starting(u, self.openness, jnp.tile(u, (plan_length(game), 1)))
 
 
+@partial(jax.jit, static_argnames=("config", "most"))
 def _list(
     game: Game, played_steps: Batched[_PlayedStep], stopping: Stopping, config: SolverConfig, most: int
 ) -> Equilibria:
@@ -125,7 +124,7 @@ def _list(
     game, played_steps = refusing_derivatives(_NO_DERIVATIVES, (game, played_steps))
     kinds = (((), jnp.int32), ((most, game.n_leaders), game.x0.dtype), ((most,), game.x0.dtype))
     shapes = Equilibria(*(jax.ShapeDtypeStruct(*kind) for kind in kinds))  # type: ignore[arg-type]
-    method = Method(_search_batch, workload=Workload(EQUILIBRIA_COST, on_lanes=False, one_step=True))
+    method = Method(_search_batch)
     return jax.vmap(
         lambda played_step: batched_call(
             method, (config, most), shapes, game, played_step, stopping, strategy=config.strategy
@@ -133,15 +132,12 @@ def _list(
     )(played_steps)
 
 
-_listing = Program(_list, Workload(EQUILIBRIA_COST))
-
-
 def _search_batch(
     options: tuple[SolverConfig, int], strategy: Strategy, *batches: Batched[PyTree]
 ) -> Equilibria:
     search = partial(_search_step, *options, strategy)
     return in_tiles(
-        lambda tile: map_batch(search, *tile), batches, strategy.uneven_width(size_of_batch(batches))
+        lambda tile: map_batch(search, *tile), batches, uneven_width(strategy, size_of_batch(batches))
     )
 
 
@@ -171,11 +167,12 @@ def fixed_point_residuals(
     """T(u) - u at one step of a run, for each row of `moves`."""
     played_step = jax.tree.map(lambda leaf: leaf[step], _PlayedStep.each_of(game, run))
     stopping = choose_stopping(game.x0.dtype, "auto")
-    return _measuring(
-        game, played_step, np.asarray(moves, game.x0.dtype), stopping, config=choose_config(game)
+    return run_program(
+        _measure, game, played_step, np.asarray(moves, game.x0.dtype), stopping, config=choose_config(game)
     )
 
 
+@partial(jax.jit, static_argnames="config")
 def _measure(
     game: Game,
     played_step: _PlayedStep,
@@ -183,10 +180,5 @@ def _measure(
     stopping: Stopping,
     config: SolverConfig,
 ) -> Float[Array, "probes leaders"]:
-    stage, guess = played_step.stage(game, config, choose_strategy())
+    stage, guess = played_step.stage(game, config, choose_strategy("jax"))
     return residuals_at(stage, guess, moves / stage.problem.unit, stopping) * stage.problem.unit
-
-
-_measuring = Program(
-    _measure, lambda game, _, moves, *__, config: solving_job(game).times(len(moves) / game.horizon)
-)

@@ -5,9 +5,8 @@ of H⁻¹ that belong to it. So once P is known, no derivative needs another sol
 P of the Lagrangian, which is stationary in the trajectory and the costates: they too are held fixed.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,69 +50,6 @@ class _Optimum(NamedTuple):
     columns: Float[Array, "leaders moves *#lanes"]
 
 
-class Directions(Protocol):
-    """How the m directions are computed: `InTurn` or `SideBySide`."""
-
-    def points(self, optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
-        """The point and its directions, with derivatives of every order."""
-
-    def map(
-        self, slope: Callable[[_Point], Float[Array, "*#lanes"]], directions: Batched[_Point]
-    ) -> Float[Array, "leaders *#lanes"]: ...
-
-    def sum_stages(
-        self,
-        term: Callable[..., Float[Array, "followers *#lanes"]],
-        stages: tuple[Float[Array, "..."], ...],
-        like: Float[Array, "followers *#lanes"],
-    ) -> Float[Array, "followers *#lanes"]: ...
-
-
-class SideBySide:
-    """Takes all directions at once, in the few wide operations that suit an accelerator."""
-
-    def points(self, optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
-        return _points_by_autodiff(self, optimum)
-
-    def map(
-        self, slope: Callable[[_Point], Float[Array, "*#lanes"]], directions: Batched[_Point]
-    ) -> Float[Array, "leaders *#lanes"]:
-        return jax.vmap(slope)(directions)
-
-    def sum_stages(
-        self,
-        term: Callable[..., Float[Array, "followers *#lanes"]],
-        stages: tuple[Float[Array, "..."], ...],
-        like: Float[Array, "followers *#lanes"],
-    ) -> Float[Array, "followers *#lanes"]:
-        return jax.vmap(term, 1, 1)(*(each.swapaxes(0, 1) for each in stages)).sum(1)
-
-
-class InTurn:
-    """Each by sweeps that stay in a CPU's cache. Only higher derivatives pay for the differentiable form."""
-
-    def points(self, optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
-        swept = _points_by_sweeps(lax.stop_gradient(optimum))
-        return envelope(
-            lambda _, given: _points_by_autodiff(self, given), lambda hints, _: hints, swept, (), optimum
-        )
-
-    def map(
-        self, slope: Callable[[_Point], Float[Array, "*#lanes"]], directions: Batched[_Point]
-    ) -> Float[Array, "leaders *#lanes"]:
-        return lax.map(slope, directions)
-
-    def sum_stages(
-        self,
-        term: Callable[..., Float[Array, "followers *#lanes"]],
-        stages: tuple[Float[Array, "..."], ...],
-        like: Float[Array, "followers *#lanes"],
-    ) -> Float[Array, "followers *#lanes"]:
-        if like.size <= _FEW_OPINIONS:
-            return SideBySide().sum_stages(term, stages, like)
-        return lax.scan(lambda total, stage: (total + term(*stage), None), jnp.zeros_like(like), stages)[0]
-
-
 def inverse_hessian_columns(
     cost: PlanCost,
     side: Int[Array, "moves *#lanes"] | None,
@@ -144,14 +80,11 @@ def first_move(
     z: Float[Array, "moves *#lanes"],
     value: Float[Array, "*#lanes"],
     columns: Float[Array, "leaders moves *#lanes"],
-    directions: Directions,
 ) -> tuple[Float[Array, "leaders *#lanes"], Float[Array, "*#lanes"]]:
     """The first move of the best plan `z`, and its cost `value`, with their derivatives attached."""
     cost = _cost_of(face)
     outputs = (row(cost.as_plan(z), cost.dynamics.steps - 1), value)
-    return envelope(
-        partial(_surrogate, directions), partial(_linearise, directions), outputs, (z, columns), face
-    )
+    return envelope(_surrogate, _linearise, outputs, (z, columns), face)
 
 
 def _cost_of(face: Face) -> PlanCost:
@@ -169,8 +102,14 @@ def _first_move_units(
     return jnp.broadcast_to(is_own, like.shape).astype(like.dtype)
 
 
+def _points(optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
+    """The optimum's point and each direction's. Only higher derivatives pay for the differentiable form."""
+    swept = _points_by_sweeps(lax.stop_gradient(optimum))
+    return envelope(lambda _, given: _points_by_autodiff(given), lambda hints, _: hints, swept, (), optimum)
+
+
 def _points_by_sweeps(optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
-    """The optimum's point and each direction's, by one forward and one adjoint pass. Not differentiable."""
+    """`_points`, by one forward and one adjoint pass. Not differentiable."""
     cost, z, columns = optimum
     # A direction moves in the linear part of the system.
     tangent = cost.with_problem(cost.dynamics.problem.homogeneous(), jnp.zeros_like(cost.x))
@@ -200,7 +139,7 @@ def _points_by_sweeps(optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
     return point, lax.map(direction, columns)
 
 
-def _points_by_autodiff(method: Directions, optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
+def _points_by_autodiff(optimum: _Optimum) -> tuple[_Point, Batched[_Point]]:
     cost, z, columns = optimum
 
     def point_or_direction(forcing: Float[Array, ""], z: Float[Array, "moves *#lanes"]) -> _Point:
@@ -213,7 +152,7 @@ def _points_by_autodiff(method: Directions, optimum: _Optimum) -> tuple[_Point, 
     both = jax.vmap(point_or_direction)(forcings, jnp.concatenate([z[None], columns]))
     point = jax.tree.map(lambda leaf: leaf[0], both)
     directions = jax.tree.map(lambda leaf: leaf[1:], both)
-    total, change = jax.linearize(partial(_openness_gradient, method, cost), point)
+    total, change = jax.linearize(partial(_openness_gradient, cost), point)
     return (
         point._replace(openness_gradient=total),
         directions._replace(openness_gradient=jax.vmap(change)(directions)),
@@ -238,9 +177,7 @@ def _point(cost: PlanCost, z: Float[Array, "moves *#lanes"]) -> _Point:
     )
 
 
-def _openness_gradient(
-    method: Directions, cost: PlanCost, point: _Point
-) -> Float[Array, "followers *#lanes"]:
+def _openness_gradient(cost: PlanCost, point: _Point) -> Float[Array, "followers *#lanes"]:
     problem = cost.dynamics.problem
 
     def term(
@@ -251,13 +188,16 @@ def _openness_gradient(
         return costate * problem.neighbour_difference(x, u)
 
     first = point.first_costate * problem.Wr.times(cost.x)
-    return first + method.sum_stages(
-        term, (point.costates[:-1], point.states[1:], cost.as_plan(point.z)), first
+    stages = (point.costates[:-1], point.states[1:], cost.as_plan(point.z))
+    if first.size <= _FEW_OPINIONS:
+        return first + jax.vmap(term, 1, 1)(*(each.swapaxes(0, 1) for each in stages)).sum(1)
+    return (
+        lax.scan(lambda total, stage: (total + term(*stage), None), jnp.zeros_like(first), stages)[0] + first
     )
 
 
 def _lagrangian(
-    method: Directions, cost: PlanCost, held_y: Float[Array, "followers *#lanes"], point: _Point
+    cost: PlanCost, held_y: Float[Array, "followers *#lanes"], point: _Point
 ) -> Float[Array, "*#lanes"]:
     """A function with the Lagrangian's derivatives in the parameters. Its own value is never used.
 
@@ -270,13 +210,12 @@ def _lagrangian(
         + problem.running_cost(cost.x, jnp.zeros_like(problem.v0))
         - (0 if problem.aim is None else problem.distance(problem.Q, 0 * cost.x))  # a 0 stands in x's stage
         + inner(cost.dynamics.y, point.openness_gradient)
-        + inner(held_y, _openness_gradient(method, cost, point))
+        + inner(held_y, _openness_gradient(cost, point))
         + inner(problem.x0, point.costates.sum(0))
     )
 
 
 def _linearise(
-    method: Directions,
     known: tuple[Float[Array, "moves *#lanes"], Float[Array, "leaders moves *#lanes"]],
     face: Face,
 ) -> _Linearisation:
@@ -286,17 +225,17 @@ def _linearise(
     units = _first_move_units(cost.dynamics.steps, columns)
     columns = jax.vmap(partial(differentiable_solution, face))(units, columns)
     free_columns = columns if face.side is None else jnp.where(face.side[None] == 0, columns, 0)
-    point, directions = method.points(_Optimum(cost=cost, z=differentiable(face, z), columns=free_columns))
+    point, directions = _points(_Optimum(cost=cost, z=differentiable(face, z), columns=free_columns))
     return _Linearisation(point=point, directions=directions, columns=columns, y=cost.dynamics.y)
 
 
 def _surrogate(
-    method: Directions, linearisation: _Linearisation, face: Face
+    linearisation: _Linearisation, face: Face
 ) -> tuple[Float[Array, "leaders *#lanes"], Float[Array, "*#lanes"]]:
     """Functions with the derivatives of the first move and of the cost."""
-    lagrangian = partial(_lagrangian, method, _cost_of(face), linearisation.y)
+    lagrangian = partial(_lagrangian, _cost_of(face), linearisation.y)
     point = linearisation.point._replace(z=face.pinned(linearisation.point.z))
-    slopes = method.map(
+    slopes = lax.map(
         lambda direction: jax.jvp(lagrangian, (point,), (direction,))[1], linearisation.directions
     )
     if face.side is None:

@@ -11,12 +11,10 @@ from jaxtyping import ArrayLike, Int
 
 from stackjax.model.game import Game, plan_length, require_leaders
 from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device, one_of, whole_number
-from stackjax.runtime.launcher import Launcher, first_plan
 from stackjax.runtime.memory import GIB, check_memory
-from stackjax.runtime.strategy import AUTO_OR_FUSED, STRATEGIES, choose_strategy
+from stackjax.runtime.strategy import STRATEGIES, Strategy
 from stackjax.solvers.fused.support import resolve_strategy
 from stackjax.solvers.search.stopping import Stopping
-from stackjax.solvers.workload import item_size
 
 METHODS = ("auto", "alternating")
 LEADERS = ("auto", "condensed", "matrix_free", "riccati")
@@ -37,7 +35,7 @@ class SolverConfig(NamedTuple):
     follower: str
     matrix_free: bool  # how a lone game's derivatives invert the leaders' Hessian
     joint: bool  # the joint search may go first, and exact responses only where it fails
-    strategy: str = "auto"
+    strategy: str | Strategy = "jax"  # "auto" only where the kernel takes the game
 
 
 def refuse_unknown_options(
@@ -52,14 +50,18 @@ def refuse_unknown_options(
 
 
 def choose_config(
-    game: Game, method: str = "auto", leader: str = "auto", follower: str = "auto", strategy: str = "auto"
+    game: Game,
+    method: str = "auto",
+    leader: str = "auto",
+    follower: str = "auto",
+    strategy: str | Strategy = "auto",
 ) -> SolverConfig:
     """Resolve the options for one game, and refuse a route that cannot serve it."""
     require_leaders(game)
     one_of("method", method, METHODS)
     one_of("leader", leader, LEADERS)
     one_of("follower", follower, FOLLOWERS)
-    if strategy != AUTO_OR_FUSED:
+    if not isinstance(strategy, Strategy):
         one_of("strategy", strategy, STRATEGIES)
     if leader == "riccati" and (game.leader_bounds is not None or game.bracket):
         raise ValueError('leader="riccati" cannot honour leader_bounds or bracket; use leader="auto"')
@@ -107,6 +109,11 @@ def working_bytes(game: Game, config: SolverConfig) -> int:
     return (numbers + squares * size**2) * game.x0.dtype.itemsize
 
 
+def plan_bytes(game: Game) -> int:
+    """The memory for every step's whole plan, which a derivative keeps."""
+    return game.horizon * plan_length(game) * game.n_leaders * game.x0.dtype.itemsize
+
+
 def choose_solver(
     game: Game,
     method: str = "auto",
@@ -120,14 +127,6 @@ def choose_solver(
     return choose_config(game, method, leader, follower, strategy), choose_stopping(
         game.x0.dtype, method, tol, max_iter
     )
-
-
-def launcher_for(game: Game, config: SolverConfig, count: int, chunk_size: int | None = None) -> Launcher:
-    """A launcher for `count` games of these shapes, with the fewest rounds and the least padding."""
-    plan = first_plan(
-        choose_strategy(config.strategy), item_size(game), working_bytes(game, config), count, chunk_size
-    )
-    return Launcher(plan.evened(count), sizes_itself=chunk_size is None)
 
 
 def choose_stopping(

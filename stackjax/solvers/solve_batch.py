@@ -14,16 +14,17 @@ from stackjax.model.padding import by_kind, cut, padded_batch
 from stackjax.model.results import Solution, warn_if_failed, warn_of
 from stackjax.numerics.arrays import is_traced
 from stackjax.runtime import memory
-from stackjax.runtime.launcher import map_items
+from stackjax.runtime.chunks import map_items
+from stackjax.runtime.compiling import is_concrete
+from stackjax.runtime.launcher import Launcher, LaunchPlan
 from stackjax.runtime.meshes import bare_shapes, outside_mesh, unplaced
-from stackjax.runtime.programs import Program, is_concrete
-from stackjax.runtime.strategy import LaunchPlan
-from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping, launcher_for, working_bytes
+from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping, plan_bytes, working_bytes
 from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.solve import play
-from stackjax.solvers.workload import Workload
+from stackjax.solvers.widths import launcher_for
 
 _AMPLE = 32  # with room for this many times a rough estimate, a gradient is not compiled just to size it
+_AMPLE_FOR_PLANS = 8  # with room for this many times their size, a gradient keeps every game's plans
 
 
 def solve_batch(
@@ -44,7 +45,7 @@ def solve_batch(
             size share a compiled program.
         tol, method, leader, follower, max_iter, strategy: as for `solve`.
         chunk_size: how many games a device takes at a time. The default is a few hundred on a CPU and up to
-            8,192 on an accelerator, or fewer if memory is short.
+            262,144 on an accelerator, or fewer if memory is short.
 
     Returns:
         A `Solution` in which every field has a leading batch axis. For a list of games, a list of solutions.
@@ -96,22 +97,49 @@ def _solve_all(
     )
     launcher = launcher_for(game, config, count, chunk_size)
     with outside_mesh():
-        arguments = (unplaced(games), choose_stopping(game.x0.dtype, method, tol, max_iter))
-        if is_concrete(arguments):
-            solutions = launcher.run(lambda plan: _play_all.run(*arguments, config=config, plan=plan))
-        else:  # the caller may go on to differentiate
-            rough = launcher.plan.round_size * working_bytes(game, config)
-            if chunk_size is None and _AMPLE * rough > memory.device_memory():
-                launcher.run(lambda plan: _sizing.ready(*bare_shapes(arguments), config=config, plan=plan))
-            solutions = play_all(*arguments, config, launcher.plan)
-    return solutions
+        games, stopping = unplaced(games), choose_stopping(game.x0.dtype, method, tol, max_iter)
+        if is_concrete((games, stopping)):
+            return in_rounds(launcher, play, games, stopping, config)
+        # The caller may go on to differentiate. If all the plans would not fit, it searches each chunk twice.
+        solver = _play_again if _AMPLE_FOR_PLANS * count * plan_bytes(game) > memory.device_memory() else play
+        rough = launcher.plan.round_size * (working_bytes(game, config) + plan_bytes(game))
+        if chunk_size is None and _AMPLE * rough > memory.device_memory():
+            shapes = bare_shapes((games, stopping))
+            launcher.run(
+                lambda plan: launcher.check(_largest_gradient, *shapes, plan, solver=solver, config=config)
+            )
+        return each_game(games, stopping, launcher.plan, solver=solver, config=config)
+
+
+def in_rounds(
+    launcher: Launcher, solver: Callable[..., PyTree], games: Game, stopping: PyTree, config: SolverConfig
+) -> PyTree:
+    """`solver(game, stopping, config)` for each game of a concrete batch."""
+    own, common = split(games)
+    stopping = jax.device_put(stopping)
+
+    def one_round(own: Game, plan: LaunchPlan) -> PyTree:
+        return launcher.call(_each_item, own, common, stopping, plan, solver=solver, config=config)
+
+    return launcher.for_all(one_round, own)
 
 
 def each_game(
-    solver: Callable[..., PyTree], games: Game, stopping: PyTree, config: SolverConfig, plan: LaunchPlan
+    games: Game, stopping: PyTree, plan: LaunchPlan, solver: Callable[..., PyTree], config: SolverConfig
 ) -> PyTree:
-    """`solver(game, stopping, route)` for each game of a batch."""
-    own, common = split(games)
+    """The same inside one program."""
+    return _each_item(*split(games), stopping, plan, solver=solver, config=config)
+
+
+@functools.partial(jax.jit, static_argnames=("solver", "config"))
+def _each_item(
+    own: Game,
+    common: Game,
+    stopping: PyTree,
+    plan: LaunchPlan,
+    solver: Callable[..., PyTree],
+    config: SolverConfig,
+) -> PyTree:
     return map_items(on_parts(solver, config), own, (common, stopping), plan)
 
 
@@ -119,22 +147,20 @@ def each_game(
 def on_parts(
     solver: Callable[..., PyTree], config: SolverConfig
 ) -> Callable[[Game, tuple[Game, PyTree]], PyTree]:
-    """One function for each solver and route, so that its traces are found again."""
+    """One function for each solver and configuration, so that its traces are found again."""
     return lambda own, shared: solver(join(own, shared[0]), shared[1], config)
 
 
-def play_all(games: Game, stopping: Stopping, config: SolverConfig, plan: LaunchPlan) -> Solution:
-    return each_game(play, games, stopping, config, plan)
+_play_again = jax.checkpoint(play, static_argnums=2)
 
 
-_play_all = Program(play_all, Workload())
-
-
-def _largest_gradient(games: Game, stopping: Stopping, config: SolverConfig, plan: LaunchPlan) -> Game:
+@functools.partial(jax.jit, static_argnames=("solver", "config"))
+def _largest_gradient(
+    games: Game, stopping: Stopping, plan: LaunchPlan, solver: Callable[..., Solution], config: SolverConfig
+) -> Game:
     """The gradient in every input, which needs the most scratch. The launcher sizes chunks by it."""
-    return jax.grad(lambda games: play_all(games, stopping, config, plan).leader_cost.sum(), allow_int=True)(
-        games
-    )
 
+    def total(games: Game) -> jax.Array:
+        return each_game(games, stopping, plan, solver, config).leader_cost.sum()
 
-_sizing = Program(_largest_gradient)
+    return jax.grad(total, allow_int=True)(games)

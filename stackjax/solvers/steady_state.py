@@ -1,6 +1,5 @@
 """Where opinions settle under a fixed openness, and whose initial opinions they settle on."""
 
-import dataclasses
 import warnings
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,18 +16,15 @@ from stackjax.model.printing import fields_printout
 from stackjax.model.validation import check_openness, require_degree
 from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device
 from stackjax.numerics.implicit import implicit
-from stackjax.numerics.lanes import Batched, size_of_batch
 from stackjax.numerics.linear import Operator
-from stackjax.runtime.effort import Job
+from stackjax.runtime.compiling import run_program
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
-from stackjax.runtime.programs import Program
 from stackjax.solvers.options import choose_stopping
 from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.steady_system import Conditioning, SteadyStatus, SteadySystem
 
 _MOST_ITERATIONS = 20_000  # a ring of N agents needs about N
-_SECONDS_AN_EDGE = 3e-7  # for a whole solve, on one CPU core
 _CAUSES = {
     SteadyStatus.MAX_ITER: "did not converge; raise max_iter or tol",
     SteadyStatus.PRECISION: "did not converge: opinions mix too slowly for {dtype} to bound the error, "
@@ -99,7 +95,7 @@ def steady_state(
     problem = _SteadyProblem(
         game=game, openness=openness, controls=on_device(controls, game.x0.dtype), stopping=stopping
     )
-    return SteadyState(*_reported("steady_state", *_steady_program(problem)))
+    return SteadyState(*_reported("steady_state", *run_program(_solve_steady, problem)))
 
 
 def social_power(
@@ -127,7 +123,9 @@ def social_power(
     return SocialPower(
         *_reported(
             "social_power",
-            *_steady_program(_SteadyProblem(game=game, openness=openness, controls=None, stopping=stopping)),
+            *run_program(
+                _solve_steady, _SteadyProblem(game=game, openness=openness, controls=None, stopping=stopping)
+            ),
         )
     )
 
@@ -221,32 +219,18 @@ class _SteadyProblem(NamedTuple):
         return self.scale()[0] + solution
 
 
+@jax.jit
 def _solve_steady(
     problem: _SteadyProblem,
 ) -> tuple[Float[Array, " _"], Int[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
     """Solve, and then attach derivatives, so that a gradient does not repeat the solve."""
-    solution, conditioning = isolated(_search, lax.stop_gradient(problem), workload=_SteadyWorkload())
+    solution, conditioning = isolated(_search, lax.stop_gradient(problem))
     return isolated(
         _answer,
         problem._replace(stopping=lax.stop_gradient(problem.stopping)),
         solution,
         conditioning,
-        workload=_SteadyWorkload(),
     )
-
-
-@dataclasses.dataclass(frozen=True)
-class _SteadyWorkload:
-    """The work of a steady state, which grows with the edges and not with the horizon."""
-
-    def __call__(self, problem: _SteadyProblem, count: int = 1) -> Job:
-        return Job(_SECONDS_AN_EDGE * problem.game.network.speakers.shape[-1] * count)
-
-    def of_batch(self, operands: Batched[tuple]) -> Job:
-        return self(operands[0], size_of_batch(operands))
-
-
-_steady_program = Program(_solve_steady, _SteadyWorkload())
 
 
 @jax.jit

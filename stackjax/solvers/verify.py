@@ -19,17 +19,15 @@ from stackjax.model.problem import Problem, prepare
 from stackjax.model.results import Path, require_run_of
 from stackjax.numerics.active_set import Box
 from stackjax.numerics.lbfgs import minimise_lbfgs
+from stackjax.runtime.compiling import run_program
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
-from stackjax.runtime.programs import Program
 from stackjax.solvers.search.dynamics import LinearDynamics, is_used_stage
 from stackjax.solvers.search.leader_response import PlanCost
 from stackjax.solvers.search.preconditioner import curvature_terms
 from stackjax.solvers.search.stopping import move_scale
-from stackjax.solvers.workload import Workload
 
 _MOST_EVALUATIONS = 20_000  # of one cost, past which a gain is unknown
-_COST = 200  # roughly, in solves
 
 
 @exportable
@@ -70,14 +68,14 @@ def verify(game: Game, solution: Path) -> Gains:
     require_leaders(game)
     require_run_of(game, solution)
     played = (solution.opinions[:-1], solution.openness, solution.controls)
-    return _verifying(*lax.stop_gradient((game, [jnp.asarray(values, game.x0.dtype) for values in played])))
+    return run_program(
+        _verify, *lax.stop_gradient((game, [jnp.asarray(values, game.x0.dtype) for values in played]))
+    )
 
 
+@jax.jit
 def _verify(game: Game, played: list[Float[Array, "horizon _"]]) -> Gains:
     return isolated(_gains, game, played)
-
-
-_verifying = Program(_verify, Workload(_COST))
 
 
 @jax.jit

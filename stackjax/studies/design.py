@@ -16,11 +16,9 @@ from stackjax.model.random_games import SETTINGS, RandomGames, key_from
 from stackjax.model.sources import Source, Traced
 from stackjax.numerics.arrays import one_of
 from stackjax.numerics.pytrees import partition
-from stackjax.runtime.effort import Job
+from stackjax.runtime.compiling import jit_with, run_program
 from stackjax.runtime.launcher import Launcher
 from stackjax.runtime.meshes import bare_shapes
-from stackjax.runtime.programs import Program
-from stackjax.solvers.workload import solving_job
 from stackjax.studies.fingerprints import fingerprint
 from stackjax.studies.host_runner import HostRunner
 from stackjax.studies.keywords import as_arguments, keywords_of, ranges_among, with_keywords
@@ -70,7 +68,7 @@ class Configuration:
         shared = (
             self.shared if isinstance(self.source, Traced) else self.shared._replace(game=self.made(draw)[0])
         )
-        return Program(_build).bound(sampler=self.sampler)(np.uint32(draw), np.uint32(cell), shared)
+        return run_program(jit_with(_build, sampler=self.sampler), np.uint32(draw), np.uint32(cell), shared)
 
     def made(self, draw: int) -> tuple[Game, dict[str, Any]]:
         """A game of the host's, and the columns that say which it is."""
@@ -101,10 +99,6 @@ class Configuration:
                 f"the outcome {min(taken)} has the name of a column that the study adds; rename it"
             )
         return [row | {name: np.asarray(value) for name, value in labels.items()} for row in found]
-
-    def job(self, count: int) -> Job:
-        """The work of each of this configuration's programs, for `count` games."""
-        return Job(np.mean([solving_job(game, count).seconds for game in self.examples]) / len(self.examples))
 
     def runner(
         self, program: RowProgram, launcher_for: Callable[[Game], Launcher]
@@ -281,8 +275,8 @@ class StudyPlan:
 
     def solver(
         self, recorder: Recorder, partitionable: bool, games: int, width: int | None
-    ) -> Callable[[Sequence[range], str, float], Iterator[Columns]]:
-        """A function from spans, in order and not empty, an effort and a jitter, to the rows of each."""
+    ) -> Callable[[Sequence[range], float], Iterator[Columns]]:
+        """A function from spans, in order and not empty, and a jitter, to the rows of each."""
         runners = []
         for configuration in self.configurations:
             program = RowProgram(
@@ -291,12 +285,12 @@ class StudyPlan:
             launcher_for = functools.partial(self.launcher, program=program, games=games, width=width)
             runners.append(configuration.runner(program, launcher_for))
 
-        def solve(spans: Sequence[range], effort: str, jitter: float) -> Iterator[Columns]:
+        def solve(spans: Sequence[range], jitter: float) -> Iterator[Columns]:
             streams = []
             for k, (configuration, runner) in enumerate(zip(self.configurations, runners, strict=True)):
                 own = [range(self._before(span.start, k), self._before(span.stop, k)) for span in spans]
                 shared = configuration.shared._replace(jitter=np.float32(jitter))
-                streams.append(_by_span(own, runner.rows([span for span in own if span], shared, effort)))
+                streams.append(_by_span(own, runner.rows([span for span in own if span], shared)))
             for span, *found in zip(spans, *streams, strict=True):
                 yield self._joined(span, [(k, piece) for k, pieces in enumerate(found) for piece in pieces])
 

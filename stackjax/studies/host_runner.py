@@ -19,12 +19,12 @@ from jax import Array
 from stackjax.model.game import Game
 from stackjax.model.padding import BY_FOLLOWER, Shape, cut, kind_of, pad, power_of_two, shared_shape
 from stackjax.numerics.pytrees import replace_unchecked
-from stackjax.runtime.effort import compiling
-from stackjax.runtime.launcher import Launcher
-from stackjax.runtime.programs import Program
-from stackjax.runtime.strategy import LaunchPlan, choose_strategy
+from stackjax.runtime.compiling import jit_with, run_program
+from stackjax.runtime.launcher import Launcher, LaunchPlan
+from stackjax.runtime.strategy import choose_strategy
+from stackjax.solvers.widths import CPU_LANES
 from stackjax.studies.record import Row, Runs
-from stackjax.studies.runner import RowProgram, map_groups, round_job, solve_in_rounds
+from stackjax.studies.runner import RowProgram, map_groups, solve_in_rounds
 from stackjax.studies.sampler import Scenario, SharedInputs
 from stackjax.studies.store import Columns
 
@@ -71,12 +71,10 @@ class HostRunner:
         self.pads = not (by_follower or has_own_rule or has_polls or "aims" in dict(program.sampler.sweeps))
         self.finishes = self.pads and has_own_code
         self._kinds: dict[Hashable, _KindLauncher] = {}
-        self._solve = Program(_solve_round, round_job).bound(
-            program=program, pads=self.pads, finishes=self.finishes
-        )
-        self._finish = Program(_finish).bound(program=program)
+        self._solve = jit_with(_solve_round, program=program, pads=self.pads, finishes=self.finishes)
+        self._finish = jit_with(_finish, program=program)
 
-    def rows(self, spans: Sequence[range], shared: SharedInputs, effort: str) -> Iterator[Columns]:
+    def rows(self, spans: Sequence[range], shared: SharedInputs) -> Iterator[Columns]:
         """The rows of these games, in pieces. The next window's games are made meanwhile."""
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         stopped = threading.Event()
@@ -95,7 +93,7 @@ class HostRunner:
                     prepared = coming.result()
                     if position < len(windows):
                         coming = maker.submit(make_all, windows[position])
-                    yield from self._window_rows(window, prepared, shared, effort)
+                    yield from self._window_rows(window, prepared, shared)
             finally:
                 stopped.set()
 
@@ -114,13 +112,15 @@ class HostRunner:
         )
 
     def _window_rows(
-        self, window: range, prepared: dict[int, PreparedGame], shared: SharedInputs, effort: str
+        self, window: range, prepared: dict[int, PreparedGame], shared: SharedInputs
     ) -> Iterator[Columns]:
-        def solve_groups(firsts: np.ndarray, plan: LaunchPlan) -> Row | Runs:
+        def solve_groups(firsts: np.ndarray, launcher: Launcher) -> Row | Runs:
             games = [prepared[int(first) // self.cells] for first in firsts]
             is_repeat = np.r_[False, firsts[1:] == firsts[:-1]]
             sizes = np.where(is_repeat, 0, [game.own_shape.n_regular for game in games]).astype(np.int32)
-            return self._solve(firsts, shared, _stacked([game.padded for game in games]), sizes, plan=plan)
+            return launcher.call(
+                self._solve, firsts, shared, _stacked([game.padded for game in games]), sizes, launcher.plan
+            )
 
         spans_by_kind = collections.defaultdict(list)
         for draw, game in prepared.items():
@@ -130,13 +130,10 @@ class HostRunner:
             )
         for spans in spans_by_kind.values():
             launcher = self._launcher(prepared[spans[0].start // self.cells], len(spans))
-            for games, solved in solve_in_rounds(spans, self.program, launcher, effort, solve_groups):
-                with compiling(effort):
-                    pieces = (
-                        list(self._finished(games, solved, prepared, shared))
-                        if self.finishes
-                        else [(games, solved)]
-                    )
+            for games, solved in solve_in_rounds(spans, self.program, launcher, solve_groups):
+                pieces = (
+                    self._finished(games, solved, prepared, shared) if self.finishes else [(games, solved)]
+                )
                 for numbers, columns in pieces:
                     labels = [prepared[number // self.cells].labels for number in numbers]
                     yield {"game": numbers, **columns} | {
@@ -146,10 +143,15 @@ class HostRunner:
     def _launcher(self, example: PreparedGame, draws: int) -> Launcher:
         """The launcher for this many draws of the example's kind."""
         launcher = self.launcher_for(example.padded)
-        strategy = choose_strategy(self.program.recorder.strategy)
-        launcher.plan = strategy.kind_plan(
-            launcher.plan, power_of_two(draws) * self.cells, not launcher.sizes_itself
-        )
+        plan = launcher.plan
+        if not choose_strategy(
+            self.program.recorder.strategy
+        ).on_cpu:  # where a spare lane costs as much as a game
+            count = power_of_two(draws) * self.cells
+            devices = min(plan.devices, count)
+            launcher.plan = LaunchPlan(devices, min(plan.chunk_size, -(-count // devices)))
+        elif launcher.sizes_itself:  # narrow, since the last round of each kind is partly empty
+            launcher.plan = LaunchPlan(plan.devices, min(plan.chunk_size, 2 * CPU_LANES))
         known = self._kinds.get(example.kind)
         if known is None or launcher.plan.round_size >= _WORTH_WIDENING * known.first_width:
             self._kinds[example.kind] = _KindLauncher(launcher, launcher.plan.round_size)
@@ -169,7 +171,7 @@ class HostRunner:
                 own_games = _stacked([owners[place].own for place in filled])
                 own_runs = jax.tree.map(operator.itemgetter(filled), runs)
                 row = jax.device_get(
-                    self._finish(games[filled].astype(np.uint32), own_games, own_runs, shared)
+                    run_program(self._finish, games[filled].astype(np.uint32), own_games, own_runs, shared)
                 )
                 yield games[part], {name: column[: len(part)] for name, column in row.items()}
 
@@ -190,10 +192,10 @@ def _solve_round(
     shared: SharedInputs,
     games: Game,
     sizes: Array,
+    plan: LaunchPlan,
     program: RowProgram,
     pads: bool,
     finishes: bool,
-    plan: LaunchPlan,
 ) -> Row | Runs:
     def one(draw: Array, cell: Array, own: tuple[Game, Array], shared: SharedInputs) -> Row | Runs:
         game, size = own

@@ -16,11 +16,10 @@ from stackjax.model.game import Game, aims_of, has_rivals
 from stackjax.model.padding import with_true_range
 from stackjax.model.results import Path, Solution
 from stackjax.model.world import with_model, with_numbers
-from stackjax.runtime.strategy import Fused, choose_strategy
-from stackjax.simulation.anticipate import ANTICIPATING_COST
+from stackjax.runtime.strategy import choose_strategy
 from stackjax.simulation.baselines import Baselines
 from stackjax.simulation.simulate import run_policy
-from stackjax.solvers.equilibria import EQUILIBRIA_COST, equilibria
+from stackjax.solvers.equilibria import equilibria
 from stackjax.solvers.options import choose_config
 from stackjax.solvers.solve import solve
 from stackjax.studies.results import (
@@ -42,7 +41,6 @@ _RESERVED = (*BOOKKEEPING, "Q", "R", "epsilon", "target", "file", "allow_pickle"
 DIFFERENTIABLE = (*PARAMETER_COLUMNS, "openness")
 _MOST_RIVALS = 12  # whose costs each get a column
 _MOST_PULLED_BACK = 8  # numbers among the outcomes; with more, forward mode measures faster
-_GRADIENT_COST = 4  # roughly, in solves
 
 
 class Runs(NamedTuple):
@@ -134,7 +132,7 @@ class Recorder:
         """The kernel's reverse mode pays for each outcome, and JAX's forward mode for each parameter."""
         options = dict(self.options)
         config = choose_config(game, options["method"], strategy=self.strategy)
-        if not isinstance(choose_strategy(config.strategy), Fused):
+        if not choose_strategy(config.strategy).is_fused:
             return False
         shapes = jax.eval_shape(lambda: self._differentiable_outcomes(game, {}, solve(game, **options), real))
         return sum(each.size for each in shapes.values()) <= _MOST_PULLED_BACK
@@ -216,11 +214,6 @@ class Recorder:
             "mean_openness": jnp.mean(run.openness, 1, where=counted),
         }
         return kept | ({"cost_to_go": run.cost_to_go} if isinstance(run, Solution) else {})
-
-    def cost(self) -> float:
-        """The work for one row, roughly, in solves."""
-        extras = ANTICIPATING_COST * ("anticipating" in self.baselines) + EQUILIBRIA_COST * self.equilibria
-        return 1 + _GRADIENT_COST * bool(self.gradients) + extras
 
 
 def _scalars(game: Game, names: Sequence[str]) -> Row:

@@ -8,10 +8,9 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from stackjax.analysis.compare import paired_change
 from stackjax.analysis.statistics import mean_interval
@@ -21,6 +20,9 @@ from stackjax.model.notes import SHARED_COST, midpoints
 from stackjax.model.printing import printout
 from stackjax.numerics.arrays import one_of
 from stackjax.studies.store import Columns, Store
+
+if TYPE_CHECKING:  # running a study needs no pandas, which is slow to import
+    import pandas as pd
 
 BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")
 PARAMETER_COLUMNS = ("Q", "R", "epsilon", "target", "aims")  # every study has those that are scalars
@@ -33,7 +35,7 @@ QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _MOST_GROUPS = 12  # different numbers, past which a column is grouped by its quantiles
 _QUANTILE_GROUPS = 5
 
-GroupBy: TypeAlias = str | pd.Series | Sequence[str | pd.Series]
+GroupBy: TypeAlias = "str | pd.Series | Sequence[str | pd.Series]"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -117,7 +119,7 @@ class StudyResults:
                 f"this ranks by leader_cost, {SHARED_COST}; for one camp's cost, use {how}", stacklevel=3
             )
 
-    def ranking(self, outcome: str = "leader_cost", *, by_cell: bool = True) -> pd.DataFrame:
+    def ranking(self, outcome: str = "leader_cost", *, by_cell: bool = True) -> "pd.DataFrame":
         """Rank the compared policies by an outcome's mean, over the games in which none of them failed.
 
         Args:
@@ -263,8 +265,10 @@ class StudyResults:
         }
         return not one_game or len(self.grids) < len(settings["sweeps"]) or bool(has_shocks)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> "pd.DataFrame":
         """A data frame with a row for each game. An array gets a column for each entry, like `mean[3]`."""
+        import pandas as pd
+
         columns = {
             entry: values for name, column in self.arrays.items() for entry, values in _entries(name, column)
         }
@@ -279,8 +283,8 @@ class StudyResults:
             frame.to_csv(file)
 
     def summary(
-        self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None, by: GroupBy | None = None
-    ) -> pd.DataFrame:
+        self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None, by: "GroupBy | None" = None
+    ) -> "pd.DataFrame":
         """Each outcome's mean, with its 95% confidence interval and its quantiles.
 
         Games that did not converge, or whose outcome is not finite, are left out and counted. Games that
@@ -306,8 +310,8 @@ class StudyResults:
         return table if table.index.nlevels > 1 else table.rename_axis(None)
 
     def comparison(
-        self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None, by: GroupBy | None = None
-    ) -> pd.DataFrame:
+        self, *, by_cell: bool = False, outcomes: Sequence[str] | None = None, by: "GroupBy | None" = None
+    ) -> "pd.DataFrame":
         """As `summary`, but of the paired differences between the compared policies."""
         columns = {
             (entry, pair): functools.partial(self.paired_statistics, name, values)
@@ -332,12 +336,16 @@ class StudyResults:
 
     def _groups(self, keys: Mapping[str, Any]) -> dict[Any, Any]:
         """The rows of each combination of these keys. Games whose key is NaN are a group too."""
+        import pandas as pd
+
         if not keys:
             return {(): slice(None)}
         groups = pd.DataFrame(keys).groupby(list(keys), observed=True, dropna=False)
         return {group: rows.index.to_numpy() for group, rows in groups}
 
-    def _keys(self, by: GroupBy | None) -> dict[str, Any]:
+    def _keys(self, by: "GroupBy | None") -> dict[str, Any]:
+        import pandas as pd
+
         keys = {}
         for each in [] if by is None else [by] if isinstance(by, str | pd.Series) else by:
             if isinstance(each, pd.Series):
@@ -359,8 +367,8 @@ class StudyResults:
         columns: Mapping[Any, Callable[[Any], Any]],
         levels: list[str],
         by_cell: bool,
-        by: GroupBy | None,
-    ) -> pd.DataFrame:
+        by: "GroupBy | None",
+    ) -> "pd.DataFrame":
         """Each of `columns` gives its statistics over some games."""
         keys = self._keys(self._cell_levels(by_cell)) | self._keys(by)
         rows = {
@@ -427,7 +435,9 @@ def leader_of(parameter: str) -> int | None:
     return int(found[1]) - 1 if found else None
 
 
-def _frame(rows: Mapping[Any, Any], levels: list[str]) -> pd.DataFrame:
+def _frame(rows: Mapping[Any, Any], levels: list[str]) -> "pd.DataFrame":
+    import pandas as pd
+
     index = pd.MultiIndex.from_tuples(list(rows), names=levels)
     return pd.DataFrame(list(rows.values()), index if index.nlevels > 1 else index.get_level_values(0))
 

@@ -16,15 +16,17 @@ from jaxtyping import PyTree
 
 from stackjax.model.game import Game
 from stackjax.model.random_games import random_stream
-from stackjax.runtime.effort import Job, compiling
-from stackjax.runtime.launcher import Launcher, first_plan, map_items
-from stackjax.runtime.programs import Program
-from stackjax.runtime.strategy import CPU, LaunchPlan, choose_strategy
+from stackjax.runtime.chunks import map_items
+from stackjax.runtime.compiling import jit_with
+from stackjax.runtime.launcher import Launcher, LaunchPlan, first_plan
+from stackjax.runtime.strategy import choose_strategy
 from stackjax.solvers.options import choose_config, working_bytes
-from stackjax.solvers.workload import item_size, solving_job
+from stackjax.solvers.widths import CPU_LANES, FEWEST_ON_LANES, widest_chunk
 from stackjax.studies.record import Recorder, Row
 from stackjax.studies.sampler import Sampler, SharedInputs
 from stackjax.studies.store import Columns
+
+_FULL_ENOUGH = 0.75
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,9 +38,13 @@ class RowProgram:
     partitionable: bool = True  # which of JAX's random streams it draws from
 
     @property
+    def is_built_in(self) -> bool:
+        return self.sampler.is_built_in and not callable(self.recorder.outcomes)
+
+    @property
     def has_sweeps(self) -> bool:
         """Whether each draw is played in enough cells to fill lanes."""
-        return self.sampler.cells >= CPU.FEWEST_ITEMS
+        return self.sampler.cells >= FEWEST_ON_LANES
 
     def one(self, draw: Array, cell: Array, shared: SharedInputs) -> Row:
         with random_stream(self.partitionable):
@@ -51,17 +57,17 @@ class RowProgram:
         cells = self.sampler.cells
         size = max(k for k in range(1, min(cells, plan.chunk_size) + 1) if cells % k == 0)
         strategy = choose_strategy(self.recorder.strategy)
-        if self.recorder.gradients or self.recorder.baselines:  # most of the work is then JAX's
-            strategy = strategy.in_jax
-        return size, strategy.groups_at_once(size, plan.chunk_size)
+        is_mostly_jax = not strategy.is_fused or self.recorder.gradients or self.recorder.baselines
+        # A CPU's lanes are fastest when all share one network, so a group that fills its tiles goes alone.
+        fills_tiles = size >= _FULL_ENOUGH * (size + -size % CPU_LANES)
+        return size, 1 if strategy.on_cpu and is_mostly_jax and fills_tiles else plan.chunk_size // size
 
 
 def solve_in_rounds(
     spans: Iterable[range],
     program: RowProgram,
     launcher: Launcher,
-    effort: str,
-    solve_groups: Callable[[np.ndarray, LaunchPlan], PyTree],
+    solve_groups: Callable[[np.ndarray, Launcher], PyTree],
 ) -> Iterator[tuple[np.ndarray, PyTree]]:
     """The numbers of some games and their results, a round at a time. The spans must be in order.
 
@@ -75,11 +81,10 @@ def solve_in_rounds(
         starts = (range(span.start - span.start % size, span.stop, size) for span in waiting)
         firsts = np.unique(list(itertools.islice(itertools.chain.from_iterable(starts), room)))
         filled = np.pad(firsts, (0, room - len(firsts)), "edge").astype(np.uint32)
-        return (firsts[:, None] + np.arange(size)).ravel(), jax.device_get(solve_groups(filled, plan))
+        return (firsts[:, None] + np.arange(size)).ravel(), jax.device_get(solve_groups(filled, launcher))
 
     while waiting:
-        with compiling(effort):  # one effort throughout, as it can change the last bits
-            solved, results = launcher.run(one_round)
+        solved, results = launcher.run(one_round)
         games = _take_below(waiting, solved[-1] + 1)
         yield games, jax.tree.map(operator.itemgetter(np.searchsorted(solved, games)), results)
 
@@ -112,18 +117,8 @@ def map_groups(
             return one(draw, cell, own, shared)
         return jax.vmap(lambda cell: one(draw, cell, own, shared))(cell + np.arange(size, dtype=np.uint32))
 
-    solved = map_items(solve_group, (firsts, own), shared, plan._replace(chunk_size=per_device))
+    solved = map_items(solve_group, (firsts, own), shared, LaunchPlan(plan.devices, per_device))
     return solved if size == 1 else jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), solved)
-
-
-def round_job(
-    firsts: Array, shared: SharedInputs, *_: object, program: RowProgram, plan: LaunchPlan, **__: object
-) -> Job:
-    """A study says itself how hard to compile, so this only tells whether a round is a sweep."""
-    size, per_device = program.groups(plan)
-    if shared.game is None:
-        return Job(is_sweep=per_device == 1 and size >= CPU.FEWEST_ITEMS)
-    return solving_job(shared.game, size * per_device)
 
 
 def launcher_of(
@@ -133,11 +128,12 @@ def launcher_of(
     method = dict(program.recorder.options)["method"]
     game_bytes = working_bytes(example, choose_config(example, method)) + row_bytes
     # The kernel's own chunk follows the cores, and the last bits of an outcome can follow the chunk.
-    plan = first_plan(strategy.in_jax, item_size(example), game_bytes, count, width)
-    return Launcher(strategy.study_plan(plan, count), sizes_itself=width is None)
+    plan = first_plan(widest_chunk(strategy.in_jax, example), game_bytes, count, width)
+    # On a CPU the width does not follow the count, so that neither changes a bit of any row.
+    return Launcher(plan if strategy.on_cpu else plan.evened(count), sizes_itself=width is None)
 
 
-def solve_round(firsts: Array, shared: SharedInputs, program: RowProgram, plan: LaunchPlan) -> Row:
+def solve_round(firsts: Array, shared: SharedInputs, plan: LaunchPlan, program: RowProgram) -> Row:
     return map_groups(
         lambda draw, cell, _, shared: program.one(draw, cell, shared), firsts, None, shared, program, plan
     )
@@ -149,13 +145,13 @@ class DeviceRunner:
     def __init__(self, program: RowProgram, launcher: Launcher) -> None:
         self.program = program
         self.launcher = launcher
-        self._solve = Program(solve_round, round_job).bound(program=program)
+        self._solve = jit_with(solve_round, program=program)
 
-    def rows(self, spans: Sequence[range], shared: SharedInputs, effort: str) -> Iterator[Columns]:
+    def rows(self, spans: Sequence[range], shared: SharedInputs) -> Iterator[Columns]:
         """The rows of these games, in pieces."""
 
-        def solve_groups(firsts: np.ndarray, plan: LaunchPlan) -> Row:
-            return self._solve(firsts, shared, plan=plan)
+        def solve_groups(firsts: np.ndarray, launcher: Launcher) -> Row:
+            return launcher.call(self._solve, firsts, shared, launcher.plan)
 
-        for games, columns in solve_in_rounds(spans, self.program, self.launcher, effort, solve_groups):
+        for games, columns in solve_in_rounds(spans, self.program, self.launcher, solve_groups):
             yield {"game": games, **columns}

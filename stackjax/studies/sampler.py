@@ -14,6 +14,7 @@ from jax import Array
 from stackjax.model.game import Game
 from stackjax.model.random_games import SETTINGS, RandomGames, random_stream, traced_draw
 from stackjax.model.world import NUMBERS, POLL_NUMBERS, WHOLE_NUMBERS, World, with_numbers, world_for
+from stackjax.numerics import threefry
 from stackjax.numerics.arrays import is_traced
 from stackjax.numerics.pytrees import StaticPart
 from stackjax.runtime.meshes import unplaced
@@ -80,24 +81,28 @@ class Sampler:
     own_ranges: tuple[tuple[str, Uniform], ...] = ()  # over keywords of the user's source
 
     @property
+    def is_built_in(self) -> bool:
+        return (self.source is None or type(self.source) is RandomGames) and self.scenario.is_built_in
+
+    @property
     def cells(self) -> int:
         return math.prod(len(sweep.values) for _, sweep in self.sweeps if isinstance(sweep, Grid))
 
     @random_stream()
     def build(self, draw: Array, cell: Array, shared: SharedInputs) -> Sample:
-        key = jax.random.fold_in(jax.random.wrap_key_data(shared.key_data, impl="threefry2x32"), draw)
-        game_key, *parameter_keys = jax.random.split(key, 1 + _SPLIT_KEYS)
+        key = threefry.fold_in(jax.random.wrap_key_data(shared.key_data, impl="threefry2x32"), draw)
+        game_key, *parameter_keys = threefry.split(key, 1 + _SPLIT_KEYS)
         values = shared.fixed | dict(self.choices)
         for name, sweep in self.sweeps:
             if isinstance(sweep, Grid):
                 cell, position = jnp.divmod(cell, len(sweep.values))
                 values[name] = jnp.asarray(sweep.values, int if name in WHOLE_NUMBERS else float)[position]
             elif (leader := leader_of(name)) is not None:
-                values[name] = sweep.draw(jax.random.fold_in(key, _LEADER_KEYS + leader))
+                values[name] = sweep.draw(threefry.fold_in(key, _LEADER_KEYS + leader))
             elif (place := SWEPT_NUMBERS.index(name)) < _SPLIT_KEYS:
                 values[name] = sweep.draw(parameter_keys[place])
             else:
-                values[name] = sweep.draw(jax.random.fold_in(key, _FOLDED_KEYS + place - _SPLIT_KEYS))
+                values[name] = sweep.draw(threefry.fold_in(key, _FOLDED_KEYS + place - _SPLIT_KEYS))
         sets_one_R = any(leader_of(name) is not None for name in values)
         shown = [name for name in PARAMETER_COLUMNS if not (name == "R" and sets_one_R)]
         swept = {name: values[name] for name, _ in self.sweeps if name not in shown}
@@ -105,8 +110,8 @@ class Sampler:
             {n: values.pop(n) for n in names if n in values} for names in (SETTINGS, _WORLD_NUMBERS)
         )
         for name, sweep in self.own_ranges:
-            own_key = jax.random.fold_in(
-                jax.random.fold_in(key, _KEYWORD_KEY), np.uint32(zlib.crc32(name.encode()))
+            own_key = threefry.fold_in(
+                threefry.fold_in(key, _KEYWORD_KEY), np.uint32(zlib.crc32(name.encode()))
             )
             settings[name] = sweep.draw(own_key)
             if name not in shown:
@@ -118,7 +123,7 @@ class Sampler:
             scenario = scenario._replace(model=scattered(values.pop("model_error")))
         game: Any = shared.game if self.source is None else traced_draw(self.source, game_key, **settings)
         is_plain = scenario.world is None and scenario.model is None and not scenario.policies
-        seed = None if is_plain else jax.random.key_data(jax.random.fold_in(key, _RUN_KEY))
+        seed = None if is_plain else jax.random.key_data(threefry.fold_in(key, _RUN_KEY))
         return Sample(
             game=_jittered(with_parameters(game, values), shared.jitter),
             scenario=scenario,

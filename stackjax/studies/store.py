@@ -13,6 +13,7 @@ import filelock
 import numpy as np
 
 import stackjax
+from stackjax._moved import todays_strategy
 from stackjax.files.stored.archives import atomic, check_version, read_arrays
 from stackjax.runtime.progress import progress_bar
 from stackjax.studies.fingerprints import digest
@@ -62,15 +63,10 @@ class Store:
         return self.manifest.get("first_digest", self.manifest["digest"])
 
     @property
-    def effort(self) -> str:
-        """How hard its program is compiled, which was never quickly before version 3."""
-        return self.manifest.get("compile", "optimised")
-
-    @property
     def games(self) -> int:
         return self.manifest["settings"]["games"]
 
-    def grown_to(self, games: int, effort: str) -> "Store":
+    def grown_to(self, games: int) -> "Store":
         """The same folder, taken to hold so many games. Only `record_growth` tells the manifest on disk.
 
         So a growth that fails leaves the study as it was, and the next attempt finds the chunks of this one.
@@ -78,7 +74,7 @@ class Store:
         if games == self.games:
             return self
         settings = self.manifest["settings"] | {"games": games}
-        return Store(self.folder, self.manifest | {"settings": settings, "compile": effort})
+        return Store(self.folder, self.manifest | {"settings": settings})
 
     def record_growth(self) -> None:
         with _locked(self.folder / ".manifest.lock"):
@@ -92,9 +88,9 @@ class Store:
         last = max((int(number) for number in numbers if number.isdecimal()), default=0)
         if (last + 1) * size <= self.games:
             return self
-        columns = self.grown_to((last + 1) * size, self.effort).read(last)
+        columns = self.grown_to((last + 1) * size).read(last)
         stored = last * size + (0 if columns is None else len(columns["game"]))
-        return self.grown_to(max(self.games, stored), self.effort)
+        return self.grown_to(max(self.games, stored))
 
     def write(self, chunk: int, columns: Columns) -> None:
         arrays: dict[str, Any] = {
@@ -175,12 +171,18 @@ def _versions() -> dict[str, str]:
     }
 
 
+def stored_strategy(settings: dict[str, Any]) -> str | None:
+    """The strategy in a study's stored settings, if any, by today's name."""
+    return todays_strategy(settings.get("strategy"))
+
+
 def _check_same_study(store: Store, settings: dict[str, Any], columns: list[str], any_strategy: bool) -> None:
     stored = dict(store.manifest["settings"])
     asked = json.loads(json.dumps(settings))
     stored["games"] = max(stored["games"], asked["games"])  # a study may grow
     if any_strategy or "strategy" not in stored:  # which was not recorded before version 3
         stored["strategy"] = asked["strategy"]
+    stored["strategy"] = stored_strategy(stored)
     if asked.get(SHARED_MODEL) and SHARED_MODEL not in stored:
         del asked[SHARED_MODEL]
         warnings.warn(

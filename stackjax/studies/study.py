@@ -21,10 +21,8 @@ from stackjax.model.validation import check_sizes
 from stackjax.model.world import World
 from stackjax.numerics.arrays import one_of, outside_stackjax, whole_number
 from stackjax.numerics.pytrees import fields_of, set_fields
-from stackjax.runtime.effort import effort_for
 from stackjax.runtime.memory import check_memory
 from stackjax.runtime.meshes import outside_mesh, unplaced
-from stackjax.runtime.strategy import AUTO_OR_FUSED
 from stackjax.simulation.baselines import BASELINES
 from stackjax.simulation.policies import PerLeader, as_policy
 from stackjax.solvers.options import choose_config, choose_stopping
@@ -37,7 +35,7 @@ from stackjax.studies.resume import check_stored_rows
 from stackjax.studies.runner import RowProgram
 from stackjax.studies.sampler import Scenario, scenario_of
 from stackjax.studies.signals import ending_on_sigterm
-from stackjax.studies.store import SHARED_MODEL, Columns, Store, fill, read_share, writing
+from stackjax.studies.store import SHARED_MODEL, Columns, Store, fill, read_share, stored_strategy, writing
 
 # At most: a kill loses a file's work.
 _ROUNDS_IN_A_FILE = 4
@@ -77,8 +75,8 @@ class Study:
         trajectories: whether to also record, at every step, `mean_opinion`, its standard deviation `spread`,
             `leader_opinions`, `mean_openness` and `cost_to_go`.
         equilibria: whether to also record the largest number of `equilibria` that was found at any step.
-        method, tol, max_iter, strategy: as for `solve`. With the strategy "auto", a study resumes with the
-            strategy that it began with.
+        method, tol, max_iter, strategy: as for `solve`. With the strategy "auto", a study that began in JAX
+            resumes in JAX.
 
     Examples:
         >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})
@@ -118,6 +116,7 @@ class Study:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Only the settings are taken. An older pickle also holds what was worked out from them."""
         set_fields(self, **{name: value for name, value in state.items() if not name.startswith("_")})
+        set_fields(self, strategy=stored_strategy(state) or "auto")
 
     def __getstate__(self) -> dict[str, Any]:
         return fields_of(self)
@@ -213,18 +212,17 @@ class Study:
             def solve(
                 store: Store, partitionable: bool, spans: Sequence[range], jitter: float = 0
             ) -> Iterator[Columns]:
-                strategy = store.manifest["settings"].get("strategy", self.strategy)
-                if strategy == "fused" != self.strategy:  # this machine may lack the kernel
-                    strategy = AUTO_OR_FUSED
+                began_in_jax = stored_strategy(store.manifest["settings"]) == "jax"
+                strategy = "jax" if began_in_jax and self.strategy == "auto" else plan.recorder.strategy
                 shares_model = store.manifest["settings"].get(SHARED_MODEL, False)
-                return solvers(strategy, shares_model, partitionable)(spans, store.effort, jitter)
+                return solvers(strategy, shares_model, partitionable)(spans, jitter)
 
             def share(store: Store) -> range:
                 return range(process, store.n_chunks, jax.process_count())
 
             def open_and_check() -> bool:
                 store = locks.enter_context(writing(folder, manifest, process, self.strategy == "auto"))
-                store = store.grown_to(self.games, manifest["compile"])
+                store = store.grown_to(self.games)
                 if chunk_size not in (None, kept := store.manifest["chunk_size"]):
                     width_is = "what a device solves at a time is set by width (--width)"
                     warnings.warn(f"this study keeps its files of {kept:,} games; {width_is}", stacklevel=2)
@@ -237,7 +235,7 @@ class Study:
                 return sum(int(np.count_nonzero(~columns["converged"])) for columns in held.values())
 
             partitionable = all(distributed.from_every_process(open_and_check))
-            store = Store.open(folder).grown_to(self.games, manifest["compile"])
+            store = Store.open(folder).grown_to(self.games)
             unconverged = sum(distributed.from_every_process(solve_share))
             distributed.from_every_process(lambda: None if process else store.record_growth())
             stored_manifest = (store if process else Store.open(folder)).manifest
@@ -251,9 +249,6 @@ class Study:
     def _manifest(self, chunk_size: int | None) -> dict[str, Any]:
         plan = self._plan
         settings = settings_of(self.games, self.seed, self._source, self.parameters, self._scenario, plan)
-        job = max(
-            configuration.job(self.games // len(plan.configurations)) for configuration in plan.configurations
-        ).times(plan.recorder.cost())
         manifest = {
             "settings": settings,
             "columns": record.column_order(
@@ -265,7 +260,6 @@ class Study:
                 ],
             ),
             "chunk_size": self._file_size() if chunk_size is None else whole_number("chunk_size", chunk_size),
-            "compile": effort_for(job),
         }
         source = plan.configurations[0].source
         if not (isinstance(source, Traced) and source.ignores_its_key()):

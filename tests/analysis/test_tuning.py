@@ -4,6 +4,7 @@ import optax
 import pytest
 
 import stackjax as sj
+from stackjax.analysis.optimisers.log_coordinates import LogCoordinates
 from tests.games import N, plain_game, positive_definite
 
 
@@ -16,6 +17,16 @@ def test_tune_recovers_the_parameters_behind_a_run():
     assert tuned.held_Q_scale
     assert tuned.loss == tuned.losses.min()
     assert len(tuned.history["R"]) == len(tuned.losses) < 300
+
+
+def test_a_converged_search_solves_no_game_at_a_far_limit(monkeypatch):
+    tried = []
+    values_of = LogCoordinates.values
+    monkeypatch.setattr(LogCoordinates, "values", lambda *given: tried.append(values_of(*given)) or tried[-1])
+    game = plain_game()
+    tuned = sj.tune(game, sj.losses.fit_to(sj.solve(game.replace(R=0.2))), "R")
+    assert tuned.reason == "converged"
+    assert all(0.01 < values["R"] < 10 for values in tried)
 
 
 def test_a_start_on_a_plateau_is_pointed_out():

@@ -152,10 +152,7 @@ def test_a_mistyped_flag_gets_the_nearest_and_the_papers_spelling_works(stackjax
         with pytest.raises(SystemExit):
             main(["solve", typed, "3"])
         assert f"did you mean {meant}?" in capsys.readouterr().err
-    command = (
-        f"solve {GAME.replace('--q', '--Q').replace('--r', '--R')} --lookahead 3 --strategy "
-        "accelerator --json"
-    )
+    command = f"solve {GAME.replace('--q', '--Q').replace('--r', '--R')} --lookahead 3 --strategy jax --json"
     assert stackjax(command)[0]["leader_cost"] == pytest.approx(0.72053092)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 import stackjax as sj
 from stackjax.model.batching import join, split
-from stackjax.runtime.strategy import FUSED_CPU
 from stackjax.solvers.fused import operands, pull_back, search
 from stackjax.solvers.options import choose_stopping
 
@@ -118,7 +117,7 @@ def raw_calls(games):
                 return
 
             def path(moving):
-                steps = pull_back.reversible_steps(FUSED_CPU, rows, moving, found, stopping.tol)
+                steps = pull_back.reversible_steps("cpu", rows, moving, found, stopping.tol)
                 return steps.x, steps.y, steps.u, steps.cost_to_go
 
             every_row = jax.tree.map(lambda leaf: leaf.repeat(len(found.x) // len(leaf), 0), rows)

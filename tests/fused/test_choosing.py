@@ -12,7 +12,7 @@ import pytest
 
 import stackjax as sj
 from stackjax.cli import check, main
-from stackjax.runtime import native
+from stackjax.runtime import memory, native
 from stackjax.runtime.strategy import choose_strategy
 from stackjax.solvers.fused.operands import call_kernel
 from stackjax.solvers.options import choose_config
@@ -44,14 +44,20 @@ UNSUPPORTED = {
 @pytest.mark.parametrize("reason", UNSUPPORTED)
 def test_other_games_go_to_jax_and_are_refused_by_name(reason):
     game, options = UNSUPPORTED[reason]()
-    assert chosen(game, **options) == "cpu"
+    assert chosen(game, **options) == "jax"
     with pytest.raises(ValueError, match=f'"fused" cannot run, because .*{reason}'):
         sj.solve(game, strategy="fused", **options)
 
 
+@pytest.mark.parametrize("strategy", ["cpu", "accelerator", "gpu"])
+def test_an_unknown_strategy_is_refused(strategy):
+    with pytest.raises(ValueError, match="strategy must be one of 'auto', 'fused', 'jax'"):
+        sj.solve(known_game(), strategy=strategy)
+
+
 def test_the_environment_switches_it_off(monkeypatch):
     monkeypatch.setenv("STACKJAX_KERNEL", "off")
-    assert chosen(plain_game()) == "cpu"
+    assert chosen(plain_game()) == "jax"
     with pytest.raises(ValueError, match="STACKJAX_KERNEL is off"):
         sj.solve(plain_game(), strategy="fused")
     monkeypatch.setenv("STACKJAX_KERNEL", "no")
@@ -68,7 +74,7 @@ def test_a_stale_or_refused_library_leads_to_jax(monkeypatch):
     assert "version is too old" in native.why_unavailable()
     monkeypatch.setattr(native, "kernel_digest", lambda: "another")
     assert "source has changed" in native.why_unavailable()
-    assert chosen(plain_game()) == "cpu"
+    assert chosen(plain_game()) == "jax"
 
 
 @pytest.mark.parametrize("strategy", ["auto", "fused"])
@@ -92,7 +98,7 @@ def test_a_program_with_the_kernel_holds_no_other_search(name):
 
 
 @pytest.mark.parametrize(
-    ("size", "density", "expected"), [(38, 0.3, "fused"), (300, 0.3, "fused"), (300, 1, "cpu")]
+    ("size", "density", "expected"), [(38, 0.3, "fused"), (300, 0.3, "fused"), (300, 1, "jax")]
 )
 def test_only_a_large_and_full_network_goes_to_jax(size, density, expected):
     W = np.random.default_rng(0).random((size, size + 2)) < density
@@ -111,7 +117,25 @@ def test_a_pull_back_whose_linear_solve_fails_gives_nan_for_that_game_alone():
         np.testing.assert_array_equal(np.delete(found, 7, 0), np.delete(clean, 7, 0))
 
 
-@pytest.mark.parametrize("strategy", ["fused", "cpu"])
+def test_a_gradient_whose_plans_would_not_fit_keeps_one_chunks_at_a_time(monkeypatch):
+    game = plain_game(horizon=200)
+    prices = np.geomspace(0.1, 10, 64)
+
+    def compiled(chunk_size):
+        def total(R):
+            return sj.solve_batch(sj.vary(game, R=R), chunk_size=chunk_size).leader_cost.sum()
+
+        return jax.jit(jax.grad(total)).lower(prices).compile()
+
+    expected = compiled(64)(prices)
+    all_plans = 64 * 200 * 200 * 2 * 8
+    monkeypatch.setattr(memory, "device_memory", lambda: all_plans / 2)
+    narrowed = compiled(None)
+    assert narrowed.memory_analysis().temp_size_in_bytes < all_plans / 4
+    np.testing.assert_allclose(narrowed(prices), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("strategy", ["fused", "jax"])
 def test_whole_plans_are_kept_only_for_a_derivative(strategy):
     games = sj.vary(plain_game(horizon=1000), R=np.geomspace(0.1, 10, 32))
     solve = jax.jit(lambda games: sj.solve_batch(games, strategy=strategy).leader_cost)
@@ -133,7 +157,7 @@ def test_a_study_records_its_strategy_and_resumes_without_the_kernel(tmp_path, m
     np.testing.assert_allclose(resumed, whole, rtol=1e-9)
     run("begun without it", 4)
     monkeypatch.delenv("STACKJAX_KERNEL")
-    assert run("begun without it", 8)[0] == "cpu"
+    assert run("begun without it", 8)[0] == "jax"
 
 
 LONG_CALL = """
@@ -158,6 +182,37 @@ def test_a_signal_ends_a_long_call(sent):
             time.sleep(1)
             child.send_signal(sent)
             assert child.wait(60) == -sent
+        finally:
+            child.kill()
+
+
+GOING_ON = """
+import signal, sys, numpy as np, stackjax as sj
+signal.signal(signal.SIGINT, signal.default_int_handler)
+strategy, count, horizon = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
+game = sj.paper_game().replace(horizon=horizon, lookahead=horizon, target=0.5)
+games = sj.vary(game, R=np.linspace(0.001, 0.01, count))
+sj.solve_batch(games, tol=1e30, strategy=strategy, chunk_size=2)
+print("compiled", flush=True)
+try:
+    sj.solve_batch(games, tol=1e-30, max_iter=int(sys.argv[4]), strategy=strategy, chunk_size=2)
+except KeyboardInterrupt:
+    print(sj.solve_batch(games, tol=1e30, strategy=strategy, chunk_size=2).converged.all())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("job", ["fused 2 100 1000000000", "jax 4000 4 2000"])
+def test_after_ctrl_c_the_next_call_runs(job):
+    """Left alone, the call would take hours: in one round of the kernel's, or in many of JAX's."""
+    with subprocess.Popen(
+        [sys.executable, "-c", GOING_ON, *job.split()], stdout=subprocess.PIPE, text=True
+    ) as child:
+        try:
+            assert child.stdout.readline() == "compiled\n"
+            time.sleep(1)
+            child.send_signal(signal.SIGINT)
+            assert child.communicate(timeout=120)[0] == "True\n"
         finally:
             child.kill()
 
@@ -192,7 +247,7 @@ def test_check_begins_with_the_kernel_and_says_what_it_uses(capsys):
 
 @pytest.mark.slow
 def test_on_a_gpu_check_tries_it_in_a_process_whose_failure_is_only_a_row(monkeypatch):
-    timer = check._Timer(12, "accelerator")
+    timer = check._Timer(12, "jax")
     rows = check._kernel_in_own_process(timer, time.monotonic() + 600)
     assert [(row["strategy"], row["right"]) for row in rows] == [("fused", True)] * 4
     monkeypatch.setenv("STACKJAX_KERNEL", "off")

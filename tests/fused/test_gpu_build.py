@@ -41,7 +41,7 @@ def test_a_gpu_gets_the_kernel_only_by_name():
 
 
 @pytest.mark.skipif(jax.default_backend() == "cpu", reason="it needs a card")
-def test_it_gives_the_accelerators_answers_on_a_card():
-    found, expected = (sj.sensitivity(plain_game(), strategy=name) for name in ("fused", "accelerator"))
+def test_it_gives_jaxs_answers_on_a_card():
+    found, expected = (sj.sensitivity(plain_game(), strategy=name) for name in ("fused", "jax"))
     assert found.value == pytest.approx(expected.value, rel=1e-8)
     np.testing.assert_allclose(found.edges, expected.edges, atol=1e-7)

@@ -9,6 +9,7 @@ import pytest
 
 import stackjax as sj
 from stackjax.numerics import factorisations
+from stackjax.runtime.strategy import JAX_CUDA
 from tests.games import COUNT, ROUTES, full_game, log_uniform, plain_game, random_weights
 
 pytestmark = pytest.mark.cpu  # LAPACK is a CPU's
@@ -26,7 +27,7 @@ def test_the_search_for_such_calls_finds_them():
 # A formula serves 2 leaders, blocks 4, measured Jacobians 16 and direct solves 32; 100 moves are condensed.
 @pytest.mark.parametrize(
     ("leaders", "strategy"),
-    [*((m, "cpu") for m in (2, 3, 16, 17, 32, 33)), *((m, "accelerator") for m in (3, 17, 33))],
+    [*((m, "jax") for m in (2, 3, 16, 17, 32, 33)), *((m, JAX_CUDA) for m in (3, 17, 33))],
 )
 def test_no_sweep_or_its_gradient_holds_one(leaders, strategy):
     game = plain_game(W=random_weights(np.random.default_rng(0), 5, leaders))

@@ -61,6 +61,7 @@ def trace_everything():
     import jax.numpy as jnp
 
     import stackjax as sj
+    from stackjax.runtime.strategy import JAX_CUDA
     from tests.games import COUNT, ROUTES, bounded_game, full_game, plain_game, rich_game, sparse_game
 
     def gradient(function):
@@ -72,10 +73,11 @@ def trace_everything():
     world = sj.World(0.1, 2, 0.5, 0.1)
     rivals = plain_game(aims=[-0.5, 0.5])
     for function, game in [
-        (gradient(sweep), sparse_game()),
-        (gradient(sweep), bounded_game(aims=[-0.5, 0.5])),
-        (gradient(functools.partial(sweep, strategy="accelerator")), full_game()),
-        (functools.partial(sweep, strategy="accelerator", **ROUTES["matrix_free"]), rich_game()),
+        (gradient(sweep), rivals),
+        (gradient(functools.partial(sweep, strategy="jax")), sparse_game()),
+        (gradient(functools.partial(sweep, strategy="jax")), bounded_game(aims=[-0.5, 0.5])),
+        (gradient(functools.partial(sweep, strategy=JAX_CUDA)), full_game()),
+        (functools.partial(sweep, strategy=JAX_CUDA, **ROUTES["matrix_free"]), rich_game()),
         (sj.algorithm1, rivals),
         (lambda game: sj.verify(game, sj.simulate(game)), rivals),
         (sj.equilibria, plain_game()),

@@ -1,4 +1,4 @@
-"""Compiling once, and only as hard as the job deserves. These count compilations, and time nothing."""
+"""Compiling once. These count compilations, and time nothing."""
 
 import gc
 import io
@@ -6,20 +6,18 @@ import os
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import stackjax as sj
-from stackjax.runtime import effort, programs, progress
-from stackjax.runtime.programs import Program
+from stackjax.runtime import compiling, progress
 from tests.compilations import compilations, memory_maps
 from tests.games import plain_game
 
-KERNELS_OF_A_SOLVER = 80  # at least; a loss has far fewer
+SOLVERS = {"play", "_each_item", "solve_with_steps", "_pull_back", "_solve_all", "_pull_back_all"}
+SOLVERS |= {"_solve_steady", "_try_teams"}
 CALLS = {
     "solve": lambda game, k: sj.solve(game, tol=1e-10 * k).leader_cost,
     "solve_batch": lambda game, k: sj.solve_batch(sj.vary(game, R=[k, 2.0])).leader_cost[0],
@@ -39,30 +37,23 @@ CALLS = {
             game, lambda g: sj.steady_state(g, 0.3 * k).opinions[k], "x0", k, bounds=(-k, k), steps=3
         ).value
     ),
-    "intervene in the game": lambda game, k: (
-        sj.intervene(game, ("effort", "polarization")[k - 1], "x0", steps=2).value
-    ),
+    "intervene in the game": lambda game, k: sj.intervene(game, "polarization", "x0", k, steps=2).value,
     "recruit": lambda game, k: sj.recruit(game, 1, lambda s: s.opinions[k].var()).losses[0],
 }
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_second_call_with_new_values_and_a_new_loss_compiles_no_solver(name, monkeypatch):
-    solvers_run = []
-    run = programs.Executable.__call__
+def test_a_second_call_with_new_values_and_a_new_loss_compiles_no_solver(name):
+    def solvers_compiled(game, k):
+        with compilations() as names:
+            value = CALLS[name](game, k)
+        return value, {each.removeprefix("jit(").removesuffix(")") for each in names} & SOLVERS
 
-    def note(program, *arguments):
-        if program.kernels >= KERNELS_OF_A_SOLVER:
-            solvers_run.append(program)
-        return run(program, *arguments)
-
-    monkeypatch.setattr(programs.Executable, "__call__", note)
-    first = CALLS[name](plain_game(0), 1)
-    by_the_first = set(solvers_run)
-    solvers_run.clear()
-    second = CALLS[name](plain_game(1, R=0.7), 2)
-    assert solvers_run
-    assert set(solvers_run) <= by_the_first
+    # No other test has this horizon.
+    first, by_the_first = solvers_compiled(plain_game(0, horizon=11 + list(CALLS).index(name)), 1)
+    second, by_the_second = solvers_compiled(plain_game(1, horizon=11 + list(CALLS).index(name), R=0.7), 2)
+    assert by_the_first
+    assert not by_the_second
     assert first != second
 
 
@@ -111,12 +102,10 @@ def test_a_long_loop_keeps_nothing():
         for seed in range(calls):
             sj.sensitivity(plain_game(seed), "leader_cost")
         gc.collect()
-        return np.array(
-            [len(jax.live_arrays()), len(programs._program_cache.programs), len(gc.get_objects())]
-        )
+        return np.array([len(jax.live_arrays()), memory_maps(), len(gc.get_objects())])
 
     warm = alive(5)
-    assert (alive(40) - warm <= [0, 0, 400]).all()
+    assert (alive(40) - warm <= [0, 40, 400]).all()
 
 
 def ring(size=1200):
@@ -162,85 +151,18 @@ def test_each_run_of_a_study_sees_what_its_functions_close_over_then(tmp_path):
 
 
 @pytest.mark.cpu
-def test_kept_programs_are_limited_by_their_kernels_and_give_back_their_memory_maps(monkeypatch):
-    def chain(x):
-        for k in range(25):
-            x = jax.lax.optimization_barrier(jnp.sin(x[::-1] + k) ** k)
-        return x
-
-    program = Program(chain)
-    monkeypatch.setattr(programs, "MOST_KERNELS", 2 * program.ready(np.ones(2)).kernels)
+@pytest.mark.skipif(not memory_maps(), reason="this system does not count memory maps")
+def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
+    monkeypatch.setattr(compiling, "_QUICKEST_COMPILE", 0)
+    jax.clear_caches()
     counts = []
-    for size in range(3, 7):
-        program(np.ones(size))
-        gc.collect()
+    for horizon in range(2, 9):
+        assert sj.solve(plain_game(horizon=horizon)).converged
         counts.append(memory_maps())
-    assert len(program.own_cache.programs) == 2
-    assert counts[-1] - counts[1] < 100
-
-
-def test_threads_that_call_at_once_compile_once():
-    traces = []
-    program = Program(lambda x: traces.append(time.sleep(0.2)) or x + 1)
-    with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(program, np.arange(4.0))) == [1, 2, 3, 4]
-    assert len(traces) == 1
-
-
-@pytest.fixture
-def levels(monkeypatch):
-    """LLVM's level for each program that is compiled; None for its default."""
-    monkeypatch.delenv("STACKJAX_COMPILE")
-    asked = []
-    compile_with = programs.compile_with
-
-    def note(options, lowered):
-        asked.append(options.get("xla_backend_optimization_level"))
-        return compile_with(options, lowered)
-
-    monkeypatch.setattr(programs, "compile_with", note)
-    return asked
-
-
-def toy(seconds=0.0, is_sweep=False):
-    return Program(lambda x: jnp.sin(x).sum(), lambda _: effort.Job(seconds, is_sweep))
-
-
-@pytest.mark.cpu
-def test_effort_fits_the_job_and_can_be_forced(levels, monkeypatch):
-    x = np.ones(3)
-    assert toy()(x) == toy(60)(x) == toy(60, is_sweep=True)(x) == pytest.approx(3 * np.sin(1))
-    with effort.expecting_calls(1000):
-        toy(0.06)(x)
-    with sj.compiling("optimised"):
-        toy()(x)
-    monkeypatch.setenv("STACKJAX_COMPILE", "quick")
-    toy(60)(x)
-    assert levels == [0, None, 1, None, None, 0]
-
-
-def test_an_unknown_effort_is_refused():
-    with pytest.raises(ValueError, match="effort must be one of"), sj.compiling("fast"):
-        pass
-
-
-@pytest.mark.cpu
-def test_earlier_calls_do_not_change_which_program_a_call_runs(levels):
-    program = toy(0.5)
-    x = np.ones(3)
-    first = program.ready(x)
-    with sj.compiling("optimised"):
-        program(x)
-    for _ in range(1000):
-        program(x)
-    assert program.ready(x) is first
-    assert levels == [0, None]
-
-
-def test_an_option_that_xla_has_dropped_is_left_out_in_silence(monkeypatch, recwarn):
-    monkeypatch.setitem(effort.QUICK_OPTIONS, "xla_no_such_option", True)
-    assert toy()(np.zeros(3)) == 0
-    assert not recwarn
+        if horizon == 4:
+            monkeypatch.setattr(compiling, "_MOST_MAPS", counts[-1])
+    assert counts[0] < counts[2]
+    assert max(counts[3:]) <= counts[2] + (counts[2] - counts[0]) / 2
 
 
 def test_inside_jit_a_constant_game_is_part_of_the_program():
@@ -268,9 +190,7 @@ def test_a_long_wait_says_compiling_before_any_bar_and_only_to_a_person(monkeypa
 
 @pytest.mark.cpu
 @pytest.mark.slow
-def test_with_a_cache_a_new_process_compiles_nothing_and_quick_agrees_with_optimised(
-    tmp_path, users_environment
-):
+def test_with_a_cache_a_new_process_compiles_nothing(tmp_path, users_environment):
     script = """
 import sys, jax, stackjax as sj
 jax.config.update("jax_enable_x64", True)
@@ -279,14 +199,12 @@ game, missed = known_game(), []
 jax.numpy.ones(3) + 1  # a notebook has compiled something by the time it asks
 sj.enable_cache(sys.argv[1])
 jax.monitoring.register_event_listener(lambda event, **_: missed.append("cache_misses" in event))
-quick = sj.solve(game).leader_cost
-with sj.compiling("optimised"):
-    assert abs(sj.solve(game).leader_cost - quick) < 1e-13 and abs(quick - 0.719326356) < 1e-9
+assert abs(sj.solve(game).leader_cost - 0.719326356) < 1e-9
 assert sj.solve(game.replace(objective="individual")).leader_cost < 0.6
 print(sum(missed))
 """
     env = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     command = [sys.executable, "-c", script, tmp_path]
     first, second = (int(subprocess.check_output(command, env=env, timeout=300)) for _ in range(2))
-    assert first >= 3
+    assert first >= 2
     assert second == 0

@@ -11,7 +11,7 @@ from tests import ROOT
 # These run on the host, or are no functions.
 UNTRACEABLE = {
     *("Case", "ConvergenceWarning", "Grid", "LogUniform", "Path", "Plan", "Solution", "Status", "Study"),
-    *("Uniform", "compiling", "enable_cache", "fit", "from_seeds", "intervene", "load_run", "load_study"),
+    *("Uniform", "enable_cache", "fit", "from_seeds", "intervene", "load_run", "load_study"),
     *("plots", "read_graph", "recruit", "save_run", "score", "sensitivity", "tasks", "train", "tune"),
 }
 

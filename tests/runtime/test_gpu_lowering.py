@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import stackjax as sj
+from stackjax.runtime.strategy import JAX_CUDA
 from tests.games import COUNT, ROUTES, bounded_game, full_game, log_uniform, plain_game, sparse_game
 
 
@@ -45,13 +46,26 @@ def test_lowers_for_cuda(name):
     assert "xf64>" not in program
 
 
-def test_auto_is_decided_when_the_program_is_lowered():
+@pytest.mark.cpu
+def test_a_gpus_sweeps_have_a_fixed_length():
+    """Each loop that XLA cannot count makes a GPU wait for the host."""
+    games = sj.vary(sparse_game(), R=log_uniform(0, 0.1, 1))
+
+    def uncounted_loops(strategy):
+        program = jax.jit(partial(sj.solve_batch, strategy=strategy)).lower(games).compile().as_text()
+        loops = [line for line in program.splitlines() if " while(" in line and "joint_search" in line]
+        return sum("known_trip_count" not in line for line in loops)
+
+    assert uncounted_loops(JAX_CUDA) == 2 < uncounted_loops("jax")  # over tiles, and over sweeps
+
+
+def test_the_form_is_decided_when_the_program_is_lowered():
     games = sj.vary(plain_game(), R=log_uniform(0, 0.1, 1))
 
-    def searches(platform, strategy):
+    def operations(platform, strategy):
         solve = jax.jit(partial(sj.solve_batch, strategy=strategy))
-        text = jax.export.export(solve, platforms=[platform])(games).mlir_module()
-        return {name for name in ("joint_search", "first_responses") if name in text}
+        return re.findall(
+            r"stablehlo\.\w+", jax.export.export(solve, platforms=[platform])(games).mlir_module()
+        )
 
-    assert searches("cuda", "auto") == searches("cpu", "accelerator") == {"first_responses"}
-    assert searches("cpu", "auto") == searches("cuda", "cpu") == {"joint_search"}
+    assert operations("cuda", "auto") == operations("cuda", JAX_CUDA) != operations("cpu", "auto")

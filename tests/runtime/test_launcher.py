@@ -9,11 +9,12 @@ import pytest
 
 import stackjax as sj
 from stackjax.cli import main
-from stackjax.runtime import launcher, memory, programs
-from stackjax.runtime.effort import set_temporarily
-from stackjax.runtime.launcher import Launcher, map_items
-from stackjax.runtime.strategy import LaunchPlan
-from stackjax.solvers.options import choose_config, launcher_for
+from stackjax.runtime import launcher, memory
+from stackjax.runtime.chunks import map_items
+from stackjax.runtime.launcher import Launcher, LaunchPlan
+from stackjax.runtime.strategy import JAX_CUDA
+from stackjax.solvers.options import choose_config
+from stackjax.solvers.widths import launcher_for, tiles_for
 from tests.games import known_game
 
 OUT_OF_MEMORY = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 GiB")
@@ -26,33 +27,35 @@ def sort_one(size, _):
 
 @pytest.mark.cpu
 def test_chunks_narrow_until_the_compiled_plan_fits(monkeypatch):
-    sort_all = programs.Program(lambda sizes, plan: map_items(sort_one, sizes, (), plan))
+    sort_all = jax.jit(lambda sizes, plan: map_items(sort_one, sizes, (), plan))
 
-    def work(plan):
-        return sort_all(np.ones(512), plan=plan)
+    def fitted(gib):
+        monkeypatch.setattr(memory, "device_memory", lambda: gib * 2**30)
+        launching = Launcher(LaunchPlan(1, 512))
+        assert np.ptp(launching.run(lambda plan: launching.call(sort_all, np.ones(512), plan))) == 0
+        return launching.plan
 
-    monkeypatch.setattr(memory, "device_memory", lambda: 2**23)
-    fitted = Launcher(LaunchPlan(1, 512))
-    scratch = []
-    assert np.ptp(fitted.run(work)) == 0
-    with set_temporarily(programs.program_inspector, lambda program: scratch.append(program.scratch)):
-        work(fitted.plan)
-    assert 2**20 < scratch[0] <= 2**22
-    monkeypatch.setattr(memory, "device_memory", lambda: 2**10)
+    assert (
+        2**20
+        < sort_all.lower(np.ones(512), fitted(2**-7)).compile().memory_analysis().temp_size_in_bytes
+        <= 2**22
+    )
     with pytest.raises(MemoryError, match=r"not even one game fits.*GiB"):
-        Launcher(LaunchPlan(1, 512)).run(work)
+        fitted(2**-20)
 
 
 @pytest.mark.cpu
 def test_an_accelerator_gets_wide_chunks_that_fit_its_memory(monkeypatch):
     game = sj.paper_game()
     widths = []
-    assert launcher_for(game, choose_config(game), 2**20).plan.chunk_size == 256
+    assert launcher_for(game, choose_config(game, strategy="jax"), 2**20).plan.chunk_size == 256
     for gib in (0.25, 1, math.inf):
         monkeypatch.setattr(memory, "device_memory", lambda gib=gib: gib * 2**30)
-        widths.append(launcher_for(game, choose_config(game, strategy="accelerator"), 2**20).plan.chunk_size)
+        widths.append(launcher_for(game, choose_config(game, strategy=JAX_CUDA), 2**20).plan.chunk_size)
     assert widths[0] > 100
-    assert widths[1:] == [pytest.approx(4 * widths[0], rel=0.05), 8192]
+    assert widths[1:] == [pytest.approx(4 * widths[0], rel=0.05), 2**18]
+    tiles = tiles_for(JAX_CUDA, game, widths[-1])
+    assert tiles.stragglers < tiles.first < widths[-1], "a straggler would hold the whole chunk"
 
 
 JOBS = {
@@ -83,6 +86,13 @@ def test_every_job_narrows_and_retries_when_memory_runs_out(name, monkeypatch):
     np.testing.assert_allclose(found, expected)
 
 
+@pytest.mark.parametrize("chunk_size", [1, 3, 4])
+def test_a_batch_of_several_rounds_is_joined_in_order(chunk_size):
+    games = sj.vary(known_game(), R=np.geomspace(0.1, 10, 7))
+    found, expected = (sj.solve_batch(games, chunk_size=size) for size in (chunk_size, 7))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-14), found, expected)
+
+
 def test_only_xlas_errors_count_as_exhausted_memory():
     def work(plan):
         raise ValueError("the file 'out of memory.csv' has no header")
@@ -110,7 +120,7 @@ def test_the_command_line_says_in_a_sentence_that_a_game_does_not_fit(command, e
     def fail(*_):
         raise error
 
-    monkeypatch.setattr(programs.Executable, "__call__", fail)
+    monkeypatch.setattr(jax, "block_until_ready", fail)
     assert main([command]) == 2
     said = capsys.readouterr().err.splitlines()[-1]
     assert "96 followers, 2 leaders and 20 steps does not fit" in said
@@ -120,8 +130,9 @@ def test_the_command_line_says_in_a_sentence_that_a_game_does_not_fit(command, e
 
 @pytest.mark.cpu
 def test_a_program_with_the_users_batched_factorisation_leaves_a_thread_spare(monkeypatch):
-    program = programs.Program(lambda matrices: jnp.linalg.eigvalsh(matrices))
+    program = jax.jit(lambda matrices: jnp.linalg.eigvalsh(matrices))
     monkeypatch.setattr(jax, "local_device_count", lambda: 4)
     for matrices, devices in ((np.eye(3), 4), (np.ones((5, 3, 3)), 3)):
-        (launching := Launcher(LaunchPlan(4, 8), sizes_itself=False)).run(lambda _, m=matrices: program(m))
+        launching = Launcher(LaunchPlan(4, 8), sizes_itself=False)
+        launching.run(lambda _, own=launching, m=matrices: own.call(program, m))
         assert launching.plan.devices == devices

@@ -57,21 +57,6 @@ def test_the_cache_drops_what_was_used_longest_ago_and_steps_over_folders(tmp_pa
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b", "xla"]
 
 
-def test_a_truncated_entry_of_the_cache_heals(tmp_path):
-    def settle():
-        command = [sys.executable, "-m", "stackjax", "settle"]
-        env = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
-        return subprocess.run(command, env=env, capture_output=True, text=True, timeout=200, check=True)
-
-    first = settle().stdout
-    entry = next(tmp_path.glob("jit__solve_steady-*-cache"))
-    entry.write_bytes(entry.read_bytes()[:100])
-    again = settle()
-    assert again.stdout == first
-    assert "warning" not in again.stderr
-    assert entry.stat().st_size > 1000
-
-
 def in_new_process(code, folder, **env):
     """Its output and its warnings, with a cache in `folder`."""
     start = f"import stackjax as sj; from tests.games import *; sj.enable_cache({str(folder / 'cache')!r})\n"
@@ -88,16 +73,12 @@ def in_new_process(code, folder, **env):
     return done.stdout, done.stderr
 
 
-def test_programs_have_one_name_in_every_process_and_the_library_mends_them(tmp_path):
-    code = "sj.vary(known_game(), Q=[1, 2], R=[1, 2], epsilon=[1, 2], target=[0, 1])"
+def test_programs_have_one_name_in_every_process(tmp_path):
+    code = "sj.solve_batch(sj.vary(known_game(), Q=[1, 2], R=[1, 2], epsilon=[1, 2], target=[0, 1]))"
     in_new_process(code, tmp_path, PYTHONHASHSEED="1")
-    whole = {path: path.stat().st_size for path in tmp_path.glob("cache/*")}
-    for path, size in whole.items():
-        path.write_bytes(path.read_bytes()[: size // 2])
-    assert "Error" not in in_new_process(code, tmp_path, PYTHONHASHSEED="2")[1]
-    assert set(tmp_path.glob("cache/*")) == set(whole)
-    assert whole
-    assert all(path.stat().st_size > 0.9 * size for path, size in whole.items())
+    stored = set(tmp_path.glob("cache/*"))
+    in_new_process(code, tmp_path, PYTHONHASHSEED="2")
+    assert stored == set(tmp_path.glob("cache/*")) != set()
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from stackjax.numerics.lanes import map_batch, size_of_batch
 from stackjax.runtime import operations
 from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call, isolated
+from stackjax.runtime.strategy import JAX_CUDA
 
 
 def toy(x, shared):
@@ -63,10 +64,10 @@ def test_nested_maps_make_one_pool_that_stores_what_is_shared_once():
         return x
 
     def call(x, row):
-        return batched_call(Method(compute), None, x, x, row, jnp.ones(7), strategy="accelerator")
+        return batched_call(Method(compute), None, x, x, row, jnp.ones(7), strategy=JAX_CUDA)
 
     jax.vmap(jax.vmap(call, (0, None)))(jnp.ones((3, 5)), jnp.ones(3))
-    assert seen == [(15, 3, 1, "accelerator")]
+    assert seen == [(15, 3, 1, "jax")]
 
 
 def test_a_masked_item_adds_nothing_to_a_shared_gradient_and_an_unmasked_one_shows():

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import stackjax as sj
+from stackjax.runtime.strategy import JAX_CUDA
 from tests.compilations import compilations
 from tests.games import bounded_game, known_game, log_uniform, plain_game, rich_game
 from tests.oracle import Oracle
@@ -35,7 +36,7 @@ def test_the_known_answers():
 
 @pytest.mark.parametrize(
     ("game", "options"),
-    [(bounded_game(lookahead=2), {}), (rich_game(), {"strategy": "accelerator"})],
+    [(bounded_game(lookahead=2), {}), (rich_game(), {"strategy": JAX_CUDA})],
     ids=["bounds and a lookahead", "foes and changing ties"],
 )
 def test_the_papers_leaders_give_solves_run(game, options):

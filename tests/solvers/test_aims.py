@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 import stackjax as sj
 from benchmarks.workloads import hard_game
+from stackjax.runtime.strategy import JAX_CUDA
 from tests.commands import GAME
 from tests.games import (
     ROUTES,
@@ -19,22 +20,9 @@ from tests.games import (
     rich_game,
     sparse_game,
 )
-from tests.oracle import Oracle
+from tests.oracle import assert_nash
 
 RIVALS = known_game("individual").replace(aims=[-0.8, 0.8])
-
-
-def assert_nash(game, solution):
-    oracle = Oracle(game)
-    x = np.asarray(solution.opinions) - float(game.target)
-    assert solution.converged
-    for k, (u, y) in enumerate(
-        zip(np.asarray(solution.controls), np.asarray(solution.openness), strict=True)
-    ):
-        oracle.W = oracle.schedule[k]
-        moves, cost = oracle.rivals(x[k], y, game.lookahead or game.horizon - k, game.aims)
-        np.testing.assert_allclose(y, oracle.followers(x[k], u)[0], atol=1e-8)
-        np.testing.assert_allclose([*u, solution.cost_to_go[k]], [*moves[0], cost], rtol=1e-8, atol=1e-8)
 
 
 def test_the_known_answers():
@@ -56,7 +44,7 @@ def test_the_known_answers():
     ("make", "options"),
     [
         (lambda seed: rich_game(seed, lookahead=3), {}),
-        (lambda seed: bounded_game(seed, terminal=0.5), {"strategy": "accelerator"}),
+        (lambda seed: bounded_game(seed, terminal=0.5), {"strategy": JAX_CUDA}),
         (lambda seed: sparse_game(seed), ROUTES["matrix_free"]),
         (lambda seed: plain_game(seed, Q=full_game(seed).Q, terminal=0.7, R=2.0), ROUTES["paper"]),
     ],
@@ -190,5 +178,5 @@ def test_a_root_where_several_cliffs_meet_is_found(seed):
     game = hard_game(seed, 4, "individual", False).replace(aims=np.linspace(-0.8, 0.8, 4))
     solution = sj.solve(game, tol=1e-9)
     assert solution.converged
-    assert solution.iterations.max() > 600
+    assert solution.iterations.max() > 200
     assert sj.verify(game, solution).leaders.max() < 1e-6

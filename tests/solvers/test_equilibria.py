@@ -5,6 +5,7 @@ import pytest
 import stackjax as sj
 from benchmarks.workloads import small_hard_games
 from stackjax.model.batching import join, split
+from stackjax.runtime.strategy import JAX_CUDA
 from tests.games import complete_network, known_game, pick, rich_game
 from tests.oracle import Oracle
 
@@ -29,7 +30,7 @@ def game_of(W, x0, v0=(1,)):
     return sj.Game(complete_network(np.array(W, float)), x0, v0, 3, 1, 0.01, 0.01, "individual")
 
 
-@pytest.mark.parametrize("strategy", ["cpu", "accelerator"])
+@pytest.mark.parametrize("strategy", ["jax", JAX_CUDA])
 def test_the_known_equilibria_are_found_cheapest_first_under_jit_and_vmap(strategy):
     games = sj.stack([game_of(W, x0) for W, x0, *_ in KNOWN])
     found = jax.jit(jax.vmap(lambda game: sj.equilibria(game, strategy=strategy)))(games)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import stackjax as sj
+from stackjax.runtime.strategy import JAX_CUDA
 from tests.games import COUNT, HORIZON, ROUTES, N, bounded_game, full_game, known_game, pick, rich_game
 from tests.oracle import Oracle, assert_equilibrium
 from tests.solvers.test_aims import assert_nash
@@ -61,7 +62,7 @@ def random_games(make):
     ("make", "options"),
     [
         (bounded_game, {}),
-        pytest.param(rich_game, {"strategy": "accelerator"}, marks=pytest.mark.slow),
+        pytest.param(rich_game, {"strategy": JAX_CUDA}, marks=pytest.mark.slow),
         pytest.param(full_game, ROUTES["paper"], marks=pytest.mark.slow),
         pytest.param(full_game, ROUTES["matrix_free"], marks=pytest.mark.slow),
     ],
@@ -104,7 +105,7 @@ def test_float32_is_right_where_the_condensed_hessian_is_ill_conditioned():
     oracle = Oracle(game)
     expected, _ = oracle.leaders(oracle.x0, np.ones(30), 30)
     single = jax.tree.map(lambda leaf: leaf.astype("float32") if leaf.dtype.kind == "f" else leaf, game)
-    solution = sj.solve(single, strategy="accelerator")
+    solution = sj.solve(single, strategy=JAX_CUDA)
     assert solution.converged
     close(solution.controls, expected, 2e-5 * np.abs(expected).max())
 

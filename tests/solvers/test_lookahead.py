@@ -3,14 +3,13 @@ import numpy as np
 import pytest
 
 import stackjax as sj
+from stackjax.runtime.strategy import JAX_CUDA
 from tests.games import COUNT, ROUTES, known_game, log_uniform, pick, plain_game, rich_game
 from tests.oracle import assert_equilibrium
 from tests.solvers.test_gradients import assert_matches_differences, blend_and_gradient
 
 
-@pytest.mark.parametrize(
-    "options", [*ROUTES.values(), {"strategy": "accelerator"}], ids=[*ROUTES, "accelerator"]
-)
+@pytest.mark.parametrize("options", [*ROUTES.values(), {"strategy": JAX_CUDA}], ids=[*ROUTES, "fixed loops"])
 def test_the_known_answer(options):
     """Worked out apart from stackjax, with SciPy."""
     solution = sj.solve(known_game().replace(lookahead=3), **options)
@@ -23,7 +22,7 @@ def test_the_known_answer(options):
     assert solution.leader_cost == pytest.approx(0.72053092)
 
 
-@pytest.mark.parametrize(("strategy", "lookahead"), [("cpu", 6), ("accelerator", 2)])
+@pytest.mark.parametrize(("strategy", "lookahead"), [("jax", 6), (JAX_CUDA, 2)])
 def test_a_bounded_sweep_on_changing_ties_has_the_oracles_equilibria(strategy, lookahead):
     game = rich_game(lookahead=lookahead, leader_bounds=(-1.1, 1.05))
     R = log_uniform(0, 0.01, 1)

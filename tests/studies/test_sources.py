@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import types
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import pytest
 
 import stackjax as sj
 from stackjax.cli import main
+from stackjax.runtime.strategy import JAX_CUDA
 from stackjax.studies import host_runner
 from tests.games import known_game
 from tests.studies.comparing import assert_same
@@ -189,18 +189,18 @@ def rounds(monkeypatch):
     """The followers and lanes of each round of a list's or a seed's study, in which nothing is solved."""
     seen = []
 
-    def note(firsts, shared, games, sizes, plan):
+    def note(launcher, program, firsts, shared, games, sizes, plan):
         seen.append((games.n_regular, plan.round_size))
         return {}
 
-    monkeypatch.setattr(host_runner, "Program", lambda *_: types.SimpleNamespace(bound=lambda **_: note))
+    monkeypatch.setattr(host_runner.Launcher, "call", note)
     return seen
 
 
 def test_on_an_accelerator_each_size_gets_lanes_for_its_own_games(rounds, tmp_path):
     games = [known_game()] * 50 + [sj.paper_game().replace(horizon=4)]
     with pytest.warns(sj.ConvergenceWarning):
-        sj.Study(games, len(games), strategy="accelerator").run(tmp_path)
+        sj.Study(games, len(games), strategy=JAX_CUDA).run(tmp_path)
     assert rounds == [(16, 51), (128, 1)]
 
 
@@ -210,7 +210,7 @@ def test_solving_starts_before_all_the_seeds_games_are_made(rounds, tmp_path, mo
     rounds_before = []
     source = sj.from_seeds(lambda seed: rounds_before.append(len(rounds)) or game)
     with pytest.warns(sj.ConvergenceWarning):
-        sj.Study(source, 100, strategy="accelerator").run(tmp_path)
+        sj.Study(source, 100, strategy=JAX_CUDA).run(tmp_path)
     assert rounds_before[-1] >= 11
     assert rounds == [(16, 8)] * 13
 

@@ -15,8 +15,7 @@ from matplotlib.figure import Figure
 import stackjax as sj
 from stackjax.analysis.statistics import mean_interval
 from stackjax.model.sources import Traced
-from stackjax.runtime.launcher import Launcher
-from stackjax.runtime.strategy import LaunchPlan
+from stackjax.runtime.launcher import Launcher, LaunchPlan
 from stackjax.studies.resume import sample_of
 from stackjax.studies.runner import RowProgram, solve_round
 from stackjax.studies.store import Store
@@ -188,12 +187,12 @@ def test_own_sampler_outcomes_and_gradients_with_failures_kept(tmp_path):
 )
 @pytest.mark.cpu
 def test_a_network_is_not_copied_for_each_game(source, sweep, networks):
-    study = sj.Study(source, 777, parameters={"target": sweep})
+    study = sj.Study(source, 777, parameters={"target": sweep}, strategy="jax")
     rows = RowProgram(study._plan.configurations[0].sampler, study._plan.recorder)
     runs = np.zeros(networks if networks > 1 else 777, np.uint32)
     program = (
-        jax.jit(solve_round, static_argnums=(2, 3))
-        .lower(runs, study._plan.configurations[0].shared, rows, LaunchPlan(1, 777))
+        jax.jit(solve_round, static_argnums=3)
+        .lower(runs, study._plan.configurations[0].shared, LaunchPlan(1, 777), rows)
         .as_text()
     )
     assert "777x96x" in program
@@ -255,7 +254,11 @@ def test_out_of_memory_narrows_and_keeps_what_is_stored(finished, copy, monkeypa
         def fails_if_wide(plan):
             if plan.chunk_size > widest:
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-            return work(plan._replace(chunk_size=256))
+            launcher.plan = LaunchPlan(plan.devices, 256)  # the last bits can follow the width
+            try:
+                return work(launcher.plan)
+            finally:
+                launcher.plan = plan
 
         return run(launcher, fails_if_wide)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,10 +16,9 @@ from stackjax.analysis.fit.panel import Panel
 from stackjax.model.batching import stack
 from stackjax.model.game import Game
 from stackjax.model.padding import by_kind, padded_batch
-from stackjax.runtime.programs import Program
+from stackjax.runtime.compiling import run_program
 from stackjax.solvers.options import choose_solver
 from stackjax.solvers.solve import play
-from stackjax.solvers.workload import Workload
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class GameModel:
         jacobian = np.zeros((*panel.observed.shape, len(point)))
         for kind, real, given in self._given(point, first):
             for whole, part in zip(
-                (opinions, jacobian), _prediction_program.run(*given, **kind.static), strict=True
+                (opinions, jacobian), run_program(_predict, *given, **kind.static), strict=True
             ):
                 own = np.asarray(part).swapaxes(0, 1)[: len(whole), real]
                 whole[: len(own), kind.places[real]] = own
@@ -103,8 +103,8 @@ class GameModel:
             total = 0.0
             gradient = np.zeros(len(first))
             for kind, real, given in self._given(point, moved(change)):
-                value, slopes = _error_program.run(
-                    *given, targets[kind], self.dtype.type(panel.unit), **kind.static
+                value, slopes = run_program(
+                    _error_and_gradient, *given, targets[kind], self.dtype.type(panel.unit), **kind.static
                 )
                 total = total + float(value)
                 gradient[kind.places[real]] = np.asarray(slopes)[real]
@@ -139,10 +139,12 @@ def _opinions(
     return jax.vmap(one)(games, x0, covariates)
 
 
+@partial(jax.jit, static_argnames=("names", "config"))
 def _predict(point: Array, *given: Any, **static: Any) -> tuple[Array, Array]:
     return jax.jacfwd(lambda point: (_opinions(point, *given, **static),) * 2, has_aux=True)(point)[::-1]
 
 
+@partial(jax.jit, static_argnames=("names", "config"))
 def _error_and_gradient(point: Array, x0: Array, *given: Any, **static: Any) -> tuple[Array, Array]:
     *others, observed, unit = given
 
@@ -151,7 +153,3 @@ def _error_and_gradient(point: Array, x0: Array, *given: Any, **static: Any) -> 
         return jnp.sum(jnp.where(jnp.isnan(observed), 0, residuals / unit) ** 2) / 2
 
     return jax.value_and_grad(squares)(x0)
-
-
-_prediction_program = Program(_predict, Workload(EVALUATIONS))
-_error_program = Program(_error_and_gradient, Workload(EVALUATIONS))

@@ -14,7 +14,6 @@ from stackjax.analysis.optimisers.loop import Evaluation
 from stackjax.analysis.optimisers.optax_checks import checked_optimiser
 from stackjax.numerics import lbfgs
 from stackjax.numerics.active_set import Box
-from stackjax.runtime.programs import Program
 
 _REACH = 1.5  # the longest step in a logarithm: a factor of 4.5
 _PROBE = 1e-3  # a step short enough to meet only the limits that are touched
@@ -51,20 +50,16 @@ class QuasiNewton(_InCoordinates):
             self._unit = np.abs(gradient).max() or 1  # of the loss, so that squares stay in range
         with np.errstate(over="ignore"):
             given = (point, np.asarray(value / self._unit), gradient / self._unit, self.coordinates.box())
-            self.state, proposal = _advancing(
-                self.state, *jax.tree.map(lambda a: a.astype(self.dtype), given)
-            )
+            self.state, proposal = _advance(self.state, *jax.tree.map(lambda a: a.astype(self.dtype), given))
         return self._moved(point, np.asarray(proposal, float) - point)
 
 
+@jax.jit
 def _advance(
     state: lbfgs.LbfgsState, point: Array, value: Array, gradient: Array, box: Box
 ) -> tuple[Any, Array]:
     state = lbfgs.advance(state, point, value, gradient, box, _REACH)
     return state, state.proposal(box)
-
-
-_advancing = Program(_advance)
 
 
 @dataclasses.dataclass(kw_only=True)

@@ -12,7 +12,6 @@ from jaxtyping import Float
 
 from stackjax.model.game import Game, planned_moves
 from stackjax.numerics.lanes import Batched, map_batch, size_of_batch, spread
-from stackjax.runtime.strategy import Fused
 from stackjax.solvers.fused.operands import Parameters, as_rows, call_kernel, game_operands
 from stackjax.solvers.fused.search import parameters_of
 from stackjax.solvers.search.step_loop import StepSolutions
@@ -28,7 +27,7 @@ class _Path(NamedTuple):
 
 
 def reversible_steps(
-    strategy: Fused,
+    platform: str,
     given: Batched[Game],
     games: Batched[Game],
     found: Batched[StepSolutions],
@@ -49,7 +48,7 @@ def reversible_steps(
         *as_rows([found.iterations.sum(1)], np.int32),
     ]
     parameters, _ = map_batch(parameters_of, games)
-    return found._replace(**_attach(strategy.platform, parameters, spread(path, size), operands)._asdict())
+    return found._replace(**_attach(platform, parameters, spread(path, size), operands)._asdict())
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))

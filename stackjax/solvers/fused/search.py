@@ -54,7 +54,7 @@ def parameters_of(game: Game) -> tuple[Parameters, Bool[Array, ""]]:
     problem = prepare(game)
     if game.network.n_steps is None:
         return Parameters.of(game.network, problem), problem.valid
-    steps = np.arange(game.horizon, dtype=np.int32)
+    steps = jnp.arange(game.horizon, dtype=np.int32)
     each = jax.vmap(_parameters_at, (None, None, 0))(game, problem, steps)
     by_step = {"shares": each.shares.ravel(), "anchor": each.anchor.ravel()}
     return _parameters_at(game, problem, steps[0])._replace(**by_step), problem.valid

@@ -1,10 +1,8 @@
 """Which games the fused kernel takes."""
 
-import jax
-
 from stackjax.model.game import Game
 from stackjax.runtime.native import why_unavailable
-from stackjax.runtime.strategy import AUTO_OR_FUSED, default_platform
+from stackjax.runtime.strategy import Strategy, default_platform
 from stackjax.solvers.fused.nvrtc import find_nvrtc
 
 MOST_LEADERS = 16  # `kMostLeaders` in call.h
@@ -13,17 +11,14 @@ _FEWEST_DENSE_FOLLOWERS = 256
 _LEAST_DENSITY = 0.9
 
 
-def resolve_strategy(name: str, game: Game, has_default_methods: bool) -> str:
-    """Mark "auto" where the kernel takes this game, and refuse "fused" where it cannot."""
-    if name == "fused":
-        if reason := why_cannot_run(game, has_default_methods):
-            raise ValueError(f'strategy="fused" cannot run, because {reason}. Or use strategy="auto"')
+def resolve_strategy(name: str | Strategy, game: Game, has_default_methods: bool) -> str | Strategy:
+    """Turn "auto" into "jax" where the kernel will not take this game, and refuse "fused" where it cannot."""
+    if name == "fused" and (reason := why_cannot_run(game, has_default_methods)):
+        raise ValueError(f'strategy="fused" cannot run, because {reason}. Or use strategy="auto"')
+    if name != "auto":
         return name
-    if name not in ("auto", AUTO_OR_FUSED):
-        return name
-    takes_it = default_platform() == "cpu" and not why_cannot_run(game, has_default_methods)
-    takes_it &= not _is_faster_in_jax(game)
-    return AUTO_OR_FUSED if takes_it else "auto"
+    is_possible = default_platform() == "cpu" and not why_cannot_run(game, has_default_methods)
+    return "auto" if is_possible and not _is_faster_in_jax(game) else "jax"
 
 
 def _is_faster_in_jax(game: Game) -> bool:
@@ -53,6 +48,6 @@ def _why_unsupported(game: Game, has_default_methods: bool) -> str | None:
 def _why_not_on_device() -> str | None:
     if default_platform() == "cpu":
         return None
-    if (platform := jax.export.default_export_platform()) != "cuda":
-        return f"the kernel runs only on a CPU or an NVIDIA GPU, and this device is {platform}"
+    if default_platform() != "cuda":
+        return "the kernel runs only on a CPU or an NVIDIA GPU"
     return None if find_nvrtc() else "NVRTC is missing; install the extra cuda12 or cuda13"

@@ -17,6 +17,7 @@ a trajectory holds the opinions with t steps to go, and move t leads to it.
 import dataclasses
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,15 +26,13 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Shaped
 
 from stackjax.model.problem import Problem
-from stackjax.numerics.arrays import half_square, leading, row, weigh, with_row
-from stackjax.numerics.blocks import gathers
+from stackjax.numerics.arrays import Tree, half_square, leading, row, weigh, with_row
 from stackjax.numerics.krylov import Operator
 from stackjax.numerics.lanes import one_lane
 from stackjax.numerics.transposed_table import TransposedTable
 
+_LOOP_LENGTHS = 4  # that a fixed-length loop is compiled for, so that a late step's short plan does less
 _STAGES_A_PASS = 2  # of a fixed-length loop, which spends launches on counting; more are slow to compile
-_WIDEST_LEAP = 5  # neighbours in the table: a leap gathers their square, which is slow to compile
-_LEAPS_A_PASS = 10
 
 
 def is_used_stage(
@@ -46,11 +45,13 @@ def is_used_stage(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LinearDynamics:
-    """x+ = A x + B u + d, on lanes or for one game. Its loops stop at the plan's end, as suits a CPU."""
+    """x+ = A x + B u + d, on lanes or for one game."""
 
     problem: Problem
     y: Float[Array, "followers *#lanes"]
     steps: Int[Array, ""]  # the stages that are used
+    # Whether loops run on into the padding, so that their length is known when compiling.
+    fixed_loops: bool = dataclasses.field(default=False, metadata={"static": True})
     transposed: TransposedTable | None = None  # of Wr, if one has been laid out
 
     def roll_out(
@@ -114,12 +115,12 @@ class LinearDynamics:
             carry: tuple[Float[Array, "followers *#lanes"], Float[Array, "stages leaders *#lanes"]],
         ) -> tuple[Float[Array, "followers *#lanes"], Float[Array, "stages leaders *#lanes"]]:
             costate, gradient = carry
-            costate = adjoint(costate, weigh(problem.Q, problem.from_aim(row(states, t))), self.y)
+            costate = adjoint(costate, problem.running_gradient(row(states, t)), self.y)
             return costate, with_row(gradient, t, to_leaders(costate, no_move))
 
         costate = self.y * self._final_costate(states[0])
         start = (costate, jnp.broadcast_to(to_leaders(costate, no_move), plan.shape))
-        _, gradient = lax.fori_loop(jnp.int32(1), self._loop_length(len(plan)), step_back, start)
+        _, gradient = self._backwards_in_time(step_back, lambda: start, 1, len(plan))
         if problem.rivalry is not None:
             gradient -= self.rivals_linear_term(len(plan))
         gradient += jax.vmap(weigh, (None, 0))(problem.R, plan)
@@ -151,14 +152,14 @@ class LinearDynamics:
         problem = self.problem
 
         def squares(x: Float[Array, "followers *#lanes"]) -> Float[Array, "followers *#lanes"]:
-            return problem.from_aim(x) * weigh(problem.Q, problem.from_aim(x))
+            return problem.from_aim(x) * problem.running_gradient(x)
 
         def add_stage(
             t: Int[Array, ""], terms: Float[Array, "followers *#lanes"]
         ) -> Float[Array, "followers *#lanes"]:
-            return terms + jnp.where(t < self.steps, squares(row(states, t)), 0)
+            return self._if_used(t, terms + squares(row(states, t)), terms)
 
-        terms = lax.fori_loop(jnp.int32(1), self._loop_length(len(plan)), add_stage, squares(x))
+        terms = self._backwards_in_time(add_stage, lambda: squares(x), 1, len(plan))
         effort = jax.vmap(half_square, (None, 0))(problem.R, plan).sum(0)
         cost = terms.sum(0) / 2 + effort + problem.terminal_cost(states[0], self.y)
         if problem.rivalry is None:
@@ -172,7 +173,7 @@ class LinearDynamics:
         problem = self.problem
 
         def step(
-            k: Int[Array, ""],
+            t: Int[Array, ""],
             carry: tuple[
                 Float[Array, "followers *#lanes"],
                 Float[Array, "leaders *#lanes"],
@@ -184,14 +185,19 @@ class LinearDynamics:
             Float[Array, "_ followers *#lanes"],
         ]:
             x, u, differences = carry
-            t = self.steps - 1 - k
-            differences = with_row(differences, t, problem.neighbour_difference(x, u))
+            differences = with_row(differences, t, self._if_used(t, problem.neighbour_difference(x, u), 0))
             next_move = row(plan, jnp.maximum(t - 1, 0))
-            return problem.next_opinions(row(differences, t), self.y), next_move, differences
+            return (
+                self._if_used(t, problem.next_opinions(row(differences, t), self.y), x),
+                next_move,
+                differences,
+            )
 
-        empty = jnp.zeros((len(plan) + 1, *self.y.shape), self.y.dtype)
-        start = (jnp.broadcast_to(x, self.y.shape), row(plan, self.steps - 1), empty)
-        *_, differences = lax.fori_loop(jnp.int32(0), self.steps, step, start)
+        def start() -> tuple[Array, Array, Array]:
+            empty = jnp.zeros((len(plan) + 1, *self.y.shape), self.y.dtype)
+            return jnp.broadcast_to(x, self.y.shape), row(plan, self._loop_length(len(plan)) - 1), empty
+
+        *_, differences = self._forwards_in_time(step, start, 0, len(plan))
         states = jax.vmap(problem.next_opinions, (0, None))(differences, self.y)
         return jnp.where(is_used_stage(differences, self.steps), states, 0), differences
 
@@ -225,12 +231,20 @@ class LinearDynamics:
         ]:
             later, costates, total = carry
             x = problem.next_opinions(row(differences, t), y)
-            costate = adjoint(y * later, weigh(problem.Q, problem.from_aim(x)), jnp.ones_like(y))
-            return costate, with_row(costates, t, costate), total + term(t, costate)
+            costate = adjoint(y * later, problem.running_gradient(x), jnp.ones_like(y))
+            costates = with_row(costates, t, self._if_used(t, costate, 0))
+            return (
+                self._if_used(t, costate, later),
+                costates,
+                self._if_used(t, total + term(t, costate), total),
+            )
 
         final = self._final_costate(problem.next_opinions(differences[0], y))
-        start = (final, jnp.zeros_like(differences).at[0].set(final), term(jnp.int32(0), final))
-        return lax.fori_loop(jnp.int32(1), self.steps, step_back, start)
+
+        def start() -> tuple[Array, Array, Array]:
+            return final, jnp.zeros_like(differences).at[0].set(final), term(jnp.int32(0), final)
+
+        return self._backwards_in_time(step_back, start, 1, len(differences) - 1)
 
     def impulse_responses(
         self, x: Float[Array, " followers"], length: int
@@ -242,7 +256,15 @@ class LinearDynamics:
         first = jnp.column_stack([self.y[:, None] * problem.Ws.matrix(m), self._times_A(x) + d])
         forcing = jnp.where(np.arange(m + 1)[None] == m, d[:, None], 0)
         Wr = one_lane(problem.Wr)  # the columns are its lanes
-        return self._iterate(lambda block: self.y[:, None] * Wr.times(block) + forcing, first, length)
+
+        def step(
+            t: Int[Array, ""], blocks: Float[Array, "stages followers columns"]
+        ) -> Float[Array, "stages followers columns"]:
+            return with_row(blocks, t, self.y[:, None] * Wr.times(row(blocks, t - 1)) + forcing)
+
+        return self._backwards_in_time(
+            step, lambda: jnp.broadcast_to(first, (length, *first.shape)), 1, length
+        )
 
     def gram_factors(
         self, responses: Float[Array, "stages followers columns"]
@@ -289,10 +311,50 @@ class LinearDynamics:
         own_share = self.problem.own_share(self.y)
         return lambda x, v: own_share + self.y * self.problem.heard(x, v)
 
-    # The loops, which `FixedLengthDynamics` replaces.
+    def _loop_length(self, length: int) -> Int[Array, ""]:
+        """How many stages a loop goes through, in a plan with room for `length`."""
+        if not self.fixed_loops:
+            return self.steps
+        step = -(-length // _LOOP_LENGTHS)
+        return jnp.minimum((self.steps + (step - 1)) // step * step, length)
 
-    def _loop_length(self, length: int) -> Int[Array, ""] | int:
-        return self.steps
+    def _backwards_in_time(
+        self,
+        body: Callable[[Int[Array, ""], Tree], Tree],
+        start: Callable[[], Tree],
+        first: int,
+        length: int,
+        spared: Any = 0,
+    ) -> Tree:
+        """`body(t, carry)` for the stages t from `first` upwards. The `spared` last ones need not be done."""
+        if not self.fixed_loops:
+            return lax.fori_loop(np.int32(first), self.steps - spared, body, start())
+        step = -(-length // _LOOP_LENGTHS)
+
+        def loop(end: int) -> Tree:  # it makes its own start, since XLA copies what is passed into a branch
+            return lax.fori_loop(np.int32(first), np.int32(end), body, start(), unroll=_STAGES_A_PASS)
+
+        ends = (*range(step, length, step), length)
+        with jax.named_scope("stages"):
+            return lax.switch((self.steps - 1) // step, [partial(loop, end) for end in ends])
+
+    def _forwards_in_time(
+        self,
+        body: Callable[[Int[Array, ""], Tree], Tree],
+        start: Callable[[], Tree],
+        first: int,
+        length: int,
+        spared: Any = 0,
+    ) -> Tree:
+        """The same from the earliest stage down to stage 0, leaving out the `first` ones."""
+        end = self._loop_length(length)
+        return self._backwards_in_time(
+            lambda k, carry: body(end - 1 - k, carry), start, first, length, spared
+        )
+
+    def _if_used(self, t: Int[Array, ""], value: Float[Array, "..."], otherwise: Any) -> Float[Array, "..."]:
+        """Only a loop of fixed length comes to stages that are padding."""
+        return jnp.where(t < self.steps, value, otherwise) if self.fixed_loops else value
 
     def _accumulate(
         self, carried: Operator, stages: Float[Array, "length followers *#lanes"], forwards: bool
@@ -300,12 +362,15 @@ class LinearDynamics:
         """Add to each used stage what is `carried` from its neighbour."""
 
         def step(
-            k: Int[Array, ""], stages: Float[Array, "length followers *#lanes"]
+            t: Int[Array, ""], stages: Float[Array, "length followers *#lanes"]
         ) -> Float[Array, "length followers *#lanes"]:
-            source, target = (self.steps - k, self.steps - k - 1) if forwards else (k, k + 1)
-            return with_row(stages, target, row(stages, target) + carried(row(stages, source)))
+            source, target = (t + 1, t) if forwards else (t, t + 1)
+            return with_row(
+                stages, target, row(stages, target) + self._if_used(t, carried(row(stages, source)), 0)
+            )
 
-        return lax.fori_loop(jnp.int32(0), self.steps, step, stages)
+        loop = self._forwards_in_time if forwards else self._backwards_in_time
+        return loop(step, lambda: stages, 0, len(stages) - 1)
 
     def _sweep_forwards(
         self,
@@ -317,114 +382,23 @@ class LinearDynamics:
 
         # The leaders' opinions ride in the carry: a slice fused into the sum would stop it vectorising.
         def step(
-            k: Int[Array, ""],
+            t: Int[Array, ""],
             carry: tuple[Float[Array, "stages followers *#lanes"], Float[Array, "leaders *#lanes"]],
         ) -> tuple[Float[Array, "stages followers *#lanes"], Float[Array, "leaders *#lanes"]]:
             states, v = carry
-            t = self.steps - 2 - k
-            return with_row(states, t, update(row(states, t + 1), v)), row(
-                leader_opinions, jnp.maximum(t - 1, 0)
+            x = self._if_used(t + 1, update(row(states, t + 1), v), first)
+            return with_row(states, t, x), row(leader_opinions, jnp.maximum(t - 1, 0))
+
+        # Without a terminal cost, nothing reads the final opinions.
+        skips_last = self.problem.S12_S22 is None and (self.problem.S11 == 0).all()
+        end = self._loop_length(len(states))
+
+        def start() -> tuple[Array, Array]:
+            begun = (
+                jnp.broadcast_to(first, states.shape)
+                if self.fixed_loops
+                else with_row(states, end - 1, first)
             )
+            return begun, row(leader_opinions, jnp.maximum(end - 2, 0))
 
-        last = self.steps - 1
-        if self.problem.S12_S22 is None:  # without a terminal cost, nothing reads the final opinions
-            last -= (self.problem.S11 == 0).all().astype(last.dtype)
-        start = (
-            with_row(states, self.steps - 1, first),
-            row(leader_opinions, jnp.maximum(self.steps - 2, 0)),
-        )
-        return lax.fori_loop(jnp.int32(0), last, step, start)[0]
-
-    def _iterate(
-        self, following: Operator, first: Float[Array, "followers columns"], length: int
-    ) -> Float[Array, "stages followers columns"]:
-        def step(
-            t: Int[Array, ""], blocks: Float[Array, "stages followers columns"]
-        ) -> Float[Array, "stages followers columns"]:
-            return with_row(blocks, t, following(row(blocks, t - 1)))
-
-        return lax.fori_loop(1, self.steps, step, jnp.broadcast_to(first, (length, *first.shape)))
-
-    def responses_by_length(
-        self, x: Float[Array, " followers"], longest: int
-    ) -> Callable[[int], Float[Array, "_ followers _"]]:
-        """`impulse_responses` for any length up to `longest`. One loop serves all, as it stops at `steps`."""
-        responses = self.impulse_responses(x, longest)
-        return lambda length: responses[:length]
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class FixedLengthDynamics(LinearDynamics):
-    """Dynamics whose loops run through the padding, since an accelerator waits on a variable length."""
-
-    def gram_factors(
-        self, responses: Float[Array, "stages followers columns"]
-    ) -> tuple[Float[Array, "all_moves followers"], Float[Array, "followers moves"]]:
-        """An accelerator reads one copy both ways."""
-        rows = lax.optimization_barrier(responses.transpose(2, 0, 1).reshape(-1, len(self.y)))
-        return rows, rows[: -len(responses)].T
-
-    def responses_by_length(
-        self, x: Float[Array, " followers"], longest: int
-    ) -> Callable[[int], Float[Array, "_ followers _"]]:
-        return partial(self.impulse_responses, x)
-
-    def _loop_length(self, length: int) -> int:
-        return length
-
-    def _accumulate(
-        self, carried: Operator, stages: Float[Array, "length followers *#lanes"], forwards: bool
-    ) -> Float[Array, "length followers *#lanes"]:
-        def step(
-            last: Float[Array, "followers *#lanes"],
-            stage: tuple[Float[Array, "followers *#lanes"], Bool[Array, "..."]],
-        ) -> tuple[Float[Array, "followers *#lanes"], Float[Array, "followers *#lanes"]]:
-            own, is_used = stage
-            total = own + jnp.where(is_used, carried(last), 0)
-            return total, total
-
-        start, others = (stages[-1], stages[:-1]) if forwards else (stages[0], stages[1:])
-        inputs = (others, is_used_stage(others, self.steps))
-        _, totals = lax.scan(step, start, inputs, reverse=forwards, unroll=_STAGES_A_PASS)
-        return jnp.concatenate([totals, start[None]] if forwards else [start[None], totals])
-
-    def _sweep_forwards(
-        self,
-        leader_opinions: Float[Array, "stages leaders *#lanes"],
-        first: Float[Array, "followers *#lanes"],
-        states: Float[Array, "stages followers *#lanes"],
-    ) -> Float[Array, "stages followers *#lanes"]:
-        update = self._update()
-
-        def step(
-            x: Float[Array, "followers *#lanes"],
-            stage: tuple[Int[Array, ""], Float[Array, "leaders *#lanes"]],
-        ) -> tuple[Float[Array, "followers *#lanes"], Float[Array, "followers *#lanes"]]:
-            t, v = stage
-            x = jnp.where(t < self.steps - 1, update(x, v), first)
-            return x, x
-
-        stages = jnp.arange(len(leader_opinions), dtype=self.steps.dtype)
-        return lax.scan(step, first, (stages, leader_opinions), reverse=True)[1]
-
-    def _iterate(
-        self, following: Operator, first: Float[Array, "followers columns"], length: int
-    ) -> Float[Array, "stages followers columns"]:
-        def stage_by_stage() -> Float[Array, "stages followers columns"]:
-            return lax.scan(lambda block, _: (following(block), block), first, length=length, unroll=2)[1]
-
-        def by_leaps() -> Float[Array, "stages followers columns"]:
-            """A leap over two stages is one launch, and so are all the stages between."""
-            _, evens = lax.scan(
-                lambda block, _: (following(following(block)), block),
-                first,
-                length=-(-length // 2),
-                unroll=_LEAPS_A_PASS,
-            )
-            return lax.collapse(jnp.stack([evens, jax.vmap(following)(evens)], 1), 0, 2)[:length]
-
-        if gathers(self.problem.Wr) > _WIDEST_LEAP:
-            return stage_by_stage()
-        # A CPU's quick compiler fuses a pass of leaps into one kernel, of a size exponential in their number.
-        return lax.platform_dependent(cpu=stage_by_stage, default=by_leaps)
+        return self._forwards_in_time(step, start, 1, len(states), jnp.int32(skips_last))[0]

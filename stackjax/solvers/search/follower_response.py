@@ -17,7 +17,6 @@ At a kink, derivatives are those of the side on which y is free to move. An M x+
 just above 0.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -48,12 +47,6 @@ class MultiplierEquation(NamedTuple):
     epsilon: Float[Array, "1 *#lanes"]  # the least ε
 
 
-# From the equation and a guess at the openness to μ. It need not be differentiable.
-MultiplierSolver = Callable[
-    [MultiplierEquation, Float[Array, "followers *#lanes"]], Float[Array, "1 *#lanes"]
-]
-
-
 class _NewtonState(NamedTuple):
     rising: Bool[Array, "1 *#lanes"]
     multiplier: Float[Array, "1 *#lanes"]
@@ -61,7 +54,7 @@ class _NewtonState(NamedTuple):
 
 
 @jax.named_scope("find_multiplier")
-def multiplier_by_newton(
+def _find_multiplier(
     equation: MultiplierEquation, guess: Float[Array, "followers *#lanes"]
 ) -> Float[Array, "1 *#lanes"]:
     """The equation is concave and piecewise linear in μ.
@@ -84,26 +77,11 @@ def multiplier_by_newton(
     return jnp.maximum(lax.while_loop(lambda state: state.rising.any(), step, start).multiplier, 0)
 
 
-def multiplier_by_sorting(
-    equation: MultiplierEquation, guess: Float[Array, "followers *#lanes"]
-) -> Float[Array, "1 *#lanes"]:
-    """Find the multiplier without a loop, by sorting.
-
-    The followers with the largest b saturate first, and a wrong count of them only lowers `_newton_step`.
-    """
-    minus_b, a = lax.sort(jnp.broadcast_arrays(-equation.b, equation.a), 0, is_stable=False, num_keys=1)
-    zero = jnp.zeros_like(a[:1])
-    constants = jnp.concatenate([zero, jnp.cumsum(a, 0)])
-    slopes = jnp.concatenate([lax.cumsum(-minus_b * a, 0, reverse=True), zero])
-    return ((equation.initial_sum - constants) / (equation.epsilon + slopes)).max(0, keepdims=True)
-
-
 def follower_response(
     problem: Problem,
     h: Float[Array, "followers *#lanes"],
     guess: Float[Array, "followers *#lanes"],
     method: str = "auto",
-    find_multiplier: MultiplierSolver = multiplier_by_newton,
 ) -> tuple[Float[Array, "followers *#lanes"], Bool[Array, "*#lanes"]]:
     """The best openness, with its derivatives, and whether it was found."""
     if problem.openness is not None:
@@ -111,7 +89,7 @@ def follower_response(
     M = problem.M
     if method == "projected_gradient" or (M is not None and M.ndim > h.ndim):
         return map_lanes(_by_box_qp, h.ndim > 1)(problem.x0, h, problem.epsilon, M, guess)
-    y = _collective(problem, h, guess, find_multiplier) if M is None else _individual(problem, h, M)
+    y = _collective(problem, h, guess) if M is None else _individual(problem, h, M)
     return y, jnp.full(h.shape[1:], True)
 
 
@@ -151,10 +129,9 @@ def _collective(
     problem: Problem,
     h: Float[Array, "followers *#lanes"],
     guess: Float[Array, "followers *#lanes"],
-    find_multiplier: MultiplierSolver,
 ) -> Float[Array, "followers *#lanes"]:
     equation = _multiplier_equation(problem, h)
-    multiplier = find_multiplier(lax.stop_gradient(equation), guess)
+    multiplier = _find_multiplier(lax.stop_gradient(equation), guess)
     multiplier, _ = implicit(_equation_residual, _divide, multiplier, (), equation)
     return _at_most_1(multiplier * equation.b)
 

@@ -6,8 +6,6 @@ exact response to an openness that is about to change. The search ends when the 
 move to be within the tolerance of the leaders' best response, or gives up.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,7 +23,6 @@ from stackjax.solvers.search.stage_game import StageGame, Trial
 from stackjax.solvers.search.stopping import ENOUGH_PASSES, Stopping, move_scale
 
 MOST_SWEEPS = 39  # a game that needs more is solved sooner by exact responses
-_SWEEPS_IN_A_BURST = 3  # fewer waits for the host, at the price of a sweep or two
 
 
 class _JointState(NamedTuple):
@@ -50,43 +47,11 @@ class JointResult(NamedTuple):
     sweeps: Int[Array, "*#lanes"]
 
 
-_Step = Callable[[_JointState], _JointState]
-# Runs the search to its end, given the step that improves the plan and the one that evaluates it.
-JointLoop = Callable[[_Step, _Step, _JointState], _JointState]
-
-
-def sweep_by_sweep(improve: _Step, evaluate: _Step, start: _JointState) -> _JointState:
-    """Test for the end after every sweep, and skip the first step, which is 0."""
-
-    def iterate(last: _JointState) -> _JointState:
-        # Only what changes goes through the branches, which would copy the trajectory.
-        plan, acceleration = lax.cond(
-            last.tile_sweeps > 0, lambda: _changed(improve(last)), lambda: _changed(last)
-        )
-        return evaluate(last._replace(plan=plan, acceleration=acceleration))
-
-    return lax.while_loop(lambda state: state.active.any(), iterate, start)
-
-
-def in_bursts(improve: _Step, evaluate: _Step, start: _JointState) -> _JointState:
-    """Iterate with no branch and few tests, since an accelerator waits for the host at each."""
-
-    def burst(state: _JointState) -> _JointState:
-        return lax.fori_loop(0, _SWEEPS_IN_A_BURST, lambda _, last: evaluate(improve(last)), state)
-
-    return lax.while_loop(lambda state: state.active.any(), burst, start)
-
-
-def _changed(state: _JointState) -> tuple[Float[Array, "stages leaders *#lanes"], anderson.AndersonState]:
-    return state.plan, state.acceleration
-
-
 def joint_search(
     stage: StageGame,
     plan: Float[Array, "stages leaders *#lanes"],
     y: Float[Array, "followers *#lanes"],
     stopping: Stopping,
-    loop: JointLoop,
 ) -> JointResult:
     """Search for the equilibrium, from guesses at the plan and the openness."""
     problem = stage.problem
@@ -116,6 +81,13 @@ def joint_search(
             tile_sweeps=last.tile_sweeps + 1,
         )
 
+    def iterate(last: _JointState) -> _JointState:
+        # The first step would be 0. Only what changes goes through the branches, which would copy the rest.
+        plan, acceleration = lax.cond(
+            last.tile_sweeps > 0, lambda: _improve(stage, last), lambda: (last.plan, last.acceleration)
+        )
+        return evaluate(last._replace(plan=plan, acceleration=acceleration))
+
     zero = jnp.zeros(y.shape[1:], jnp.int32)
     everywhere = zero == 0
     start = _JointState(
@@ -131,7 +103,7 @@ def joint_search(
         active=everywhere,
         tile_sweeps=jnp.int32(0),
     )
-    end = loop(partial(_improve, stage), evaluate, start)
+    end = lax.while_loop(lambda state: state.active.any(), iterate, start)
     trial = Trial(
         u=row(end.plan, stage.steps - 1),
         y=end.y,
@@ -143,7 +115,9 @@ def joint_search(
     return JointResult(trial=trial, x_next=row(end.states, stage.steps - 1), sweeps=end.sweeps)
 
 
-def _improve(stage: StageGame, last: _JointState) -> _JointState:
+def _improve(
+    stage: StageGame, last: _JointState
+) -> tuple[Float[Array, "stages leaders *#lanes"], anderson.AndersonState]:
     plan = last.plan
     bounds = stage.problem.bounds
     if bounds is None:
@@ -159,7 +133,7 @@ def _improve(stage: StageGame, last: _JointState) -> _JointState:
         low, high = bounds
         on_bound = (unclipped <= low[None]) | (unclipped >= high[None])
         better = _feasible(stage, jnp.where(on_bound, unclipped, better))
-    return last._replace(plan=select(last.active, better, plan), acceleration=acceleration)
+    return select(last.active, better, plan), acceleration
 
 
 def _feasible(

@@ -175,16 +175,16 @@ def leader_response(
         plan, value = riccati_plan(dynamics, cost.x, cost.length)
         value = cost.value(plan.ravel()) if has_rivals else value
         return LeaderResponse(plan=plan, cost_to_go=value, found=jnp.array(True))
-    responses_for = None if cost.matrix_free else dynamics.responses_by_length(cost.x, cost.length)
+    all_responses = None if cost.matrix_free else dynamics.impulse_responses(cost.x, cost.length)
 
     def solve(length: int) -> LeaderResponse:
         short = dataclasses.replace(cost, length=length)
         start = jnp.where(is_used_stage(guess, dynamics.steps), guess, 0)[:length].ravel()
-        if responses_for is None:
+        if all_responses is None:
             z, found = minimise(short, short.box(), start, error)
             value = short.value(z)
         else:
-            responses = responses_for(length)
+            responses = all_responses[:length]
             mean_cost = potential = condense(dynamics, responses)
             if has_rivals:
                 potential = mean_cost._replace(

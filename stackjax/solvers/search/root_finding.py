@@ -95,25 +95,6 @@ def difference_step(u: Float[Array, " leaders"], stopping: Stopping) -> Float[Ar
     return jnp.maximum(float(jnp.finfo(u.dtype).eps) ** 0.45, 10 * stopping.tol) * move_scale(u)
 
 
-def broyden(
-    stage: StageGame, start: Trial, jacobian: Float[Array, "leaders leaders"], stopping: Stopping
-) -> tuple[RootSearch, Float[Array, "leaders leaders"]]:
-    """The first phase of `find_root` alone, which is a far smaller program."""
-
-    def step(
-        state: tuple[RootSearch, Float[Array, "leaders leaders"]],
-    ) -> tuple[RootSearch, Float[Array, "leaders leaders"]]:
-        search, jacobian = state
-        last = search.trial
-        change = _newton_step(-jacobian, stage.fixed_point_residual(last))
-        trial = stage.evaluate(last.u + change, last, stopping)
-        return search.after(trial, stopping), _secant(stage, last, trial, change, jacobian).update(jacobian)
-
-    return lax.while_loop(
-        lambda state: state[0].goes_on(stopping), step, (before_first_trial(stage, start), jacobian)
-    )
-
-
 def find_root(
     stage: StageGame, start: Trial, jacobian: Float[Array, "leaders leaders"], stopping: Stopping
 ) -> tuple[RootSearch, Float[Array, "leaders leaders"]]:

@@ -17,7 +17,7 @@ from stackjax.numerics.arrays import max_norm, row
 from stackjax.numerics.transposed_table import TransposedTable
 from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.search.dynamics import LinearDynamics
-from stackjax.solvers.search.follower_response import MultiplierSolver, follower_response
+from stackjax.solvers.search.follower_response import follower_response
 from stackjax.solvers.search.leader_response import PlanCost, leader_response
 from stackjax.solvers.search.preconditioner import CurvatureTerms
 from stackjax.solvers.search.stopping import Stopping, move_scale
@@ -44,14 +44,6 @@ class Trial(NamedTuple):
         return cls(u=u, y=y, plan=plan, cost_to_go=unknown, residual=unknown, found=jnp.array(True))
 
 
-@dataclasses.dataclass(frozen=True)
-class ResponseMethods:
-    """How a strategy computes the two best responses."""
-
-    dynamics: type[LinearDynamics]
-    find_multiplier: MultiplierSolver
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class StageGame:
@@ -62,11 +54,17 @@ class StageGame:
     x: Float[Array, "followers *#lanes"]
     steps: Int[Array, ""]  # in the leaders' plan
     config: SolverConfig = dataclasses.field(metadata={"static": True})
-    methods: ResponseMethods = dataclasses.field(metadata={"static": True})
+    fixed_loops: bool = dataclasses.field(metadata={"static": True})
     transposed: TransposedTable | None = None
 
     def dynamics(self, y: Float[Array, "followers *#lanes"]) -> LinearDynamics:
-        return self.methods.dynamics(problem=self.problem, y=y, steps=self.steps, transposed=self.transposed)
+        return LinearDynamics(
+            problem=self.problem,
+            y=y,
+            steps=self.steps,
+            fixed_loops=self.fixed_loops,
+            transposed=self.transposed,
+        )
 
     def plan_cost(self, y: Float[Array, "followers *#lanes"], length: int) -> PlanCost:
         matrix_free = self.config.matrix_free or y.ndim > 1
@@ -81,9 +79,7 @@ class StageGame:
         """
         move = self.problem.clip(u)
         h = self.problem.neighbour_difference(self.x, move)
-        y, y_found = follower_response(
-            self.problem, h, last.y, self.config.follower, self.methods.find_multiplier
-        )
+        y, y_found = follower_response(self.problem, h, last.y, self.config.follower)
         error = _INNER_ACCURACY * stopping.target_residual(move)
         leaders = leader_response(self.plan_cost(y, len(last.plan)), last.plan, error, self.config)
         return Trial(

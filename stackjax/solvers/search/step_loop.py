@@ -1,14 +1,14 @@
 """The loop over time steps, for a batch of games.
 
 At each step the games queue for tiles of lanes, in order of how long their last steps took, so that a tile's
-games finish together. The strategy chooses the first try. The stragglers queue again, for narrower tiles and
-as many exact best responses as they need. What happens to a game depends on that game alone.
+games finish together. Each gets the joint search. The stragglers queue again, for narrower tiles and as many
+exact best responses as they need. What happens to a game depends on that game alone.
 """
 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,28 +29,24 @@ from stackjax.numerics.lanes import (
     spread,
     to_lanes,
 )
-from stackjax.numerics.transposed_table import TransposedTable
-from stackjax.runtime.strategy import Strategy, Tiles
-from stackjax.solvers.first_move_derivative import Directions
+from stackjax.numerics.transposed_table import TransposedTable, transposed_table
+from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.paper.algorithm1 import alternate
 from stackjax.solvers.search.dynamics import is_used_stage
 from stackjax.solvers.search.homotopy import find_root_with_homotopy
-from stackjax.solvers.search.joint_search import JointLoop, joint_search
+from stackjax.solvers.search.joint_search import joint_search
 from stackjax.solvers.search.preconditioner import CurvatureTerms, curvature_terms
 from stackjax.solvers.search.root_finding import (
     MOST_MEASURED_LEADERS,
-    RootSearch,
-    broyden,
     find_root,
     initial_jacobian,
 )
-from stackjax.solvers.search.stage_game import ResponseMethods, StageGame, Trial
+from stackjax.solvers.search.stage_game import StageGame, Trial
 from stackjax.solvers.search.stopping import Stopping
-from stackjax.solvers.workload import item_size
+from stackjax.solvers.widths import Tiles, tiles_for
 
-_FIRST_EVALUATIONS = 8  # in a first try by Broyden's method: enough for nearly every easy step
-_FEW_EVALUATIONS = 12  # after a step that took more exact responses, the first try is skipped
+_FEW_EVALUATIONS = 12  # after a step that took more exact responses, the joint search is skipped
 _SHORTEST_TO_REST = 40  # in a shorter horizon, opinions seldom settle to round-off before the end is in sight
 _ROUND_OFF = 4  # roundings; more would stop opinions that still creep
 
@@ -164,41 +160,12 @@ class WarmStart(NamedTuple):
     effort: Float[Array, ""]  # a running mean of the iterations, which sets its place in the queues
 
 
-class FirstTry(NamedTuple):
-    result: Batched[StepResult]
-    jacobian: Float[Array, "batch leaders leaders"]
-    solved: Bool[Array, " batch"]
-
-
-class Search(Protocol):
-    """How a strategy finds equilibria and differentiates them. `searches.py` has one for each strategy."""
-
-    strategy: Strategy
-    methods: ResponseMethods
-    directions: Directions
-
-    def configured(self, config: SolverConfig) -> SolverConfig:
-        """The configuration, with `joint` left on only if this search begins with the joint search."""
-
-    def transposed(self, problems: Batched[Problem], width: int) -> TransposedTable | None:
-        """A table for products with Wrᵀ on so many lanes, where one pays."""
-
-    def first_try(
-        self, queues: "StepQueues", warm: Batched[WarmStart], wanted: Bool[Array, " batch"]
-    ) -> FirstTry: ...
-
-    def derivative_width(self, games: Batched[Game], count: int) -> int:
-        """How many games are differentiated side by side."""
-
-    def differentiates_on_lanes(self, config: SolverConfig) -> bool:
-        """Otherwise under `vmap`."""
-
-    def derivative_effort(self, found: Batched[StepSolutions]) -> Int[Array, " batch"] | None:
-        """The number by which games are sorted into a derivative's tiles, or None if they are not sorted."""
-
-
 def find_equilibria(
-    config: SolverConfig, search: Search, games: Batched[Game], stopping: Batched[Stopping], keeps_plans: bool
+    config: SolverConfig,
+    strategy: Strategy,
+    games: Batched[Game],
+    stopping: Batched[Stopping],
+    keeps_plans: bool,
 ) -> Batched[StepSolutions]:
     size = size_of_batch((games, stopping))
 
@@ -207,7 +174,7 @@ def find_equilibria(
         return problem, curvature_terms(problem)
 
     problems, terms = map_batch(prepared, games)
-    solve_step = step_solver(config, search, games, problems, terms, stopping, size)
+    solve_step = step_solver(config, strategy, games, problems, terms, stopping, size)
     start = spread(map_batch(partial(cold_start, plan_length(games)), problems, terms), size)
     ties = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), problems.ties_by_step)
     steps: Any = planned_moves(games)
@@ -262,7 +229,7 @@ def _is_same(before: Float[Array, "batch size"], after: Float[Array, "batch size
 
 def step_solver(
     config: SolverConfig,
-    search: Search,
+    strategy: Strategy,
     games: Batched[Game],
     problems: Batched[Problem],
     terms: Batched[CurvatureTerms],
@@ -270,9 +237,8 @@ def step_solver(
     size: int,
 ) -> Callable[..., tuple[Batched[WarmStart], Batched[StepResult]]]:
     """A function that solves one step of each game that is `wanted`."""
-    config = search.configured(config)
-    tiles = search.strategy.tiles(item_size(games), size)
-    transposed = search.transposed(problems, tiles.first) if config.joint else None
+    tiles = tiles_for(strategy, games, size)
+    transposed = shared_transpose(strategy, problems, tiles.first) if config.joint else None
 
     def solve_step(
         warm: Batched[WarmStart],
@@ -287,13 +253,16 @@ def step_solver(
             stopping=stopping,
             steps=steps,
             config=config,
-            methods=search.methods,
+            fixed_loops=strategy.fixed_loops,
             tiles=tiles,
             transposed=transposed,
         )
-        first = search.first_try(queues, warm, valid & ~warm.struggled)
-        stragglers = valid & ~first.solved
-        result, jacobian = queues.finish(warm, stragglers, first)
+        result, stragglers = warm.last, valid
+        if config.joint:
+            tried = valid & ~warm.struggled
+            result = queues.by_joint_search(warm, tried)
+            stragglers = valid & ~(tried & (result.residual <= spread(stopping.tol, size)))
+        result, jacobian = queues.by_exact_responses(warm, stragglers, result)
         after = WarmStart(
             last=result.as_guess(games, problems),
             jacobian=jacobian,
@@ -303,6 +272,14 @@ def step_solver(
         return after, result
 
     return solve_step
+
+
+def shared_transpose(strategy: Strategy, problems: Batched[Problem], width: int) -> TransposedTable | None:
+    """A table of Wrᵀ for lanes that share a fixed, sparse network. Its loop has no fixed length."""
+    share_network = all(len(leaf) == 1 for leaf in jax.tree.leaves(problems.Wr))
+    if strategy.fixed_loops or not (width > 1 and share_network and problems.ties_by_step is None):
+        return None
+    return transposed_table(jax.tree.map(lambda leaf: leaf[0][..., None], problems.Wr))
 
 
 def cold_start(length: int, problem: Problem, terms: CurvatureTerms) -> WarmStart:
@@ -327,53 +304,53 @@ class StepQueues:
     stopping: Batched[Stopping]
     steps: Int[Array, ""]  # in the leaders' plans
     config: SolverConfig
-    methods: ResponseMethods
+    fixed_loops: bool
     tiles: Tiles
     transposed: TransposedTable | None
 
-    def try_nothing(self, warm: Batched[WarmStart], wanted: Bool[Array, " batch"]) -> FirstTry:
-        return FirstTry(result=warm.last, jacobian=warm.jacobian, solved=jnp.zeros_like(wanted))
-
     @jax.named_scope("joint_search")
-    def try_joint_search(
-        self, warm: Batched[WarmStart], wanted: Bool[Array, " batch"], loop: JointLoop
-    ) -> FirstTry:
+    def by_joint_search(self, warm: Batched[WarmStart], wanted: Bool[Array, " batch"]) -> Batched[StepResult]:
         width = self.tiles.first
 
         def solve_tile(shared: Batched[tuple], guesses: Batched[tuple]) -> Batched[StepResult]:
             (problem, terms, stopping), (x, y, plan) = to_lanes((shared, spread(guesses, width)))
-            found = joint_search(self._stage(problem, terms, x, self.transposed), plan, y, stopping, loop)
+            found = joint_search(self._stage(problem, terms, x, self.transposed), plan, y, stopping)
             return from_lanes(StepResult.of(found.trial, found.x_next, found.sweeps), width)
 
         batch = ((self.problems, self.terms, self.stopping), (warm.last.x, warm.last.y, warm.last.plan))
-        result = process_queue(solve_tile, batch, warm.last, jnp.where(wanted, warm.effort, 0), width)
-        return FirstTry(
-            result=result, jacobian=warm.jacobian, solved=wanted & (result.residual <= self.stopping.tol)
-        )
-
-    @jax.named_scope("first_responses")
-    def try_broyden(self, warm: Batched[WarmStart], wanted: Bool[Array, " batch"]) -> FirstTry:
-        brief = self.stopping._replace(max_iter=jnp.minimum(self.stopping.max_iter, _FIRST_EVALUATIONS))
-        result, learnt = self._find_roots(
-            broyden, brief, warm, wanted, self.tiles.first, (warm.last, warm.jacobian)
-        )
-        solved = wanted & (result.iterations < _FIRST_EVALUATIONS)
-        return FirstTry(
-            result=result, jacobian=jnp.where(solved[:, None, None], learnt, warm.jacobian), solved=solved
-        )
+        return process_queue(solve_tile, batch, warm.last, jnp.where(wanted, warm.effort, 0), width)
 
     @jax.named_scope("exact_responses")
-    def finish(
-        self, warm: Batched[WarmStart], wanted: Bool[Array, " batch"], first: FirstTry
+    def by_exact_responses(
+        self, warm: Batched[WarmStart], wanted: Bool[Array, " batch"], earlier: Batched[StepResult]
     ) -> tuple[Batched[StepResult], Float[Array, "batch leaders leaders"]]:
-        """The first try's results and Jacobians, with those of the wanted games replaced."""
-        needs_homotopy = (
-            self.problems.rivalry is not None and warm.jacobian.shape[-1] <= MOST_MEASURED_LEADERS
-        )
-        finder = find_root_with_homotopy if needs_homotopy else find_root
-        return self._find_roots(
-            finder, self.stopping, warm, wanted, self.tiles.stragglers, (first.result, first.jacobian)
-        )
+        """The `earlier` results and the Jacobians, with those of the wanted games replaced."""
+
+        def solve_one(
+            problem: Problem,
+            terms: CurvatureTerms,
+            stopping: Stopping,
+            last: StepResult,
+            jacobian: Float[Array, "leaders leaders"],
+        ) -> tuple[StepResult, Float[Array, "leaders leaders"]]:
+            stage = self._stage(problem, terms, last.x)
+            planned = Trial.starting(row(last.plan, self.steps - 1), last.y, last.plan)
+            if self.config.method == "alternating":  # from the last step's move, as in the paper
+                end = alternate(stage, planned._replace(u=last.u), stopping)
+            elif problem.openness is not None:  # the leaders' best response does not depend on their move
+                end = alternate(stage, planned, stopping)
+            elif problem.rivalry is not None and len(jacobian) <= MOST_MEASURED_LEADERS:
+                end, jacobian = find_root_with_homotopy(stage, planned, jacobian, stopping)
+            else:
+                end, jacobian = find_root(stage, planned, jacobian, stopping)
+            trial = end.trial._replace(u=problem.clip(end.trial.u))
+            x_next = problem.next_opinions(problem.neighbour_difference(last.x, trial.u), trial.y)
+            return StepResult.of(trial, x_next, end.evaluations), jacobian
+
+        batch = (self.problems, self.terms, self.stopping, warm.last, warm.jacobian)
+        priority = jnp.where(wanted, warm.effort, 0)
+        width = self.tiles.stragglers if self.config.joint else self.tiles.exact
+        return process_queue(partial(map_batch, solve_one), batch, (earlier, warm.jacobian), priority, width)
 
     def _stage(
         self,
@@ -388,39 +365,6 @@ class StepQueues:
             x=x,
             steps=self.steps,
             config=self.config,
-            methods=self.methods,
+            fixed_loops=self.fixed_loops,
             transposed=transposed,
-        )
-
-    def _find_roots(
-        self,
-        finder: Callable[..., tuple[RootSearch, Float[Array, "leaders leaders"]]],
-        stopping: Batched[Stopping],
-        warm: Batched[WarmStart],
-        wanted: Bool[Array, " batch"],
-        width: int,
-        earlier: tuple[Batched[StepResult], Float[Array, "batch leaders leaders"]],
-    ) -> tuple[Batched[StepResult], Float[Array, "batch leaders leaders"]]:
-        def solve_one(
-            problem: Problem,
-            terms: CurvatureTerms,
-            stopping: Stopping,
-            last: StepResult,
-            jacobian: Float[Array, "leaders leaders"],
-        ) -> tuple[StepResult, Float[Array, "leaders leaders"]]:
-            stage = self._stage(problem, terms, last.x)
-            planned = Trial.starting(row(last.plan, self.steps - 1), last.y, last.plan)
-            if self.config.method == "alternating":  # from the last step's move, as in the paper
-                end = alternate(stage, planned._replace(u=last.u), stopping)
-            elif problem.openness is not None:  # the leaders' best response does not depend on their move
-                end = alternate(stage, planned, stopping)
-            else:
-                end, jacobian = finder(stage, planned, jacobian, stopping)
-            trial = end.trial._replace(u=problem.clip(end.trial.u))
-            x_next = problem.next_opinions(problem.neighbour_difference(last.x, trial.u), trial.y)
-            return StepResult.of(trial, x_next, end.evaluations), jacobian
-
-        batch = (self.problems, self.terms, stopping, warm.last, warm.jacobian)
-        return process_queue(
-            partial(map_batch, solve_one), batch, earlier, jnp.where(wanted, warm.effort, 0), width
         )

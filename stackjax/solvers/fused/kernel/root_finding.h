@@ -1,4 +1,5 @@
-// One game's equilibrium as a root of T(u) - u, with exact best responses. See `solvers/search/root_finding.py`.
+// One game's equilibrium as a root of T(u) - u, with exact best responses. See
+// `solvers/search/root_finding.py`.
 //
 // The search runs in rounds. Each opens with Broyden's method, and where that has not finished turns to
 // pseudo-transient continuation: implicit Euler steps of length 1 / damping along du/dt = T(u) - u.

@@ -11,8 +11,7 @@ import pytest
 
 import stackjax as sj
 from stackjax.analysis.outcomes import call_on_run
-from stackjax.runtime.identity import static_key
-from stackjax.runtime.strategy import LaunchPlan
+from stackjax.numerics.blocks import Layout
 from tests.games import known_game
 
 
@@ -56,33 +55,7 @@ def text(function, model):
 
 
 DISGUISES = [wrapped, jitted, named_tuple, empty_named_tuple, equal_to_anything, data_class, text]
-MODELS = [sj.losses.effort, sj.policies.passive, type(sj.policies.passive()), sj.RandomGames, LaunchPlan]
-
-
-@pytest.mark.parametrize("disguise", DISGUISES)
-def test_no_impostor_has_a_key(disguise):
-    for model in MODELS:
-        impostor = disguise(lambda: 0, model)
-        assert static_key(model) is not None
-        assert static_key({"loss": (impostor,)}) is None
-        assert static_key(type(impostor)) is None
-
-
-def test_a_wrapper_that_is_patched_into_our_module_has_no_key(monkeypatch):
-    for disguise in (wrapped, jitted):
-        monkeypatch.setattr(sj.losses, "effort", disguise(lambda run: 0.0, sj.losses.effort))
-        assert static_key(sj.losses.effort) is None
-
-
-def test_only_our_own_functions_name_a_trace():
-    assert "solve" in static_key((sj.solve, sj.RandomGames(), jax.tree.structure(known_game())))
-    for foreign in (known_game, lambda: 0, jax.numpy.sin, sj.losses.fit_to([[0.0]]), known_game().replace):
-        assert static_key((sj.solve, {"loss": foreign})) is None
-
-
-def test_equal_values_of_different_types_have_different_keys():
-    equal = [(1, 1), (1.0, 1), (True, 1), LaunchPlan(1, 1)]
-    assert len(set(map(static_key, equal))) == len(equal)
+MODELS = [sj.losses.effort, sj.policies.passive, type(sj.policies.passive()), sj.RandomGames, Layout]
 
 
 GAME = known_game()

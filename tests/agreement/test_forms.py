@@ -1,4 +1,4 @@
-"""The kernel beside the "cpu" strategy, which defines the answers, and beside differences."""
+"""The kernel, JAX and SciPy on every form of game: in values, and in two orders of derivatives."""
 
 import functools
 
@@ -8,18 +8,17 @@ import numpy as np
 import pytest
 
 import stackjax as sj
-from benchmarks.workloads import hard_game
 from stackjax.analysis.loss_gradient import float_fields, without_integers
 from stackjax.cli.check import KNOWN
 from stackjax.model.batching import join, split
 from stackjax.runtime import native, operations
-from stackjax.runtime.programs import Program
-from stackjax.solvers.fused.operands import call_kernel
-from tests.fused.forms import COUNT, FORMS, ON_THE_TARGET, batch_of, raw_calls, some_games
+from stackjax.runtime.strategy import JAX_CUDA
+from tests.fused.forms import COUNT, FORMS, ON_THE_TARGET, batch_of
 from tests.games import known_game, pick, plain_game
+from tests.oracle import assert_equilibrium, assert_nash
 
 pytestmark = [pytest.mark.kernel, pytest.mark.cpu]
-HARD_RIVALS = (304, 474, 746, 1333, 1499, 1551)
+SMOOTH = slice(ON_THE_TARGET + 1, None)  # the games that lie on no kink
 OUTPUTS = (
     "opinions",
     "openness",
@@ -46,7 +45,7 @@ def _solve_and_pull_back(games, cotangents, strategy):
     return solutions, without_integers(gradients)
 
 
-SOLVE_AND_PULL_BACK = Program(_solve_and_pull_back).bound()
+SOLVE_AND_PULL_BACK = jax.jit(_solve_and_pull_back, static_argnames="strategy")
 
 
 def results(games, strategy):
@@ -56,7 +55,7 @@ def results(games, strategy):
 
 @functools.cache
 def by_jax(form):
-    return results(batch_of(form), "cpu")
+    return results(batch_of(form), "jax")
 
 
 def assert_close(found, expected, tolerance, games=slice(None)):
@@ -74,6 +73,42 @@ def by_game(terms):
 def varied_part(gradients):
     """What the batch shares has one gradient for all its games."""
     return split(gradients)[0]
+
+
+def along_a_random_direction(games):
+    """The games as a function of a step. What is 0 or 1, like a missing tie or a full openness, stays."""
+    rng = np.random.default_rng(1)
+    own, common = jax.device_get(split(games))
+    directions = jax.tree.map(lambda leaf: np.where(leaf == 1, 0, leaf) * rng.normal(size=leaf.shape), own)
+    structure = jax.tree.structure(games)
+
+    def moved(step):
+        changed = join(jax.tree.map(lambda leaf, change: leaf + step * change, own, directions), common)
+        return structure.unflatten(jax.tree.leaves(changed))
+
+    return moved
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_kernels_equilibria_are_scipys(form):
+    games = batch_of(form)
+    solutions, _ = results(games, "fused")
+    own, common = jax.device_get(split(games))
+    for index in range(ON_THE_TARGET, ON_THE_TARGET + 3):
+        (assert_equilibrium if games.aims is None else assert_nash)(
+            join(pick(own, index), common), pick(solutions, index)
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", FORMS)
+def test_loops_of_fixed_length_change_nothing(form):
+    solutions, gradients = results(batch_of(form), JAX_CUDA)
+    expected, expected_gradients = by_jax(form)
+    assert_close(solutions.controls, expected.controls, 1e-9)
+    assert_close(solutions.cost_to_go, expected.cost_to_go, 1e-9)
+    assert_close(varied_part(gradients), varied_part(expected_gradients), 1e-7)
+    assert np.mean(solutions.iterations == expected.iterations) > 0.9
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -107,46 +142,18 @@ def test_gradients_match_central_differences(form):
     games = batch_of(form)
     cotangents = random_cotangents(games)
     gradients = varied_part(results(games, "fused")[1])
-    rng = np.random.default_rng(1)
-    leaves, structure = jax.tree.flatten(games)
-    # Whatever is 0 or 1, like a missing tie or a full openness, stays so.
-    directions = {
-        place: np.where(np.asarray(leaf) == 1, 0, leaf) * rng.normal(size=leaf.shape)
-        for place, leaf in enumerate(leaves)
-        if leaf.dtype.kind == "f"
-    }
+    moved = along_a_random_direction(games)
 
     def values(step):
-        moved = [leaf + step * directions[i] if i in directions else leaf for i, leaf in enumerate(leaves)]
-        solutions, _ = results(structure.unflatten(moved), "fused")
+        solutions, _ = results(moved(step), "fused")
         return sum(by_game(getattr(solutions, name) * each) for name, each in cotangents.items())
 
-    pairs = zip(jax.tree.leaves(gradients), directions.values(), strict=True)
+    ends = (jax.tree.leaves(varied_part(moved(step))) for step in (1, 0))
+    directions = [end - start for end, start in zip(*ends, strict=True)]
+    pairs = zip(jax.tree.leaves(gradients), directions, strict=True)
     slopes = sum(by_game(gradient * direction) for gradient, direction in pairs)
     differences = (values(1e-6) - values(-1e-6)) / 2e-6
-    smooth = slice(ON_THE_TARGET + 1, None)
-    np.testing.assert_allclose(slopes[smooth], differences[smooth], rtol=1e-4, atol=1e-4)
-
-
-@pytest.mark.parametrize("bits", [32, 64])
-@pytest.mark.parametrize("form", FORMS)
-def test_no_bit_depends_on_the_other_games(form, bits):
-    """On lanes, in reverse order, two at a time, and with a network for each."""
-    with jax.enable_x64(bits == 64):
-        for entry, (operands, expected) in raw_calls(batch_of(form, shared_network=True)).items():
-            shapes = [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in expected]
-            backwards = np.arange(COUNT)[::-1]
-            own_networks = [each.repeat(COUNT // len(each), 0) for each in operands]
-            for given, games in [
-                (some_games(operands, backwards), backwards),
-                (some_games(operands, [3, 17]), [3, 17]),
-                (own_networks, np.arange(COUNT)),
-            ]:
-                found = jax.jit(
-                    functools.partial(call_kernel, entry, "cpu", 0, results=shapes, size=len(games))
-                )(given)
-                for own, other in zip(found, expected, strict=True):
-                    np.testing.assert_array_equal(own, other[games])
+    np.testing.assert_allclose(slopes[SMOOTH], differences[SMOOTH], rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("instructions", native.INSTRUCTION_SETS[:-1])
@@ -159,49 +166,6 @@ def test_every_instruction_set_gives_the_answers(instructions, monkeypatch):
     narrower, own_gradients = results(games, "fused")
     assert_close(narrower.controls, solutions.controls, 1e-9)
     assert_close(varied_part(own_gradients), varied_part(gradients), 1e-7)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("leaders", [2, 3, 4, 5])
-def test_the_kernel_solves_the_hard_games_of_rivals_that_jax_solves(leaders):
-    games = sj.stack([hard_game(seed, leaders, "individual", False) for seed in range(150)])
-    games = games.replace(aims=np.linspace(-0.8, 0.8, leaders))
-    found, expected = (sj.solve_batch(games, 1e-9, strategy=name) for name in ("fused", "cpu"))
-    assert found.converged.all()
-    # Where a step has several equilibria, round-off can choose.
-    assert np.sum(np.abs(found.controls - expected.controls).max((1, 2)) > 1e-6) <= 3
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("objective", "bounded"), [("collective", True), ("individual", False)])
-def test_hard_games_reach_jaxs_equilibria(objective, bounded):
-    games = sj.stack([hard_game(seed, 3, objective, bounded) for seed in range(500)])
-    found, expected = (sj.solve_batch(games, 1e-9, strategy=name) for name in ("fused", "cpu"))
-    assert found.converged.all()
-    np.testing.assert_allclose(found.controls, expected.controls, atol=1e-6)
-
-
-@pytest.mark.parametrize("strategy", ["fused", "cpu"])
-def test_rivals_whom_only_the_homotopy_brings_to_an_equilibrium(strategy):
-    """The first search fails at some step of each of these games."""
-    games = sj.stack([hard_game(seed, 5, "individual", False) for seed in HARD_RIVALS])
-    games = games.replace(aims=np.linspace(-0.8, 0.8, 5))
-    runs = sj.solve_batch(games, 1e-9, strategy=strategy)
-    assert runs.converged.all()
-    for index in range(len(HARD_RIVALS)):
-        gains = sj.verify(pick(games, index), pick(runs, index))
-        assert gains.leaders.max() <= 1e-9 * runs.leader_cost[index]
-
-
-def test_a_failed_step_has_its_own_status_and_the_game_plays_on():
-    # With so few iterations, only leaders who hardly move are solved at every step.
-    games = sj.vary(plain_game(), R=[0.5, 1e9, 1.0], Q=[1, 1, 1e308])
-    with pytest.warns(sj.ConvergenceWarning):
-        found, expected = (sj.solve_batch(games, max_iter=2, strategy=name) for name in ("fused", "cpu"))
-    assert found.status[:2].tolist() == [[1, 1, 1, 0], [0, 0, 0, 0]]
-    assert found.status[2, 0] == sj.Status.NOT_FINITE
-    np.testing.assert_array_equal(found.status[:2], expected.status[:2])
-    np.testing.assert_allclose(found.opinions[:2], expected.opinions[:2], atol=1e-12)
 
 
 def test_the_known_answers():
@@ -219,17 +183,35 @@ def test_the_known_answers():
 
 
 @pytest.mark.slow
-def test_higher_derivatives_go_through_the_kernels_pull_back():
+@pytest.mark.parametrize("form", FORMS)
+def test_second_derivatives_match_differences_of_the_kernels_gradients(form):
+    """Forward over reverse, along one random direction in every input that a game has of its own."""
+    games = batch_of(form)
+    cotangents = random_cotangents(games)
+    moved = along_a_random_direction(games)
+
+    def gradients(step):
+        return varied_part(SOLVE_AND_PULL_BACK(moved(step), cotangents, strategy="fused")[1])
+
+    _, found = jax.jvp(gradients, (0.0,), (1.0,))
+    differences = jax.tree.map(lambda up, down: (up - down) / 2e-6, gradients(1e-6), gradients(-1e-6))
+    assert_close(found, differences, 2e-3, SMOOTH)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strategy", ["fused", "jax", JAX_CUDA], ids=["fused", "jax", "fixed loops"])
+def test_reverse_over_reverse_matches_differences(strategy):
     game = plain_game()
 
-    def cost(values, strategy):
+    @jax.jit
+    @jax.grad
+    def gradient(values):
         return sj.solve(game.replace(R=values[0], epsilon=values[1]), strategy=strategy).leader_cost
 
     point = np.array([0.5, 0.3])
-    gradient = jax.grad(functools.partial(cost, strategy="fused"))
-    differences = [(gradient(point + step) - gradient(point - step)) / 2e-5 for step in 1e-5 * np.eye(2)]
-    np.testing.assert_allclose(jax.jacfwd(gradient)(point), differences, rtol=1e-5)
-    np.testing.assert_allclose(jax.grad(lambda values: gradient(values)[0])(point), differences[0], rtol=1e-5)
+    step = np.array([1e-5, 0])
+    differences = (gradient(point + step) - gradient(point - step)) / 2e-5
+    np.testing.assert_allclose(jax.grad(lambda values: gradient(values)[0])(point), differences, rtol=1e-5)
 
 
 @pytest.mark.parametrize("form", ["the paper's game", "rivals with foes and bounds"])
@@ -240,7 +222,7 @@ def test_many_seeds_at_once_give_what_each_gives_alone(form):
     def together(games, seeds):
         return jax.vmap(lambda seed: _solve_and_pull_back(games, seed, "fused")[1])(seeds)
 
-    found = jax.tree.leaves(Program(together).run(games, seeds))
+    found = jax.tree.leaves(jax.jit(together)(games, seeds))
     for index in range(3):
         _, alone = SOLVE_AND_PULL_BACK(games, pick(seeds, index), strategy="fused")
         for own, other in zip(found, jax.tree.leaves(alone), strict=True):
@@ -253,7 +235,7 @@ def test_a_studys_gradients_by_the_pull_back_are_forward_modes(tmp_path):
         study = sj.Study(plain_game(), 3, parameters=parameters, gradients=["R", "target"], strategy=strategy)
         return study.run(tmp_path / strategy, width=3).to_frame().filter(like="_d_")
 
-    found, expected = frame("fused"), frame("cpu")
+    found, expected = frame("fused"), frame("jax")
     assert list(found) == list(expected)
     np.testing.assert_allclose(found, expected, atol=1e-8)
 
@@ -302,5 +284,5 @@ def test_the_papers_leaders_as_a_policy(form):
 
         return jax.vmap(play)(own)
 
-    found, expected = (Program(controls).run(own, strategy=name) for name in ("fused", "cpu"))
+    found, expected = (jax.jit(controls, static_argnums=1)(own, name) for name in ("fused", "jax"))
     assert_close(found, expected, 1e-8)
