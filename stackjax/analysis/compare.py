@@ -36,24 +36,28 @@ def paired_change(
 class Comparison(NamedTuple):
     means: dict[str, float]
     changes: dict[str, Change]  # by names like "after - before"
-    runs: int  # those in which every loss is finite, which are all that count
+    failed: dict[str, int]  # runs with no finite loss
+    incomplete: int  # runs in which any failed
 
 
 def compare(losses: Mapping[str, np.ndarray], subject: str, draws: np.ndarray | None = None) -> Comparison:
-    """The losses called `subject` against each of the others. Runs of one draw count as one."""
-    used = np.isfinite(list(losses.values())).all(0)
-    kept = {name: values[used] for name, values in losses.items()}
-    draws = None if draws is None else draws[used]
+    """The losses called `subject` against each of the others. Runs of one draw count as one.
+
+    One failed run makes a mean NaN, since leaving it out would reward failing where the cost is high.
+    """
+    has_failed = {name: ~np.isfinite(values) for name, values in losses.items()}
+    whole = {name: values for name, values in losses.items() if not has_failed[name].any()}
+
+    def change_from(name: str) -> Change:
+        if not {subject, name} <= whole.keys():
+            return Change(np.nan, np.nan, np.nan)
+        return paired_change(whole[subject] - whole[name], (whole[subject], whole[name]), draws)
+
     return Comparison(
-        means={
-            name: float(values.mean(dtype=float)) if used.any() else np.nan for name, values in kept.items()
-        },
-        changes={
-            f"{subject} - {name}": paired_change(kept[subject] - values, (kept[subject], values), draws)
-            for name, values in kept.items()
-            if name != subject
-        },
-        runs=int(used.sum()),
+        means={name: float(whole[name].mean(dtype=float)) if name in whole else np.nan for name in losses},
+        changes={f"{subject} - {name}": change_from(name) for name in losses if name != subject},
+        failed={name: int(each.sum()) for name, each in has_failed.items()},
+        incomplete=int(np.any(list(has_failed.values()), 0).sum()),
     )
 
 

@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stackjax._caller import option, worded
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.optimisers.feasible_set import FeasibleSet, on_real_edges
 from stackjax.analysis.optimisers.loop import Evaluation, run_search
-from stackjax.analysis.outcomes import OF_OPINIONS, as_scalar, name_of, scalar_outcome, warn_of_shared_cost
+from stackjax.analysis.outcomes import OF_OPINIONS, as_scalar, name_of, scalar_outcome
 from stackjax.analysis.sensitivity import largest
 from stackjax.model.game import Game, require_leaders, require_single
 from stackjax.model.network import Network, degree_openness
 from stackjax.model.notes import IDLE_EPSILON
 from stackjax.model.printing import fields_printout
+from stackjax.model.target import refuse_default_target, require_target
 from stackjax.numerics.arrays import as_real, one_of, whole_number
 from stackjax.runtime.compiling import compiling, run_program
 from stackjax.solvers.options import refuse_unknown_options
@@ -134,7 +136,7 @@ def intervene(
         openness: if this is given, a named objective is evaluated on the steady state under this openness,
             and not on the run of `solve`. With `what="openness"`, it is also the openness that changes, and
             your own objective is called as `objective(game, openness)`. Without it, `what="openness"` changes
-            the game's own.
+            the game's own. A game with no leaders is always evaluated on its steady state.
         steps: the most evaluations of the objective and its gradient.
         progress: whether to show a progress bar. By default one is shown on a terminal or in a notebook.
         options: passed to `solve` or `steady_state`, for a named objective.
@@ -157,11 +159,15 @@ def intervene(
     _refuse_clashes(what, norm, keep_degrees, project)
     if what == "openness" and openness is None and game.openness is None:
         raise ValueError(
-            'what="openness" needs openness= (--openness), or a game that has one, to start from'
+            f"a change of the openness needs {option('openness')}, or a game that has one, to start from"
         )
     if what == "epsilon" and (game.openness is not None or openness is not None):
         warnings.warn(f'{IDLE_EPSILON}; change the "openness" instead', stacklevel=2)
-    warn_of_shared_cost("intervene", objective, [game])
+    if isinstance(objective, str):
+        if openness is None and game.openness is not None and not game.n_leaders:  # there is no run to solve
+            openness = "degree" if game.follows_degree else game.openness
+        require_target_for(game, objective, openness is not None)
+    is_steady = openness is not None
     measure = _measure(objective, what, openness, options)
     openness = game.openness if openness is None else checked_openness(game, openness)
     before = _present(game, what, openness)
@@ -203,13 +209,16 @@ def intervene(
             f"The objective is {values[0]:.6g} as given, {values[1]:.6g} there, and {values[-1]:.6g} after",
             stacklevel=2,
         )
-    if what == "weights" and (fading := _fading_ties(game.network, after)).any():
+    # Under "degree" the openness fades with the ties, so nothing jumps.
+    by_degree = openness is None if is_steady else game.follows_degree
+    if what == "weights" and not by_degree and (fading := _fading_ties(game.network, after)).any():
         lost = float(differentiate(np.where(fading, 0, after), game, openness)[0]) - values[-1]
         if not lost <= _FADED * abs(gain := values[0] - values[-1]):
             warnings.warn(
                 "a follower's ties all fell to nearly 0, but still take all of its attention. Cut outright, "
                 f"they lose {lost:.3g} against a gain of {gain:.3g}. The search can also stall "
-                "there, so set a lower bound (--limit) or keep_degrees (--keep-degrees)",
+                f"there, so pass a lower bound in {worded('bounds=', '--limit')}, "
+                f"or {option('keep_degrees')}",
                 stacklevel=2,
             )
     return Intervention(
@@ -259,6 +268,13 @@ def _measure(
     if openness is None:
         return lambda game, _: as_scalar("objective", objective(game))
     return lambda game, openness: as_scalar("objective", objective(game, openness))
+
+
+def require_target_for(game: Game, objective: str, steady: bool) -> None:
+    if objective == "target_distance":
+        refuse_default_target(game)
+    elif not steady:
+        require_target(game)
 
 
 def named_objective(name: str, steady: bool, options: dict[str, Any]) -> Callable[[Game, Any], Array]:

@@ -34,14 +34,17 @@ def mean_loss_of(
     loss: str | Callable[..., Array],
     options: dict[str, Any],
 ) -> Callable[[Parameters], tuple[Any, ...]]:
-    """A function that gives the mean loss and gradient over the games that converge, and who is left out."""
+    """A function that gives the mean loss, its gradient, and which games are left out.
+
+    Only the games that converge in the first call ever count. Should one of them fail later, the loss is NaN,
+    so that no step gains by dropping a costly game; the gradient is then the others'.
+    """
     loss_and_cotangents = jit_with(_loss_and_cotangents, loss=loss)
     if isinstance(games, Game):
-        order = np.arange(count_games(games))
+        groups = [list(range(count_games(games)))]
         parts = [_rounds_of(games, data, loss_and_cotangents, options)]
     else:
         groups = by_kind(games, "tune")
-        order = np.argsort(np.concatenate(groups))
         evaluators = (
             _one_by_one(loss_and_cotangents, [(games[i], data[i]) for i in places]) for places in groups
         )
@@ -50,14 +53,23 @@ def mean_loss_of(
             for places, loss_of_each in zip(groups, evaluators, strict=True)
         ]
 
+    order = np.concatenate(groups)
+    counted: np.ndarray | None = None
+
     def evaluate(values: Parameters) -> tuple[Any, ...]:
-        rounds = [each for part in parts for each in part(values)]
+        nonlocal counted
+        wanted = np.ones(len(order), bool) if counted is None else counted
+        rounds = [
+            each for part, places in zip(parts, groups, strict=True) for each in part(values, wanted[places])
+        ]
         losses, sound, gradients = jax.tree.map(lambda *parts: np.concatenate(parts), *rounds)
-        counted = losses.dtype.type(sound.sum() or np.nan)
+        sound = sound[np.argsort(order)]
+        counted = sound if counted is None else counted
+        count = losses.dtype.type(sound.sum() or np.nan)
         return (
-            losses.sum() / counted,
-            {name: each.sum(0) / counted for name, each in gradients.items()},
-            ~sound[order],
+            losses.sum() / count if (sound == counted).all() else losses.dtype.type(np.nan),
+            {name: each.sum(0) / count for name, each in gradients.items()},
+            ~sound,
         )
 
     return evaluate
@@ -65,7 +77,7 @@ def mean_loss_of(
 
 def _rounds_of(
     games: Game, data: Any, loss_and_cotangents: Callable[..., Any], options: dict[str, Any]
-) -> Callable[[Parameters], Iterator[Any]]:
+) -> Callable[[Parameters, np.ndarray], Iterator[Any]]:
     example = one_game(games, "tune")
     count = count_games(games)
     own, common = split(games)
@@ -73,10 +85,12 @@ def _rounds_of(
     launcher = launcher_for(example, config, count)
     items = jax.device_get((own, data, np.arange(count, dtype=np.int32)))
 
-    def one_round(values: Parameters, items: Any, plan: LaunchPlan) -> Any:
+    def one_round(values: Parameters, wanted: np.ndarray, items: Any, plan: LaunchPlan) -> Any:
         own, data, index = items
         solutions, found = launcher.call(_solve_all, own, common, values, stopping, plan, config=config)
-        losses, sound, changes, direct = loss_and_cotangents(own, common, values, solutions, data, index)
+        counts = wanted[index] & (np.diff(index, prepend=-1) > 0)  # padding repeats the last game
+        played = (own, common, values, solutions)
+        losses, sound, changes, direct = loss_and_cotangents(*played, data, index, counts)
         known = (own, common, values, stopping.tol, found)
         gradients = launcher.call(_pull_back_all, *known, changes, plan, config=config)
         losses = np.asarray(losses, example.x0.dtype)
@@ -86,7 +100,7 @@ def _rounds_of(
             jax.tree.map(lambda a, b: np.add(*jax.device_get((a, b)))[None], gradients, direct),
         )
 
-    return lambda values: launcher.in_rounds(functools.partial(one_round, values), items)
+    return lambda values, wanted: launcher.in_rounds(functools.partial(one_round, values, wanted), items)
 
 
 def _one_by_one(loss_and_cotangents: Callable[..., Any], cases: list[tuple[Game, Any]]) -> Callable[..., Any]:
@@ -94,19 +108,25 @@ def _one_by_one(loss_and_cotangents: Callable[..., Any], cases: list[tuple[Game,
     cases = [(pad(game, shared_shape(game)._replace(n_regular=game.n_regular)), data) for game, data in cases]
 
     def loss_of_each(
-        _: Game, __: Game, values: Parameters, solutions: Solution, ___: None, index: np.ndarray
+        _: Game,
+        __: Game,
+        values: Parameters,
+        solutions: Solution,
+        ___: None,
+        index: np.ndarray,
+        counts: np.ndarray,
     ) -> Any:
         solutions = jax.device_get(solutions)
         losses = np.zeros(len(index))
         sound = np.zeros(len(index), bool)
         changes = jax.tree.map(np.zeros_like, float_fields(solutions))
         direct = jax.tree.map(np.zeros_like, values)
-        for row in np.flatnonzero(np.diff(index, prepend=-1)):  # padding repeats the last game
+        for row in np.flatnonzero(counts):
             game, data = cases[index[row]]
             run = cut(jax.tree.map(operator.itemgetter(row), solutions), game)
             game, run, data = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (game, run, data))
             (losses[row],), (sound[row],), own, own_direct = jax.device_get(
-                loss_and_cotangents(*split(game), values, run, data, index[:1])
+                loss_and_cotangents(*split(game), values, run, data, index[:1], np.ones(1, bool))
             )
             direct = jax.tree.map(np.add, direct, own_direct)
             for name, change in own.items():
@@ -134,7 +154,14 @@ def _solve_all(
 
 
 def _loss_and_cotangents(
-    own: Game, common: Game, values: Parameters, solutions: Solution, data: Any, index: Array, loss: Any
+    own: Game,
+    common: Game,
+    values: Parameters,
+    solutions: Solution,
+    data: Any,
+    _: Array,
+    counts: Array,
+    loss: Any,
 ) -> tuple[Array, Array, FloatFields, Parameters]:
     """The losses, which are sound, their gradients in the solutions, and their sum's directly in `values`.
 
@@ -148,10 +175,9 @@ def _loss_and_cotangents(
     direct = {name: getattr(in_games, name) for name in values}
     gradients = jax.tree.leaves((changes, direct))
     sizes = sum(jnp.abs(gradient).reshape(len(gradient), -1).sum(1) for gradient in gradients)
-    sound = solutions.converged & jnp.isfinite(losses + jnp.asarray(sizes, losses.dtype))
-    counts = sound & (jnp.diff(index, prepend=np.int32(-1)) > 0)  # padding repeats the last game
+    sound = counts & solutions.converged & jnp.isfinite(losses + jnp.asarray(sizes, losses.dtype))
     changes, direct = jax.tree.map(
-        lambda each: jnp.where(leading(counts, each.ndim), each, 0), (changes, direct)
+        lambda each: jnp.where(leading(sound, each.ndim), each, 0), (changes, direct)
     )
     totals = {name: direct[name].reshape(-1, *value.shape).sum(0) for name, value in values.items()}
     return jnp.where(sound, losses, 0), sound, changes, totals

@@ -2,8 +2,7 @@
 
 import inspect
 import re
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,10 +14,11 @@ from jax import Array
 from stackjax.analysis import losses, measures
 from stackjax.model.batching import one_game
 from stackjax.model.costs import camp_cost
-from stackjax.model.game import Game
+from stackjax.model.game import Game, has_rivals
 from stackjax.model.notes import SHARED_COST
+from stackjax.model.printing import is_known
 from stackjax.model.results import Path
-from stackjax.numerics.arrays import one_of, outside_stackjax
+from stackjax.numerics.arrays import one_of
 
 ScalarOutcome = Callable[..., Array]  # (game, solution, *data) -> scalar
 
@@ -94,19 +94,33 @@ def _cost_of_camp(number: int, game: Game, run: Path) -> Array:
     return jnp.asarray(camp_cost(game, run, [number - 1]))
 
 
-def warn_of_shared_cost(caller: str, outcome: object, games: Sequence[Game]) -> None:
-    """If `outcome` is a cost that none of these games' leaders pays. A game may be a batch."""
+def camp_cost_name(leader: int) -> str:
+    return f"camp_cost_of_leader_{leader + 1}"
 
-    def leaders_disagree(game: Game) -> bool:
-        aims = (one_game(game, caller) if game.is_batch else game).aims
-        return aims is not None and aims.ndim == 1 and bool(np.ptp(np.asarray(game.aims), axis=-1).any())
 
-    if isinstance(outcome, str) and outcome == "leader_cost" and any(map(leaders_disagree, games)):
-        warnings.warn(
-            f"{caller} is given leader_cost, {SHARED_COST}. For one camp's cost, name an outcome like "
-            '"camp_cost_of_leader_1" (--camp)',
-            stacklevel=outside_stackjax(),
-        )
+def camps_in(game: Game) -> dict[int, float]:
+    """Each camp's first leader and its aim, if there are rivals. Of a batch, in the first game with any."""
+    if not has_rivals(one_game(game, "a loss") if game.is_batch else game) or not is_known(game.aims):
+        return {}
+    for aims in np.atleast_2d(np.asarray(game.aims)).tolist():
+        if len(set(aims)) > 1:
+            return {aims.index(aim): aim for aim in dict.fromkeys(aims)}
+    return {}
+
+
+def no_shared_cost(choices: Iterable[str], for_all: str) -> ValueError:
+    return ValueError(
+        f"rival leaders share no cost, so say which camp's is meant: {' or '.join(choices)}. "
+        f"{for_all} gives {SHARED_COST}"
+    )
+
+
+def default_loss(role: str, games: Iterable[Game]) -> str:
+    """The leaders' cost, if they have one in common. A game may be a batch."""
+    for camps in filter(None, map(camps_in, games)):
+        choices = (f'{role}="{camp_cost_name(leader)}" (aim {aim:g})' for leader, aim in camps.items())
+        raise no_shared_cost(choices, f'{role}="leader_cost"')
+    return "leader_cost"
 
 
 def scalar_outcome(role: str, outcome: str | Callable[..., Array]) -> ScalarOutcome:

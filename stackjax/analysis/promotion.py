@@ -127,7 +127,9 @@ def promoted(game: Game, team: Array, camp: int | None) -> Game:
         return weight if not np.ndim(weight) else weight[kept] if weight.ndim == 1 else weight[kept][:, kept]
 
     values = jax.tree.map(own, {name: getattr(game, name) for name in FIELDS_BY_FOLLOWER})
-    values |= _for_more_leaders(game, len(team), camp)
+    values |= _for_more_leaders(game, len(team), camp) | (
+        {"openness": "degree"} if game.follows_degree else {}
+    )
     return game.replace(network=network, v0=jnp.concatenate([game.v0, game.x0[team]]), **values)
 
 

@@ -16,10 +16,11 @@ from stackjax.analysis.loss_gradient import (
     solve_with_steps,
     without_integers,
 )
-from stackjax.analysis.outcomes import name_of, scalar_outcome, warn_of_shared_cost
+from stackjax.analysis.outcomes import default_loss, name_of, scalar_outcome
 from stackjax.model.game import Game, require_single
 from stackjax.model.printing import fields_printout
 from stackjax.model.results import warn_if_failed
+from stackjax.model.target import require_target
 from stackjax.runtime.compiling import jit_with, run_program
 from stackjax.solvers.options import SolverConfig, choose_solver, refuse_unknown_options
 from stackjax.solvers.search.step_loop import StepSolutions
@@ -45,7 +46,7 @@ class Sensitivity:
         speakers: each edge's speaker.
         edges: each edge's weight times the derivative in it. 1% more weight, at every step, changes the
             outcome by a hundredth of this.
-        converged: whether the game was solved. If not, the derivatives mean nothing.
+        converged: whether the game was solved. If not, the derivatives are NaN.
     """
 
     value: float
@@ -86,15 +87,13 @@ def tied_with_last(values: Any, count: int) -> np.ndarray:
     return np.abs(sizes - last) <= _SAME[sizes.dtype.name] * sizes.max(initial=0)
 
 
-def sensitivity(
-    game: Game, outcome: str | Callable[..., Array] = "leader_cost", **options: Any
-) -> Sensitivity:
+def sensitivity(game: Game, outcome: str | Callable[..., Array] | None = None, **options: Any) -> Sensitivity:
     """Differentiate an outcome in Q, R, ε, every initial opinion and every edge, in one reverse pass.
 
     Args:
         game: one game, with leaders.
         outcome: the name of a loss or measure, or a scalar function of the solution, or of the solution and
-            its game.
+            its game. The default is "leader_cost", which rivals do not share, so with them name a camp's.
         options: passed to `solve`.
 
     Returns:
@@ -107,8 +106,9 @@ def sensitivity(
     """
     refuse_unknown_options(sensitivity, options)
     require_single(game, "sensitivity")
+    require_target(game)
+    outcome = default_loss("outcome", [game]) if outcome is None else outcome
     scalar_outcome("outcome", outcome)  # refuses an unknown name before any work
-    warn_of_shared_cost("sensitivity", outcome, [game])
     config, stopping = choose_solver(game, **options)
     solution, found = run_program(solve_with_steps, game, stopping, config=config)
     value, (changes, direct) = jit_with(loss_and_gradients, role="outcome", loss=outcome)(

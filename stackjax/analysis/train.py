@@ -2,8 +2,9 @@
 
 import collections
 import dataclasses
+import functools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,21 +12,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.compare import Change, compare
 from stackjax.analysis.optimisers.optax_checks import optimiser_for_policy
-from stackjax.analysis.outcomes import name_of, scalar_outcome
+from stackjax.analysis.outcomes import camps_in, default_loss, name_of, scalar_outcome
 from stackjax.model.batching import count_games, form_of, join, one_game, split, stack
 from stackjax.model.costs import camp_cost
-from stackjax.model.game import Game, has_rivals, require_leaders
-from stackjax.model.notes import SHARED_COST
+from stackjax.model.game import Game, require_leaders
 from stackjax.model.printing import printout
-from stackjax.model.random_games import key_from, random_stream, traced_draw
+from stackjax.model.random_games import RandomGames, blank_game, key_from, random_stream, traced_draw
 from stackjax.model.sources import Seeded, Source, Traced, games_of, source_of
+from stackjax.model.target import require_target
 from stackjax.model.world import World, world_for
-from stackjax.numerics.arrays import leading, outside_stackjax, whole_number
+from stackjax.numerics.arrays import leading, whole_number
 from stackjax.numerics.pytrees import StaticPart, is_array, partition
 from stackjax.runtime.compiling import run_program
 from stackjax.runtime.progress import progress_bar
@@ -46,11 +47,11 @@ class Trained:
 
     Attributes:
         policy: the policy after the last step.
-        losses: the mean loss over each step's runs.
+        losses: the mean loss over each step's runs, or NaN if one of them failed.
         reason: why training stopped. "steps" is the usual end. It is "flat" if the first gradient was 0, and
             "failed" if no run gave a gradient.
         tested: the mean loss on the held-out runs "before" training, "after" it, and under the paper's
-            leaders, "equilibrium".
+            leaders, "equilibrium". One failed run makes that mean NaN, and its differences too.
         changes: the paired differences "after - before" and "after - equilibrium" on those runs. Each is its
             mean, and the two ends of its 95% confidence interval.
         n_tested: the number of held-out runs.
@@ -107,7 +108,7 @@ def train(
             games are made to train on, and others for the test. Each size of game compiles separately.
         loss: the name of a loss or measure, or a scalar function of a run, or of a run and its game. The
             default is "leader_cost". With `leaders` it is their camp's cost, which is its distance term once,
-            plus the effort of all the leaders who share their aim.
+            plus the effort of all the leaders who share their aim. Rivals need `leaders` or a loss.
         steps: the number of the optimiser's steps.
         world: the `World` to play in.
         leaders: the indices of the leaders who play this policy. By default all do. The test's baselines move
@@ -134,8 +135,6 @@ def train(
     import optax  # slow to import
 
     steps, games, test_games = map(whole_number, ("steps", "games", "test_games"), (steps, games, test_games))
-    if loss is None and leaders is None:
-        loss = "leader_cost"
     if loss is not None:
         scalar_outcome("loss", loss)  # refuses an unknown name before any work
     weights, static_part = partition(
@@ -152,7 +151,12 @@ def train(
         require_leaders(example)
         world_for(example, world, True)
     sides = _Sides.of(leaders, against, training_set.examples)
-    _check_camps(training_set, sides, loss)
+    for game in training_set.known_games:
+        require_target(game)
+    if loss is None and sides is None:
+        loss = default_loss("loss", training_set.known_games)
+    elif loss is None and sides is not None:
+        _require_one_camp(training_set.known_games, sides.leaders)
     if world is not None and world.has_hard_edge:
         warnings.warn(
             "the hard threshold of confidence has no gradient; give the world a softness", stacklevel=2
@@ -175,7 +179,7 @@ def train(
                 improve, weights, state, unit, *training_set.minibatch(rng, games)
             )
             value, failed, gradient_size = jax.device_get(figures)
-            losses.append(float(value))
+            losses.append(np.nan if failed else float(value))
             left_out += int(failed)
             if not np.isfinite(gradient_size):
                 reason = "failed"
@@ -204,8 +208,8 @@ def train(
         reason=reason,
         tested=found.means,
         changes=found.changes,
-        n_tested=found.runs,
-        left_out=left_out + test_games - found.runs,
+        n_tested=test_games,
+        left_out=left_out + found.incomplete,
         loss_name="camp_cost" if loss is None else name_of(loss, "loss"),
     )
     _warn(trained)
@@ -261,16 +265,14 @@ class _TrainingSet:
         examples = [one_game(batch, "train") for batch in batches]
         return cls(family=None, batches=jax.device_put(batches), examples=examples, seen=seen, unseen=unseen)
 
-    def aims_of_rivals(self) -> Iterator[Float[np.ndarray, "games leaders"]]:
-        """The aims of each batch that has rivals. A family is judged by its first game."""
-        for batch, example in zip(self.batches, self.examples, strict=True):
-            if not has_rivals(example):
-                continue
-            if batch is not None:
-                aims = batch.aims
-            else:
-                aims = jax.jit(lambda key: traced_draw(self.family, key).aims)(key_from(0))  # type: ignore[arg-type]
-            yield np.atleast_2d(np.asarray(aims))
+    @functools.cached_property
+    def known_games(self) -> list[Game]:
+        """The games whose values can be checked. A family is judged by its first game."""
+        if self.family is None:
+            return [batch for batch in self.batches if batch is not None]
+        if type(self.family) is RandomGames:
+            return [blank_game(self.family)]
+        return [jax.jit(partial(traced_draw, self.family))(key_from(0))]
 
     def minibatch(self, rng: np.random.Generator, count: int) -> tuple[Game | None, _Picks]:
         """Runs of one shape, which is chosen in proportion to its games, so that the gradient is unbiased."""
@@ -319,24 +321,13 @@ class _Sides:
         return cls(tuple(indices.tolist()), equilibrium() if against is None else as_policy(against))
 
 
-def _check_camps(training_set: _TrainingSet, sides: _Sides | None, loss: Any) -> None:
-    """Rivals have no common cost to train on."""
-    if callable(loss) or loss not in (None, "leader_cost"):
-        return
-    for aims in training_set.aims_of_rivals():
-        if sides is not None and loss is None:
-            if np.ptp(aims[:, sides.leaders], axis=1).any():
-                raise ValueError(
-                    f"leaders {list(sides.leaders)} have different aims, and so no cost in common; "
-                    "train one camp at a time, or give a loss"
-                )
-        elif np.ptp(aims, axis=1).any():
-            warnings.warn(
-                f"train minimises leader_cost, {SHARED_COST}. To train one camp on its own cost, "
-                "name its leaders, as in leaders=[0], and leave the loss out",
-                stacklevel=outside_stackjax(),
+def _require_one_camp(games: list[Game], leaders: tuple[int, ...]) -> None:
+    for game in games:
+        if camps_in(game) and np.ptp(np.atleast_2d(np.asarray(game.aims))[:, leaders], axis=1).any():
+            raise ValueError(
+                f"leaders {list(leaders)} have different aims, and so no cost in common; "
+                "train one camp at a time, or give a loss"
             )
-            return
 
 
 @dataclasses.dataclass(frozen=True)
@@ -435,9 +426,9 @@ def _warn(trained: Trained) -> None:
             stacklevel=3,
         )
     if trained.left_out:
-        message = f"train left out {trained.left_out:,} runs that failed or gave no finite loss and gradient"
+        message = f"{trained.left_out:,} of train's runs failed, or gave no finite loss and gradient"
         warnings.warn(
-            message + (", and stopped when all did" if trained.reason == "failed" else ""),
+            message + (", and it stopped when all did" if trained.reason == "failed" else ""),
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -9,19 +9,21 @@ import jax
 import numpy as np
 from jax import Array
 
+from stackjax._caller import option, worded
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.mean_loss import mean_loss_of
 from stackjax.analysis.optimisers.log_coordinates import LogCoordinates
 from stackjax.analysis.optimisers.loop import Evaluation, SearchHistory, run_search
 from stackjax.analysis.optimisers.steppers import FromOptax, QuasiNewton
-from stackjax.analysis.outcomes import name_of, scalar_outcome, warn_of_shared_cost
+from stackjax.analysis.outcomes import name_of, scalar_outcome
 from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.model.batching import count_games, split
-from stackjax.model.game import Game
+from stackjax.model.game import Game, with_openness_frozen
 from stackjax.model.notes import IDLE_EPSILON
 from stackjax.model.printing import fields_printout
 from stackjax.model.sources import games_of, source_of
-from stackjax.numerics.arrays import one_of, whole_number
+from stackjax.model.target import require_target
+from stackjax.numerics.arrays import one_of, refuse_labels, whole_number
 from stackjax.runtime.meshes import unplaced
 from stackjax.solvers.options import refuse_unknown_options
 
@@ -40,7 +42,8 @@ class Tuned:
             dict.
         loss: its loss.
         params: its tuned parameters, by name.
-        losses: the loss at each step, starting with the game as given.
+        losses: the loss at each step, starting with the game as given. It is the mean over the games that
+            converged at the start, and NaN where one of those failed.
         history: each tuned parameter at each step.
         left_out: (steps, games), true where a game did not converge, and so did not count.
         reason: why the search stopped: "converged", "kink", "limit", "steps" or "failed".
@@ -116,12 +119,15 @@ def tune(
     scalar_outcome("loss", loss)  # refuses an unknown name before any work
     source = source_of(game, "tune")
     drawn = games_of(source, whole_number("games", games), seed)
+    if "openness" in names:
+        drawn = jax.tree.map(with_openness_frozen, drawn, is_leaf=lambda each: isinstance(each, Game))
     batch, data = unplaced(_as_batch(drawn, data))
     listed = batch if isinstance(batch, list) else [batch]
-    warn_of_shared_cost("tune", loss, listed)
+    for each in listed:
+        require_target(each)
     is_fixed = [each.openness is not None for each in listed]
     if "epsilon" in names and all(is_fixed):
-        warnings.warn(f"{IDLE_EPSILON}; leave it out of params (--params)", stacklevel=2)
+        warnings.warn(f"{IDLE_EPSILON}; leave it out of {option('params')}", stacklevel=2)
     if "openness" in names:
         if not all(is_fixed):
             raise ValueError("only a fixed openness can be tuned; start it with game.replace(openness=0.5)")
@@ -191,6 +197,8 @@ def _with_openness_at_most_1(bounds: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _as_batch(game: Any, data: Any) -> tuple[Any, Any]:
+    for leaf in jax.tree.leaves(data):
+        refuse_labels("data", leaf)
     if isinstance(game, list):
         if data is not None and len(data) != len(game):
             raise ValueError(f"data needs one entry for each of the {len(game)} games, and has {len(data)}")
@@ -240,7 +248,7 @@ def _run_out_plateaus(
         for change in dict.fromkeys((np.clip(distance, -_PROBE, _PROBE), distance)):
             found = evaluate(point + change * (np.arange(len(point)) == place))
             is_no_worse = found.value <= value + 4 * np.finfo(value.dtype).eps * abs(value)
-            if not is_no_worse or found.record[1].any():
+            if not is_no_worse:
                 break
         else:
             search.best = found._replace(value=min(found.value, value))
@@ -249,11 +257,10 @@ def _run_out_plateaus(
 
 def _result(game: Any, search: SearchHistory, coordinates: LogCoordinates, loss_name: str) -> Tuned:
     history, left_out = jax.tree.map(lambda *each: np.stack(each), *search.records)
-    if left_out.any():
+    if left_out[0].any():
         warnings.warn(
-            f"tune left out {left_out.any(0).sum()} of {left_out.shape[1]} games, "
-            f"at {left_out.any(1).sum()} of "
-            f"{len(left_out)} steps, because they did not converge or gave no finite loss; see left_out",
+            f"tune left out {left_out[0].sum():,} of {left_out.shape[1]:,} games, because at the start they "
+            "did not converge or gave no finite loss",
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -262,7 +269,7 @@ def _result(game: Any, search: SearchHistory, coordinates: LogCoordinates, loss_
     if ours := [name for name, is_ours in limits.items() if is_ours]:
         warnings.warn(
             f"tune ran {' and '.join(ours)} to stackjax's own limit, so the loss may have no minimum; "
-            "set bounds (--limit) that mean something to you",
+            f"set limits that mean something to you, with {worded('bounds=', '--limit')}",
             stacklevel=3,
         )
     return Tuned(

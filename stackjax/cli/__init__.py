@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from stackjax._caller import on_command_line
 from stackjax._warnings import ConvergenceWarning
 from stackjax.cli.arguments import parse
 from stackjax.cli.console import notice
@@ -21,11 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(list(sys.argv[1:] if argv is None else argv))
         from stackjax.cli.process import configure  # imports JAX, so only once there is work to do
-        from stackjax.model.notes import FAR_TARGET
 
-        with warnings.catch_warnings():
+        with on_command_line(), warnings.catch_warnings():
             warnings.simplefilter("always", ConvergenceWarning)
-            warnings.filterwarnings("ignore", FAR_TARGET)  # a case's description says it
             warnings.showwarning = _show_warning
             configure(args)
             converged = importlib.import_module(f"stackjax.cli.{args.command}").run(args)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stackjax.model.game import Game, has_rivals
-from stackjax.model.notes import excluding_bounds, far_target
+from stackjax.model.notes import excluding_bounds
 from stackjax.model.results import Path
 from stackjax.simulation.baselines import Baselines
 
@@ -28,7 +28,8 @@ def steering(args: Namespace, baselines: Baselines, game: Game, played: Path) ->
     verdict = f"costs {_percent(-share)} more than doing nothing" if worse else f"gains {gain}"
     if excluding_bounds(game, [""] * game.n_leaders):
         return f"{verdict}, within bounds that exclude a leader or the target"
-    if far_target(game):
+    opinions = np.r_[game.x0, game.v0]
+    if not (game.network.signed or opinions.min() <= float(game.target) <= opinions.max()):
         return f"{verdict}, with a target outside every opinion"
     if tried := _what_gains(args, baselines, game):
         return f"{verdict}; {tried}"

@@ -139,7 +139,6 @@ def _inspect(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--target",
         type=float,
-        default=0.0,
         help="--leaders auto picks a leader on each side of this opinion (default 0)",
     )
 
@@ -177,8 +176,7 @@ def _sensitivity(command: argparse.ArgumentParser) -> None:
     goal.add_argument(
         "--outcome",
         choices=OUTCOMES,
-        default="leader_cost",
-        help="what to differentiate (default leader_cost)",
+        help="what to differentiate (default leader_cost, unless there are rivals)",
     )
     goal.add_argument(
         "--camp", metavar="ID", help="with rival --aims, differentiate the cost of this leader's camp"
@@ -267,8 +265,8 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add(
         "--first-wave",
         choices=("exact", "noisy"),
-        default="exact",
-        help="whether the first wave is the truth (exact, the default) or has measurement error (noisy). "
+        default="noisy",
+        help="whether the first wave has measurement error (noisy, the default) or is the truth (exact). "
         "Both are fitted, and this one is reported first",
     )
     add(
@@ -320,6 +318,7 @@ def _intervene(command: argparse.ArgumentParser) -> None:
         choices=OUTCOMES,
         help="what to minimise (default leader_cost, or polarization with --openness)",
     )
+    add("--camp", metavar="ID", help="with rival --aims, minimise the cost of this leader's camp")
     add("--maximise", action="store_true", help="maximise the loss instead")
     add(
         "--openness",
@@ -349,7 +348,7 @@ def _recruit(command: argparse.ArgumentParser) -> None:
         "--shortlist",
         type=int,
         metavar="COUNT",
-        help="try only this many of the most heard followers (default: all, or 126 if there are over 1,000)",
+        help="try only this many of the most heard followers (default: all, unless that would take too long)",
     )
     folder_flags(command)
 
@@ -432,6 +431,7 @@ def _study(command: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help="the study's folder (required); the same command resumes it")
     add("--csv", type=Path, metavar="FILE", help="also write a CSV file with a row for each game")
     add("--overwrite", action="store_true", help="replace the --csv file")
+    add("--mix", action="store_true", help="resume even if the stored rows are not those that come out now")
     add("--chunk-size", type=int, help="the number of games in each stored file")
     add(
         "--width",

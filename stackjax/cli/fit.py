@@ -31,7 +31,7 @@ def fit_waves(args: Namespace) -> bool:
     if args.pull:
         raise ValueError("--pull fits a stored run; a table of waves gives one epsilon for all")
     unused = dict.fromkeys(("group", "by", "cluster", "covariates", "log"))
-    own = {"ties": [args.graph], "params": args.params or "R,epsilon", "first_wave": "exact", "shuffles": 99}
+    own = {"ties": [args.graph], "params": args.params or "R,epsilon", "first_wave": "noisy", "shuffles": 99}
     return run(Namespace(**vars(args) | unused | own))
 
 

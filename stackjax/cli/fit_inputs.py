@@ -1,7 +1,6 @@
 """From the flags of `stackjax fit` to groups of people, each with its game and its waves."""
 
 import dataclasses
-import re
 from argparse import Namespace
 from collections import Counter
 from typing import Any, NamedTuple
@@ -21,7 +20,6 @@ from stackjax.files.tables.dialect import is_number
 from stackjax.files.tables.names import IDS
 from stackjax.files.tables.table import Table, as_codes
 from stackjax.files.tables.text import composed, note_on_near_duplicates, some
-from stackjax.model.notes import FAR_TARGET
 
 _MOST_TIES = 20_000_000  # that are written out for a group in which all hear all
 
@@ -92,10 +90,8 @@ def groups_from(args: Namespace, plain: bool) -> list[Group]:
             )
         )
     if args.ties and len(groups) == 1:
-        said = groups[0].case.description.replace(
-            ": the opinions;", f": the first wave of {args.observed};", 1
-        )
-        notice(re.sub(f"\nnote: {FAR_TARGET}.*", "", said) if plain else said)
+        origin = f": the first wave of {args.observed};"
+        notice(groups[0].case.description.replace(": the opinions;", origin, 1))
     else:
         hearing = graph.describe() if args.ties else "there are no --ties, so all in a group hear each other"
         notes = "".join(f"\nnote: {note}" for note in graph.notes)

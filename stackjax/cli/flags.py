@@ -87,7 +87,7 @@ def input_flags(command: argparse.ArgumentParser, takes_graph: bool = True) -> N
     add(
         "--missing",
         metavar="CODES",
-        help="the codes that mark a missing answer in a matrix or a column, like 9 or -99,99",
+        help="the codes that mark a missing answer in a matrix or a column, like 9 or -99,99; or none",
     )
     add("--missing-ties", metavar="CODES", help="the same, for the network alone")
     add("--missing-opinions", metavar="CODES", help="the same, for the opinions alone")
@@ -117,8 +117,8 @@ def game_flags(
     add(
         "--target",
         type=number,
-        default="0",
-        help="the opinion that the followers want, and the leaders too (default 0)",
+        help="the opinion that the followers want, and the leaders too (default 0, if that is among the "
+        "opinions)",
     )
     add(
         "--aims",

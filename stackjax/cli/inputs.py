@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import stackjax  # its names load on first use, and the paper's game needs no reader, nor pandas
+from stackjax.analysis.outcomes import camp_cost_name, camps_in, no_shared_cost
 from stackjax.cli.arguments import FAMILY_FLAGS
 from stackjax.cli.console import notice
 from stackjax.files.games.cases import Case
-from stackjax.model.game import FIELDS
-from stackjax.model.notes import excluding_bounds, far_target
+from stackjax.model.game import FIELDS, Game
+from stackjax.model.notes import excluding_bounds
 from stackjax.model.random_games import SETTINGS, RandomGames, paper_game
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ def leader_parameters(args: Namespace, leader_ids: list[str] | None) -> dict[str
     """The fields that can name leaders, and so come after the network is read."""
     found = {}
     if getattr(args, "aims", None):
-        found["aims"] = for_each_leader("--aims", args.aims, leader_ids, args.target)
+        found["aims"] = for_each_leader("--aims", args.aims, leader_ids, args.target or 0.0)
     if lists_prices(args):
         found["R"] = for_each_leader("--r", args.r, leader_ids, USUAL_R)
     return found
@@ -111,11 +112,19 @@ def leader_named(flag: str, name: str, leader_ids: list[str]) -> int:
     return leader_ids.index(name.strip())
 
 
-def outcome_from(args: Namespace, otherwise: str, leader_ids: list[str]) -> str:
-    """The name of the cost of the camp that --camp names, if it names one."""
-    if args.camp is None:
-        return otherwise
-    return f"camp_cost_of_leader_{1 + leader_named('--camp', args.camp, leader_ids)}"
+def outcome_from(args: Namespace, named: str | None, game: Game, leader_ids: list[str]) -> str:
+    """The cost of the camp that --camp names; or else the outcome that is named, or the leaders' cost."""
+    if args.camp is not None:
+        return camp_cost_name(leader_named("--camp", args.camp, leader_ids))
+    if named is None:
+        refuse_rivals(game, leader_ids, "--outcome" if args.command == "sensitivity" else "--loss")
+    return named or "leader_cost"
+
+
+def refuse_rivals(game: Game, leader_ids: list[str], flag: str) -> None:
+    if camps := camps_in(game):
+        choices = (f"--camp {leader_ids[leader]} (aim {aim:g})" for leader, aim in camps.items())
+        raise no_shared_cost(choices, f"{flag} leader_cost")
 
 
 def solver_options(args: Namespace) -> dict[str, Any]:
@@ -189,7 +198,7 @@ def _case_from(args: Namespace, parameters: dict[str, Any], graph: "Graph | None
         followers = ids[: game.n_regular]
         leaders = ids[game.n_regular :]
         lines = [f"the paper's experiment, on the random network of seed {args.seed}"]
-        lines += [f"note: {note}" for note in (far_target(game), excluding_bounds(game, leaders)) if note]
+        lines += [f"note: {note}"] if (note := excluding_bounds(game, leaders)) else []
         return Case(game=game, follower_ids=followers, leader_ids=leaders, description="\n".join(lines))
     graph = graph or graph_from(args)
     if args.opinions is None:

@@ -20,7 +20,7 @@ def run(args: Namespace) -> bool:
         if args.opinions is not None:
             case = case_from(args, {"target": args.target}, graph)
         elif args.leaders is not None:
-            leaders = [graph.ids[i] for i in choose_leaders(graph, None, args.target, args.leaders)]
+            leaders = [graph.ids[i] for i in choose_leaders(graph, None, args.target or 0.0, args.leaders)]
     except NoLeadersError as error:
         needs = [f"solving will need --target or --leaders, since {error}"]
         args.leaders = "none"

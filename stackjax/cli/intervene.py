@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import stackjax
-from stackjax.analysis.intervene import intervene, named_objective
+from stackjax.analysis.intervene import intervene, named_objective, require_target_for
 from stackjax.analysis.optimisers.loop import REASONS
 from stackjax.cli.console import claim_folder, draw, draws, notice, number_of, report, write_json
 from stackjax.cli.inputs import (
@@ -16,6 +16,7 @@ from stackjax.cli.inputs import (
     announced_case,
     game_parameters,
     given,
+    outcome_from,
     solver_options,
     steady_case,
 )
@@ -38,7 +39,10 @@ def run(args: Namespace) -> bool:
     case, openness = steady_case(args, game_parameters(args)) if steady else (announced_case(args), None)
     folder = claim_folder(args, ("summary.json", "changes.csv"), ("search", "network"))
     options = given(args, ("tol", "max_iter")) if steady else solver_options(args)
-    name = args.loss or ("polarization" if steady else "leader_cost")
+    name = outcome_from(args, args.loss or ("polarization" if steady else None), case.game, case.leader_ids)
+    require_target_for(case.game, name, steady)
+    if isinstance(openness, str):  # "degree", under which fading ties are harmless
+        case = dataclasses.replace(case, game=case.game.replace(openness=openness))
     sign = -1 if args.maximise else 1
     loss = named_objective(name, steady, options)
     fixed = None if openness is None else checked_openness(case.game, openness)

@@ -7,8 +7,8 @@ import numpy as np
 
 import stackjax
 from stackjax.analysis.recruit import recruit
-from stackjax.cli.console import claim_folder, draw, draws, notice, report, write_json
-from stackjax.cli.inputs import agents_named, announced_case, leader_named, solver_options
+from stackjax.cli.console import claim_folder, draw, draws, notice, plain, report, write_json
+from stackjax.cli.inputs import agents_named, announced_case, leader_named, refuse_rivals, solver_options
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.solvers.solve import solve
 
@@ -20,6 +20,8 @@ def run(args: Namespace) -> bool:
     options = solver_options(args)
     candidates = args.only and [i for i in agents_named(case, args.only) if i < size]
     camp = None if args.camp is None else leader_named("--camp", args.camp, case.leader_ids)
+    if camp is None and args.loss is None:
+        refuse_rivals(case.game, case.leader_ids, "--loss")
     found = recruit(
         case.game,
         args.count,
@@ -35,39 +37,44 @@ def run(args: Namespace) -> bool:
         **({} if camp is None else {"camp": case.leader_ids[camp]}),
         "initial_loss": found.initial_loss,
         "recruits": chosen,
+        "gains": found.gains,
         "losses": found.losses,
         "uncounted_losses": found.uncounted_losses,
         "by_degree": popular,
+        "degree_gains": found.degree_gains,
         "degree_losses": found.degree_losses,
         "shortlist": None if found.shortlist is None else len(found.shortlist),
         "left_out": found.left_out,
         "converged": not found.left_out,
     }
-    rows = list(zip(chosen, found.losses.tolist(), popular, found.degree_losses.tolist(), strict=True))
-    uncounted = np.asarray(found.uncounted_losses)
+    columns = {
+        "id": chosen,
+        "gain": found.gains,
+        "by_degree": popular,
+        "degree_gain": found.degree_gains,
+        "loss": found.losses,
+        "degree_loss": found.degree_losses,
+        "uncounted_loss": found.uncounted_losses,
+    }
+    rows = list(zip(*map(plain, columns.values()), strict=True))
     width = max(map(len, [*chosen, "recruit"]))
     lines = [
         ("" if camp is None else f"for the camp of {case.leader_ids[camp]}, ")
-        + f"{found.loss_name}: {found.initial_loss:.6g} with no recruit",
-        f"{'loss':>12}  {'recruit':<{width}}{'its loss':>14}  the choice by degree",
+        + f"what the recruits gain the others in {found.loss_name}:",
+        f"{'gain':>12}  {'recruit':<{width}}{'its gain':>14}  the choice by degree",
         *(
-            f"{loss:>12.6g}  {name:<{width}}{other_loss:>14.6g}  {other}"
-            for name, loss, other, other_loss in rows
+            f"{gain:>12.6g}  {name:<{width}}{np.nan if other_gain is None else other_gain:>14.6g}  {other}"
+            for name, gain, other, other_gain, *_ in rows
         ),
-        f"of the gain of {found.initial_loss - found.losses[-1]:.3g}, "
-        f"{found.initial_loss - uncounted[-1]:.3g} is only the recruits' own terms leaving the loss, "
-        f"and {uncounted[-1] - found.losses[-1]:.3g} comes from their leading",
+        f"{found.loss_name} is {found.initial_loss:.6g} with no recruit, and {found.losses[-1]:.6g} with "
+        "these, who no longer count as followers",
         "every candidate was tried"
         if found.shortlist is None
         else f"tried a shortlist of {len(found.shortlist):,}",
     ]
     report(args, summary, lines)
     if folder:
-        write_csv(
-            folder / "recruits.csv",
-            ["id", "loss", "by_degree", "degree_loss", "uncounted_loss"],
-            ([*row, last] for row, last in zip(rows, uncounted.tolist(), strict=True)),
-        )
+        write_csv(folder / "recruits.csv", list(columns), rows)
         write_json(folder / "summary.json", summary)
         notice(f"wrote the recruits to {folder}")
     if draws(args):

@@ -20,7 +20,7 @@ def run(args: Namespace) -> bool:
     folder = claim_folder(
         args, ("summary.json", "agents.csv", "edges.csv"), ("elasticities", "agents", "edges")
     )
-    outcome = outcome_from(args, args.outcome, case.leader_ids)
+    outcome = outcome_from(args, args.outcome, case.game, case.leader_ids)
     result = sensitivity(case.game, outcome, **solver_options(args))
     ids = case.ids
     agents = [(ids[agent], slope) for agent, slope in result.top_agents(len(ids) if folder else top)]

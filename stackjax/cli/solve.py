@@ -60,7 +60,7 @@ def run(args: Namespace) -> bool:
         "n_leaders": game.n_leaders,
         "leaders": case.leader_ids,
         "horizon": game.horizon,
-        "target": args.target,
+        "target": args.target or 0.0,
         "converged": bool(equilibrium.converged and played.converged),
         "iterations": int(iterations),
         "residual": played.residual.max() if isinstance(played, results.Solution) else None,
@@ -106,7 +106,10 @@ def run(args: Namespace) -> bool:
             folder,
             case,
             played,
-            game_parameters(args) | summary.get("world", {}) | leader_parameters(args, case.leader_ids),
+            {"target": summary["target"]}
+            | game_parameters(args)
+            | summary.get("world", {})
+            | leader_parameters(args, case.leader_ids),
         )
         if found:
             rows = (

@@ -43,11 +43,11 @@ def run(args: Namespace) -> bool:
         raise ValueError("a study needs --out DIR, the folder that it is stored in")
     if args.csv and args.csv.exists() and not args.overwrite:
         raise ValueError(f"{args.csv} exists; choose another name, or pass --overwrite")
-    parameters = game_parameters(args)
+    parameters: dict[str, Any] = {"target": None} | game_parameters(args)
     # A column belongs to the network, and is no change to make to it.
     column = {name: parameters.pop(name) for name in ("epsilon", "openness") if _names_a_column(args, name)}
     swept = (*PARAMETER_COLUMNS, *KINDS, *(["openness"] if args.openness != "degree" else []))
-    parameters |= {name: _sweep(name, parameters[name]) for name in swept if name in parameters}
+    parameters |= {name: _sweep(name, parameters[name]) for name in swept if parameters.get(name) is not None}
     parameters |= {name: _sweep(name, text) for name, text in given(args, WORLD_FLAGS).items()}
     source, leader_ids = (
         _graphs(args, parameters, column) if args.graph else (_family(args, parameters), None)
@@ -67,7 +67,7 @@ def run(args: Namespace) -> bool:
     )
     if isinstance(source, dict) and (unplayed := len(source) - -(-study.games // cells)):
         notice(f"note: --games {study.games} leaves the last {unplayed:,} of the {len(source):,} files out")
-    results, unconverged = study.fill(args.out, args.chunk_size, args.width, progress=True)
+    results, unconverged = study.fill(args.out, args.chunk_size, args.width, progress=True, mix=args.mix)
     reports = jax.process_index() == 0
     leave_cluster()
     if reports:
@@ -149,7 +149,7 @@ def _graphs(
         return games_by_name(args, files, own), None
     case = case_from(args, {"target": target} | column)
     notice(case.description)
-    parameters |= _of_leaders(args, case.leader_ids, parameters["target"])
+    parameters |= _of_leaders(args, case.leader_ids, parameters["target"] or 0.0)
     if note := excluding_bounds(case.game.replace(leader_bounds=own["leader_bounds"]), case.leader_ids):
         notice(f"note: {note}")
     has_chance = ".py:" in str(args.compare) or given(args, WORLD_FLAGS).keys() - {"confidence", "delay"}

@@ -86,10 +86,10 @@ def report_on(
         ):
             notice(
                 f"warning: {name} failed, or gave no finite cost, in {count:,} of {len(results):,} games. "
-                "The ranking leaves those out for every policy, which may flatter it"
+                "It has no mean and no rank where it did"
             )
     if "equilibria" in results.arrays:
-        summary["several_equilibria"] = share = results.statistics(results["equilibria"] > 1)["mean"]
+        summary["several_equilibria"] = share = np.mean(results["equilibria"][results["converged"]] > 1)
         lines.append(f"at least {100 * share:.3g}% of the games have a step with several equilibria")
     report(args, summary, lines)
     if (share := summary["outcomes"]["left_range"]["mean"]) > 0:

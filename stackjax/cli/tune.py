@@ -53,7 +53,7 @@ def run(args: Namespace) -> bool:
     game, fresh = _random_games(args) if case is None else (case.game, None)
     folder = claim_folder(args, ("summary.json", "history.csv"), ["tuning"])
     leader_ids = case.leader_ids if case else [str(j + 1) for j in range(game.n_leaders)]
-    args.loss = outcome_from(args, args.loss, leader_ids)
+    args.loss = outcome_from(args, args.loss, game, leader_ids)
     loss = _misfit(args.observed, case) if case and args.observed else args.loss
     start = (
         game.replace(epsilon=np.broadcast_to(case.game.epsilon if case else args.epsilon, game.n_regular))
@@ -72,10 +72,12 @@ def run(args: Namespace) -> bool:
             if test["ci_high"] < 0
             else "a real loss"
             if test["ci_low"] > 0
+            else "a game failed, so there is no verdict"
+            if test["left_out"]
             else "no clear change"
         )
         lines += [
-            "on {games:,} fresh games ({left_out:,} left out): {before:.6g} before, {after:.6g} after".format(
+            "on {games:,} fresh games ({left_out:,} failed): {before:.6g} before, {after:.6g} after".format(
                 **test
             ),
             "paired change {change:.4g}, 95% interval {ci_low:.4g} to {ci_high:.4g}: ".format(**test)
@@ -171,7 +173,7 @@ def _on_fresh_games(args: Namespace, games: Game, tuned: Tuned) -> dict[str, Any
     change = found.changes["after - before"]
     return {
         "games": args.games,
-        "left_out": args.games - found.runs,
+        "left_out": found.incomplete,
         **found.means,
         "change": change.mean,
         "ci_low": change.ci_low,

@@ -9,7 +9,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Shaped
 
-from stackjax.model.game import ARRAY_FIELDS, FIELDS, FIELDS_WITH_PARTS, Game, require_single
+from stackjax.model.game import (
+    ARRAY_FIELDS,
+    FIELDS,
+    FIELDS_WITH_PARTS,
+    Game,
+    require_single,
+    with_openness_frozen,
+)
 from stackjax.model.network import with_common_shape
 from stackjax.model.validation import is_valid
 from stackjax.numerics.arrays import as_real, is_traced, on_device, one_of, require_fixed_count
@@ -80,6 +87,8 @@ def stack(games: Sequence[Game]) -> Game:
         raise ValueError("games is empty; stack needs at least one game")
     for game in games:
         require_single(game, "each entry of stack")
+    if not all(game.follows_degree for game in games):  # a batch has one rule
+        games = list(map(with_openness_frozen, games))
     form = form_of(games[0])
     for index, game in enumerate(games):
         for (name, first), other in zip(form.items(), form_of(game).values(), strict=True):
@@ -219,6 +228,7 @@ def _split(game: Game, names: Collection[str] | None) -> tuple[Game, Game]:
     def part(own: bool) -> Game:
         def keep(path: tuple[Any, ...], leaf: Any) -> Any:
             name = path[path[0].name == "network"].name
+            name = "target" if name == "_target_given" else name
             return leaf if (names is None or name in names) == own else None
 
         return jax.tree.map_with_path(keep, game)

@@ -8,12 +8,19 @@ import scipy.sparse
 from jaxtyping import Int, Real
 
 from stackjax.model.validation import check_sizes
-from stackjax.numerics.arrays import is_traced
+from stackjax.numerics.arrays import has_labels, is_traced, refuse_labels
 
 
 def is_square_frame(W: Any) -> bool:
     """Whether a frame's rows have the labels of its first columns, so that positions and labels agree."""
     return hasattr(W, "columns") and hasattr(W, "index") and list(W.columns[: len(W)]) == list(W.index)
+
+
+def without_common_index(*columns: Any) -> Sequence[Any]:
+    """Columns of one frame are in one order, whatever its index."""
+    if all(map(has_labels, columns)) and all(each.index.equals(columns[0].index) for each in columns):
+        return [each.to_numpy() for each in columns]
+    return columns
 
 
 def sparse_steps(matrices: Sequence[Any]) -> scipy.sparse.coo_array:
@@ -44,6 +51,7 @@ def sparse_edges(
 
 
 def checked_indices(name: str, values: Any, count: int, shape: tuple[int, ...]) -> Int[np.ndarray, " edges"]:
+    refuse_labels(name, values)
     values = np.asarray(values)
     if values.ndim != 1 or values.shape != shape:
         raise ValueError(

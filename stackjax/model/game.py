@@ -2,18 +2,19 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from stackjax._caller import worded
 from stackjax.model.network import Network, degree_openness
 from stackjax.model.printing import printout
 from stackjax.model.validation import check_sizes, check_values, require_degree
-from stackjax.numerics.arrays import Numbers, as_real, float_type, on_device, one_of, whole_number
-from stackjax.numerics.pytrees import fields_of, set_fields
+from stackjax.numerics.arrays import Numbers, as_real, float_type, is_traced, on_device, one_of, whole_number
+from stackjax.numerics.pytrees import fields_of, is_array, replace_unchecked, set_fields
 from stackjax.runtime.exporting import exportable
 
 OBJECTIVES = ("collective", "individual")
@@ -27,6 +28,23 @@ _ARRAY = {"array": True}  # a leaf, which `vary` can sweep
 _BY_FOLLOWER = {"by_follower": True}  # padding and recruiting resize it
 _BY_LEADER = {"by_leader": True}  # a recruit takes its camp's entry
 _HAS_PARTS = {"has_parts": True}  # a tuple holds its parts, and not a batch
+
+
+def _read_openness(game: "Game") -> Any:
+    """Under "degree" the leaf holds zeros, which give the openness a derivative of its own."""
+    network = game.network
+    leaf = game._openness
+    parts = (network.listeners, network.weights, leaf)
+    # A gradient, the shapes of a game and a part of a batch have no degrees to read.
+    if not game.follows_degree or not all(map(is_array, parts)) or network.listeners.dtype != np.int32:
+        return leaf
+    return on_device(
+        degree_openness(network) + (leaf if is_traced(parts) else jax.device_get(leaf)), leaf.dtype
+    )
+
+
+def _fix_openness(game: "Game", values: Any) -> None:
+    set_fields(game, _openness=values, follows_degree=False)
 
 
 @exportable
@@ -54,7 +72,8 @@ class Game:
             they care about their mean opinion. With "individual", M = I, and each cares about its own. M may
             also be given in the forms of Q.
         terminal: the leaders' terminal weight S11, in the forms of Q, or the tuple of blocks (S11, S12, S22).
-        target: the opinion that the followers want. The leaders want it too, unless they have `aims`.
+        target: the opinion that the followers want. The leaders want it too, unless they have `aims`. It is
+            0 by default. If that lies outside the opinions, nobody steers until a target is given.
         leader_bounds: (low, high), the limits on the opinions that leaders voice. Each is a scalar, or (m,).
         bracket: whether to keep each leader on its own side of the target, which is the paper's Assumption 1.
         lookahead: the number of moves that the leaders plan at every step, for a receding horizon. By default
@@ -62,9 +81,9 @@ class Game:
         aims: the opinion that the leaders want in place of the target: a scalar for all, or (m,). Leaders
             with different aims play an open-loop Nash equilibrium, and need a scalar or diagonal R.
         openness: a fixed openness (susceptibility) for the followers, which gives the plain Friedkin-Johnsen
-            model. It is a scalar or (N,), in [0, 1]. "degree" gives d / (1 + d), for this network's weighted
-            degrees d. `epsilon` and `objective` then change only `follower_cost`. By default the followers
-            choose their openness at each step.
+            model. It is a scalar or (N,), in [0, 1]. "degree" gives d / (1 + d) for the weighted degrees d,
+            and follows any change of the weights. `epsilon` and `objective` then change only `follower_cost`.
+            By default the followers choose their openness at each step.
 
     Examples:
         >>> network = sj.Network.from_matrix([[0, 1, 0, 1, 0], [1, 0, 1, 0, 0], [0, 1, 0, 1, 1]])
@@ -93,8 +112,14 @@ class Game:
     lookahead: int | None = dataclasses.field(metadata=_STATIC)
     aims: Float[Array, ""] | Float[Array, " leaders"] | None = dataclasses.field(metadata=_ARRAY | _BY_LEADER)
     openness: Float[Array, ""] | Float[Array, " followers"] | None = dataclasses.field(
-        metadata=_ARRAY | _BY_FOLLOWER
+        default=property(_read_openness, _fix_openness),  # type: ignore[arg-type, assignment]
+        metadata=_ARRAY | _BY_FOLLOWER,
     )
+    # These are no fields.
+    follows_degree: ClassVar[bool]
+    _openness: ClassVar[Any]
+    # 1 or 0, in the target's shape. It is a leaf, so that giving a target changes no pytree's structure.
+    _target_given: ClassVar[Int[Array, ""]]
 
     def __init__(
         self,
@@ -107,7 +132,7 @@ class Game:
         epsilon: Numbers = 1.0,
         objective: str | Numbers = "collective",
         terminal: Numbers = 0.0,
-        target: Numbers = 0.0,
+        target: Numbers | None = None,
         leader_bounds: Any = None,
         *,
         bracket: bool = False,
@@ -161,9 +186,9 @@ class Game:
             ):
                 raise ValueError(f"leader_bounds must be a pair (low, high), got {leader_bounds!r}")
             leader_bounds = tuple(array("leader_bounds", bound, (), (m,)) for bound in leader_bounds)
-        if isinstance(openness, str):
-            require_degree(openness)
-            openness = degree_openness(network)
+        if follows_degree := isinstance(openness, str):
+            require_degree(openness, network.n_steps)
+            openness = np.zeros(N)
         set_fields(
             self,
             network=dataclasses.replace(network, weights=on_device(network.weights, dtype)),
@@ -175,12 +200,14 @@ class Game:
             epsilon=array("epsilon", epsilon, (), (N,)),
             objective=objective,
             terminal=terminal,
-            target=array("target", target, ()),
+            target=array("target", 0.0 if target is None else target, ()),
+            _target_given=on_device(target is not None, np.int32),
             leader_bounds=leader_bounds,
             bracket=bool(bracket),
             lookahead=lookahead,
             aims=None if aims is None else array("aims", aims, (), (m,)),
             openness=None if openness is None else array("openness", openness, (), (N,)),
+            follows_degree=follows_degree,
         )
         if aims is not None and isinstance(terminal, tuple):
             raise ValueError(
@@ -203,8 +230,10 @@ class Game:
         return self.x0.ndim > 1
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        lacking_in_older_pickles = dict.fromkeys(("lookahead", "aims", "openness"))
-        set_fields(self, **lacking_in_older_pickles | state)
+        if "_target_given" not in state:  # a pickle from before 0.2.0
+            lacking = dict.fromkeys(("lookahead", "aims", "openness"))
+            state = lacking | state | {"_target_given": np.ones(np.shape(state["target"]), np.int32)}
+        set_fields(self, **state)
 
     def __repr__(self) -> str:
         sizes = f"{self.n_regular:,} followers, {self.n_leaders:,} leaders, {self.horizon:,} steps"
@@ -242,23 +271,32 @@ class Game:
             raise ValueError(f"a game has no {', '.join(sorted(unknown))}; it has {', '.join(FIELDS)}")
         if self.is_batch:
             return jax.vmap(lambda game: game.replace(**changes))(self)
-        return Game(**(fields_of(self) | changes))
+        kept = {name: getattr(self, name) for name in FIELDS if name not in changes}
+        # Ties that change with time leave the openness as it is.
+        is_fixed = getattr(changes.get("network"), "n_steps", None) is None
+        follows_degree = self.follows_degree and "openness" in kept and is_fixed
+        if follows_degree:
+            kept["openness"] = "degree"
+        game = Game(**kept, **changes)
+        if follows_degree and game._openness.shape == self._openness.shape:
+            set_fields(game, _openness=on_device(self._openness, game.x0.dtype))
+        if "target" in kept:
+            set_fields(game, _target_given=self._target_given)
+        return game
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
         """A named objective is static, and a matrix in its place is a leaf."""
         named = self.objective if isinstance(self.objective, str) else None
-        children = [
-            (jax.tree_util.GetAttrKey(name), None if named and name == "objective" else getattr(self, name))
-            for name in _CHILDREN
-        ]
-        return children, (self.horizon, named, self.bracket, self.lookahead)
+        leaves = vars(self) | {"openness": self._openness} | ({"objective": None} if named else {})
+        children = [(jax.tree_util.GetAttrKey(name), leaves[name]) for name in _CHILDREN]
+        return children, (self.horizon, named, self.bracket, self.lookahead, self.follows_degree)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], children: Iterable[Any]) -> "Game":
         game = object.__new__(cls)  # no checks: leaves may be gradients, batches or placeholders
-        horizon, named, bracket, lookahead = static
+        horizon, named, bracket, lookahead, follows_degree = static
         set_fields(game, **dict(zip(_CHILDREN, children, strict=True)))
-        set_fields(game, horizon=horizon, bracket=bracket, lookahead=lookahead)
+        set_fields(game, horizon=horizon, bracket=bracket, lookahead=lookahead, follows_degree=follows_degree)
         if named:
             set_fields(game, objective=named)
         return game
@@ -274,7 +312,7 @@ ARRAY_FIELDS = _fields_with("array")
 FIELDS_BY_FOLLOWER = _fields_with("by_follower")
 FIELDS_BY_LEADER = _fields_with("by_leader")
 FIELDS_WITH_PARTS = _fields_with("has_parts")
-_CHILDREN = ("network", *ARRAY_FIELDS)
+_CHILDREN = ("network", *ARRAY_FIELDS, "_target_given")
 
 
 def _is_three_blocks(terminal: object) -> bool:
@@ -282,6 +320,11 @@ def _is_three_blocks(terminal: object) -> bool:
     if not isinstance(terminal, tuple | list) or len(terminal) != 3:
         return False
     return isinstance(terminal, tuple) or any(np.ndim(block) == 2 for block in terminal)
+
+
+def with_openness_frozen(game: Game) -> Game:
+    """The game with its present openness as plain numbers, which no change of the weights moves."""
+    return replace_unchecked(game, openness=game.openness) if game.follows_degree else game
 
 
 def has_rivals(game: Game) -> bool:
@@ -293,7 +336,7 @@ def require_one_aim(game: Game) -> None:
     if has_rivals(game):
         raise ValueError(
             "leaders who anticipate need one cost, so they cannot have an aim each; make aims a scalar, "
-            "or compare with passive leaders alone (--compare passive)"
+            "or compare with passive leaders alone: " + worded('compare=["passive"]', "--compare passive")
         )
 
 
@@ -327,5 +370,5 @@ def require_leaders(game: Game) -> None:
     if not game.n_leaders:
         raise ValueError(
             "this game has no leaders, so nobody steers; name or recruit some, "
-            "or use simulate or steady_state (stackjax settle)"
+            f"or use {worded('simulate or steady_state', 'stackjax settle')}"
         )

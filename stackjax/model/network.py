@@ -10,7 +10,14 @@ import scipy.sparse
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
-from stackjax.model.edges import check_weights, checked_indices, is_square_frame, sparse_edges, sparse_steps
+from stackjax.model.edges import (
+    check_weights,
+    checked_indices,
+    is_square_frame,
+    sparse_edges,
+    sparse_steps,
+    without_common_index,
+)
 from stackjax.model.validation import check_sizes
 from stackjax.numerics.arrays import (
     Numbers,
@@ -131,6 +138,7 @@ class Network:
         n_leaders = whole_number("n_leaders", n_leaders, 0)
         n_agents = n_regular + n_leaders
         check_sizes(agents=n_agents, leaders=n_leaders, edges=np.size(listeners))
+        listeners, speakers, weights = without_common_index(listeners, speakers, weights)
         weights = as_real("weights", weights)
         shape = weights.shape[1:] if weights.ndim == 2 and len(weights) else weights.shape
         listeners = checked_indices("listeners", listeners, n_regular, shape)
@@ -319,23 +327,34 @@ def degrees(network: Network) -> Float[Array, " followers_plus_1"]:
     return jax.ops.segment_sum(strengths(network), network.listeners, network.n_regular + 1)
 
 
-def degree_openness(network: Network) -> Float[ArrayLike, " followers"]:
+def degree_openness(network: Network) -> Float[ArrayLike, "*batch followers"]:
     """d / (1 + d) for each follower's weighted degree d. On the host, unless the network is traced."""
-    if network.n_steps is not None:
-        raise ValueError('openness="degree" needs a fixed network, and this one changes with time')
     size = network.n_regular
-    if is_traced(network):
-        totals: Any = degrees(network)[:size]
-    else:
-        totals = np.bincount(np.asarray(network.listeners), np.abs(np.asarray(network.weights)), size)[:size]
+
+    def of_one(listeners: Any, weights: Any) -> Any:
+        if is_traced(network):
+            return degrees(dataclasses.replace(network, listeners=listeners, weights=weights))[:size]
+        return np.bincount(listeners, np.abs(weights), size)[:size]
+
+    edges = (network.listeners, network.weights)
+    xp: Any = jnp if is_traced(network) else np
+    totals = xp.vectorize(of_one, signature="(slots),(slots)->(followers)")(
+        *(edges if is_traced(network) else jax.device_get(edges))
+    )
     return totals / (1 + totals)
 
 
-def shares(network: Network) -> tuple[Float[Array, " slots"], Bool[Array, " followers"]]:
-    """Each edge's share of its listener's attention, and which followers listen to anyone."""
+def shares(
+    network: Network, least_total: float = 0
+) -> tuple[Float[Array, " slots"], Bool[Array, " followers"]]:
+    """Each edge's share of its listener's attention, and which followers listen to anyone.
+
+    `least_total` is added to the total of a follower who listens to nobody, so that its shares have a slope.
+    """
     totals = degrees(network)
     listens = totals > 0
-    scale = jnp.where(listens, 1 / jnp.where(listens, totals, 1), 0)
+    counts = listens | ((least_total > 0) & (np.arange(len(totals)) < network.n_regular))
+    scale = jnp.where(counts, 1 / jnp.where(listens, totals, totals + (least_total or 1)), 0)
     return network.weights * scale[network.listeners], listens[:-1]
 
 

@@ -7,28 +7,10 @@ from stackjax.model.game import Game, aims_of
 from stackjax.model.results import Path
 from stackjax.numerics.arrays import Numbers, is_traced
 
-FAR_TARGET = "the target .* lies outside"  # how that note begins
-
-
-def far_target(game: Game) -> str | None:
-    """A note if the target is far from every opinion, as when the default of 0 meets a scale of 1 to 7."""
-    if is_traced(game):
-        return None
-    opinions = np.r_[np.asarray(game.x0), np.asarray(game.v0)]
-    target = float(game.target)
-    reached = np.r_[opinions, -opinions] if game.network.signed else opinions
-    if not game.n_leaders or reached.min() <= target <= reached.max():
-        return None
-    return (
-        f"the target {target:g} lies outside every opinion: they run from {opinions.min():g} to "
-        f"{opinions.max():g}. If that is not meant, set target= (--target) on their scale"
-    )
-
-
 SHARED_COST = "the rivals' mean distance term plus all their effort, which none of them minimises"
 FIXED_SIDES = (
     "nobody can change sides: under the individual objective, a follower who chooses its openness never "
-    "crosses the target. Fix the openness (--openness) to let the camps win followers"
+    "crosses the target. Fix the openness to let the camps win followers"
 )
 IDLE_EPSILON = "the openness is fixed, so epsilon changes no opinion and no move, but only follower_cost"
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from stackjax.model.game import ARRAY_FIELDS, FIELDS_BY_FOLLOWER, Game, require_single
+from stackjax.model.game import FIELDS_BY_FOLLOWER, Game, require_single
 from stackjax.model.results import Path
 from stackjax.numerics.arrays import is_traced
 from stackjax.numerics.blocks import Layout, capacity
@@ -69,8 +69,9 @@ def shared_shape(game: Game) -> Shape:
 def kind_of(game: Game) -> tuple[Hashable, ...]:
     """Games of one kind can be padded into one batch."""
     forms = tuple((leaf.ndim, leaf.dtype) for leaf in jax.tree.leaves(game))
-    static = (game.n_leaders, game.network.signed, game.network.n_steps, game.tree_flatten_with_keys()[1])
-    optional = tuple(jax.tree.structure(getattr(game, name)) for name in ARRAY_FIELDS)
+    children, own_static = game.tree_flatten_with_keys()
+    static = (game.n_leaders, game.network.signed, game.network.n_steps, own_static)
+    optional = tuple(jax.tree.structure(child) for key, child in children if key.name != "network")
     return shared_shape(game), static, forms, optional
 
 
@@ -119,7 +120,7 @@ def pad(game: Game, shape: Shape) -> Game:
     return replace_unchecked(
         game,
         x0=_extended(game.x0, size, game.target),
-        openness=jax.tree.map(openness, game.openness),
+        _openness=jax.tree.map(openness, game._openness),
         network=dataclasses.replace(
             network,
             listeners=renumbered(network.listeners, own),

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from stackjax.model.game import Game, has_rivals
-from stackjax.model.network import Network, as_blocks, shares
+from stackjax.model.network import Network, as_blocks, degrees, shares
 from stackjax.model.validation import is_valid
 from stackjax.numerics.arrays import half_square, inner, row, symmetric, weigh
 from stackjax.numerics.blocks import Block, Looped
@@ -167,6 +167,28 @@ def fixed_openness(game: Game) -> Float[Array, " followers"] | None:
     return None if game.openness is None else jnp.broadcast_to(game.openness, game.x0.shape)
 
 
+def least_degree(game: Game) -> float:
+    """Under "degree", what a follower with no ties is taken to have, which is far below round-off.
+
+    Its openness d / (1 + d) and its shares w / d have a smooth product, but the shares jump at d = 0. With
+    this added to d in both, the product is the same, and so has the one-sided derivative in a first tie.
+    """
+    return float(jnp.finfo(game.x0.dtype).eps) ** 2 if game.follows_degree else 0
+
+
+def _solvers_openness(game: Game) -> Float[Array, " followers"] | None:
+    openness = fixed_openness(game)
+    if openness is None or not game.follows_degree:
+        return openness
+    totals = degrees(game.network)[:-1]
+    return openness + jnp.where(totals > 0, 0, least_degree(game) / (1 + totals))
+
+
+def shown_openness(game: Game, y: Float[Array, "*steps followers"]) -> Float[Array, "*steps followers"]:
+    """The solvers' openness without the trace of `least_degree`."""
+    return jnp.broadcast_to(game.openness, y.shape) if game.follows_degree else y  # type: ignore[arg-type]
+
+
 def _unit(game: Game, M: Weight | None) -> Float[Array, ""]:
     """Half the span of the initial opinions, the target, and wherever the bounds force a leader to be."""
     bounds = opinion_bounds(game)
@@ -186,15 +208,18 @@ def _weight(value: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def _ties(
-    network: Network, x0: Float[Array, " followers"], target: Float[Array, ""], self_loops: bool
+    network: Network, x0: Float[Array, " followers"], target: Float[Array, ""], self_loops: bool, least: float
 ) -> tuple[Block | Looped, Block, Float[Array, " followers"]]:
-    """Wr, Ws and the anchor, under one step's weights."""
-    attention, listens = shares(network)
+    """Wr, Ws and the anchor, under one step's weights. For `least`, see `least_degree`."""
+    attention, listens = shares(network, least)
     Wr, Ws = as_blocks(network, attention)
     anchor = x0
     if network.signed:  # a foe's opinion is reversed about the user's 0, and not about the target
         hostility = jax.ops.segment_sum(jnp.where(attention < 0, -attention, 0), network.listeners, len(x0))
         anchor += 2 * target * hostility
+    if least:
+        totals = degrees(network)[:-1]
+        return Wr, Ws, jnp.where(listens, anchor, x0 * totals / (totals + least))
     # Whoever listens to nobody listens to itself. That leaves it at x0, unless something else has moved it.
     if network.n_steps is None and not self_loops:
         return Wr, Ws, jnp.where(listens, anchor, 0)
@@ -217,7 +242,8 @@ def prepare(game: Game, *, self_loops: bool = False) -> Problem:
     ties_by_step = None
 
     def ties(weights: Float[Array, " slots"]) -> tuple[Block | Looped, Block, Float[Array, " followers"]]:
-        return _ties(dataclasses.replace(network, weights=weights), x0, game.target / unit, self_loops)
+        weighted = dataclasses.replace(network, weights=weights)
+        return _ties(weighted, x0, game.target / unit, self_loops, least_degree(game))
 
     Wr, Ws, anchor = ties(network.weights if network.n_steps is None else network.weights[-1])
     if network.n_steps is not None:
@@ -244,5 +270,5 @@ def prepare(game: Game, *, self_loops: bool = False) -> Problem:
         ties_by_step=ties_by_step,
         aim=None if aims is None else aims.mean(keepdims=True),
         rivalry=aims - aims.mean() if aims is not None and has_rivals(game) else None,
-        openness=fixed_openness(game),
+        openness=_solvers_openness(game),
     )

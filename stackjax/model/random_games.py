@@ -147,7 +147,9 @@ def _draw(family: RandomGames, key: PRNGKeyArray, settings: dict[str, Any]) -> G
     camps = None
     if family.network == "blocks":
         camps = jnp.arange(size) // random_graphs.block_span(size, family.blocks) % 2 == 1
-    return Game(network, random_opinions(opinion_key, size, family.opinions, camps), jnp.linspace(-1, 1, m))
+    x0 = random_opinions(opinion_key, size, family.opinions, camps)
+    # With one leader, all may by chance stand on one side of the family's target.
+    return Game(network, x0, jnp.linspace(-1, 1, m), target=0.0 if m == 1 else None)
 
 
 def _edges(family: RandomGames, key: PRNGKeyArray, settings: dict[str, Any]) -> random_graphs.Edges:

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game
 from stackjax.model.printing import is_known, printout
-from stackjax.model.problem import Problem, opinion_bounds
+from stackjax.model.problem import Problem, opinion_bounds, shown_openness
 from stackjax.numerics.arrays import is_traced, outside_stackjax
 from stackjax.runtime.exporting import exportable
 
@@ -189,7 +189,7 @@ def assemble_path(
         v += jnp.where(jnp.abs(rounding) <= 8 * eps * (jnp.abs(v) + jnp.abs(game.v0)[None]), rounding, 0)
     return Path(
         opinions=jnp.concatenate([game.x0[None], x_next * unit + game.target]),
-        openness=y * nan_if_invalid,
+        openness=shown_openness(game, y) * nan_if_invalid,
         controls=u * unit,
         leader_opinions=v,
         follower_cost=follower_cost,

@@ -150,9 +150,11 @@ def check_openness(openness: Real[ArrayLike, "..."]) -> None:
         raise ValueError(f"openness must lie in [0, 1]; got values from {values.min()} to {values.max()}")
 
 
-def require_degree(openness: str) -> None:
+def require_degree(openness: str, n_steps: int | None = None) -> None:
     if openness != "degree":
         raise ValueError(f"openness must be numbers in [0, 1] or 'degree', got {openness!r}")
+    if n_steps is not None:
+        raise ValueError('an openness of "degree" needs a fixed network, and this one changes with time')
 
 
 def check_sizes(**sizes: int) -> None:

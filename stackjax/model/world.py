@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from stackjax.model.game import Game, require_single
+from stackjax.model.game import Game, require_single, with_openness_frozen
 from stackjax.model.printing import printout
 from stackjax.numerics.arrays import Numbers, as_real, is_traced, whole_number
 from stackjax.numerics.pytrees import replace_unchecked, set_fields
@@ -229,7 +229,9 @@ def with_model(world: World | None, model: Model) -> World:
 
 def believed(game: Game, model: Model | None, key: PRNGKeyArray | None) -> Game:
     """The game that leaders with this model take to be the true one."""
-    model = game if model is None else model(game, key) if callable(model) else model
+    if callable(model):  # wrong weights leave the openness alone
+        model = model(with_openness_frozen(game), key)
+    model = game if model is None else model
     require_single(model, "the leaders' model")
     ours, theirs = ((each.n_regular, each.n_leaders, each.x0.dtype.name) for each in (game, model))
     if ours != theirs:

@@ -9,7 +9,6 @@ or a single lane for what all the games share.
 import functools
 import re
 import sys
-import warnings
 from collections.abc import Collection, Iterable
 from typing import Any, TypeVar
 
@@ -124,11 +123,21 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def has_ids(value: object) -> bool:
+def has_labels(value: object) -> bool:
     """Whether this is a pandas object with labels other than 0, 1, 2 and so on."""
-    if not type(value).__module__.startswith("pandas"):
+    pd = sys.modules.get("pandas")  # which is slow to import, and is loaded if the user holds one
+    if pd is None or not isinstance(value, pd.Series | pd.DataFrame):
         return False
-    return any(list(axis) != list(range(len(axis))) for axis in getattr(value, "axes", ()))
+    return not all(axis.equals(pd.RangeIndex(len(axis))) for axis in value.axes)
+
+
+def refuse_labels(name: str, value: object) -> None:
+    """For an argument that is read by position, where labels in another order would go unnoticed."""
+    if has_labels(value):
+        raise ValueError(
+            f"{name} is a pandas object with labels, and there are no ids here to match them to; "
+            "align it with case.align (or case.observed), or pass its .to_numpy() if its order is right"
+        )
 
 
 def outside_stackjax() -> int:
@@ -142,17 +151,13 @@ def outside_stackjax() -> int:
 
 
 def as_real(name: str, value: object) -> Any:
-    """Turn user input into a real array, on the host unless it is already a JAX array."""
-    if has_ids(value):
-        warnings.warn(
-            f"{name} is a pandas object with labels, but is used by position, whatever they say; "
-            "match it to the agents with case.align (or case.observed), or pass its .to_numpy()",
-            stacklevel=outside_stackjax(),
-        )
+    """Turn user input into a real array that the caller cannot change: JAX's, or a copy on the host."""
+    for part in value if isinstance(value, list | tuple) and value and np.iterable(value[0]) else [value]:
+        refuse_labels(name, part)
     if hasattr(value, "toarray"):
         value = value.toarray()
     try:
-        array = jnp.asarray(value) if isinstance(value, Array) or is_traced(value) else np.asarray(value)
+        array = jnp.asarray(value) if isinstance(value, Array) or is_traced(value) else np.array(value)
     except (TypeError, ValueError):
         array = None
     if array is None or array.dtype.kind not in "biuf":

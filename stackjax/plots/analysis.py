@@ -191,7 +191,7 @@ def intervention(found: "Intervention", ax: Axes | None = None) -> Axes:
 
 
 def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
-    """The loss after each recruit, with two baselines: choosing by degree, and recruits with no influence.
+    """What the recruits gain the others, after each one, beside the gain from choosing by degree.
 
     Args:
         found: a result of `recruit`.
@@ -203,13 +203,13 @@ def recruits(found: "Recruits", ax: Axes | None = None) -> Axes:
     Examples:
         >>> ax = sj.plots.recruits(sj.recruit(game, 1))
     """
-    ax = axes(ax, "Recruiting", "recruits", quantity(found.loss_name))
-    losses = {"chosen greedily": found.losses, "by degree": found.degree_losses}
-    for number, (label, after) in enumerate(losses.items()):
-        ax.plot([found.initial_loss, *after], **line(number), label=label)
-    if found.uncounted_losses is not None:
-        label = "the chosen, if they only stopped counting as followers"
-        ax.plot([found.initial_loss, *found.uncounted_losses], **line(3), label=label)
+    if found.gains is None or found.degree_gains is None:
+        raise ValueError("this result was stored without its gains; run recruit again")
+    ax = axes(ax, "What the recruits gain the others", "recruits", f"fall in\n{quantity(found.loss_name)}")
+    for number, (label, gains) in enumerate(
+        {"chosen greedily": found.gains, "by degree": found.degree_gains}.items()
+    ):
+        ax.plot([0, *gains], **line(number), label=label)
     ax.locator_params(axis="x", integer=True)
     legend(ax, 1)
     return ax

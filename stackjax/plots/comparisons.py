@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from stackjax.plots.studies import is_ordered, levels, pooling, usable
+from stackjax.plots.studies import failures, is_ordered, levels, pooling, usable
 from stackjax.plots.style import (
     OF_OPINION,
     axes,
@@ -58,13 +58,13 @@ def comparison(
 
 
 def ranking(
-    results: "StudyResults", outcome: str = "leader_cost", ax: Axes | None = None, *, x: str | None = None
+    results: "StudyResults", outcome: str | None = None, ax: Axes | None = None, *, x: str | None = None
 ) -> Axes:
     """Each policy's mean, with its 95% interval. To tell two apart, use the paired ones of `comparison`.
 
     Args:
         results: a study's results.
-        outcome: the name of a column.
+        outcome: the name of a column. The default is "leader_cost", which rivals do not share.
         x: a swept parameter for the horizontal axis.
         ax: the matplotlib axes to draw on. By default a new figure is made.
 
@@ -75,8 +75,8 @@ def ranking(
         >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])}, compare=["passive"])
         >>> ax = sj.plots.ranking(study.run("sweep", width=4), x="R")
     """
-    results.warn_if_nobody_pays(outcome)
-    ax = _means(results, outcome, results.where_all_played(outcome), ax, x)
+    outcome = results.cost_to_rank_by(outcome)
+    ax = _means(results, outcome, results.by_policy(outcome), ax, x)
     target_line(ax, results.target() if outcome in OF_OPINION else None)
     return ax
 
@@ -109,7 +109,8 @@ def shares(
     ax = axes(ax, title, x, "followers won (share, 0 to 1)")
     aims = results.aims()
     for number, (members, column) in enumerate(zip(results.camps, results.camp_shares, strict=True)):
-        rows = [results.statistics(results[column], level == i) for i in range(len(labels))]
+        won = np.where(results["converged"], results[column], np.nan)
+        rows = [results.statistics(won, level == i) for i in range(len(labels))]
         mean, low, high = (np.array([row[key] for row in rows]) for key in ("mean", "ci_low", "ci_high"))
         names = ", ".join(f"leader {j}" if ids is None else short(ids[j - 1]) for j in members)
         style: dict[str, Any] = line(number) | ({} if is_ordered(results, x) else {"linestyle": "none"})
@@ -132,10 +133,11 @@ def _means(
     *,
     is_difference: bool = False,
 ) -> Axes:
-    used = usable(results, outcome)[0] & np.isfinite(list(columns.values())).all(0)
-    count = f"{used.sum():,} games" + ("" if used.all() else f", up to {(~used).sum():,} left out")
+    usable(results, outcome)  # refuses an array
+    count = f"{len(results):,} games"
     level, labels = (np.zeros(len(results)), [""]) if x is None else levels(results, x)
     title = count + (", with 95% intervals" if results.is_random else "") + pooling(results, x)
+    title += failures(results, outcome)
     title += "\nno rival minimises this cost" if outcome == "leader_cost" and results.has_rivals else ""
     title += "\neach policy moves the rivals too" if outcome.startswith((CAMP_COST, LEADER_COST)) else ""
     ax = axes(ax, title, x or "", ("paired difference in\n" if is_difference else "") + quantity(outcome))
@@ -143,7 +145,11 @@ def _means(
     rows = {
         name: [statistics(each, level == i) for i in range(len(labels))] for name, each in columns.items()
     }
-    order = list(rows) if is_difference or x else sorted(rows, key=lambda name: rows[name][0]["mean"])
+    order = (
+        list(rows)
+        if is_difference or x
+        else sorted(rows, key=lambda name: np.nan_to_num(rows[name][0]["mean"], nan=np.inf))
+    )
     for number, (name, own) in enumerate(rows.items()):
         mean, low, high = (np.array([row[key] for row in own]) for key in ("mean", "ci_low", "ci_high"))
         aside = 0.03 * len(labels) * (number - (len(rows) - 1) / 2)

@@ -1,4 +1,4 @@
-"""Figures of a study. Each leaves out the games that did not converge, and says how many."""
+"""Figures of a study. One of a single policy leaves out the games that failed, and says how many."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +32,16 @@ def usable(results: "StudyResults", outcome: str) -> tuple[np.ndarray, str]:
         raise ValueError(f"{outcome} is an array for each game; plots.trajectory draws those")
     used = results["converged"] & np.isfinite(results[outcome])
     return used, f"{used.sum():,} games" + ("" if used.all() else f", {(~used).sum():,} left out")
+
+
+def failures(results: "StudyResults", outcome: str, games: Any = slice(None)) -> str:
+    """The end of a title, which counts the failed runs of each compared policy."""
+    counts = {
+        name: np.count_nonzero(~np.isfinite(each[games]).reshape(len(each[games]), -1).any(1))
+        for name, each in results.by_policy(outcome).items()
+    }
+    said = ", ".join(f"{short(name)} in {count:,}" for name, count in counts.items() if count)
+    return said and f"\nnot drawn where it failed: {said}"
 
 
 def levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
@@ -160,7 +170,7 @@ def heat_map(
     """An outcome's mean over two swept parameters.
 
     A cross marks a cell that is mostly sampling noise, or for a `pair` one whose 95% interval holds 0. A cell
-    with no games is grey.
+    with no games is grey, and so is one in which either policy of a `pair` failed.
 
     Args:
         results: a study's results.
@@ -185,12 +195,14 @@ def heat_map(
         differences = results.differences(outcome)
         one_of("pair", pair, differences)
         values = differences[pair]
-        count = f"{pair}; {count}"
-        used &= np.isfinite(values)
+        count = f"{pair}; {len(results):,} games{failures(results, outcome)}"
     count += pooling(results, x, y)
     across, x_labels = levels(results, x)
     up, y_labels = levels(results, y)
-    cell = (up * len(x_labels) + across)[used]
+    cell = up * len(x_labels) + across
+    if pair is not None:  # the games that are left would flatter the policy that failed
+        used = ~np.isin(cell, cell[~np.isfinite(values)])
+    cell = cell[used]
     shape = (len(y_labels), len(x_labels))
     ax = axes(ax, count, x, y)
     draws = results["draw"][used]

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from stackjax.numerics.arrays import one_of
-from stackjax.plots.studies import pooling
+from stackjax.plots.studies import failures, pooling
 from stackjax.plots.style import (
     MARKERS,
     OF_OPINION,
@@ -73,6 +73,11 @@ def trajectory(
         one_of("x", x, results.grids)
         groups = {_named({x: level}): used & (results[x] == level) for level in np.unique(results[x])}
     count = _count(used) + ("" if x is None else "; medians") + pooling(results, x)
+    if pair is not None and not used.all():  # the games that are left would flatter the policy that failed
+        count = f"{len(results):,} games{pooling(results, x)}{failures(results, outcome)}"
+        levels = results[x] if x else np.zeros(len(results))
+        used = ~np.isin(levels, levels[~_is_finite(values)])
+        groups = {name: games & used for name, games in groups.items()}
     ax = axes(ax, count if pair is None else f"{pair}; {count}", "step k", label)
     # A colour stands for a value of x, or else for the policy.
     own_style = None if x is not None else policy_line(pair or "equilibrium", results.policies, marked=False)
@@ -127,10 +132,11 @@ def policies(
         inside &= results[name] == np.asarray(value, results[name].dtype)
     if not inside.any():
         raise ValueError(f"the study has no games with {_named(cell or {})}")
-    used = inside & results["converged"] & np.all([_is_finite(each) for each in columns.values()], 0)
-    title = ";\n".join(filter(None, [_named(cell or {}), f"medians of {_count(used[inside])}"]))
-    ax = axes(ax, title + pooling(results, *cell or ()), "step k", quantity(outcome))
-    _medians(ax, {name: _series(each[used]) for name, each in columns.items()})
+    title = ";\n".join(filter(None, [_named(cell or {}), f"medians of {_count(inside[inside])}"]))
+    title += pooling(results, *cell or ()) + failures(results, outcome, inside)
+    ax = axes(ax, title, "step k", quantity(outcome))
+    whole = {name: inside & _is_finite(each[inside]).all() for name, each in columns.items()}
+    _medians(ax, {name: _series(each[whole[name]]) for name, each in columns.items()})
     aim_lines(ax, results.aims(inside) if outcome in OF_OPINION else None)
     target_line(ax, results.target(inside) if outcome in OF_OPINION else None)
     ax.margins(x=0)

@@ -32,6 +32,18 @@ class Method(NamedTuple):
     # A function of (options, *arguments), for one item, that stands in for this method under any derivative.
     # So what only a derivative needs is never computed or kept without one.
     when_differentiated: Callable[..., Any] | None = None
+    converged: Callable[[Any], Array] | None = None  # of each item, from the results; if not, no derivative
+
+
+class _Flags(NamedTuple):
+    """For each item of a tile."""
+
+    failed: Array  # its derivatives of every order are NaN,
+    dropped: Array  # unless the caller has masked it out, which makes them 0
+
+    @property
+    def spoilt(self) -> Array:
+        return self.failed & ~self.dropped
 
 
 Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
@@ -62,15 +74,17 @@ class Call:
         results = map_batch(one_item, *jax.tree.unflatten(self.structure, leaves))
         return spread(jax.tree.leaves(results), size_of_batch(leaves))
 
-    def tile(self, strategy: Strategy, leaves: Sequence[Array]) -> tuple[list[Array], Array]:
-        """The outputs, and which items are dropped from derivatives."""
-        size = size_of_batch(leaves)
-        outputs = jax.tree.leaves(self._apply(self.method.differentiable, strategy, leaves))
-        return spread(outputs, size), jnp.zeros(size, bool)
+    def tile(self, strategy: Strategy, leaves: Sequence[Array]) -> tuple[list[Array], _Flags]:
+        return self._flagged(self._apply(self.method.differentiable, strategy, leaves), size_of_batch(leaves))
+
+    def _flagged(self, outputs: Any, size: int) -> tuple[list[Array], _Flags]:
+        none = jnp.zeros(size, bool)
+        failed = none if self.method.converged is None else ~spread(self.method.converged(outputs), size)
+        return spread(jax.tree.leaves(outputs), size), _Flags(failed=failed, dropped=none)
 
     def fused_tile(
         self, given: Sequence[Array], strategy: Strategy, leaves: Sequence[Array]
-    ) -> tuple[list[Array], Array]:
+    ) -> tuple[list[Array], _Flags]:
         """`tile`, by the method's `reversible`."""
         assert self.method.reversible is not None
         size = size_of_batch(leaves)
@@ -78,7 +92,7 @@ class Call:
         outputs = self.method.reversible(
             self.options, strategy, jax.tree.unflatten(self.structure, given), *batches
         )
-        return spread(jax.tree.leaves(outputs), size), jnp.zeros(size, bool)
+        return self._flagged(outputs, size)
 
     def tiling(self, strategy: Strategy, leaves: Sequence[Array]) -> list[Any]:
         own = leaves[: self.structure.num_leaves]
@@ -162,34 +176,35 @@ class Derivative:
         results, totals = sum_in_tiles(run_piece, leaves, piece, effort, zeros)
         return [(results | totals)[place] for place in range(len(self.outputs))]
 
-    def tile(self, strategy: Strategy, leaves: Sequence[Array]) -> tuple[list[Array], Array]:
+    def tile(self, strategy: Strategy, leaves: Sequence[Array]) -> tuple[list[Array], _Flags]:
         return self._of(self.operation.tile, strategy, leaves)
 
     def _of(
-        self, tile: Callable[..., tuple[list[Array], Array]], strategy: Strategy, leaves: Sequence[Array]
-    ) -> tuple[list[Array], Array]:
+        self, tile: Callable[..., tuple[list[Array], _Flags]], strategy: Strategy, leaves: Sequence[Array]
+    ) -> tuple[list[Array], _Flags]:
         size = size_of_batch(leaves)
         operands = leaves[: len(self.inputs)]
 
-        def evaluate(moving: list[Array]) -> tuple[list[Array], Array]:
+        def evaluate(moving: list[Array]) -> tuple[list[Array], _Flags]:
             moved = dict(zip(self.moving, moving, strict=True))
-            outputs, dropped = tile(strategy, [moved.get(i, leaf) for i, leaf in enumerate(operands)])
-            return spread([outputs[i] for i in self.watched], size), dropped
+            outputs, flags = tile(strategy, [moved.get(i, leaf) for i, leaf in enumerate(operands)])
+            return spread([outputs[i] for i in self.watched], size), flags
 
         moving, changes = spread(([operands[i] for i in self.moving], list(leaves[len(operands) :])), size)
         apply: Callable[..., Any]
         if self.reverse:
-            outputs, pull_back, dropped = jax.vjp(evaluate, moving, has_aux=True)
-            apply = partial(_pull_back_in_isolation, pull_back, _any(map(jnp.isnan, outputs)), dropped)
+            outputs, pull_back, flags = jax.vjp(evaluate, moving, has_aux=True)
+            apply = partial(_pull_back_in_isolation, pull_back, _any(map(jnp.isnan, outputs)), flags)
         else:
 
-            def apply(changes: list[Array]) -> tuple[list[Array], Array]:
+            def apply(changes: list[Array]) -> tuple[list[Array], _Flags]:
                 return jax.jvp(evaluate, (moving,), (changes,), has_aux=True)[1:]
 
         for _ in self.directions:
             apply = jax.vmap(apply, 1, 1)
-        results, dropped = apply(changes)
-        return results, dropped.reshape(size, -1).all(1)
+        results, flags = apply(changes)
+        results = [jnp.where(leading(flags.spoilt, each.ndim), jnp.nan, each) for each in results]
+        return results, _Flags(*(each.reshape(size, -1).all(1) for each in flags))
 
 
 def _any(flags: Any) -> Array:
@@ -197,11 +212,13 @@ def _any(flags: Any) -> Array:
 
 
 def _pull_back_in_isolation(
-    pull_back: Callable[..., Any], failed: Array, dropped: Array, changes: list[Array]
-) -> tuple[list[Array], Array]:
+    pull_back: Callable[..., Any], has_nan: Array, flags: _Flags, changes: list[Array]
+) -> tuple[list[Array], _Flags]:
     """An item that the caller masks out gets 0, where 0 times its NaN would spoil any sum over the items."""
     (results,) = pull_back(changes)
     # A masked function of a failed item's NaN hands back NaN, not 0.
-    wanted = _any((change != 0) & ~(jnp.isnan(change) & leading(failed, change.ndim)) for change in changes)
-    dropped |= ~wanted & (failed | _any(~jnp.isfinite(result) for result in results))
-    return [jnp.where(leading(dropped, result.ndim), 0, result) for result in results], dropped
+    wanted = _any((change != 0) & ~(jnp.isnan(change) & leading(has_nan, change.ndim)) for change in changes)
+    is_unsound = flags.failed | has_nan | _any(~jnp.isfinite(result) for result in results)
+    dropped = flags.dropped | (~wanted & is_unsound)
+    results = [jnp.where(leading(dropped, result.ndim), 0, result) for result in results]
+    return results, flags._replace(dropped=dropped)

@@ -56,10 +56,34 @@ def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.eval_shape(function, *meshes.bare_shapes(arguments))
 
 
-def isolated(function: Callable[..., Any], *arguments: PyTree) -> Any:
-    """`function(*arguments)`, such that under `vmap` a masked item's NaN reaches no shared gradient."""
-    method = Method(compute=_side_by_side, differentiable=_side_by_side, width=_whole_batch)
+def isolated(
+    function: Callable[..., Any], *arguments: PyTree, converged: Callable[[Any], Array] | None = None
+) -> Any:
+    """`function(*arguments)`, such that under `vmap` a masked item's NaN reaches no shared gradient.
+
+    Where `converged` of the result is false, its derivatives are NaN.
+    """
+    method = Method(
+        compute=_side_by_side, differentiable=_side_by_side, width=_whole_batch, converged=converged
+    )
     return batched_call(method, function, shapes_of(function, *arguments), *arguments)
+
+
+def differentiable_if(converged: Array, results: PyTree) -> PyTree:
+    """The results as they are. Unless they converged, their derivatives are NaN."""
+    return isolated(_as_tuple, converged, results, converged=_first)[1]
+
+
+def has_converged(result: Any) -> Array:
+    return result.converged
+
+
+def _as_tuple(*values: PyTree) -> tuple[PyTree, ...]:
+    return values
+
+
+def _first(values: tuple[PyTree, ...]) -> PyTree:
+    return values[0]
 
 
 def _side_by_side(function: Callable[..., Any], _: Strategy, *batches: Any) -> Any:

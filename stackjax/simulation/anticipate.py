@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, PyTree
 from stackjax.model.batching import count_games, one_game
 from stackjax.model.game import Game, require_one_aim, require_single
 from stackjax.model.results import Path, Plan, Status, warn_if_failed
+from stackjax.model.target import require_target
 from stackjax.model.world import world_for
 from stackjax.numerics.implicit import refusing_derivatives
 from stackjax.numerics.lanes import Batched, in_tiles, map_batch, size_of_batch
@@ -66,6 +67,7 @@ def anticipate(
         require_single(game, "anticipate")
     example = one_game(game, "anticipate") if batch else game
     require_one_aim(example)
+    require_target(game)
     dtype = example.x0.dtype
     config = choose_config(example, strategy=strategy)
     stoppings = (plan_stopping(dtype, tol, max_iter), choose_stopping(dtype, "auto"))

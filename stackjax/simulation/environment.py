@@ -10,10 +10,11 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from stackjax._warnings import ConvergenceWarning
-from stackjax.model.game import Game, require_single
+from stackjax.model.game import Game, require_single, with_openness_frozen
 from stackjax.model.printing import fields_printout
-from stackjax.model.problem import Problem, prepare
+from stackjax.model.problem import Problem, prepare, shown_openness
 from stackjax.model.results import Status, explain
+from stackjax.model.target import followers_seek_target, refuse_default_target
 from stackjax.model.validation import check_openness
 from stackjax.model.world import World, believed, is_valid_world, world_for
 from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device
@@ -21,7 +22,7 @@ from stackjax.numerics.pytrees import StaticPart, partition
 from stackjax.runtime.compiling import jit_with, run_program
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.meshes import in_shard_map
-from stackjax.runtime.primitive import isolated
+from stackjax.runtime.primitive import differentiable_if, isolated
 from stackjax.simulation.polls import Polls
 from stackjax.simulation.random_keys import KeyUse, Seed, key_for, normal, seed_of
 from stackjax.simulation.state import State, StateWithKnowledge
@@ -107,7 +108,7 @@ class Environment(NamedTuple):
             step=state.step + 1,
             opinions=x_next * problem.unit + game.target,
             leader_opinions=game.v0 + u * problem.unit,
-            openness=y,
+            openness=y if openness is not None else shown_openness(game, y),
         )
         return _after_poll(after, world, seed), Transition(x=x_next, y=y, u=u, status=status)
 
@@ -171,7 +172,9 @@ def reset(game: Game, *, world: World | None = None, key: PRNGKeyArray | None = 
         [ 0.8  0.5 -0.2]
     """
     require_single(game, "reset")
-    return first_state(game, world_for(game, world, key is not None), seed_of(key))
+    state = first_state(game, world_for(game, world, key is not None), seed_of(key))
+    # A loop may donate its state, so no leaf may share a buffer with the game, the model or another leaf.
+    return jax.tree.map(jnp.copy, state)
 
 
 def step(
@@ -218,6 +221,9 @@ def step(
             raise ValueError(f"openness has shape {openness.shape}; it must be {game.x0.shape} or a scalar")
         check_openness(openness)
         openness = on_device(openness, game.x0.dtype)
+        game = with_openness_frozen(game)
+    elif followers_seek_target(game):
+        refuse_default_target(game)
     world = world_for(game, world, key is not None)
     _require_reset_for(state, world)
     numbers, static_part = partition(world)
@@ -254,10 +260,11 @@ def _step(
     unit = problem.unit * nan_if_invalid
     last = jnp.where(after.step == game.horizon, problem.terminal_cost(x_next, y), 0)
     record = Record(
-        openness=y * nan_if_invalid,
+        openness=after.openness * nan_if_invalid,
         move=u * unit,
         leader_cost=(problem.running_cost(x, u) + last) * unit * unit,
         follower_cost=problem.follower_cost(x_next, y) * unit * unit,
         status=jnp.where(valid, status, Status.INVALID_INPUT.value),
     )
-    return after._replace(opinions=after.opinions * nan_if_invalid), record
+    opinions, record = differentiable_if(record.status == 0, (after.opinions * nan_if_invalid, record))
+    return after._replace(opinions=opinions), record

@@ -70,6 +70,8 @@ class Planner(NamedTuple):
         )
 
     def with_openness_of(self, game: Game) -> "Planner":
+        if self.model.follows_degree and game.follows_degree:  # see `least_degree`
+            return self
         return self._replace(problem=self.problem._replace(openness=fixed_openness(game)))
 
     def plan(

@@ -12,7 +12,8 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from stackjax._moved import todays_strategy
-from stackjax.model.game import Game, aims_of, require_single
+from stackjax.model.game import Game, aims_of, require_single, with_openness_frozen
+from stackjax.model.target import require_target
 from stackjax.model.world import Model, believed
 from stackjax.numerics.arrays import Numbers, as_real, is_traced
 from stackjax.numerics.pytrees import set_fields
@@ -127,6 +128,7 @@ def equilibrium(model: Model | None = None, **options: Any) -> Equilibrium:
     refuse_unknown_options(equilibrium, options)
     if not (model is None or callable(model)):
         require_single(model, "equilibrium's model")
+        require_target(model)
     plain = {name: np.asarray(value).item() for name, value in sorted(options.items())}
     return Equilibrium(model, tuple(plain.items()))
 
@@ -141,7 +143,7 @@ class Scattered:
             raise ValueError("a scattered model is random, so it needs a key, such as key=jax.random.key(0)")
         weights = game.network.weights
         factors = jnp.exp(jnp.asarray(self.error, weights.dtype) * normal(key, jnp.atleast_2d(weights)[0]))
-        return game.replace(
+        return with_openness_frozen(game).replace(
             network=game.network.with_weights(weights * jnp.broadcast_to(factors, weights.shape))
         )
 

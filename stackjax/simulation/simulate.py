@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from stackjax.model.game import Game, require_single
 from stackjax.model.problem import Problem
 from stackjax.model.results import Path, Status, assemble_path, warn_if_failed
+from stackjax.model.target import followers_seek_target, range_without_target, refuse_default_target
 from stackjax.model.validation import check_openness
 from stackjax.model.world import World, world_for
 from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device
@@ -20,7 +21,7 @@ from stackjax.numerics.pytrees import StaticPart, partition, replace_unchecked
 from stackjax.runtime.compiling import jit_with, run_program
 from stackjax.runtime.memory import check_memory
 from stackjax.runtime.meshes import scan
-from stackjax.runtime.primitive import isolated
+from stackjax.runtime.primitive import differentiable_if, isolated
 from stackjax.simulation.environment import Environment, Transition, first_state
 from stackjax.simulation.planner import Planner
 from stackjax.simulation.policies import (
@@ -90,7 +91,21 @@ def run_policy(
         game = replace_unchecked(game, openness=openness if openness.ndim < 2 else None)
     by_step = openness if openness is not None and openness.ndim == 2 else None
     numbers, static_part = partition((controls, world_for(game, world, key is not None)))
-    return run_program(jit_with(_simulate, static_part=static_part), game, numbers, by_step, seed_of(key))
+    program = jit_with(_simulate, static_part=static_part)
+
+    def run(game: Game) -> tuple[Path, Int[Array, ""]]:
+        return run_program(program, game, numbers, by_step, seed_of(key))
+
+    if openness is None and followers_seek_target(game):
+        refuse_default_target(game)
+    path, iterations = run(game)
+    if callable(controls) and not is_traced(path) and (ends := range_without_target(game)) is not None:
+        # Only another target can show whether a policy looks at it.
+        other = run(game.replace(target=ends.mean()))[0]
+        accuracy = np.sqrt(np.finfo(ends.dtype).eps) * np.abs(ends).max()
+        if (np.abs(np.subtract(*jax.device_get((path.controls, other.controls)))) > accuracy).any():
+            refuse_default_target(game)
+    return path, iterations
 
 
 def _per_step(name: str, value: Numbers, game: Game, size: int) -> Float[Array, "..."]:
@@ -136,11 +151,15 @@ def _simulate(
     static_part: StaticPart,
 ) -> tuple[Path, Int[Array, ""]]:
     run = _Run(static_part)
-    if (
-        not static_part.is_built_in
-    ):  # the user's code may close over tracers, which cannot enter the primitive
-        return run(game, numbers, openness, seed)
-    return isolated(run, game, numbers, openness, seed)
+    if static_part.is_built_in:
+        return isolated(run, game, numbers, openness, seed, converged=_run_converged)
+    # The user's code may close over tracers, which cannot enter the primitive.
+    path, iterations = run(game, numbers, openness, seed)
+    return differentiable_if(path.converged, path), iterations
+
+
+def _run_converged(result: tuple[Path, Int[Array, " batch"]]) -> Bool[Array, " batch"]:
+    return result[0].converged
 
 
 def follow(

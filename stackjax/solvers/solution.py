@@ -10,7 +10,7 @@ from stackjax.model.results import Solution, assemble_path
 from stackjax.numerics.lanes import Batched, map_batch, size_of_batch
 from stackjax.numerics.pytrees import fields_of
 from stackjax.runtime.operations import Method
-from stackjax.runtime.primitive import batched_call, shapes_of
+from stackjax.runtime.primitive import batched_call, has_converged, shapes_of
 from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.derivatives import derivative_width, differentiable_steps
 from stackjax.solvers.fused.pull_back import reversible_steps
@@ -40,6 +40,7 @@ def solution_from(
         differentiable=_differentiable_solutions,
         width=_width,
         effort=_effort,
+        converged=has_converged,
         reversible=_reversible_solutions if game.network.n_steps is None else None,
     )
     shapes = shapes_of(assemble_solution, game, found)

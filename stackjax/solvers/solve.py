@@ -1,16 +1,14 @@
 """`solve`: one stage equilibrium after another."""
 
-import warnings
 from functools import partial
 
 import jax
 from jax import lax
 
 from stackjax.model.game import Game, plan_length, require_single
-from stackjax.model.notes import far_target
 from stackjax.model.padding import cut, pad, shared_shape
 from stackjax.model.results import Solution, warn_if_failed
-from stackjax.numerics.arrays import is_traced
+from stackjax.model.target import require_target
 from stackjax.numerics.lanes import Batched, map_batch
 from stackjax.numerics.pytrees import is_array
 from stackjax.runtime.compiling import is_concrete, run_program
@@ -66,6 +64,7 @@ def solve(
         True 0.7193
     """
     require_single(game, "solve")
+    require_target(game)
     config, stopping = choose_solver(game, method, leader, follower, tol, max_iter, strategy)
     if _gains_by_padding(game, stopping, config):
         padded = jax.device_put((pad(jax.device_get(game), shared_shape(game)), stopping))
@@ -73,8 +72,6 @@ def solve(
     else:
         solution = run_program(play, game, jax.device_put(stopping), config=config)
     warn_if_failed(solution, "solve")
-    if not is_traced(solution) and not is_traced(game) and (note := far_target(game)):
-        warnings.warn(note, stacklevel=2)
     return solution
 
 

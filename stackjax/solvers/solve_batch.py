@@ -12,6 +12,7 @@ from stackjax.model.batching import count_games, join, one_game, split, stack
 from stackjax.model.game import Game
 from stackjax.model.padding import by_kind, cut, padded_batch
 from stackjax.model.results import Solution, warn_if_failed, warn_of
+from stackjax.model.target import require_target
 from stackjax.numerics.arrays import is_traced
 from stackjax.runtime import memory
 from stackjax.runtime.chunks import map_items
@@ -66,6 +67,8 @@ def _solve_list(solver: Callable[[Game], Solution], games: Sequence[Game]) -> li
     solutions: list[Any] = [None] * len(games)
     for places in by_kind(games, "solve_batch"):
         group = [games[place] for place in places]
+        for game in group:  # padding stands at the target, and would hide that it is far
+            require_target(game)
         is_even = len({game.n_regular for game in group}) == 1
         solved = solver(stack(group) if is_even else padded_batch(group))
         leaves, structure = jax.tree.flatten(solved if is_traced(solved) else jax.device_get(solved))
@@ -87,6 +90,7 @@ def _solve_all(
     games: Any,
 ) -> Solution:
     game = one_game(games, "solve_batch")
+    require_target(games)
     count = count_games(games)
     config = choose_config(game, method, leader, follower, strategy)
     size = game.x0.dtype.itemsize

@@ -138,6 +138,8 @@ def _checked(
         raise ValueError(
             f"{caller} needs a fixed network, and this one changes with time; take network.at(step)"
         )
+    if openness is None and game.follows_degree:
+        openness = "degree"
     if (openness := game.openness if openness is None else openness) is None:
         raise ValueError(f"{caller} needs a fixed openness; give one, or a game that has one")
     tol = 1e-12 if tol is None and game.x0.dtype == jnp.float64 else tol
@@ -189,7 +191,8 @@ class _SteadyProblem(NamedTuple):
 
     @property
     def system(self) -> SteadySystem:
-        return SteadySystem.of(self.game.network, self.openness)
+        game = self.game
+        return SteadySystem.of(game.network, self.openness, game._openness if game.follows_degree else 0)
 
     def scale(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The opinion that others are measured from, so that where 0 is does not matter; and their span."""
@@ -230,7 +233,12 @@ def _solve_steady(
         problem._replace(stopping=lax.stop_gradient(problem.stopping)),
         solution,
         conditioning,
+        converged=_is_settled,
     )
+
+
+def _is_settled(answer: tuple[Any, ...]) -> Bool[Array, " batch"]:
+    return answer[2]
 
 
 @jax.jit

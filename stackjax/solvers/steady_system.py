@@ -63,15 +63,22 @@ class SteadySystem(NamedTuple):
 
     @classmethod
     def of(
-        cls, network: Network, openness: Float[Array, ""] | Float[Array, " followers"] | None
+        cls,
+        network: Network,
+        openness: Float[Array, ""] | Float[Array, " followers"] | None,
+        beyond_degree: Float[Array, " followers"] | float = 0,
     ) -> "SteadySystem":
+        """An openness of None is "degree". `beyond_degree` is added to that, to carry a derivative."""
         size = network.n_regular
         most = longest_segment(network.listeners, network.n_regular)
         total = accurate_sums(
             strengths(network), network.listeners, size, _needs_accurate_sums(network, most)
         )
         if openness is None:  # d / (1 + d), in a form that is smooth at degree 0
-            return cls(network=network, anchoring=1 / (1 + total), scale=1 / (1 + total), largest_degree=most)
+            more = jnp.where(total > 0, beyond_degree, 0)
+            anchoring = 1 / (1 + total) - more
+            scale = 1 / (1 + total) + more / jnp.where(total > 0, total, 1)
+            return cls(network=network, anchoring=anchoring, scale=scale, largest_degree=most)
         scale = jnp.where(total > 0, openness / jnp.where(total > 0, total, 1), 0)
         return cls(
             network=network, anchoring=jnp.where(total > 0, 1 - openness, 1), scale=scale, largest_degree=most

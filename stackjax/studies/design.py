@@ -32,6 +32,7 @@ from stackjax.studies.sampler import (
     Scenario,
     SharedInputs,
     fixed_values,
+    require_target_under,
 )
 from stackjax.studies.store import Columns
 from stackjax.studies.sweeps import Grid, Sweep
@@ -79,6 +80,7 @@ class Configuration:
         try:
             changed = game.replace(**self.changes) if self.changes else game
             require_leaders(changed)
+            require_target_under(changed, self.sampler.sweeps)
         except ValueError as error:
             raise ValueError(
                 f"in draw {draw}{''.join(f' ({n} {v})' for n, v in labels.items())}, {error}"

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from stackjax.model.game import Game
-from stackjax.numerics.pytrees import fields_of
+from stackjax.model.game import ARRAY_FIELDS, Game
+from stackjax.numerics.pytrees import fields_of, is_array
 
 
 def digest(*parts: Any) -> str:
@@ -20,6 +20,17 @@ def digest(*parts: Any) -> str:
             else f"{array.dtype}{array.shape}".encode() + array.tobytes()
         )
     return hasher.hexdigest()[:32]
+
+
+def values_in(tree: Any) -> list[Any]:
+    """The arrays of a pytree. Those of a game are its fields as they read."""
+    found = []
+    for part in jax.tree.leaves(tree, lambda part: isinstance(part, Game)):
+        is_game = isinstance(part, Game)
+        found += jax.tree.leaves(
+            [getattr(part, name) for name in ("network", *ARRAY_FIELDS)] if is_game else part
+        )
+    return list(filter(is_array, found))
 
 
 def fingerprint(game: Game) -> str:

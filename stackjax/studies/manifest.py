@@ -4,16 +4,13 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-
 from stackjax.model.game import Game
 from stackjax.model.random_games import RandomGames
 from stackjax.model.sources import Seeded, Source, Traced
 from stackjax.model.world import NUMBERS, POLL_NUMBERS, World
-from stackjax.numerics.pytrees import partition
 from stackjax.runtime.strategy import choose_strategy
 from stackjax.studies.design import StudyPlan, fixes_openness
-from stackjax.studies.fingerprints import describe, digest
+from stackjax.studies.fingerprints import describe, digest, values_in
 from stackjax.studies.sampler import Scenario
 from stackjax.studies.store import OWN, SHARED_MODEL
 from stackjax.studies.sweeps import Sweep
@@ -30,7 +27,7 @@ def settings_of(
     # Left out when unused, as they are in older studies.
     optional = {
         "compare": [*recorder.baselines, *scenario.policies],
-        "policies": {name: digest(*partition(policy)[0]) for name, policy in scenario.policies.items()},
+        "policies": {name: digest(*values_in(policy)) for name, policy in scenario.policies.items()},
         "world": scenario.world and _described_world(scenario.world),
         SHARED_MODEL: recorder.shares_model,
         "lookahead": example.lookahead,
@@ -46,7 +43,9 @@ def settings_of(
         "objective": example.objective if isinstance(example.objective, str) else "matrix",
         "bracket": example.bracket,
         "fixed": {
-            name: describe(value) for name, value in parameters.items() if not isinstance(value, Sweep)
+            name: describe(0.0 if name == "target" and value is None else value)
+            for name, value in parameters.items()
+            if not isinstance(value, Sweep)
         },
         "sweeps": {
             name: {"kind": type(sweep).__name__, **dataclasses.asdict(sweep)}
@@ -67,12 +66,12 @@ def _described_world(world: World) -> dict[str, Any]:
     names = (*NUMBERS, *POLL_NUMBERS) if world.has_polls else NUMBERS
     facts = {name: describe(getattr(world, name)) for name in names}
     facts["ties"] = None if world.ties is None else OWN
-    return facts if world.model is None else facts | {"model": digest(*partition(world.model)[0])}
+    return facts if world.model is None else facts | {"model": digest(*values_in(world.model))}
 
 
 def _described(source: Source) -> dict[str, Any]:
     if not isinstance(source, Traced):
         return {"seeds" if isinstance(source, Seeded) else "list": OWN}
     if isinstance(source.origin, Game):
-        return {"game": digest(*jax.tree.leaves(source.origin))}
+        return {"game": digest(*values_in(source.origin))}
     return dataclasses.asdict(source.origin) if isinstance(source.origin, RandomGames) else {"function": OWN}

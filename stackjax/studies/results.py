@@ -12,13 +12,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from stackjax._caller import option
 from stackjax.analysis.compare import paired_change
+from stackjax.analysis.outcomes import no_shared_cost
 from stackjax.analysis.statistics import mean_interval
 from stackjax.files.stored.archives import atomic
 from stackjax.files.stored.spreadsheets import inert
-from stackjax.model.notes import SHARED_COST, midpoints
+from stackjax.model.notes import midpoints
 from stackjax.model.printing import printout
-from stackjax.numerics.arrays import one_of
+from stackjax.numerics.arrays import has_labels, one_of
 from stackjax.studies.store import Columns, Store
 
 if TYPE_CHECKING:  # running a study needs no pandas, which is slow to import
@@ -42,7 +44,9 @@ GroupBy: TypeAlias = "str | pd.Series | Sequence[str | pd.Series]"
 class StudyResults:
     """A study's results, with a row for each game. `results["leader_cost"]` gives one column.
 
-    Games that did not converge keep their rows. The statistics leave them out, and count them.
+    Games that did not converge keep their rows, and the statistics count them. With one policy, they are
+    left out of its means. Where policies are compared, one failure makes a policy's mean NaN, since leaving
+    it out would reward failing where the cost is high; `where` picks the games to compare on.
     """
 
     manifest: dict[str, Any]
@@ -61,6 +65,51 @@ class StudyResults:
 
     def __len__(self) -> int:
         return len(self["game"])
+
+    def where(self, keep: Any = None, /, **values: Any) -> "StudyResults":
+        """The results of some of the games, to summarise, compare or draw.
+
+        Args:
+            keep: true for each game to keep: an array, or a pandas Series on the index of `to_frame()`.
+            values: keep only the games in which each of these columns has this value.
+
+        Returns:
+            A `StudyResults` with those rows.
+
+        Examples:
+            >>> results = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])}).run("sweep", width=4)
+            >>> len(results.where(results["converged"] & (results["R"] > 1))), len(results.where(R=0.5))
+            (2, 1)
+        """
+        kept = np.ones(len(self), bool) if keep is None else self._for_each_game("where", keep)
+        if kept.dtype != bool:
+            raise ValueError(
+                f'where takes true or false for each game, like results["R"] > 1; got {kept.dtype}'
+            )
+        for name, value in values.items():
+            one_of("a column for where", name, self._scalars)
+            column = self[name]
+            kept = kept & (column == (column.dtype.type(value) if column.dtype.kind == "f" else value))
+        if not kept.any():
+            raise ValueError(f"where keeps none of the {len(self):,} games")
+        return StudyResults(self.manifest, {name: each[kept] for name, each in self.arrays.items()}.copy)
+
+    @property
+    def _scalars(self) -> list[str]:
+        return [name for name, column in self.arrays.items() if column.ndim == 1]
+
+    def _for_each_game(self, name: str, values: Any) -> np.ndarray:
+        """The user's values in the order of the rows. A Series is matched to them by the games' numbers."""
+        if has_labels(values) or (hasattr(values, "reindex") and len(values) != len(self)):
+            if not (values.index.is_unique and np.isin(self["game"], values.index).all()):
+                raise ValueError(
+                    f"the index of the Series for {name} must hold each game's number once, as that of "
+                    "to_frame() does; or pass its .to_numpy() if its order is right"
+                )
+            values = values.loc[self["game"]]
+        if (values := np.asarray(values)).shape != (len(self),):
+            raise ValueError(f"{name} has shape {values.shape}, and the study has {len(self):,} games")
+        return values
 
     @property
     def unconverged(self) -> int:
@@ -91,76 +140,72 @@ class StudyResults:
         ]
 
     def by_policy(self, outcome: str) -> dict[str, np.ndarray]:
-        """An outcome's column under each kind of leader."""
+        """An outcome's column under each kind of leader, with NaN where that one failed."""
         if len(self.policies) == 1:
-            raise ValueError("this study has no other leaders to compare; run one with compare (--compare)")
+            raise ValueError("this study has no other leaders to compare; run one with " + option("compare"))
         one_of("outcome", outcome, self._compared)
         return {
-            name: self[outcome if name == "equilibrium" else f"{name}_{outcome}"] for name in self.policies
+            name: self._solved(outcome if name == "equilibrium" else f"{name}_{outcome}")
+            for name in self.policies
         }
 
-    def where_all_played(self, outcome: str) -> dict[str, np.ndarray]:
-        """The columns of `by_policy`, with NaN in each game where any policy failed."""
-        columns = self.by_policy(outcome)
-        played = np.isfinite(list(columns.values())).all(0)
-        return {name: np.where(played, column, np.nan) for name, column in columns.items()}
+    def _solved(self, name: str) -> np.ndarray:
+        """A column with NaN in each failed run. That of a compared policy is stored so."""
+        column = self[name]
+        is_anothers = any(name == f"{policy}_{each}" for policy in self.policies for each in self._compared)
+        if is_anothers or not self.unconverged:
+            return column
+        return np.where(self["converged"].reshape(-1, *[1] * (column.ndim - 1)), column, np.nan)
 
     def differences(self, outcome: str) -> dict[str, np.ndarray]:
         """The paired differences in an outcome between each two policies, game by game."""
         columns = self.by_policy(outcome)
         return {f"{b} - {a}": columns[b] - columns[a] for a, b in itertools.combinations(columns, 2)}
 
-    def warn_if_nobody_pays(self, outcome: str) -> None:
-        """Warn before policies are ranked by a cost that no rival pays."""
-        if outcome == "leader_cost" and self.has_rivals:
-            first = next(iter(self.own_costs), None)
-            how = f'ranking("{first}")' if first else "an outcome of your own, from leader_costs"
-            warnings.warn(
-                f"this ranks by leader_cost, {SHARED_COST}; for one camp's cost, use {how}", stacklevel=3
-            )
+    def cost_to_rank_by(self, outcome: str | None) -> str:
+        """The outcome if there is one, or else the leaders' cost if they share it."""
+        if outcome is None and self.has_rivals:
+            choices = [f'outcome="{name}"' for name in self.own_costs] or ["an outcome of your own"]
+            raise no_shared_cost(choices, 'outcome="leader_cost"')
+        return outcome or "leader_cost"
 
-    def ranking(self, outcome: str = "leader_cost", *, by_cell: bool = True) -> "pd.DataFrame":
-        """Rank the compared policies by an outcome's mean, over the games in which none of them failed.
+    def ranking(self, outcome: str | None = None, *, by_cell: bool = True) -> "pd.DataFrame":
+        """Rank the compared policies by an outcome's mean. A policy that failed in any game has no rank.
 
         Args:
             outcome: the name of a column. The least mean ranks first, except for a camp's share of the
-                followers.
+                followers. The default is "leader_cost", which rivals do not share.
             by_cell: whether to rank each combination of the grids by itself.
 
         Returns:
             A data frame with a row for each policy. `behind` is its mean paired difference from the first. If
             the 95% interval from `behind_low` to `behind_high` holds 0, the two cannot be told apart.
+            `failed` counts the games in which the policy gave no finite outcome.
         """
-        played = self.by_policy(outcome)
+        outcome = self.cost_to_rank_by(outcome)
+        columns = self.by_policy(outcome)
         if self[outcome].ndim > 1:
             raise ValueError(f"{outcome} is an array for each game, and only a scalar can rank policies")
-        self.warn_if_nobody_pays(outcome)
-        columns = self.where_all_played(outcome)
         sign = -1 if outcome.startswith(CAMP_SHARE) else 1
         rows = {}
         for cell, games in self.cells(by_cell).items():
             own = {name: self.statistics(column, games) for name, column in columns.items()}
-            order = sorted(own, key=lambda name: sign * own[name]["mean"])
+            means = {name: sign * each["mean"] for name, each in own.items()}
+            order = sorted(own, key=lambda name: np.nan_to_num(means[name], nan=np.inf))
             for name in order:
                 behind = self.paired_statistics(outcome, sign * (columns[name] - columns[order[0]]), games)
+                ahead = sum(mean < means[name] for mean in means.values())
                 rows[(*cell, name)] = {
-                    "rank": 1 + sum(sign * each["mean"] < sign * own[name]["mean"] for each in own.values()),
+                    "rank": np.nan if np.isnan(means[name]) else 1 + ahead,
                     **{key: own[name][key] for key in ("mean", "ci_low", "ci_high")},
                     "behind": behind["mean"],
                     "behind_low": behind["ci_low"],
                     "behind_high": behind["ci_high"],
-                    "failed": int(
-                        np.sum(
-                            ~(self["converged"] if name == "equilibrium" else np.isfinite(played[name]))[
-                                games
-                            ]
-                        )
-                    ),
-                    "left_out": own[name]["left_out"],
+                    "failed": own[name]["left_out"],
                 }
         return _frame(rows, [*self._cell_levels(by_cell), "policy"])
 
-    @property
+    @functools.cached_property
     def _compared(self) -> list[str]:
         others = [name for name in self.policies if name != "equilibrium"]
         return [
@@ -287,9 +332,9 @@ class StudyResults:
     ) -> "pd.DataFrame":
         """Each outcome's mean, with its 95% confidence interval and its quantiles.
 
-        Games that did not converge, or whose outcome is not finite, are left out and counted. Games that
-        share a random network are not independent, so each network counts once in the interval. If nothing in
-        the study is random, there is no interval.
+        `left_out` counts the games that did not converge, or whose outcome is not finite. If policies are
+        compared, any such game makes that row NaN. Games that share a random network are not independent, so
+        each network counts once in the interval. If nothing in the study is random, there is no interval.
 
         Args:
             by_cell: whether each combination of the grids gets rows of its own.
@@ -302,9 +347,9 @@ class StudyResults:
         """
         names = self.outcomes if outcomes is None else outcomes
         columns = {
-            (entry,): functools.partial(self.statistics, values)
-            for name in names
-            for entry, values in _entries(name, self[name])
+            (entry,): functools.partial(self.statistics, values, failed=_failed(column))
+            for name, column in zip(names, map(self._solved, names), strict=True)
+            for entry, values in _entries(name, column)
         }
         table = self._table(columns, ["outcome"], by_cell, by)
         return table if table.index.nlevels > 1 else table.rename_axis(None)
@@ -314,7 +359,9 @@ class StudyResults:
     ) -> "pd.DataFrame":
         """As `summary`, but of the paired differences between the compared policies."""
         columns = {
-            (entry, pair): functools.partial(self.paired_statistics, name, values)
+            (entry, pair): functools.partial(
+                self.paired_statistics, name, values, failed=_failed(differences)
+            )
             for name in self._compared or [""]
             if outcomes is None or name in outcomes
             for pair, differences in self.differences(name).items()
@@ -349,12 +396,10 @@ class StudyResults:
         keys = {}
         for each in [] if by is None else [by] if isinstance(by, str | pd.Series) else by:
             if isinstance(each, pd.Series):
-                if len(each) != len(self):
-                    raise ValueError(f"by has {len(each):,} values, and the study has {len(self):,} games")
                 name = str(each.name or "group")
-                values = each.to_numpy()
+                values = self._for_each_game("by", each)
             else:
-                one_of("by", each, [name for name, column in self.arrays.items() if column.ndim == 1])
+                one_of("by", each, self._scalars)
                 name = each
                 values = self._as_asked(each)
             is_measured = values.dtype.kind in "fiu" and name not in self.grids
@@ -378,24 +423,37 @@ class StudyResults:
         }
         return _frame(rows, [*keys, *levels])
 
-    def paired_statistics(self, outcome: str, difference: np.ndarray, games: Any) -> dict[str, float]:
+    def paired_statistics(
+        self, outcome: str, difference: np.ndarray, games: Any, failed: np.ndarray | None = None
+    ) -> dict[str, float]:
         """`statistics` of a difference in an outcome."""
         operands = [self[outcome][games][self["converged"][games]]]
         return self._statistics(
-            difference, games, lambda values, draws: paired_change(values, operands, draws)[1:]
+            difference, games, failed, lambda values, draws: paired_change(values, operands, draws)[1:]
         )
 
     def statistics(
-        self, column: np.ndarray, games: Any = slice(None), *, is_difference: bool = False
+        self, column: np.ndarray, games: Any = slice(None), failed: np.ndarray | None = None
     ) -> dict[str, float]:
-        """A row of `summary`, for any value of each game; over all games, or those that `games` picks."""
-        return self._statistics(column, games, functools.partial(mean_interval, is_difference=is_difference))
+        """A row of `summary`, for a value of each game; over all games, or those that `games` picks.
+
+        Where policies are compared, a game has `failed` by default if its value is not finite.
+        """
+        return self._statistics(column, games, failed, mean_interval)
 
     def _statistics(
-        self, column: np.ndarray, games: Any, interval: Callable[[np.ndarray, np.ndarray], Sequence[float]]
+        self,
+        column: np.ndarray,
+        games: Any,
+        failed: np.ndarray | None,
+        interval: Callable[[np.ndarray, np.ndarray], Sequence[float]],
     ) -> dict[str, float]:
         column = column[games]
-        used = self["converged"][games] & np.isfinite(column)
+        counted = np.isfinite(column)
+        if len(self.policies) == 1:
+            used = counted = counted & self["converged"][games]
+        else:
+            used = counted & ~np.any(~counted if failed is None else failed[games])
         values = column[used].astype(float)
         low, high = interval(column[used], self["draw"][games][used]) if self.is_random else (np.nan, np.nan)
         return {
@@ -406,7 +464,7 @@ class StudyResults:
                 name: np.quantile(values, share) if len(values) else np.nan
                 for name, share in QUANTILES.items()
             },
-            "left_out": len(column) - len(values),
+            "left_out": int(np.count_nonzero(~counted)),
         }
 
     def __repr__(self) -> str:
@@ -417,6 +475,7 @@ class StudyResults:
             swept=swept,
             outcomes=", ".join(self.outcomes),
             strategy=self.manifest["settings"].get("strategy"),
+            mixed="; ".join(self.manifest.get("mixed", ())) or None,
         )
 
 
@@ -440,6 +499,11 @@ def _frame(rows: Mapping[Any, Any], levels: list[str]) -> "pd.DataFrame":
 
     index = pd.MultiIndex.from_tuples(list(rows), names=levels)
     return pd.DataFrame(list(rows.values()), index if index.nlevels > 1 else index.get_level_values(0))
+
+
+def _failed(column: np.ndarray) -> np.ndarray:
+    """The games with no finite value. Part of an array is NaN where a game is shorter than others."""
+    return ~np.isfinite(column).reshape(len(column), -1).any(1)
 
 
 def _entries(name: str, column: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:

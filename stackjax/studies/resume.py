@@ -1,89 +1,70 @@
 """Whether a study gives the rows that its folder already holds."""
 
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from stackjax.model.sources import Batch, Listed
-from stackjax.numerics.arrays import outside_stackjax
 from stackjax.studies.design import StudyPlan
 from stackjax.studies.record import solver_dependent_columns
-from stackjax.studies.store import Columns, Store
+from stackjax.studies.results import PARAMETER_COLUMNS
+from stackjax.studies.store import Columns
 
-_STRAY_SHARE = 0.05  # of games may reach another of their equilibria on another machine or release
 _STRETCH = 32  # stored rows that are solved again together
-_FEWEST_STRETCHES = 8  # so that one wrong stretch among them is more than the stray share
+_FEWEST_STRETCHES = 8
 _MOST_STRETCHES = 64
 _JITTER_MARGIN = 4
 
 
-def check_stored_rows(
-    store: Store,
+def first_difference(
+    settings: Mapping[str, Any],
     held: dict[int, Columns],
     plan: StudyPlan,
-    solve: Callable[[bool, Sequence[range], float], Iterator[Columns]],
-) -> bool:
-    """Which random stream gives the stored rows; an error if neither does.
-
-    Only studies begun in format 1 can have drawn from the other one.
-    """
+    solve: Callable[[Sequence[range], float], Iterator[Columns]],
+) -> str | None:
+    """Solve a sample of the stored rows again. If one differs by more than round-off, say how."""
     if not held:
-        return True
-    configuration = plan.configurations[0]
-    recorder = plan.recorder
-    settings = store.manifest["settings"]
+        return None
     stored = sample_of(held, plan.cells)
-    faults = list[str]()
     if "labels" in settings:  # a list is at hand, so all of it is checked
-        for rows in held.values() if isinstance(configuration.source, Listed | Batch) else [stored]:
-            origins = list(zip(map(plan.configuration_of, rows["game"]), rows["draw"].tolist(), strict=True))
-            made = {(each, draw): each.made(draw)[1]["fingerprint"] for each, draw in set(origins)}
-            if fault := other_game(rows, [made[origin] for origin in origins]):
-                raise ValueError(
-                    f"nothing was added to {store.folder}, because {fault}. A source must give the same game "
-                    "again: a list in the same order, with new games or files sorting last; "
-                    "and make from its seed alone"
-                )
+        is_listed = isinstance(plan.configurations[0].source, Listed | Batch)
+        for chunk in held.values() if is_listed else [stored]:
+            if fault := _other_game(chunk, plan):
+                return fault
     runs = np.split(stored["game"], np.flatnonzero(np.diff(stored["game"]) > 1) + 1)
-    ignored = solver_dependent_columns(recorder.outcomes, configuration.examples[0])
-    ignored |= {
-        name for name in stored if "anticipating" in recorder.baselines and name.startswith("anticipating_")
-    }
-    unpinned = store.manifest["format_version"] == 1 or "first_digest" in store.manifest
-    own_outcomes = callable(recorder.outcomes)
-    jitter = accuracy_of(settings["tol"]) / 10
 
-    def solve_again(partitionable: bool, jitter: float) -> Columns:
-        pieces = list(solve(partitionable, [range(run[0], run[-1] + 1) for run in runs], jitter))
+    def solve_again(jitter: float) -> Columns:
+        pieces = list(solve([range(run[0], run[-1] + 1) for run in runs], jitter))
         return {name: np.concatenate([piece[name] for piece in pieces]) for name in stored}
 
-    for partitionable in (True, False) if unpinned and "labels" not in settings else (True,):
-        rebuilt = solve_again(partitionable, 0)
-        differs = differing_rows(stored, rebuilt, ignored, settings["tol"], own_outcomes)
-        if differs:
-            jittered = [solve_again(partitionable, size) for size in (jitter, -jitter)]
-            differs = {
-                name: rows
-                for name, rows in differs.items()
-                if not is_round_off(name, rows, stored, rebuilt, jittered)
-            }
-        fault = disagreement(stored, rebuilt, differs, own_outcomes)
-        if fault is None:
-            return partitionable
-        faults.append(fault)
-    raise ValueError(
-        f"nothing was added to {store.folder}, because this source, outcomes and policies give other rows: "
-        f"{faults[0]}. If nothing has changed, the stored rows are wrong; run the study in a new folder"
-    )
+    accuracy = accuracy_of(settings["tol"])
+    rebuilt = solve_again(0)
+    differs = _differing_rows(stored, rebuilt, plan, settings, accuracy)
+    if not differs:
+        return None
+    jittered = [solve_again(size) for size in (accuracy / 10, -accuracy / 10)]
+    for name, rows in differs.items():
+        if not _is_all_round_off(name, stored, rebuilt, jittered):
+            row = np.argmax(rows)
+            return (
+                f"{name} of game {stored['game'][row]} was {stored[name][row]}, and is now "
+                f"{rebuilt[name][row]}; it differs in {rows.sum():,} of the {len(rows):,} rows checked"
+            )
+    return None
 
 
-def other_game(stored: Mapping[str, np.ndarray], found: Any) -> str | None:
-    """Which of these rows, if any, was of another game than the one with this fingerprint."""
-    for row in np.flatnonzero(stored["fingerprint"] != np.asarray(found))[:1]:
+def _other_game(stored: Columns, plan: StudyPlan) -> str | None:
+    """Which of these rows, if any, was of another game than the source gives now."""
+    origins = list(zip(map(plan.configuration_of, stored["game"]), stored["draw"].tolist(), strict=True))
+    made = {(each, draw): each.made(draw)[1]["fingerprint"] for each, draw in set(origins)}
+    for row in np.flatnonzero(stored["fingerprint"] != np.array([made[origin] for origin in origins]))[:1]:
         labels = "".join(f" ({name} {stored[name][row]})" for name in ("name", "seed") if name in stored)
-        return f"draw {stored['draw'][row]}{labels} is not the game that it was"
+        return (
+            f"draw {stored['draw'][row]}{labels} is not the game that it was. A source must give the same "
+            "game again: a list in the same order, with new games or files sorting last; "
+            "and make from its seed alone"
+        )
     return None
 
 
@@ -120,22 +101,32 @@ def accuracy_of(tol: float) -> float:
     return max(1e-7, min(1000 * tol, max(1e-3, 10 * tol)))
 
 
-def differing_rows(
-    stored: Columns, rebuilt: Columns, ignored: Collection[str], tol: float, own_outcomes: bool
+def _differing_rows(
+    stored: Columns, rebuilt: Columns, plan: StudyPlan, settings: Mapping[str, Any], accuracy: float
 ) -> dict[str, np.ndarray]:
-    """For each column that has any, the rows that differ by more than a solve's error."""
-    both = stored["converged"] & rebuilt["converged"]
+    """For each column that has any, the rows that differ by more than a solve's error. Inputs come first."""
+    ignored = solver_dependent_columns(plan.recorder.outcomes, plan.configurations[0].examples[0])
+    inputs = [name for name in stored if name in (*PARAMETER_COLUMNS, *settings["sweeps"])]
     # Better solvers converge more often, so only a loss counts.
     differs = {"converged": stored["converged"] & ~rebuilt["converged"]}
-    # One of the usual outcomes, such as the effort in a symmetric game, can be round-off throughout.
-    cost = 0 if own_outcomes else stored["leader_cost"][both].max(initial=0)
-    for name in stored.keys() - {"converged", *ignored}:
-        if stored[name].dtype.kind == "U":
+    for name in dict.fromkeys([*inputs, *stored]):
+        if name in (*ignored, "converged") or stored[name].dtype.kind == "U":
             continue
-        old = stored[name].astype(float)
-        size = np.abs(old[both][np.isfinite(old[both])]).max(initial=min(cost, np.sqrt(cost)))
-        differs[name] = both & (_distances(old, rebuilt[name]) > accuracy_of(tol) * size)
+        policy = _policy_of(name, settings.get("compare", ()))
+        if policy == "anticipating":  # its optimum is local, and round-off can lead to another
+            continue
+        old = stored[name].astype(float).reshape(len(stored[name]), -1)
+        if name in inputs:  # which may span decades, and hold whether or not the game was solved
+            counted, size = np.ones(len(old), bool), np.abs(old).max(1)
+        else:
+            counted = np.isfinite(old).any(1) if policy else stored["converged"] & rebuilt["converged"]
+            size = np.abs(old[counted][np.isfinite(old[counted])]).max(initial=0)
+        differs[name] = counted & (_distances(old, rebuilt[name].reshape(old.shape)) > accuracy * size)
     return {name: rows for name, rows in differs.items() if rows.any()}
+
+
+def _policy_of(column: str, policies: Collection[str]) -> str | None:
+    return max((name for name in policies if column.startswith(f"{name}_")), key=len, default=None)
 
 
 def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -148,39 +139,16 @@ def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(distances), np.inf, distances).reshape(len(first), -1).max(1, initial=0)
 
 
-def is_round_off(
-    name: str, rows: np.ndarray, stored: Columns, rebuilt: Columns, jittered: Sequence[Columns]
-) -> bool:
-    """Whether a jitter of the games changes this column about as much, and in about as many rows.
+def _is_all_round_off(name: str, stored: Columns, rebuilt: Columns, jittered: Sequence[Columns]) -> bool:
+    """Whether a column, then and now, is no larger than what a tiny jitter of the opinions does to it.
 
-    Nothing else can tell round-off in an outcome of the user's, whose units are unknown.
+    Nothing else can tell in an outcome of the user's, whose units are unknown. The jitter must do so both
+    ways, since an outcome that stands on a threshold jumps in one.
     """
-    solved = np.all([each["converged"] for each in (rebuilt, *jittered)], 0)
-    noise = np.max([_distances(each[name], rebuilt[name]) for each in jittered], 0)[solved]
-    found = _distances(stored[name], rebuilt[name])[rows]
-    as_large = found.max() <= _JITTER_MARGIN * noise.max(initial=0)
-    return bool(as_large and len(found) <= _JITTER_MARGIN * np.count_nonzero(noise))
-
-
-def disagreement(stored: Columns, rebuilt: Columns, differs: Columns, own_outcomes: bool) -> str | None:
-    """The worst of these differences in words; or None, with a warning, if they are few enough to go on."""
-    if not differs:
-        return None
-    strays = np.any(list(differs.values()), 0).sum()
-    checked = len(stored["game"])
-    name = max(sorted(differs), key=lambda name: differs[name].sum())
-    row = np.argmax(differs[name])
-    fault = f"{name} of game {stored['game'][row]} was {stored[name][row]}, and is now {rebuilt[name][row]}"
-    one_flip = strays == 1 and all(stored[each].dtype.kind in "biu" for each in differs)
-    one_flip &= differs.keys().isdisjoint({"converged", "game", "draw"}) and checked > 1
-    # If every search went just as before, no other equilibrium explains a row of the user's.
-    same_solves = own_outcomes and np.array_equal(stored["iterations"], rebuilt["iterations"])
-    if not one_flip and (same_solves or strays > _STRAY_SHARE * checked):
-        return fault
-    warnings.warn(
-        f"{strays} of {checked} stored games gave another row when solved again: {fault}. A game can have "
-        "several equilibria, and round-off can flip a threshold, so the study goes on; if the source or "
-        "outcomes changed, use a new folder",
-        stacklevel=outside_stackjax(),
-    )
-    return None
+    if stored[name].dtype.kind != "f":
+        return False
+    solved = np.all([each["converged"] for each in (stored, rebuilt, *jittered)], 0)
+    noise = min(_distances(each[name], rebuilt[name])[solved].max(initial=0) for each in jittered)
+    then, now = stored[name][solved], rebuilt[name][solved]
+    size = np.nanmax(np.abs([then, now]), initial=0)
+    return bool((np.isnan(then) == np.isnan(now)).all() and size <= _JITTER_MARGIN * noise < np.inf)

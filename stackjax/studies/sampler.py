@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.model.game import Game
+from stackjax.model.game import FIELDS, Game
 from stackjax.model.random_games import SETTINGS, RandomGames, random_stream, traced_draw
+from stackjax.model.target import range_without_target, require_target
 from stackjax.model.world import NUMBERS, POLL_NUMBERS, WHOLE_NUMBERS, World, with_numbers, world_for
 from stackjax.numerics import threefry
 from stackjax.numerics.arrays import is_traced
@@ -162,9 +163,13 @@ def _jittered(game: Game, size: Array) -> Game:
     return game.replace(
         x0=opinions(game.x0, 1),
         v0=opinions(game.v0, 2),
-        R=game.R * (1 + size),
-        epsilon=game.epsilon * (1 - size),
     )
+
+
+def require_target_under(game: Game, sweeps: Iterable[tuple[str, Sweep]]) -> None:
+    """`require_target`, for a game whose swept parameters are still to be set."""
+    if range_without_target(game) is not None:
+        require_target(game.replace(**{name: np.max(_ends(each)) for name, each in sweeps if name in FIELDS}))
 
 
 def _ends(sweep: Sweep) -> Any:
@@ -216,6 +221,7 @@ def fixed_values(
                 raise ValueError(f"{name} is a setting of these random networks: {', '.join(SETTINGS[name])}")
             dataclasses.replace(origin, **{name: values.pop(name)})
         game = with_parameters(first, values)
+        require_target(game)
     world_for(game, world, has_key=True)
     fixed = {name: value for name, value in own.items() if not isinstance(value, Sweep)}
 

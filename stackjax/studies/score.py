@@ -23,7 +23,7 @@ from stackjax.studies.study import Study
 
 
 class Score(NamedTuple):
-    """A policy's score on one task. The means are over the runs in which no policy failed."""
+    """A policy's score on one task. One failed run makes a mean NaN."""
 
     cost: float = np.nan
     relative_cost: float = np.nan  # over that of passive leaders
@@ -32,7 +32,7 @@ class Score(NamedTuple):
     ci_high: float = np.nan
     equilibrium_cost: float = np.nan
     passive_cost: float = np.nan
-    failed: int = 0  # runs that are left out
+    failed: int = 0  # the policy's runs
     error: str = ""  # what the policy raised
 
     @classmethod
@@ -47,7 +47,7 @@ class Score(NamedTuple):
             ci_high=high,
             equilibrium_cost=found.means["equilibrium"],
             passive_cost=found.means["passive"],
-            failed=len(costs[policy]) - found.runs,
+            failed=found.failed[policy],
         )
 
 
@@ -65,14 +65,14 @@ class Scores:
         and of the paper's leaders. `relative_cost` is `cost` divided by `passive_cost`.
 
         `difference` is the mean paired difference from the paper's leaders, with a 95% interval from `ci_low`
-        to `ci_high`. `failed` counts the runs that are left out, and `error` is any exception that the policy
-        raised.
+        to `ci_high`. `failed` counts the runs in which the policy failed, and it then has no cost. `error` is
+        any exception that it raised.
         """
         return pd.DataFrame(list(self.by_task.values()), pd.Index(list(self.by_task), name="task"))
 
     def failures(self) -> list[str]:
         return [
-            f"{name}: {each.error or f'{each.failed:,} of {self.runs:,} runs failed, and are left out'}"
+            f"{name}: {each.error or f'{each.failed:,} of {self.runs:,} runs failed, so it has no score'}"
             for name, each in self.by_task.items()
             if each.failed
         ]
@@ -159,7 +159,6 @@ def costs_on(task: Task, policies: Mapping[str, Any], runs: int) -> dict[str, np
         warnings.simplefilter("ignore", ConvergenceWarning)  # a score counts its failures
         results = study.run(folder, progress=False)
     costs = results.by_policy("cost")
-    costs["equilibrium"] = np.where(results["converged"], costs["equilibrium"], np.nan)
     costs["passive"] = costs.pop("idle")
     return costs
 

@@ -81,6 +81,14 @@ class Store:
             if Store.open(self.folder).games < self.games:
                 _write_manifest(self.folder, self.manifest | {"first_digest": self._tag})
 
+    def record_mixing(self, difference: str) -> None:
+        """Note for good that the folder's rows do not all come from one version of the study."""
+        with _locked(self.folder / ".manifest.lock"):
+            on_disk = Store.open(self.folder)
+            if difference not in (earlier := on_disk.manifest.get("mixed", [])):
+                more = {"first_digest": on_disk._tag, "mixed": [*earlier, difference]}
+                _write_manifest(self.folder, on_disk.manifest | more)
+
     def with_unfinished_growth(self) -> "Store":
         """Up to the last game that is stored, if that is past the manifest's."""
         size = self.manifest["chunk_size"]
@@ -161,7 +169,7 @@ def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
 
 
 def _identity(manifest: dict[str, Any]) -> str:
-    keys = ("settings", "columns", "chunk_size", "first_digest", "compile")
+    keys = ("settings", "columns", "chunk_size", "first_digest", "compile", "mixed")
     return digest(json.dumps([manifest[key] for key in keys if key in manifest], sort_keys=True))
 
 

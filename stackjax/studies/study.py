@@ -1,6 +1,7 @@
 """`Study`: many random games, solved in chunks and streamed to a folder."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import os
@@ -12,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from stackjax._caller import option, worded
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game
 from stackjax.model.printing import printout
@@ -31,7 +33,7 @@ from stackjax.studies.design import StudyPlan, configurations_of, fixes_openness
 from stackjax.studies.keywords import without_keywords
 from stackjax.studies.manifest import settings_of
 from stackjax.studies.results import CAMP_COST, StudyResults, gather, leader_of, newer_inputs
-from stackjax.studies.resume import check_stored_rows
+from stackjax.studies.resume import first_difference
 from stackjax.studies.runner import RowProgram
 from stackjax.studies.sampler import Scenario, scenario_of
 from stackjax.studies.signals import ending_on_sigterm
@@ -103,7 +105,7 @@ class Study:
     def __post_init__(self) -> None:
         check_sizes(games=whole_number("games", self.games))
         gradients = (self.gradients,) if isinstance(self.gradients, str) else tuple(self.gradients)
-        set_fields(self, parameters=unplaced(dict(self.parameters)), gradients=gradients)
+        set_fields(self, parameters=unplaced(copy.deepcopy(dict(self.parameters))), gradients=gradients)
         if not callable(self.outcomes) and self.outcomes is not None:
             named = (self.outcomes,) if isinstance(self.outcomes, str) else tuple(self.outcomes)
             set_fields(self, outcomes=named)
@@ -158,6 +160,7 @@ class Study:
         chunk_size: int | None = None,
         width: int | None = None,
         progress: bool | None = None,
+        mix: bool = False,
     ) -> StudyResults:
         """Solve the games that the folder `out` does not hold yet, and return all the results.
 
@@ -171,6 +174,8 @@ class Study:
             width: the number of games that a device solves at a time. By default it suits the device and its
                 memory.
             progress: whether to show a progress bar. By default one is shown on a terminal or in a notebook.
+            mix: whether to go on even if a sample of the stored rows comes out differently now. The manifest
+                then records that.
 
         Returns:
             A `StudyResults`, as `load_study` gives.
@@ -180,17 +185,17 @@ class Study:
             >>> len(study.run("sweep", width=4))
             4
         """
-        return self.fill(Path(out), chunk_size, width, progress)[0]
+        return self.fill(Path(out), chunk_size, width, progress, mix)[0]
 
     def fill(
-        self, folder: Path, chunk_size: int | None, width: int | None, progress: bool | None
+        self, folder: Path, chunk_size: int | None, width: int | None, progress: bool | None, mix: bool
     ) -> tuple[StudyResults, int]:
         """`run`, with the number of games that did not converge, which no process has to read for."""
         # A copy has traced nothing, so it sees the user's functions and arrays as they are now.
-        return dataclasses.replace(self)._fill(folder, chunk_size, width, progress)
+        return dataclasses.replace(self)._fill(folder, chunk_size, width, progress, mix)
 
     def _fill(
-        self, folder: Path, chunk_size: int | None, width: int | None, progress: bool | None
+        self, folder: Path, chunk_size: int | None, width: int | None, progress: bool | None, mix: bool
     ) -> tuple[StudyResults, int]:
         process = jax.process_index()
         held = dict[int, Columns]()
@@ -209,32 +214,38 @@ class Study:
             distributed.require_shared(folder)
             solvers = functools.cache(functools.partial(self._solver, width))
 
-            def solve(
-                store: Store, partitionable: bool, spans: Sequence[range], jitter: float = 0
-            ) -> Iterator[Columns]:
+            def solve(store: Store, spans: Sequence[range], jitter: float = 0) -> Iterator[Columns]:
                 began_in_jax = stored_strategy(store.manifest["settings"]) == "jax"
                 strategy = "jax" if began_in_jax and self.strategy == "auto" else plan.recorder.strategy
                 shares_model = store.manifest["settings"].get(SHARED_MODEL, False)
-                return solvers(strategy, shares_model, partitionable)(spans, jitter)
+                return solvers(strategy, shares_model, True)(spans, jitter)
 
             def share(store: Store) -> range:
                 return range(process, store.n_chunks, jax.process_count())
 
-            def open_and_check() -> bool:
+            def open_and_check() -> None:
                 store = locks.enter_context(writing(folder, manifest, process, self.strategy == "auto"))
                 store = store.grown_to(self.games)
                 if chunk_size not in (None, kept := store.manifest["chunk_size"]):
-                    width_is = "what a device solves at a time is set by width (--width)"
+                    width_is = f"what a device solves at a time is set by {option('width')}"
                     warnings.warn(f"this study keeps its files of {kept:,} games; {width_is}", stacklevel=2)
                 held.update(read_share(store, share(store)))
-                return check_stored_rows(store, held, plan, functools.partial(solve, store))
+                solve_again = functools.partial(solve, store)
+                if difference := first_difference(store.manifest["settings"], held, plan, solve_again):
+                    if not mix:
+                        raise ValueError(
+                            f"nothing was added to {folder}, because this study now gives other rows: "
+                            f"{difference}. Run it in a new folder, or pass {worded('mix=True', '--mix')} "
+                            "to keep the old rows beside new ones"
+                        )
+                    store.record_mixing(difference)
 
             def solve_share() -> int:
-                solver = functools.partial(solve, store, partitionable)
+                solver = functools.partial(solve, store)
                 fill(store, share(store), held, solver, False if process else progress)
                 return sum(int(np.count_nonzero(~columns["converged"])) for columns in held.values())
 
-            partitionable = all(distributed.from_every_process(open_and_check))
+            distributed.from_every_process(open_and_check)
             store = Store.open(folder).grown_to(self.games)
             unconverged = sum(distributed.from_every_process(solve_share))
             distributed.from_every_process(lambda: None if process else store.record_growth())

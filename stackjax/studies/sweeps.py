@@ -35,6 +35,8 @@ class Grid:
     values: Sequence[Any]
 
     def __post_init__(self) -> None:
+        if isinstance(self.values, str | bytes) or not np.iterable(self.values):
+            raise ValueError(f"a grid takes a list of values, like Grid([{self.values!r}]); got one value")
         values = tuple(map(_plain, self.values))
         if not values or len(set(values)) < len(values):
             raise ValueError(f"a grid needs one or more distinct values, got {values}")

@@ -83,7 +83,10 @@ def along_a_random_direction(games):
     structure = jax.tree.structure(games)
 
     def moved(step):
-        changed = join(jax.tree.map(lambda leaf, change: leaf + step * change, own, directions), common)
+        changed = join(
+            jax.tree.map(lambda leaf, change: (leaf + step * change).astype(leaf.dtype), own, directions),
+            common,
+        )
         return structure.unflatten(jax.tree.leaves(changed))
 
     return moved
@@ -149,7 +152,7 @@ def test_gradients_match_central_differences(form):
         return sum(by_game(getattr(solutions, name) * each) for name, each in cotangents.items())
 
     ends = (jax.tree.leaves(varied_part(moved(step))) for step in (1, 0))
-    directions = [end - start for end, start in zip(*ends, strict=True)]
+    directions = [end - start for end, start in zip(*ends, strict=True) if end.dtype.kind == "f"]
     pairs = zip(jax.tree.leaves(gradients), directions, strict=True)
     slopes = sum(by_game(gradient * direction) for gradient, direction in pairs)
     differences = (values(1e-6) - values(-1e-6)) / 2e-6

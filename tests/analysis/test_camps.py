@@ -1,7 +1,6 @@
 """Rival camps: a policy for each, training and recruiting for one, and what studies and commands report."""
 
 import csv
-import warnings
 
 import jax
 import numpy as np
@@ -62,12 +61,12 @@ def test_a_camp_is_trained_to_its_own_least_cost():
     assert trained.tested == pytest.approx(expected)
 
 
-def test_train_warns_of_a_cost_that_nobody_pays():
+def test_train_refuses_a_default_cost_that_nobody_pays():
     def family(key):
         return RIVALS.replace(x0=jax.random.uniform(key, (3,)))
 
     for source in (RIVALS, family):
-        with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match=r"leaders=\[0\]"):
+        with pytest.raises(ValueError, match="rival leaders share no cost"):
             sj.train(P.proportional(0.0), source)
 
 
@@ -119,7 +118,7 @@ def test_a_study_sweeps_the_openness_and_one_leaders_price(tmp_path):
     assert results.aims().tolist() == [-0.8, 0.8]
     shares = results.ranking("camp_share_of_leader_2", by_cell=False)["mean"]
     assert shares.iloc[0] > shares.iloc[1]
-    with pytest.warns(UserWarning, match=r'ranking\("camp_cost_of_leader_1"\)'):
+    with pytest.raises(ValueError, match='outcome="camp_cost_of_leader_1"'):
         results.ranking()
     ax = sj.plots.shares(results, "R_of_leader_2", Figure().subplots())
     expected = results.to_frame().groupby("R_of_leader_2").camp_share_of_leader_2.mean()

@@ -36,7 +36,7 @@ def test_openness_and_its_error_are_curve_fits_and_the_baselines_are_what_they_s
     (best,), ((variance,),) = scipy.optimize.curve_fit(
         lambda _, y: predict(y)[1:4][seen], None, waves[1:4][seen], [0.5]
     )
-    fitted = sj.fit(GAME.replace(x0=np.zeros(30)), waves, "openness", hold_out=1)
+    fitted = sj.fit(GAME.replace(x0=np.zeros(30)), waves, "openness", first_wave="exact", hold_out=1)
     assert (fitted.params["openness"], fitted.errors["openness"]) == pytest.approx(
         (best, variance**0.5), rel=1e-5
     )
@@ -84,21 +84,21 @@ def test_what_the_data_cannot_tell_gets_no_error_and_units_change_nothing():
     assert small.params["R"] == pytest.approx(two.params["R"])
     assert small.rmse == pytest.approx(two.rmse * 1e-6)
     with pytest.warns(UserWarning, match="ended on a limit"):
-        assert sj.fit(GAME, waves, bounds={"R": (2, 3)}).at_limit == ("R",)
+        assert sj.fit(GAME, waves, ["R", "epsilon"], bounds={"R": (2, 3)}).at_limit == ("R",)
     with pytest.warns(UserWarning, match="cannot tell|on a limit"):
-        still = sj.fit(GAME, np.tile(waves[0], (5, 1)))
+        still = sj.fit(GAME, np.tile(waves[0], (5, 1)), ["R", "epsilon"])
     assert "epsilon" in still.at_limit
 
 
 def test_bad_requests_are_named():
     waves = np.zeros((3, 30))
     for call, message in (
-        (lambda: sj.fit(GAME, waves.T), r"must be \(waves, 30\)"),
+        (lambda: sj.fit(GAME, waves.T, "R"), r"must be \(waves, 30\)"),
         (lambda: sj.fit(GAME, waves, ["openness", "R"]), "by itself"),
-        (lambda: sj.fit(GAME, waves, hold_out=2), "2 are held out"),
-        (lambda: sj.fit(GAME, np.zeros((9, 30))), "horizon of at least 8"),
-        (lambda: sj.fit(GAME, waves + np.array([[0], [np.inf], [0]])), "wave 2"),
-        (lambda: sj.fit(GAME.replace(R=[1, 2]), waves), "R is an array"),
+        (lambda: sj.fit(GAME, waves, "R", hold_out=2), "2 are held out"),
+        (lambda: sj.fit(GAME, np.zeros((9, 30)), "R"), "horizon of at least 8"),
+        (lambda: sj.fit(GAME, waves + np.array([[0], [np.inf], [0]]), "R"), "wave 2"),
+        (lambda: sj.fit(GAME.replace(R=[1, 2]), waves, "R"), "R is an array"),
     ):
         with pytest.raises(ValueError, match=message):
             call()

@@ -35,7 +35,7 @@ def test_a_noisy_fit_is_the_least_squares_over_openness_and_every_first_opinion(
     fitted = sj.fit(GAME, waves, "openness", first_wave="noisy", shuffles=0)
     np.testing.assert_allclose(np.r_[fitted.params["openness"], fitted.game.x0], best.x, atol=1e-5)
     masked = np.ma.masked_equal(1e9 * np.nan_to_num(waves), 0)
-    other = sj.fit(GAME, masked, "openness", shuffles=0).other
+    other = sj.fit(GAME, masked, "openness", first_wave="exact", shuffles=0).other
     assert other["params"] == pytest.approx(fitted.params, rel=1e-5)
     assert other["errors"] == pytest.approx(fitted.errors, rel=1e-3)
 
@@ -73,7 +73,8 @@ def test_noise_alone_is_seldom_called_influence_and_influence_is_found():
     rng = np.random.default_rng(3)
     panels = [rng.normal(size=80) + rng.normal(0, 0.6, (3, 80)) for _ in range(40)]
     fits = [sj.fit(GAME, waves, "openness", shuffles=19) for waves in panels]
-    assert np.mean([fitted.params["openness"] for fitted in fits]) > 0.15  # the exact view is fooled
+    assert np.mean([fitted.other["params"]["openness"] for fitted in fits]) > 0.15  # exact is fooled
+    assert np.mean([fitted.params["openness"] for fitted in fits]) < 0.05
     assert sum(fitted.shows_influence for fitted in fits) <= 4
     assert sum("explains more than" in fitted.verdict for fitted in fits) <= 4
     real = sj.fit(GAME, answered(played(ONE, rng.uniform(-1, 1, 80), 0.5), rng, "noisy"), "openness")
@@ -81,7 +82,7 @@ def test_noise_alone_is_seldom_called_influence_and_influence_is_found():
     assert real.shuffled_share == 0
     assert "explains more than" in real.verdict
     with pytest.warns(UserWarning, match="if the first wave is exact"):
-        sj.fit(GAME, panels[0], "openness", shuffles=0)
+        sj.fit(GAME, panels[0], "openness", first_wave="exact", shuffles=0)
 
 
 def test_a_leaders_observed_waves_are_its_moves_and_answers_all_alike_tell_nothing():

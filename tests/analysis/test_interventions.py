@@ -1,4 +1,5 @@
 import warnings
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
@@ -127,11 +128,11 @@ def test_screening_goes_on_as_far_as_its_errors_could_hide_the_best():
     rough_losses = exact + rng.uniform(-0.01, 0.01, 500)
     rough_losses[0] += 0.09
 
-    def judge(teams, size, rough=False):
-        solved.extend([] if rough else teams)
-        return (rough_losses if rough else exact)[teams]
+    def judge(teams, size, rough_tol=None):
+        solved.extend([] if rough_tol else teams)
+        return (rough_losses if rough_tol else exact)[teams]
 
-    assert np.argmin(_screened(judge, np.arange(500), 1)) == 0
+    assert np.argmin(_screened(SimpleNamespace(losses=judge), np.arange(500), 1, np.zeros(500), 0)) == 0
     assert 32 < len(solved) < 500
 
 

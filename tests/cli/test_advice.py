@@ -20,13 +20,11 @@ def likert(tmp_path):
         shutil.copy(SAMPLES / name, tmp_path)
 
 
-def test_a_target_outside_every_opinion_is_named_with_the_range(stackjax):
-    out, notices = stackjax(f"solve {LIKERT} --r 1000")
-    assert notices.count("target 0 lies outside every opinion: they run from 1 to 7") == 1
-    assert "--r" not in out
-    with pytest.warns(UserWarning, match="target 0 lies outside.*1 to 7"):
+def test_a_forgotten_target_is_refused_with_the_range_in_the_callers_words(stackjax):
+    assert re.search("from 1 to 7.*--target", stackjax(f"solve {LIKERT}", 2)[1])
+    with pytest.raises(ValueError, match=r"from 1 to 7.*target="):
         sj.solve(sj.load_game("friends.csv", "likert.csv", ["Left", "Right"], horizon=4).game)
-    assert "outside" not in stackjax(f"solve {LIKERT} --target 4")[1]
+    assert "--r" not in stackjax(f"solve {LIKERT} --target 0 --r 1000")[0]
 
 
 def test_doing_nothing_has_one_meaning_and_bounds_are_named(stackjax):

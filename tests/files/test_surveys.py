@@ -27,7 +27,7 @@ def ties(graph, matrix=None):
         ("gdf/upper.gdf", {}, "ab", "GDF"),
         ("graphml-nested/g.graphml", {}, "ab ba bc", "GraphML"),
         ("matrix-header/m.csv", {}, "id1id2 id1id3 id2id1 id3id2 id3id4 id4id3", "as a matrix"),
-        ("missing-code/m.dat", {}, "01 02 10 14 20:9 21:9 23:9 24:9 32 34 40 43", "--missing 9"),
+        ("missing-code/m.dat", {"missing": []}, "01 02 10 14 20:9 21:9 23:9 24:9 32 34 40 43", "as a matrix"),
         ("missing-code/m.dat", {"missing": 9}, "01 02 10 14 32 34 40 43", "read as no edge: 4"),
         ("nominations/survey.csv", {}, "12 13 21 31 32 34 43", "nobody: 'NA'"),
         (

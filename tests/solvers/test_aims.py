@@ -142,7 +142,7 @@ def test_what_cannot_go_with_aims_is_refused_by_name():
         (lambda: RIVALS.replace(aims=[1, 2, 3]), "aims has shape"),
         (lambda: RIVALS.replace(aims=np.nan), "aims must be finite"),
         (lambda: sj.anticipate(RIVALS), "who anticipate need one cost"),
-        (lambda: sj.recruit(RIVALS, 1), "recruit needs aims to be a scalar"),
+        (lambda: sj.recruit(RIVALS, 1), "camp=0 .aim -0.8. or camp=1"),
     ):
         with pytest.raises(ValueError, match=message):
             call()
@@ -167,8 +167,9 @@ def test_a_report_ranks_rivals_by_their_own_costs_and_a_figure_of_the_shared_one
     out, _ = stackjax(f"study {GAME} --aims -0.8,0.8 --games 1 --compare passive --out s --figures none")
     assert out.count("policies ranked by") == 2
     assert "ranked by leader_cost" not in out
-    with pytest.warns(UserWarning, match="none of them minimises"):
-        figure = sj.plots.ranking(sj.load_study(tmp_path / "s"), ax=Figure().subplots())
+    with pytest.raises(ValueError, match="none of them minimises"):
+        sj.plots.ranking(sj.load_study(tmp_path / "s"))
+    figure = sj.plots.ranking(sj.load_study(tmp_path / "s"), "leader_cost", ax=Figure().subplots())
     assert "no rival minimises" in figure.get_title()
 
 

@@ -93,11 +93,10 @@ def uneven_game(seed, leaders):
     W = rng.uniform(0.01, 1, (5, 5 + leaders)) ** 3
     x0 = rng.uniform(-1, 1, 5)
     v0 = rng.uniform(-1, 1, leaders)
-    return sj.Game(complete_network(W), x0, v0, 3, 1, *10 ** rng.uniform(-4, -1.5, 2), "individual")
+    return sj.Game(complete_network(W), x0, v0, 3, 1, *10 ** rng.uniform(-4, -1.5, 2), "individual", target=0)
 
 
 @pytest.mark.parametrize(("leaders", "most_even"), [(1, 0), (2, 2)])
-@pytest.mark.filterwarnings("ignore:the target 0 lies outside")
 def test_the_search_goes_on_until_the_count_is_odd(leaders, most_even):
     counts = np.concatenate([sj.equilibria(uneven_game(seed, leaders)).count for seed in range(60)])
     assert np.sum(counts % 2 == 0) <= most_even

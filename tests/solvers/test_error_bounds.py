@@ -200,7 +200,7 @@ def test_tune_says_when_it_ends_on_a_limit_and_whose_that_is():
     assert (kinked.at_limit, kinked.reason) == ((), "kink")
 
 
-def test_labelled_input_warns_and_align_matches_it():
+def test_labelled_input_is_refused_and_align_matches_it():
     case = sj.load_game(nx.path_graph("abcd"), {"a": 0.8, "b": 0.5, "c": -0.2, "d": 1.0}, ["d"], horizon=1)
     game = case.game
     values = pd.Series({"c": 0.3, "a": 0.1, "b": 0.2})
@@ -213,9 +213,8 @@ def test_labelled_input_warns_and_align_matches_it():
         lambda: sj.simulate(game, openness=values),
         lambda: sj.steady_state(game, values),
     ):
-        with pytest.warns(UserWarning, match=r"used by position.*case\.align") as said:
+        with pytest.raises(ValueError, match=r"with labels.*case\.align"):
             call()
-        assert said[0].filename == __file__
     with warnings.catch_warnings(action="error"):
         assert game.replace(epsilon=values.reset_index(drop=True)).epsilon[0] == 0.3
         assert (

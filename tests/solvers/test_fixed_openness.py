@@ -144,7 +144,7 @@ def test_the_steady_state_takes_the_games_openness():
     by_degree = FIXED.replace(openness="degree")
     close(by_degree.openness, [2 / 3, 2 / 3, 3 / 4], 1e-15)
     close(sj.steady_state(by_degree).opinions, sj.steady_state(FIXED, "degree").opinions)
-    close(sj.social_power(by_degree).power, sj.social_power(FIXED, by_degree.openness).power, 0)
+    close(sj.social_power(by_degree).power, sj.social_power(FIXED, by_degree.openness).power, 1e-15)
 
 
 @pytest.mark.parametrize(

@@ -234,7 +234,7 @@ def test_round_off_in_the_users_outcomes_does_not_stop_a_resume(tmp_path):
         return study.run(tmp_path, width=1)
 
     assert resume_with(mean=noise, side=np.sign(noise))["mean"].tolist() == noise.tolist()
-    with pytest.warns(UserWarning, match="1 of 12 stored games.*flip a threshold"):
+    with pytest.raises(ValueError, match="costly of game 3"):
         resume_with(costly=stored["costly"] ^ (np.arange(12) == 3))
     with pytest.raises(ValueError, match="mean of game"):
         resume_with(mean=noise + 1e-4)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from stackjax.numerics.arrays import as_real
+from stackjax.numerics.arrays import as_real, refuse_labels
 
 _MOST_LEVELS = 50
 _ROUND_OFF = 1e-10  # of a column's size, or of the greatest singular value
@@ -50,6 +50,9 @@ def _columns(table: Any) -> dict[str, pd.Series]:
             raise ValueError(
                 f"the covariate {name} has shape {np.shape(column)}; give one value for each follower"
             )
+        index = getattr(column, "index", None)
+        if not (isinstance(index, pd.RangeIndex) and index.step == 1):  # as a group's slice of a table has
+            refuse_labels(f"the covariate {name}", column)
         is_pandas = isinstance(
             column, pd.Series | pd.api.extensions.ExtensionArray | np.ma.MaskedArray | list
         )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stackjax._caller import option
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.fit.covariates import covariates_of
 from stackjax.analysis.fit.draws import Specification, Uncertainty
@@ -19,7 +20,8 @@ from stackjax.analysis.fit.result import Fitted
 from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.analysis.tune import parameter_names
 from stackjax.model.game import Game, require_single
-from stackjax.numerics.arrays import one_of, outside_stackjax, whole_number
+from stackjax.model.target import require_target
+from stackjax.numerics.arrays import one_of, outside_stackjax, refuse_labels, whole_number
 from stackjax.numerics.pytrees import replace_unchecked
 from stackjax.solvers.options import refuse_unknown_options
 
@@ -29,9 +31,9 @@ _FAR_FROM_DATA = 10  # standard deviations
 def fit(
     game: Game | Sequence[Game],
     observed: Any,
-    params: str | Sequence[str] = ("R", "epsilon"),
+    params: str | Sequence[str] | None = None,
     *,
-    first_wave: str = "exact",
+    first_wave: str = "noisy",
     covariates: Any = None,
     clusters: Sequence[Any] | None = None,
     shuffles: int = 99,
@@ -44,9 +46,8 @@ def fit(
     The model starts from the first wave of answers, and predicts each later wave. Print the result's
     `summary()` to see the estimates.
 
-    Noise in a first wave that is taken as exact looks like influence, through regression to the mean. So the
-    fit is made both with an exact and with a noisy first wave, and a warning says when the two differ.
-    Neither separates influence from homophily.
+    Noise in a first wave that is taken as exact looks like influence, through regression to the mean. So by
+    default the first wave is noisy, like the others. No fit separates influence from homophily.
 
     Args:
         game: one game, or a list of groups of any sizes that share the parameters. A wave is one step, so the
@@ -55,9 +56,9 @@ def fit(
             of those. If the leaders' answers follow as last columns, the plain model takes them as their
             moves. `Case.observed` reads them from a file.
         params: "openness" alone, for the plain Friedkin-Johnsen model. Or any of the game's scalars "Q", "R"
-            and "epsilon".
-        first_wave: which fit to report first. "exact" takes the first wave as the initial opinions, and
-            "noisy" estimates those too. Missing initial opinions are always estimated.
+            and "epsilon". There is no default.
+        first_wave: "noisy" estimates the initial opinions too, and "exact" takes the first wave for them. The
+            result also holds the other fit. Missing initial opinions are always estimated.
         covariates: a data frame, dict or array with a row for each follower, or a list with one for each
             group. The logit of the openness, or the logarithm of epsilon, is linear in its columns. A column
             of words gets dummies against its first level, and so does an unordered pandas category of three
@@ -81,6 +82,11 @@ def fit(
     """
     refuse_unknown_options(fit, options)
     one_of("first_wave", first_wave, ("exact", "noisy"))
+    if params is None:
+        raise ValueError(
+            'say what to fit: params="openness" for the plain Friedkin-Johnsen model, '
+            'or any of the game\'s "Q", "R" and "epsilon", like params=["R", "epsilon"]'
+        )
     is_list = isinstance(game, list | tuple)
     names = parameter_names(params, (*PARAMETERS, "openness"))
     games, waves = _groups(game, observed) if is_list else _groups([game], [observed])
@@ -189,6 +195,7 @@ def _clusters(labels: Sequence[Any] | None, panel: Panel) -> np.ndarray | None:
     """Each follower's cluster, as a number."""
     if labels is None:
         return panel.groups if len(panel.sizes) > 1 else None
+    refuse_labels("clusters", labels)
     if isinstance(labels, str) or len(labels) != len(panel.sizes):
         raise ValueError(f"clusters needs a label for each of the {len(panel.sizes)} groups")
     if missing := [g for g, label in enumerate(labels) if np.any(pd.isna(label)) or not str(label).strip()]:
@@ -206,6 +213,8 @@ def _as_played(games: list[Game], panel: Panel) -> list[Game]:
     """The games that the game model plays, in which the leaders start from their first wave."""
     steps = len(panel.observed) - 1
     level = outside_stackjax()
+    for game in games:
+        require_target(game)
     if (panel.leader_opinions != panel.leader_opinions[:1]).any():
         message = "the game chooses its leaders' moves itself, so their later waves are left out of its fit"
         warnings.warn(message, stacklevel=level)
@@ -262,15 +271,16 @@ def _warn(fitted: Fitted, found: dict[str, Estimate], estimator: Estimator, clus
             f"{intercept} and its error are for covariates of 0, which lie far outside the data, so they "
             f"say little. At the covariates' means it is {own[intercept][0]:.4g}. Centre the covariates"
         )
-    for name, (value, error) in own.items():
+    for name, (value, error) in own.items() if fitted.first_wave == "exact" else ():
         exact, noisy = (found[view].at_means[name][0] for view in ("exact", "noisy"))
         if abs(exact - noisy) > max(2 * error, 1e-4 * abs(value)):
             where = " at the covariates' means" if name == intercept else ""
             messages.append(
                 f"{name}{where} is {exact:.4g} if the first wave is exact, and {noisy:.4g} if it is noisy "
-                "too. Noise in a first wave looks like influence; see summary(), and first_wave= "
-                "(--first-wave)"
+                f"too. Noise in a first wave looks like influence; {option('first_wave')} chooses"
             )
+    if domination := fitted.domination():
+        messages.append(domination)
     for message in messages:
         warnings.warn(message, stacklevel=outside_stackjax())
     if not fitted.converged:

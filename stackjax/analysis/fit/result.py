@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stackjax._caller import worded
 from stackjax.model.printing import brief, fields_printout
 from stackjax.numerics.arrays import whole_number
 from stackjax.numerics.pytrees import fields_of
@@ -20,6 +21,12 @@ BASELINES = {
 }
 _COLUMNS = ("estimate", "std err", "[0.025", "0.975]")
 _LEVEL = 0.05
+# The answers are heavy-tailed if the largest is so many times the median, and this share of them makes
+# most of the squared error. Under normal noise it makes 28%.
+_SKEW = 10
+_FEW = 0.05
+_FEWEST_LARGE = 3
+_MOST_OF_IT = 0.8
 _LEAST_GAIN = 1e-3  # of the RMSE, for one model to be called better than another
 
 
@@ -116,6 +123,8 @@ class Fitted:
         """Whether there is influence, and whether it runs along this network, in plain sentences."""
         if self.influence is None:
             return "This fit has no test of influence; fit it again."
+        if domination := self.domination():
+            return f"{domination[0].upper()}{domination[1:]}."
         figures = "a fixed openness is {:.3g} (95% interval {:.3g} to {:.3g})".format(*self.influence)
         found = (
             "There is evidence of influence" if self.shows_influence else "There is no evidence of influence"
@@ -126,6 +135,27 @@ class Fitted:
             else ""
         )
         return f"{found}: allowing for noise in every answer, {figures}. {self._on_the_network()}{view}"
+
+    def domination(self) -> str | None:
+        """What to say if the answers have so heavy a tail that least squares sees only a few of them."""
+        parts = (each if isinstance(each, list) else [each] for each in (self.observed, self.predicted))
+        observed, predicted = (np.hstack(each)[: self.n_fitted] for each in parts)
+        seen = ~np.isnan(observed)
+        answers = observed[seen]
+        squares = np.sort((predicted - observed)[seen] ** 2)
+        few = max(_FEWEST_LARGE, round(_FEW * len(answers)))
+        is_skewed = answers.min() >= 0 and answers.max() > _SKEW * np.median(answers) > 0
+        is_exact = squares.sum() <= np.finfo(np.float32).eps * np.median(answers) ** 2
+        if not is_skewed or is_exact or 4 * few > len(answers):
+            return None
+        if (share := squares[-few:].sum() / squares.sum()) < _MOST_OF_IT:
+            return None
+        return (
+            f"a few answers dominate the fit, so it cannot tell whether there is influence: {few:,} of the "
+            f"{len(answers):,} make {share:.0%} of the squared error, and the largest is "
+            f"{answers.max() / np.median(answers):,.0f} times the median. Fit their logarithms, with "
+            + worded("np.log(observed)", "--log")
+        )
 
     def _on_the_network(self) -> str:
         if "everyone" not in self.baselines:

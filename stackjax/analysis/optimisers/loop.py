@@ -21,6 +21,8 @@ REASONS = {
 # search sees a fall of about its square, so it is the root of the default tolerance of a solve.
 _STATIONARY = {"float32": 3e-3, "float64": 1e-5}
 _PATIENCE = 10  # steps that stand still before giving up
+_JUMP = 10  # times the change that the slopes explain
+_LEFT_AT_A_JUMP = 1e-4  # of what has been gained
 _MOST_IDLE = 30  # steps that move and gain nothing: enough to halve the longest one down to round-off
 
 
@@ -53,6 +55,18 @@ class SearchHistory:
         self.records.append(found.record)
         if found.value < self.best.value:
             self.best = found
+
+
+def _is_at_a_jump(search: SearchHistory, tried: Evaluation, resolution: float) -> bool:
+    """Whether the loss rose by far more than either slope explains, as between two equilibria.
+
+    Closing in on a jump takes dozens of steps, so it stops once the slopes leave next to nothing to gain.
+    """
+    best = search.best
+    step = tried.point - best.point
+    explained = max(np.sum(np.abs(each.gradient * step)) for each in (best, tried))
+    jumps = tried.value - best.value > max(_JUMP * explained, resolution * abs(best.value))
+    return bool(jumps and explained < _LEFT_AT_A_JUMP * (search.values[0] - best.value))
 
 
 def run_search(
@@ -103,14 +117,15 @@ def run_search(
                 return dataclasses.replace(search, reason="converged")
             now = evaluate(point)
             search.take(now)
+            is_at_a_jump = line_search and _is_at_a_jump(search, now, resolution)
             idle = 0 if gained(so_far, resolution**1.5) or not line_search else idle + 1
             bar.set_postfix(loss=f"{search.best.value:.6g}", refresh=False)
             bar.update()
             if len(search.values) == 2:  # the start may be the minimum, where the gradient has no size
                 scale = np.fmax(scale, np.abs(now.gradient).max())
-            if np.isnan(now.value) and not line_search:
+            if not (line_search or np.isfinite(now.gradient).all()):
                 return dataclasses.replace(search, reason="failed")
-            if still >= _PATIENCE or idle >= _MOST_IDLE:
+            if still >= _PATIENCE or idle >= _MOST_IDLE or is_at_a_jump:
                 if is_stationary():
                     return dataclasses.replace(search, reason="converged")
                 if not (line_search and gained(last_stall, resolution)):

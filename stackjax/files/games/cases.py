@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stackjax._caller import naming_arguments
 from stackjax.model.game import Game
 from stackjax.numerics.arrays import as_real
 
@@ -103,6 +104,7 @@ class Case:
             warnings.warn(f"left out, as they match no agent: {some(strangers)}", stacklevel=2)
         return np.asarray(as_real("values", [given[name] for name in self.follower_ids]), float)
 
+    @naming_arguments()
     def observed(self, source: Any, *, leaders: bool = False, **reading: Any) -> np.ndarray:
         """Read several waves of opinion, for `fit`.
 

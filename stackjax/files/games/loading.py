@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from stackjax._caller import naming_arguments
 from stackjax.files.games.cases import Case
 from stackjax.files.games.leaders import choose_leaders
 from stackjax.files.games.opinions import read_for_each, read_opinions
@@ -16,11 +17,12 @@ from stackjax.files.tables.table import as_codes
 from stackjax.files.tables.text import some
 from stackjax.model.game import Game
 from stackjax.model.network import Network
-from stackjax.model.notes import excluding_bounds, far_target
+from stackjax.model.notes import excluding_bounds
 
 _READING = ("format", "columns", "header", "weight", "signed", "snapshots")
 
 
+@naming_arguments()
 def load_game(
     graph: Any,
     opinions: Any,
@@ -78,7 +80,9 @@ def load_game(
         graph, opinions, column, id_column, reduce, words, seed, encoding, as_codes(missing)
     )
     graph, values, origin = found[:3]
-    leading = choose_leaders(graph, values, float(parameters.get("target", 0.0)), leaders)
+    if found.is_drawn and parameters.get("target") is None:  # by chance, all may lie on one side of 0
+        parameters["target"] = 0.0
+    leading = choose_leaders(graph, values, float(parameters.get("target") or 0.0), leaders)
     following = np.setdiff1d(np.arange(len(graph.ids)), leading)
     for_followers = partial(read_for_each, found, wanted=following)
     for parameter in ("epsilon", "openness"):
@@ -99,7 +103,7 @@ def load_game(
     follower_ids, leader_ids = ([graph.ids[i] for i in group.tolist()] for group in (following, leading))
     named = some(leader_ids) or "none"
     cast = f"opinions from {values.min():.4g} to {values.max():.4g}: {origin}; leaders: {named}"
-    notes = [*graph.notes, far_target(game), excluding_bounds(game, leader_ids)]
+    notes = [*graph.notes, excluding_bounds(game, leader_ids)]
     lines = [graph.describe(), cast, *(f"note: {note}" for note in notes if note)]
     return Case(
         game=game,

@@ -32,6 +32,7 @@ class Opinions(NamedTuple):
     origin: str
     table: Table | None = None  # where they came from one, and each row's agent
     agents: np.ndarray | None = None
+    is_drawn: bool = False
 
 
 def read_opinions(
@@ -54,7 +55,7 @@ def read_opinions(
     ):
         kind = "uniform" if source == "random" else source
         values = np.asarray(random_opinions(key_from(seed), len(graph.ids), kind))
-        return Opinions(graph=graph, values=values, origin=f"random ({kind}, seed {seed})")
+        return Opinions(graph=graph, values=values, origin=f"random ({kind}, seed {seed})", is_drawn=True)
 
     graph = dataclasses.replace(graph, notes=list(graph.notes))
     table = _as_table(graph, source, column, encoding)

@@ -21,7 +21,7 @@ from stackjax.files.tables.names import is_identifier, is_row_number, series, wo
 from stackjax.files.tables.signatures import binary_format
 from stackjax.files.tables.table import MONTH, Table, as_codes, as_id, frame_table
 from stackjax.files.tables.text import some
-from stackjax.numerics.arrays import has_ids
+from stackjax.numerics.arrays import has_labels
 
 _UNEVEN = 1.25  # the ratio of two intervals between waves that is more than months or years differ by
 _STAGES = {
@@ -85,8 +85,8 @@ def read_waves(
     wide = [table.header[i] for role, i in roles.items() if role.startswith("wave")] if table.header else []
     if wide and not (named or _are_in_order(wide)):
         raise ValueError(
-            f"{table.name}: {some(wide, 8)} may not all be waves; name the waves in order with --waves "
-            "(waves=). If each answer has a row, name the times with --time-column"
+            f"{table.name}: {some(wide, 8)} may not all be waves; name the waves in order with --waves. "
+            "If each answer has a row, name the times with --time-column"
         )
     if time_column is not None:
         table = _with_ordered_labels(table, roles["time"], agents, order, graph.notes)
@@ -168,7 +168,7 @@ def _with_ordered_labels(
         notes.append(f"the waves of {table.name} are taken in this order: {some(order, 12)}")
     if sorted(order) != sorted(labels):
         raise ValueError(
-            f"{table.name} has the times {some(labels, 12)}; list each once, in order, with --waves (waves=)"
+            f"{table.name} has the times {some(labels, 12)}; list each once, in order, with --waves"
         )
     return table.rewritten(column, lambda label: str(order.index(label)))
 
@@ -185,7 +185,7 @@ def _as_table(graph: Graph, source: Any, variable: Any, encoding: str | None) ->
             source = source.T.set_axis(range(len(source)), axis=1)  # it had a column for each agent
         labelled = (
             source.index.name is None
-            and has_ids(source.index.to_series())
+            and has_labels(source.index.to_series())
             and pd.api.types.is_integer_dtype(source.index)
         )
         unnamed = labelled and all(

@@ -29,6 +29,7 @@ class Listing:
     spells: Spells | None = None  # if they were asked for
     unlabelled: bool = False  # the ids are mere positions, which another file may count from 1
     moments: np.ndarray | None = None  # times that are steps even if no row has them
+    is_matrix: bool = False  # whether the source has a row for each node
 
 
 @dataclasses.dataclass
@@ -44,6 +45,7 @@ class Request:
     signed: bool = False
     timed: bool = False
     missing: tuple[str, ...] = ()
+    has_no_other_codes: bool = False
     notes: list[str] = dataclasses.field(default_factory=list)
 
 

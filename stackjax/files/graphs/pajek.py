@@ -207,6 +207,7 @@ def _listing(
         weights=None if (weights == 1).all() else weights,
         directed=directed == 1 if 0 < directed.sum() < len(directed) else bool(directed.any()),
         attributes={"id": dict(zip(ids, numbers, strict=True)), "label": dict(zip(ids, labels, strict=True))},
+        is_matrix=True,  # or a list, in which a row of codes would be no less suspect
         spells=timed_spells(str(path), [row[4] for row in rows], request)
         if any(row[4] for row in rows)
         else None,

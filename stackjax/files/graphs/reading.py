@@ -8,25 +8,22 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from stackjax._caller import naming_arguments
+from stackjax.files.graphs.codes import settle_codes
 from stackjax.files.graphs.graph import Graph
 from stackjax.files.graphs.listing import Listing, Request, natural_order
 from stackjax.files.graphs.node_tables import with_node_table
 from stackjax.files.graphs.snapshots import cut_into_steps
 from stackjax.files.graphs.sources import FORMATS, read_listing
-from stackjax.files.tables.table import as_codes, is_like_a_code, to_float
+from stackjax.files.tables.table import as_codes, says_none
 from stackjax.files.tables.text import note_on_near_duplicates
 from stackjax.model.validation import check_sizes
 from stackjax.numerics.arrays import one_of
-from stackjax.numerics.pytrees import fields_of
 
 DIRECTIONS = ("undirected", "listens", "influences")
-_SIENA = {
-    9: "a missing answer; if so, pass --missing 9 (or --missing-ties 9)",
-    10: "a tie that cannot exist; if so, pass --missing 10 (or --missing-ties 10)",
-    11: "a tie that must exist; if so, write 1 for it",
-}
 
 
+@naming_arguments()
 def read_graph(
     source: Any,
     *,
@@ -64,7 +61,8 @@ def read_graph(
         snapshots: make a time-varying network from the edges' times. True gives a step for each distinct
             time, and a number gives that many steps.
         missing: one or more codes that mark a missing answer, in a matrix, a column of weights or a
-            nomination.
+            nomination. A matrix with a whole row of a usual code is refused without this. An empty list says
+            that there are no codes.
 
     Returns:
         A graph. It has the nodes' `ids`, the sparse `matrix` of who listens to whom, and the nodes'
@@ -88,13 +86,14 @@ def read_graph(
         signed=signed,
         timed=snapshots is not False,
         missing=as_codes(missing),
+        has_no_other_codes=says_none(missing),
     )
     name = str(source) if isinstance(source, str | os.PathLike) else "the network"
     listing, bundled = read_listing(source, request)
     notes = request.notes
     if weight == "none":
         listing.weights = None
-    _drop_codes(listing, request)
+    settle_codes(listing, name, request)
     _check(listing, name, signed)
     notes += note_on_near_duplicates(listing.ids, "ids")
     if not listing.ordered:  # so that the order of the rows changes nothing
@@ -120,43 +119,6 @@ def read_graph(
         except ValueError as error:  # nobody asked for it
             notes.append(f"{bundled.path} was not used as a node table: {error}")
     return graph
-
-
-def _drop_codes(listing: Listing, request: Request) -> None:
-    """Weights that stand for no answer are no ties. One that looks like such a code is pointed out."""
-    if (weights := listing.weights) is None:
-        return
-    codes = [to_float(code) if code.casefold() != "nan" else None for code in request.missing]
-    is_missing = np.isin(weights, [code for code in codes if code is not None]) | (
-        np.isnan(weights) & (None in codes)
-    )
-    if (is_missing).any():
-        request.notes.append(f"missing answers read as no edge: {is_missing.sum():,}")
-        weights = listing.weights = np.where(is_missing, 0, weights)
-        if np.isin(weights, (0, 1)).all() and listing.spells is None:
-            for name, value in fields_of(listing).items():
-                if isinstance(value, np.ndarray):
-                    setattr(listing, name, value[weights == 1])
-            listing.weights = None
-    _point_out_codes(listing, weights, request.notes)
-
-
-def _point_out_codes(listing: Listing, weights: np.ndarray, notes: list[str]) -> None:
-    odd = (weights != 0) & (weights != 1)
-    size = len(listing.ids)
-    values = set(np.unique(weights[odd]).tolist())
-    rest = values - _SIENA.keys()
-    is_rated = rest <= set(range(-7, 8))  # on a scale that stops short of the codes
-    are_few = 0 < odd.sum() < np.count_nonzero(weights) and len(values) <= 2
-    for value in sorted(values if are_few else values - rest):
-        fills_a_row = size > 3 and np.bincount(listing.tails[weights == value]).max() >= size - 1
-        if is_rated and value in _SIENA:
-            notes.append(f"{value:g} is read as a weight; in SIENA's coding it marks {_SIENA[value]}")
-        elif are_few and (fills_a_row or is_like_a_code(value)):
-            notes.append(
-                f"among 0s and 1s, {value:g} is read as a weight; "
-                f"if it marks a missing answer, pass --missing {value:g}"
-            )
 
 
 def _shown_direction(listing: Listing, notes: list[str]) -> bool | np.ndarray | None:
@@ -201,7 +163,7 @@ def _check(listing: Listing, name: str, signed: bool) -> None:
         edge = f"{listing.ids[listing.tails[row]]!r} → {listing.ids[listing.heads[row]]!r}"
         raise ValueError(
             f"{name}: the edge {edge} has weight {listing.weights[row]}; "
-            "weights must be finite, and not negative unless --signed (signed=True) makes those ties foes"
+            "weights must be finite, and not negative unless --signed makes those ties foes"
             "; --missing names a code for no answer"
         )
 

@@ -184,8 +184,7 @@ def weights_and_spells(
         raise table.error(
             np.argmax(weights < 0),
             f"the weight is {weights[weights < 0][0]:g}; weights and signs must not be negative, "
-            "unless --signed "
-            "(signed=True) makes those ties foes; "
+            "unless --signed makes those ties foes; "
             f"see {table.title(roles.get('sign', roles.get('weight', 0)))}",
         )
     chosen = request.columns is not None or request.weight == "none"
@@ -244,6 +243,7 @@ def from_entries(matrix: scipy.sparse.sparray, first_id: int = 0, directed: bool
         heads=entries.col[kept],
         weights=None if (weights == 1).all() else weights,
         directed=directed,
+        is_matrix=True,
     )
 
 

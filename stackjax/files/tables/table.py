@@ -262,14 +262,19 @@ def to_float(text: str) -> float:
         return np.nan
 
 
+def _listed(missing: Any) -> list[str]:
+    codes = missing.split(",") if isinstance(missing, str) else np.ravel(missing).tolist()
+    return [as_text(code).strip() for code in codes]
+
+
 def as_codes(missing: Any) -> tuple[str, ...]:
     """The user's codes for no answer, from one, a list, or text like "-99,99"."""
-    if missing is None:
-        return ()
-    return tuple(
-        as_text(code).strip()
-        for code in (missing.split(",") if isinstance(missing, str) else np.ravel(missing).tolist())
-    )
+    return () if missing is None else tuple(_listed(missing))
+
+
+def says_none(missing: Any) -> bool:
+    """Whether the user says that no other number is a code."""
+    return missing is not None and (not _listed(missing) or "none" in _listed(missing))
 
 
 def is_like_a_code(value: float) -> bool:

@@ -38,10 +38,10 @@ class Parameters(NamedTuple):
     openness: Float[Array, " followers"] | None
 
     @classmethod
-    def of(cls, network: Network, problem: Problem) -> "Parameters":
+    def of(cls, network: Network, problem: Problem, least_degree: float) -> "Parameters":
         low, high = problem.bounds or (None, None)
         return cls(
-            shares=shares(network)[0],
+            shares=shares(network, least_degree)[0],
             x0=problem.x0,
             initial_sum=problem.x0.sum(),
             anchor=problem.anchor,

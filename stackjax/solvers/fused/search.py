@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from stackjax.model.game import Game, plan_length, planned_moves
-from stackjax.model.problem import Problem, prepare
+from stackjax.model.problem import Problem, least_degree, prepare
 from stackjax.numerics.arrays import row
 from stackjax.numerics.lanes import Batched, map_batch, size_of_batch, spread
 from stackjax.solvers.fused.operands import Parameters, as_rows, call_kernel, game_operands
@@ -53,7 +53,7 @@ def parameters_of(game: Game) -> tuple[Parameters, Bool[Array, ""]]:
     """A game's parameters as the kernel takes them, and whether the game is valid."""
     problem = prepare(game)
     if game.network.n_steps is None:
-        return Parameters.of(game.network, problem), problem.valid
+        return Parameters.of(game.network, problem, least_degree(game)), problem.valid
     steps = jnp.arange(game.horizon, dtype=np.int32)
     each = jax.vmap(_parameters_at, (None, None, 0))(game, problem, steps)
     by_step = {"shares": each.shares.ravel(), "anchor": each.anchor.ravel()}
@@ -64,7 +64,7 @@ def _parameters_at(game: Game, problem: Problem, step: Int[Array, ""]) -> Parame
     network = game.network
     if network.n_steps is not None:
         network = dataclasses.replace(network, weights=row(network.weights, step), n_steps=None)
-    return Parameters.of(network, problem.at(step))
+    return Parameters.of(network, problem.at(step), least_degree(game))
 
 
 def solve_step(

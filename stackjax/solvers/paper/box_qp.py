@@ -20,7 +20,7 @@ from stackjax.numerics.arrays import (
     symmetric,
 )
 from stackjax.runtime.exporting import exportable
-from stackjax.runtime.primitive import isolated
+from stackjax.runtime.primitive import has_converged, isolated
 
 _GRADIENT_STEPS = 200  # enough to guess the bounds; pivoting does the rest
 
@@ -95,7 +95,7 @@ def box_qp(P: Numbers, f: Numbers, low: Numbers = 0.0, high: Numbers = 1.0) -> B
     require_shape("P", P, f.shape * 2)
     require_shape("low", low, (), f.shape)
     require_shape("high", high, (), f.shape)
-    solution = isolated(_checked_box_qp, P, f, low, high)
+    solution = isolated(_checked_box_qp, P, f, low, high, converged=has_converged)
     if not is_traced(solution.converged) and not solution.converged:
         message = "box_qp did not converge: it needs finite input, a positive definite P and low <= high"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
