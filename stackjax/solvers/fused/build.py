@@ -12,6 +12,8 @@ from pathlib import Path
 SOURCES = Path(__file__).with_name("kernel")
 # Fused multiply-adds are written out, so that a game has the same bits alone as in a vector's lane.
 FLAGS = ("-std=c++17", "-O2", "-ffp-contract=off", "-fno-math-errno", "-pthread", "-Wall", "-Wextra")
+# So that a loop over one game's followers becomes vector code. None of these changes a result.
+_VECTORISE = ("-O3", "-fno-trapping-math")
 _AVX2 = ("-mavx2", "-mfma")
 _AVX512 = (*_AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw")
 
@@ -29,7 +31,9 @@ def compile_library(library: Path, xla_headers: Path, digest: str) -> None:
         entry_flags.append("-DSTACKJAX_X86")
     # The linker keeps the first copy of a function that several objects have, so the portable ones go first.
     objects = {"ffi": ["ffi.cc", *entry_flags]}
-    objects |= {name: ["cpu_teams.cc", f"-DTARGET={name}", *flags] for name, flags in targets.items()}
+    objects |= {
+        name: ["cpu_teams.cc", f"-DTARGET={name}", *_VECTORISE, *flags] for name, flags in targets.items()
+    }
     command = [
         *compiler(),
         *FLAGS,

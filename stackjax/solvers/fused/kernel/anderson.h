@@ -40,9 +40,11 @@ class Anderson {
       coefficients[other] = inner(residual_difference(other), step, size);
     }
     solve_normal_equations(coefficients, known);
-    Team::each(size, [&](int k) {
+    Team::each(size, [&, differences = iterate_differences_, room = room_](int k) {
+      F value = better[k];
       for (int other = 0; other < known; ++other)
-        better[k] -= coefficients[other] * iterate_difference(other)[k];
+        value -= coefficients[other] * differences[other * room + k];
+      better[k] = value;
     });
   }
 

@@ -6,12 +6,21 @@
 
 #ifdef __CUDACC_RTC__
 #define ALWAYS_INLINE __forceinline__
-#define NEVER_INLINE
+#define NEVER_INLINE __forceinline__      // a call would save dozens of registers
 #define NO_UNROLLING _Pragma("unroll 1")  // of short loops, which would take NVRTC ten times as long
+#define UNROLL _Pragma("unroll")
 #else
 #define ALWAYS_INLINE inline __attribute__((always_inline))
 #define NEVER_INLINE __attribute__((noinline))
 #define NO_UNROLLING
+#define UNROLL
+#endif
+
+// Clang checks for overlap as the loop runs, and its own pragma would also let it reorder sums.
+#if defined(__GNUC__) && !defined(__clang__)
+#define INDEPENDENT_PASSES _Pragma("GCC ivdep")
+#else
+#define INDEPENDENT_PASSES
 #endif
 
 namespace stackjax {
@@ -19,6 +28,7 @@ namespace stackjax {
 using Index = long long;
 
 constexpr int kMostLeaders = 16;
+constexpr int kFewLeaders = 4;
 
 // An array with a row for each game, or for each run of consecutive games that share it.
 template <class Number>

@@ -29,8 +29,11 @@ struct Cotangents {
   F* openness;
 
   Cotangents(Arena& arena, const PullBackCall<Real>& call) : call_(call) {
-    for_each([&](F*& sums, int count, const Rows<Real>&) {
-      sums = arena.take<F>(Index(count) * call.sizes.seeds);
+    // Followers' cotangents that nobody wants all go to one array, which is never read.
+    F* const unwanted = arena.take<F>(Index(call.sizes.followers) * call.sizes.seeds);
+    for_each([&](F*& sums, int count, const Rows<Real>& wanted) {
+      const bool is_unwanted = &sums != &x && count == call.sizes.followers && !wanted.is_present();
+      sums = is_unwanted ? unwanted : arena.take<F>(Index(count) * call.sizes.seeds);
     });
   }
 

@@ -1,23 +1,27 @@
 // The kernel on a CPU: one thread takes a game by itself, or a game in each lane of its vectors.
 #include "cpu.h"
-#include "lanes.h"
+#include "cpu_products.h"
 #include "pull_back.h"
 #include "step_loop.h"
 
 namespace stackjax::TARGET {
 namespace {
 
-template <class Number, class Numbers>
+template <class Number, class Numbers, class Multiplier>
 struct Thread {
   using Real = Number;
   using F = Numbers;
   using Mask = decltype(F() < F());
+  using Product = Multiplier;
+  using HotProduct = Multiplier;
   static constexpr int kThreads = 1;
+  static constexpr int kWidth = kCpuWidth;
   static constexpr int kLanes = sizeof(F) / sizeof(Real);
   static constexpr int kLeaders = 0;
 
   template <class Body>
   static ALWAYS_INLINE void each(int count, Body body) {
+    INDEPENDENT_PASSES
     for (int i = 0; i < count; ++i) body(i);
   }
   static ALWAYS_INLINE void may_stop() {
@@ -28,9 +32,9 @@ struct Thread {
 };
 
 template <class Real>
-using Alone = Thread<Real, Real>;
+using Alone = Thread<Real, Real, ProductOverFollowers<Real>>;
 template <class Real>
-using Together = Thread<Real, Lanes<Real>>;
+using Together = Thread<Real, Lanes<Real>, ProductOverGames<Real>>;
 
 constexpr int kFewestTogether = 3;  // fewer games are solved sooner one by one than in a tile
 
@@ -47,8 +51,8 @@ int in_tiles(const Index* games, int count, Run run) {
 // The two overloads of `solve` take their arrays from the arena. For a group of no games, that is all they
 // do.
 template <class Real>
-void solve(Arena& arena, const SearchCall<Real>& call, const Network<Real>& network, Index* games, int count,
-           bool on_lanes) {
+void solve(Arena& arena, const SearchCall<Real>& call, const Network<Real, kCpuWidth>& network, Index* games,
+           int count, bool on_lanes) {
   Index queue[kLargestGroup];
   StepLoop<Alone<Real>> loop(arena, call, network);
   Arena none;
@@ -61,8 +65,8 @@ void solve(Arena& arena, const SearchCall<Real>& call, const Network<Real>& netw
 }
 
 template <class Real>
-void solve(Arena& arena, const PullBackCall<Real>& call, const Network<Real>& network, Index* games,
-           int count, bool on_lanes) {
+void solve(Arena& arena, const PullBackCall<Real>& call, const Network<Real, kCpuWidth>& network,
+           Index* games, int count, bool on_lanes) {
   PullBack<Alone<Real>> alone(arena, call, network);
   Arena none;
   PullBack<Together<Real>> together(on_lanes ? arena : none, call, network);
@@ -74,7 +78,7 @@ void solve(Arena& arena, const PullBackCall<Real>& call, const Network<Real>& ne
 template <class Call>
 NEVER_INLINE Index solve_in(char* scratch, const Call& call, Group group, bool on_lanes, bool lays_out) {
   Arena arena(scratch);
-  Network<typename Call::Real> network(arena, call.sizes);
+  Network<typename Call::Real, kCpuWidth> network(arena, call.sizes);
   if (lays_out) network.lay_out(call.games, call.sizes, group.first);
   Index games[kLargestGroup];
   for (int place = 0; place < group.count; ++place) games[place] = group.first + place;

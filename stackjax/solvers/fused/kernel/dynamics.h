@@ -60,33 +60,35 @@ class Dynamics {
   NEVER_INLINE void begin_step(int stages) {
     steps = stages;
     const int N = problem.followers();
-    const SparseRows<Real> W = problem.network.listening;
     copy<Team>(x + N, problem.v0, problem.leaders());
-    W.template each_product<Team>(
-        N, x, [](int) { return F(0); }, [&](int i, F heard) { heard_if_passive_[i] = heard; });
+    F* const passive = heard_if_passive_;
+    multiply_once(problem.listening(), x, [=](int i, F heard) { passive[i] = heard; });
   }
 
   // Call this when y has been written. For rivals, `visit` sees the costates of their linear term.
   template <class Visit = Ignore>
   NEVER_INLINE void hold_openness(Visit visit = {}) {
-    Team::each(problem.followers(), [&](int i) { own_share_[i] = problem.x0[i] - y[i] * problem.anchor[i]; });
-    if (problem.has_rivals) sweep_back([](int, int) { return F(1); }, rivals_slopes_, visit);
+    Team::each(problem.followers(), [own = own_share_, x0 = problem.x0, y = y,
+                                     anchor = problem.anchor](int i) { own[i] = x0[i] - y[i] * anchor[i]; });
+    if (problem.has_rivals) sweep_back(states, [](const F*, int) { return F(1); }, rivals_slopes_, visit);
   }
 
   // h, at x and the move u.
   NEVER_INLINE void neighbour_difference(const F* u, F* h) const {
-    Team::each(problem.followers(),
-               [&](int i) { h[i] = problem.from_leaders(i, u, heard_if_passive_[i]) - problem.anchor[i]; });
+    const F* const passive = heard_if_passive_;
+    const F* const anchor = problem.anchor;
+    problem.each_from_leaders(
+        u, [=](int i) { return passive[i]; }, [=](int i, F heard) { h[i] = heard - anchor[i]; });
   }
 
   // The gradient of the leaders' potential. It leaves the plan's trajectory in `states`.
-  template <class VisitHeard = Ignore, class VisitCostate = Ignore>
+  template <class Product = typename Team::Product, class VisitHeard = Ignore, class VisitCostate = Ignore>
   NEVER_INLINE void gradient(const F* plan, F* result, VisitHeard visit_heard = {},
                              VisitCostate visit_costate = {}) const {
-    roll_out<false>(plan, states, visit_heard);
-    F* const trajectory = states;
+    roll_out<false, Product>(plan, states, visit_heard);
     const F aim = problem.aim;
-    sweep_back([&](int t, int i) { return row(trajectory, t)[i] - aim; }, result, visit_costate);
+    sweep_back<Product>(
+        states, [=](const F* opinions, int i) { return opinions[i] - aim; }, result, visit_costate);
     each_move([&](int k, int j) {
       result[k] += problem.R[j] * plan[k];
       if (problem.has_rivals) result[k] -= rivals_term(k, j);
@@ -94,11 +96,11 @@ class Dynamics {
   }
 
   // The product of that cost's Hessian with a direction, whose trajectory it leaves in `tangent`.
-  template <class VisitHeard = Ignore, class VisitCostate = Ignore>
+  template <class Product = typename Team::Product, class VisitHeard = Ignore, class VisitCostate = Ignore>
   NEVER_INLINE void hessian_times(const F* direction, F* tangent, F* result, VisitHeard visit_heard = {},
                                   VisitCostate visit_costate = {}) const {
-    roll_out<true>(direction, tangent, visit_heard);
-    sweep_back([&](int t, int i) { return row(tangent, t)[i]; }, result, visit_costate);
+    roll_out<true, Product>(direction, tangent, visit_heard);
+    sweep_back<Product>(tangent, [](const F* change, int i) { return change[i]; }, result, visit_costate);
     each_move([&](int k, int j) { result[k] += problem.R[j] * direction[k]; });
   }
 
@@ -110,10 +112,11 @@ class Dynamics {
 
   // The leaders' mean cost of the plan whose trajectory is in `states`.
   NEVER_INLINE F cost(const F* plan) const {
-    F total = problem.distance(problem.Q, x);
-    for (int t = steps - 1; t >= last_stage(); --t) total += problem.distance(weight_at(t), row(states, t));
-    for (int t = 0; t < steps; ++t) total += problem.effort(plan + t * problem.leaders());
-    return total;
+    F partial = problem.part_of_distance(problem.Q, x);
+    for (int t = steps - 1; t >= last_stage(); --t)
+      partial += problem.part_of_distance(weight_at(t), row(states, t));
+    each_move([&](int k, int j) { partial += problem.R[j] * plan[k] * plan[k] / F(2); });
+    return Team::total(partial);
   }
 
   // body(k, j) for each entry k of a plan, which is a move of leader j.
@@ -127,31 +130,42 @@ class Dynamics {
 
   // The trajectory of a plan from x. If `kLinear`, the change in it that this change of plan makes.
   // visit(t, i, heard) sees what follower i hears on the way to stage t.
-  template <bool kLinear, class Visit>
+  template <bool kLinear, class Product = typename Team::Product, class Visit>
   ALWAYS_INLINE void roll_out(const F* plan, F* trajectory, Visit visit) const {
     const int N = problem.followers();
     const int m = problem.leaders();
-    const SparseRows<Real> W = problem.network.listening;
     Team::may_stop();
     Team::each(steps, [&](int t) {
       F* leader_opinions = row(trajectory, t + 1) + N;
       for (int j = 0; j < m; ++j)
         leader_opinions[j] = kLinear ? plan[t * m + j] : problem.v0[j] + plan[t * m + j];
     });
-    for (int t = steps - 1; t >= last_stage(); --t) {
-      const F* before = row(trajectory, t + 1);
-      F* after = row(trajectory, t);
-      auto update = [&](int i, F heard) {
-        visit(t, i, heard);
-        after[i] = kLinear ? y[i] * heard : multiply_add(y[i], heard, own_share_[i]);
-      };
-      if (t == steps - 1) {
-        const F* u = first_move(plan);
-        Team::each(
-            N, [&](int i) { update(i, problem.from_leaders(i, u, kLinear ? F(0) : heard_if_passive_[i])); });
-      } else {
-        W.template each_product<Team>(N, before, [](int) { return F(0); }, update);
-      }
+    // Copies, since a compiler must take it that any store changes a member.
+    const int last = last_stage();
+    const F* const openness = y;
+    const F* const own_share = own_share_;
+    int t = steps - 1;
+    if (t < last) return;
+    F* after = row(trajectory, t);
+    struct Own {
+      F openness;
+      F share;
+    };
+    auto own = [=](int i) { return Own{openness[i], kLinear ? F(0) : own_share[i]}; };
+    auto update = [&](int i, F heard, const Own& own) {
+      visit(t, i, heard);
+      after[i] = kLinear ? own.openness * heard : multiply_add(own.openness, heard, own.share);
+    };
+    const F* const passive = heard_if_passive_;
+    problem.each_from_leaders(
+        first_move(plan), [=](int i) { return kLinear ? F(0) : passive[i]; },
+        [&](int i, F heard) { update(i, heard, own(i)); });
+    const auto W = problem.template listening<Product>();
+    const auto held = W.hold(own);
+    while (--t >= last) {
+      const F* const before = after;
+      after -= N + m;
+      W.each_row(before, held, update);
     }
   }
 
@@ -161,30 +175,64 @@ class Dynamics {
   F* const scaled_costates_;   // y p, for this stage and the one after it
   F* const rivals_slopes_;
 
-  // The costates of the offsets offset(t, i), and Wsᵀ (y p) for each stage. visit(t, i, p) sees each costate.
-  template <class Offset, class Visit>
-  ALWAYS_INLINE void sweep_back(Offset offset, F* slopes, Visit visit) const {
+  // The costates of the offsets offset(row, i) of a trajectory's rows, and Wsᵀ (y p) for each stage.
+  // visit(t, i, p) sees each costate.
+  template <class Product = typename Team::Product, class Offset, class Visit>
+  ALWAYS_INLINE void sweep_back(const F* trajectory, Offset offset, F* slopes, Visit visit) const {
+    constexpr bool kHoldsWs = Problem<Team>::kHoldsWs;
     const int N = problem.followers();
     const int m = problem.leaders();
-    const SparseRows<Real> transposed = problem.network.audience;
-    const int last = last_stage();
-    if (last > 0) fill<Team>(slopes, m, F(0));
-    for (int t = last; t < steps; ++t) {
-      const Weight<F> weight = weight_at(t);
-      const F* later = scaled_costates_ + (t % 2 ? 0 : N);
-      F* scaled = scaled_costates_ + (t % 2 ? N : 0);
-      auto keep = [&](int i, F costate) {
-        visit(t, i, costate);
-        scaled[i] = y[i] * costate;
+    const int end = steps;
+    int t = last_stage();
+    if (t > 0) fill<Team>(slopes, m, F(0));
+    if (t >= end) return;
+    const F* const openness = y;
+    const Real* const Ws = problem.Ws;
+    const F* opinions = trajectory + Index(t) * (N + m);
+    F* scaled = scaled_costates_;
+    F* later = scaled_costates_ + N;
+    F partials[kHoldsWs ? Team::kLeaders : 1] = {};
+    struct Own {
+      F weight;
+      F openness;
+      Real from_leaders[kHoldsWs ? Team::kLeaders : 1];
+    };
+    auto own_under = [=](Weight<F> weight) {
+      return [=](int i) {
+        Own own = {weight[i], openness[i], {}};
+        for (int j = 0; kHoldsWs && j < m; ++j) own.from_leaders[j] = Ws[i * m + j];
+        return own;
       };
-      if (t == last) {
-        Team::each(N, [&](int i) { keep(i, weight[i] * offset(t, i)); });
+    };
+    auto keep = [&](int i, F from_later, const Own& own) {
+      const F costate = multiply_add(own.weight, offset(opinions, i), from_later);
+      visit(t, i, costate);
+      const F product = scaled[i] = own.openness * costate;
+      for (int j = 0; kHoldsWs && j < m; ++j)
+        partials[j] = multiply_add(F(own.from_leaders[j]), product, partials[j]);
+    };
+    auto end_stage = [&] {
+      if constexpr (kHoldsWs) {
+        Team::store_totals(partials, slopes + t * m);
+        for (F& partial : partials) partial = 0;
       } else {
-        transposed.template each_product<Team>(
-            N, later, [&](int i) { return weight[i] * offset(t, i); }, keep);
+        for (int j = 0; j < m; ++j) fill<Team>(slopes + t * m + j, 1, problem.to_leader(j, scaled));
       }
-      for (int j = 0; j < m; ++j) fill<Team>(slopes + t * m + j, 1, problem.to_leader(j, scaled));
+      F* const spare = later;
+      later = scaled;
+      scaled = spare;
+      opinions += N + m;
+    };
+    const auto at_the_end = own_under(weight_at(t));
+    Team::each(N, [&](int i) { keep(i, F(0), at_the_end(i)); });
+    end_stage();
+    const auto transposed = problem.template audience<Product>();
+    const auto held = transposed.hold(own_under(problem.Q));
+    while (++t < end) {
+      transposed.each_row(later, held, keep);
+      end_stage();
     }
+    Team::each(0, [](int) {});  // a barrier, after the slopes
   }
 };
 

@@ -99,7 +99,7 @@ class FollowerResponse {
     if (problem_.has_fixed_openness) {
       copy<Team>(y, problem_.openness, N);
     } else if (problem_.is_collective) {
-      Team::each(N, [&](int i) { y[i] = where(active, clip(multiplier * b_[i], F(0), F(1)), y[i]); });
+      Team::each(N, [=, b = b_](int i) { y[i] = where(active, clip(multiplier * b[i], F(0), F(1)), y[i]); });
     } else {
       Team::each(N, [&](int i) { y[i] = where(active, clip(unclipped(i), F(0), F(1)), y[i]); });
     }
@@ -119,12 +119,12 @@ class FollowerResponse {
 
   F first_newton_step(const F* guess) {
     const Weight<F> epsilon = problem_.epsilon;
-    const F least = least_of<Team>(epsilon.length, [&](int i) { return epsilon[i]; });
+    const F least = epsilon.template least<Team>();
     const F against = where(problem_.initial_sum >= F(0), F(-1), F(1));
-    Team::each(problem_.followers(), [&](int i) {
+    Team::each(problem_.followers(), [=, h = h, a = a_, b = b_](int i) {
       const F pull = against * h[i];
-      a_[i] = where(pull < F(0), F(0), pull);
-      if (epsilon.length > 1) b_[i] = a_[i] * (least / epsilon[i]);
+      a[i] = where(pull < F(0), F(0), pull);
+      if (epsilon.length > 1) b[i] = a[i] * (least / epsilon[i]);
     });
     least_epsilon_ = least;
     return root_given([&](int i) { return guess[i] >= F(1); });

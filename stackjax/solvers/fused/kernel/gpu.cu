@@ -1,6 +1,6 @@
 // The kernel on a GPU: a warp takes a game, and its threads share out the followers.
 // NVRTC compiles this with the macros REAL and LEADERS, and with SEARCH or PULL_BACK defined.
-#include "gpu.h"
+#include "gpu_products.h"
 #include "pull_back.h"
 #include "step_loop.h"
 
@@ -10,7 +10,10 @@ struct Warp {
   using Real = REAL;
   using F = Real;
   using Mask = bool;
+  using Product = ProductOverThreads<Warp, 0>;
+  using HotProduct = ProductOverThreads<Warp, 3>;  // which holds the paper's 96 followers
   static constexpr int kThreads = kWarpSize;
+  static constexpr int kWidth = kWarpSize;
   static constexpr int kLanes = 1;
   static constexpr int kLeaders = LEADERS;
   static constexpr unsigned kEveryThread = 0xffffffff;
@@ -31,6 +34,20 @@ struct Warp {
     return partial;
   }
 
+  // Each half of the warp adds up one of a pair, which halves the shuffles. A barrier must follow.
+  template <int kCount>
+  static ALWAYS_INLINE void store_totals(const F (&partials)[kCount], F* totals) {
+    constexpr int kHalf = kWarpSize / 2;
+    const bool is_upper = threadIdx.x >= kHalf;
+    for (int j = 0; j < kCount; j += 2) {
+      const F second = j + 1 < kCount ? partials[j + 1] : 0;
+      F sum = is_upper ? second : partials[j];
+      sum += __shfl_xor_sync(kEveryThread, is_upper ? partials[j] : second, kHalf);
+      for (int bit = kHalf / 2; bit > 0; bit /= 2) sum += __shfl_xor_sync(kEveryThread, sum, bit);
+      if (threadIdx.x % kHalf == 0 && j + is_upper < kCount) totals[j + is_upper] = sum;
+    }
+  }
+
   static ALWAYS_INLINE F largest(F partial) {
     for (int bit = kWarpSize / 2; bit > 0; bit /= 2)
       partial = maximum(partial, __shfl_xor_sync(kEveryThread, partial, bit));
@@ -38,21 +55,16 @@ struct Warp {
   }
 };
 
-ALWAYS_INLINE Network<REAL> network_in(const Workspace& workspace, const Sizes& sizes, Index number) {
+ALWAYS_INLINE NetworkOf<Warp> network_in(const Workspace& workspace, const Sizes& sizes, Index number) {
   Arena arena(workspace.networks + number * workspace.network_bytes);
-  return Network<REAL>(arena, sizes);
+  return NetworkOf<Warp>(arena, sizes);
 }
 
-// solve(arena, network, game) for each of this warp's games.
-template <class Solve>
-ALWAYS_INLINE void for_own_games(const Workspace& workspace, const Sizes& sizes, Solve solve) {
+// Where this warp's arrays go.
+ALWAYS_INLINE char* own_memory(const Workspace& workspace) {
   extern __shared__ double shared_memory[];
-  char* const scratch = workspace.scratch ? workspace.scratch + blockIdx.x * workspace.scratch_bytes
-                                          : reinterpret_cast<char*>(shared_memory);
-  for (Index game = blockIdx.x; game < sizes.games; game += gridDim.x) {
-    Arena arena(scratch);
-    solve(arena, network_in(workspace, sizes, game / workspace.games_per_network), game);
-  }
+  return workspace.scratch ? workspace.scratch + blockIdx.x * workspace.scratch_bytes
+                           : reinterpret_cast<char*>(shared_memory);
 }
 
 // A thread for each network.
@@ -65,19 +77,24 @@ extern "C" __global__ void lay_out_networks(Games<REAL> games, Sizes sizes, Work
 #ifdef SEARCH
 extern "C" __global__ void __launch_bounds__(kWarpSize)
     search(const SearchCall<REAL> call, Workspace workspace) {
-  for_own_games(workspace, call.sizes, [&](Arena& arena, const Network<REAL>& network, Index game) {
+  for (Index game = blockIdx.x; game < call.sizes.games; game += gridDim.x) {
+    Arena arena(own_memory(workspace));
+    const auto network = network_in(workspace, call.sizes, game / workspace.games_per_network);
+    Index playing = game;
     Index queue;
-    StepLoop<Warp>(arena, call, network).play(&game, &queue, 1, [](const Index*, int, int) { return 0; });
-  });
+    StepLoop<Warp>(arena, call, network).play(&playing, &queue, 1, [](const Index*, int, int) { return 0; });
+  }
 }
 #endif
 
 #ifdef PULL_BACK
 extern "C" __global__ void __launch_bounds__(kWarpSize)
     pull_back(const PullBackCall<REAL> call, Workspace workspace) {
-  for_own_games(workspace, call.sizes, [&](Arena& arena, const Network<REAL>& network, Index game) {
+  for (Index game = blockIdx.x; game < call.sizes.games; game += gridDim.x) {
+    Arena arena(own_memory(workspace));
+    const auto network = network_in(workspace, call.sizes, game / workspace.games_per_network);
     PullBack<Warp>(arena, call, network).run(Tile<Warp>(&game, 1));
-  });
+  }
 }
 #endif
 

@@ -98,11 +98,15 @@ Workspace measure_workspace(const Call& call) {
   auto rounded = [](Index bytes) {
     return (bytes + kDeviceAlignment - 1) / kDeviceAlignment * kDeviceAlignment;
   };
+  using Real = typename Call::Real;
   TARGET::Arena arena;
-  TARGET::Network<typename Call::Real>(arena, call.sizes);
-  // A warp has the arrays of a CPU's thread with one game, which begin with its network's.
+  TARGET::Network<Real, kWarpSize>(arena, call.sizes);
+  // A warp has the arrays of a CPU's thread with one game, which begin with that network's; and maybe Ws.
+  TARGET::Arena on_cpu;
+  TARGET::Network<Real, TARGET::kCpuWidth>(on_cpu, call.sizes);
   const Index both = portable::group_solver<Call>().scratch_bytes(call, false);
-  const Index scratch = both - arena.used() + Index(sizeof(double));
+  const Index held = call.sizes.leaders <= kFewLeaders ? Index(call.sizes.followers) * call.sizes.leaders : 0;
+  const Index scratch = both - on_cpu.used() + (held + 2) * Index(sizeof(Real));
   // Where the ties change, each warp lays out its own game's at every step.
   const Index sharing = call.sizes.ties_change ? 1 : games_per_network(call);
   return {nullptr, rounded(arena.used()), sharing, nullptr, rounded(scratch)};

@@ -45,7 +45,7 @@ class JointSearch {
         dynamics.hold_openness();
         stage_.preconditioner.update();
       }
-      dynamics.gradient(plan, gradient_);
+      dynamics.template gradient<typename Team::HotProduct>(plan, gradient_);
 
       const F bound =
           stage_.preconditioner.error_bound([&](int k, int j) { return projected_gradient(k, j); });

@@ -24,7 +24,6 @@ class LeaderResponse {
     dynamics.each_move([&](int k, int j) {
       side[k] = !problem.has_bounds ? 0 : plan[k] <= problem.low[j] ? -1 : plan[k] >= problem.high[j] ? 1 : 0;
     });
-    if (!problem.has_bounds) return minimise_on_face(plan, error);
 
     const int moves = dynamics.moves();
     Real fewest_wrong = Real(moves + 1);
@@ -33,7 +32,8 @@ class LeaderResponse {
       dynamics.each_move([&](int k, int j) {
         if (side[k] != 0) plan[k] = side[k] < 0 ? problem.low[j] : problem.high[j];
       });
-      if (!minimise_on_face(plan, error)) return false;
+      const bool is_minimised = minimise_on_face(plan, error);
+      if (!is_minimised || !problem.has_bounds) return is_minimised;
       dynamics.gradient(plan, gradient_);
 
       const Real size = largest_of<Team>(moves, [&](int k) { return absolute(plan[k]); });
@@ -68,11 +68,11 @@ class LeaderResponse {
   Real* const gradient_;
 
   bool minimise_on_face(Real* plan, Real error) {
-    stage_.dynamics.gradient(plan, gradient_);
+    stage_.dynamics.template gradient<typename Team::HotProduct>(plan, gradient_);
     Team::each(stage_.dynamics.moves(), [&](int k) { solver_.residual[k] = -gradient_[k]; });
     const Dynamics<Team>& dynamics = stage_.dynamics;
     auto times = [&](const Real* direction, Real* image) {
-      dynamics.hessian_times(direction, dynamics.states, image);
+      dynamics.template hessian_times<typename Team::HotProduct>(direction, dynamics.states, image);
     };
     if (solver_.add_solution(plan, error * stage_.preconditioner.least_R, times, [](Real) {})) return true;
     // An overflow stops the solver before it changes the plan, which must not pass for a number.

@@ -23,10 +23,8 @@ class Preconditioner {
   NEVER_INLINE void begin() {
     const Weight<F> Q = problem_.Q;
     const Weight<F> S = problem_.S;
-    auto mean = [](const Weight<F>& w) {
-      return sum_of<Team>(w.length, [&](int i) { return w[i]; }) / F(Real(w.length));
-    };
-    auto least = [](const Weight<F>& w) { return least_of<Team>(w.length, [&](int i) { return w[i]; }); };
+    auto mean = [](const Weight<F>& weight) { return weight.template mean<Team>(); };
+    auto least = [](const Weight<F>& weight) { return weight.template least<Team>(); };
     const F largest =
         largest_of<Team>(Q.length > S.length ? Q.length : S.length, [&](int i) { return Q[i] + S[i]; });
     auto share = [&](F part, F whole) { return where(largest != F(0), maximum(part / whole, F(0)), F(0)); };
@@ -50,10 +48,8 @@ class Preconditioner {
       return;
     }
     Block gram;
-    for (int j = 0; j < m; ++j) {
-      for (int k = 0; k <= j; ++k) gram[j][k] = gram[k][j] = gram_entry(j, k);
-      set_diagonals(j, gram[j][j]);
-    }
+    find_gram(gram);
+    for (int j = 0; j < m; ++j) set_diagonals(j, gram[j][j]);
     for (int kind = 0; kind < 2; ++kind) {
       invert_block(gram, step_shares_[kind], inverses_[kind]);
       Block of_bound;
@@ -116,10 +112,34 @@ class Preconditioner {
   // Of BᵀDB.
   F gram_entry(int j, int k) const {
     const F* y = dynamics_.y;
-    const Real* Ws = problem_.network.from_leaders;
+    const Real* Ws = problem_.Ws;
     return problem_.over_audience(j, [&](int i, F share) {
       return (problem_.Q[i] + problem_.S[i]) * y[i] * y[i] * share * F(Ws[Index(i) * problem_.leaders() + k]);
     });
+  }
+
+  ALWAYS_INLINE void find_gram(Block& gram) const {
+    const int m = problem_.leaders();
+    if constexpr (Problem<Team>::kHoldsWs) {  // in one pass
+      const F* const y = dynamics_.y;
+      const Real* const Ws = problem_.Ws;
+      const Weight<F> Q = problem_.Q;
+      const Weight<F> S = problem_.S;
+      Block sums = {};
+      Team::each(problem_.followers(), [&](int i) {
+        const F weight = (Q[i] + S[i]) * y[i] * y[i];
+        for (int j = 0; j < m; ++j) {
+          for (int k = 0; k <= j; ++k) sums[j][k] += weight * Ws[i * m + j] * Ws[i * m + k];
+        }
+      });
+      for (int j = 0; j < m; ++j) {
+        for (int k = 0; k <= j; ++k) gram[j][k] = gram[k][j] = Team::total(sums[j][k]);
+      }
+    } else {
+      for (int j = 0; j < m; ++j) {
+        for (int k = 0; k <= j; ++k) gram[j][k] = gram[k][j] = gram_entry(j, k);
+      }
+    }
   }
 
   void set_diagonals(int j, F gram) {

@@ -17,6 +17,16 @@ struct Weight {
       : values(arena.take<F>(given.length)), length(int(given.length)) {}
 
   ALWAYS_INLINE const F& operator[](int i) const { return values[length == 1 ? 0 : i]; }
+
+  // A scalar needs no sum over a team.
+  template <class Team>
+  ALWAYS_INLINE F mean() const {
+    return length == 1 ? *values : sum_of<Team>(length, [&](int i) { return values[i]; }) / F(length);
+  }
+  template <class Team>
+  ALWAYS_INLINE F least() const {
+    return length == 1 ? *values : least_of<Team>(length, [&](int i) { return values[i]; });
+  }
 };
 
 template <class Team>
@@ -24,14 +34,18 @@ struct Problem {
   using Real = typename Team::Real;
   using F = typename Team::F;
 
+  // A warp with few leaders keeps Ws among its own arrays, and never walks their audiences.
+  static constexpr bool kHoldsWs = Team::kLeaders > 0 && Team::kLeaders <= kFewLeaders;
+
   const Sizes sizes;
-  const Network<Real> network;
+  const NetworkOf<Team> network;
   const bool is_collective;
   const bool has_bounds;
   const bool has_rivals;
   const bool has_fixed_openness;
   bool has_terminal_cost = true;  // in any lane
 
+  Real* const Ws;
   F* const x0;
   F* const anchor;
   F* const v0;
@@ -48,13 +62,14 @@ struct Problem {
   F aim = 0;
   F tol = 0;
 
-  Problem(Arena& arena, const Parameters<Real>& given, const Sizes& sizes, const Network<Real>& network)
+  Problem(Arena& arena, const Parameters<Real>& given, const Sizes& sizes, const NetworkOf<Team>& network)
       : sizes(sizes),
         network(network),
         is_collective(!given.M.is_present()),
         has_bounds(given.low.is_present()),
         has_rivals(given.rivalry.is_present()),
         has_fixed_openness(given.openness.is_present()),
+        Ws(kHoldsWs ? arena.take<Real>(Index(sizes.followers) * sizes.leaders) : network.from_leaders),
         x0(arena.take<F>(given.x0.length)),
         anchor(arena.take<F>(sizes.followers)),
         v0(arena.take<F>(given.v0.length)),
@@ -73,6 +88,7 @@ struct Problem {
     auto load_whole = [&](F* into, const Rows<Real>& from) {
       if (from.is_present()) tile.load(into, from, 0, int(from.length));
     };
+    if constexpr (kHoldsWs) copy<Team>(Ws, network.from_leaders, followers() * leaders());
     load_whole(x0, given.x0);
     tile.load(anchor, given.anchor, sizes.ties_change ? step * followers() : 0, followers());
     load_whole(v0, given.v0);
@@ -95,26 +111,50 @@ struct Problem {
   ALWAYS_INLINE int leaders() const { return Team::kLeaders ? Team::kLeaders : sizes.leaders; }
   ALWAYS_INLINE int agents() const { return followers() + leaders(); }
 
-  // `base` plus follower i's entry of Ws u.
-  ALWAYS_INLINE F from_leaders(int i, const F* u, F base) const {
-    const Real* row = network.from_leaders + Index(i) * leaders();
-    for (int j = 0; j < leaders(); ++j) base = multiply_add(F(row[j]), u[j], base);
-    return base;
+  // Products with W, and with Wᵀ for the followers.
+  template <class Product = typename Team::Product>
+  ALWAYS_INLINE Product listening() const {
+    return {network.listening, network.room};
+  }
+  template <class Product = typename Team::Product>
+  ALWAYS_INLINE Product audience() const {
+    return {network.audience, network.room};
   }
 
-  // The sum of term(i, Ws[i, j]) over the followers i who listen to leader j.
+  // use(i, base(i) + follower i's entry of Ws u), for each follower.
+  template <class Base, class Use>
+  ALWAYS_INLINE void each_from_leaders(const F* u, Base base, Use use) const {
+    const Real* const shares = Ws;
+    const int m = leaders();
+    F moves[kLeaderRoom<Team>];
+    for (int j = 0; j < m; ++j) moves[j] = u[j];
+    Team::each(followers(), [&](int i) {
+      const Real* const row = shares + Index(i) * m;
+      F sum = base(i);
+      for (int j = 0; j < m; ++j) sum = multiply_add(F(row[j]), moves[j], sum);
+      use(i, sum);
+    });
+  }
+
+  // The sum of term(i, Ws[i, j]) over the followers i who listen to leader j, and maybe others.
   template <class Term>
   ALWAYS_INLINE F over_audience(int j, Term term) const {
-    const SparseRows<Real>& audience = network.audience;
-    const int first = audience.starts[followers() + j];
-    const int count = audience.starts[followers() + j + 1] - first;
-    return sum_of<Team>(
-        count, [&](int k) { return term(audience.columns[first + k], F(audience.values[first + k])); });
+    if constexpr (kHoldsWs) {
+      return sum_of<Team>(followers(), [&](int i) { return term(i, Ws[i * leaders() + j]); });
+    }
+    const int slice = network.audience.slice_of_leader(j);
+    const int first = network.audience.starts[slice];
+    const auto* const blocks = network.audience.blocks + first;
+    return sum_of<Team>((network.audience.starts[slice + 1] - first) * Team::kWidth, [&](unsigned k) {
+      const Tie<Real> tie = blocks[k / Team::kWidth].at(k % Team::kWidth);
+      return term(tie.column, F(tie.weight));
+    });
   }
 
   // Leader j's entry of Wsᵀ vector.
   ALWAYS_INLINE F to_leader(int j, const F* vector) const {
-    return over_audience(j, [&](int i, F share) { return share * vector[i]; });
+    if constexpr (kHoldsWs) return over_audience(j, [&](int i, F share) { return share * vector[i]; });
+    return Team::Product::long_row(network.audience, network.audience.slice_of_leader(j), vector);
   }
 
   ALWAYS_INLINE F within_bounds(int j, F move) const {
@@ -132,11 +172,14 @@ struct Problem {
     return squares / F(Real(2 * leaders()));
   }
 
-  // The leaders' mean cost of the opinions x.
-  NEVER_INLINE F distance(const Weight<F>& weight, const F* x) const {
-    const F cost =
-        sum_of<Team>(followers(), [&](int i) { return weight[i] * (x[i] - aim) * (x[i] - aim); }) / F(2);
-    return has_rivals ? cost + rivals_constant() * sum_over_followers(weight) : cost;
+  // This thread's part of the leaders' mean cost of the opinions x.
+  NEVER_INLINE F part_of_distance(const Weight<F> weight, const F* x) const {
+    const F constant = has_rivals ? F(2) * rivals_constant() : F(0);
+    F partial = 0;
+    Team::each(followers(), [&, aim = aim](int i) {
+      partial += weight[i] * multiply_add(x[i] - aim, x[i] - aim, constant);
+    });
+    return partial / F(2);
   }
 
   F effort(const F* u) const {

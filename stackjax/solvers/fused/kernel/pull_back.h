@@ -32,13 +32,14 @@ class PullBack {
   static constexpr int kRoom = kLeaderRoom<Team>;
 
  public:
-  PullBack(Arena& arena, const PullBackCall<Real>& call, const Network<Real>& network)
+  PullBack(Arena& arena, const PullBackCall<Real>& call, const NetworkOf<Team>& network)
       : call_(call),
         stage_(arena, call, network),
         problem_(stage_.problem),
         dynamics_(stage_.dynamics),
         bar_(arena, call),
-        tangent_(Dynamics<Team>::take_trajectory(arena, problem_)),
+        tangent_(wants_trajectory_terms() ? Dynamics<Team>::take_trajectory(arena, problem_)
+                                          : dynamics_.states),
         solver_(arena, stage_),
         differences_(Dynamics<Team>::take_trajectory(arena, problem_)),
         costates_(Dynamics<Team>::take_trajectory(arena, problem_)),
@@ -96,7 +97,7 @@ class PullBack {
   const Problem<Team>& problem_;
   Dynamics<Team>& dynamics_;
   Cotangents<Team> bar_;
-  F* const tangent_;
+  F* const tangent_;  // in place of the plan's own trajectory, unless that is read again
   ConjugateGradients<Team> solver_;
   // Along the best plan, a row for each stage: h, p, and the costates of the rivals' linear term.
   F* const differences_;
@@ -145,10 +146,14 @@ class PullBack {
     stage_.followers.linearise(dynamics_.y);
     dynamics_.hold_openness([&](int t, int i, F costate) { at(rivals_costates_, t, i) = costate; });
     stage_.preconditioner.update();
-    dynamics_.gradient(
+    F* const differences = differences_;
+    F* const costates = costates_;
+    const F* const anchor = problem_.anchor;
+    const Index agents = problem_.agents();
+    dynamics_.template gradient<typename Team::HotProduct>(
         stage_.plan, gradient_,
-        [&](int t, int i, F heard) { at(differences_, t, i) = heard - problem_.anchor[i]; },
-        [&](int t, int i, F costate) { at(costates_, t, i) = costate; });
+        [=](int t, int i, F heard) { (differences + t * agents)[i] = heard - anchor[i]; },
+        [=](int t, int i, F costate) { (costates + t * agents)[i] = costate; });
     dynamics_.each_move([&](int k, int j) {
       solver_.side[k] = 0;
       if (!problem_.has_bounds) return;
@@ -227,13 +232,16 @@ class PullBack {
   NEVER_INLINE void sweep_along(const F* direction, F* image, int j) {
     F* const slope = openness_slope(j);
     F* const first = first_costate(j);
-    const int first_stage = dynamics_.steps - 1;
     Team::each(problem_.followers(), [&](int i) { slope[i] = first[i] = 0; });
-    dynamics_.hessian_times(
-        direction, tangent_, image, [&](int t, int i, F heard) { slope[i] -= at(costates_, t, i) * heard; },
-        [&](int t, int i, F costate) {
-          slope[i] -= costate * at(differences_, t, i);
-          if (t == first_stage) first[i] = costate;
+    const F* const costates = costates_;
+    const F* const differences = differences_;
+    const Index agents = problem_.agents();
+    dynamics_.template hessian_times<typename Team::HotProduct>(
+        direction, tangent_, image,
+        [=](int t, int i, F heard) { slope[i] -= (costates + t * agents)[i] * heard; },
+        [=](int t, int i, F costate) {
+          slope[i] -= costate * (differences + t * agents)[i];
+          first[i] = costate;  // the first stage comes last
         });
   }
 
@@ -306,9 +314,9 @@ class PullBack {
       for (int j = 0; j < columns_used_; ++j) costate -= weights_[j] * first_costate(j)[i];
       h_bar_[i] += y[i] * costate;
     });
-    const SparseRows<Real> transposed = problem_.network.audience;
-    auto of_first_cost = [&](int i) { return cost_bar_ * problem_.Q[i] * (dynamics_.x[i] - problem_.aim); };
-    transposed.template each_product<Team>(N, h_bar_, of_first_cost, [&](int i, F sum) { bar_.x[i] = sum; });
+    multiply_once(problem_.audience(), h_bar_, [&](int i, F sum) {
+      bar_.x[i] = cost_bar_ * problem_.Q[i] * (dynamics_.x[i] - problem_.aim) + sum;
+    });
 
     Team::each(dynamics_.moves(), [&](int k) {
       direction_[k] = 0;
@@ -434,7 +442,7 @@ class PullBack {
     const Sizes sizes = call_.sizes;
     F* const sums = bar_.shares;
     Team::each(sizes.slots, [&](int slot) {
-      if (Network<Real>::is_edge(listeners[slot], speakers[slot], sizes))
+      if (is_edge(listeners[slot], speakers[slot], sizes))
         sums[slot] += term(listeners[slot], speakers[slot]);
     });
   }

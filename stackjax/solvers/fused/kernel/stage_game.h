@@ -22,7 +22,7 @@ struct StageGame {
   F* const plan;
 
   template <class Call>
-  StageGame(Arena& arena, const Call& call, const Network<Real>& network)
+  StageGame(Arena& arena, const Call& call, const NetworkOf<Team>& network)
       : problem(arena, call.games.parameters, call.sizes, network),
         dynamics(arena, problem),
         followers(arena, problem),

@@ -83,7 +83,7 @@ class JointTry {
  public:
   StageGame<Team> stage;
 
-  JointTry(Arena& arena, const SearchCall<Real>& call, const Network<Real>& network)
+  JointTry(Arena& arena, const SearchCall<Real>& call, const NetworkOf<Team>& network)
       : stage(arena, call, network), call_(call), search_(arena, stage) {}
 
   void run(const Tile<Team>& tile, int step) {
@@ -103,13 +103,13 @@ class StepLoop {
   using Real = typename Team::Real;
 
  public:
-  StepLoop(Arena& arena, const SearchCall<Real>& call, const Network<Real>& network)
+  StepLoop(Arena& arena, const SearchCall<Real>& call, const NetworkOf<Team>& network)
       : call_(call), network_(network), alone_(arena, call, network), root_finding_(arena, alone_.stage) {}
 
   // Play these games, whose order it changes. `try_together(queue, count, step)` may give the joint search
   // to some games from the head of a queue, and returns how many. `queue` is room for that.
   template <class TryTogether>
-  void play(Index* games, Index* queue, int count, TryTogether try_together) {
+  ALWAYS_INLINE void play(Index* games, Index* queue, int count, TryTogether try_together) {
     for (int place = 0; place < count; ++place) begin(games[place]);
     for (int step = 0; step < call_.sizes.horizon; ++step) {
       if (call_.sizes.ties_change) {
@@ -139,7 +139,7 @@ class StepLoop {
   static constexpr Real kRoundOff = 4;        // roundings; more would stop opinions that still creep
 
   const SearchCall<Real>& call_;
-  Network<Real> network_;
+  NetworkOf<Team> network_;
   JointTry<Team> alone_;
   RootFinding<Team> root_finding_;
 
@@ -246,7 +246,7 @@ class StepLoop {
     fill<Team>(plan_at(game, step) + stages_at(call_, game, step) * m, m, Real(0));
     Problem<Team>& problem = alone_.stage.problem;
     problem.load(call_.games, Tile<Team>(&game, 1), step);
-    const Real paid = problem.distance(problem.Q, at(call_.path.x, game, step)) +
+    const Real paid = Team::total(problem.part_of_distance(problem.Q, at(call_.path.x, game, step))) +
                       problem.effort(at(call_.path.u, game, step));
     Team::each(1, [&](int) {
       *at(call_.path.cost_to_go, game, step) = *at(call_.path.cost_to_go, game, step - 1) - paid;
