@@ -93,8 +93,12 @@ def run(args: Namespace) -> bool:
         show(f"no time was left for: {'; '.join(unreached)}. Run it again, or with more --minutes")
     right = all(row["right"] for row in rows)
     if faster := timer.faster():
-        advice = "" if faster == auto else f", so pass --strategy {faster}"
-        show(f"the fastest strategy here is {faster}; auto picks {auto}{advice}")
+        show(f"the fastest strategy here is {faster}; auto picks {auto}")
+        if faster != auto and right:
+            show(
+                f"{faster} gave the right answers, {timer.gain(faster):.2g} times as fast. To use it, pass "
+                f'--strategy {faster} to a command, or strategy="{faster}" in Python'
+            )
     if not right:
         show("SOME ANSWERS ARE WRONG; please paste this into a bug report")
     elif skipped or unreached:
@@ -309,6 +313,11 @@ class _Timer:
         both.update({strategy: ms, **verdict})
         how = "converge" if strategy == self.auto else "converge and agree"
         return {"work": work, "games": count, "strategy": strategy, "ms": ms, "how": how, **verdict}
+
+    def gain(self, strategy: str) -> float:
+        """Its speed over the default's, on the work that both did."""
+        compared = [row for row in self.by_work.values() if row[strategy] and row[self.auto]]
+        return sum(row[self.auto] for row in compared) / sum(row[strategy] for row in compared)
 
     def faster(self) -> str | None:
         """The fastest strategy over the work that all of them did, or None if only one was timed."""
