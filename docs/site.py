@@ -24,7 +24,7 @@ REFERENCE = {
 }
 # The classes that only come back from a function, by their page. Nobody needs to import one.
 RESULTS = {
-    "Policies": "simulation.state.Seen simulation.state.State analysis.train.Trained simulation.tasks.Task "
+    "Policies": "simulation.run_state.Seen simulation.run_state.State analysis.train.Trained simulation.tasks.Task "
     "studies.score.Scores",
     "Analysis": "analysis.sensitivity.Sensitivity analysis.tune.Tuned analysis.fit.result.Fitted "
     "analysis.intervene.Intervention analysis.recruit.Recruits",

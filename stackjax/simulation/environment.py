@@ -25,7 +25,7 @@ from stackjax.runtime.meshes import in_shard_map
 from stackjax.runtime.primitive import differentiable_if, isolated
 from stackjax.simulation.polls import Polls
 from stackjax.simulation.random_keys import KeyUse, Seed, key_for, normal, seed_of
-from stackjax.simulation.state import State, StateWithKnowledge
+from stackjax.simulation.run_state import State, StateWithKnowledge
 from stackjax.simulation.ties import ties_at
 from stackjax.solvers.search.follower_response import follower_response
 

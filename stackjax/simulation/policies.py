@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from stackjax._moved import todays_strategy
+from stackjax.migrations.pickles import todays_strategy
 from stackjax.model.game import Game, aims_of, require_single, with_openness_frozen
 from stackjax.model.target import require_target
 from stackjax.model.world import Model, believed
@@ -20,7 +20,7 @@ from stackjax.numerics.pytrees import set_fields
 from stackjax.simulation.environment import as_move
 from stackjax.simulation.planner import Planner
 from stackjax.simulation.random_keys import normal
-from stackjax.simulation.state import Seen
+from stackjax.simulation.run_state import Seen
 from stackjax.solvers.options import choose_solver, refuse_unknown_options
 
 __all__ = ["equilibrium", "passive", "per_leader", "proportional", "scattered"]

@@ -31,7 +31,7 @@ from stackjax.simulation.policies import (
     initial_memory_of,
 )
 from stackjax.simulation.random_keys import KeyUse, Seed, key_for, seed_of
-from stackjax.simulation.state import Seen, State, StateWithKnowledge
+from stackjax.simulation.run_state import Seen, State, StateWithKnowledge
 
 
 def simulate(

@@ -13,8 +13,8 @@ import filelock
 import numpy as np
 
 import stackjax
-from stackjax._moved import todays_strategy
 from stackjax.files.stored.archives import atomic, check_version, read_arrays
+from stackjax.migrations.pickles import todays_strategy
 from stackjax.runtime.progress import progress_bar
 from stackjax.studies.fingerprints import digest
 

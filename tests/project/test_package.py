@@ -8,14 +8,15 @@ from pathlib import Path
 import pytest
 
 import stackjax as sj
-from stackjax._moved import DISCARDED, MOVED
 from stackjax.analysis.outcomes import OUTCOMES
 from stackjax.cli import arguments, flags
 from stackjax.files.graphs.sources import FORMATS
+from stackjax.migrations.pickles import DISCARDED, MOVED
 from stackjax.model.random_games import NETWORKS
 
 # Each layer may import only from lower ones, and from itself.
 LAYERS = {
+    "migrations": -1,
     "numerics": 0,
     "runtime": 1,
     "model": 2,
