@@ -43,7 +43,7 @@ from .solvers.solve_batch import solve_batch as solve_batch
 from .solvers.steady_state import social_power as social_power
 from .solvers.steady_state import steady_state as steady_state
 from .solvers.verify import verify as verify
-from .studies.results import load_study as load_study
+from .studies.loading import load_study as load_study
 from .studies.score import score as score
 from .studies.study import Study as Study
 from .studies.sweeps import Grid as Grid

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import sys
 from collections.abc import Iterator
 
 _commands_running = 0
@@ -38,3 +39,13 @@ def naming_arguments() -> Iterator[None]:
         if flags and not _commands_running and not str(error).endswith(advice):
             error.args = (f"{error}{advice}",)
         raise
+
+
+def outside_stackjax() -> int:
+    """The `stacklevel` of the user's own line."""
+    level = 1
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("stackjax.", "jax.")):
+        level = level + 1
+        frame = frame.f_back
+    return level

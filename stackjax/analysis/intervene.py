@@ -21,7 +21,7 @@ from stackjax.model.network import Network, degree_openness
 from stackjax.model.notes import IDLE_EPSILON
 from stackjax.model.printing import fields_printout
 from stackjax.model.target import refuse_default_target, require_target
-from stackjax.numerics.arrays import as_real, one_of, whole_number
+from stackjax.numerics.inputs import as_real, one_of, whole_number
 from stackjax.runtime.compiling import compiling, run_program
 from stackjax.solvers.options import refuse_unknown_options
 from stackjax.solvers.solve import solve

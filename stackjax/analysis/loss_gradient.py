@@ -15,7 +15,7 @@ from stackjax.analysis.outcomes import scalar_outcome
 from stackjax.model.game import Game
 from stackjax.model.results import Path, Solution
 from stackjax.numerics.pytrees import fields_of
-from stackjax.solvers.options import SolverConfig
+from stackjax.solvers.config import SolverConfig
 from stackjax.solvers.search.step_loop import StepSolutions
 from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.solution import solution_from

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stackjax.model.results import Path
-from stackjax.numerics.arrays import as_real
+from stackjax.numerics.inputs import as_real
 
 __all__ = ["disagreement", "effort", "fit_to", "leader_cost", "mean_final", "misfit", "target_distance"]
 

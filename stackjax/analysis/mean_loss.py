@@ -21,7 +21,8 @@ from stackjax.numerics.pytrees import replace_unchecked
 from stackjax.runtime.chunks import map_items
 from stackjax.runtime.compiling import jit_with
 from stackjax.runtime.launcher import LaunchPlan
-from stackjax.solvers.options import SolverConfig, choose_solver
+from stackjax.solvers.config import SolverConfig
+from stackjax.solvers.options import choose_solver
 from stackjax.solvers.search.step_loop import StepSolutions
 from stackjax.solvers.solution import solution_from
 from stackjax.solvers.solve_batch import on_parts

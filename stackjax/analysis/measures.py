@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stackjax.model.network import Network
-from stackjax.numerics.arrays import as_real
+from stackjax.numerics.inputs import as_real
 
 __all__ = ["controversy", "edge_disagreement", "polarization"]
 

@@ -18,7 +18,7 @@ from stackjax.model.game import Game, has_rivals
 from stackjax.model.notes import SHARED_COST
 from stackjax.model.printing import is_known
 from stackjax.model.results import Path
-from stackjax.numerics.arrays import one_of
+from stackjax.numerics.inputs import one_of
 
 ScalarOutcome = Callable[..., Array]  # (game, solution, *data) -> scalar
 

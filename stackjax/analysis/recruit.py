@@ -29,14 +29,15 @@ from stackjax.model.network import Network, shares
 from stackjax.model.printing import fields_printout
 from stackjax.model.results import Solution
 from stackjax.model.target import require_target
-from stackjax.numerics.arrays import whole_number
+from stackjax.numerics.inputs import whole_number
 from stackjax.runtime.chunks import map_items
 from stackjax.runtime.compiling import jit_with
 from stackjax.runtime.launcher import LaunchPlan
 from stackjax.runtime.meshes import unplaced
 from stackjax.runtime.progress import progress_bar
 from stackjax.runtime.strategy import choose_strategy
-from stackjax.solvers.options import SolverConfig, choose_solver, refuse_unknown_options
+from stackjax.solvers.config import SolverConfig
+from stackjax.solvers.options import choose_solver, refuse_unknown_options
 from stackjax.solvers.solve import play
 from stackjax.solvers.widths import launcher_for
 

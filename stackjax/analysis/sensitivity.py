@@ -22,7 +22,8 @@ from stackjax.model.printing import fields_printout
 from stackjax.model.results import warn_if_failed
 from stackjax.model.target import require_target
 from stackjax.runtime.compiling import jit_with, run_program
-from stackjax.solvers.options import SolverConfig, choose_solver, refuse_unknown_options
+from stackjax.solvers.config import SolverConfig
+from stackjax.solvers.options import choose_solver, refuse_unknown_options
 from stackjax.solvers.search.step_loop import StepSolutions
 from stackjax.solvers.solution import solution_from
 

@@ -1,12 +1,10 @@
 """`train`: a better policy, by gradient through whole runs."""
 
-import collections
 import dataclasses
-import functools
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,29 +14,26 @@ from jaxtyping import PyTree
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.compare import Change, compare
+from stackjax.analysis.episodes import Episode, Sides, require_one_camp
 from stackjax.analysis.optimisers.optax_checks import optimiser_for_policy
-from stackjax.analysis.outcomes import camps_in, default_loss, name_of, scalar_outcome
-from stackjax.model.batching import count_games, form_of, join, one_game, split, stack
-from stackjax.model.costs import camp_cost
+from stackjax.analysis.outcomes import default_loss, name_of, scalar_outcome
+from stackjax.analysis.training_set import Picks, TrainingSet
 from stackjax.model.game import Game, require_leaders
 from stackjax.model.printing import printout
-from stackjax.model.random_games import RandomGames, blank_game, key_from, random_stream, traced_draw
-from stackjax.model.sources import Seeded, Source, Traced, games_of, source_of
+from stackjax.model.sources import source_of
 from stackjax.model.target import require_target
 from stackjax.model.world import World, world_for
-from stackjax.numerics.arrays import leading, whole_number
+from stackjax.numerics.arrays import leading
+from stackjax.numerics.inputs import whole_number
 from stackjax.numerics.pytrees import StaticPart, is_array, partition
 from stackjax.runtime.compiling import run_program
 from stackjax.runtime.progress import progress_bar
-from stackjax.simulation.policies import as_policy, equilibrium, per_leader
-from stackjax.simulation.simulate import run_policy
+from stackjax.simulation.policies import as_policy, equilibrium
 
 if TYPE_CHECKING:
     import optax
 
 _LEARNING_RATE = 0.03  # Adam's at first; it falls to a hundredth of that
-_HELD_OUT = 0.2  # of a batch or a list
-_MOST_MADE = 1024  # games to train on, from `from_seeds`
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -146,22 +141,22 @@ def train(
             "use jax.tree_util.Partial(function, parameters) with JAX arrays, or an Equinox module"
         )
     rng = np.random.default_rng(seed)
-    training_set = _TrainingSet.of(source_of(source, "train"), steps * games, test_games, seed, rng)
+    training_set = TrainingSet.of(source_of(source, "train"), steps * games, test_games, seed, rng)
     for example in training_set.examples:
         require_leaders(example)
         world_for(example, world, True)
-    sides = _Sides.of(leaders, against, training_set.examples)
+    sides = Sides.of(leaders, against, training_set.examples)
     for game in training_set.known_games:
         require_target(game)
     if loss is None and sides is None:
         loss = default_loss("loss", training_set.known_games)
     elif loss is None and sides is not None:
-        _require_one_camp(training_set.known_games, sides.leaders)
+        require_one_camp(training_set.known_games, sides.leaders)
     if world is not None and world.has_hard_edge:
         warnings.warn(
             "the hard threshold of confidence has no gradient; give the world a softness", stacklevel=2
         )
-    episode = _Episode(family=training_set.family, loss=loss, world=world, sides=sides)
+    episode = Episode(family=training_set.family, loss=loss, world=world, sides=sides)
     first = weights = [jnp.asarray(weight, jax.dtypes.canonicalize_dtype(weight.dtype)) for weight in weights]
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.01))
@@ -216,165 +211,20 @@ def train(
     return trained
 
 
-class _Picks(NamedTuple):
-    """The runs of one step: each one's place in a batch of games, and its seed."""
-
-    places: Any
-    seeds: Any
-
-    @classmethod
-    def of(cls, rng: np.random.Generator, places: np.ndarray) -> "_Picks":
-        return cls(places.astype(np.int32), rng.integers(2**32, size=(len(places), 2), dtype=np.uint32))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _TrainingSet:
-    """A policy must see each game at its own size, so the games are kept as a batch of each shape.
-
-    A game is named by a row of (its batch, its place there). One game, or a family, is the only row.
-    """
-
-    family: Callable[[Array], Game] | None
-    batches: list[Game | None]  # on the device
-    examples: list[Game]  # the shapes of one game of each
-    seen: np.ndarray
-    unseen: np.ndarray
-
-    @classmethod
-    def of(
-        cls, source: Source, runs: int, test_runs: int, seed: int, rng: np.random.Generator
-    ) -> "_TrainingSet":
-        if isinstance(source, Traced):
-            only = np.zeros((1, 2), int)
-            if isinstance(origin := source.origin, Game):
-                return cls(
-                    family=None, batches=[jax.device_put(origin)], examples=[origin], seen=only, unseen=only
-                )
-            example = jax.eval_shape(lambda: traced_draw(origin, key_from(0)))
-            return cls(family=origin, batches=[None], examples=[example], seen=only, unseen=only)
-        batches = _batches_by_shape(games_of(source, min(runs, _MOST_MADE) + test_runs, seed))
-        rows = np.array(
-            [(number, place) for number, batch in enumerate(batches) for place in range(count_games(batch))]
-        )
-        if len(rows) < 2:
-            raise ValueError(
-                "a batch needs two games or more, since some are kept for the test; pass the game itself"
-            )
-        held_out = test_runs if isinstance(source, Seeded) else max(1, round(_HELD_OUT * len(rows)))
-        unseen, seen = np.split(rows[rng.permutation(len(rows))], [held_out])
-        examples = [one_game(batch, "train") for batch in batches]
-        return cls(family=None, batches=jax.device_put(batches), examples=examples, seen=seen, unseen=unseen)
-
-    @functools.cached_property
-    def known_games(self) -> list[Game]:
-        """The games whose values can be checked. A family is judged by its first game."""
-        if self.family is None:
-            return [batch for batch in self.batches if batch is not None]
-        if type(self.family) is RandomGames:
-            return [blank_game(self.family)]
-        return [jax.jit(partial(traced_draw, self.family))(key_from(0))]
-
-    def minibatch(self, rng: np.random.Generator, count: int) -> tuple[Game | None, _Picks]:
-        """Runs of one shape, which is chosen in proportion to its games, so that the gradient is unbiased."""
-        number = rng.choice(self.seen[:, 0]) if len(self.batches) > 1 else 0
-        places = self.seen[self.seen[:, 0] == number, 1]
-        return self.batches[number], _Picks.of(rng, rng.choice(places, count, replace=count > len(places)))
-
-    def tests(
-        self, rng: np.random.Generator, count: int
-    ) -> tuple[list[tuple[Game | None, _Picks]], np.ndarray]:
-        """The runs of each shape; and each run's draw, which runs of one game of a batch share."""
-        chosen = np.resize(np.arange(len(self.unseen)), count)
-        chosen = chosen[np.argsort(self.unseen[chosen, 0], kind="stable")]
-        numbers, places = self.unseen[chosen].T
-        tests = [
-            (self.batches[number], _Picks.of(rng, places[numbers == number])) for number in np.unique(numbers)
-        ]
-        is_one_source = self.seen is self.unseen
-        return tests, np.arange(count) if is_one_source else chosen
-
-
-def _batches_by_shape(games: Game | list[Game]) -> list[Game]:
-    if isinstance(games, Game):
-        return [games]
-    by_form = collections.defaultdict(list)
-    for game in games:
-        by_form[repr(form_of(game))].append(game)
-    return [stack(each) for each in by_form.values()]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Sides:
-    leaders: tuple[int, ...]  # who play the policy that is trained
-    against: Any  # the policy of the others
-
-    @classmethod
-    def of(cls, leaders: Sequence[int] | None, against: Any, examples: list[Game]) -> "_Sides | None":
-        if leaders is None:
-            if against is not None:
-                raise ValueError("against needs leaders=, the indices of those who play the trained policy")
-            return None
-        indices = np.unique(leaders)
-        fewest = min(game.n_leaders for game in examples)
-        if not indices.size or indices.dtype.kind not in "iu" or indices[0] < 0 or indices[-1] >= fewest:
-            raise ValueError(f"leaders must be indices of leaders, from 0 to {fewest - 1}; got {leaders!r}")
-        return cls(tuple(indices.tolist()), equilibrium() if against is None else as_policy(against))
-
-
-def _require_one_camp(games: list[Game], leaders: tuple[int, ...]) -> None:
-    for game in games:
-        if camps_in(game) and np.ptp(np.atleast_2d(np.asarray(game.aims))[:, leaders], axis=1).any():
-            raise ValueError(
-                f"leaders {list(leaders)} have different aims, and so no cost in common; "
-                "train one camp at a time, or give a loss"
-            )
-
-
-@dataclasses.dataclass(frozen=True)
-class _Episode:
-    family: Callable[[Array], Game] | None
-    loss: str | Callable[..., Array] | None  # None for the cost of the trained camp
-    world: World | None
-    sides: _Sides | None
-
-    def everyone(self, policy: Any, game: Game) -> Any:
-        """The policy of all the leaders, when those on our side play this one."""
-        if (sides := self.sides) is None:
-            return policy
-        return per_leader([policy if j in sides.leaders else sides.against for j in range(game.n_leaders)])
-
-    @random_stream()
-    def loss_of(self, policy: Any, games: Any, pick: _Picks) -> Array:
-        """One run's loss, which is NaN if it failed."""
-        game_key, run_key = jax.random.split(jax.random.wrap_key_data(pick.seeds, impl="threefry2x32"))
-        if self.family is not None:
-            game = traced_draw(self.family, game_key)
-        else:
-            own, common = split(games)
-            game = join(jax.tree.map(lambda leaf: leaf[pick.places], own), common)
-        run, _ = run_policy(game, self.everyone(policy, game), None, self.world, run_key)
-        if self.loss is None:
-            assert self.sides is not None
-            value = camp_cost(game, run, self.sides.leaders)
-        else:
-            value = scalar_outcome("loss", self.loss)(game, run)
-        return jnp.where(run.converged, value, jnp.nan)
-
-
 def _improve(
     weights: list[Array],
     state: PyTree,
     unit: Array,
     games: Game | None,
-    picks: _Picks,
-    episode: _Episode,
+    picks: Picks,
+    episode: Episode,
     static_part: StaticPart,
     optimizer: Any,
 ) -> tuple[list[Array], PyTree, Array, Array, Array, Array]:
     """The new weights, state and unit of loss; the mean loss, the failed runs, and the gradient's size."""
     import optax
 
-    def loss_of(weights: list[Array], pick: _Picks) -> Array:
+    def loss_of(weights: list[Array], pick: Picks) -> Array:
         return episode.loss_of(static_part.combine(weights), games, pick)
 
     # Each run is differentiated by itself, because one NaN would spoil the gradient of a sum.
@@ -405,8 +255,8 @@ def _improve(
 def _test_losses(
     weights: list[Array],
     games: Game | None,
-    picks: _Picks,
-    episode: _Episode,
+    picks: Picks,
+    episode: Episode,
     static_part: StaticPart,
     width: int,
 ) -> Array:

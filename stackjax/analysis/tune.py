@@ -23,7 +23,7 @@ from stackjax.model.notes import IDLE_EPSILON
 from stackjax.model.printing import fields_printout
 from stackjax.model.sources import games_of, source_of
 from stackjax.model.target import require_target
-from stackjax.numerics.arrays import one_of, refuse_labels, whole_number
+from stackjax.numerics.inputs import one_of, refuse_labels, whole_number
 from stackjax.runtime.meshes import unplaced
 from stackjax.solvers.options import refuse_unknown_options
 

@@ -24,7 +24,7 @@ from stackjax.model.game import Game
 from stackjax.model.network import Network
 from stackjax.model.random_games import RandomGames, paper_game
 from stackjax.model.sources import draw_batch
-from stackjax.numerics.arrays import whole_number
+from stackjax.numerics.inputs import whole_number
 from stackjax.runtime import native
 from stackjax.runtime.host import kernel_threads
 from stackjax.runtime.strategy import choose_strategy, default_platform

@@ -23,7 +23,7 @@ from stackjax.cli.inputs import (
 from stackjax.cli.rankings import tie_lines
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.spreadsheets import write_csv
-from stackjax.numerics.arrays import whole_number
+from stackjax.numerics.inputs import whole_number
 from stackjax.solvers.solve import solve
 from stackjax.solvers.steady_state import checked_openness, steady_state
 

@@ -9,7 +9,7 @@ from stackjax.cli.inputs import announced_case, outcome_from, solver_options
 from stackjax.cli.rankings import tie_lines
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model.game import has_rivals
-from stackjax.numerics.arrays import whole_number
+from stackjax.numerics.inputs import whole_number
 
 _MOST_BARS = 20
 

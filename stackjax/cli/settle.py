@@ -14,7 +14,7 @@ from stackjax.cli.inputs import given, steady_case
 from stackjax.cli.rankings import tie_lines
 from stackjax.files.games.cases import Case
 from stackjax.files.stored.spreadsheets import write_csv
-from stackjax.numerics.arrays import whole_number
+from stackjax.numerics.inputs import whole_number
 from stackjax.solvers.steady_state import social_power, steady_state
 
 

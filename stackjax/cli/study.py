@@ -30,8 +30,8 @@ from stackjax.cli.world_flags import WORLD_FLAGS, compared
 from stackjax.model.notes import excluding_bounds
 from stackjax.model.random_games import SETTINGS, RandomGames
 from stackjax.model.world import WHOLE_NUMBERS
+from stackjax.studies.columns import PARAMETER_COLUMNS
 from stackjax.studies.design import KINDS
-from stackjax.studies.results import PARAMETER_COLUMNS
 from stackjax.studies.study import Study
 from stackjax.studies.sweeps import Grid, LogUniform, Sweep, Uniform
 

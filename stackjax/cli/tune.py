@@ -33,7 +33,7 @@ from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model.game import Game
 from stackjax.model.random_games import SETTINGS
 from stackjax.model.sources import draw_batch
-from stackjax.numerics.arrays import whole_number
+from stackjax.numerics.inputs import whole_number
 
 _REASONS = REASONS | {"steps": "the steps ran out (--steps allows more)"}
 

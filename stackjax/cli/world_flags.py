@@ -9,7 +9,7 @@ from typing import Any
 from stackjax.cli.inputs import given
 from stackjax.model.random_games import key_from
 from stackjax.model.world import World
-from stackjax.numerics.arrays import one_of
+from stackjax.numerics.inputs import one_of
 from stackjax.simulation.baselines import BASELINES, Baselines
 from stackjax.simulation.policies import scattered
 

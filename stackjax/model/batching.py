@@ -19,7 +19,7 @@ from stackjax.model.game import (
 )
 from stackjax.model.network import with_common_shape
 from stackjax.model.validation import is_valid
-from stackjax.numerics.arrays import as_real, is_traced, on_device, one_of, require_fixed_count
+from stackjax.numerics.inputs import as_real, is_traced, on_device, one_of, require_fixed_count
 from stackjax.numerics.pytrees import fields_of, replace_unchecked, set_fields
 from stackjax.runtime.exporting import exportable
 

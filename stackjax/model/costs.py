@@ -12,7 +12,8 @@ from jaxtyping import ArrayLike, Bool, Float
 from stackjax.model.batching import count_games, join, split
 from stackjax.model.game import Game, aims_of, has_rivals, require_leaders, require_single
 from stackjax.model.results import Path, require_run_of
-from stackjax.numerics.arrays import is_traced, matmul
+from stackjax.numerics.arrays import matmul
+from stackjax.numerics.inputs import is_traced
 
 
 def _halves(weight: Any, rows: Any) -> Any:

@@ -8,7 +8,7 @@ import scipy.sparse
 from jaxtyping import Int, Real
 
 from stackjax.model.validation import check_sizes
-from stackjax.numerics.arrays import has_labels, is_traced, refuse_labels
+from stackjax.numerics.inputs import has_labels, is_traced, refuse_labels
 
 
 def is_square_frame(W: Any) -> bool:

@@ -13,7 +13,7 @@ from stackjax._caller import worded
 from stackjax.model.network import Network, degree_openness
 from stackjax.model.printing import printout
 from stackjax.model.validation import check_sizes, check_values, require_degree
-from stackjax.numerics.arrays import Numbers, as_real, float_type, is_traced, on_device, one_of, whole_number
+from stackjax.numerics.inputs import Numbers, as_real, float_type, is_traced, on_device, one_of, whole_number
 from stackjax.numerics.pytrees import fields_of, is_array, replace_unchecked, set_fields
 from stackjax.runtime.exporting import exportable
 

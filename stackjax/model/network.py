@@ -19,17 +19,9 @@ from stackjax.model.edges import (
     without_common_index,
 )
 from stackjax.model.validation import check_sizes
-from stackjax.numerics.arrays import (
-    Numbers,
-    as_real,
-    float_type,
-    is_traced,
-    leading,
-    on_device,
-    one_of,
-    whole_number,
-)
+from stackjax.numerics.arrays import leading
 from stackjax.numerics.blocks import Block, Layout, build_block, capacity, choose_layout
+from stackjax.numerics.inputs import Numbers, as_real, float_type, is_traced, on_device, one_of, whole_number
 from stackjax.runtime.exporting import exportable
 
 

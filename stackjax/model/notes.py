@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from stackjax.model.game import Game, aims_of
 from stackjax.model.results import Path
-from stackjax.numerics.arrays import Numbers, is_traced
+from stackjax.numerics.inputs import Numbers, is_traced
 
 SHARED_COST = "the rivals' mean distance term plus all their effort, which none of them minimises"
 FIXED_SIDES = (

@@ -16,8 +16,8 @@ from jaxtyping import ArrayLike, Float
 
 from stackjax.model.game import FIELDS_BY_FOLLOWER, Game, require_single
 from stackjax.model.results import Path
-from stackjax.numerics.arrays import is_traced
 from stackjax.numerics.blocks import Layout, capacity
+from stackjax.numerics.inputs import is_traced
 from stackjax.numerics.pytrees import replace_unchecked
 
 _LEAST_SIZE = 16

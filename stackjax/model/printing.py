@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stackjax.numerics.arrays import is_traced
+from stackjax.numerics.inputs import is_traced
 
 # Entries that are listed, and characters in a line.
 _MOST_SHOWN = 4

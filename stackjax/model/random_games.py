@@ -18,8 +18,8 @@ from stackjax.model.game import Game, require_single
 from stackjax.model.network import Network
 from stackjax.model.validation import check_sizes
 from stackjax.numerics import threefry
-from stackjax.numerics.arrays import one_of, whole_number
 from stackjax.numerics.blocks import Layout
+from stackjax.numerics.inputs import one_of, whole_number
 
 NETWORKS = ("paper", "erdos_renyi", "blocks", "small_world", "preferential")
 OPINIONS = ("uniform", "leaning", "polarised")

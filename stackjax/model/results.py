@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Int
 
+from stackjax._caller import outside_stackjax
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game
 from stackjax.model.printing import is_known, printout
 from stackjax.model.problem import Problem, opinion_bounds, shown_openness
-from stackjax.numerics.arrays import is_traced, outside_stackjax
+from stackjax.numerics.inputs import is_traced
 from stackjax.runtime.exporting import exportable
 
 

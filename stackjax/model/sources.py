@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray, UInt32
 
+from stackjax._caller import outside_stackjax
 from stackjax.model.batching import count_games, join, one_game, split
 from stackjax.model.game import Game
 from stackjax.model.padding import by_kind
 from stackjax.model.random_games import RandomGames, blank_game, key_from, random_stream, traced_draw
 from stackjax.numerics import threefry
-from stackjax.numerics.arrays import outside_stackjax
 from stackjax.runtime.compiling import run_program
 from stackjax.runtime.meshes import unplaced
 

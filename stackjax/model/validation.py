@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Real
 
-from stackjax.numerics.arrays import is_traced
 from stackjax.numerics.factorisations import eigenvalues
+from stackjax.numerics.inputs import is_traced
 
 MAX_SIZE = {
     "agents": 20_000_000,

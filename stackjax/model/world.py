@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from stackjax.model.game import Game, require_single, with_openness_frozen
 from stackjax.model.printing import printout
-from stackjax.numerics.arrays import Numbers, as_real, is_traced, whole_number
+from stackjax.numerics.inputs import Numbers, as_real, is_traced, whole_number
 from stackjax.numerics.pytrees import replace_unchecked, set_fields
 
 NUMBERS = ("noise", "confidence", "softness", "contacts")

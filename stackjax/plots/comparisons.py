@@ -21,7 +21,7 @@ from stackjax.plots.style import (
     target_line,
     zero_line,
 )
-from stackjax.studies.results import CAMP_COST, LEADER_COST
+from stackjax.studies.columns import CAMP_COST, LEADER_COST
 
 if TYPE_CHECKING:
     from stackjax.studies.results import StudyResults

@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 
 from stackjax.model.game import Game
 from stackjax.model.results import Path
-from stackjax.numerics.arrays import whole_number
+from stackjax.numerics.inputs import whole_number
 from stackjax.plots.style import BLUE, ORANGE, axes, legend, short, zero_line
 from stackjax.solvers.equilibria import Equilibria, fixed_point_residuals
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from stackjax.analysis.fit.result import BASELINES
-from stackjax.numerics.arrays import one_of
+from stackjax.numerics.inputs import one_of
 from stackjax.numerics.pytrees import fields_of
 from stackjax.plots.style import GREY, OPINION, axes, legend, line, literal, quantity, short, target_line
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
-from stackjax.numerics.arrays import one_of
+from stackjax.numerics.inputs import one_of
 from stackjax.plots.style import (
     BLUE,
     GREY,

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from stackjax.numerics.arrays import Tree, is_traced
+from stackjax.numerics.arrays import Tree
+from stackjax.numerics.inputs import is_traced
 from stackjax.runtime import native
 from stackjax.runtime.progress import announced
 

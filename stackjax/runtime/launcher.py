@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from stackjax.numerics.arrays import whole_number
+from stackjax.numerics.inputs import whole_number
 from stackjax.runtime import memory
 from stackjax.runtime.compiling import compiling, run_program
 from stackjax.runtime.meshes import outside_mesh

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from stackjax.numerics.arrays import is_traced
+from stackjax.numerics.inputs import is_traced
 
 
 def unplaced(tree: Any) -> Any:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import jax
 
 from stackjax._source import kernel_digest
-from stackjax.numerics.arrays import one_of
+from stackjax.numerics.inputs import one_of
 from stackjax.runtime.host import kernel_threads
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")  # as `cpu_threads.h` numbers them

@@ -18,7 +18,7 @@ from jax import Array
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-from stackjax.numerics.arrays import require_fixed_count
+from stackjax.numerics.inputs import require_fixed_count
 from stackjax.numerics.lanes import map_batch, size_of_batch
 from stackjax.runtime import meshes
 from stackjax.runtime.operations import Call, Derivative, Method

@@ -24,7 +24,8 @@ from stackjax.runtime.primitive import batched_call, shapes_of
 from stackjax.runtime.strategy import Strategy
 from stackjax.simulation.environment import Environment
 from stackjax.simulation.simulate import follow, passive_moves
-from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping
+from stackjax.solvers.config import SolverConfig
+from stackjax.solvers.options import choose_config, choose_stopping
 from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.solve import play
 from stackjax.solvers.solve_batch import each_game, in_rounds

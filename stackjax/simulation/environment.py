@@ -17,7 +17,7 @@ from stackjax.model.results import Status, explain
 from stackjax.model.target import followers_seek_target, refuse_default_target
 from stackjax.model.validation import check_openness
 from stackjax.model.world import World, believed, is_valid_world, world_for
-from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device
+from stackjax.numerics.inputs import Numbers, as_real, is_traced, on_device
 from stackjax.numerics.pytrees import StaticPart, partition
 from stackjax.runtime.compiling import jit_with, run_program
 from stackjax.runtime.exporting import exportable

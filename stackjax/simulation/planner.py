@@ -19,9 +19,9 @@ from stackjax.runtime.meshes import bare_shapes
 from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call
 from stackjax.runtime.strategy import Strategy
+from stackjax.solvers.config import SolverConfig
 from stackjax.solvers.derivatives import derivative_width, differentiable_steps_from
 from stackjax.solvers.fused import search as fused
-from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.search.preconditioner import CurvatureTerms, curvature_terms
 from stackjax.solvers.search.step_loop import StepSolutions, WarmStart, cold_start, step_solver
 from stackjax.solvers.search.stopping import Stopping

@@ -15,7 +15,7 @@ from stackjax.migrations.pickles import todays_strategy
 from stackjax.model.game import Game, aims_of, require_single, with_openness_frozen
 from stackjax.model.target import require_target
 from stackjax.model.world import Model, believed
-from stackjax.numerics.arrays import Numbers, as_real, is_traced
+from stackjax.numerics.inputs import Numbers, as_real, is_traced
 from stackjax.numerics.pytrees import set_fields
 from stackjax.simulation.environment import as_move
 from stackjax.simulation.planner import Planner

@@ -16,7 +16,7 @@ from stackjax.model.results import Path, Status, assemble_path, warn_if_failed
 from stackjax.model.target import followers_seek_target, range_without_target, refuse_default_target
 from stackjax.model.validation import check_openness
 from stackjax.model.world import World, world_for
-from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device
+from stackjax.numerics.inputs import Numbers, as_real, is_traced, on_device
 from stackjax.numerics.pytrees import StaticPart, partition, replace_unchecked
 from stackjax.runtime.compiling import jit_with, run_program
 from stackjax.runtime.memory import check_memory

@@ -24,8 +24,8 @@ from stackjax.numerics.lanes import Batched, from_lanes, map_batch, size_of_batc
 from stackjax.numerics.linear import LARGEST_DIRECT, solve_square
 from stackjax.numerics.transposed_table import TransposedTable
 from stackjax.runtime.strategy import Strategy
+from stackjax.solvers.config import SolverConfig
 from stackjax.solvers.first_move_derivative import first_move, inverse_hessian_columns
-from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.search.follower_response import follower_response
 from stackjax.solvers.search.preconditioner import CurvatureTerms, curvature_terms
 from stackjax.solvers.search.stage_game import StageGame

@@ -14,16 +14,17 @@ from stackjax.model.game import Game, plan_length, planned_moves, require_single
 from stackjax.model.printing import fields_printout
 from stackjax.model.problem import prepare
 from stackjax.model.results import Path, require_run_of
-from stackjax.numerics.arrays import whole_number
 from stackjax.numerics.implicit import refusing_derivatives
+from stackjax.numerics.inputs import whole_number
 from stackjax.numerics.lanes import Batched, in_tiles, map_batch, size_of_batch
 from stackjax.runtime.compiling import run_program
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call
 from stackjax.runtime.strategy import Strategy, choose_strategy
+from stackjax.solvers.config import SolverConfig
 from stackjax.solvers.multistart import find_distinct_equilibria, residuals_at
-from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping
+from stackjax.solvers.options import choose_config, choose_stopping
 from stackjax.solvers.search.preconditioner import curvature_terms
 from stackjax.solvers.search.stage_game import StageGame, Trial
 from stackjax.solvers.search.stopping import Stopping

@@ -1,18 +1,20 @@
-"""Which solvers run, how closely, and how much memory they take."""
+"""From the options of `solve` to a configuration and a stopping rule."""
 
 import difflib
 import inspect
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Int
 
 from stackjax.model.game import Game, plan_length, require_leaders
-from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device, one_of, whole_number
+from stackjax.numerics.inputs import Numbers, as_real, is_traced, on_device, one_of, whole_number
 from stackjax.runtime.memory import GIB, check_memory
 from stackjax.runtime.strategy import STRATEGIES, Strategy
+from stackjax.solvers.config import SolverConfig
+from stackjax.solvers.footprint import working_bytes
 from stackjax.solvers.fused.support import resolve_strategy
 from stackjax.solvers.search.stopping import Stopping
 
@@ -25,17 +27,6 @@ SOLVE_OPTIONS = ("method", "leader", "follower", "tol", "max_iter", "strategy")
 _DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-10}
 _DEFAULT_MAX_ITER = {"auto": 2000, "alternating": 500}
 _MOST_CONDENSED_MOVES = 100  # about where a factorisation comes to cost more than conjugate gradients
-
-
-class SolverConfig(NamedTuple):
-    """Every "auto" is resolved, but the method's and the strategy's."""
-
-    method: str
-    leader: str
-    follower: str
-    matrix_free: bool  # how a lone game's derivatives invert the leaders' Hessian
-    joint: bool  # the joint search may go first, and exact responses only where it fails
-    strategy: str | Strategy = "jax"  # "auto" only where the kernel takes the game
 
 
 def refuse_unknown_options(
@@ -91,27 +82,6 @@ def choose_config(
         'shorten the horizon, set a lookahead, or leave leader and follower on "auto"',
     )
     return config
-
-
-def working_bytes(game: Game, config: SolverConfig) -> int:
-    """A rough bound on the memory that solving one game takes."""
-    size = game.n_regular
-    n = plan_length(game)
-    m = game.n_leaders
-    numbers = (8 * n + 4 * game.horizon) * size + 8 * game.network.weights.size
-    if not config.matrix_free:
-        numbers += 4 * n * (m + 1) * (size + n * (m + 1))
-    squares = (
-        12 * (config.leader == "riccati")
-        + 4 * (config.follower != "exact")
-        + (game.network.storage == "dense")
-    )
-    return (numbers + squares * size**2) * game.x0.dtype.itemsize
-
-
-def plan_bytes(game: Game) -> int:
-    """The memory for every step's whole plan, which a derivative keeps."""
-    return game.horizon * plan_length(game) * game.n_leaders * game.x0.dtype.itemsize
 
 
 def choose_solver(

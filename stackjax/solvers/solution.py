@@ -12,9 +12,9 @@ from stackjax.numerics.pytrees import fields_of
 from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call, has_converged, shapes_of
 from stackjax.runtime.strategy import Strategy
+from stackjax.solvers.config import SolverConfig
 from stackjax.solvers.derivatives import derivative_width, differentiable_steps
 from stackjax.solvers.fused.pull_back import reversible_steps
-from stackjax.solvers.options import SolverConfig
 from stackjax.solvers.search.step_loop import StepSolutions
 from stackjax.solvers.search.stopping import move_scale
 

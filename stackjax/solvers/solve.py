@@ -15,8 +15,9 @@ from stackjax.runtime.compiling import is_concrete, run_program
 from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call, shapes_of
 from stackjax.runtime.strategy import Strategy
+from stackjax.solvers.config import SolverConfig
 from stackjax.solvers.fused import search as fused
-from stackjax.solvers.options import SolverConfig, choose_solver
+from stackjax.solvers.options import choose_solver
 from stackjax.solvers.search.step_loop import StepSolutions, find_equilibria
 from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.solution import assemble_solution, solution_from

@@ -13,13 +13,15 @@ from stackjax.model.game import Game
 from stackjax.model.padding import by_kind, cut, padded_batch
 from stackjax.model.results import Solution, warn_if_failed, warn_of
 from stackjax.model.target import require_target
-from stackjax.numerics.arrays import is_traced
+from stackjax.numerics.inputs import is_traced
 from stackjax.runtime import memory
 from stackjax.runtime.chunks import map_items
 from stackjax.runtime.compiling import is_concrete
 from stackjax.runtime.launcher import Launcher, LaunchPlan
 from stackjax.runtime.meshes import bare_shapes, outside_mesh, unplaced
-from stackjax.solvers.options import SolverConfig, choose_config, choose_stopping, plan_bytes, working_bytes
+from stackjax.solvers.config import SolverConfig
+from stackjax.solvers.footprint import plan_bytes, working_bytes
+from stackjax.solvers.options import choose_config, choose_stopping
 from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.solve import play
 from stackjax.solvers.widths import launcher_for

@@ -14,8 +14,8 @@ from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game, require_single
 from stackjax.model.printing import fields_printout
 from stackjax.model.validation import check_openness, require_degree
-from stackjax.numerics.arrays import Numbers, as_real, is_traced, on_device
 from stackjax.numerics.implicit import implicit
+from stackjax.numerics.inputs import Numbers, as_real, is_traced, on_device
 from stackjax.numerics.linear import Operator
 from stackjax.runtime.compiling import run_program
 from stackjax.runtime.exporting import exportable

@@ -10,7 +10,8 @@ from stackjax.model.game import Game, plan_length
 from stackjax.runtime.host import kernel_threads
 from stackjax.runtime.launcher import Launcher, first_plan
 from stackjax.runtime.strategy import Strategy, choose_strategy
-from stackjax.solvers.options import SolverConfig, working_bytes
+from stackjax.solvers.config import SolverConfig
+from stackjax.solvers.footprint import working_bytes
 
 _TILES_IN_A_CHUNK = 8  # enough that games of like difficulty share a tile
 

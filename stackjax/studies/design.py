@@ -14,16 +14,16 @@ from stackjax.model.game import Game, require_leaders
 from stackjax.model.padding import kind_of
 from stackjax.model.random_games import SETTINGS, RandomGames, key_from
 from stackjax.model.sources import Source, Traced
-from stackjax.numerics.arrays import one_of
+from stackjax.numerics.inputs import one_of
 from stackjax.numerics.pytrees import partition
 from stackjax.runtime.compiling import jit_with, run_program
 from stackjax.runtime.launcher import Launcher
 from stackjax.runtime.meshes import bare_shapes
+from stackjax.studies.columns import PARAMETER_COLUMNS, leader_of
 from stackjax.studies.fingerprints import fingerprint
 from stackjax.studies.host_runner import HostRunner
 from stackjax.studies.keywords import as_arguments, keywords_of, ranges_among, with_keywords
 from stackjax.studies.record import Recorder
-from stackjax.studies.results import PARAMETER_COLUMNS, leader_of
 from stackjax.studies.runner import DeviceRunner, RowProgram, launcher_of
 from stackjax.studies.sampler import (
     OF_THE_WORLD,

@@ -22,7 +22,7 @@ from stackjax.simulation.simulate import run_policy
 from stackjax.solvers.equilibria import equilibria
 from stackjax.solvers.options import choose_config
 from stackjax.solvers.solve import solve
-from stackjax.studies.results import (
+from stackjax.studies.columns import (
     AIM,
     BOOKKEEPING,
     CAMP_COST,

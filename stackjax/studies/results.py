@@ -4,9 +4,7 @@ import dataclasses
 import functools
 import itertools
 import os
-import re
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -20,19 +18,21 @@ from stackjax.files.stored.archives import atomic
 from stackjax.files.stored.spreadsheets import inert
 from stackjax.model.notes import midpoints
 from stackjax.model.printing import printout
-from stackjax.numerics.arrays import has_labels, one_of
-from stackjax.studies.store import Columns, Store
+from stackjax.numerics.inputs import has_labels, one_of
+from stackjax.studies.columns import (
+    AIM,
+    BOOKKEEPING,
+    CAMP_COST,
+    CAMP_SHARE,
+    LEADER_COST,
+    PARAMETER_COLUMNS,
+    newer_inputs,
+)
+from stackjax.studies.store import Columns
 
 if TYPE_CHECKING:  # running a study needs no pandas, which is slow to import
     import pandas as pd
 
-BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")
-PARAMETER_COLUMNS = ("Q", "R", "epsilon", "target", "aims")  # every study has those that are scalars
-# With rivals, each of these is followed by a leader's number, from 1.
-AIM = "aim_of_leader_"
-LEADER_COST = "cost_of_leader_"
-CAMP_COST = "camp_cost_of_leader_"
-CAMP_SHARE = "camp_share_of_leader_"
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _MOST_GROUPS = 12  # different numbers, past which a column is grouped by its quantiles
 _QUANTILE_GROUPS = 5
@@ -479,21 +479,6 @@ class StudyResults:
         )
 
 
-def newer_inputs(settings: Mapping[str, Any], columns: Iterable[str]) -> list[str]:
-    """Columns of parameters whose names any other study may give to an outcome of the user's."""
-    per_leader = [name for name in settings["sweeps"] if leader_of(name) is not None]
-    aims = [name for name in columns if name.startswith(AIM) and settings["outcomes"] == "default"]
-    return [*(["openness"] if settings.get("fixed_openness") else []), *per_leader, *aims]
-
-
-def leader_of(parameter: str) -> int | None:
-    """The index of the leader that a parameter like R_of_leader_1 names."""
-    found = re.fullmatch(r"R_of_leader_(\d+)", parameter)
-    if found and not int(found[1]):
-        raise ValueError(f"there is no {parameter}: a study's columns count the leaders from 1")
-    return int(found[1]) - 1 if found else None
-
-
 def _frame(rows: Mapping[Any, Any], levels: list[str]) -> "pd.DataFrame":
     import pandas as pd
 
@@ -509,49 +494,3 @@ def _failed(column: np.ndarray) -> np.ndarray:
 def _entries(name: str, column: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     for index in np.ndindex(column.shape[1:]):
         yield name + "".join(f"[{i}]" for i in index), column[(slice(None), *index)]
-
-
-def load_study(folder: str | os.PathLike[str], *, partial: bool = False) -> StudyResults:
-    """Load the results that a study has stored.
-
-    Args:
-        folder: the folder that the study was run in.
-        partial: whether to load an unfinished study, or the new games of one that is still growing. Without
-            this, a missing or damaged chunk is an error.
-
-    Returns:
-        A `StudyResults`, with a row for each game.
-
-    Examples:
-        >>> study = sj.Study(game, 4, parameters={"R": sj.Grid([0.5, 1, 2, 4])})
-        >>> results = study.run("sweep", width=4)
-        >>> sj.load_study("sweep")["R"].tolist()
-        [0.5, 1.0, 2.0, 4.0]
-    """
-    store = Store.open(Path(folder))
-    growing = store.with_unfinished_growth()
-    if partial:
-        store = growing
-    elif growing.games > store.games:
-        warnings.warn(
-            f"these are the study's {store.games:,} games. It began to grow past them and has not finished: "
-            "run the larger study again, or load with partial=True to get its new games too",
-            stacklevel=2,
-        )
-    return StudyResults(store.manifest, gather(store, {}, partial).copy)
-
-
-def gather(store: Store, held: dict[int, Columns], partial: bool = False) -> Columns:
-    """Every row, reading only the chunks that are not `held` already."""
-    chunks = [held.pop(chunk, None) or store.read(chunk) for chunk in range(store.n_chunks)]
-    lacking = [
-        i for i, chunk in enumerate(chunks) if not chunk or len(chunk["game"]) < len(store.games_in(i))
-    ]
-    found = [chunk for chunk in chunks if chunk]
-    if not found or (lacking and not partial):
-        raise ValueError(
-            f"{len(lacking)} of the {len(chunks)} chunks in {store.folder} are missing or damaged "
-            f"(the first is {store.path(lacking[0]).name}); "
-            "run the study again to finish it, or load with partial=True"
-        )
-    return {name: np.concatenate([chunk.pop(name) for chunk in found]) for name in store.manifest["columns"]}

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from stackjax.model.sources import Batch, Listed
+from stackjax.studies.columns import PARAMETER_COLUMNS
 from stackjax.studies.design import StudyPlan
 from stackjax.studies.record import solver_dependent_columns
-from stackjax.studies.results import PARAMETER_COLUMNS
 from stackjax.studies.store import Columns
 
 _STRETCH = 32  # stored rows that are solved again together

@@ -20,7 +20,8 @@ from stackjax.runtime.chunks import map_items
 from stackjax.runtime.compiling import jit_with
 from stackjax.runtime.launcher import Launcher, LaunchPlan, first_plan
 from stackjax.runtime.strategy import choose_strategy
-from stackjax.solvers.options import choose_config, working_bytes
+from stackjax.solvers.footprint import working_bytes
+from stackjax.solvers.options import choose_config
 from stackjax.solvers.widths import CPU_LANES, FEWEST_ON_LANES, widest_chunk
 from stackjax.studies.record import Recorder, Row
 from stackjax.studies.sampler import Sampler, SharedInputs

@@ -16,11 +16,11 @@ from stackjax.model.random_games import SETTINGS, RandomGames, random_stream, tr
 from stackjax.model.target import range_without_target, require_target
 from stackjax.model.world import NUMBERS, POLL_NUMBERS, WHOLE_NUMBERS, World, with_numbers, world_for
 from stackjax.numerics import threefry
-from stackjax.numerics.arrays import is_traced
+from stackjax.numerics.inputs import is_traced
 from stackjax.numerics.pytrees import StaticPart
 from stackjax.runtime.meshes import unplaced
 from stackjax.simulation.policies import scattered
-from stackjax.studies.results import PARAMETER_COLUMNS, leader_of
+from stackjax.studies.columns import PARAMETER_COLUMNS, leader_of
 from stackjax.studies.sweeps import Grid, Sweep, Uniform
 
 _WORLD_NUMBERS = (*NUMBERS, *POLL_NUMBERS)

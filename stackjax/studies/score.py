@@ -10,11 +10,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from stackjax._caller import outside_stackjax
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.compare import compare
 from stackjax.analysis.outcomes import named_outcome
 from stackjax.model.random_games import key_from
-from stackjax.numerics.arrays import outside_stackjax, whole_number
+from stackjax.numerics.inputs import whole_number
 from stackjax.runtime.progress import progress_bar
 from stackjax.simulation.policies import as_policy, passive, per_leader
 from stackjax.simulation.tasks import Task

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stackjax._caller import option, worded
+from stackjax._caller import option, outside_stackjax, worded
 from stackjax._warnings import ConvergenceWarning
 from stackjax.model.game import Game
 from stackjax.model.printing import printout
@@ -21,7 +21,7 @@ from stackjax.model.random_games import RandomGames
 from stackjax.model.sources import Batch, Listed, Source, Traced, source_of
 from stackjax.model.validation import check_sizes
 from stackjax.model.world import World
-from stackjax.numerics.arrays import one_of, outside_stackjax, whole_number
+from stackjax.numerics.inputs import one_of, whole_number
 from stackjax.numerics.pytrees import fields_of, set_fields
 from stackjax.runtime.memory import check_memory
 from stackjax.runtime.meshes import outside_mesh, unplaced
@@ -29,10 +29,12 @@ from stackjax.simulation.baselines import BASELINES
 from stackjax.simulation.policies import PerLeader, as_policy
 from stackjax.solvers.options import choose_config, choose_stopping
 from stackjax.studies import distributed, record
+from stackjax.studies.columns import CAMP_COST, leader_of, newer_inputs
 from stackjax.studies.design import StudyPlan, configurations_of, fixes_openness
 from stackjax.studies.keywords import without_keywords
+from stackjax.studies.loading import gather
 from stackjax.studies.manifest import settings_of
-from stackjax.studies.results import CAMP_COST, StudyResults, gather, leader_of, newer_inputs
+from stackjax.studies.results import StudyResults
 from stackjax.studies.resume import first_difference
 from stackjax.studies.runner import RowProgram
 from stackjax.studies.sampler import Scenario, scenario_of

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from stackjax.numerics.arrays import as_real, refuse_labels
+from stackjax.numerics.inputs import as_real, refuse_labels
 
 _MOST_LEVELS = 50
 _ROUND_OFF = 1e-10  # of a column's size, or of the greatest singular value

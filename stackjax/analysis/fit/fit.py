@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stackjax._caller import option
+from stackjax._caller import option, outside_stackjax
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.fit.covariates import covariates_of
 from stackjax.analysis.fit.draws import Specification, Uncertainty
@@ -21,7 +21,7 @@ from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.analysis.tune import parameter_names
 from stackjax.model.game import Game, require_single
 from stackjax.model.target import require_target
-from stackjax.numerics.arrays import one_of, outside_stackjax, refuse_labels, whole_number
+from stackjax.numerics.inputs import one_of, refuse_labels, whole_number
 from stackjax.numerics.pytrees import replace_unchecked
 from stackjax.solvers.options import refuse_unknown_options
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from stackjax._caller import outside_stackjax
 from stackjax.model.game import Game
-from stackjax.numerics.arrays import as_real, outside_stackjax, whole_number
+from stackjax.numerics.inputs import as_real, whole_number
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from stackjax._caller import worded
 from stackjax.model.printing import brief, fields_printout
-from stackjax.numerics.arrays import whole_number
+from stackjax.numerics.inputs import whole_number
 from stackjax.numerics.pytrees import fields_of
 
 BASELINES = {

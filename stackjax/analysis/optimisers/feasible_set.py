@@ -11,8 +11,8 @@ import scipy.sparse
 
 from stackjax.model.game import Game
 from stackjax.model.network import Network, in_slots
-from stackjax.numerics.arrays import as_real
 from stackjax.numerics.budget_projection import Budget, Projection, onto_both
+from stackjax.numerics.inputs import as_real
 from stackjax.numerics.spectral_gradient import SpectralDescent
 
 _ROUND_OFF = 1e-12  # what a projection can leave of a value that it takes to 0

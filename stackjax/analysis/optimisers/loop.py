@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from stackjax.numerics.arrays import outside_stackjax
+from stackjax._caller import outside_stackjax
 from stackjax.runtime.progress import progress_bar
 
 REASONS = {

@@ -10,7 +10,7 @@ import numpy as np
 
 from stackjax._caller import naming_arguments
 from stackjax.model.game import Game
-from stackjax.numerics.arrays import as_real
+from stackjax.numerics.inputs import as_real
 
 if TYPE_CHECKING:
     import pandas as pd

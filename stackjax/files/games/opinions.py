@@ -20,7 +20,7 @@ from stackjax.files.tables.signatures import binary_format
 from stackjax.files.tables.table import GAPS, Table, as_id, is_like_a_code
 from stackjax.files.tables.text import some
 from stackjax.model.random_games import OPINIONS, key_from, random_opinions
-from stackjax.numerics.arrays import one_of
+from stackjax.numerics.inputs import one_of
 
 REDUCTIONS = ("mean", "first", "last")
 _FAR_OUT = 1.5  # times the size of any other answer, at which a 9 or a -99 looks like a code

@@ -21,7 +21,7 @@ from stackjax.files.tables.names import is_identifier, is_row_number, series, wo
 from stackjax.files.tables.signatures import binary_format
 from stackjax.files.tables.table import MONTH, Table, as_codes, as_id, frame_table
 from stackjax.files.tables.text import some
-from stackjax.numerics.arrays import has_labels
+from stackjax.numerics.inputs import has_labels
 
 _UNEVEN = 1.25  # the ratio of two intervals between waves that is more than months or years differ by
 _STAGES = {

@@ -18,7 +18,7 @@ from stackjax.files.graphs.sources import FORMATS, read_listing
 from stackjax.files.tables.table import as_codes, says_none
 from stackjax.files.tables.text import note_on_near_duplicates
 from stackjax.model.validation import check_sizes
-from stackjax.numerics.arrays import one_of
+from stackjax.numerics.inputs import one_of
 
 DIRECTIONS = ("undirected", "listens", "influences")
 

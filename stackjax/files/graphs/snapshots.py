@@ -6,7 +6,7 @@ import numpy as np
 
 from stackjax.files.graphs.listing import Listing
 from stackjax.model.validation import check_sizes
-from stackjax.numerics.arrays import whole_number
+from stackjax.numerics.inputs import whole_number
 
 # A game keeps a weight for every pair at every step. Past so many for each row, that is refused unasked.
 _MOST_WEIGHTS_A_ROW = 100

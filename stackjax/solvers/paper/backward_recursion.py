@@ -22,19 +22,9 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from stackjax.model.printing import fields_printout
-from stackjax.numerics.arrays import (
-    Numbers,
-    as_matrix,
-    as_real,
-    float_type,
-    half_square,
-    inner,
-    matmul,
-    require_shape,
-    symmetric,
-    whole_number,
-)
+from stackjax.numerics.arrays import as_matrix, half_square, inner, matmul, symmetric
 from stackjax.numerics.factorisations import solve_positive
+from stackjax.numerics.inputs import Numbers, as_real, float_type, require_shape, whole_number
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
 from stackjax.solvers.search.dynamics import LinearDynamics

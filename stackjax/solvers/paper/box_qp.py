@@ -11,14 +11,8 @@ from jaxtyping import Bool, Float
 
 from stackjax._warnings import ConvergenceWarning
 from stackjax.numerics.active_set import Box, DenseQuadratic, Face, active_sides, differentiable, minimise
-from stackjax.numerics.arrays import (
-    Numbers,
-    as_real,
-    float_type,
-    is_traced,
-    require_shape,
-    symmetric,
-)
+from stackjax.numerics.arrays import symmetric
+from stackjax.numerics.inputs import Numbers, as_real, float_type, is_traced, require_shape
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import has_converged, isolated
 

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from stackjax.model.game import Game, require_single
 from stackjax.model.problem import fixed_openness, prepare
-from stackjax.numerics.arrays import Numbers, as_real
+from stackjax.numerics.inputs import Numbers, as_real
 from stackjax.runtime.primitive import isolated
 
 

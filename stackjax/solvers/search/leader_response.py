@@ -26,7 +26,7 @@ from stackjax.numerics.active_set import Box, DenseQuadratic, Quadratic, minimis
 from stackjax.numerics.arrays import max_norm, row
 from stackjax.numerics.krylov import Operator
 from stackjax.numerics.linear import conjugate_gradients
-from stackjax.solvers.options import SolverConfig
+from stackjax.solvers.config import SolverConfig
 from stackjax.solvers.paper.backward_recursion import riccati_plan
 from stackjax.solvers.search.condensing import condense, passive_cost
 from stackjax.solvers.search.dynamics import LinearDynamics, is_used_stage

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from stackjax.model.problem import Problem
 from stackjax.numerics.arrays import max_norm, row
 from stackjax.numerics.transposed_table import TransposedTable
-from stackjax.solvers.options import SolverConfig
+from stackjax.solvers.config import SolverConfig
 from stackjax.solvers.search.dynamics import LinearDynamics
 from stackjax.solvers.search.follower_response import follower_response
 from stackjax.solvers.search.leader_response import PlanCost, leader_response

@@ -31,7 +31,7 @@ from stackjax.numerics.lanes import (
 )
 from stackjax.numerics.transposed_table import TransposedTable, transposed_table
 from stackjax.runtime.strategy import Strategy
-from stackjax.solvers.options import SolverConfig
+from stackjax.solvers.config import SolverConfig
 from stackjax.solvers.paper.algorithm1 import alternate
 from stackjax.solvers.search.dynamics import is_used_stage
 from stackjax.solvers.search.homotopy import find_root_with_homotopy
