@@ -15,20 +15,15 @@ PAGES = ROOT / "build/pages"
 REFERENCE = {
     "Games": "Network Game paper_game RandomGames from_seeds vary stack",
     "Solvers": "solve solve_batch Solution Status ConvergenceWarning anticipate Plan verify equilibria "
-    "leader_costs steady_state social_power algorithm1 dynamics backward_recursion box_qp enable_cache",
-    "Policies": "simulate Path World reset step policies train tasks score",
-    "Analysis": "sensitivity tune fit intervene recruit losses measures",
-    "Studies": "Study Grid Uniform LogUniform load_study",
-    "Files": "read_graph load_game Case save_run load_run",
+    "leader_costs steady_state social_power algorithm1 dynamics backward_recursion box_qp enable_cache "
+    "Gains Equilibria SteadyState SocialPower Recursion BoxSolution",
+    "Policies": "simulate Path World reset step policies train tasks score "
+    "Seen State Record Trained Task Scores Score",
+    "Analysis": "sensitivity tune fit intervene recruit losses measures "
+    "Sensitivity Tuned Fitted Intervention Recruits",
+    "Studies": "Study Grid Uniform LogUniform load_study StudyResults",
+    "Files": "read_graph load_game Case save_run load_run Graph Run",
     "Plots": "plots",
-}
-# The classes that only come back from a function, by their page. Nobody needs to import one.
-RESULTS = {
-    "Policies": "simulation.run_state.Seen simulation.run_state.State analysis.train.Trained simulation.tasks.Task "
-    "studies.score.Scores",
-    "Analysis": "analysis.sensitivity.Sensitivity analysis.tune.Tuned analysis.fit.result.Fitted "
-    "analysis.intervene.Intervention analysis.recruit.Recruits",
-    "Studies": "studies.results.StudyResults",
 }
 # The public methods and properties of each class that also has others.
 MEMBERS = {
@@ -39,8 +34,10 @@ MEMBERS = {
     "Uniform": "",
     "LogUniform": "",
     "Fitted": "summary draws shows_influence verdict",
-    "StudyResults": "summary comparison ranking to_frame to_csv unconverged",
+    "StudyResults": "summary comparison ranking where to_frame to_csv unconverged",
     "Scores": "to_frame",
+    "Score": "",
+    "Graph": "describe",
 }
 
 
@@ -93,8 +90,6 @@ def write_reference() -> None:
         raise SystemExit(f"these public names have no page in docs/site.py: {', '.join(sorted(missing))}")
     for title, names in REFERENCE.items():
         entries = [entry(f"{modules[name]}.{name}", f"stackjax.{name}") for name in names.split()]
-        for path in RESULTS.get(title, "").split():
-            entries.append(entry(f"stackjax.{path}", path.rpartition(".")[2]))
         write_page(f"reference/{title.lower()}.md", "\n".join([f"# {title}\n", *entries]))
 
 

@@ -6,7 +6,7 @@ not wait for JAX.
 
 import lazy_loader
 
-from stackjax.migrations.pickles import forward_old_modules
+from stackjax.migrations.old_modules import forward_old_modules
 
 __version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

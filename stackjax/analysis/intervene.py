@@ -16,6 +16,7 @@ from stackjax.analysis.optimisers.feasible_set import FeasibleSet, on_real_edges
 from stackjax.analysis.optimisers.loop import Evaluation, run_search
 from stackjax.analysis.outcomes import OF_OPINIONS, as_scalar, name_of, scalar_outcome
 from stackjax.analysis.sensitivity import largest
+from stackjax.migrations.pickles import public
 from stackjax.model.game import Game, require_leaders, require_single
 from stackjax.model.network import Network, degree_openness
 from stackjax.model.notes import IDLE_EPSILON
@@ -39,6 +40,7 @@ _FIELDS = {
 }
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False)
 class Intervention:
     """The result of `intervene`.
@@ -58,8 +60,8 @@ class Intervention:
     before: np.ndarray
     after: np.ndarray
     reason: str
-    norm: int = 1
-    objective: str = "objective"
+    norm: int
+    objective: str
 
     @property
     def value(self) -> float:

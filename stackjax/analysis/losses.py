@@ -9,7 +9,7 @@ from jax import Array
 from stackjax.model.results import Path
 from stackjax.numerics.inputs import as_real
 
-__all__ = ["disagreement", "effort", "fit_to", "leader_cost", "mean_final", "misfit", "target_distance"]
+__all__ = ["effort", "fit_to", "leader_cost", "mean_final", "misfit", "target_distance", "variance"]
 
 
 def leader_cost(solution: Path) -> Array:
@@ -60,7 +60,7 @@ def target_distance(solution: Path) -> Array:
     return (mean_final(solution) - solution.target) ** 2
 
 
-def disagreement(solution: Path) -> Array:
+def variance(solution: Path) -> Array:
     """The variance of the followers' final opinions.
 
     Args:
@@ -70,7 +70,7 @@ def disagreement(solution: Path) -> Array:
         A scalar.
 
     Examples:
-        >>> print(sj.losses.disagreement(sj.solve(game)).round(3))
+        >>> print(sj.losses.variance(sj.solve(game)).round(3))
         0.037
     """
     return jnp.var(solution.opinions[-1])

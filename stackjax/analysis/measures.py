@@ -12,7 +12,7 @@ __all__ = ["controversy", "edge_disagreement", "polarization"]
 
 
 def polarization(opinions: Any) -> Array:
-    """Σ (x - mean)². `losses.disagreement` is this divided by the number of followers.
+    """Σ (x - mean)². `losses.variance` is this divided by the number of followers.
 
     Args:
         opinions: (..., N).

@@ -32,7 +32,6 @@ class NamedOutcome(NamedTuple):
     # Of a padded game's final opinions and who is real. Needed only if padding at the mean would change it.
     of_padded: Callable[[Array, Array], Array] | None = None
     of_game_and_run: Callable[[Game, Path], Array] | None = None
-    is_default: bool = False  # a column of every study. Another default would stop stored studies resuming
 
     def __call__(self, game: Game, run: Path, real: Array | None = None) -> Array:
         if real is not None and self.of_padded is not None:
@@ -46,24 +45,21 @@ class NamedOutcome(NamedTuple):
 
 
 OUTCOMES = {
-    "leader_cost": NamedOutcome("leader cost (cost units)", of_run=losses.leader_cost, is_default=True),
+    "leader_cost": NamedOutcome("leader cost (cost units)", of_run=losses.leader_cost),
     "mean_final": NamedOutcome(
         "final mean opinion (opinion units)",
         of_opinions=lambda game, opinions: opinions.mean(),
-        is_default=True,
     ),
     "target_distance": NamedOutcome(
         "distance from target (opinion units²)",
         of_opinions=lambda game, opinions: (opinions.mean() - game.target) ** 2,
-        is_default=True,
     ),
-    "disagreement": NamedOutcome(
+    "variance": NamedOutcome(
         "final variance (opinion units²)",
         of_opinions=lambda game, opinions: opinions.var(),
         of_padded=lambda opinions, real: opinions.var(where=real),
-        is_default=True,
     ),
-    "effort": NamedOutcome("leaders' effort (opinion units²)", of_run=losses.effort, is_default=True),
+    "effort": NamedOutcome("leaders' effort (opinion units²)", of_run=losses.effort),
     "polarization": NamedOutcome(
         "polarization (opinion units²)", of_opinions=lambda game, opinions: measures.polarization(opinions)
     ),
@@ -77,25 +73,25 @@ OUTCOMES = {
         of_padded=lambda opinions, real: jnp.sum(opinions**2, where=real),
     ),
 }
-DEFAULT_OUTCOMES = tuple(name for name, outcome in OUTCOMES.items() if outcome.is_default)
+DEFAULT_OUTCOMES = ("leader_cost", "mean_final", "target_distance", "variance", "effort")  # of a study
 OF_OPINIONS = {name: outcome.of_opinions for name, outcome in OUTCOMES.items() if outcome.of_opinions}
 
 
 def named_outcome(role: str, name: str) -> NamedOutcome:
-    if isinstance(name, str) and (found := re.fullmatch(r"camp_cost_of_leader_([1-9]\d*)", name)):
+    if isinstance(name, str) and (found := re.fullmatch(r"camp_cost\[(0|[1-9]\d*)\]", name)):
         return NamedOutcome(name, of_game_and_run=partial(_cost_of_camp, int(found[1])))
     one_of(role, name, OUTCOMES)
     return OUTCOMES[name]
 
 
-def _cost_of_camp(number: int, game: Game, run: Path) -> Array:
-    if number > game.n_leaders:
-        raise ValueError(f"there is no leader {number}, counting from 1: the game has {game.n_leaders}")
-    return jnp.asarray(camp_cost(game, run, [number - 1]))
+def _cost_of_camp(leader: int, game: Game, run: Path) -> Array:
+    if leader >= game.n_leaders:
+        raise ValueError(f"there is no leader {leader}, counting from 0: the game has {game.n_leaders}")
+    return jnp.asarray(camp_cost(game, run, [leader]))
 
 
 def camp_cost_name(leader: int) -> str:
-    return f"camp_cost_of_leader_{leader + 1}"
+    return f"camp_cost[{leader}]"
 
 
 def camps_in(game: Game) -> dict[int, float]:
@@ -138,16 +134,9 @@ def call_on_run(function: Callable[..., Any], run: Path, game: Game) -> Any:
 
     A second argument with a default does not count, since that is how a lambda holds a value.
     """
-    if (signature := _own_signature(function)) is not None:
-        return function(run, game) if _needs_two(signature) else function(run)
-    # A wrapper that passes its arguments on may bear the signature of a function that it never calls.
-    try:
-        return function(run)
-    except TypeError:
-        wrapped = inspect.unwrap(function, stop=lambda each: _own_signature(each) is not None)
-        if (signature := _own_signature(wrapped)) is None or not _needs_two(signature):
-            raise
-    return function(run, game)
+    # A wrapper that only passes its arguments on, as `jax.jit` does, needs what it wraps.
+    signature = _own_signature(inspect.unwrap(function, stop=lambda each: _own_signature(each) is not None))
+    return function(run, game) if signature is not None and _needs_two(signature) else function(run)
 
 
 def _needs_two(signature: inspect.Signature) -> bool:

@@ -23,6 +23,7 @@ from stackjax.analysis.promotion import (
     with_spare_leaders,
     without_stand_ins,
 )
+from stackjax.migrations.pickles import public
 from stackjax.model.costs import camp_cost
 from stackjax.model.game import FIELDS_BY_LEADER, Game, plan_length, require_single
 from stackjax.model.network import Network, shares
@@ -50,6 +51,7 @@ _SAME_GAIN = {"float32": 1e-5, "float64": 1e-9}  # of the loss
 _BATCH = 32  # teams that are solved exactly at a time
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recruits:
     """The result of `recruit`.
@@ -77,9 +79,9 @@ class Recruits:
     degree_losses: np.ndarray
     shortlist: np.ndarray | None
     left_out: int
-    loss_name: str = "loss"
-    uncounted_losses: np.ndarray | None = None
-    degree_gains: np.ndarray | None = None
+    loss_name: str
+    uncounted_losses: np.ndarray | None
+    degree_gains: np.ndarray | None
 
     @property
     def gains(self) -> np.ndarray | None:

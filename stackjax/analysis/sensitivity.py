@@ -17,6 +17,7 @@ from stackjax.analysis.loss_gradient import (
     without_integers,
 )
 from stackjax.analysis.outcomes import default_loss, name_of, scalar_outcome
+from stackjax.migrations.pickles import public
 from stackjax.model.game import Game, require_single
 from stackjax.model.printing import fields_printout
 from stackjax.model.results import warn_if_failed
@@ -32,6 +33,7 @@ _SAME = {"float32": 1e-4, "float64": 1e-7}  # of the largest value: about the er
 PARAMETERS = ("Q", "R", "epsilon")
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sensitivity:
     """The result of `sensitivity`. The agents are numbered with the followers first, and then the leaders.
@@ -58,7 +60,7 @@ class Sensitivity:
     speakers: np.ndarray
     edges: np.ndarray
     converged: bool
-    outcome: str = "outcome"
+    outcome: str
 
     def top_agents(self, count: int = 10) -> list[tuple[int, float]]:
         """Pairs of (agent, derivative), with the largest absolute derivative first."""

@@ -18,6 +18,7 @@ from stackjax.analysis.episodes import Episode, Sides, require_one_camp
 from stackjax.analysis.optimisers.optax_checks import optimiser_for_policy
 from stackjax.analysis.outcomes import default_loss, name_of, scalar_outcome
 from stackjax.analysis.training_set import Picks, TrainingSet
+from stackjax.migrations.pickles import public
 from stackjax.model.game import Game, require_leaders
 from stackjax.model.printing import printout
 from stackjax.model.sources import source_of
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 _LEARNING_RATE = 0.03  # Adam's at first; it falls to a hundredth of that
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trained:
     """The result of `train`.
@@ -60,7 +62,7 @@ class Trained:
     changes: dict[str, Change]
     n_tested: int
     left_out: int
-    loss_name: str = "loss"
+    loss_name: str
 
     def __repr__(self) -> str:
         changes = {

@@ -17,6 +17,7 @@ from stackjax.analysis.optimisers.loop import Evaluation, SearchHistory, run_sea
 from stackjax.analysis.optimisers.steppers import FromOptax, QuasiNewton
 from stackjax.analysis.outcomes import name_of, scalar_outcome
 from stackjax.analysis.sensitivity import PARAMETERS
+from stackjax.migrations.pickles import public
 from stackjax.model.batching import count_games, split
 from stackjax.model.game import Game, with_openness_frozen
 from stackjax.model.notes import IDLE_EPSILON
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 _PROBE = 1.0  # a step in a logarithm, long enough for a minimum to show through round-off
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tuned:
     """The result of `tune`.
@@ -59,8 +61,8 @@ class Tuned:
     left_out: np.ndarray
     reason: str
     held_Q_scale: bool
-    at_limit: tuple[str, ...] = ()
-    loss_name: str = "loss"
+    at_limit: tuple[str, ...]
+    loss_name: str
 
     def __repr__(self) -> str:
         return fields_printout(self, "loss_name", "loss", "params", "reason", "at_limit", "losses")

@@ -13,9 +13,10 @@ from stackjax.cli.flags import (
     folder_flags,
     game_flags,
     input_flags,
+    limit_flag,
     number_or_name,
     output_flags,
-    wave_flags,
+    reading_flags,
     world_flags,
 )
 
@@ -23,7 +24,7 @@ OUTCOMES = (
     "leader_cost",
     "mean_final",
     "target_distance",
-    "disagreement",
+    "variance",
     "effort",
     "polarization",
     "edge_disagreement",
@@ -78,6 +79,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         input_flags(command, takes_graph=name != "fit")
         add_flags(command)
         command.add_argument("--json", action="store_true", help="print one JSON object")
+        reading_flags(command)
     summary = "score your policy on the named tasks, against passive leaders and the paper's leaders"
     _score(commands.add_parser("score", help=summary, description=f"{summary.capitalize()}."))
     summary = "check the answers on this device, and time each implementation of the solver"
@@ -201,14 +203,13 @@ def _tune(command: argparse.ArgumentParser) -> None:
         "--observed",
         type=Path,
         metavar="FILE",
-        help="minimise the misfit to a table of survey waves, or to a run that solve --out stored",
+        help="minimise the misfit to a run that solve --out stored",
     )
     command.add_argument(
         "--params",
-        help="the parameters to tune: any of Q, R, epsilon and a fixed openness (default Q,R,epsilon). "
-        "For a table of waves the default is R,epsilon, and openness must be tuned alone",
+        help="the parameters to tune: any of Q, R, epsilon and a fixed openness (default Q,R,epsilon)",
     )
-    wave_flags(command)
+    limit_flag(command)
     command.add_argument(
         "--games", type=int, help="tune over this many random games, and test the result on as many new ones"
     )
@@ -275,7 +276,23 @@ def _fit(command: argparse.ArgumentParser) -> None:
         default=99,
         help="the number of permutations in the permutation test of the network (default 99)",
     )
-    wave_flags(command)
+    add(
+        "--waves",
+        metavar="COLUMNS",
+        help="the waves in order, like pre,post. They are columns, or values of --time-column",
+    )
+    add(
+        "--time-column",
+        metavar="COLUMN",
+        help="in a table with a row for each answer, the column of times, which may be words",
+    )
+    add(
+        "--hold-out",
+        type=int,
+        metavar="WAVES",
+        help="leave this many last waves out of the fit, and report how well they are predicted",
+    )
+    limit_flag(command)
     game_flags(command, openness=False)
     folder_flags(command)
 
@@ -399,16 +416,16 @@ def _study(command: argparse.ArgumentParser) -> None:
         "of the grid)",
     )
     add(
-        "--r-of",
+        "--leader-r",
         action="append",
         metavar="LEADER=VALUES",
         help="one leader's R: a number, a grid or a range, like Left=0.1,1,10. Name the leader by its id, or "
-        "with many networks by its number, counting from 1. May be repeated",
+        "with many networks by its index, counting from 0. May be repeated",
     )
     add(
         "--outcomes",
         metavar="NAMES",
-        help="also record any of these: polarization, edge_disagreement, controversy, camps",
+        help="also record any of these: polarization, edge_disagreement, controversy",
     )
     add(
         "--trajectories",

@@ -13,12 +13,11 @@ def with_config(
 ) -> argparse.Namespace:
     """Parse again with the file's settings first, so that the command line wins."""
     path: Path = args.config
-    data = path.read_bytes()
+    from stackjax.files.tables.text import decode  # which --help need not import
+
     try:
-        settings = tomllib.loads(
-            data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        )
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
+        settings = tomllib.loads(decode(path, path.read_bytes()))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     flags = []
     graph = None
@@ -47,12 +46,12 @@ def _as_flag(flag: str, value: Any) -> list[str]:
         return [flag, "yes" if value else "no"]
     if isinstance(value, bool):
         return [flag] if value else []
-    if isinstance(value, dict) and flag == "--r-of":
+    if isinstance(value, dict) and flag == "--leader-r":
         return [
             f"{flag}={leader}={','.join(map(str, each)) if isinstance(each, list) else each}"
             for leader, each in value.items()
         ]
-    if isinstance(value, list) and flag == "--r-of":
+    if isinstance(value, list) and flag == "--leader-r":
         return [f"{flag}={each}" for each in value]
     if isinstance(value, list) and flag in ("--columns", "--aims"):
         return [f"{flag}={','.join(map(str, value))}"]

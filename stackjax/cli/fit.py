@@ -1,4 +1,4 @@
-"""`stackjax fit`, and `stackjax tune --observed` for a table of waves."""
+"""`stackjax fit`."""
 
 import warnings
 from argparse import Namespace
@@ -20,19 +20,6 @@ _REPORTED = (
     *("params", "errors", "intervals", "first_wave", "other", "n_clusters", "rmse", "baselines", "held_out"),
     *("shuffled_share", "shows_influence", "verdict", "at_limit", "unidentified", "converged"),
 )
-
-
-def fit_waves(args: Namespace) -> bool:
-    """Run `stackjax fit` with the flags of `stackjax tune --observed`."""
-    if args.graph is None:
-        raise ValueError(
-            f"{args.observed} is not a stored run; a table of waves needs its GRAPH, or stackjax fit"
-        )
-    if args.pull:
-        raise ValueError("--pull fits a stored run; a table of waves gives one epsilon for all")
-    unused = dict.fromkeys(("group", "by", "cluster", "covariates", "log"))
-    own = {"ties": [args.graph], "params": args.params or "R,epsilon", "first_wave": "noisy", "shuffles": 99}
-    return run(Namespace(**vars(args) | unused | own))
 
 
 def run(args: Namespace) -> bool:

@@ -54,6 +54,13 @@ def input_flags(command: argparse.ArgumentParser, takes_graph: bool = True) -> N
         help="the leaders: ID,ID or ATTRIBUTE=VALUE; auto (default), the most heard agent on each side of "
         "the target; sources, all who listen to nobody; or none",
     )
+    add("--seed", type=int, default=0, help="the random seed (default 0)")
+
+
+def reading_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "reading files", "stackjax inspect shows how a file is read."
+    ).add_argument
     add(
         "--edges",
         choices=("undirected", "listens", "influences"),
@@ -106,8 +113,7 @@ def input_flags(command: argparse.ArgumentParser, takes_graph: bool = True) -> N
         help="which opinion to take, for a node with several rows (default mean) or several waves",
     )
     add("--words", metavar="MAP", help="numbers for opinions given as words, like l=-1,n=0,c=1")
-    add("--encoding", help="the code page of files that are not Unicode, like cp1251")
-    add("--seed", type=int, default=0, help="the random seed (default 0)")
+    add("--encoding", help="the encoding of text that is not UTF-8 and has no byte-order mark, like cp1252")
 
 
 def game_flags(
@@ -245,26 +251,11 @@ def world_flags(command: argparse.ArgumentParser, sweeps: bool) -> None:
     )
 
 
-def wave_flags(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
-    add(
-        "--waves",
-        metavar="COLUMNS",
-        help="the waves in order, like pre,post. They are columns, or values of --time-column",
-    )
-    add(
-        "--time-column",
-        metavar="COLUMN",
-        help="in a table with a row for each answer, the column of times, which may be words",
-    )
-    add(
-        "--hold-out",
-        type=int,
-        metavar="WAVES",
-        help="leave this many last waves out of the fit, and report how well they are predicted",
-    )
+def limit_flag(command: argparse.ArgumentParser) -> None:
     hint = "bound a parameter; may be repeated"
-    add("--limit", action="append", nargs=3, default=[], metavar=("PARAM", "LOW", "HIGH"), help=hint)
+    command.add_argument(
+        "--limit", action="append", nargs=3, default=[], metavar=("PARAM", "LOW", "HIGH"), help=hint
+    )
 
 
 def folder_flags(command: argparse.ArgumentParser) -> None:

@@ -110,13 +110,13 @@ def _of_leaders(args: Namespace, leader_ids: list[str] | None, target: Any) -> d
         found["aims"] = _sweep("aims", args.aims) if is_range else rows("--aims", args.aims, target)
     if lists_prices(args):
         found["R"] = rows("--r", args.r, USUAL_R)
-    for text in args.r_of or ():
+    for text in args.leader_r or ():
         leader, equals, values = text.rpartition("=")
-        if not equals or (leader_ids is None and not (leader.isdecimal() and int(leader))):
-            name = "its id" if leader_ids else "its number from 1"
-            raise ValueError(f"--r-of takes a leader, by {name}, then = and its values; got {text!r}")
-        number = int(leader) if leader_ids is None else 1 + leader_named("--r-of", leader, leader_ids)
-        found[f"R_of_leader_{number}"] = _sweep("r-of", values)
+        if not equals or (leader_ids is None and not leader.isdecimal()):
+            name = "its id" if leader_ids else "its index from 0"
+            raise ValueError(f"--leader-r takes a leader, by {name}, then = and its values; got {text!r}")
+        number = int(leader) if leader_ids is None else leader_named("--leader-r", leader, leader_ids)
+        found[f"R[{number}]"] = _sweep("leader-r", values)
     return found
 
 

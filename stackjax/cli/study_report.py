@@ -16,9 +16,10 @@ from stackjax.cli.console import draw, draws, notice, report, write_json
 from stackjax.cli.inputs import parameter_names
 from stackjax.files.stored.spreadsheets import write_csv
 from stackjax.model.notes import FIXED_SIDES, SHARED_COST
+from stackjax.studies.columns import AIM, CAMP_COST, CAMP_SHARE, LEADER_COST
 from stackjax.studies.results import StudyResults
 
-_PLOTTED = ("leader_cost", "mean_final", "disagreement", "effort")
+_PLOTTED = ("leader_cost", "mean_final", "variance", "effort")
 _OVER_TIME = ("mean_opinion", "spread", "leader_opinions", "mean_openness", "cost_to_go")
 _BY_POLICY = ("mean_opinion", "spread", "leader_opinions")
 _MOST_PRINTED_CELLS = 40
@@ -31,8 +32,8 @@ def report_on(
     folder = args.out / "report"
     scalars = [name for name in results.outcomes if results[name].ndim == 1]
     folder.mkdir(exist_ok=True)
-    rivals = results.own_costs if results.has_rivals else []
-    shares = [] if results.sides_are_fixed or not rivals else results.camp_shares
+    rivals = results.rivals.costs if results.rivals.exist else []
+    shares = [] if results.rivals.sides_are_fixed or not rivals else results.rivals.shares
     asked = [*(name for name in parameter_names(args.outcomes or "") if name in scalars), *rivals, *shares]
     shown = list(dict.fromkeys([*_PLOTTED, *asked]))
     if rivals:
@@ -63,7 +64,7 @@ def report_on(
             _text(table.loc[own], leader_ids),
             "ci_low and ci_high are the 95% confidence interval of the mean, if it is random",
         ]
-    if "compare" in results.manifest["settings"]:
+    if len(results.policies) > 1:
         pooled, pairs = (results.comparison(by_cell=by_cell, outcomes=scalars) for by_cell in (False, True))
         summary["comparison"] = {name: pooled.loc[name].to_dict("index") for name in pooled.index.unique(0)}
         _write(folder / "comparison.csv", pairs)
@@ -108,18 +109,16 @@ def report_on(
 
 
 def _explain_camps(results: StudyResults, leader_ids: list[str] | None) -> None:
-    notice(f"note: leader_cost is {SHARED_COST}; {results.own_costs[0]} is a cost that someone pays")
+    notice(f"note: leader_cost is {SHARED_COST}; {results.rivals.costs[0]} is a cost that someone pays")
     if leader_ids:
-        numbered = ", ".join(f"{name} is leader_{j}" for j, name in enumerate(leader_ids, 1))
+        numbered = ", ".join(f"{name} is leader {j}" for j, name in enumerate(leader_ids))
         notice(f"note: in the stored columns, {numbered}")
-    if len(results.own_costs) > len(results.camps):
-        notice("note: each leader has its own cost here; --outcomes camps also keeps each whole camp's")
     if len(results.policies) > 1:
         notice(
             "note: each policy that is compared moves every leader, so passive stops a camp's rivals too. "
             "To change one camp's policy alone, compare a policies.per_leader"
         )
-    if results.camp_shares and results.sides_are_fixed:
+    if results.rivals.shares and results.rivals.sides_are_fixed:
         notice(f"note: {FIXED_SIDES}")
 
 
@@ -127,7 +126,9 @@ def _with_ids(text: Any, leader_ids: list[str] | None) -> Any:
     """A column's name or a label, in which a leader goes by its id and not by its number."""
     if not (leader_ids and isinstance(text, str)):
         return text
-    return re.sub(r"(?<=of[ _])leader[ _](\d+)", lambda found: leader_ids[int(found[1]) - 1], text)
+    stems = "|".join((AIM, CAMP_COST, CAMP_SHARE, LEADER_COST, "R"))
+    text = re.sub(rf"({stems})\[(\d+)\]", lambda found: f"{found[1]}[{leader_ids[int(found[2])]}]", text)
+    return re.sub(r"(?<=of )leader (\d+)", lambda found: leader_ids[int(found[1])], text)
 
 
 def _is_compared(column: str, results: StudyResults) -> bool:
@@ -188,7 +189,7 @@ def _write(path: Any, table: pd.DataFrame) -> None:
 def _draw(args: Namespace, results: StudyResults, outcomes: list[str], leader_ids: list[str] | None) -> None:
     plots = stackjax.plots
     settings = results.manifest["settings"]
-    costs = (results.own_costs if results.has_rivals else []) or ["leader_cost"]
+    costs = (results.rivals.costs if results.rivals.exist else []) or ["leader_cost"]
 
     brief_ids = leader_ids and [stackjax.plots.style.short(name) for name in leader_ids]
 
@@ -208,7 +209,7 @@ def _draw(args: Namespace, results: StudyResults, outcomes: list[str], leader_id
         )
 
     each_outcome("histograms", plots.histogram)
-    pair = next(iter(results.differences(_PLOTTED[0]))) if "compare" in settings else None
+    pair = next(iter(results.differences(_PLOTTED[0]))) if settings["compare"] else None
     if pair:
         each_outcome("comparison", plots.comparison)
         figure(
@@ -216,7 +217,7 @@ def _draw(args: Namespace, results: StudyResults, outcomes: list[str], leader_id
         )
     for x in results.axes:
         each_outcome(f"sweep_{x}", plots.sweep, x)
-        if any(name in outcomes for name in results.camp_shares):
+        if any(name in outcomes for name in results.rivals.shares):
             figure(f"shares_{x}", partial(plots.shares, results, x, ids=leader_ids))
         if pair:
             each_outcome(f"comparison_{x}", plots.comparison, x=x)

@@ -1,4 +1,4 @@
-"""`stackjax tune`: for one game, a stored run, or a family. `fit` takes over for a table of waves."""
+"""`stackjax tune`: for one game, a stored run, or a family."""
 
 from argparse import Namespace
 from functools import partial
@@ -44,11 +44,9 @@ def run(args: Namespace) -> bool:
     else:
         refuse_flags(args, ("observed",), "cannot go with --games, which draws random games")
     if args.observed and not is_run(args.observed):
-        from stackjax.cli.fit import fit_waves  # it needs pandas, which is slow to import
-
-        refuse_flags(args, ("openness",), "is what a table of waves estimates, under --params openness")
-        return fit_waves(args)
-    refuse_flags(args, ("hold_out", "waves", "time_column"), "needs a table of waves under --observed")
+        raise ValueError(
+            f"{args.observed} is not a run that solve --out stored; for a table of waves, use stackjax fit"
+        )
     case = None if args.games is not None else announced_case(args)
     game, fresh = _random_games(args) if case is None else (case.game, None)
     folder = claim_folder(args, ("summary.json", "history.csv"), ["tuning"])

@@ -1,80 +1,95 @@
-"""Where the classes that a pickle may name have gone. A pickle names each class by its module."""
+"""What a pickle of an earlier release lacks, or calls by another name."""
 
-import importlib
-import sys
-import types
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-# For each module that a release had and this one lacks: the modules that hold its classes now.
-MOVED = {
-    "analysis.fits.fitted": ["analysis.fit.result"],
-    "analysis.fitting": ["analysis.fit.result"],
-    "analysis.intervention": ["analysis.intervene"],
-    "analysis.recruiting": ["analysis.recruit"],
-    "analysis.training": ["analysis.train", "analysis.compare"],
-    "analysis.tuning": ["analysis.tune"],
-    "files.cases": ["files.games.cases"],
-    "files.graph": ["files.graphs.graph"],
-    "files.runs": ["files.stored.runs"],
-    "model.blocks": ["numerics.blocks"],
-    "model.families": ["model.random_games"],
-    "model.varying": ["model.batching"],
-    "numerics.projected_gradient": ["solvers.paper.box_qp"],
-    "simulation.state": ["simulation.run_state"],
-    "solvers.multiplicity": ["solvers.equilibria"],
-    "solvers.preconditioner": ["solvers.search.preconditioner"],
-    "solvers.projected_gradient": ["solvers.paper.box_qp"],
-    "solvers.replies.curvature": ["solvers.search.preconditioner"],
-    "solvers.replies.riccati": ["solvers.paper.backward_recursion"],
-    "solvers.riccati": ["solvers.paper.backward_recursion"],
-    "solvers.search.steps": ["solvers.search.step_loop"],
-    "solvers.steady": ["solvers.steady_state"],
-    "solvers.step_loop": ["solvers.search.step_loop"],
-    "solvers.verification": ["solvers.verify"],
-    "solvers.worlds.planning": ["simulation.planner"],
-    "solvers.worlds.policies": ["simulation.policies"],
-    "solvers.worlds.stepping": ["simulation.environment", "simulation.run_state"],
-    "studies.sensitivity": ["analysis.sensitivity"],
-    "studies.sources": ["model.sources"],
-    "studies.tuning": ["analysis.tune"],
+import numpy as np
+
+from stackjax.migrations.studies import (
+    todays_name,
+    todays_parameter,
+    todays_strategy,
+    under_todays_names,
+    upgrade,
+)
+
+Kind = TypeVar("Kind", bound=type)
+State = dict[str, Any]  # an object's attributes
+
+# By class: the fields that were added after its first release, with the values that they stood for.
+_LATE_FIELDS: dict[str, State] = {
+    "Game": {"lookahead": None, "aims": None, "openness": None},
+    "World": dict.fromkeys(("polled", "_poll_noise", "_delay", "model")) | {"most_polled": 0, "most_delay": 0},
+    "Fitted": dict.fromkeys(("intervals", "other", "influence", "shuffled_share", "n_clusters", "_uncertainty"))
+    | {"first_wave": "exact", "shuffles": 0},
+    "Tuned": {"at_limit": (), "loss_name": "loss"},
+    "Trained": {"loss_name": "loss"},
+    "Recruits": {"loss_name": "loss", "uncounted_losses": None, "degree_gains": None},
+    "Intervention": {"norm": 1, "objective": "objective"},
+    "Sensitivity": {"outcome": "outcome"},
 }
-# By the old module and name.
-RENAMED = {
-    ("solvers.search.steps", "Carry"): "WarmStart",
-    ("solvers.search.steps", "_Outcome"): "StepResult",
+
+
+def _game(state: State) -> State:
+    if "_target_given" in state:
+        return state
+    return state | {"_target_given": np.ones(np.shape(state["target"]), np.int32)}
+
+
+def _equilibrium(state: State) -> State:
+    options = ((name, todays_strategy(each) if name == "strategy" else each) for name, each in state["options"])
+    return state | {"options": tuple(options)}
+
+
+def _study(state: State) -> State:
+    """Only the settings are taken. A pickle also held what was worked out from them."""
+    outcomes = state["outcomes"]
+    return {name: value for name, value in state.items() if not name.startswith("_")} | {
+        "strategy": todays_strategy(state.get("strategy", "auto")),
+        "parameters": {todays_parameter(name): value for name, value in state["parameters"].items()},
+        "gradients": tuple(map(todays_parameter, state["gradients"])),
+        "outcomes": tuple(map(todays_name, outcomes)) if isinstance(outcomes, tuple) else outcomes,
+    }
+
+
+def _results(state: State) -> State:
+    if "roles" in state["manifest"]:
+        return state
+    manifest = upgrade(state["manifest"])
+    columns = state["arrays"] if "arrays" in state else state["_load"]()
+    return {"manifest": manifest, "_load": under_todays_names(columns, manifest).copy}
+
+
+def _with_todays(field: str) -> Callable[[State], State]:
+    return lambda state: state | {field: todays_name(state[field])}
+
+
+# Each leaves a state of today's as it is.
+_UPGRADES: dict[str, Callable[[State], State]] = {
+    "Game": _game,
+    "Equilibrium": _equilibrium,
+    "Study": _study,
+    "StudyResults": _results,
+    "Task": _with_todays("loss"),
 }
-# A pickled `Study` held what it had worked out from its settings, in classes of these modules.
-DISCARDED = ("numerics.trees", "studies.drawing", "studies.parts", "studies.rows", "studies.streaming")
 
 
-class Discarded(tuple[()]):
-    """Takes the place of any object, and keeps nothing of it."""
+def migrated(kind: Kind) -> Kind:
+    """Let a frozen data class load the pickles of every release."""
+    late_fields = _LATE_FIELDS.get(kind.__name__, {})
+    as_of_today = _UPGRADES.get(kind.__name__, dict)
 
-    def __new__(cls, *_: object) -> "Discarded":
-        return super().__new__(cls)
+    def restore(instance: object, state: State) -> None:
+        lacking = {name: value for name, value in late_fields.items() if not {name, f"_{name}"} & state.keys()}
+        for name, value in as_of_today(lacking | state).items():
+            object.__setattr__(instance, name, value)
 
-    def __setstate__(self, _: object) -> None:
-        pass
-
-
-class _OldModule(types.ModuleType):
-    def __getattr__(self, name: str) -> object:
-        if name.startswith("__"):  # a tool that looks through every module must not make this one load
-            raise AttributeError(name)
-        old = self.__name__.removeprefix("stackjax.")
-        if old in DISCARDED:
-            return Discarded
-        name = RENAMED.get((old, name), name)
-        for home in MOVED[old]:
-            if found := getattr(importlib.import_module(f"stackjax.{home}"), name, None):
-                return found
-        raise AttributeError(f"{self.__name__} has moved, and nothing called {name} went with it")
+    kind.__setstate__ = restore  # type: ignore[attr-defined]
+    return kind
 
 
-def todays_strategy(name: str | None) -> str | None:
-    """Before 0.2.0, JAX had a search for each kind of device."""
-    return "jax" if name in ("cpu", "accelerator") else name
-
-
-def forward_old_modules() -> None:
-    for old in (*MOVED, *DISCARDED):
-        sys.modules.setdefault(f"stackjax.{old}", _OldModule(f"stackjax.{old}"))
+def public(kind: Kind) -> Kind:
+    """For a class that stackjax exports: its pickles name it as `stackjax.Name`, wherever it moves."""
+    kind.__module__ = "stackjax"
+    return migrated(kind) if dataclasses.is_dataclass(kind) and kind.__name__ in _LATE_FIELDS | _UPGRADES else kind

@@ -93,6 +93,13 @@ def camp_cost(game: Game, run: Path, leaders: Sequence[int]) -> Any:
     return xp.mean(distance.sum(0) + final, where=members) + xp.sum(effort.sum(0), where=members)
 
 
+def camp_costs(game: Game, run: Path) -> Float[Array, " leaders"]:
+    """`camp_cost` for each of the rivals."""
+    distance, effort, final = map(jnp.asarray, cost_terms(game, run))
+    aims = aims_of(game)
+    return distance.sum(0) + final + jnp.where(aims[:, None] == aims[None], effort.sum(0)[None], 0).sum(1)
+
+
 def cost_still_to_pay(game: Game, run: Path) -> Float[np.ndarray, " horizon"]:
     """The part of a run's leader cost that falls from each step on, on the host."""
     distance, effort, _ = cost_terms(game, run)

@@ -36,10 +36,19 @@ def sparse_steps(matrices: Sequence[Any]) -> scipy.sparse.coo_array:
     return scipy.sparse.coo_array((data, (times, rows, columns)), shape=(len(steps), *steps[0].shape))
 
 
+def _has_repeats(W: scipy.sparse.csr_array) -> bool:
+    return not (W.has_canonical_format or W.sorted_indices().has_canonical_format)
+
+
 def sparse_edges(
     W: Any,
 ) -> tuple[Int[np.ndarray, " edges"], Int[np.ndarray, " edges"], Real[np.ndarray, "*steps edges"]]:
-    entries = scipy.sparse.csr_array(W).tocoo() if W.ndim == 2 else W.tocoo()
+    W = scipy.sparse.csr_array(W) if W.ndim == 2 else W
+    entries = W.tocoo(copy=True)
+    if W.ndim > 2 or _has_repeats(
+        W
+    ):  # adding up would also sort, and so move the slots of a matrix without any
+        entries.sum_duplicates()
     kept = entries.data != 0
     *times, listeners, speakers = (axis[kept].astype(np.int64) for axis in entries.coords)
     if not times:

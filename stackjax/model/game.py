@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from stackjax._caller import worded
+from stackjax.migrations.pickles import public
 from stackjax.model.network import Network, degree_openness
 from stackjax.model.printing import printout
 from stackjax.model.validation import check_sizes, check_values, require_degree
@@ -47,6 +48,7 @@ def _fix_openness(game: "Game", values: Any) -> None:
     set_fields(game, _openness=values, follows_degree=False)
 
 
+@public
 @exportable
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -229,12 +231,6 @@ class Game:
     def is_batch(self) -> bool:
         return self.x0.ndim > 1
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_target_given" not in state:  # a pickle from before 0.2.0
-            lacking = dict.fromkeys(("lookahead", "aims", "openness"))
-            state = lacking | state | {"_target_given": np.ones(np.shape(state["target"]), np.int32)}
-        set_fields(self, **state)
-
     def __repr__(self) -> str:
         sizes = f"{self.n_regular:,} followers, {self.n_leaders:,} leaders, {self.horizon:,} steps"
         ways = ([f"lookahead {self.lookahead}"] if self.lookahead else []) + (
@@ -372,3 +368,8 @@ def require_leaders(game: Game) -> None:
             "this game has no leaders, so nobody steers; name or recruit some, "
             f"or use {worded('simulate or steady_state', 'stackjax settle')}"
         )
+
+
+def given_fields(game: Game) -> dict[str, Any]:
+    """A game's fields by name, without the optional ones that it does not use."""
+    return {name: value for name, value in fields_of(game).items() if value is not None}

@@ -10,6 +10,7 @@ import scipy.sparse
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
+from stackjax.migrations.pickles import public
 from stackjax.model.edges import (
     check_weights,
     checked_indices,
@@ -25,6 +26,7 @@ from stackjax.numerics.inputs import Numbers, as_real, float_type, is_traced, on
 from stackjax.runtime.exporting import exportable
 
 
+@public
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Network:

@@ -1,7 +1,6 @@
 """Families of random games."""
 
 import contextlib
-import contextvars
 import dataclasses
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
+from stackjax.migrations.pickles import public
 from stackjax.model import random_graphs
 from stackjax.model.game import Game, require_single
 from stackjax.model.network import Network
@@ -24,9 +24,9 @@ from stackjax.numerics.inputs import one_of, whole_number
 NETWORKS = ("paper", "erdos_renyi", "blocks", "small_world", "preferential")
 OPINIONS = ("uniform", "leaning", "polarised")
 SETTINGS = {"reach": NETWORKS, "mixing": ("blocks",), "rewiring": ("small_world",)}  # and who uses each
-_PARTITIONABLE = contextvars.ContextVar("partitionable", default=True)
 
 
+@public
 @dataclasses.dataclass(frozen=True)
 class RandomGames:
     """A family of random games. Call it with a JAX key to draw one, which also works under `jit` and `vmap`.
@@ -113,14 +113,10 @@ def traced_draw(source: Callable[..., Game], key: PRNGKeyArray, **settings: Floa
 
 
 @contextlib.contextmanager
-def random_stream(partitionable: bool | None = None) -> Iterator[None]:
-    """Pin which of JAX's two threefry streams is drawn from: the default one, unless an outer call chose."""
-    token = _PARTITIONABLE.set(_PARTITIONABLE.get() if partitionable is None else partitionable)
-    try:
-        with jax.threefry_partitionable(_PARTITIONABLE.get()):
-            yield
-    finally:
-        _PARTITIONABLE.reset(token)
+def random_stream() -> Iterator[None]:
+    """Draw from JAX's default threefry stream, whatever the user has set, so that a seed has one meaning."""
+    with jax.threefry_partitionable(True):
+        yield
 
 
 @partial(jax.jit, static_argnums=0)

@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 
 from stackjax._caller import outside_stackjax
 from stackjax._warnings import ConvergenceWarning
+from stackjax.migrations.pickles import public
 from stackjax.model.game import Game
 from stackjax.model.printing import is_known, printout
 from stackjax.model.problem import Problem, opinion_bounds, shown_openness
@@ -52,6 +53,7 @@ def explain(status: Int[ArrayLike, "..."]) -> str:
     return _ADVICE[Status(int(np.max(status)))]
 
 
+@public
 @exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -114,6 +116,7 @@ class Path:
         )
 
 
+@public
 @exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -135,6 +138,7 @@ class Solution(Path):
     residual: Float[Array, "*batch horizon"]
 
 
+@public
 @exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from stackjax.migrations.pickles import public
 from stackjax.model.game import Game, require_single, with_openness_frozen
 from stackjax.model.printing import printout
 from stackjax.numerics.inputs import Numbers, as_real, is_traced, whole_number
@@ -35,6 +36,7 @@ TieRule = Callable[
 ]
 
 
+@public
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
 class World:
@@ -79,13 +81,13 @@ class World:
     _softness: Any  # None for a hard edge
     ties: TieRule | None
     most_contacts: int  # static; a study sweeps `contacts` beneath it
-    # The defaults are for older pickles. None marks what is unused, which then costs nothing.
-    polled: Any = None
-    _poll_noise: Any = None
-    _delay: Any = None
-    model: Model | None = None
-    most_polled: int = 0  # static, like `most_contacts`
-    most_delay: int = 0
+    # None marks what is unused, which then costs nothing.
+    polled: Any
+    _poll_noise: Any
+    _delay: Any
+    model: Model | None
+    most_polled: int  # static, like `most_contacts`
+    most_delay: int
 
     def __init__(
         self,

@@ -60,7 +60,7 @@ class StaticPart:
 
 def _has_only_our_classes(structure: jax.tree_util.PyTreeDef) -> bool:
     kind, _ = structure.node_data() or (tuple, None)
-    is_ours = kind in (tuple, list, dict, type(None)) or kind.__module__.startswith("stackjax.")
+    is_ours = kind in (tuple, list, dict, type(None)) or kind.__module__.partition(".")[0] == "stackjax"
     return is_ours and all(map(_has_only_our_classes, structure.children()))
 
 

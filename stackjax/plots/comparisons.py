@@ -21,7 +21,7 @@ from stackjax.plots.style import (
     target_line,
     zero_line,
 )
-from stackjax.studies.columns import CAMP_COST, LEADER_COST
+from stackjax.studies.columns import CAMP_COST, LEADER_COST, leader_in
 
 if TYPE_CHECKING:
     from stackjax.studies.results import StudyResults
@@ -87,7 +87,7 @@ def shares(
     """The mean share of followers who end nearest to each camp's aim, along a swept parameter.
 
     Args:
-        results: those of a study with rivals and a fixed openness, or with "camps" among its outcomes.
+        results: those of a study with rivals.
         x: a swept parameter.
         ids: the leaders' names.
         ax: the matplotlib axes to draw on. By default a new figure is made.
@@ -96,26 +96,28 @@ def shares(
         The axes.
 
     Examples:
-        >>> sweeps = {"aims": [-0.8, 0.8], "openness": 0.9, "R_of_leader_1": sj.Grid([0.01, 1, 100])}
+        >>> sweeps = {"aims": [-0.8, 0.8], "openness": 0.9, "R[0]": sj.Grid([0.01, 1, 100])}
         >>> results = sj.Study(game, 3, parameters=sweeps).run("prices", width=4)
-        >>> ax = sj.plots.shares(results, "R_of_leader_1")
+        >>> ax = sj.plots.shares(results, "R[0]")
     """
-    if not results.camp_shares:
-        raise ValueError('this study kept no shares; it needs rivals, and "camps" among its outcomes')
-    count = usable(results, results.camp_shares[0])[1]
+    if not results.rivals.shares:
+        raise ValueError("this study has no camp's shares; it needs rivals, and the usual outcomes")
+    count = usable(results, results.rivals.shares[0])[1]
     level, labels = levels(results, x)
     title = count + (", with 95% intervals" if results.is_random else "") + pooling(results, x)
-    title += "\nnobody can change sides: no follower crosses the target" if results.sides_are_fixed else ""
+    title += (
+        "\nnobody can change sides: no follower crosses the target" if results.rivals.sides_are_fixed else ""
+    )
     ax = axes(ax, title, x, "followers won (share, 0 to 1)")
-    aims = results.aims()
-    for number, (members, column) in enumerate(zip(results.camps, results.camp_shares, strict=True)):
+    aims = results.rivals.aims()
+    for number, (members, column) in enumerate(zip(results.rivals.camps, results.rivals.shares, strict=True)):
         won = np.where(results["converged"], results[column], np.nan)
         rows = [results.statistics(won, level == i) for i in range(len(labels))]
         mean, low, high = (np.array([row[key] for row in rows]) for key in ("mean", "ci_low", "ci_high"))
-        names = ", ".join(f"leader {j}" if ids is None else short(ids[j - 1]) for j in members)
+        names = ", ".join(f"leader {j}" if ids is None else short(ids[j]) for j in members)
         style: dict[str, Any] = line(number) | ({} if is_ordered(results, x) else {"linestyle": "none"})
         label = textwrap.fill(textwrap.shorten(names, 72, placeholder=" …"), 40) + (
-            f", aim {aims[members[0] - 1]:.3g}" if np.ndim(aims) else ""
+            f", aim {aims[members[0]]:.3g}" if np.ndim(aims) else ""
         )
         ax.errorbar(range(len(labels)), mean, [mean - low, high - mean], **style, capsize=3, label=label)
     ax.set_xticks(range(len(labels)), labels, fontsize="small")
@@ -138,8 +140,10 @@ def _means(
     level, labels = (np.zeros(len(results)), [""]) if x is None else levels(results, x)
     title = count + (", with 95% intervals" if results.is_random else "") + pooling(results, x)
     title += failures(results, outcome)
-    title += "\nno rival minimises this cost" if outcome == "leader_cost" and results.has_rivals else ""
-    title += "\neach policy moves the rivals too" if outcome.startswith((CAMP_COST, LEADER_COST)) else ""
+    title += "\nno rival minimises this cost" if outcome == "leader_cost" and results.rivals.exist else ""
+    title += (
+        "\neach policy moves the rivals too" if leader_in(outcome, CAMP_COST, LEADER_COST) is not None else ""
+    )
     ax = axes(ax, title, x or "", ("paired difference in\n" if is_difference else "") + quantity(outcome))
     statistics = partial(results.paired_statistics, outcome) if is_difference else results.statistics
     rows = {

@@ -67,7 +67,7 @@ def gap(
         played = np.r_[played, 0]
     else:
         first, second = (
-            f"move of leader {short(name)} (opinion units)" for name in ((1, 2) if ids is None else ids)
+            f"move of leader {short(name)} (opinion units)" for name in ((0, 1) if ids is None else ids)
         )
         ax = axes(ax, title, first, second)
         sizes = np.abs(values).max(1).reshape(len(along[0]), -1)

@@ -68,7 +68,7 @@ def leader_opinions(
         legend(ax)
         return ax
     ax = _start(ax, solution, "Leaders' opinions (thin lines: initial)", OPINION)
-    for i, name in enumerate(range(1, played.shape[1] + 1) if ids is None else ids):
+    for i, name in enumerate(range(played.shape[1]) if ids is None else ids):
         ax.plot(played[:, i], **line(i), label=f"leader {short(name)}")
         ax.axhline(played[0, i] - moves[0, i], color=PALETTE[i], linewidth=0.6, zorder=1)
     return _finish(ax, solution, aims)

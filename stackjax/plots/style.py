@@ -38,7 +38,7 @@ _QUANTITIES = {name: outcome.label for name, outcome in OUTCOMES.items()} | {
     "cost_to_go": "cost-to-go V (cost units)",
 }
 _OF_A_LEADER = {
-    "cost": "own cost (cost units)\nof leader {}",
+    "leader_costs": "own cost (cost units)\nof leader {}",
     "camp_cost": "cost (cost units) to the camp\nof leader {}",
     "camp_share": "share won by the camp\nof leader {}",
 }
@@ -48,7 +48,7 @@ OPINION = "opinion (opinion units)"
 
 def quantity(name: str) -> str:
     """What an outcome is, with its units. A user's own keeps its name."""
-    stem, _, leader = name.rpartition("_of_leader_")
+    stem, _, leader = name.removesuffix("]").rpartition("[")
     if stem in _OF_A_LEADER and leader.isdecimal():
         return _OF_A_LEADER[stem].format(leader)
     return _QUANTITIES.get(name, name)

@@ -90,7 +90,7 @@ def trajectory(
     if pair is not None:
         zero_line(ax)
     elif outcome in OF_OPINION:
-        aim_lines(ax, results.aims())
+        aim_lines(ax, results.rivals.aims())
         for number, target in enumerate(dict.fromkeys(results.target(games) for games in groups.values())):
             target_line(ax, target)
             if number and target is not None:
@@ -137,7 +137,7 @@ def policies(
     ax = axes(ax, title, "step k", quantity(outcome))
     whole = {name: inside & _is_finite(each[inside]).all() for name, each in columns.items()}
     _medians(ax, {name: _series(each[whole[name]]) for name, each in columns.items()})
-    aim_lines(ax, results.aims(inside) if outcome in OF_OPINION else None)
+    aim_lines(ax, results.rivals.aims(inside) if outcome in OF_OPINION else None)
     target_line(ax, results.target(inside) if outcome in OF_OPINION else None)
     ax.margins(x=0)
     legend(ax, 3)

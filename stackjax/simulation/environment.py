@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from stackjax._warnings import ConvergenceWarning
+from stackjax.migrations.pickles import public
 from stackjax.model.game import Game, require_single, with_openness_frozen
 from stackjax.model.printing import fields_printout
 from stackjax.model.problem import Problem, prepare, shown_openness
@@ -25,13 +26,16 @@ from stackjax.runtime.meshes import in_shard_map
 from stackjax.runtime.primitive import differentiable_if, isolated
 from stackjax.simulation.polls import Polls
 from stackjax.simulation.random_keys import KeyUse, Seed, key_for, normal, seed_of
-from stackjax.simulation.run_state import State, StateWithKnowledge
+from stackjax.simulation.run_state import State
 from stackjax.simulation.ties import ties_at
 from stackjax.solvers.search.follower_response import follower_response
 
 
+@public
 @exportable
 class Record(NamedTuple):
+    """What `step` reports of the step that it played."""
+
     openness: Float[Array, " followers"]
     move: Float[Array, " leaders"]  # as played, within the bounds
     leader_cost: Float[Array, ""]  # of this step, with the terminal cost at the last
@@ -124,20 +128,19 @@ def first_state(game: Game, world: World, seed: Seed | None) -> State:
         return state
     model = believed(game, world.model, key_for(seed, KeyUse.MEMORY))
     polls = Polls.before_any(model.x0, world) if world.has_polls else None
-    state = StateWithKnowledge.of(state, polls=polls, model=None if world.model is None else model)
+    state = state._replace(polls=polls, model=None if world.model is None else model)
     return _after_poll(state, world, seed)
 
 
 def _after_poll(state: State, world: World, seed: Seed | None) -> State:
     """The state with its step's poll taken, since a poll comes before the move."""
-    if not isinstance(state, StateWithKnowledge) or state.polls is None:
+    if state.polls is None:
         return state
     return state._replace(polls=state.polls.after_asking(state.opinions, state.step, world, seed))
 
 
 def _require_reset_for(state: State, world: World) -> None:
-    polls = getattr(state, "polls", None)
-    held = (0 if polls is None else len(polls.answers), getattr(state, "model", None) is not None)
+    held = (0 if state.polls is None else len(state.polls.answers), state.model is not None)
     if held != (world.most_delay + 1 if world.has_polls else 0, world.model is not None):
         raise ValueError(
             "this state began in a world with other polls or another model; "

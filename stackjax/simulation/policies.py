@@ -11,12 +11,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from stackjax.migrations.pickles import todays_strategy
+from stackjax.migrations.pickles import migrated
 from stackjax.model.game import Game, aims_of, require_single, with_openness_frozen
 from stackjax.model.target import require_target
 from stackjax.model.world import Model, believed
 from stackjax.numerics.inputs import Numbers, as_real, is_traced
-from stackjax.numerics.pytrees import set_fields
 from stackjax.simulation.environment import as_move
 from stackjax.simulation.planner import Planner
 from stackjax.simulation.random_keys import normal
@@ -76,17 +75,12 @@ def proportional(gain: Numbers) -> Proportional:
     return Proportional(gain if is_traced(gain) else np.asarray(gain, float))
 
 
+@migrated
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibrium:
     model: Model | None
     options: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        options = (
-            (name, todays_strategy(each) if name == "strategy" else each) for name, each in state["options"]
-        )
-        set_fields(self, **state | {"options": tuple(options)})
 
     def initial_memory(self, game: Game, key: PRNGKeyArray | None) -> Planner:
         return Planner.of(believed(game, self.model, key))

@@ -47,7 +47,7 @@ def key_for(seed: Seed | None, use: KeyUse, step: Int[ArrayLike, ""] | int = 0) 
     return jax.random.fold_in(jax.random.fold_in(key, step), use.value)
 
 
-@random_stream(True)
+@random_stream()
 def normal(key: Any, like: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Standard normal noise, of which a longer draw begins with a shorter one.
 
@@ -56,11 +56,11 @@ def normal(key: Any, like: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jax.random.normal(key, like.shape, jnp.float32).astype(like.dtype)
 
 
-@random_stream(True)
+@random_stream()
 def uniform(key: Any, size: int) -> Float[Array, " size"]:
     return jax.random.uniform(key, (size,), jnp.float32)
 
 
-@random_stream(True)
+@random_stream()
 def exponential(key: PRNGKeyArray, like: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jax.random.exponential(key, like.shape, jnp.float32).astype(like.dtype)

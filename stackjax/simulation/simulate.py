@@ -31,7 +31,7 @@ from stackjax.simulation.policies import (
     initial_memory_of,
 )
 from stackjax.simulation.random_keys import KeyUse, Seed, key_for, seed_of
-from stackjax.simulation.run_state import Seen, State, StateWithKnowledge
+from stackjax.simulation.run_state import Seen, State
 
 
 def simulate(
@@ -190,14 +190,12 @@ def _under_policy(
         return seen if has_own_openness else seen._replace(game=at(state.step, seen.game))
 
     def decide(state: State, memory: PyTree) -> tuple[Float[Array, " leaders"], PyTree]:
-        move, memory = ask(policy, seen_in(state._replace(**unchanging)), memory)
+        move, memory = ask(policy, seen_in(state._replace(model=start.model)), memory)
         return environment.allowed(move), memory
 
     memory = initial_memory_of(policy, seen_in(start).game, key_for(environment.seed, KeyUse.MEMORY))
     # The model stays out of the loop's carry, in which what a batch shares would be copied for each game.
-    unchanging: dict[str, Any] = {"model": start.model} if isinstance(start, StateWithKnowledge) else {}
-    left_out: dict[str, Any] = dict.fromkeys(unchanging)
-    path, memory = _loop(environment, decide, start._replace(**left_out), memory, openness)
+    path, memory = _loop(environment, decide, start._replace(model=None), memory, openness)
     return path, sum((planner.iterations for planner in _planners(memory)), jnp.int32(0))
 
 

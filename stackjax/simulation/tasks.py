@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from stackjax.migrations.pickles import public
 from stackjax.model.game import Game
 from stackjax.model.network import Network
 from stackjax.model.printing import printout
@@ -22,6 +23,7 @@ from stackjax.simulation.policies import equilibrium, scattered
 from stackjax.simulation.random_keys import normal
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Task:
     """One of the named `tasks`. All fields but `description` and `seed` are arguments of `train`.
@@ -140,7 +142,7 @@ _TASKS = {
         "one camp, against a rival with the opposite aim who plays the paper's equilibrium",
         _two_camps,
         seed=107,
-        loss="camp_cost_of_leader_1",
+        loss="camp_cost[0]",
         leaders=(0,),
         against=equilibrium(),
     ),

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Int, PyTree
 
+from stackjax.migrations.pickles import public
 from stackjax.model.game import Game, plan_length, planned_moves, require_single
 from stackjax.model.printing import fields_printout
 from stackjax.model.problem import prepare
@@ -35,6 +36,7 @@ _ROOM = 32  # for distinct equilibria at one step, unless more are asked for
 _NO_DERIVATIVES = "equilibria has no derivatives, since equilibria appear and vanish; differentiate solve"
 
 
+@public
 @exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)

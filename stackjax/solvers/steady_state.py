@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from stackjax._warnings import ConvergenceWarning
+from stackjax.migrations.pickles import public
 from stackjax.model.game import Game, require_single
 from stackjax.model.printing import fields_printout
 from stackjax.model.validation import check_openness, require_degree
@@ -37,6 +38,7 @@ _CAUSES = {
 }
 
 
+@public
 @exportable
 class SteadyState(NamedTuple):
     opinions: Float[Array, " followers"]  # NaN unless converged
@@ -47,6 +49,7 @@ class SteadyState(NamedTuple):
         return fields_printout(self)
 
 
+@public
 @exportable
 class SocialPower(NamedTuple):
     power: Float[Array, " agents"]  # followers first; NaN unless converged

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from stackjax.migrations.pickles import public
 from stackjax.model.game import Game, plan_length, planned_moves, require_leaders, require_single
 from stackjax.model.printing import fields_printout
 from stackjax.model.problem import Problem, prepare
@@ -30,6 +31,7 @@ from stackjax.solvers.search.stopping import move_scale
 _MOST_EVALUATIONS = 20_000  # of one cost, past which a gain is unknown
 
 
+@public
 @exportable
 class Gains(NamedTuple):
     """The cost that each side could save at each step, (n,); for rivals, (n, m). NaN if unknown."""

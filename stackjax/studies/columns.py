@@ -1,31 +1,38 @@
-"""The names of a study's columns."""
+"""The names and roles of a study's columns."""
 
 import re
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:  # running a study needs no pandas, which is slow to import
-    pass
+from collections.abc import Collection
 
 BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")
 PARAMETER_COLUMNS = ("Q", "R", "epsilon", "target", "aims")  # every study has those that are scalars
-# With rivals, each of these is followed by a leader's number, from 1.
-AIM = "aim_of_leader_"
-LEADER_COST = "cost_of_leader_"
-CAMP_COST = "camp_cost_of_leader_"
-CAMP_SHARE = "camp_share_of_leader_"
+OPTIONAL_PARAMETERS = ("openness",)  # only of games that have them, so an outcome may take the name otherwise
+# With rivals, each of these has a column for each leader.
+AIM = "aims"
+LEADER_COST = "leader_costs"
+CAMP_COST = "camp_cost"
+CAMP_SHARE = "camp_share"
+
+Roles = dict[str, str]  # of each column, in order: "bookkeeping", "input" or "outcome"
 
 
-def newer_inputs(settings: Mapping[str, Any], columns: Iterable[str]) -> list[str]:
-    """Columns of parameters whose names any other study may give to an outcome of the user's."""
-    per_leader = [name for name in settings["sweeps"] if leader_of(name) is not None]
-    aims = [name for name in columns if name.startswith(AIM) and settings["outcomes"] == "default"]
-    return [*(["openness"] if settings.get("fixed_openness") else []), *per_leader, *aims]
+def of_leader(stem: str, leader: int) -> str:
+    return f"{stem}[{leader}]"
+
+
+def leader_in(name: str, *stems: str) -> int | None:
+    """The leader's index in a name like camp_cost[0], if that has one of these stems."""
+    found = re.fullmatch(r"(\w+)\[(0|[1-9]\d*)\]", name)
+    return int(found[2]) if found and found[1] in stems else None
 
 
 def leader_of(parameter: str) -> int | None:
-    """The index of the leader that a parameter like R_of_leader_1 names."""
-    found = re.fullmatch(r"R_of_leader_(\d+)", parameter)
-    if found and not int(found[1]):
-        raise ValueError(f"there is no {parameter}: a study's columns count the leaders from 1")
-    return int(found[1]) - 1 if found else None
+    """The index of the leader that a parameter like R[0] names."""
+    return leader_in(parameter, "R")
+
+
+def roles_of(names: Collection[str], inputs: Collection[str]) -> Roles:
+    """Bookkeeping comes first, then inputs, then outcomes, and last their derivatives."""
+    roles = dict.fromkeys(BOOKKEEPING, "bookkeeping")
+    roles |= {name: "input" for name in inputs if name in names and name not in roles}
+    outcomes = sorted(set(names) - roles.keys(), key=lambda name: (name.startswith("d_"), name))
+    return roles | dict.fromkeys(outcomes, "outcome")

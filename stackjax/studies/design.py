@@ -4,13 +4,13 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from stackjax.model.game import Game, require_leaders
+from stackjax.model.game import Game, given_fields, require_leaders
 from stackjax.model.padding import kind_of
 from stackjax.model.random_games import SETTINGS, RandomGames, key_from
 from stackjax.model.sources import Source, Traced
@@ -19,7 +19,15 @@ from stackjax.numerics.pytrees import partition
 from stackjax.runtime.compiling import jit_with, run_program
 from stackjax.runtime.launcher import Launcher
 from stackjax.runtime.meshes import bare_shapes
-from stackjax.studies.columns import PARAMETER_COLUMNS, leader_of
+from stackjax.studies.columns import (
+    AIM,
+    OPTIONAL_PARAMETERS,
+    PARAMETER_COLUMNS,
+    Roles,
+    leader_in,
+    leader_of,
+    roles_of,
+)
 from stackjax.studies.fingerprints import fingerprint
 from stackjax.studies.host_runner import HostRunner
 from stackjax.studies.keywords import as_arguments, keywords_of, ranges_among, with_keywords
@@ -96,7 +104,7 @@ class Configuration:
         found = [jax.eval_shape(lambda shared: each.one(_FIRST, _FIRST, shared), shared) for shared in given]
         labels = self.kinds | (self.made(0)[1] if hosted else {})
         # A keyword of the source's may be named for a parameter of its games, whose column then holds it.
-        if taken := labels.keys() & found[0].keys() - {*PARAMETER_COLUMNS, "openness"}:
+        if taken := labels.keys() & found[0].keys() - {*PARAMETER_COLUMNS, *OPTIONAL_PARAMETERS}:
             raise ValueError(
                 f"the outcome {min(taken)} has the name of a column that the study adds; rename it"
             )
@@ -189,9 +197,7 @@ def configurations_of(
                 grids[name] = as_arguments(sweep)
         elif isinstance(sweep, Sweep):
             if leader_of(name) is None:
-                one_of(
-                    "a swept parameter", name, (*SWEPT_NUMBERS, *KINDS, "R_of_leader_1", *sorted(keywords))
-                )
+                one_of("a swept parameter", name, (*SWEPT_NUMBERS, *KINDS, "R[0]", *sorted(keywords)))
             if name in KINDS:
                 grids[name] = _kinds(name, sweep)
             elif (
@@ -267,6 +273,15 @@ class StudyPlan:
             for name, each in found.items()
         }
 
+    def roles(self, chosen: Iterable[str]) -> Roles:
+        """`chosen` are the columns that say which game was played: labels, and swept parameters."""
+        examples = [game for configuration in self.configurations for game in configuration.examples]
+        optional = [
+            name for name in OPTIONAL_PARAMETERS if any(name in given_fields(game) for game in examples)
+        ]
+        aims = [name for name in self.columns if leader_in(name, AIM) is not None]
+        return roles_of(self.columns, [*chosen, *PARAMETER_COLUMNS, *optional, *aims])
+
     @property
     def row_bytes(self) -> int:
         return sum(math.prod(column.shape) * column.dtype.itemsize for column in self.columns.values())
@@ -276,14 +291,12 @@ class StudyPlan:
         return launcher_of(bare_shapes(example), program, count, self.row_bytes, width)
 
     def solver(
-        self, recorder: Recorder, partitionable: bool, games: int, width: int | None
+        self, recorder: Recorder, games: int, width: int | None
     ) -> Callable[[Sequence[range], float], Iterator[Columns]]:
         """A function from spans, in order and not empty, and a jitter, to the rows of each."""
         runners = []
         for configuration in self.configurations:
-            program = RowProgram(
-                sampler=configuration.sampler, recorder=recorder, partitionable=partitionable
-            )
+            program = RowProgram(sampler=configuration.sampler, recorder=recorder)
             launcher_for = functools.partial(self.launcher, program=program, games=games, width=width)
             runners.append(configuration.runner(program, launcher_for))
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from stackjax.model.game import ARRAY_FIELDS, Game
-from stackjax.numerics.pytrees import fields_of, is_array
+from stackjax.model.game import Game, given_fields
+from stackjax.numerics.pytrees import is_array
 
 
 def digest(*parts: Any) -> str:
@@ -22,15 +23,15 @@ def digest(*parts: Any) -> str:
     return hasher.hexdigest()[:32]
 
 
-def values_in(tree: Any) -> list[Any]:
-    """The arrays of a pytree. Those of a game are its fields as they read."""
-    found = []
+def digest_of_values(tree: PyTree) -> str:
+    """Of the arrays of a pytree. A game's go by their fields' names, so a new field changes nothing."""
+    found: list[Any] = []
     for part in jax.tree.leaves(tree, lambda part: isinstance(part, Game)):
-        is_game = isinstance(part, Game)
-        found += jax.tree.leaves(
-            [getattr(part, name) for name in ("network", *ARRAY_FIELDS)] if is_game else part
-        )
-    return list(filter(is_array, found))
+        fields = sorted(given_fields(part).items()) if isinstance(part, Game) else [("", part)]
+        for name, value in fields:
+            if arrays := list(filter(is_array, jax.tree.leaves(value))):
+                found += [name, *arrays]
+    return digest(*found)
 
 
 def fingerprint(game: Game) -> str:
@@ -38,7 +39,7 @@ def fingerprint(game: Game) -> str:
     network = game.network
     used = np.asarray(game.network.listeners) < game.n_regular
     edges = [np.asarray(each)[..., used] for each in (network.listeners, network.speakers, network.weights)]
-    others = jax.tree.leaves({name: value for name, value in fields_of(game).items() if name != "network"})
+    others = jax.tree.leaves({name: value for name, value in given_fields(game).items() if name != "network"})
     with np.errstate(over="ignore"):
         return digest(
             *(each if isinstance(each, str) else np.asarray(each, np.float32) for each in edges + others)

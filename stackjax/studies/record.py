@@ -1,18 +1,19 @@
 """What a study plays on one game, and what it records of that."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from stackjax.analysis.loss_gradient import FloatFields, float_fields
 from stackjax.analysis.outcomes import DEFAULT_OUTCOMES, call_on_run, named_outcome
-from stackjax.model.costs import camp_cost, leader_costs, nearest_to
-from stackjax.model.game import Game, aims_of, has_rivals
+from stackjax.model.costs import camp_costs, leader_costs, nearest_to
+from stackjax.model.game import Game, aims_of, given_fields, has_rivals
 from stackjax.model.padding import with_true_range
 from stackjax.model.results import Path, Solution
 from stackjax.model.world import with_model, with_numbers
@@ -28,8 +29,11 @@ from stackjax.studies.columns import (
     CAMP_COST,
     CAMP_SHARE,
     LEADER_COST,
+    OPTIONAL_PARAMETERS,
     PARAMETER_COLUMNS,
+    leader_in,
     leader_of,
+    of_leader,
 )
 from stackjax.studies.sampler import Sample, Scenario, with_parameters
 
@@ -38,8 +42,7 @@ Outcomes = Callable[..., Any] | Sequence[str] | None
 
 # Names that no outcome may have. The last two are np.savez's own.
 _RESERVED = (*BOOKKEEPING, "Q", "R", "epsilon", "target", "file", "allow_pickle")
-DIFFERENTIABLE = (*PARAMETER_COLUMNS, "openness")
-_MOST_RIVALS = 12  # whose costs each get a column
+DIFFERENTIABLE = (*PARAMETER_COLUMNS, *OPTIONAL_PARAMETERS)
 _MOST_PULLED_BACK = 8  # numbers among the outcomes; with more, forward mode measures faster
 
 
@@ -66,9 +69,7 @@ class Recorder:
     trajectories: bool
     equilibria: bool
     options: tuple[tuple[str, Any], ...]  # of `solve`
-    camps: bool = False  # whether rivals get their camps' columns, which older studies lack
-    # Whether every policy gets the model of `model_error`. In older studies only the baselines did.
-    shares_model: bool = False
+    taken: tuple[str, ...] = ()  # the names of the columns for the keywords of a user's source
 
     @property
     def strategy(self) -> str:
@@ -124,7 +125,8 @@ class Recorder:
         )
 
     def _as_played(self, scenario: Scenario) -> Scenario:
-        if not self.shares_model:
+        """Policies get the model of `model_error` from their world. The baselines alone need no world."""
+        if scenario.model is None or not scenario.policies:
             return scenario
         return scenario._replace(world=with_model(scenario.world, scenario.model), model=None)
 
@@ -156,7 +158,9 @@ class Recorder:
             self._compared(name, game, path, real) for name, path in (runs.baselines | under_policies).items()
         ]
         # Only some studies have these columns, so their names are not reserved, and an outcome may clash.
-        inputs = swept | _scalars(game, ["openness"]) | (_aims(game) if self.camps else {})
+        inputs = (
+            swept | _scalars(game, OPTIONAL_PARAMETERS) | ({} if callable(self.outcomes) else _aims(game))
+        )
         for columns in (runs.counts, inputs, *compared, self._over_time(run, real)):
             if taken := columns.keys() & row.keys():
                 raise ValueError(
@@ -180,7 +184,7 @@ class Recorder:
         return row
 
     def _has_derivative(self, name: str, value: Array) -> bool:
-        is_a_count = self.camps and name.startswith(CAMP_SHARE)  # which only ever jumps
+        is_a_count = leader_in(name, CAMP_SHARE) is not None  # which only ever jumps
         return value.dtype.kind == "f" and not is_a_count
 
     def _compared(self, leaders: str, game: Game, path: Path, real: Array | None) -> Row:
@@ -193,7 +197,9 @@ class Recorder:
 
     def _measure(self, game: Game, run: Path, real: Array | None) -> Row:
         if not callable(self.outcomes):
-            return _usual(self.outcomes or (), game, run, real) | (_of_camps(game, run) if self.camps else {})
+            usual = _usual(self.outcomes or (), game, run, real) | _of_rivals(game, run)
+            # The user's column keeps its name.
+            return {f"final_{name}" if name in self.taken else name: value for name, value in usual.items()}
         try:
             return _own(self.outcomes, game, run)
         except AttributeError as error:
@@ -217,7 +223,8 @@ class Recorder:
 
 
 def _scalars(game: Game, names: Sequence[str]) -> Row:
-    return {name: value for name in names if (value := getattr(game, name)) is not None and not value.ndim}
+    given = given_fields(game)
+    return {name: given[name] for name in names if name in given and not given[name].ndim}
 
 
 def _differentiated(game: Game, name: str) -> Array:
@@ -225,16 +232,18 @@ def _differentiated(game: Game, name: str) -> Array:
     if (leader := leader_of(name)) is not None and leader < game.n_leaders and game.R.ndim < 2:
         return jnp.broadcast_to(game.R, game.v0.shape)[leader]
     if (value := getattr(game, name, None)) is None or value.ndim:
-        mend = "; with an R for each leader, ask for R_of_leader_1 and so on" if name == "R" else ""
+        mend = "; with an R for each leader, ask for R[0] and so on" if name == "R" else ""
         raise ValueError(f"gradients needs scalar parameters, and {name} is not a scalar here{mend}")
     return value
 
 
 def _aims(game: Game) -> Row:
     """A column for each leader's aim, which shows the leaders who are in one camp."""
-    if not has_rivals(game) or game.n_leaders > _MOST_RIVALS:
-        return {}
-    return {f"{AIM}{j + 1}": aim for j, aim in enumerate(aims_of(game))}
+    return _by_leader(AIM, aims_of(game)) if has_rivals(game) else {}
+
+
+def _by_leader(stem: str, values: Float[Array, " leaders"]) -> Row:
+    return {of_leader(stem, leader): value for leader, value in enumerate(values)}
 
 
 def _usual(named: Sequence[str], game: Game, run: Path, real: Array | None) -> Row:
@@ -246,19 +255,19 @@ def _usual(named: Sequence[str], game: Game, run: Path, real: Array | None) -> R
     row = {
         name: named_outcome("each of outcomes", name)(game, run, real) for name in (*DEFAULT_OUTCOMES, *named)
     }
-    if has_rivals(game) and game.n_leaders <= _MOST_RIVALS:
-        row |= {f"{LEADER_COST}{j + 1}": cost for j, cost in enumerate(leader_costs(game, run))}
     flags = {"brackets_target": run.brackets_target, "left_range": run.left_range}
     return {"mean_initial": run.opinions[0].mean()} | row | flags
 
 
-def _of_camps(game: Game, run: Path) -> Row:
-    """For each leader: what its camp paid, and the share of the followers who end nearest to its aim."""
-    if not has_rivals(game) or game.n_leaders > _MOST_RIVALS:
+def _of_rivals(game: Game, run: Path) -> Row:
+    """For each leader: what it and its camp paid, and the share of the followers who end nearest its aim."""
+    if not has_rivals(game):
         return {}
-    shares = nearest_to(aims_of(game), run.opinions[-1]).mean(1, dtype=game.x0.dtype)
-    row = {f"{CAMP_COST}{j + 1}": camp_cost(game, run, [j]) for j in range(game.n_leaders)}
-    return row | {f"{CAMP_SHARE}{j + 1}": share for j, share in enumerate(shares)}
+    return (
+        _by_leader(LEADER_COST, leader_costs(game, run))
+        | _by_leader(CAMP_COST, camp_costs(game, run))
+        | _by_leader(CAMP_SHARE, nearest_to(aims_of(game), run.opinions[-1]).mean(1, dtype=game.x0.dtype))
+    )
 
 
 def _own(outcomes: Callable[..., Any], game: Game, run: Path) -> Row:
@@ -282,9 +291,3 @@ def solver_dependent_columns(outcomes: Outcomes, game: Game) -> set[str]:
     first = _own(outcomes, game, blank)
     second = _own(outcomes, game, other)
     return known | {name for name in first if not np.array_equal(first[name], second[name], equal_nan=True)}
-
-
-def column_order(names: Collection[str], inputs: Sequence[str] = ()) -> list[str]:
-    """Bookkeeping, parameters, outcomes, then derivatives."""
-    leading = [name for name in dict.fromkeys((*BOOKKEEPING, *inputs, *PARAMETER_COLUMNS)) if name in names]
-    return leading + sorted(set(names) - set(leading), key=lambda name: (name.startswith("d_"), name))

@@ -16,18 +16,14 @@ from stackjax.analysis.outcomes import no_shared_cost
 from stackjax.analysis.statistics import mean_interval
 from stackjax.files.stored.archives import atomic
 from stackjax.files.stored.spreadsheets import inert
-from stackjax.model.notes import midpoints
+from stackjax.migrations.pickles import public
 from stackjax.model.printing import printout
 from stackjax.numerics.inputs import has_labels, one_of
 from stackjax.studies.columns import (
-    AIM,
-    BOOKKEEPING,
-    CAMP_COST,
     CAMP_SHARE,
-    LEADER_COST,
-    PARAMETER_COLUMNS,
-    newer_inputs,
+    leader_in,
 )
+from stackjax.studies.rivals import Rivals
 from stackjax.studies.store import Columns
 
 if TYPE_CHECKING:  # running a study needs no pandas, which is slow to import
@@ -40,6 +36,7 @@ _QUANTILE_GROUPS = 5
 GroupBy: TypeAlias = "str | pd.Series | Sequence[str | pd.Series]"
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class StudyResults:
     """A study's results, with a row for each game. `results["leader_cost"]` gives one column.
@@ -118,21 +115,12 @@ class StudyResults:
 
     @property
     def outcomes(self) -> list[str]:
-        settings = self.manifest["settings"]
-        swept = settings["sweeps"]
-        inputs = (
-            *BOOKKEEPING,
-            *PARAMETER_COLUMNS,
-            *swept,
-            *settings.get("labels", ()),
-            *newer_inputs(settings, self.arrays),
-        )
-        return [name for name in self.arrays if name not in inputs]
+        return [name for name, role in self.manifest["roles"].items() if role == "outcome"]
 
     @property
     def policies(self) -> list[str]:
         """The kinds of leader that played. The paper's are "equilibrium"."""
-        others = self.manifest["settings"].get("compare", [])
+        others = self.manifest["settings"]["compare"]
         return [
             *(name for name in others if name == "passive"),
             "equilibrium",
@@ -164,8 +152,8 @@ class StudyResults:
 
     def cost_to_rank_by(self, outcome: str | None) -> str:
         """The outcome if there is one, or else the leaders' cost if they share it."""
-        if outcome is None and self.has_rivals:
-            choices = [f'outcome="{name}"' for name in self.own_costs] or ["an outcome of your own"]
+        if outcome is None and self.rivals.exist:
+            choices = [f'outcome="{name}"' for name in self.rivals.costs] or ["an outcome of your own"]
             raise no_shared_cost(choices, 'outcome="leader_cost"')
         return outcome or "leader_cost"
 
@@ -186,7 +174,7 @@ class StudyResults:
         columns = self.by_policy(outcome)
         if self[outcome].ndim > 1:
             raise ValueError(f"{outcome} is an array for each game, and only a scalar can rank policies")
-        sign = -1 if outcome.startswith(CAMP_SHARE) else 1
+        sign = -1 if leader_in(outcome, CAMP_SHARE) is not None else 1
         rows = {}
         for cell, games in self.cells(by_cell).items():
             own = {name: self.statistics(column, games) for name, column in columns.items()}
@@ -225,7 +213,7 @@ class StudyResults:
     def axes(self) -> list[str]:
         """What outcomes can be drawn against: the swept parameters, and the size of a list's games."""
         settings = self.manifest["settings"]
-        return [*settings["sweeps"], *(["agents"] if "labels" in settings and np.ptp(self["agents"]) else [])]
+        return [*settings["sweeps"], *(["agents"] if settings["labels"] and np.ptp(self["agents"]) else [])]
 
     def target(self, games: Any = slice(None)) -> float | None:
         """The target of these games, or None if they differ."""
@@ -233,81 +221,19 @@ class StudyResults:
         return float(targets[0]) if len(targets) == 1 else None
 
     @property
-    def _aims_by_leader(self) -> np.ndarray:
-        """(leaders, games); empty unless the camps' columns were kept."""
-        inputs = newer_inputs(self.manifest["settings"], self.arrays)
-        count = sum(name.startswith(AIM) for name in inputs)
-        return np.array([self[f"{AIM}{j + 1}"] for j in range(count)])
-
-    def aims(self, games: Any = slice(None)) -> Any:
-        """The aims of these games, or None if they differ."""
-        if len(each := self._aims_by_leader):
-            found = np.unique(each[:, games], axis=1)
-            return found[:, 0].astype(str).astype(float) if found.shape[1] == 1 else None
-        if "aims" not in self.arrays:
-            fixed = self.manifest["settings"]["fixed"].get("aims")
-            return None if isinstance(fixed, str) else fixed  # too many, and so a digest
-        found = np.unique(self["aims"][games])
-        return None if len(found) != 1 else np.array(str(found[0]).split(","), float)
-
-    @property
-    def has_rivals(self) -> bool:
-        """Whether the leaders' aims differ, as far as the study shows."""
-        if (aims := self.aims()) is not None:
-            return bool(np.ptp(aims))
-        return f"{LEADER_COST}1" in self.arrays or ("aims" in self.arrays and self["aims"].dtype.kind == "U")
-
-    @property
-    def camps(self) -> list[list[int]]:
-        """The rivals that have columns, numbered from 1. Those known to share an aim are in one list."""
-        count = next(j for j in itertools.count() if f"{LEADER_COST}{j + 1}" not in self.arrays)
-        aims = self.aims()
-        labels = np.asarray(aims) if np.shape(aims) == (count,) else np.arange(count)
-        if len(each := self._aims_by_leader):  # NaN stands for a leader that a game lacks
-            labels = np.unique(np.nan_to_num(each, nan=np.inf), axis=0, return_inverse=True)[1].ravel()
-        return [(1 + np.flatnonzero(labels == label)).tolist() for label in dict.fromkeys(labels.tolist())]
-
-    @property
-    def own_costs(self) -> list[str]:
-        """The columns of what each camp paid; or each leader, if the camps' were not kept."""
-        if f"{CAMP_COST}1" in self.arrays:
-            return [f"{CAMP_COST}{members[0]}" for members in self.camps]
-        return [f"{LEADER_COST}{leader}" for leader in sorted(itertools.chain(*self.camps))]
-
-    @property
-    def camp_shares(self) -> list[str]:
-        """The columns of the share of followers that each camp won, if they were kept."""
-        names = (f"{CAMP_SHARE}{members[0]}" for members in self.camps)
-        return [name for name in names if name in self.arrays]
-
-    @property
-    def sides_are_fixed(self) -> bool:
-        """Whether it is certain that no follower can come nearer to another camp; see `notes.FIXED_SIDES`."""
-        settings = self.manifest["settings"]
-        aims = self.aims()
-        target = self.target()
-        choose_alone = settings["objective"] == "individual" and not settings.get("fixed_openness")
-        is_noisy = settings.get("world", {}).get("noise", 0) != 0
-        if (
-            not choose_alone
-            or is_noisy
-            or "objective" in settings["sweeps"]
-            or aims is None
-            or target is None
-        ):
-            return False
-        return bool(np.allclose(midpoints(aims), target, rtol=0, atol=1e-6 * np.ptp(aims)))
+    def rivals(self) -> Rivals:
+        return Rivals(self.manifest["settings"], self.arrays)
 
     @property
     def is_random(self) -> bool:
         """Whether draws differ. They do not for one game over grids alone."""
         settings = self.manifest["settings"]
         one_game = "game" in settings["source"] or self.manifest.get("one_game", False)
-        has_shocks = {"world", "policies", "model_error"} & {
-            *settings,
-            *settings["sweeps"],
-            *settings["fixed"],
-        }
+        has_shocks = (
+            settings["world"]
+            or settings["policies"]
+            or "model_error" in settings["sweeps"] | settings["fixed"]
+        )
         return not one_game or len(self.grids) < len(settings["sweeps"]) or bool(has_shocks)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -323,7 +249,7 @@ class StudyResults:
         """Write `to_frame()` as a CSV file. An existing file is replaced only with `overwrite`."""
         with atomic(Path(path), overwrite) as file:
             frame = self.to_frame()
-            if "name" in self.manifest["settings"].get("labels", ()):
+            if "name" in self.manifest["settings"]["labels"]:
                 frame["name"] = frame["name"].map(inert)
             frame.to_csv(file)
 
@@ -474,7 +400,7 @@ class StudyResults:
             title,
             swept=swept,
             outcomes=", ".join(self.outcomes),
-            strategy=self.manifest["settings"].get("strategy"),
+            strategy=self.manifest["settings"]["strategy"],
             mixed="; ".join(self.manifest.get("mixed", ())) or None,
         )
 

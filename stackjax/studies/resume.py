@@ -27,7 +27,7 @@ def first_difference(
     if not held:
         return None
     stored = sample_of(held, plan.cells)
-    if "labels" in settings:  # a list is at hand, so all of it is checked
+    if settings["labels"]:  # a list is at hand, so all of it is checked
         is_listed = isinstance(plan.configurations[0].source, Listed | Batch)
         for chunk in held.values() if is_listed else [stored]:
             if fault := _other_game(chunk, plan):
@@ -112,7 +112,7 @@ def _differing_rows(
     for name in dict.fromkeys([*inputs, *stored]):
         if name in (*ignored, "converged") or stored[name].dtype.kind == "U":
             continue
-        policy = _policy_of(name, settings.get("compare", ()))
+        policy = _policy_of(name, settings["compare"])
         if policy == "anticipating":  # its optimum is local, and round-off can lead to another
             continue
         old = stored[name].astype(float).reshape(len(stored[name]), -1)

@@ -36,7 +36,6 @@ class RowProgram:
 
     sampler: Sampler
     recorder: Recorder
-    partitionable: bool = True  # which of JAX's random streams it draws from
 
     @property
     def is_built_in(self) -> bool:
@@ -48,7 +47,7 @@ class RowProgram:
         return self.sampler.cells >= FEWEST_ON_LANES
 
     def one(self, draw: Array, cell: Array, shared: SharedInputs) -> Row:
-        with random_stream(self.partitionable):
+        with random_stream():
             sample = self.sampler.build(draw, cell, shared)
             shares_network = shared.game is not None or self.has_sweeps
             return self.recorder.row(sample, self.recorder.play(sample, may_pull_back=shares_network))

@@ -134,13 +134,13 @@ class Sampler:
 
 
 def with_parameters(game: Game, values: Mapping[str, Any]) -> Game:
-    """`game.replace`, after which a parameter like R_of_leader_1 sets that entry of R."""
+    """`game.replace`, after which a parameter like R[0] sets that entry of R."""
     prices = {leader: value for name, value in values.items() if (leader := leader_of(name)) is not None}
     game = game.replace(**{name: value for name, value in values.items() if leader_of(name) is None})
     if not prices:
         return game
     if (last := max(prices)) >= game.n_leaders:
-        raise ValueError(f"there is no R_of_leader_{last + 1}, since this game has {game.n_leaders} leaders")
+        raise ValueError(f"there is no R[{last}], since this game has {game.n_leaders} leaders")
     if game.R.ndim == 2:
         raise ValueError("one leader's R cannot be set in a full matrix R; give its diagonal")
     if any(np.ndim(price) for price in prices.values()):

@@ -14,6 +14,7 @@ from stackjax._caller import outside_stackjax
 from stackjax._warnings import ConvergenceWarning
 from stackjax.analysis.compare import compare
 from stackjax.analysis.outcomes import named_outcome
+from stackjax.migrations.pickles import public
 from stackjax.model.random_games import key_from
 from stackjax.numerics.inputs import whole_number
 from stackjax.runtime.progress import progress_bar
@@ -23,6 +24,7 @@ from stackjax.simulation.tasks import tasks as named_tasks
 from stackjax.studies.study import Study
 
 
+@public
 class Score(NamedTuple):
     """A policy's score on one task. One failed run makes a mean NaN."""
 
@@ -52,6 +54,7 @@ class Score(NamedTuple):
         )
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Scores:
     """The result of `score`."""

@@ -14,12 +14,11 @@ import numpy as np
 
 import stackjax
 from stackjax.files.stored.archives import atomic, check_version, read_arrays
-from stackjax.migrations.pickles import todays_strategy
+from stackjax.migrations.studies import DIGESTED, UNKNOWN, under_todays_names, upgrade
 from stackjax.runtime.progress import progress_bar
 from stackjax.studies.fingerprints import digest
 
-FORMAT_VERSION = 4
-SHARED_MODEL = "every_policy_gets_the_model"  # a setting
+FORMAT_VERSION = 5
 OWN = "own"  # stands for a function of the user's
 _MANIFEST = "manifest.json"
 
@@ -44,7 +43,7 @@ class Store:
             whole = False
         if not whole:
             raise ValueError(f"{path} is damaged or was edited; restore it, or run the study in a new folder")
-        return cls(folder, manifest)
+        return cls(folder, upgrade(manifest))
 
     @property
     def n_chunks(self) -> int:
@@ -115,14 +114,14 @@ class Store:
         They are short if the study has grown since. Any games past the study's last are left out.
         """
         try:
-            arrays = read_arrays(self.path(chunk))
+            arrays = under_todays_names(read_arrays(self.path(chunk)), self.manifest)
             columns = {name: arrays[name] for name in self.manifest["columns"]}
             ours = arrays["_digest"] == self._tag
         except (ValueError, KeyError):
             return None
         first = self.games_in(chunk).start
         games = range(first, first + columns["game"].size)
-        shapes = self.manifest["settings"].get("shapes", {})
+        shapes = self.manifest["settings"]["shapes"]
         whole = np.array_equal(columns["game"], games) and all(
             column.shape == (len(games), *shapes.get(name, ())) for name, column in columns.items()
         )
@@ -145,7 +144,7 @@ def writing(folder: Path, manifest: dict[str, Any], process: int, any_strategy: 
             if not (folder / _MANIFEST).exists():
                 _write_manifest(folder, manifest | {"versions": _versions()})
         store = Store.open(folder)
-        _check_same_study(store, manifest["settings"], manifest["columns"], any_strategy)
+        _check_same_study(store, manifest, any_strategy)
         yield store
 
 
@@ -169,7 +168,7 @@ def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
 
 
 def _identity(manifest: dict[str, Any]) -> str:
-    keys = ("settings", "columns", "chunk_size", "first_digest", "compile", "mixed")
+    keys = (*DIGESTED, "roles", "stored_as", "cannot_grow", "mixed")
     return digest(json.dumps([manifest[key] for key in keys if key in manifest], sort_keys=True))
 
 
@@ -179,30 +178,24 @@ def _versions() -> dict[str, str]:
     }
 
 
-def stored_strategy(settings: dict[str, Any]) -> str | None:
-    """The strategy in a study's stored settings, if any, by today's name."""
-    return todays_strategy(settings.get("strategy"))
-
-
-def _check_same_study(store: Store, settings: dict[str, Any], columns: list[str], any_strategy: bool) -> None:
-    stored = dict(store.manifest["settings"])
-    asked = json.loads(json.dumps(settings))
-    stored["games"] = max(stored["games"], asked["games"])  # a study may grow
-    if any_strategy or "strategy" not in stored:  # which was not recorded before version 3
-        stored["strategy"] = asked["strategy"]
-    stored["strategy"] = stored_strategy(stored)
-    if asked.get(SHARED_MODEL) and SHARED_MODEL not in stored:
-        del asked[SHARED_MODEL]
-        warnings.warn(
-            "this study began when only the baselines got the model of model_error, and other policies saw "
-            "the true game. It goes on by that rule; for a fair comparison, run it in a new folder",
-            stacklevel=2,
+def _check_same_study(store: Store, manifest: dict[str, Any], any_strategy: bool) -> None:
+    if reason := store.manifest.get("cannot_grow"):
+        raise ValueError(
+            f"nothing can be added to the study in {store.folder}, because {reason}. "
+            "It still loads; run the study in a new folder"
         )
-    # Version 1 named a user's function by a digest of its program, which no other machine can match.
-    if "function" in stored["source"]:
-        stored["source"] = {"function": OWN}
-    if stored["outcomes"] != "default":
-        stored["outcomes"] = OWN
+    stored = dict(store.manifest["settings"])
+    asked = json.loads(json.dumps(manifest["settings"]))
+    stored["games"] = max(stored["games"], asked["games"])  # a study may grow
+    if any_strategy:
+        stored["strategy"] = asked["strategy"]
+    # Columns that stackjax has gained since are left out. A user's new outcome is a change to the study.
+    columns = [
+        name
+        for name, role in manifest["roles"].items()
+        if name in store.manifest["roles"] or (role == "outcome" and asked["outcomes"] == OWN)
+    ]
+    asked["shapes"] = {name: shape for name, shape in asked["shapes"].items() if name in columns}
     differences = list(_differences(stored, asked)) or list(
         _differences(sorted(store.manifest["columns"]), sorted(columns), "the list of columns")
     )
@@ -220,7 +213,7 @@ def _differences(stored: Any, asked: Any, name: str = "") -> Iterator[str]:
     if isinstance(stored, dict) and isinstance(asked, dict):
         for key in stored | asked:
             yield from _differences(stored.get(key), asked.get(key), f"{name} {key}".strip())
-    elif stored != asked:
+    elif stored not in (asked, UNKNOWN) and (stored is not None or asked):  # a newer setting may be unused
         yield f"{name} was {stored}, and is now {asked}"
 
 
@@ -249,9 +242,10 @@ def fill(store: Store, chunks: range, held: dict[int, Columns], solve: Solver, p
     ) as bar:
         for chunk, solved in zip(lacking, solve(list(lacking.values())) if lacking else (), strict=True):
             bar.update(len(solved["game"]))
-            if chunk in held:
-                solved = {
-                    name: np.concatenate([held[chunk][name], column]) for name, column in solved.items()
-                }
+            pieces = [held[chunk], solved] if chunk in held else [solved]
+            # A study keeps its own columns, even if a new one would get more.
+            solved = {
+                name: np.concatenate([piece[name] for piece in pieces]) for name in store.manifest["columns"]
+            }
             store.write(chunk, solved)
             held[chunk] = solved

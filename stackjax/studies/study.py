@@ -15,6 +15,7 @@ import numpy as np
 
 from stackjax._caller import option, outside_stackjax, worded
 from stackjax._warnings import ConvergenceWarning
+from stackjax.migrations.pickles import public
 from stackjax.model.game import Game
 from stackjax.model.printing import printout
 from stackjax.model.random_games import RandomGames
@@ -26,12 +27,12 @@ from stackjax.numerics.pytrees import fields_of, set_fields
 from stackjax.runtime.memory import check_memory
 from stackjax.runtime.meshes import outside_mesh, unplaced
 from stackjax.simulation.baselines import BASELINES
-from stackjax.simulation.policies import PerLeader, as_policy
+from stackjax.simulation.policies import as_policy
 from stackjax.solvers.options import choose_config, choose_stopping
 from stackjax.studies import distributed, record
-from stackjax.studies.columns import CAMP_COST, leader_of, newer_inputs
-from stackjax.studies.design import StudyPlan, configurations_of, fixes_openness
-from stackjax.studies.keywords import without_keywords
+from stackjax.studies.columns import CAMP_COST, leader_of, of_leader
+from stackjax.studies.design import StudyPlan, configurations_of
+from stackjax.studies.keywords import keywords_of, without_keywords
 from stackjax.studies.loading import gather
 from stackjax.studies.manifest import settings_of
 from stackjax.studies.results import StudyResults
@@ -39,14 +40,16 @@ from stackjax.studies.resume import first_difference
 from stackjax.studies.runner import RowProgram
 from stackjax.studies.sampler import Scenario, scenario_of
 from stackjax.studies.signals import ending_on_sigterm
-from stackjax.studies.store import SHARED_MODEL, Columns, Store, fill, read_share, stored_strategy, writing
+from stackjax.studies.store import Columns, Store, fill, read_share, writing
+from stackjax.studies.sweeps import Sweep
 
 # At most: a kill loses a file's work.
 _ROUNDS_IN_A_FILE = 4
 _FILE_BYTES = 2**26
-_CAMPS = "camps"  # among the named outcomes
+_CAMPS = "camps"  # among the named outcomes; rivals have these in any case
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
     """A Monte-Carlo study, which solves many games and stores a row of outcomes for each.
@@ -63,19 +66,18 @@ class Study:
         seed: the random seed.
         parameters: changes to each game, by the names of `Game`'s arguments. These also take a `Grid`,
             `Uniform` or `LogUniform`: Q, R, epsilon, target, aims and openness; a family's reach, mixing and
-            rewiring; a world's numbers; `model_error`; and `R_of_leader_1` and so on, which set one leader's
+            rewiring; a world's numbers; `model_error`; and `R[0]` and so on, which set one leader's
             R. These take a `Grid`: horizon, lookahead and objective; and a family's agents, leaders, degree
             and network. A keyword argument of your own source takes a value, a grid or a range.
-        outcomes: what to record of each run. Names of measures are added to the usual outcomes, and so is
-            "camps", for each rival camp's cost and share of the followers. A function replaces the usual
-            outcomes. It must be traceable, take a run or a run and its game, and return an array of a fixed
-            shape or a dict of those.
+        outcomes: what to record of each run. Names of measures are added to the usual outcomes.
+            A function replaces the usual outcomes. It must be traceable, take a run or a run and its game,
+            and return an array of a fixed shape or a dict of those.
         world: the `World` in which every game is played.
         compare: other leaders to play each game under. True means "passive" and "anticipating" leaders, and a
             list picks from those two. A dict gives policies by name, and its values may be those two words
             too.
         gradients: the scalar parameters in which to differentiate each outcome: any of Q, R, epsilon, target,
-            aims, openness, and `R_of_leader_1` and so on.
+            aims, openness, and `R[0]` and so on.
         trajectories: whether to also record, at every step, `mean_opinion`, its standard deviation `spread`,
             `leader_opinions`, `mean_openness` and `cost_to_go`.
         equilibria: whether to also record the largest number of `equilibria` that was found at any step.
@@ -116,11 +118,6 @@ class Study:
                 one_of("a differentiated parameter", name, record.DIFFERENTIABLE)
         with outside_mesh():
             self._check()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Only the settings are taken. An older pickle also holds what was worked out from them."""
-        set_fields(self, **{name: value for name, value in state.items() if not name.startswith("_")})
-        set_fields(self, strategy=stored_strategy(state) or "auto")
 
     def __getstate__(self) -> dict[str, Any]:
         return fields_of(self)
@@ -217,10 +214,9 @@ class Study:
             solvers = functools.cache(functools.partial(self._solver, width))
 
             def solve(store: Store, spans: Sequence[range], jitter: float = 0) -> Iterator[Columns]:
-                began_in_jax = stored_strategy(store.manifest["settings"]) == "jax"
+                began_in_jax = store.manifest["settings"]["strategy"] == "jax"
                 strategy = "jax" if began_in_jax and self.strategy == "auto" else plan.recorder.strategy
-                shares_model = store.manifest["settings"].get(SHARED_MODEL, False)
-                return solvers(strategy, shares_model, True)(spans, jitter)
+                return solvers(strategy)(spans, jitter)
 
             def share(store: Store) -> range:
                 return range(process, store.n_chunks, jax.process_count())
@@ -262,16 +258,11 @@ class Study:
     def _manifest(self, chunk_size: int | None) -> dict[str, Any]:
         plan = self._plan
         settings = settings_of(self.games, self.seed, self._source, self.parameters, self._scenario, plan)
+        roles = plan.roles([*settings["labels"], *settings["sweeps"]])
         manifest = {
             "settings": settings,
-            "columns": record.column_order(
-                plan.columns,
-                [
-                    *settings.get("labels", ()),
-                    *plan.configurations[0].kinds,
-                    *newer_inputs(settings, plan.columns),
-                ],
-            ),
+            "columns": list(roles),
+            "roles": roles,
             "chunk_size": self._file_size() if chunk_size is None else whole_number("chunk_size", chunk_size),
         }
         source = plan.configurations[0].source
@@ -284,17 +275,10 @@ class Study:
         )
         return manifest | {"one_game": True}
 
-    def _solver(
-        self, width: int | None, strategy: str, shares_model: bool, partitionable: bool
-    ) -> Callable[..., Iterator[Columns]]:
+    def _solver(self, width: int | None, strategy: str) -> Callable[..., Iterator[Columns]]:
         recorder = self._plan.recorder
         options = tuple((dict(recorder.options) | {"strategy": strategy}).items())
-        return self._plan.solver(
-            dataclasses.replace(recorder, options=options, shares_model=shares_model),
-            partitionable,
-            self.games,
-            width,
-        )
+        return self._plan.solver(dataclasses.replace(recorder, options=options), self.games, width)
 
     @functools.cached_property
     def _source(self) -> Source:
@@ -354,13 +338,6 @@ class Study:
         if outcomes is not None and not callable(outcomes):
             asks_for_camps = _CAMPS in outcomes
             outcomes = tuple(name for name in outcomes if name != _CAMPS)
-        # A study that uses none of these keeps the columns that it has always had, so that it resumes.
-        is_about_camps = (
-            fixes_openness(configurations)
-            or any(isinstance(policy, PerLeader) for policy in self._scenario.policies.values())
-            or any(leader_of(name) is not None for name in self.parameters)
-            or "R" in configurations[0].kinds
-        )
         recorder = record.Recorder(
             outcomes=outcomes,
             gradients=self.gradients,
@@ -368,12 +345,13 @@ class Study:
             trajectories=self.trajectories,
             equilibria=self.equilibria,
             options=tuple(options.items()),
-            camps=not callable(outcomes) and (asks_for_camps or is_about_camps),
-            shares_model=self._scenario.model is not None and bool(self._scenario.policies),
+            taken=tuple(
+                sorted(n for n in keywords_of(self._source) if isinstance(self.parameters.get(n), Sweep))
+            ),
         )
         plan = StudyPlan(configurations, recorder)
-        if asks_for_camps and f"{CAMP_COST}1" not in plan.columns:
-            raise ValueError(f'the outcome "{_CAMPS}" needs an aim for each leader, and 2 to 12 leaders')
+        if asks_for_camps and of_leader(CAMP_COST, 0) not in plan.columns:
+            raise ValueError(f'the outcome "{_CAMPS}" needs an aim for each leader, and 2 leaders or more')
         return plan
 
     def _file_size(self) -> int:

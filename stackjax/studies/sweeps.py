@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stackjax.migrations.pickles import public
 from stackjax.numerics import threefry
 from stackjax.numerics.pytrees import set_fields
 
@@ -19,6 +20,7 @@ def _plain(value: Any) -> Any:
     return tuple(map(float, value)) if np.ndim(value) else float(value)
 
 
+@public
 @dataclasses.dataclass(frozen=True)
 class Grid:
     """Sweep a parameter over these values. Every combination of a study's grids is played on each network.
@@ -43,6 +45,7 @@ class Grid:
         set_fields(self, values=values)
 
 
+@public
 @dataclasses.dataclass(frozen=True)
 class Uniform:
     """Draw a parameter uniformly from [low, high], once for each network.
@@ -71,6 +74,7 @@ class Uniform:
         return self.low + share * (self.high - self.low)
 
 
+@public
 @dataclasses.dataclass(frozen=True)
 class LogUniform(Uniform):
     """Draw a parameter log-uniformly from [low, high], once for each network.

@@ -84,7 +84,9 @@ def along_a_random_direction(games):
 
     def moved(step):
         changed = join(
-            jax.tree.map(lambda leaf, change: (leaf + step * change).astype(leaf.dtype), own, directions),
+            jax.tree.map(
+                lambda leaf, change: leaf + step * change if leaf.dtype.kind == "f" else leaf, own, directions
+            ),
             common,
         )
         return structure.unflatten(jax.tree.leaves(changed))

@@ -105,23 +105,23 @@ def test_a_camps_recruits_are_those_of_a_search_by_hand():
 
 
 def test_a_study_sweeps_the_openness_and_one_leaders_price(tmp_path):
-    sweeps = {"openness": sj.Grid([0.3, 0.9]), "R_of_leader_2": sj.Grid([0.01, 100])}
+    sweeps = {"openness": sj.Grid([0.3, 0.9]), "R[1]": sj.Grid([0.01, 100])}
     study = sj.Study(RIVALS, 4, parameters=sweeps, compare=["passive"])
     results = study.run(tmp_path, width=4)
     for index in range(4):
-        game = RIVALS.replace(openness=results["openness"][index], R=[0.5, results["R_of_leader_2"][index]])
+        game = RIVALS.replace(openness=results["openness"][index], R=[0.5, results["R[1]"][index]])
         np.testing.assert_array_equal(study.game(index).R, game.R)
         run = sj.solve(game)
-        assert results["camp_cost_of_leader_2"][index] == pytest.approx(paid(game, run, [1]))
-        assert results["camp_share_of_leader_2"][index] == pytest.approx(np.mean(run.opinions[-1] > 0))
-    assert not {"openness", "R_of_leader_2", "aim_of_leader_1"} & set(results.outcomes)
-    assert results.aims().tolist() == [-0.8, 0.8]
-    shares = results.ranking("camp_share_of_leader_2", by_cell=False)["mean"]
+        assert results["camp_cost[1]"][index] == pytest.approx(paid(game, run, [1]))
+        assert results["camp_share[1]"][index] == pytest.approx(np.mean(run.opinions[-1] > 0))
+    assert not {"openness", "R[1]", "aims[0]"} & set(results.outcomes)
+    assert results.rivals.aims().tolist() == [-0.8, 0.8]
+    shares = results.ranking("camp_share[1]", by_cell=False)["mean"]
     assert shares.iloc[0] > shares.iloc[1]
-    with pytest.raises(ValueError, match='outcome="camp_cost_of_leader_1"'):
+    with pytest.raises(ValueError, match=r'outcome="camp_cost\[0\]"'):
         results.ranking()
-    ax = sj.plots.shares(results, "R_of_leader_2", Figure().subplots())
-    expected = results.to_frame().groupby("R_of_leader_2").camp_share_of_leader_2.mean()
+    ax = sj.plots.shares(results, "R[1]", Figure().subplots())
+    expected = results.to_frame().groupby("R[1]")["camp_share[1]"].mean()
     np.testing.assert_allclose(np.asarray(ax.containers[1].lines[0].get_ydata(), float), expected)
 
 
@@ -133,11 +133,11 @@ def test_every_route_to_the_derivative_of_a_camps_cost_counts_its_own_price(tmp_
 
     expected = (cost(0.5 + 1e-5) - cost(0.5 - 1e-5)) / 2e-5
     game = RIVALS.replace(R=[0.5, 0.5])
-    for loss in ("camp_cost_of_leader_2", lambda run, game: sj.leader_costs(game, run)[1]):
+    for loss in ("camp_cost[1]", lambda run, game: sj.leader_costs(game, run)[1]):
         assert sj.sensitivity(game, loss).derivatives["R"][1] == pytest.approx(expected)
-    results = sj.Study(RIVALS, 1, gradients=["R_of_leader_2"]).run(tmp_path, width=1)
-    assert results["d_camp_cost_of_leader_2_d_R_of_leader_2"][0] == pytest.approx(expected)
-    tuned = sj.tune(game, "camp_cost_of_leader_2", ["R"], 2, optimizer=optax.sgd(1.0))
+    results = sj.Study(RIVALS, 1, gradients=["R[1]"]).run(tmp_path, width=1)
+    assert results["d_camp_cost[1]_d_R[1]"][0] == pytest.approx(expected)
+    tuned = sj.tune(game, "camp_cost[1]", ["R"], 2, optimizer=optax.sgd(1.0))
     assert np.log(tuned.history["R"][1, 1] / 0.5) == pytest.approx(-0.5 * expected, rel=1e-4)
     with pytest.warns(UserWarning, match="none of them minimises"):
         sj.sensitivity(game)
@@ -168,10 +168,9 @@ def test_each_network_of_a_study_has_its_own_degrees():
     np.testing.assert_allclose(game.openness, degree / (1 + degree))
 
 
-def test_a_study_that_uses_nothing_new_keeps_its_columns_and_its_free_names():
-    rivals = sj.Study(RIVALS.replace(openness=None), 1)._manifest(1)
-    assert not [name for name in rivals["columns"] if name.startswith("camp")]
-    assert "fixed_openness" not in rivals["settings"]
+def test_rivals_always_get_their_columns_and_an_unused_parameters_name_is_free(tmp_path):
+    rivals = sj.Study(RIVALS.replace(openness=None), 1).run(tmp_path, width=1)
+    assert {"camp_cost[0]", "camp_share[1]", "leader_costs[1]", "aims[0]"} <= set(rivals.to_frame())
     own = {"outcomes": lambda run: {"openness": run.openness.mean()}}
     assert "openness" in sj.Study(known_game(), 1, **own)._manifest(1)["columns"]
     with pytest.raises(ValueError, match="the outcome openness has the name of a column"):
@@ -199,13 +198,13 @@ def test_the_figure_of_camps_counts_followers_only_where_they_can_change_sides()
 
 @pytest.mark.slow
 def test_a_report_ranks_by_each_camps_cost_under_its_leaders_id(stackjax, tmp_path):
-    flags = f"{GAME} --aims=-0.8,0.8 --openness 0.6 --r-of R=0.5,50 --compare passive --games 2"
+    flags = f"{GAME} --aims=-0.8,0.8 --openness 0.6 --leader-r R=0.5,50 --compare passive --games 2"
     out, _ = stackjax(f"study {flags} --width 2 --figures none --out camps")
     assert "ranked by camp_cost_of_=L," in out
     assert "ranked by leader_cost" not in out
     rows = csv.DictReader((tmp_path / "camps/report/ranking.csv").read_text("utf-8-sig").splitlines())
-    means = {(row["outcome"], float(row["R_of_leader_2"]), row["policy"]): row["mean"] for row in rows}
-    assert float(means["camp_cost_of_leader_2", 0.5, "equilibrium"]) == pytest.approx(3.79868547)
+    means = {(row["outcome"], float(row["R[1]"]), row["policy"]): row["mean"] for row in rows}
+    assert float(means["camp_cost[1]", 0.5, "equilibrium"]) == pytest.approx(3.79868547)
 
 
 @pytest.mark.parametrize(
@@ -218,8 +217,8 @@ def test_a_report_ranks_by_each_camps_cost_under_its_leaders_id(stackjax, tmp_pa
         (lambda: sj.train(P.proportional(0.0), RIVALS, leaders=[0, 1]), "different aims"),
         (lambda: sj.train(P.proportional(0.0), RIVALS, against=P.passive()), "against needs leaders="),
         (lambda: sj.recruit(RIVALS, 1, camp=2), "camp is the index of a leader"),
-        (lambda: sj.Study(RIVALS, 1, parameters={"R_of_leader_3": 1}), "no R_of_leader_3"),
-        (lambda: sj.Study(RIVALS, 2, parameters={"R_of_leader_1": sj.Grid([0, 1])}), "R must be positive"),
+        (lambda: sj.Study(RIVALS, 1, parameters={"R[2]": 1}), r"no R\[2\]"),
+        (lambda: sj.Study(RIVALS, 2, parameters={"R[0]": sj.Grid([0, 1])}), "R must be positive"),
         (lambda: sj.Study(known_game(), 1, outcomes="camps"), "needs an aim for each leader"),
     ],
 )

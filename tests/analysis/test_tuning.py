@@ -95,7 +95,7 @@ def test_the_losses_mean_what_they_say():
     solution = jax.device_get(sj.solve(plain_game()))
     final = solution.opinions[-1]
     assert sj.losses.target_distance(solution) == pytest.approx((final.mean() - 0.05) ** 2)
-    assert sj.losses.disagreement(solution) == pytest.approx(np.mean((final[:, None] - final) ** 2) / 2)
+    assert sj.losses.variance(solution) == pytest.approx(np.mean((final[:, None] - final) ** 2) / 2)
     assert sj.losses.effort(solution) == pytest.approx(
         np.linalg.norm(solution.leader_opinions - [-1, 1]) ** 2
     )
@@ -104,12 +104,10 @@ def test_the_losses_mean_what_they_say():
 
 def test_sensitivity_predicts_small_changes():
     game = plain_game()
-    result = sj.sensitivity(game, "disagreement")
+    result = sj.sensitivity(game, "variance")
 
     def slope(**changes):
-        return (
-            float(sj.losses.disagreement(sj.solve(game.replace(**changes), tol=1e-13)) - result.value) / 1e-6
-        )
+        return float(sj.losses.variance(sj.solve(game.replace(**changes), tol=1e-13)) - result.value) / 1e-6
 
     assert result.elasticities["epsilon"] == pytest.approx(
         slope(epsilon=0.3 * (1 + 1e-6)) / result.value, rel=1e-3

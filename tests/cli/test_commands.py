@@ -216,9 +216,8 @@ def test_tune_fits_waves_names_limits_and_tests_a_family_on_fresh_games(stackjax
     case = sj.load_game("edges.csv", "opinions.csv", "none", horizon=3)
     waves = np.asarray(sj.simulate(case.game, openness=0.3).opinions)
     pd.DataFrame(waves.T, case.ids).add_prefix("wave").rename_axis("id").to_csv("waves.csv")
-    summary, notices = stackjax(
-        "tune edges.csv --observed waves.csv --params openness --hold-out 1 --out a --figures svg --json"
-    )
+    summary, notices = stackjax("fit waves.csv --ties edges.csv --hold-out 1 --out a --figures svg --json")
+    assert "use stackjax fit" in stackjax("tune edges.csv --observed waves.csv", 2)[1]
     assert summary["params"]["openness"] == pytest.approx(0.3)
     assert summary["held_out"]["model"] < 1e-8
     assert "the first wave of waves.csv" in notices

@@ -21,9 +21,7 @@ SAVED_AS = {
     "clean": CLEAN.encode(),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "an accent written two ways": CLEAN.replace("NA,José", "NA,Jose\u0301"),
-    "windows-1252": CLEAN.encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
     "gzip": gzip.compress(CLEAN.encode()),
@@ -269,3 +267,53 @@ def test_a_file_of_several_matrices_needs_a_choice(read):
     assert read(data, variable="foes").n_edges == 3
     with pytest.raises(ValueError, match="NumPy file"):
         read(saved(lambda f: np.save(f, np.array([{}], object))))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("cp1252", "Zoë"), ("cp1251", "Борис"), ("cp932", "さくら"), ("utf-16-be", "Zdeněk")],
+)
+def test_an_unmarked_encoding_is_never_guessed(tmp_path, encoding, name):
+    (path := tmp_path / "edges.csv").write_bytes(f"source,target\nAda,Ben\nBen,{name}\n".encode(encoding))
+    assert sj.read_graph(path, encoding=encoding).ids == ["Ada", "Ben", name]
+    with pytest.raises(ValueError, match="--encoding"):
+        sj.read_graph(path)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("a,b\nb,c\n".encode("utf-32"), "is UTF-32"),
+        (b"a,b\nb,c\nc,Zo\xeb\n", "line 3: this is not utf-8"),
+        (
+            b'source,target\nAda,"Ben\nBell"\nAda,Cy\n',
+            "line 2: the id in column 'target' runs over a line break",
+        ),
+        (
+            b"source,target,weight\nAda,Ben,1\nBen,Cy,2\nCy,Ada,4\nCy,Di,1\nDi,Ed,1\nTotal,,9\n",
+            "line 7: .* totals",
+        ),
+        (b"a container".ljust(512, b"\0") + b"\x00\xd8" * 8, "not a text file"),
+    ],
+)
+def test_a_refusal_names_its_true_cause(tmp_path, content, cause):
+    (path := tmp_path / "edges.csv").write_bytes(content)
+    with pytest.raises(ValueError, match=cause):
+        sj.read_graph(path)
+
+
+def test_load_game_picks_a_relation(tmp_path):
+    text = '*Vertices 3\n1 "a"\n2 "b"\n3 "c"\n*Arcs :1 "likes"\n1 2 1\n2 3 1\n*Arcs :2 "asks"\n3 1 1\n'
+    (path := tmp_path / "two.net").write_text(text)
+    assert sj.load_game(path, "random", "none", variable="likes").graph.n_edges == 2
+
+
+def test_nullable_frames_and_repeated_entries_are_the_matrices_that_they_stand_for():
+    W = (1 - np.eye(3)) / 2
+    frame = pd.DataFrame(W, list("abc"), list("abc")).convert_dtypes()
+    np.testing.assert_array_equal(sj.read_graph(frame).matrix.toarray(), W)
+    repeated = scipy.sparse.csr_array((np.array([2.0, -1, 1, 1]), [1, 1, 2, 0], [0, 3, 4]), shape=(2, 3))
+    np.testing.assert_array_equal(
+        sj.Network.from_matrix(repeated).to_scipy().toarray(), [[0, 0.5, 0.5], [1, 0, 0]]
+    )
+    assert repeated.nnz == 4

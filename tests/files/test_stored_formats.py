@@ -1,7 +1,9 @@
 """What a release stored must open, whole, in every later one. Never regenerate a file in samples/."""
 
 import dataclasses
+import json
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -54,7 +56,7 @@ def test_a_study_of_version_1_with_its_own_functions_resumes_only_with_those(tmp
 
     folder = shutil.copytree(SAMPLES / "study-v1-own", tmp_path / "study")
     (folder / "chunk-000001.npz").unlink()
-    with pytest.raises(ValueError, match="give other rows"):
+    with pytest.raises(ValueError, match="gives other rows"):
         sj.Study(source, 6, outcomes=lambda s: {"last": s.opinions[-1, 1]}).run(folder)
     resumed = sj.Study(source, 6, outcomes=lambda s: {"last": s.opinions[-1, 0]}).run(folder)
     np.testing.assert_allclose(resumed["last"], sj.load_study(SAMPLES / "study-v1-own")["last"], rtol=1e-7)
@@ -172,8 +174,8 @@ def studies_of_bc76f07():
         "rivals": (
             family,
             {
-                "parameters": rivals | {"R_of_leader_1": sj.Grid([0.5, 2])},
-                "gradients": ["R_of_leader_2"],
+                "parameters": rivals | {"R[0]": sj.Grid([0.5, 2])},
+                "gradients": ["R[1]"],
                 "compare": ["passive"],
             },
         ),
@@ -263,3 +265,99 @@ def test_a_pickled_state_keeps_its_polls_and_its_model(latest):
     np.testing.assert_array_equal(seen.age, latest["polled_seen"].age)
     np.testing.assert_array_equal(seen.game.network.weights, latest["polled_seen"].game.network.weights)
     assert seen.age.all()
+    whole = jax.jit(lambda state: state)(latest["polled_state"])
+    for copy in (
+        whole,
+        sj.State(**latest["polled_state"]._asdict()),
+        pickle.loads(pickle.dumps(latest["polled_state"])),
+    ):
+        assert type(copy) is sj.State
+        np.testing.assert_array_equal(copy.seen(game).opinions, seen.opinions)
+    assert latest["seen"].age.tolist() == [0, 0, 0]
+
+
+TODAYS_NAMES = {
+    "disagreement": "variance",
+    "passive_disagreement": "passive_variance",
+    "d_disagreement_d_R": "d_variance_d_R",
+    "R_of_leader_1": "R[0]",
+    "aim_of_leader_2": "aims[1]",
+    "cost_of_leader_1": "leader_costs[0]",
+    "passive_camp_share_of_leader_2": "passive_camp_share[1]",
+    "d_camp_cost_of_leader_1_d_R_of_leader_2": "d_camp_cost[0]_d_R[1]",
+}
+
+
+@pytest.mark.parametrize("sample", [path.name for path in sorted(SAMPLES.glob("study-*"))])
+def test_every_stored_study_opens_whole_under_todays_names(sample):
+    results = sj.load_study(SAMPLES / sample)
+    stored = json.loads((SAMPLES / sample / "manifest.json").read_text())
+    chunks = [np.load(path) for path in sorted((SAMPLES / sample).glob("chunk-*.npz"))]
+    is_ours = stored["settings"]["outcomes"] == "default"
+    for old, new in zip(stored["columns"], results.arrays, strict=True):
+        np.testing.assert_array_equal(results[new], np.concatenate([chunk[old] for chunk in chunks]))
+        assert new == TODAYS_NAMES.get(old, new) if is_ours else new == old
+        assert not is_ours or not re.search("_of_leader_|(?<!edge_)disagreement", new)
+    assert len(results.summary()) >= len(results.outcomes) > 0
+
+
+@pytest.mark.filterwarnings("ignore:this study began with")
+def test_a_study_of_format_4_grows_with_its_own_columns(tmp_path):
+    folder = shutil.copytree(SAMPLES / "study-bc76f07-rivals-without-camps", tmp_path / "study")
+    stored = sj.load_study(folder)
+    source, settings = studies_of_bc76f07()["rivals-without-camps"]
+    seed = stored.manifest["settings"]["seed"]
+    with pytest.raises(ValueError, match="more_outcomes"):
+        sj.Study(source, 9, seed, outcomes=["polarization"], **settings).run(folder, width=4)
+    sj.Study(source, 9, seed, **settings).run(folder, width=4)
+    grown = sj.load_study(folder)
+    fresh = sj.Study(source, 9, seed, **settings).run(tmp_path / "fresh", width=4)
+    assert list(grown.arrays) == list(stored.arrays)
+    assert "camp_cost[0]" in fresh.outcomes
+    for name in grown.outcomes:
+        np.testing.assert_allclose(grown[name], fresh[name], rtol=1e-6, atol=1e-9)
+
+
+def test_a_study_by_the_unfair_rule_says_why_it_cannot_grow_and_is_left_whole(tmp_path):
+    folder = shutil.copytree(SAMPLES / "study-v4-model-error", tmp_path / "study")
+    before = {path.name: path.read_bytes() for path in folder.glob("[!.]*")}
+    study = sj.Study(
+        known_game(), 20, parameters={"model_error": 2.0}, compare={"copy": sj.policies.equilibrium()}
+    )
+    with pytest.raises(ValueError, match=r"nothing can be added.*other policies saw the true game"):
+        study.run(folder)
+    assert {path.name: path.read_bytes() for path in folder.glob("[!.]*")} == before
+
+
+def test_a_users_keyword_keeps_its_name_in_a_clash(tmp_path):
+    def source(key, variance=1.0):
+        return known_game().replace(x0=jax.random.uniform(key, (3,), minval=-1) * variance**0.5)
+
+    study = sj.Study(source, 2, parameters={"variance": sj.Uniform(0.5, 1)})
+    results = study.run(tmp_path, width=2)
+    assert "variance" not in results.outcomes
+    assert results["final_variance"][1] == pytest.approx(float(sj.solve(study.game(1)).opinions[-1].var()))
+
+
+def test_the_names_inside_pickles_are_todays(latest):
+    assert latest["task"].loss == "camp_cost[0]"
+    assert "R[0]" in latest["rivals_study"].parameters
+    assert "variance" in latest["results"].outcomes
+    assert latest["results"]["variance"].shape == (len(latest["results"]),)
+
+
+def test_a_new_pickle_names_its_class_by_the_public_name(latest):
+    for name in (
+        "game",
+        "world",
+        "state",
+        "solution",
+        "gains",
+        "tuned",
+        "fitted",
+        "task",
+        "scores",
+        "results",
+    ):
+        assert type(latest[name]).__module__ == "stackjax"
+        assert type(pickle.loads(pickle.dumps(latest[name]))) is getattr(sj, type(latest[name]).__name__)

@@ -13,6 +13,13 @@ from matplotlib import pyplot
 import stackjax as sj
 from tests.games import known_game, rich_game
 
+# They come back from a function, whose example shows them.
+RESULTS = {
+    *("Fitted", "Intervention", "Recruits", "Sensitivity", "Trained", "Tuned", "Seen", "State", "Record"),
+    *("Task", "Score", "Scores", "StudyResults", "Gains", "Equilibria", "SteadyState", "SocialPower"),
+    *("BoxSolution", "Recursion", "Run", "Graph"),
+}
+
 
 def small_case():
     graph = nx.DiGraph(["ab", "aL", "ba", "bc", "cb", "cL", "cR"])
@@ -52,6 +59,9 @@ def test_every_public_name_has_its_arguments_what_it_returns_and_an_example_that
         assert not [
             each for each in inspect.signature(thing).parameters if each != "self" and each not in arguments
         ]
+    if name in RESULTS:
+        assert not text.startswith(f"{name}(")  # which Python writes where there is no docstring
+        return
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(jax.config, "update", lambda *_: None)  # the example of enable_cache must not last
     names = {"sj": sj, "jax": jax, "np": np, "pd": pd, "game": known_game(), "case": small_case()}

@@ -11,7 +11,7 @@ import stackjax as sj
 from stackjax.analysis.outcomes import OUTCOMES
 from stackjax.cli import arguments, flags
 from stackjax.files.graphs.sources import FORMATS
-from stackjax.migrations.pickles import DISCARDED, MOVED
+from stackjax.migrations.old_modules import DISCARDED, MOVED
 from stackjax.model.random_games import NETWORKS
 
 # Each layer may import only from lower ones, and from itself.

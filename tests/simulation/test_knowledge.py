@@ -80,7 +80,7 @@ def test_a_loop_over_step_gives_simulates_run_and_the_model_of_model_error():
     policy = Remembering()
     state = sj.reset(GAME, world=EVERYTHING, key=KEY)
     seen = state.seen(GAME, KEY)
-    assert (len(state), len(seen)) == (4, 5)
+    np.testing.assert_array_equal(sj.State(*state).seen(GAME, KEY).opinions, seen.opinions)
     memory = policy.initial_memory(seen.game, None)
     assert memory != GAME.network.weights[1]
     for _ in range(GAME.horizon):

@@ -129,7 +129,7 @@ def test_aims_reach_policies_equilibria_studies_and_recruits(tmp_path):
     np.testing.assert_allclose(first, RIVALS.aims - RIVALS.x0.mean())
     assert np.nanmin(np.abs(sj.equilibria(RIVALS).controls[0] - solution.controls[:1]).max(1)) < 1e-8
     rows = sj.Study([RIVALS], 2, parameters={"aims": sj.Grid([[0, 0], [-0.8, 0.8]])}).run(tmp_path)
-    assert rows["cost_of_leader_1"][1] == pytest.approx(5.83836986)
+    assert rows["leader_costs[0]"][1] == pytest.approx(5.83836986)
     assert rows["aims"][1] == "-0.8, 0.8"
     found = sj.recruit(plain_game(aims=0.6, terminal=0.5), 1)
     assert found.losses[0] == pytest.approx(float(sj.solve(found.game).leader_cost))

@@ -1,13 +1,10 @@
 """In a study, every policy knows the same."""
 
-import shutil
-
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 import stackjax as sj
-from tests import ROOT
 from tests.commands import GAME
 from tests.games import known_game
 
@@ -24,18 +21,6 @@ def test_two_copies_of_a_policy_tie_exactly_while_all_that_they_know_is_swept(tm
     np.testing.assert_array_equal(results["first_leader_cost"], results["second_leader_cost"])
     means = results.summary(by_cell=True, outcomes=["leader_cost"])["mean"]
     assert means.round(6).nunique() == 8
-
-
-@pytest.mark.filterwarnings("ignore:this study began with")
-def test_an_older_study_with_a_model_error_resumes_and_grows_by_its_own_rule(tmp_path):
-    sample = ROOT / "tests/samples/study-v4-model-error"
-    stored = sj.load_study(sample)
-    folder = shutil.copytree(sample, tmp_path / "study")
-    (folder / "chunk-000001.npz").unlink()
-    with pytest.warns(UserWarning, match="only the baselines got the model"):
-        grown = sj.Study(known_game(), 6, parameters={"model_error": 2.0}, compare=COPY).run(folder, width=2)
-    np.testing.assert_allclose(grown["leader_cost"][:4], stored["leader_cost"], rtol=1e-7)
-    np.testing.assert_allclose(grown["copy_leader_cost"], 0.719326356)
 
 
 def test_the_command_line_has_the_polls(stackjax):

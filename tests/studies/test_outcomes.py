@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import stackjax as sj
 from stackjax.analysis.statistics import mean_interval
 from stackjax.studies.cell_means import cell_means
+from stackjax.studies.columns import roles_of
 from stackjax.studies.results import StudyResults
 from tests.games import known_game
 
@@ -83,6 +84,20 @@ def test_there_is_no_interval_where_nothing_is_random(tmp_path):
     assert fixed.summary(by_cell=True).ci_high.isna().all()
 
 
+def made_up(columns, **settings):
+    unused = {
+        "source": {},
+        "fixed": {},
+        "sweeps": {},
+        "compare": [],
+        "labels": [],
+        "world": None,
+        "policies": {},
+    }
+    roles = roles_of(columns, settings.get("sweeps", ()))
+    return StudyResults({"settings": unused | settings, "roles": roles}, columns.copy)
+
+
 def test_a_heat_map_shows_means_marks_noise_and_labels_any_smoothing():
     rng = np.random.default_rng(1)
     R, epsilon = rng.integers(1, 5, (2, 4000)) * 1.0
@@ -94,8 +109,7 @@ def test_a_heat_map_shows_means_marks_noise_and_labels_any_smoothing():
         "epsilon": epsilon,
     }
     columns |= {"noise": rng.normal(size=4000), "signal": R + rng.normal(size=4000)}
-    settings = {"source": {}, "fixed": {}, "sweeps": {"R": {"kind": "Grid"}, "epsilon": {"kind": "Grid"}}}
-    results = StudyResults({"settings": settings}, columns.copy)
+    results = made_up(columns, sweeps={"R": {"kind": "Grid"}, "epsilon": {"kind": "Grid"}})
     signal, noise, smooth = (
         sj.plots.heat_map(results, "R", "epsilon", name, Figure().subplots(), smooth=smooth)
         for name, smooth in (("signal", False), ("noise", False), ("signal", True))
@@ -119,8 +133,7 @@ def test_a_copy_of_a_policy_that_differs_by_round_off_gets_no_paired_interval():
     cost = np.random.default_rng(0).uniform(1, 2, 64).astype(np.float32)
     columns = {"game": np.arange(64), "draw": np.arange(64), "converged": np.full(64, True)}
     columns |= {"cost": cost, "copy_cost": np.where(np.arange(64) % 2, cost, np.nextafter(cost, 9))}
-    settings = {"source": {}, "fixed": {}, "sweeps": {}, "compare": ["copy"]}
-    results = StudyResults({"settings": settings}, columns.copy)
+    results = made_up(columns, compare=["copy"])
     ranking = results.ranking("cost")
     assert ranking.behind_low.isna().all()
     assert ranking.ci_low.notna().all()

@@ -41,7 +41,7 @@ def test_a_list_gives_each_games_own_outcomes_with_no_trace_of_padding(tmp_path)
         game = study.game(i)
         opinions = np.asarray(run.opinions)
         expected = {
-            "disagreement": opinions[-1].var(),
+            "variance": opinions[-1].var(),
             "polarization": sj.measures.polarization(opinions[-1]),
             "controversy": sj.measures.controversy(opinions[-1]),
             "edge_disagreement": sj.measures.edge_disagreement(game.network, opinions[-1]),
@@ -53,7 +53,7 @@ def test_a_list_gives_each_games_own_outcomes_with_no_trace_of_padding(tmp_path)
         for name, value in expected.items():
             np.testing.assert_allclose(rows[name][i], value, atol=1e-9, err_msg=name)
     up, down = (sj.solve(GAMES[1].replace(target=0.1 + h), tol=1e-13) for h in (1e-6, -1e-6))
-    for name in ("leader_cost", "disagreement", "target_distance"):
+    for name in ("leader_cost", "variance", "target_distance"):
         slope = (getattr(sj.losses, name)(up) - getattr(sj.losses, name)(down)) / 2e-6
         assert rows[f"d_{name}_d_target"][2] == pytest.approx(float(slope), rel=1e-5)
 

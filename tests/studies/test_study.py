@@ -323,7 +323,7 @@ def test_compared_leaders_play_the_same_games_over_a_familys_setting(tmp_path):
     assert (
         frame.anticipating_leader_cost <= frame[["leader_cost", "passive_leader_cost"]].min(axis=1) + 1e-12
     ).all()
-    np.testing.assert_allclose(frame.polarization, 8 * frame.disagreement)
+    np.testing.assert_allclose(frame.polarization, 8 * frame.variance)
     paired = (frame.leader_cost - frame.passive_leader_cost).groupby(frame.draw).mean()
     row = results.comparison().loc["leader_cost", "equilibrium - passive"]
     np.testing.assert_allclose([row.ci_low, row.ci_high], mean_interval(paired))

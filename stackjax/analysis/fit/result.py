@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stackjax._caller import worded
+from stackjax.migrations.pickles import public
 from stackjax.model.printing import brief, fields_printout
 from stackjax.numerics.inputs import whole_number
 from stackjax.numerics.pytrees import fields_of
@@ -37,6 +38,7 @@ class Summary(str):
         return str(self)
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fitted:
     """The result of `fit`. For several groups, `game`, `observed` and `predicted` are lists.
@@ -73,14 +75,14 @@ class Fitted:
     n_fitted: int  # waves, the first among them
     converged: bool
     # The defaults are for older pickles.
-    intervals: Any = None
-    first_wave: str = "exact"
-    other: Any = None
-    influence: Any = None  # the plain model's openness and its interval, with the first wave taken as noisy
-    shuffles: int = 0
-    shuffled_share: float | None = None
-    n_clusters: int | None = None  # those that say anything of the parameters
-    _uncertainty: Any = None
+    intervals: Any
+    first_wave: str
+    other: Any
+    influence: Any  # the plain model's openness and its interval, with the first wave taken as noisy
+    shuffles: int
+    shuffled_share: float | None
+    n_clusters: int | None  # those that say anything of the parameters
+    _uncertainty: Any
 
     def draws(self, count: int, seed: int = 0) -> Any:
         """Sample games from the estimate's uncertainty. Solving them all shows how sure a conclusion is.

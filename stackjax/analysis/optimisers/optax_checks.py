@@ -28,18 +28,11 @@ def checked_optimiser(optimizer: Any, parameters: Any) -> Any:
 
 
 def optimiser_for_policy(optimizer: Any, weights: list[Array], static_part: StaticPart) -> Any:
-    """An optimiser of the list `weights`, which shows `optimizer` the policy's own tree.
-
-    One whose masks or labels were written for the list itself is shown the list.
-    """
-    optimizer = _with_extra_arguments(optimizer)
-    on_tree = _on_tree(optimizer, static_part.without_static_leaves().combine)
-    fault = _fault_of(on_tree, weights)
-    if fault is None:
-        return on_tree
-    if _fault_of(optimizer, weights) is None:
-        return optimizer
-    raise ValueError(f"this optimiser cannot train this policy ({fault}). {_UNSUITABLE}{_MASKS}")
+    """An optimiser of the list `weights`, which shows `optimizer` the policy's own tree."""
+    on_tree = _on_tree(_with_extra_arguments(optimizer), static_part.without_static_leaves().combine)
+    if fault := _fault_of(on_tree, weights):
+        raise ValueError(f"this optimiser cannot train this policy ({fault}). {_UNSUITABLE}{_MASKS}")
+    return on_tree
 
 
 def _with_extra_arguments(optimizer: Any) -> Any:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stackjax._caller import naming_arguments
+from stackjax.migrations.pickles import public
 from stackjax.model.game import Game
 from stackjax.numerics.inputs import as_real
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _MOST_LINES = 8  # of a description, in a printout
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Case:
     """A game that was read from data, with your own ids for its agents.

@@ -19,7 +19,7 @@ from stackjax.model.game import Game
 from stackjax.model.network import Network
 from stackjax.model.notes import excluding_bounds
 
-_READING = ("format", "columns", "header", "weight", "signed", "snapshots")
+_READING = ("format", "columns", "header", "weight", "signed", "snapshots", "variable", "nodes")
 
 
 @naming_arguments()
@@ -56,7 +56,8 @@ def load_game(
         seed: the random seed for drawn opinions.
         id_column: the table's column of ids, or "none" if its rows are in the order of the graph's ids.
         missing: one or more codes that mark a missing answer, among the opinions and in the network.
-        edges, encoding, format, columns, header, weight, signed, snapshots: as for `read_graph`.
+        edges, encoding, format, columns, header, weight, signed, snapshots, variable, nodes: as for
+            `read_graph`.
         parameters: passed to `Game`. `epsilon` and `openness` may each name a column of the table or a node
             attribute.
 

@@ -11,8 +11,10 @@ import scipy.sparse
 
 from stackjax.files.graphs.listing import natural_order
 from stackjax.files.tables.text import composed, some
+from stackjax.migrations.pickles import public
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Graph:
     """A network under the user's ids, before any agent is made a leader."""

@@ -20,6 +20,12 @@ _TYPES |= dict.fromkeys(("int", "integer", "long"), int) | dict.fromkeys(("float
 Declared = dict[str | None, tuple[str, str | None]]  # an attribute's key → its name and type
 
 
+def declared_encoding(data: bytes) -> str | None:
+    """What an XML declaration says. One that is legible as ASCII cannot be right about UTF-16."""
+    found = re.match(rb"(?i)\s*<\?xml[^>]*encoding=[\"'](?!utf-16|utf-32)([\w.-]+)", data[:200])
+    return found[1].decode() if found else None
+
+
 def read_xml(path: Path, text: str, request: Request) -> Listing:
     root = _parse(path, re.sub(r"^(\s*)<\?xml[^>]*\?>", r"\1", text))  # its encoding has been undone
     if root.tag not in ("graphml", "gexf"):

@@ -41,7 +41,7 @@ def read_node_table(source: Any, encoding: str | None, graph: Graph) -> Table:
     path, data = node_file(Path(source)) if isinstance(source, str | os.PathLike) else source
     if (kind := binary_format(path, data)) == "parquet":
         return _from_frame(read_parquet(path, data), str(path))
-    if kind or (kind := text_format(path, text := decode(path, data, encoding, graph.notes))):
+    if kind or (kind := text_format(path, text := decode(path, data, encoding))):
         raise ValueError(f"{path} is not a table but {kind}; give rows of ids and values")
     known = set(graph.ids)
     id_names = ["index", *names.IDS, *names.LABELS]

@@ -15,7 +15,7 @@ from stackjax.files.graphs import matrices, records, tabular
 from stackjax.files.graphs.gdf import read_gdf
 from stackjax.files.graphs.gml import read_gml
 from stackjax.files.graphs.listing import Listing, Request
-from stackjax.files.graphs.markup import read_xml
+from stackjax.files.graphs.markup import declared_encoding, read_xml
 from stackjax.files.graphs.node_tables import NODE_TABLE
 from stackjax.files.graphs.pajek import read_pajek
 from stackjax.files.graphs.ucinet import read_dl
@@ -79,7 +79,9 @@ def _choose(path: Path, members: list[Member], request: Request) -> tuple[Member
 def _from_frame(frame: pd.DataFrame, name: str, request: Request) -> Listing:
     same_labels = len(frame) and list(map(as_id, frame.index)) == list(map(as_id, frame.columns))
     if same_labels and request.format != "edgelist" and not request.columns:
-        listing = matrices.from_matrix(frame.to_numpy(), name, request)
+        is_numeric = all(map(pd.api.types.is_numeric_dtype, frame.dtypes))  # nullable ones would give objects
+        matrix = frame.to_numpy(float, na_value=np.nan) if is_numeric else frame.to_numpy()
+        listing = matrices.from_matrix(matrix, name, request)
         return dataclasses.replace(listing, ids=list(map(as_id, frame.index)))
     return tabular.from_table(frame_table(frame, name), dataclasses.replace(request, header=True))
 
@@ -92,7 +94,7 @@ def _from_file(path: Path, data: bytes, request: Request) -> Listing:
             return matrices.from_variables(path, matrices.load_matlab(path, data), 1, request)
         case "parquet":
             return _from_frame(read_parquet(path, data), f"{path} (Parquet)", request)
-    text = decode(path, data, request.encoding, request.notes)
+    text = decode(path, data, request.encoding or declared_encoding(data))
     kind = request.format or text_format(path, text)
     if kind is None or kind in _TABLES:
         return tabular.read_text(path, text, request)

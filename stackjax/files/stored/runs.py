@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from stackjax.files.stored.archives import atomic, check_version, read_arrays
+from stackjax.migrations.pickles import public
 from stackjax.model.printing import printout
 from stackjax.model.results import Path, Plan, Solution
 from stackjax.numerics.pytrees import fields_of
@@ -19,6 +20,7 @@ FORMAT_VERSION = 1
 _KINDS: dict[str, type[Path]] = {"path": Path, "solution": Solution, "plan": Plan}
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False)
 class Run:
     solution: Path  # a Solution, Plan or Path as it was saved, of NumPy arrays in their stored precision

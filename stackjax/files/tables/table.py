@@ -21,6 +21,7 @@ MONTH = re.compile(
     r"(?i)(?=.*(?<!\d)\d{4}\b).*(?<![a-z])(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|"
     r"aug(ust)?|sep(t|tember)?|oct(ober)?|(nov|dec)(ember)?)(?![a-z])"
 )
+_TOTALS = ("total", "totals", "sum", "grandtotal")
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 
@@ -136,9 +137,18 @@ class Table:
         broken = np.array([not name or ("\n" in name and bool(self.delimiter)) for name in names])
         if (bad := broken[codes]).any():
             column, row = divmod(int(bad.argmax()), len(self.lines))
-            cause = "a quote is not closed" if names[codes[bad.argmax()]] else "the id is missing"
-            raise self.error(row, f"{cause} in {self.title(columns[column])}")
+            raise self.error(row, self._fault_of_id(row, columns[column]))
         return list(names[:-1]), codes.reshape(len(columns), -1)
+
+    def _fault_of_id(self, row: int, column: int) -> str:
+        cells = self.row(row)
+        if "\n" in cells[column]:
+            return (
+                f"the id in {self.title(column)} runs over a line break; remove the break, or mend the quotes"
+            )
+        if row == len(self.lines) - 1 and any(word(cell) in _TOTALS for cell in cells):
+            return "this last row holds totals, and no ids; delete it"
+        return f"the id is missing in {self.title(column)}"
 
     def texts(self, column: int) -> np.ndarray:
         codes, values = _factorize(self.columns[column])

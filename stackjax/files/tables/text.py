@@ -8,48 +8,35 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+import webencodings
+
+_NAME_IT = "save it as UTF-8, or name its encoding with --encoding, like cp1252 or utf-16-le"
 _ACCENTS = re.compile(r"[\u0300-\u036f]")
 # Punctuation or spaces, unless they come between two digits or open a number.
 _PUNCTUATION = re.compile(r"(?<=[^\W\d_])[ _.,'’:/-]+|[ _.,'’:/-]+(?![\d _.,'’:/-])")
 
 
-def decode(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> str:
-    """Text with \\n line ends. A byte-order mark is believed first, then `encoding`, then a declaration."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:200]
-    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", head)
-    if declared and not declared[1].lower().startswith((b"utf-16", b"utf-32")):  # it would not be legible
-        encoding = encoding or declared[1].decode()
-    if not encoding and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    encoding = marked or encoding
+def decode(path: Path, data: bytes, encoding: str | None = None) -> str:
+    """Text with \\n line ends. A byte-order mark is believed first, then `encoding`, and else it is UTF-8."""
     try:
-        text = data.decode(encoding or "utf-8")
+        codec = codecs.lookup(encoding or "utf-8")
+        if codec.name.startswith("utf-32") or data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+            raise ValueError(f"{path} is UTF-32, which stackjax does not read; save it as UTF-8")
+        text, _ = webencodings.decode(data, webencodings.Encoding(codec.name, codec), errors="strict")
     except LookupError:
         raise ValueError(f"{path}: there is no encoding called {encoding!r}") from None
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        text = data.decode("cp1252", errors="replace")
-        mixed = not data.decode("utf-8", "ignore").isascii()  # some of it is valid UTF-8
-        if encoding or mixed or "\ufffd" in text:
-            raise ValueError(
-                f"{path}, line {line}: this is not {encoding or 'utf-8'} text; "
-                "name its code page with --encoding"
-            ) from None
-        notes.append(
-            f"{path.name} is not UTF-8 (line {line}) and was read as Windows-1252; --encoding names another"
+        if b"\0\0" in data:  # which no text holds, in any encoding that is read
+            raise _not_text(path) from None
+        line = (
+            error.object[: error.start]
+            .decode(error.encoding if "utf" in error.encoding else "latin-1")
+            .count("\n")
+            + 1
         )
+        raise ValueError(f"{path}, line {line}: this is not {encoding or 'utf-8'} text; {_NAME_IT}") from None
     if "\0" in text:
-        raise ValueError(
-            f"{path} is not a text file; save it as CSV or in another format that docs/formats.md lists"
-        )
+        raise _not_text(path) if b"\0\0" in data else ValueError(f"{path} is not UTF-8 text; {_NAME_IT}")
     if "\r" in text:
         text = (
             re.sub(r"\r*\n|\r", "\n", text)
@@ -57,6 +44,12 @@ def decode(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> s
             else text.replace("\r\n", "\n").replace("\r", "\n")
         )
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _not_text(path: Path) -> ValueError:
+    return ValueError(
+        f"{path} is not a text file; save it as CSV or in another format that docs/formats.md lists"
+    )
 
 
 def composed(text: str) -> str:

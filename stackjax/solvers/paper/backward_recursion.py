@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from stackjax.migrations.pickles import public
 from stackjax.model.printing import fields_printout
 from stackjax.numerics.arrays import as_matrix, half_square, inner, matmul, symmetric
 from stackjax.numerics.factorisations import solve_positive
@@ -30,6 +31,7 @@ from stackjax.runtime.primitive import isolated
 from stackjax.solvers.search.dynamics import LinearDynamics
 
 
+@public
 @exportable
 class Recursion(NamedTuple):
     """The best move at time t is -K[t] x - H[t] d, and the cost-to-go is ½ [x; d]ᵀ S[t] [x; d]."""

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from stackjax._warnings import ConvergenceWarning
+from stackjax.migrations.pickles import public
 from stackjax.numerics.active_set import Box, DenseQuadratic, Face, active_sides, differentiable, minimise
 from stackjax.numerics.arrays import symmetric
 from stackjax.numerics.inputs import Numbers, as_real, float_type, is_traced, require_shape
@@ -19,6 +20,7 @@ from stackjax.runtime.primitive import has_converged, isolated
 _GRADIENT_STEPS = 200  # enough to guess the bounds; pivoting does the rest
 
 
+@public
 @exportable
 class BoxSolution(NamedTuple):
     y: Float[Array, " size"]
