@@ -43,7 +43,15 @@ class Oracle:
         self.horizon = game.horizon
         self.x0 = np.asarray(game.x0) - self.target
         self.v0 = np.asarray(game.v0) - self.target
-        self.Q = dense(game.Q, n)
+        A = np.zeros((n + 1, n + m))
+        np.add.at(
+            A,
+            (np.asarray(network.listeners), np.asarray(network.speakers)),
+            np.asarray(network.at(0).weights),
+        )
+        A = (A[:n, :n] + A[:n, :n].T) / 2
+        self.Q = dense(game.Q, n) + float(game.polarization_weight) * (np.eye(n) - 1 / n)
+        self.Q += float(game.disagreement_weight) * (np.diag(A.sum(1)) - A)
         self.R = dense(game.R, m)
         named = {"collective": np.ones((n, n)), "individual": np.eye(n)}
         self.M = named[game.objective] if isinstance(game.objective, str) else dense(game.objective, n)

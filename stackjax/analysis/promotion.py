@@ -19,7 +19,7 @@ from stackjax.model.padding import BY_FOLLOWER
 from stackjax.model.problem import prepare
 from stackjax.model.results import Solution, assemble_path
 from stackjax.numerics.arrays import half_square
-from stackjax.numerics.pytrees import fields_of
+from stackjax.numerics.pytrees import fields_of, replace_unchecked
 
 NOBODY = -1  # a team's empty place
 
@@ -86,7 +86,8 @@ def with_recruits(with_spares: Game, team: Array) -> Game:
         for name, weight in (("Q", with_spares.Q), ("terminal", with_spares.terminal)):
             changes[name] = weight * (counts[:, None] * counts[None] if weight.ndim == 2 else counts)
     weights = (jax.vmap(moved) if network.n_steps else moved)(network.weights)
-    return with_spares.replace(network=network.with_weights(weights), **changes)
+    on_trial = with_spares.replace(network=network.with_weights(weights), **changes)
+    return replace_unchecked(on_trial, _counted=~stand_in[:size])
 
 
 def with_recruits_uncounted(with_spares: Game, team: Array, run: Solution) -> Solution:

@@ -18,7 +18,7 @@ from stackjax.analysis.loss_gradient import (
 )
 from stackjax.analysis.outcomes import default_loss, name_of, scalar_outcome
 from stackjax.migrations.pickles import public
-from stackjax.model.game import Game, require_single
+from stackjax.model.game import SPREAD_WEIGHTS, Game, given_fields, require_single
 from stackjax.model.printing import fields_printout
 from stackjax.model.results import warn_if_failed
 from stackjax.model.target import require_target
@@ -40,8 +40,8 @@ class Sensitivity:
 
     Attributes:
         value: the outcome.
-        derivatives: its derivatives in Q, R, epsilon, and any aims and fixed openness. Each has its
-            parameter's shape.
+        derivatives: its derivatives in Q, R, epsilon, and any aims, fixed openness and weights of
+            polarization and disagreement that the game was given. Each has its parameter's shape.
         elasticities: the percentage change in the outcome when a whole parameter grows by 1%. Aims are
             measured from the target. They are NaN if the outcome is 0.
         agents: the derivative in each agent's initial opinion, (N + m,).
@@ -125,6 +125,7 @@ def sensitivity(game: Game, outcome: str | Callable[..., Array] | None = None, *
     sizes = {name: np.asarray(getattr(game, name)) for name in PARAMETERS}
     sizes |= {} if game.aims is None else {"aims": np.asarray(game.aims) - np.asarray(game.target)}
     sizes |= {} if game.openness is None else {"openness": np.asarray(game.openness)}
+    sizes |= {name: np.asarray(value) for name, value in given_fields(game).items() if name in SPREAD_WEIGHTS}
     derivatives = {name: np.asarray(getattr(gradients, name)) for name in sizes}
     changes = {name: float(np.sum(slope * sizes[name])) for name, slope in derivatives.items()}
     weights, effects = np.atleast_2d(network.weights, network.weights * np.asarray(gradients.network.weights))

@@ -19,7 +19,7 @@ from stackjax.analysis.outcomes import name_of, scalar_outcome
 from stackjax.analysis.sensitivity import PARAMETERS
 from stackjax.migrations.pickles import public
 from stackjax.model.batching import count_games, split
-from stackjax.model.game import Game, with_openness_frozen
+from stackjax.model.game import SPREAD_WEIGHTS, Game, spread_weights, with_openness_frozen
 from stackjax.model.notes import IDLE_EPSILON
 from stackjax.model.printing import fields_printout
 from stackjax.model.sources import games_of, source_of
@@ -85,15 +85,16 @@ def tune(
 ) -> Tuned:
     """Minimise a loss over some of Q, R and epsilon by gradient, for one game or on average over many.
 
-    Scaling Q and R together changes no move. So if both are tuned and there is no terminal cost, Q keeps its
-    overall scale, and R moves. A scalar Q then stays as it is.
+    Scaling Q and R together changes no move. So if both are tuned and the leaders have no other cost, Q
+    keeps its overall scale, and R moves. A scalar Q then stays as it is.
 
     Args:
         game: one game, or many that share the tuned parameters. Many games may be a batch, a list or dict of
             games of any sizes, a family such as `RandomGames()`, or `from_seeds(make)`.
         loss: the name of a loss or measure, or a scalar function of one solution. Without `data`, it may take
             the game as a second argument.
-        params: which of "Q", "R", "epsilon" and a fixed "openness" to tune. The openness stays at most 1.
+        params: which of "Q", "R", "epsilon", a fixed "openness", "polarization_weight" and
+            "disagreement_weight" to tune. The openness stays at most 1.
         steps: the most evaluations of the loss and its gradient.
         optimizer: an optax optimiser, as for `train`. It works on the parameters' logarithms. The default is
             L-BFGS.
@@ -116,7 +117,7 @@ def tune(
         0.5
     """
     refuse_unknown_options(tune, options)
-    names = parameter_names(params, (*PARAMETERS, "openness"))
+    names = parameter_names(params, (*PARAMETERS, "openness", *SPREAD_WEIGHTS))
     steps = whole_number("steps", steps)
     scalar_outcome("loss", loss)  # refuses an unknown name before any work
     source = source_of(game, "tune")
@@ -187,7 +188,8 @@ def parameter_names(params: str | Sequence[str], allowed: Sequence[str]) -> list
 
 def only_ratio_of_Q_and_R_matters(game: Game, names: Sequence[str]) -> bool:
     """Whether scaling Q and R together, which changes no move, is among the changes to these."""
-    return {"Q", "R"} <= set(names) and not any(np.any(block) for block in jax.tree.leaves(game.terminal))
+    others = jax.tree.leaves((game.terminal, spread_weights(game)))
+    return {"Q", "R"} <= set(names) and not any(map(np.any, others))
 
 
 def _with_openness_at_most_1(bounds: Mapping[str, Any]) -> dict[str, Any]:

@@ -207,7 +207,8 @@ def _tune(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument(
         "--params",
-        help="the parameters to tune: any of Q, R, epsilon and a fixed openness (default Q,R,epsilon)",
+        help="the parameters to tune: any of Q, R, epsilon, a fixed openness, "
+        "polarization_weight and disagreement_weight (default Q,R,epsilon)",
     )
     limit_flag(command)
     command.add_argument(
@@ -385,8 +386,8 @@ def _study(command: argparse.ArgumentParser) -> None:
     game_flags(
         command,
         str,
-        "--target, --q, --r, --epsilon and --openness also take a grid (0.1,1,10) or a range (uniform:0:1, "
-        "log:0.01:1). --horizon, --lookahead and --objective take a grid.",
+        "--target, --q, --r, --epsilon, --openness and the two weights also take a grid (0.1,1,10) or a "
+        "range (uniform:0:1, log:0.01:1). --horizon, --lookahead and --objective take a grid.",
     )
     command.add_argument(
         "more",

@@ -173,6 +173,18 @@ def game_flags(
             help="fix the followers' openness, as in the plain Friedkin-Johnsen model: a number from 0 to 1, "
             "a column that gives each its own, or degree, for d / (1 + d) (default: they choose it)",
         )
+    add(
+        "--polarization-weight",
+        type=number,
+        metavar="P",
+        help="the leaders' weight on the followers' polarization (default 0)",
+    )
+    add(
+        "--disagreement-weight",
+        type=number,
+        metavar="D",
+        help="the leaders' weight on disagreement over the followers' ties (default 0)",
+    )
     add("--terminal", type=float, default=0.0, help="the leaders' weight on the final opinions (default 0)")
     add(
         "--objective",

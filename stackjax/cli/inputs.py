@@ -133,7 +133,7 @@ def solver_options(args: Namespace) -> dict[str, Any]:
 
 def parameter_name(text: str) -> str:
     """A parameter's name as the library spells it, which is Q for the flag --q and R for --r."""
-    return {"q": "Q", "r": "R"}.get(text.strip(), text.strip())
+    return {"q": "Q", "r": "R"}.get(text.strip(), text.strip().replace("-", "_"))
 
 
 def parameter_names(text: str) -> list[str]:

@@ -38,14 +38,14 @@ def run(args: Namespace) -> bool:
     }
     lines = [
         f"{outcome} = {result.value:.6g}" + ("" if result.converged else " (NOT converged)"),
-        f"{'parameter':<14}{'derivative':>14}{'elasticity':>14}",
+        f"{'parameter':<20}{'derivative':>14}{'elasticity':>14}",
         *(
-            f"{name + (' (all)' if slope.ndim else ''):<14}"
+            f"{name + (' (all)' if slope.ndim else ''):<20}"
             f"{slope.sum():>14.4g}{result.elasticities[name]:>14.4g}"
             for name, slope in result.derivatives.items()
         ),
         *(
-            f"{'  aim of ' + name:<14}{slope:>14.4g}"
+            f"{'  aim of ' + name:<20}{slope:>14.4g}"
             for name, slope in zip(
                 case.leader_ids, result.derivatives["aims"] if has_rivals(case.game) else (), strict=False
             )

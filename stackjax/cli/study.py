@@ -27,6 +27,7 @@ from stackjax.cli.network_folders import games_by_name, network_files
 from stackjax.cli.process import leave_cluster
 from stackjax.cli.study_report import report_on
 from stackjax.cli.world_flags import WORLD_FLAGS, compared
+from stackjax.model.game import SPREAD_WEIGHTS
 from stackjax.model.notes import excluding_bounds
 from stackjax.model.random_games import SETTINGS, RandomGames
 from stackjax.model.world import WHOLE_NUMBERS
@@ -46,7 +47,12 @@ def run(args: Namespace) -> bool:
     parameters: dict[str, Any] = {"target": None} | game_parameters(args)
     # A column belongs to the network, and is no change to make to it.
     column = {name: parameters.pop(name) for name in ("epsilon", "openness") if _names_a_column(args, name)}
-    swept = (*PARAMETER_COLUMNS, *KINDS, *(["openness"] if args.openness != "degree" else []))
+    swept = (
+        *PARAMETER_COLUMNS,
+        *SPREAD_WEIGHTS,
+        *KINDS,
+        *(["openness"] if args.openness != "degree" else []),
+    )
     parameters |= {name: _sweep(name, parameters[name]) for name in swept if parameters.get(name) is not None}
     parameters |= {name: _sweep(name, text) for name, text in given(args, WORLD_FLAGS).items()}
     source, leader_ids = (

@@ -58,7 +58,8 @@ def run(args: Namespace) -> bool:
         if args.pull
         else game
     )
-    params = parameter_names(args.params or ("Q,R,epsilon" if game.openness is None else "Q,R"))
+    usual = ["Q"] * bool(args.q) + ["R"] + ["epsilon"] * (game.openness is None)
+    params = parameter_names(args.params) if args.params else usual
     tuned = tune(
         start, loss, params, args.steps, bounds=limits_from(args), pull=args.pull, **solver_options(args)
     )

@@ -19,9 +19,14 @@ State = dict[str, Any]  # an object's attributes
 
 # By class: the fields that were added after its first release, with the values that they stood for.
 _LATE_FIELDS: dict[str, State] = {
-    "Game": {"lookahead": None, "aims": None, "openness": None},
-    "World": dict.fromkeys(("polled", "_poll_noise", "_delay", "model")) | {"most_polled": 0, "most_delay": 0},
-    "Fitted": dict.fromkeys(("intervals", "other", "influence", "shuffled_share", "n_clusters", "_uncertainty"))
+    "Game": dict.fromkeys(
+        ("lookahead", "aims", "openness", "polarization_weight", "disagreement_weight", "_counted")
+    ),
+    "World": dict.fromkeys(("polled", "_poll_noise", "_delay", "model"))
+    | {"most_polled": 0, "most_delay": 0},
+    "Fitted": dict.fromkeys(
+        ("intervals", "other", "influence", "shuffled_share", "n_clusters", "_uncertainty")
+    )
     | {"first_wave": "exact", "shuffles": 0},
     "Tuned": {"at_limit": (), "loss_name": "loss"},
     "Trained": {"loss_name": "loss"},
@@ -38,7 +43,9 @@ def _game(state: State) -> State:
 
 
 def _equilibrium(state: State) -> State:
-    options = ((name, todays_strategy(each) if name == "strategy" else each) for name, each in state["options"])
+    options = (
+        (name, todays_strategy(each) if name == "strategy" else each) for name, each in state["options"]
+    )
     return state | {"options": tuple(options)}
 
 
@@ -81,7 +88,9 @@ def migrated(kind: Kind) -> Kind:
     as_of_today = _UPGRADES.get(kind.__name__, dict)
 
     def restore(instance: object, state: State) -> None:
-        lacking = {name: value for name, value in late_fields.items() if not {name, f"_{name}"} & state.keys()}
+        lacking = {
+            name: value for name, value in late_fields.items() if not {name, f"_{name}"} & state.keys()
+        }
         for name, value in as_of_today(lacking | state).items():
             object.__setattr__(instance, name, value)
 
@@ -92,4 +101,8 @@ def migrated(kind: Kind) -> Kind:
 def public(kind: Kind) -> Kind:
     """For a class that stackjax exports: its pickles name it as `stackjax.Name`, wherever it moves."""
     kind.__module__ = "stackjax"
-    return migrated(kind) if dataclasses.is_dataclass(kind) and kind.__name__ in _LATE_FIELDS | _UPGRADES else kind
+    return (
+        migrated(kind)
+        if dataclasses.is_dataclass(kind) and kind.__name__ in _LATE_FIELDS | _UPGRADES
+        else kind
+    )

@@ -15,7 +15,13 @@ _BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")
 _PARAMETERS = ("Q", "R", "epsilon", "target", "aims")
 _OPTIONAL_OUTCOMES = ("controversy", "edge_disagreement", "polarization")
 _OVER_TIME = ("mean_opinion", "spread", "leader_opinions", "mean_openness")
-_STEMS = {"aim": "aims", "cost": "leader_costs", "camp_cost": "camp_cost", "camp_share": "camp_share", "R": "R"}
+_STEMS = {
+    "aim": "aims",
+    "cost": "leader_costs",
+    "camp_cost": "camp_cost",
+    "camp_share": "camp_share",
+    "R": "R",
+}
 _UNFAIR = (
     "it began when only the paper's leaders and the anticipating ones got the wrong model of model_error, "
     "and other policies saw the true game. Today every policy gets that model"
@@ -104,7 +110,11 @@ def _todays_settings(
     kept = {name: value for name, value in settings.items() if name != "every_policy_gets_the_model"}
     return kept | {
         # Games were digested in the order of their leaves, and format 1 digested a function's program.
-        "source": {"game": UNKNOWN} if "game" in source else {"function": "own"} if "function" in source else source,
+        "source": {"game": UNKNOWN}
+        if "game" in source
+        else {"function": "own"}
+        if "function" in source
+        else source,
         "world": world and world | ({"model": UNKNOWN} if "model" in world else {}),
         "policies": dict.fromkeys(settings.get("policies", ()), UNKNOWN),
         "fixed": {todays_parameter(name): value for name, value in settings["fixed"].items()},

@@ -13,14 +13,16 @@ from stackjax.model.game import (
     ARRAY_FIELDS,
     FIELDS,
     FIELDS_WITH_PARTS,
+    SPREAD_WEIGHTS,
     Game,
+    given_fields,
     require_single,
     with_openness_frozen,
 )
 from stackjax.model.network import with_common_shape
 from stackjax.model.validation import is_valid
 from stackjax.numerics.inputs import as_real, is_traced, on_device, one_of, require_fixed_count
-from stackjax.numerics.pytrees import fields_of, replace_unchecked, set_fields
+from stackjax.numerics.pytrees import replace_unchecked, set_fields
 from stackjax.runtime.exporting import exportable
 
 
@@ -89,6 +91,8 @@ def stack(games: Sequence[Game]) -> Game:
         require_single(game, "each entry of stack")
     if not all(game.follows_degree for game in games):  # a batch has one rule
         games = list(map(with_openness_frozen, games))
+    for name in {name for game in games for name in given_fields(game)}.intersection(SPREAD_WEIGHTS):
+        games = [replace_unchecked(game, **{name: getattr(game, name)}) for game in games]  # 0, if not given
     form = form_of(games[0])
     for index, game in enumerate(games):
         for (name, first), other in zip(form.items(), form_of(game).values(), strict=True):
@@ -126,9 +130,9 @@ def vary(game: Game, **values: Any) -> Game:
     Args:
         game: what the batch has in common. If it is a batch already, each of its games gets its own values.
         values: arrays with a leading axis of one length. Game i takes entry i of each. The names may be `x0`,
-            `v0`, `Q`, `R`, `epsilon`, `objective`, `terminal`, `target`, `aims`, `openness`, `leader_bounds`
-            and `weights`. The weights are in the order of `network.weights`. `leader_bounds` is a tuple (low,
-            high), either of which may be one scalar for all games.
+            `v0`, `Q`, `R`, `epsilon`, `objective`, `terminal`, `target`, `aims`, `openness`, `leader_bounds`,
+            `polarization_weight`, `disagreement_weight` and `weights`. The weights are in the order of
+            `network.weights`. `leader_bounds` is a tuple (low, high), either of which may be one scalar.
 
     Returns:
         A `Game` in which the varied arrays have a leading batch axis.
@@ -213,7 +217,7 @@ def _check_each(before: Game, games: Game, values: dict[str, Any]) -> None:
 @jax.jit
 def _validity(games: Game) -> Bool[Array, " batch"]:
     own, common = split(games)
-    return jax.vmap(lambda own: is_valid(fields_of(join(own, common))))(own)
+    return jax.vmap(lambda own: is_valid(given_fields(join(own, common))))(own)
 
 
 def split(games: Game) -> tuple[Game, Game]:

@@ -10,7 +10,8 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float
 
 from stackjax.model.batching import count_games, join, split
-from stackjax.model.game import Game, aims_of, has_rivals, require_leaders, require_single
+from stackjax.model.game import Game, aims_of, has_rivals, require_leaders, require_single, spread_weights
+from stackjax.model.problem import prepare
 from stackjax.model.results import Path, require_run_of
 from stackjax.numerics.arrays import matmul
 from stackjax.numerics.inputs import is_traced
@@ -23,6 +24,16 @@ def _halves(weight: Any, rows: Any) -> Any:
     return rows * rows * weight.reshape((1,) * (rows.ndim - weight.ndim) + weight.shape) / 2
 
 
+@jax.jit
+def _spread_costs(game: Game, opinions: Float[Array, "horizon followers"]) -> Float[Array, " horizon"]:
+    problem = prepare(game)
+    spread = problem.spread
+    assert spread is not None
+    return jax.vmap(lambda x, ties: spread.cost(problem.during(ties).laplacian, x))(
+        opinions, problem.ties_by_step
+    )
+
+
 def cost_terms(game: Game, run: Path) -> tuple[Any, Any, Any]:
     """Each leader's distance term and effort at each step, (n, m), and its terminal term, (m,)."""
     xp: Any = jnp if is_traced((game, run)) else np
@@ -31,6 +42,8 @@ def cost_terms(game: Game, run: Path) -> tuple[Any, Any, Any]:
     gaps = opinions[:, None] - aims[None, :, None]
     terminal = game.terminal
     distance = _halves(xp.asarray(game.Q), gaps[:-1]).sum(-1)
+    if any(weight is not None for weight in spread_weights(game)):
+        distance = distance + xp.asarray(_spread_costs(game, opinions[:-1]))[:, None]
     final = _halves(xp.asarray(terminal[0] if isinstance(terminal, tuple) else terminal), gaps[-1]).sum(-1)
     effort = _halves(xp.asarray(game.R), xp.asarray(run.controls))
     return xp.broadcast_to(distance, effort.shape), effort, xp.broadcast_to(final, game.v0.shape)
@@ -38,6 +51,8 @@ def cost_terms(game: Game, run: Path) -> tuple[Any, Any, Any]:
 
 def leader_costs(game: Any, run: Any) -> Any:
     """Each leader's own cost: the followers' distance from its aim, plus the effort of its own moves.
+
+    Every leader also pays for any polarization and disagreement.
 
     A run's `leader_cost` is the mean of these distance terms, plus all the effort. If R is a full matrix,
     each cross term is split evenly between its two leaders.

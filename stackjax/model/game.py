@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from stackjax._caller import worded
 from stackjax.migrations.pickles import public
@@ -19,6 +19,7 @@ from stackjax.numerics.pytrees import fields_of, is_array, replace_unchecked, se
 from stackjax.runtime.exporting import exportable
 
 OBJECTIVES = ("collective", "individual")
+SPREAD_WEIGHTS = ("polarization_weight", "disagreement_weight")
 
 # A scalar, a diagonal or a matrix.
 FollowerWeight = Float[Array, ""] | Float[Array, " followers"] | Float[Array, "followers followers"]
@@ -46,6 +47,20 @@ def _read_openness(game: "Game") -> Any:
 
 def _fix_openness(game: "Game", values: Any) -> None:
     set_fields(game, _openness=values, follows_degree=False)
+
+
+def _optional_weight(name: str) -> Any:
+    """It reads 0 until it is given. Only then is it a leaf, so that no other game pays for its term."""
+    leaf = f"_{name}"
+
+    def read(game: "Game") -> Any:
+        # A gradient has no derivative in a weight that its game lacked.
+        is_a_game = is_array(game.target) and getattr(game.network.listeners, "dtype", None) == np.int32
+        if (weight := getattr(game, leaf)) is None and is_a_game:
+            return np.zeros(game.target.shape, game.target.dtype)
+        return weight
+
+    return property(read, lambda game, value: set_fields(game, **{leaf: value}))
 
 
 @public
@@ -86,6 +101,10 @@ class Game:
             model. It is a scalar or (N,), in [0, 1]. "degree" gives d / (1 + d) for the weighted degrees d,
             and follows any change of the weights. `epsilon` and `objective` then change only `follower_cost`.
             By default the followers choose their openness at each step.
+        polarization_weight: p, 0 by default. Each step of the leaders' cost gains p / 2 times the followers'
+            `measures.polarization`. Q may then be 0.
+        disagreement_weight: d, 0 by default. Each step gains d / 2 times their `measures.edge_disagreement`,
+            under that step's weights. It cannot go with negative ties.
 
     Examples:
         >>> network = sj.Network.from_matrix([[0, 1, 0, 1, 0], [1, 0, 1, 0, 0], [0, 1, 0, 1, 1]])
@@ -117,7 +136,14 @@ class Game:
         default=property(_read_openness, _fix_openness),  # type: ignore[arg-type, assignment]
         metadata=_ARRAY | _BY_FOLLOWER,
     )
+    polarization_weight: Float[Array, ""] = dataclasses.field(
+        default=_optional_weight("polarization_weight"), metadata=_ARRAY
+    )
+    disagreement_weight: Float[Array, ""] = dataclasses.field(
+        default=_optional_weight("disagreement_weight"), metadata=_ARRAY
+    )
     # These are no fields.
+    _counted: ClassVar[Bool[Array, " followers"] | None]  # false for padding, if there may be any
     follows_degree: ClassVar[bool]
     _openness: ClassVar[Any]
     # 1 or 0, in the target's shape. It is a leaf, so that giving a target changes no pytree's structure.
@@ -141,6 +167,8 @@ class Game:
         lookahead: int | None = None,
         aims: Numbers | None = None,
         openness: Numbers | str | None = None,
+        polarization_weight: Numbers | None = None,
+        disagreement_weight: Numbers | None = None,
     ) -> None:
         if not isinstance(network, Network):
             raise ValueError(f"network is a {type(network).__name__}; build one with Network.from_matrix(W)")
@@ -210,14 +238,17 @@ class Game:
             aims=None if aims is None else array("aims", aims, (), (m,)),
             openness=None if openness is None else array("openness", openness, (), (N,)),
             follows_degree=follows_degree,
+            _counted=None,
         )
+        for name, value in zip(SPREAD_WEIGHTS, (polarization_weight, disagreement_weight), strict=True):
+            set_fields(self, **{name: None if value is None else array(name, value, ())})
         if aims is not None and isinstance(terminal, tuple):
             raise ValueError(
                 "aims cannot go with the terminal blocks S12 and S22; give terminal as S11 alone"
             )
         if has_rivals(self) and self.R.ndim == 2:
             raise ValueError("one aim for each leader cannot go with a full matrix R; give its diagonal")
-        check_values(fields_of(self))
+        check_values(given_fields(self))
 
     @property
     def n_regular(self) -> int:
@@ -244,6 +275,7 @@ class Game:
         return printout(
             ", ".join([f"Game: {self._batch_words()}{sizes}", *ways]),
             **{name: getattr(self, name) for name in names},
+            **dict(zip(SPREAD_WEIGHTS, spread_weights(self), strict=True)),
         )
 
     def _batch_words(self) -> str:
@@ -267,7 +299,7 @@ class Game:
             raise ValueError(f"a game has no {', '.join(sorted(unknown))}; it has {', '.join(FIELDS)}")
         if self.is_batch:
             return jax.vmap(lambda game: game.replace(**changes))(self)
-        kept = {name: getattr(self, name) for name in FIELDS if name not in changes}
+        kept = {name: value for name, value in given_fields(self).items() if name not in changes}
         # Ties that change with time leave the openness as it is.
         is_fixed = getattr(changes.get("network"), "n_steps", None) is None
         follows_degree = self.follows_degree and "openness" in kept and is_fixed
@@ -276,6 +308,8 @@ class Game:
         game = Game(**kept, **changes)
         if follows_degree and game._openness.shape == self._openness.shape:
             set_fields(game, _openness=on_device(self._openness, game.x0.dtype))
+        if game.n_regular == self.n_regular:
+            set_fields(game, _counted=self._counted)
         if "target" in kept:
             set_fields(game, _target_given=self._target_given)
         return game
@@ -283,7 +317,8 @@ class Game:
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
         """A named objective is static, and a matrix in its place is a leaf."""
         named = self.objective if isinstance(self.objective, str) else None
-        leaves = vars(self) | {"openness": self._openness} | ({"objective": None} if named else {})
+        hidden = {name: getattr(self, f"_{name}") for name in ("openness", *SPREAD_WEIGHTS)}
+        leaves = vars(self) | hidden | ({"objective": None} if named else {})
         children = [(jax.tree_util.GetAttrKey(name), leaves[name]) for name in _CHILDREN]
         return children, (self.horizon, named, self.bracket, self.lookahead, self.follows_degree)
 
@@ -308,7 +343,7 @@ ARRAY_FIELDS = _fields_with("array")
 FIELDS_BY_FOLLOWER = _fields_with("by_follower")
 FIELDS_BY_LEADER = _fields_with("by_leader")
 FIELDS_WITH_PARTS = _fields_with("has_parts")
-_CHILDREN = ("network", *ARRAY_FIELDS, "_target_given")
+_CHILDREN = ("network", *ARRAY_FIELDS, "_target_given", "_counted")
 
 
 def _is_three_blocks(terminal: object) -> bool:
@@ -370,6 +405,12 @@ def require_leaders(game: Game) -> None:
         )
 
 
+def spread_weights(game: Game) -> tuple[Float[Array, ""] | None, ...]:
+    """The weights of polarization and of disagreement, with None for one that was never given."""
+    return tuple(getattr(game, f"_{name}") for name in SPREAD_WEIGHTS)
+
+
 def given_fields(game: Game) -> dict[str, Any]:
     """A game's fields by name, without the optional ones that it does not use."""
-    return {name: value for name, value in fields_of(game).items() if value is not None}
+    fields = fields_of(game) | dict(zip(SPREAD_WEIGHTS, spread_weights(game), strict=True))
+    return {name: value for name, value in fields.items() if value is not None}

@@ -1,6 +1,7 @@
 """Padding a game to a shape that many share, and cutting its result back. No search knows of it.
 
 A follower who starts at the target and has no ties changes no cost, sum or span, so the padding is exact.
+It is left out of the mean that polarization is measured from.
 If the openness is fixed, such a follower's is 0, or it would add to the followers' cost.
 Leaders with other aims would pay for it, so their games keep their size.
 """
@@ -120,6 +121,7 @@ def pad(game: Game, shape: Shape) -> Game:
     return replace_unchecked(
         game,
         x0=_extended(game.x0, size, game.target),
+        _counted=np.arange(size) < own if game._counted is None else _extended(game._counted, size, False),
         _openness=jax.tree.map(openness, game._openness),
         network=dataclasses.replace(
             network,

@@ -13,16 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from stackjax.model.game import Game, has_rivals
+from stackjax.model.game import Game, given_fields, has_rivals
 from stackjax.model.network import Network, as_blocks, degrees, shares
+from stackjax.model.spread import Laplacian, Spread
 from stackjax.model.validation import is_valid
-from stackjax.numerics.arrays import half_square, inner, row, symmetric, weigh
+from stackjax.numerics.arrays import extremes, half_square, inner, row, symmetric, weigh
 from stackjax.numerics.blocks import Block, Looped
-from stackjax.numerics.pytrees import fields_of
 
 # A scalar, a diagonal or a matrix.
 Weight = Float[Array, "#followers *#lanes"] | Float[Array, "followers followers *#lanes"]
-TieLeaves = list[Float[Array, "..."]]  # the float leaves of (Wr, Ws, anchor)
+TieLeaves = list[Float[Array, "..."]]  # the float leaves of (Wr, Ws, anchor, laplacian)
 
 
 class Problem(NamedTuple):
@@ -50,15 +50,19 @@ class Problem(NamedTuple):
     aim: Float[Array, "1 *#lanes"] | None  # the leaders' mean aim, unless it is the target
     rivalry: Float[Array, "leaders *#lanes"] | None  # each one's aim less that mean, if they have one each
     openness: Float[Array, "followers *#lanes"] | None = None  # if it is fixed, and not the followers' choice
+    spread: Spread | None = None
+    laplacian: Laplacian | None = None  # if disagreement has a weight
 
     def during(self, step: TieLeaves | None) -> "Problem":
         """The problem under one row of `ties_by_step`, which the leaders take to last."""
         if step is None:
             return self
         numbers = iter(step)
-        ties = (self.Wr, self.Ws, self.anchor)
-        Wr, Ws, anchor = jax.tree.map(lambda leaf: next(numbers) if leaf.dtype.kind == "f" else leaf, ties)
-        return self._replace(Wr=Wr, Ws=Ws, anchor=anchor, ties_by_step=None)
+        ties = (self.Wr, self.Ws, self.anchor, self.laplacian)
+        Wr, Ws, anchor, laplacian = jax.tree.map(
+            lambda leaf: next(numbers) if leaf.dtype.kind == "f" else leaf, ties
+        )
+        return self._replace(Wr=Wr, Ws=Ws, anchor=anchor, laplacian=laplacian, ties_by_step=None)
 
     def at(self, step: Int[Array, ""]) -> "Problem":
         return self.during(jax.tree.map(lambda leaf: row(leaf, step), self.ties_by_step))
@@ -135,11 +139,21 @@ class Problem(NamedTuple):
     def running_cost(
         self, x: Float[Array, "#followers *#lanes"], u: Float[Array, "#leaders *#lanes"]
     ) -> Float[Array, "*#lanes"]:
-        return self.distance(self.Q, x) + half_square(self.R, u)
+        return self.cost_of_opinions(x) + half_square(self.R, u)
+
+    def cost_of_opinions(self, x: Float[Array, "#followers *#lanes"]) -> Float[Array, "*#lanes"]:
+        """At any step but the end."""
+        distance = self.distance(self.Q, x)
+        return distance if self.spread is None else distance + self.spread.cost(self.laplacian, x)
 
     def running_gradient(self, x: Float[Array, "#followers *#lanes"]) -> Float[Array, "#followers *#lanes"]:
         """The gradient of `running_cost` in the opinions, which drives the costates."""
-        return weigh(self.Q, self.from_aim(x))
+        return self.weigh_opinions(self.from_aim(x))
+
+    def weigh_opinions(self, x: Float[Array, "#followers *#lanes"]) -> Float[Array, "#followers *#lanes"]:
+        """(Q + p C + d L) x."""
+        weighed = weigh(self.Q, x)
+        return weighed if self.spread is None else weighed + self.spread.gradient(self.laplacian, x)
 
     def terminal_cost(
         self, x: Float[Array, "#followers *#lanes"], y: Float[Array, "#followers *#lanes"]
@@ -199,7 +213,8 @@ def _unit(game: Game, M: Weight | None) -> Float[Array, ""]:
     # A consensus has no span, and its only other opinion-sized number is √(ε / M).
     weight = 1 if M is None else jnp.where(M.any(), jnp.abs(M).max(), 1)
     least = jnp.finfo(opinions.dtype).eps * jnp.sqrt(game.epsilon.min() / weight)
-    span = opinions.max() / 2 - opinions.min() / 2
+    lowest, highest = extremes(opinions)
+    span = highest / 2 - lowest / 2
     return jnp.where(span > 0, jnp.maximum(span, least), least / jnp.finfo(opinions.dtype).eps)
 
 
@@ -241,11 +256,16 @@ def prepare(game: Game, *, self_loops: bool = False) -> Problem:
     network = game.network
     ties_by_step = None
 
-    def ties(weights: Float[Array, " slots"]) -> tuple[Block | Looped, Block, Float[Array, " followers"]]:
-        weighted = dataclasses.replace(network, weights=weights)
-        return _ties(weighted, x0, game.target / unit, self_loops, least_degree(game))
+    spread = Spread.of(game)
 
-    Wr, Ws, anchor = ties(network.weights if network.n_steps is None else network.weights[-1])
+    def ties(
+        weights: Float[Array, " slots"],
+    ) -> tuple[Block | Looped, Block, Float[Array, " followers"], Laplacian | None]:
+        weighted = dataclasses.replace(network, weights=weights)
+        laplacian = None if spread is None or spread.disagreement is None else Laplacian.of(weighted)
+        return *_ties(weighted, x0, game.target / unit, self_loops, least_degree(game)), laplacian
+
+    Wr, Ws, anchor, laplacian = ties(network.weights if network.n_steps is None else network.weights[-1])
     if network.n_steps is not None:
         ties_by_step = [
             leaf for leaf in jax.tree.leaves(jax.vmap(ties)(network.weights)) if leaf.dtype.kind == "f"
@@ -266,9 +286,11 @@ def prepare(game: Game, *, self_loops: bool = False) -> Problem:
         S12_S22=(jnp.atleast_1d(others[0]), _weight(others[1])) if others else None,
         bounds=jax.tree.map(lambda bound: (bound - game.v0) / unit, opinion_bounds(game)),
         unit=unit,
-        valid=is_valid(fields_of(lax.stop_gradient(game))),
+        valid=is_valid(given_fields(lax.stop_gradient(game))),
         ties_by_step=ties_by_step,
         aim=None if aims is None else aims.mean(keepdims=True),
         rivalry=aims - aims.mean() if aims is not None and has_rivals(game) else None,
         openness=_solvers_openness(game),
+        spread=spread,
+        laplacian=laplacian,
     )

@@ -175,7 +175,8 @@ def assemble_path(
     nan_if_invalid = jnp.where(problem.valid, 1, jnp.nan)
     unit = problem.unit * nan_if_invalid
     follower_cost = jax.vmap(problem.follower_cost)(x_next, y) * unit * unit
-    running = jax.vmap(problem.running_cost)(jnp.concatenate([problem.x0[None], x_next[:-1]]), u)
+    x = jnp.concatenate([problem.x0[None], x_next[:-1]])
+    running = jax.vmap(lambda x, u, ties: problem.during(ties).running_cost(x, u))(x, u, problem.ties_by_step)
     leader_cost = (running.sum() + problem.terminal_cost(x_next[-1], y[-1])) * unit * unit
     finite = jnp.isfinite(follower_cost + leader_cost)
     status = jnp.where(finite | (status > 0), status, Status.NOT_FINITE.value)

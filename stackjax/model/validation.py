@@ -21,7 +21,7 @@ MAX_SIZE = {
     "games": 2_000_000_000,
 }
 
-# A game's fields by name. `Game` checks itself with these rules, so they cannot import it.
+# A game's given fields by name. `Game` checks itself with these rules, so they cannot import it.
 Fields = Mapping[str, Any]
 
 # Only the symmetric part of a weight matters, but past this asymmetry the matrix is likely a mistake.
@@ -73,6 +73,14 @@ def _within_0_and_1(xp: ModuleType, value: Any) -> Any:
     return ((value >= 0) & (value <= 1)).all()
 
 
+def _not_negative(xp: ModuleType, value: Any) -> Any:
+    return xp.isfinite(value) & (value >= 0)
+
+
+def _only_among_friends(xp: ModuleType, disagreement_weight: Any, weights: Any) -> Any:
+    return (disagreement_weight == 0) | (weights >= 0).all()
+
+
 def _bracket(xp: ModuleType, v0: Any, target: Any) -> Any:
     return (v0 <= target).any() & (v0 >= target).any()
 
@@ -82,7 +90,7 @@ def _reach_own_side(xp: ModuleType, low: Any, high: Any, v0: Any, target: Any) -
 
 
 def _rules(fields: Fields) -> Iterator[Rule]:
-    game = SimpleNamespace(**fields)
+    game = SimpleNamespace(**dict.fromkeys(("aims", "openness", "leader_bounds")) | dict(fields))
     weights = {"Q": game.Q, "R": game.R}
     if not isinstance(game.objective, str):
         weights["objective (M)"] = game.objective
@@ -97,6 +105,17 @@ def _rules(fields: Fields) -> Iterator[Rule]:
     yield "epsilon", (game.epsilon,), _definite, "be positive"
     if game.openness is not None:
         yield "openness", (game.openness,), _within_0_and_1, "lie in [0, 1]"
+    for name in ("polarization_weight", "disagreement_weight"):
+        if name in fields:
+            yield name, (fields[name],), _not_negative, "be finite, and 0 or more"
+    if "disagreement_weight" in fields and game.network.signed:
+        values = (game.disagreement_weight, game.network.weights)
+        yield (
+            "disagreement_weight",
+            values,
+            _only_among_friends,
+            "be 0 with negative ties, which would reward disagreement",
+        )
     for name, weight in weights.items():
         if weight.ndim == 2:
             yield name, (weight,), _symmetric, "be symmetric"
@@ -112,8 +131,8 @@ def _rules(fields: Fields) -> Iterator[Rule]:
     if game.bracket:
         yield "v0 and target", (game.v0, game.target), _bracket, "put a leader on each side to use bracket"
         if game.leader_bounds is not None:
-            values = (*game.leader_bounds, game.v0, game.target)
-            yield "leader_bounds, v0 and target", values, _reach_own_side, "leave room on each leader's side"
+            ends = (*game.leader_bounds, game.v0, game.target)
+            yield "leader_bounds, v0 and target", ends, _reach_own_side, "leave room on each leader's side"
 
 
 def check_values(fields: Fields) -> None:

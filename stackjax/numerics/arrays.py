@@ -64,6 +64,14 @@ def inner(
     return jnp.sum(left * right, 0)
 
 
+def extremes(values: Float[Array, " size"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The least and the greatest. XLA makes one kernel of this, and up to six of `min` and `max`."""
+    ends = tuple(jnp.asarray(end, values.dtype) for end in (np.inf, -np.inf))
+    return jax.lax.reduce(
+        (values, values), ends, lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])), (0,)
+    )
+
+
 def max_norm(values: Float[Array, "#size *#lanes"]) -> Float[Array, "*#lanes"]:
     """The largest magnitude, with NaN counted as infinite: a max reduction need not propagate NaN."""
     return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)), 0)

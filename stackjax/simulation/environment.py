@@ -265,7 +265,7 @@ def _step(
     record = Record(
         openness=after.openness * nan_if_invalid,
         move=u * unit,
-        leader_cost=(problem.running_cost(x, u) + last) * unit * unit,
+        leader_cost=(problem.at(state.step).running_cost(x, u) + last) * unit * unit,
         follower_cost=problem.follower_cost(x_next, y) * unit * unit,
         status=jnp.where(valid, status, Status.INVALID_INPUT.value),
     )

@@ -91,7 +91,7 @@ class Planner(NamedTuple):
 
         one_step = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape[1:]), leaf.dtype),
-            StepSolutions.shapes(self.model),
+            StepSolutions.shapes(self.model, keeps_plans=True),
         )
         search = Method(compute=_search)
         warm, found = batched_call(

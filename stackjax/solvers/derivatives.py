@@ -5,7 +5,8 @@ A step's move satisfies T(u, θ) - u = 0, for the game's parameters θ and the o
     du = (I - ∂T/∂u)⁻¹ ∂T/∂θ dθ,
 
 which is an m x m system. The steps are gone through again with that rule attached, on lanes where they
-can be. The search that found them is never differentiated.
+can be. The search that found them is never differentiated. A game that is one QP has one such
+rule, for its plan.
 """
 
 from functools import partial
@@ -27,6 +28,7 @@ from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.config import SolverConfig
 from stackjax.solvers.first_move_derivative import first_move, inverse_hessian_columns
 from stackjax.solvers.search.follower_response import follower_response
+from stackjax.solvers.search.one_qp import is_one_qp, openness_and_costs
 from stackjax.solvers.search.preconditioner import CurvatureTerms, curvature_terms
 from stackjax.solvers.search.stage_game import StageGame
 from stackjax.solvers.search.step_loop import StepSolutions, shared_transpose
@@ -57,10 +59,37 @@ def differentiable_steps(
 ) -> Batched[StepSolutions]:
     """`found` again, as a differentiable function of the games."""
     problems = map_batch(prepare, games)
+    if is_one_qp(games, config):
+        return _differentiable_one_qp(config, strategy, problems, found)
     shrinking = games.lookahead is None
     return differentiable_steps_from(
         config, strategy, problems, problems.x0, planned_moves(games), shrinking, found, tol
     )
+
+
+def _differentiable_one_qp(
+    config: SolverConfig, strategy: Strategy, problems: Batched[Problem], found: Batched[StepSolutions]
+) -> Batched[StepSolutions]:
+    size = size_of_batch((problems, found))
+    terms = map_batch(curvature_terms, lax.stop_gradient(problems))
+    problem, terms, u = to_lanes((problems, terms, spread(found.u, size)))
+    stage = StageGame(
+        problem=problem,
+        terms=terms,
+        x=problem.x0,
+        steps=jnp.int32(len(u)),
+        config=config,
+        fixed_loops=strategy.fixed_loops,
+        transposed=shared_transpose(strategy, problems, size),
+    )
+    assert problem.openness is not None
+    cost = stage.plan_cost(jnp.broadcast_to(problem.openness, (len(problem.x0), *u.shape[2:])), len(u))
+    known = lax.collapse(u[::-1], 0, 2)
+    face = Face(quadratic=cost, box=cost.box(), side=active_sides(cost, cost.box(), known))
+    plan = cost.as_plan(differentiable(face, known))
+    x, u = from_lanes((cost.dynamics.roll_out(problem.x0, plan)[-2::-1], plan[::-1]), size)
+    y, cost_to_go = map_batch(openness_and_costs, problems, x, u)
+    return found._replace(x=x, y=y, u=u, cost_to_go=cost_to_go)
 
 
 def differentiable_steps_from(

@@ -18,6 +18,7 @@ from stackjax.runtime.strategy import Strategy
 from stackjax.solvers.config import SolverConfig
 from stackjax.solvers.fused import search as fused
 from stackjax.solvers.options import choose_solver
+from stackjax.solvers.search.one_qp import is_one_qp
 from stackjax.solvers.search.step_loop import StepSolutions, find_equilibria
 from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.solution import assemble_solution, solution_from
@@ -98,7 +99,9 @@ def _search(
     keeps_plans: bool = True,
 ) -> Batched[StepSolutions]:
     if strategy.is_fused:
-        return fused.find_equilibria(strategy.platform, games, stopping, keeps_plans)
+        return fused.find_equilibria(
+            strategy.platform, games, stopping, keeps_plans, is_one_qp(games, config)
+        )
     return find_equilibria(config, strategy, games, stopping, keeps_plans)
 
 
@@ -108,10 +111,14 @@ def _play_with_derivatives(config: SolverConfig, game: Game, stopping: Stopping)
 
 
 def find_steps(game: Game, stopping: Stopping, config: SolverConfig) -> StepSolutions:
-    """The equilibria, with each step's whole plan."""
+    """The equilibria, with each step's whole plan, unless the game is one QP."""
     frozen = lax.stop_gradient((game, stopping))
     return batched_call(
-        Method(_search), config, StepSolutions.shapes(game), *frozen, strategy=config.strategy
+        Method(_search),
+        config,
+        StepSolutions.shapes(game, not is_one_qp(game, config)),
+        *frozen,
+        strategy=config.strategy,
     )
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from stackjax.model.game import Game
+from stackjax.model.game import Game, given_fields
 from stackjax.model.network import Network, as_blocks, strengths
 from stackjax.model.reachability import settles
 from stackjax.model.validation import is_valid
@@ -27,7 +27,6 @@ from stackjax.numerics.arrays import max_norm
 from stackjax.numerics.blocks import Block, SparseBlock, read_at
 from stackjax.numerics.krylov import Iterate, solve_unsymmetric
 from stackjax.numerics.linear import Operator
-from stackjax.numerics.pytrees import fields_of
 from stackjax.solvers.search.stopping import Stopping
 
 ACCURACY = {"float32": 1e-3, "float64": 1e-8}  # that `converged` promises, unless `tol` is looser
@@ -165,7 +164,7 @@ class SteadySystem(NamedTuple):
     ) -> Conditioning:
         """Whether there is one steady state, and κ: from the openness alone, if that is enough."""
         eps = jnp.finfo(self.anchoring.dtype).eps
-        valid = is_valid(fields_of(game))
+        valid = is_valid(given_fields(game))
         unique = anchored = jnp.array(True)
         if openness is not None:
             valid &= ((openness >= 0) & (openness <= 1)).all()

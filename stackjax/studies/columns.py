@@ -5,7 +5,8 @@ from collections.abc import Collection
 
 BOOKKEEPING = ("game", "draw", "converged", "status", "iterations")
 PARAMETER_COLUMNS = ("Q", "R", "epsilon", "target", "aims")  # every study has those that are scalars
-OPTIONAL_PARAMETERS = ("openness",)  # only of games that have them, so an outcome may take the name otherwise
+# Only games that have these get their columns, so in any other study an outcome may take the name.
+OPTIONAL_PARAMETERS = ("openness", "polarization_weight", "disagreement_weight")
 # With rivals, each of these has a column for each leader.
 AIM = "aims"
 LEADER_COST = "leader_costs"

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stackjax.model.game import FIELDS, Game
+from stackjax.model.game import FIELDS, SPREAD_WEIGHTS, Game
 from stackjax.model.random_games import SETTINGS, RandomGames, random_stream, traced_draw
 from stackjax.model.target import range_without_target, require_target
 from stackjax.model.world import NUMBERS, POLL_NUMBERS, WHOLE_NUMBERS, World, with_numbers, world_for
@@ -37,6 +37,7 @@ SWEPT_NUMBERS = (
     "aims",
     "openness",
     *POLL_NUMBERS,
+    *SPREAD_WEIGHTS,
 )
 _SPLIT_KEYS = 4  # for the first parameters, beside the game's
 # Folded in, past those that are split off.

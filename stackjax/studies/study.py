@@ -65,10 +65,11 @@ class Study:
             times.
         seed: the random seed.
         parameters: changes to each game, by the names of `Game`'s arguments. These also take a `Grid`,
-            `Uniform` or `LogUniform`: Q, R, epsilon, target, aims and openness; a family's reach, mixing and
-            rewiring; a world's numbers; `model_error`; and `R[0]` and so on, which set one leader's
-            R. These take a `Grid`: horizon, lookahead and objective; and a family's agents, leaders, degree
-            and network. A keyword argument of your own source takes a value, a grid or a range.
+            `Uniform` or `LogUniform`: Q, R, epsilon, target, aims, openness, polarization_weight and
+            disagreement_weight; a family's reach, mixing and rewiring; a world's numbers; `model_error`; and
+            `R[0]` and so on, which set one leader's R. These take a `Grid`: horizon, lookahead and objective;
+            and a family's agents, leaders, degree and network. A keyword argument of your own source takes a
+            value, a grid or a range.
         outcomes: what to record of each run. Names of measures are added to the usual outcomes.
             A function replaces the usual outcomes. It must be traceable, take a run or a run and its game,
             and return an array of a fixed shape or a dict of those.
@@ -77,7 +78,7 @@ class Study:
             list picks from those two. A dict gives policies by name, and its values may be those two words
             too.
         gradients: the scalar parameters in which to differentiate each outcome: any of Q, R, epsilon, target,
-            aims, openness, and `R[0]` and so on.
+            aims, openness, polarization_weight, disagreement_weight, and `R[0]` and so on.
         trajectories: whether to also record, at every step, `mean_opinion`, its standard deviation `spread`,
             `leader_opinions`, `mean_openness` and `cost_to_go`.
         equilibria: whether to also record the largest number of `equilibria` that was found at any step.

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 import stackjax as sj
-from stackjax.model.batching import join, split
+from stackjax.model.batching import join, one_game, split
 from stackjax.solvers.fused import operands, pull_back, search
-from stackjax.solvers.options import choose_stopping
+from stackjax.solvers.options import choose_config, choose_stopping
+from stackjax.solvers.search.one_qp import is_one_qp
 
 COUNT = 21  # no whole number of tiles
 # The first games of each batch. The others are random.
@@ -18,12 +19,18 @@ CONSENSUS, BALANCED, UNHEARD_LEADERS, NO_TIES, ON_THE_TARGET = range(5)
 # Each form's followers, leaders and horizon, and what it has beside the paper's game.
 FORMS = {
     "the paper's game": (13, 2, 5, set()),
-    "individual, with diagonal costs": (37, 3, 4, {"individual", "diagonal", "terminal"}),
+    "individual, with diagonal costs": (37, 3, 4, {"individual", "diagonal", "terminal", "spread"}),
     "one leader within bounds, looking ahead": (9, 1, 5, {"bounds", "lookahead", "own epsilon", "one aim"}),
     "rivals with foes and bounds": (11, 5, 3, {"rivals", "foes", "bounds", "diagonal", "terminal", "own M"}),
     "eight rivals under a fixed openness": (10, 8, 3, {"fixed", "rivals", "bracket", "lookahead"}),
     "one follower, for long enough to rest": (1, 2, 44, {"terminal"}),
     "ties that change": (9, 2, 4, {"changing", "foes", "terminal"}),
+    "one QP of rivals within bounds": (
+        23,
+        3,
+        12,
+        {"fixed", "rivals", "bounds", "diagonal", "terminal", "spread"},
+    ),
 }
 
 
@@ -72,6 +79,7 @@ def batch_of(form, shared_network=False, seed=0):
         "one aim": {"aims": rng.uniform(-0.5, 0.5, COUNT)},
         "rivals": {"aims": rng.uniform(-0.5, 0.5, (COUNT, m))},
         "fixed": {"openness": np.clip(rng.uniform(-0.2, 1.2, (COUNT, N)), 0, 1)},
+        "spread": {name: log_uniform(0.1, 1) for name in ("polarization_weight", "disagreement_weight")},
     }
     for feature in features & optional.keys():
         values |= optional[feature]
@@ -88,6 +96,7 @@ def batch_of(form, shared_network=False, seed=0):
 
 def raw_calls(games):
     """The operands and results of the kernel's search, and of its pull-back from two random seeds."""
+    example = one_game(games, "raw_calls")
     own, common = split(games)
     rows = join(own, jax.tree.map(lambda leaf: np.asarray(leaf)[None], common))
     stopping = jax.tree.map(lambda leaf: leaf[None], choose_stopping(games.x0.dtype, "auto"))
@@ -112,7 +121,9 @@ def raw_calls(games):
             mock.patch.object(search, "call_kernel", record),
             mock.patch.object(pull_back, "call_kernel", record),
         ):
-            found = search.find_equilibria("cpu", rows, stopping, keeps_plans=True)
+            found = search.find_equilibria(
+                "cpu", rows, stopping, True, is_one_qp(example, choose_config(example, strategy="fused"))
+            )
             if rows.network.n_steps:  # whose derivatives are JAX's
                 return
 

@@ -111,5 +111,5 @@ def test_runs_that_fail_are_counted():
     with pytest.warns(sj.ConvergenceWarning, match="of 8 runs failed"):
         scores = sj.score(sometimes, "karate-v1", 8)
     assert 0 < scores.to_frame().failed.item() < 8
-    assert np.isfinite(scores.to_frame().cost.item())
+    assert np.isnan(scores.to_frame().cost.item())
     assert "runs failed" in sj.plots.scores(scores, Figure().subplots()).get_yticklabels()[0].get_text()

@@ -44,7 +44,9 @@ def card_architecture() -> str:
 
 
 @functools.cache
-def compile_for_gpu(entry: str, dtype: DTypeLike, leaders: int, architecture: str) -> bytes:
+def compile_for_gpu(
+    entry: str, dtype: DTypeLike, leaders: int, architecture: str, extras: bool = False
+) -> bytes:
     """Machine code for an architecture like "sm_80", which any driver can load; or PTX for "compute_80"."""
     nvrtc = find_nvrtc()
     if nvrtc is None:
@@ -57,6 +59,7 @@ def compile_for_gpu(entry: str, dtype: DTypeLike, leaders: int, architecture: st
         f"-D{entry.upper()}",
         f"-DREAL={_C_TYPES[np.dtype(dtype).name]}",
         f"-DLEADERS={leaders}",
+        f"-DEXTRAS={int(extras)}",
     ]
     program = ctypes.c_void_p()
 

@@ -36,10 +36,15 @@ class Parameters(NamedTuple):
     aim: Float[Array, " 1"] | None
     rivalry: Float[Array, " leaders"] | None
     openness: Float[Array, " followers"] | None
+    polarization: Float[Array, " 1"] | None
+    counted: Float[Array, " followers"] | None
+    disagreement: Float[Array, " 1"] | None
+    weights: Float[Array, " slots"] | None
 
     @classmethod
     def of(cls, network: Network, problem: Problem, least_degree: float) -> "Parameters":
         low, high = problem.bounds or (None, None)
+        polarization, counted, disagreement = problem.spread or (None, None, None)
         return cls(
             shares=shares(network, least_degree)[0],
             x0=problem.x0,
@@ -56,7 +61,15 @@ class Parameters(NamedTuple):
             aim=problem.aim,
             rivalry=problem.rivalry,
             openness=problem.openness,
+            polarization=polarization,
+            counted=counted,
+            disagreement=disagreement,
+            weights=None if disagreement is None else network.weights,
         )
+
+
+# The places among `game_operands` of what a GPU's kernel is compiled without, unless a game has it.
+_EXTRAS = (6, *(8 + Parameters._fields.index(name) for name in ("polarization", "disagreement")))
 
 
 def game_operands(
@@ -66,11 +79,15 @@ def game_operands(
     steps: Int[ArrayLike, "_ horizon"] | Int[ArrayLike, " _"],
     tol: Float[ArrayLike, " _"],
     self_loops: bool = False,
+    is_one_qp: bool = False,
 ) -> list[Array]:
     """`Games` in call.h."""
     network = games.network
     flags = np.array([[games.lookahead is not None], [self_loops]])
-    integers = as_rows([network.listeners, network.speakers, steps, valid, *flags], np.int32)
+    integers = as_rows(
+        [network.listeners, network.speakers, steps, valid, *flags, np.ones(1) if is_one_qp else None],
+        np.int32,
+    )
     return integers + as_rows([tol, *parameters], parameters.x0.dtype)
 
 
@@ -88,7 +105,8 @@ def call_kernel(
     rows = [jax.ShapeDtypeStruct((size, math.prod(each.shape)), each.dtype) for each in shapes]
     attributes: dict[str, Any] = {}
     if platform == "cuda":
-        image = compile_for_gpu(entry, shapes[0].dtype, leaders, card_architecture())
+        extras = any(operands[place].size for place in _EXTRAS)
+        image = compile_for_gpu(entry, shapes[0].dtype, leaders, card_architecture(), extras)
         attributes = {"image": image, "name": entry}
     found = jax.ffi.ffi_call(target(entry, platform), rows)(*operands, **attributes)
     return jax.tree.unflatten(

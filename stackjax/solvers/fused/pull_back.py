@@ -11,9 +11,11 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxtyping import Float
 
 from stackjax.model.game import Game, planned_moves
+from stackjax.model.problem import prepare
 from stackjax.numerics.lanes import Batched, map_batch, size_of_batch, spread
 from stackjax.solvers.fused.operands import Parameters, as_rows, call_kernel, game_operands
 from stackjax.solvers.fused.search import parameters_of
+from stackjax.solvers.search.one_qp import openness_and_costs
 from stackjax.solvers.search.step_loop import StepSolutions
 
 
@@ -40,15 +42,20 @@ def reversible_steps(
     """
     size = size_of_batch((games, found))
     dtype = found.x.dtype
+    is_one_qp = found.plan is None
     path = _Path(x=found.x, y=found.y, u=found.u, cost_to_go=found.cost_to_go)
     values, valid = map_batch(parameters_of, given)
     operands = [
-        *game_operands(given, values, valid, planned_moves(given)[None], tol),
+        *game_operands(given, values, valid, planned_moves(given)[None], tol, is_one_qp=is_one_qp),
         *as_rows([*path, found.plan], dtype),
         *as_rows([found.iterations.sum(1)], np.int32),
     ]
     parameters, _ = map_batch(parameters_of, games)
-    return found._replace(**_attach(platform, parameters, spread(path, size), operands)._asdict())
+    path = _attach(platform, parameters, spread(path, size), operands)
+    if is_one_qp:
+        y, cost_to_go = map_batch(openness_and_costs, map_batch(prepare, games), path.x, path.u)
+        path = path._replace(y=y, cost_to_go=cost_to_go)
+    return found._replace(**path._asdict())
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))

@@ -38,12 +38,15 @@ class _Results(NamedTuple):
 
 
 def find_equilibria(
-    platform: str, games: Batched[Game], stopping: Batched[Stopping], keeps_plans: bool
+    platform: str, games: Batched[Game], stopping: Batched[Stopping], keeps_plans: bool, is_one_qp: bool
 ) -> Batched[StepSolutions]:
     """The equilibria, as `step_loop.py` finds them."""
     parameters, valid = map_batch(parameters_of, games)
     self_loops = games.network.n_steps is not None
-    operands = game_operands(games, parameters, valid, planned_moves(games)[None], stopping.tol, self_loops)
+    operands = game_operands(
+        games, parameters, valid, planned_moves(games)[None], stopping.tol, self_loops, is_one_qp
+    )
+    keeps_plans = keeps_plans and not is_one_qp
     size = size_of_batch((games, stopping))
     results = _search(platform, games, operands, stopping, None, games.horizon, keeps_plans, size)
     return _as_solutions(results, stopping, keeps_plans)
@@ -56,7 +59,7 @@ def parameters_of(game: Game) -> tuple[Parameters, Bool[Array, ""]]:
         return Parameters.of(game.network, problem, least_degree(game)), problem.valid
     steps = jnp.arange(game.horizon, dtype=np.int32)
     each = jax.vmap(_parameters_at, (None, None, 0))(game, problem, steps)
-    by_step = {"shares": each.shares.ravel(), "anchor": each.anchor.ravel()}
+    by_step = jax.tree.map(jnp.ravel, {name: getattr(each, name) for name in ("shares", "anchor", "weights")})
     return _parameters_at(game, problem, steps[0])._replace(**by_step), problem.valid
 
 

@@ -26,6 +26,7 @@ from stackjax.model.printing import fields_printout
 from stackjax.numerics.arrays import as_matrix, half_square, inner, matmul, symmetric
 from stackjax.numerics.factorisations import solve_positive
 from stackjax.numerics.inputs import Numbers, as_real, float_type, require_shape, whole_number
+from stackjax.numerics.lanes import one_lane
 from stackjax.runtime.exporting import exportable
 from stackjax.runtime.primitive import isolated
 from stackjax.solvers.search.dynamics import LinearDynamics
@@ -176,7 +177,8 @@ def riccati_plan(
     if problem.aim is not None:  # measured from the aim, the system is the same but for its constant
         x = x - problem.aim
         d = d + (A.sum(1) - 1) * problem.aim
-    system = _System(A=A, B=B, Q=as_matrix(problem.Q, size), R=as_matrix(problem.R, m))
+    Q = one_lane(problem).weigh_opinions(jnp.eye(size, dtype=x.dtype))
+    system = _System(A=A, B=B, Q=Q, R=as_matrix(problem.R, m))
     zero = jnp.zeros((), x.dtype)
     S12, S22 = problem.S12_S22 or (zero, zero)
     terminal = CostToGo(S11=as_matrix(problem.S11, size), S12=as_matrix(S12, size), S22=as_matrix(S22, size))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from stackjax.model.problem import Weight
+from stackjax.model.problem import Problem
 from stackjax.numerics.active_set import DenseQuadratic
 from stackjax.numerics.arrays import as_matrix, matmul, weigh
 from stackjax.numerics.lanes import one_lane
@@ -30,7 +30,7 @@ def condense(dynamics: LinearDynamics, responses: Float[Array, "stages followers
     leader, time, other_leader, other_time = np.indices((m, length, m, length), np.int32, sparse=True)
     ordered = time >= other_time
     same_time = time == other_time
-    sums = _diagonal_sums(rows, columns, ordered, problem.Q, problem.S11)
+    sums = _diagonal_sums(rows, columns, ordered, problem)
 
     hessian = jnp.where(ordered, sums[:m], sums[:m].transpose(2, 3, 0, 1))
     hessian += jnp.where(same_time, as_matrix(problem.R, m)[:, None, :, None], 0)
@@ -52,9 +52,9 @@ def passive_cost(
     """The cost if no leader moves, which is the constant that `condense` leaves out."""
     problem = dynamics.problem
     free_response = responses[..., -1]
-    costs = jax.vmap(problem.distance, (None, 0))(problem.Q, free_response)
+    costs = jax.vmap(problem.cost_of_opinions)(free_response)
     running = (
-        problem.distance(problem.Q, x) + jnp.where(is_used_stage(costs, dynamics.steps - 1), costs, 0).sum()
+        problem.cost_of_opinions(x) + jnp.where(is_used_stage(costs, dynamics.steps - 1), costs, 0).sum()
     )
     return running + problem.terminal_cost(free_response[dynamics.steps - 1], dynamics.y)
 
@@ -63,8 +63,7 @@ def _diagonal_sums(
     rows: Float[Array, "all_moves followers"],
     columns: Float[Array, "followers moves"],
     ordered: Bool[np.ndarray, "1 stages 1 stages"],
-    Q: Weight,
-    S11: Weight,
+    problem: Problem,
 ) -> Float[Array, "columns stages leaders stages"]:
     """At [i, a, j, b] for a >= b: the Gram entry under S11, plus those up its diagonal under Q.
 
@@ -84,9 +83,11 @@ def _diagonal_sums(
         return matmul(jnp.broadcast_to(weights, (*shape[:2], length)), sheared)  # batched needs no transpose
 
     earlier = np.tri(length, k=-1, dtype=rows.dtype)
-    if Q.size == S11.size == 1:
+    Q, S11 = problem.Q, problem.S11
+    if Q.size == S11.size == 1 and problem.spread is None:
         sums = combine(Q.reshape(()) * earlier + as_matrix(S11.reshape(()), length), sheared_gram(columns))
     else:
-        running, final = (sheared_gram(weigh(one_lane(weight), columns)) for weight in (Q, S11))
+        running = sheared_gram(one_lane(problem).weigh_opinions(columns))
+        final = sheared_gram(weigh(one_lane(S11), columns))
         sums = combine(jnp.asarray(earlier), running) + final
     return sums.reshape(shape[0], -1)[:, :-length].reshape(shape)

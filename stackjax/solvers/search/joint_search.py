@@ -65,8 +65,12 @@ def joint_search(
         gradient, states = stage.dynamics(y).sweep(last.plan, problem.next_opinions(h, y), last.states)
 
         estimate = preconditioner(problem, stage.terms, y)
-        bound = estimate.error_bound(_projected_gradient(problem, last.plan, gradient), stage.steps)
-        residual = jnp.where(is_exact, bound / move_scale(u), jnp.inf)
+        projected = _projected_gradient(problem, last.plan, gradient)
+        # The bound for a plan's last move holds for every move.
+        bound = estimate.error_bound(
+            projected, jnp.ones_like(stage.steps) if stage.is_one_qp else stage.steps
+        )
+        residual = jnp.where(is_exact, bound if stage.is_one_qp else bound / move_scale(u), jnp.inf)
         passes = stopping.count_passes(u, residual, last.passes)
         exhausted = last.tile_sweeps + 1 >= jnp.minimum(MOST_SWEEPS, stopping.max_iter)
         return last._replace(

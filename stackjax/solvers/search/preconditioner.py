@@ -43,6 +43,8 @@ def curvature_terms(problem: Problem) -> CurvatureTerms:
     m = len(problem.v0)
     R = problem.R
     Q, S = (jnp.diag(weight) if weight.ndim == 2 else weight for weight in (problem.Q, problem.S11))
+    if problem.spread is not None:
+        Q += problem.spread.diagonal(problem.laplacian)
     least_Q, least_S = (w.min() if w.ndim < 2 else jnp.zeros((), w.dtype) for w in (problem.Q, problem.S11))
 
     def column_sums(step: TieLeaves | None) -> Float[Array, " followers"]:

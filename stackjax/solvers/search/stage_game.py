@@ -56,6 +56,8 @@ class StageGame:
     config: SolverConfig = dataclasses.field(metadata={"static": True})
     fixed_loops: bool = dataclasses.field(metadata={"static": True})
     transposed: TransposedTable | None = None
+    # Whether the whole plan will be played, so that every move must meet the tolerance.
+    is_one_qp: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def dynamics(self, y: Float[Array, "followers *#lanes"]) -> LinearDynamics:
         return LinearDynamics(
@@ -81,13 +83,18 @@ class StageGame:
         h = self.problem.neighbour_difference(self.x, move)
         y, y_found = follower_response(self.problem, h, last.y, self.config.follower)
         error = _INNER_ACCURACY * stopping.target_residual(move)
+        if self.is_one_qp:
+            error = jnp.minimum(error, _INNER_ACCURACY * stopping.tol)
         leaders = leader_response(self.plan_cost(y, len(last.plan)), last.plan, error, self.config)
+        residual = max_norm(row(leaders.plan, self.steps - 1) - u) / move_scale(move)
+        if self.is_one_qp:
+            residual = max_norm(max_norm((leaders.plan - last.plan).T) / move_scale(leaders.plan.T))
         return Trial(
             u=u,
             y=y,
             plan=leaders.plan,
             cost_to_go=leaders.cost_to_go,
-            residual=max_norm(row(leaders.plan, self.steps - 1) - u) / move_scale(move),
+            residual=residual,
             found=y_found & leaders.found,
         )
 

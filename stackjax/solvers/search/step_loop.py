@@ -36,6 +36,7 @@ from stackjax.solvers.paper.algorithm1 import alternate
 from stackjax.solvers.search.dynamics import is_used_stage
 from stackjax.solvers.search.homotopy import find_root_with_homotopy
 from stackjax.solvers.search.joint_search import joint_search
+from stackjax.solvers.search.one_qp import is_one_qp, openness_and_costs, opinions_after
 from stackjax.solvers.search.preconditioner import CurvatureTerms, curvature_terms
 from stackjax.solvers.search.root_finding import (
     MOST_MEASURED_LEADERS,
@@ -64,7 +65,7 @@ class StepSolutions(NamedTuple):
     status: Int[Array, "horizon *#lanes"]
 
     @classmethod
-    def shapes(cls, game: Game) -> "StepSolutions":
+    def shapes(cls, game: Game, keeps_plans: bool = False) -> "StepSolutions":
         def each_step(*shape: int, dtype: DTypeLike = game.x0.dtype) -> Any:
             return jax.ShapeDtypeStruct((game.horizon, *shape), dtype)
 
@@ -72,7 +73,7 @@ class StepSolutions(NamedTuple):
             x=each_step(game.n_regular),
             y=each_step(game.n_regular),
             u=each_step(game.n_leaders),
-            plan=each_step(plan_length(game), game.n_leaders),
+            plan=each_step(plan_length(game), game.n_leaders) if keeps_plans else None,
             cost_to_go=each_step(),
             residual=each_step(),
             iterations=each_step(dtype=jnp.int32),
@@ -174,11 +175,15 @@ def find_equilibria(
         return problem, curvature_terms(problem)
 
     problems, terms = map_batch(prepared, games)
-    solve_step = step_solver(config, strategy, games, problems, terms, stopping, size)
+    is_whole = is_one_qp(games, config)
+    solve_step = step_solver(config, strategy, games, problems, terms, stopping, size, is_whole)
     start = spread(map_batch(partial(cold_start, plan_length(games)), problems, terms), size)
     ties = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), problems.ties_by_step)
     steps: Any = planned_moves(games)
     tol = spread(jnp.asarray(stopping.tol), size)
+    if is_whole:
+        _, first = solve_step(start, jnp.int32(games.horizon), None)
+        return map_batch(_played_out, problems, first.as_solutions(tol))
     can_rest = (
         config.joint and games.horizon >= _SHORTEST_TO_REST and games.lookahead is None and ties is None
     )
@@ -196,6 +201,24 @@ def find_equilibria(
 
     _, solutions = lax.scan(play, (start, jnp.zeros(size, bool)), (steps, ties))
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), solutions)
+
+
+def _played_out(problem: Problem, first: StepSolutions) -> StepSolutions:
+    """Every step of a game that is one QP, from the first."""
+    assert first.plan is not None
+    u = first.plan[::-1]
+    x = opinions_after(problem, u)
+    y, cost_to_go = openness_and_costs(problem, x, u)
+    return StepSolutions(
+        x=x,
+        y=y,
+        u=u,
+        plan=None,
+        cost_to_go=cost_to_go,
+        residual=jnp.full(len(u), first.residual),
+        iterations=jnp.pad(first.iterations[None], (0, len(u) - 1)),
+        status=jnp.full(len(u), first.status),
+    )
 
 
 def _solve_or_rest(
@@ -235,6 +258,7 @@ def step_solver(
     terms: Batched[CurvatureTerms],
     stopping: Batched[Stopping],
     size: int,
+    is_one_qp: bool = False,
 ) -> Callable[..., tuple[Batched[WarmStart], Batched[StepResult]]]:
     """A function that solves one step of each game that is `wanted`."""
     tiles = tiles_for(strategy, games, size)
@@ -255,6 +279,7 @@ def step_solver(
             config=config,
             fixed_loops=strategy.fixed_loops,
             tiles=tiles,
+            is_one_qp=is_one_qp,
             transposed=transposed,
         )
         result, stragglers = warm.last, valid
@@ -306,6 +331,7 @@ class StepQueues:
     config: SolverConfig
     fixed_loops: bool
     tiles: Tiles
+    is_one_qp: bool
     transposed: TransposedTable | None
 
     @jax.named_scope("joint_search")
@@ -366,5 +392,6 @@ class StepQueues:
             steps=self.steps,
             config=self.config,
             fixed_loops=self.fixed_loops,
+            is_one_qp=self.is_one_qp,
             transposed=transposed,
         )

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstddef>
 #include <stdexcept>
 #include <vector>
@@ -16,6 +17,19 @@ struct Buffer {
   Index length;
   Index item_bytes;
 };
+
+// As many impulse responses as a few sweeps' time and two trajectories' memory allow. It does not follow the
+// slots, which depend on the other games of a batch.
+inline int band_for(const Sizes& sizes) {
+  constexpr double kSweeps = 4;
+  const double followers = sizes.followers;
+  const double stages = sizes.stages;
+  const double sweep = stages * followers * (13 + sizes.leaders);  // in a processor's cycles, about
+  const double for_each_entry =
+      followers / 6 + stages * sizes.leaders / 6;  // of the Gram matrix and the factor
+  const double width = std::min(std::sqrt(kSweeps * sweep / for_each_entry), 2 * (stages + 1));
+  return int(std::clamp(width / sizes.leaders, 1.0, stages));
+}
 
 // Converts to the next array of a list, so a structure's fields are filled in the order of their declaration.
 class BufferReader {
@@ -36,13 +50,14 @@ class BufferReader {
   template <class Real>
   operator Parameters<Real>() {
     BufferReader& next = *this;
-    return {next, next, next, next, next, next, next, next, next, next, next, next, next, next, next};
+    return {next, next, next, next, next, next, next, next, next, next,
+            next, next, next, next, next, next, next, next, next};
   }
 
   template <class Real>
   operator Games<Real>() {
     BufferReader& next = *this;
-    return {next, next, next, next, next, next, next, next};
+    return {next, next, next, next, next, next, next, next, next};
   }
 
   template <class Real>
@@ -69,7 +84,8 @@ class BufferReader {
   operator PullBackCall<Real>() {
     BufferReader& next = *this;
     PullBackCall<Real> call = {next, next, next, next, next, next, {}};
-    call = with_sizes(call, call.plan.length / std::max(call.games.steps.length, Index(1)));
+    const Index horizon = std::max(call.games.steps.length, Index(1));
+    call = with_sizes(call, call.games.one_qp.is_present() ? call.path.u.length : call.plan.length / horizon);
     const Path<Real>& seeds = call.path_cotangents;
     const Path<Real>& path = call.path;
     call.sizes.seeds =
@@ -96,6 +112,8 @@ class BufferReader {
     call.sizes.horizon = int(horizon);
     call.sizes.stages = int(longest_plan / leaders);
     call.sizes.slots = int(call.games.listeners.length);
+    call.sizes.band = call.games.one_qp.is_present() ? band_for(call.sizes) : 0;
+    call.sizes.has_laplacian = call.games.parameters.weights.is_present();
     call.sizes.ties_change = call.games.parameters.shares.length > call.sizes.slots;
     return call;
   }

@@ -47,31 +47,37 @@ struct Sizes {
   Index games;
   int followers;
   int leaders;
-  int horizon;       // the steps that this call plays
-  int stages;        // in the longest plan
-  int seeds;         // cotangents of the path that are pulled back together
-  int slots;         // for edges, some of which are spare
+  int horizon;  // the steps that this call plays
+  int stages;   // in the longest plan
+  int seeds;    // cotangents of the path that are pulled back together
+  int slots;    // for edges, some of which are spare
+  int band;     // the impulse responses that are condensed, if the game is one QP
+  bool has_laplacian;
   bool ties_change;  // from step to step, which only a search allows
 };
 
 // All that a game can be differentiated in.
 template <class Real>
 struct Parameters {
-  Rows<Real> shares;       // slots, or n slots if the ties change: each edge's entry in W = [Wr Ws]
-  Rows<Real> x0;           // N
-  Rows<Real> initial_sum;  // 1: Σ x0. Its sign picks a side of a kink, so JAX and the kernel share one sum.
-  Rows<Real> anchor;       // N, or n N if the ties change
-  Rows<Real> v0;           // m
-  Rows<Real> Q;            // 1 or N
-  Rows<Real> S;            // 1 or N
-  Rows<Real> R;            // 1 or m
-  Rows<Real> epsilon;      // 1 or N
-  Rows<Real> M;            // 1 or N; absent for the collective objective
-  Rows<Real> low;          // m: the bounds on a move
-  Rows<Real> high;         // m
-  Rows<Real> aim;          // 1: the leaders' mean aim
-  Rows<Real> rivalry;      // m: each leader's aim, less that mean
-  Rows<Real> openness;     // N, if it is fixed
+  Rows<Real> shares;        // slots, or n slots if the ties change: each edge's entry in W = [Wr Ws]
+  Rows<Real> x0;            // N
+  Rows<Real> initial_sum;   // 1: Σ x0. Its sign picks a side of a kink, so JAX and the kernel share one sum.
+  Rows<Real> anchor;        // N, or n N if the ties change
+  Rows<Real> v0;            // m
+  Rows<Real> Q;             // 1 or N
+  Rows<Real> S;             // 1 or N
+  Rows<Real> R;             // 1 or m
+  Rows<Real> epsilon;       // 1 or N
+  Rows<Real> M;             // 1 or N; absent for the collective objective
+  Rows<Real> low;           // m: the bounds on a move
+  Rows<Real> high;          // m
+  Rows<Real> aim;           // 1: the leaders' mean aim
+  Rows<Real> rivalry;       // m: each leader's aim, less that mean
+  Rows<Real> openness;      // N, if it is fixed
+  Rows<Real> polarization;  // 1: its weight
+  Rows<Real> counted;       // N: 1, or 0 for padding, which must not move the mean
+  Rows<Real> disagreement;  // 1: its weight
+  Rows<Real> weights;       // as `shares`, but as they were given, for the Laplacian
 };
 
 template <class Real>
@@ -82,6 +88,7 @@ struct Games {
   Rows<int> valid;       // 1
   Rows<int> receding;    // 1: whether the leaders have a lookahead
   Rows<int> self_loops;  // 1: whether a follower with no ties listens to itself
+  Rows<int> one_qp;      // present if the game is one QP; see `one_qp.h`
   Rows<Real> tol;        // 1
   Parameters<Real> parameters;
 };
@@ -131,7 +138,7 @@ struct PullBackCall {
   using Real = Number;
   Games<Real> games;
   Path<Real> path;
-  Rows<Real> plan;             // n stages m
+  Rows<Real> plan;             // n stages m; absent for one QP, whose plan is its path
   Rows<int> effort;            // 1: the iterations that the search took
   Path<Real> path_cotangents;  // for each seed in turn; absent where they are 0
   // The results, for each seed in turn. Those that nobody wants are absent. All are NaN if a linear solve

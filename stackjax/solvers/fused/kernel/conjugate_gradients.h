@@ -42,12 +42,17 @@ class ConjugateGradients {
     });
 
     F squares = inner(residual, residual);
+    if (stage_.condensed.is_used() && any(squares > goal * goal)) stage_.condensed.factorise(side);
     F last_energy = 1;
     const int most_steps = 10 * moves + 100;  // far more than exact arithmetic would need
     for (int step = 0; step < most_steps && any(squares > goal * goal); ++step) {
       const Mask active = squares > goal * goal;
-      dynamics.each_move(
-          [&](int k, int j) { image_[k] = if_free(k, stage_.preconditioner.divide(residual, k, j)); });
+      if (stage_.condensed.is_used()) {
+        stage_.condensed.solve(residual, image_);
+      } else {
+        dynamics.each_move(
+            [&](int k, int j) { image_[k] = if_free(k, stage_.preconditioner.divide(residual, k, j)); });
+      }
       const F energy = inner(residual, image_);
       const F momentum = energy / last_energy;
       Team::each(moves,

@@ -27,6 +27,9 @@ struct Cotangents {
   F* aim;
   F* rivalry;
   F* openness;
+  F* polarization;
+  F* disagreement;
+  F* weights;
 
   Cotangents(Arena& arena, const PullBackCall<Real>& call) : call_(call) {
     // Followers' cotangents that nobody wants all go to one array, which is never read.
@@ -89,6 +92,9 @@ struct Cotangents {
     visit(aim, 1, wanted.aim);
     visit(rivalry, m, wanted.rivalry);
     visit(openness, N, wanted.openness);
+    visit(polarization, 1, wanted.polarization);
+    visit(disagreement, 1, wanted.disagreement);
+    visit(weights, wanted.weights.is_present() ? call_.sizes.slots : 0, wanted.weights);
   }
 };
 

@@ -1,4 +1,7 @@
 // The kernel on a CPU: one thread takes a game by itself, or a game in each lane of its vectors.
+#include <type_traits>
+
+#include "condensing.h"
 #include "cpu.h"
 #include "cpu_products.h"
 #include "pull_back.h"
@@ -14,6 +17,10 @@ struct Thread {
   using Mask = decltype(F() < F());
   using Product = Multiplier;
   using HotProduct = Multiplier;
+  template <class Team>
+  using Condensed =
+      std::conditional_t<std::is_same_v<F, Real>, CondensedHessian<Team>, NoCondensedHessian<Team>>;
+  static constexpr bool kHasExtras = true;
   static constexpr int kThreads = 1;
   static constexpr int kWidth = kCpuWidth;
   static constexpr int kLanes = sizeof(F) / sizeof(Real);

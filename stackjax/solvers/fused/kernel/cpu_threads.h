@@ -41,7 +41,9 @@ template <class Call>
 Index games_per_network(const Call& call) {
   const auto& games = call.games;
   const Index by_edges = std::gcd(games.listeners.games_per_row, games.speakers.games_per_row);
-  return std::gcd(by_edges, std::gcd(games.parameters.shares.games_per_row, games.steps.games_per_row));
+  const Index by_weights =
+      std::gcd(games.parameters.shares.games_per_row, games.parameters.weights.games_per_row);
+  return std::gcd(by_edges, std::gcd(by_weights, games.steps.games_per_row));
 }
 
 // Throws std::bad_alloc if not even one thread's memory can be had, or `Interrupted`.
@@ -53,12 +55,13 @@ void solve_on_threads(const Call& call, InstructionSet instructions, Index most_
   const Sizes& sizes = call.sizes;
   auto divide_up = [](Index a, Index b) { return (a + b - 1) / b; };
 
-  const double work =
-      double(sizes.games) * sizes.horizon * sizes.stages * (double(sizes.slots) + sizes.followers);
+  const int searches = call.games.one_qp.is_present() ? 1 : sizes.horizon;
+  const double work = double(sizes.games) * searches * sizes.stages * (double(sizes.slots) + sizes.followers);
   const Index threads =
       Index(std::clamp(work / kLeastWork, 1.0, double(std::min(most_threads, sizes.games))));
   const Index run = games_per_network(call);
-  const bool on_lanes = run > 1 && solver.scratch_bytes(call, true) <= kLargestTile;
+  const bool on_lanes =
+      run > 1 && !call.games.one_qp.is_present() && solver.scratch_bytes(call, true) <= kLargestTile;
   const Index lanes = on_lanes ? solver.lanes : 1;
   // Two groups or more for each thread, so that none waits long for the last.
   const Index share = threads == 1 ? sizes.games : divide_up(sizes.games, 2 * threads);

@@ -70,7 +70,7 @@ class Dynamics {
   NEVER_INLINE void hold_openness(Visit visit = {}) {
     Team::each(problem.followers(), [own = own_share_, x0 = problem.x0, y = y,
                                      anchor = problem.anchor](int i) { own[i] = x0[i] - y[i] * anchor[i]; });
-    if (problem.has_rivals) sweep_back(states, [](const F*, int) { return F(1); }, rivals_slopes_, visit);
+    if (problem.has_rivals) sweep_back<kOnes>(states, F(0), rivals_slopes_, visit);
   }
 
   // h, at x and the move u.
@@ -86,9 +86,7 @@ class Dynamics {
   NEVER_INLINE void gradient(const F* plan, F* result, VisitHeard visit_heard = {},
                              VisitCostate visit_costate = {}) const {
     roll_out<false, Product>(plan, states, visit_heard);
-    const F aim = problem.aim;
-    sweep_back<Product>(
-        states, [=](const F* opinions, int i) { return opinions[i] - aim; }, result, visit_costate);
+    sweep_back<kOpinions, Product>(states, problem.aim, result, visit_costate);
     each_move([&](int k, int j) {
       result[k] += problem.R[j] * plan[k];
       if (problem.has_rivals) result[k] -= rivals_term(k, j);
@@ -100,8 +98,14 @@ class Dynamics {
   NEVER_INLINE void hessian_times(const F* direction, F* tangent, F* result, VisitHeard visit_heard = {},
                                   VisitCostate visit_costate = {}) const {
     roll_out<true, Product>(direction, tangent, visit_heard);
-    sweep_back<Product>(tangent, [](const F* change, int i) { return change[i]; }, result, visit_costate);
+    sweep_back<kChanges, Product>(tangent, F(0), result, visit_costate);
     each_move([&](int k, int j) { result[k] += problem.R[j] * direction[k]; });
+  }
+
+  // The gradient in the plan of a function whose gradients in the opinions are the rows of `cotangents`.
+  template <class Visit>
+  NEVER_INLINE void pull_back(const F* cotangents, F* result, Visit visit_costate) const {
+    sweep_back<kCotangents>(cotangents, F(0), result, visit_costate);
   }
 
   // Leader j's own cost differs from the rivals' mean by -rivalry[j] times Σ 1ᵀQ x + 1ᵀS x(n), and a
@@ -112,9 +116,8 @@ class Dynamics {
 
   // The leaders' mean cost of the plan whose trajectory is in `states`.
   NEVER_INLINE F cost(const F* plan) const {
-    F partial = problem.part_of_distance(problem.Q, x);
-    for (int t = steps - 1; t >= last_stage(); --t)
-      partial += problem.part_of_distance(weight_at(t), row(states, t));
+    F partial = problem.part_of_cost(false, x);
+    for (int t = steps - 1; t >= last_stage(); --t) partial += problem.part_of_cost(t == 0, row(states, t));
     each_move([&](int k, int j) { partial += problem.R[j] * plan[k] * plan[k] / F(2); });
     return Team::total(partial);
   }
@@ -170,15 +173,17 @@ class Dynamics {
   }
 
  private:
+  // What the rows of a trajectory are, which drive the costates.
+  enum Driver { kOpinions, kChanges, kOnes, kCotangents };
+
   F* const heard_if_passive_;  // Wr x + Ws v0
   F* const own_share_;         // x0 - y anchor
   F* const scaled_costates_;   // y p, for this stage and the one after it
   F* const rivals_slopes_;
 
-  // The costates of the offsets offset(row, i) of a trajectory's rows, and Wsᵀ (y p) for each stage.
-  // visit(t, i, p) sees each costate.
-  template <class Product = typename Team::Product, class Offset, class Visit>
-  ALWAYS_INLINE void sweep_back(const F* trajectory, Offset offset, F* slopes, Visit visit) const {
+  // The costates, and Wsᵀ (y p) for each stage. visit(t, i, p) sees each costate.
+  template <Driver kRows, class Product = typename Team::Product, class Visit>
+  ALWAYS_INLINE void sweep_back(const F* trajectory, F origin, F* slopes, Visit visit) const {
     constexpr bool kHoldsWs = Problem<Team>::kHoldsWs;
     const int N = problem.followers();
     const int m = problem.leaders();
@@ -192,6 +197,15 @@ class Dynamics {
     F* scaled = scaled_costates_;
     F* later = scaled_costates_ + N;
     F partials[kHoldsWs ? Team::kLeaders : 1] = {};
+    // With a spread, a row is weighed by itself first, and then drives the costates as a cotangent would.
+    const bool is_weighed_first = (kRows == kOpinions || kRows == kChanges) && problem.spread.is_present();
+    const bool has_weights = kRows != kCotangents && !is_weighed_first;
+    const F shift = has_weights ? origin : F(0);
+    const F* driver = nullptr;
+    auto begin_stage = [&] {
+      if (is_weighed_first) problem.weigh(t == 0, opinions, origin, problem.weighed);
+      driver = is_weighed_first ? problem.weighed : opinions;
+    };
     struct Own {
       F weight;
       F openness;
@@ -199,13 +213,14 @@ class Dynamics {
     };
     auto own_under = [=](Weight<F> weight) {
       return [=](int i) {
-        Own own = {weight[i], openness[i], {}};
+        Own own = {has_weights ? weight[i] : F(1), openness[i], {}};
         for (int j = 0; kHoldsWs && j < m; ++j) own.from_leaders[j] = Ws[i * m + j];
         return own;
       };
     };
     auto keep = [&](int i, F from_later, const Own& own) {
-      const F costate = multiply_add(own.weight, offset(opinions, i), from_later);
+      const F offset = kRows == kOnes ? F(1) : kRows == kOpinions ? driver[i] - shift : driver[i];
+      const F costate = multiply_add(own.weight, offset, from_later);
       visit(t, i, costate);
       const F product = scaled[i] = own.openness * costate;
       for (int j = 0; kHoldsWs && j < m; ++j)
@@ -224,11 +239,13 @@ class Dynamics {
       opinions += N + m;
     };
     const auto at_the_end = own_under(weight_at(t));
+    begin_stage();
     Team::each(N, [&](int i) { keep(i, F(0), at_the_end(i)); });
     end_stage();
     const auto transposed = problem.template audience<Product>();
     const auto held = transposed.hold(own_under(problem.Q));
     while (++t < end) {
+      begin_stage();
       transposed.each_row(later, held, keep);
       end_stage();
     }

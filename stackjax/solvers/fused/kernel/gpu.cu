@@ -1,5 +1,5 @@
 // The kernel on a GPU: a warp takes a game, and its threads share out the followers.
-// NVRTC compiles this with the macros REAL and LEADERS, and with SEARCH or PULL_BACK defined.
+// NVRTC compiles this with the macros REAL, LEADERS and EXTRAS, and with SEARCH or PULL_BACK defined.
 #include "gpu_products.h"
 #include "pull_back.h"
 #include "step_loop.h"
@@ -12,6 +12,9 @@ struct Warp {
   using Mask = bool;
   using Product = ProductOverThreads<Warp, 0>;
   using HotProduct = ProductOverThreads<Warp, 3>;  // which holds the paper's 96 followers
+  template <class Team>
+  using Condensed = NoCondensedHessian<Team>;
+  static constexpr bool kHasExtras = EXTRAS;
   static constexpr int kThreads = kWarpSize;
   static constexpr int kWidth = kWarpSize;
   static constexpr int kLanes = 1;

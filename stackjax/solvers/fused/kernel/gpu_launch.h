@@ -94,7 +94,8 @@ constexpr Index kMostScratchBytes = Index(1) << 30;  // of global memory, for ga
 
 // The memory that a call needs on the device, with no pointers yet.
 template <class Call>
-Workspace measure_workspace(const Call& call) {
+Workspace measure_workspace(Call call) {
+  call.sizes.band = 0;
   auto rounded = [](Index bytes) {
     return (bytes + kDeviceAlignment - 1) / kDeviceAlignment * kDeviceAlignment;
   };

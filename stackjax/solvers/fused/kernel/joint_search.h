@@ -48,7 +48,7 @@ class JointSearch {
       dynamics.template gradient<typename Team::HotProduct>(plan, gradient_);
 
       const F bound =
-          stage_.preconditioner.error_bound([&](int k, int j) { return projected_gradient(k, j); });
+          stage_.preconditioner.error_bound([&](int k, int j) { return stage_.projected(gradient_, k, j); });
       const F size = max_norm(u, problem.leaders());
       const F residual = where(is_exact, bound / move_scale(size), F(Limits<Real>::huge));
       passes = count_passes(problem.tol, size, residual, passes);
@@ -69,14 +69,6 @@ class JointSearch {
   F* const gradient_;
   F* const step_;
   F* const better_;
-
-  ALWAYS_INLINE F projected_gradient(int k, int j) const {
-    const Problem<Team>& problem = stage_.problem;
-    if (!problem.has_bounds) return gradient_[k];
-    const Mask presses_low = stage_.plan[k] <= problem.low[j] && gradient_[k] > F(0);
-    const Mask presses_high = stage_.plan[k] >= problem.high[j] && gradient_[k] < F(0);
-    return where(presses_low || presses_high, F(0), gradient_[k]);
-  }
 
   NEVER_INLINE void improve(int count, Mask active) {
     const Problem<Team>& problem = stage_.problem;

@@ -16,8 +16,10 @@ class LeaderResponse {
   LeaderResponse(Arena& arena, const StageGame<Team>& stage)
       : stage_(stage), solver_(arena, stage), gradient_(stage.take_plan(arena)) {}
 
-  // Replace the guess `plan` by the best one, to within `error`. Returns whether it was found.
-  NEVER_INLINE bool respond(Real* plan, Real error) {
+  // Replace the guess `plan` by the best one, to within `error`. Returns whether it was found. A caller who
+  // will check the result can have it trust a condensed Hessian that leaves nothing out.
+  NEVER_INLINE bool respond(Real* plan, Real error, bool trusts = false) {
+    trusts = trusts && stage_.condensed.is_exact();
     const Problem<Team>& problem = stage_.problem;
     const Dynamics<Team>& dynamics = stage_.dynamics;
     Real* const side = solver_.side;
@@ -29,10 +31,11 @@ class LeaderResponse {
     Real fewest_wrong = Real(moves + 1);
     int patience = kPatience;
     for (int pivots = 0; pivots < 20 * moves + 100; ++pivots) {
+      trusts = trusts && patience > 0;  // since round-off could make the guesses circle
       dynamics.each_move([&](int k, int j) {
         if (side[k] != 0) plan[k] = side[k] < 0 ? problem.low[j] : problem.high[j];
       });
-      const bool is_minimised = minimise_on_face(plan, error);
+      const bool is_minimised = minimise_on_face(plan, error, trusts);
       if (!is_minimised || !problem.has_bounds) return is_minimised;
       dynamics.gradient(plan, gradient_);
 
@@ -67,10 +70,18 @@ class LeaderResponse {
   ConjugateGradients<Team> solver_;
   Real* const gradient_;
 
-  bool minimise_on_face(Real* plan, Real error) {
+  bool minimise_on_face(Real* plan, Real error, bool trusts) {
     stage_.dynamics.template gradient<typename Team::HotProduct>(plan, gradient_);
     Team::each(stage_.dynamics.moves(), [&](int k) { solver_.residual[k] = -gradient_[k]; });
     const Dynamics<Team>& dynamics = stage_.dynamics;
+    if (trusts) {
+      Team::each(dynamics.moves(),
+                 [&](int k) { solver_.residual[k] = solver_.if_free(k, solver_.residual[k]); });
+      stage_.condensed.factorise(solver_.side);
+      stage_.condensed.solve(solver_.residual, gradient_);
+      Team::each(dynamics.moves(), [&](int k) { plan[k] += gradient_[k]; });
+      return true;
+    }
     auto times = [&](const Real* direction, Real* image) {
       dynamics.template hessian_times<typename Team::HotProduct>(direction, dynamics.states, image);
     };

@@ -10,6 +10,8 @@
 //   Team::kLeaders         their number of leaders if that is known when compiling, or else 0
 //   Team::kWidth           the rows in a slice of its sparse matrices, which `Team::Product` multiplies
 //   Team::HotProduct       the same, for the sweeps that take most of the time, and so earn more code
+//   Team::Condensed        the condensed Hessian that it preconditions one QP by, if any
+//   Team::kHasExtras       false if it is compiled without games that have a spread or are one QP
 //   Team::each(n, body)    shares out body(0), ..., body(n - 1), with a barrier before and after
 //   Team::total(partial)   the sum of a variable over the threads; `Team::largest` is its maximum
 //   Team::may_stop()       a place where the call can be abandoned, if the user has interrupted it

@@ -17,12 +17,18 @@ class Preconditioner {
  public:
   F least_R = 0;
 
-  explicit Preconditioner(const Dynamics<Team>& dynamics) : dynamics_(dynamics), problem_(dynamics.problem) {}
+  Preconditioner(Arena& arena, const Dynamics<Team>& dynamics)
+      : dynamics_(dynamics),
+        problem_(dynamics.problem),
+        running_(problem_.spread.is_present() ? Weight<F>(arena, Rows<Real>{nullptr, problem_.followers(), 1})
+                                              : problem_.Q) {}
 
   // Call this when the problem has been loaded.
   NEVER_INLINE void begin() {
-    const Weight<F> Q = problem_.Q;
+    const Weight<F> Q = running_;
     const Weight<F> S = problem_.S;
+    if (problem_.spread.is_present())
+      Team::each(Q.length, [&](int i) { Q.values[i] = problem_.Q[i] + problem_.spread.diagonal(i); });
     auto mean = [](const Weight<F>& weight) { return weight.template mean<Team>(); };
     auto least = [](const Weight<F>& weight) { return weight.template least<Team>(); };
     const F largest =
@@ -30,7 +36,7 @@ class Preconditioner {
     auto share = [&](F part, F whole) { return where(largest != F(0), maximum(part / whole, F(0)), F(0)); };
     const F mean_Q = mean(Q);
     const F mean_S = mean(S);
-    const F least_Q = least(Q);
+    const F least_Q = least(problem_.Q);
     const F looseness = largest * F(2 + 2 * *problem_.network.largest_column_sum);
     step_shares_[kLastMove] = share(mean_S, mean_Q + mean_S);
     step_shares_[kOtherMoves] = share(mean_Q, mean_Q + mean_S);
@@ -77,9 +83,10 @@ class Preconditioner {
     return sum;
   }
 
-  // How far the first move can be from the best plan's, given the projected gradient's entries (k, j).
+  // How far the first move, or any, can be from the best plan's, given the projected gradient's entries (k,
+  // j).
   template <class Gradient>
-  ALWAYS_INLINE F error_bound(Gradient gradient) const {
+  ALWAYS_INLINE F error_bound(Gradient gradient, bool of_any_move = false) const {
     const F ratio = inverse_norms_[kLastMove] / inverse_norms_[kOtherMoves];
     F squares = 0;
     dynamics_.each_move([&](int k, int j) {
@@ -88,7 +95,7 @@ class Preconditioner {
       squares += kind_of(k) == kLastMove ? ratio * scaled * scaled : scaled * scaled;
     });
     squares = Team::total(squares);
-    return square_root(dynamics_.steps == 1 ? ratio * squares : squares);
+    return square_root(dynamics_.steps == 1 || of_any_move ? ratio * squares : squares);
   }
 
  private:
@@ -99,6 +106,7 @@ class Preconditioner {
 
   const Dynamics<Team>& dynamics_;
   const Problem<Team>& problem_;
+  const Weight<F> running_;  // Q, with the diagonal of any spread
   // Each has an entry for both kinds of move.
   F step_shares_[2];
   F bound_shares_[2];
@@ -114,7 +122,7 @@ class Preconditioner {
     const F* y = dynamics_.y;
     const Real* Ws = problem_.Ws;
     return problem_.over_audience(j, [&](int i, F share) {
-      return (problem_.Q[i] + problem_.S[i]) * y[i] * y[i] * share * F(Ws[Index(i) * problem_.leaders() + k]);
+      return (running_[i] + problem_.S[i]) * y[i] * y[i] * share * F(Ws[Index(i) * problem_.leaders() + k]);
     });
   }
 
@@ -123,7 +131,7 @@ class Preconditioner {
     if constexpr (Problem<Team>::kHoldsWs) {  // in one pass
       const F* const y = dynamics_.y;
       const Real* const Ws = problem_.Ws;
-      const Weight<F> Q = problem_.Q;
+      const Weight<F> Q = running_;
       const Weight<F> S = problem_.S;
       Block sums = {};
       Team::each(problem_.followers(), [&](int i) {

@@ -1,8 +1,7 @@
 // The games of a tile, which share a network. See `model/problem.py`.
 #pragma once
 
-#include "network.h"
-#include "tile.h"
+#include "spread.h"
 
 namespace stackjax::TARGET {
 
@@ -58,6 +57,8 @@ struct Problem {
   const Weight<F> R;
   const Weight<F> epsilon;
   const Weight<F> M;
+  Spread<Team> spread;
+  F* const weighed;  // room for a number for each follower, if there is a spread
   F initial_sum = 0;
   F aim = 0;
   F tol = 0;
@@ -81,7 +82,9 @@ struct Problem {
         S(arena, given.S),
         R(arena, given.R),
         epsilon(arena, given.epsilon),
-        M(arena, given.M) {}
+        M(arena, given.M),
+        spread(arena, given, this->network, sizes.followers),
+        weighed(arena.take<F>(spread.is_present() ? sizes.followers : 0)) {}
 
   NEVER_INLINE void load(const Games<Real>& games, const Tile<Team>& tile, Index step) {
     const Parameters<Real>& given = games.parameters;
@@ -101,6 +104,7 @@ struct Problem {
     load_whole(R.values, given.R);
     load_whole(epsilon.values, given.epsilon);
     load_whole(M.values, given.M);
+    if (spread.is_present()) spread.load(given, tile);
     initial_sum = tile.number(given.initial_sum);
     aim = tile.number(given.aim);
     tol = tile.number(games.tol);
@@ -172,13 +176,26 @@ struct Problem {
     return squares / F(Real(2 * leaders()));
   }
 
+  // The gradient of the cost of the opinions x, at a step or at the end, if they are measured from `origin`.
+  NEVER_INLINE void weigh(bool is_terminal, const F* x, F origin, F* gradient) const {
+    const Weight<F> weight = is_terminal ? S : Q;
+    Team::each(followers(), [=](int i) { gradient[i] = weight[i] * (x[i] - origin); });
+    if (spread.is_present() && !is_terminal) spread.add_gradient(x, gradient);
+  }
+
   // This thread's part of the leaders' mean cost of the opinions x.
-  NEVER_INLINE F part_of_distance(const Weight<F> weight, const F* x) const {
+  NEVER_INLINE F part_of_cost(bool is_terminal, const F* x) const {
+    const Weight<F> weight = is_terminal ? S : Q;
     const F constant = has_rivals ? F(2) * rivals_constant() : F(0);
     F partial = 0;
     Team::each(followers(), [&, aim = aim](int i) {
       partial += weight[i] * multiply_add(x[i] - aim, x[i] - aim, constant);
     });
+    if (spread.is_present() && !is_terminal) {
+      fill<Team>(weighed, followers(), F(0));
+      spread.add_gradient(x, weighed);
+      Team::each(followers(), [&](int i) { partial += weighed[i] * (x[i] - x[0]); });  // no shift changes it
+    }
     return partial / F(2);
   }
 

@@ -17,6 +17,9 @@
 // A *seed* is one cotangent of the whole path. Part 1 is most of the work, and serves all of a call's seeds.
 //
 // Rivals' mean cost is not stationary in z, so its own gradient gets one more column, with the weight J̄.
+//
+// A game that is one QP has one step, whose whole plan is played. One more backward sweep gives the costates
+// q of the path's cotangents, and with them the plan's cotangent z̄. Then d = H⁻¹ z̄, and q stands for J̄ p.
 #pragma once
 
 #include "conjugate_gradients.h"
@@ -44,6 +47,7 @@ class PullBack {
         differences_(Dynamics<Team>::take_trajectory(arena, problem_)),
         costates_(Dynamics<Team>::take_trajectory(arena, problem_)),
         rivals_costates_(problem_.has_rivals ? Dynamics<Team>::take_trajectory(arena, problem_) : nullptr),
+        path_costates_(is_one_qp() ? Dynamics<Team>::take_trajectory(arena, problem_) : nullptr),
         columns_(arena.take<F>(most_columns() * dynamics_.plan_room())),
         effects_(arena.take<F>((most_columns() + 1) * effects_length())),
         gradient_(stage_.take_plan(arena)),
@@ -55,6 +59,9 @@ class PullBack {
         h_bar_(arena.take<F>(problem_.followers())) {}
 
   NEVER_INLINE void run(const Tile<Team>& tile) {
+    if constexpr (Team::kHasExtras && Team::kLanes == 1) {
+      if (is_one_qp()) return run_one_qp(tile);
+    }
     const int N = problem_.followers();
     stage_.load(call_.games, tile, 0);
     stage_.problem.has_terminal_cost |= call_.cotangents.S.is_present();
@@ -103,6 +110,7 @@ class PullBack {
   F* const differences_;
   F* const costates_;
   F* const rivals_costates_;
+  F* const path_costates_;
   F* const columns_;
   F* const effects_;  // of each column, and last of one direction of conjugate gradients
   F* const gradient_;
@@ -118,6 +126,7 @@ class PullBack {
   int columns_used_ = 0;
   Mask solved_;
 
+  ALWAYS_INLINE bool is_one_qp() const { return Team::kHasExtras && call_.games.one_qp.is_present(); }
   ALWAYS_INLINE int most_columns() const { return problem_.leaders() + 1; }
   ALWAYS_INLINE F* column(int j) const { return columns_ + j * dynamics_.plan_room(); }
   // The effects of a direction d are linear in it: -∂(dᵀg)/∂y, and the change along it of the first costate.
@@ -128,6 +137,67 @@ class PullBack {
   ALWAYS_INLINE F& at(F* trajectory, int t, int i) const { return dynamics_.row(trajectory, t)[i]; }
   // False only for the one move of a last step without a terminal cost.
   ALWAYS_INLINE bool has_costates() const { return dynamics_.steps > dynamics_.last_stage(); }
+
+  // The openness and the cost-to-go are plain functions of the game and the path, which JAX differentiates.
+  NEVER_INLINE void run_one_qp(const Tile<Team>& tile) {
+    const int N = problem_.followers();
+    const int m = problem_.leaders();
+    const int n = call_.sizes.horizon;
+    stage_.load_one_qp(call_.games, tile);
+    for (int t = 0; t < n; ++t) tile.load(stage_.plan + t * m, call_.path.u, Index(n - 1 - t) * m, m);
+    linearise();
+    F* const moves_bar = column(0);
+    F* const plan_bar = column(1);
+    for (int seed = 0; seed < call_.sizes.seeds; ++seed) {
+      bar_.choose(seed);
+      bar_.clear();
+      for (int t = 0; t < n; ++t) {
+        const Index step = Index(seed) * n + n - 1 - t;
+        tile.load_or_zero(dynamics_.row(tangent_, t), call_.path_cotangents.x, step * N, N);
+        tile.load_or_zero(moves_bar + t * m, call_.path_cotangents.u, step * m, m);
+      }
+      dynamics_.pull_back(
+          tangent_, plan_bar,
+          [q = path_costates_, row = Index(N + m)](int t, int i, F costate) { (q + t * row)[i] = costate; });
+      Team::each(dynamics_.moves(), [&](int k) {
+        solver_.residual[k] = plan_bar[k] + moves_bar[k];
+        direction_[k] = 0;
+      });
+      const F size = largest_of<Team>(
+          dynamics_.moves(), [&](int k) { return absolute(solver_.if_free(k, solver_.residual[k])); });
+      solved_ = solver_.add_solution(
+          direction_, problem_.tol * size,
+          [&](const F* direction, F* image) { dynamics_.hessian_times(direction, tangent_, image); },
+          [](F) {});
+      pass_back_through_plan(tile.first_game(), moves_bar, plan_bar);
+      bar_.store(tile, solved_);
+    }
+  }
+
+  NEVER_INLINE void pass_back_through_plan(Index game, const F* moves_bar, const F* plan_bar) {
+    const int N = problem_.followers();
+    const Index row = problem_.agents();
+    F* const y_bar = bar_.openness;
+    F* const net_costates = path_costates_;
+    dynamics_.hessian_times(
+        direction_, tangent_, image_,
+        [=, costates = costates_](int t, int i, F heard) { y_bar[i] -= (costates + t * row)[i] * heard; },
+        [=, differences = differences_](int t, int i, F change) {
+          const F net = (net_costates + t * row)[i] -= change;
+          y_bar[i] += net * (differences + t * row)[i];
+        });
+    const F* const z = stage_.plan;
+    add_over_stages(bar_.R, [&](int k, int) { return -z[k] * direction_[k]; });
+    if (wants_trajectory_terms()) {
+      Team::each(dynamics_.moves(), [&](int k) { rhs_[k] = plan_bar[k] - image_[k]; });
+      add_trajectory_terms(game, net_costates, [=](int k, int) { return moves_bar[k]; });
+      Team::each(N, [&](int i) { h_bar_[i] = dynamics_.y[i] * at(net_costates, dynamics_.steps - 1, i); });
+      multiply_once(problem_.audience(), h_bar_, [&](int i, F sum) { bar_.x0[i] += sum; });
+    }
+    if (!problem_.has_rivals) return;
+    roll_out_rivals_part(direction_,
+                         [&](int t, int i, F heard) { y_bar[i] += at(rivals_costates_, t, i) * heard; });
+  }
 
   NEVER_INLINE void load_step(const Tile<Team>& tile, Index step) {
     const int N = problem_.followers();
@@ -305,7 +375,7 @@ class PullBack {
     for (int j = 0; j < m; ++j) add_to(bar_.v0[j], problem_.to_leader(j, h_bar_));
     if (call_.cotangents.shares.is_present()) {
       Team::each(m, [&](int j) { dynamics_.x[N + j] = problem_.v0[j] + stage_.u[j]; });
-      add_to_shares(game, [&](int i, int j) { return h_bar_[i] * dynamics_.x[j]; });
+      add_to_slots(bar_.shares, game, [&](int i, int j) { return h_bar_[i] * dynamics_.x[j]; });
     }
 
     // The opinions are heard in this step, and in the first stage of the plan.
@@ -314,9 +384,9 @@ class PullBack {
       for (int j = 0; j < columns_used_; ++j) costate -= weights_[j] * first_costate(j)[i];
       h_bar_[i] += y[i] * costate;
     });
-    multiply_once(problem_.audience(), h_bar_, [&](int i, F sum) {
-      bar_.x[i] = cost_bar_ * problem_.Q[i] * (dynamics_.x[i] - problem_.aim) + sum;
-    });
+    problem_.weigh(false, dynamics_.x, problem_.aim, bar_.x);
+    multiply_once(problem_.audience(), h_bar_,
+                  [&](int i, F sum) { bar_.x[i] = cost_bar_ * bar_.x[i] + sum; });
 
     Team::each(dynamics_.moves(), [&](int k) {
       direction_[k] = 0;
@@ -324,7 +394,20 @@ class PullBack {
     });
     const F* z = stage_.plan;
     add_over_stages(bar_.R, [&](int k, int) { return z[k] * (cost_bar_ * z[k] / F(2) - direction_[k]); });
-    if (wants_trajectory_terms()) add_trajectory_terms(game);
+    if (!wants_trajectory_terms()) return;
+
+    const F cost_bar = cost_bar_;
+    F* const net_costates = differences_;  // J̄ p, less its change along d. Nothing reads h any more.
+    dynamics_.hessian_times(direction_, tangent_, image_, Ignore{}, [&](int t, int i, F change) {
+      at(net_costates, t, i) = cost_bar * at(costates_, t, i) - change;
+    });
+    dynamics_.each_move([&](int k, int j) {
+      const F of_mean_cost = problem_.has_rivals ? gradient_[k] + dynamics_.rivals_term(k, j) : gradient_[k];
+      rhs_[k] = cost_bar * of_mean_cost - image_[k];
+    });
+    const int first_move = dynamics_.moves() - m;
+    add_trajectory_terms(game, net_costates,
+                         [&](int k, int j) { return k >= first_move ? weights_[j] : F(0); });
   }
 
   bool wants_trajectory_terms() const {
@@ -332,19 +415,18 @@ class PullBack {
     return wanted.shares.is_present() || wanted.x0.is_present() || wanted.anchor.is_present() ||
            wanted.v0.is_present() || wanted.Q.is_present() || wanted.S.is_present() ||
            wanted.low.is_present() || wanted.high.is_present() || wanted.aim.is_present() ||
-           wanted.rivalry.is_present();
+           wanted.rivalry.is_present() || wanted.polarization.is_present() ||
+           wanted.disagreement.is_present() || wanted.weights.is_present();
   }
 
-  NEVER_INLINE void add_trajectory_terms(Index game) {
+  // `tangent_` holds the trajectory of d, and `rhs_` the plan's cotangent through the opinions and the cost,
+  // less H d. played(k, j) is the cotangent of an entry of the plan as a move that is played.
+  template <class Played>
+  NEVER_INLINE void add_trajectory_terms(Index game, F* net_costates, Played played) {
     const int N = problem_.followers();
-    const int m = problem_.leaders();
     const int steps = dynamics_.steps;
     const F cost_bar = cost_bar_;
     const F* z = stage_.plan;
-    F* const net_costates = differences_;  // J̄ p, less its change along d. Nothing reads h any more.
-    dynamics_.hessian_times(direction_, tangent_, image_, Ignore{}, [&](int t, int i, F change) {
-      at(net_costates, t, i) = cost_bar * at(costates_, t, i) - change;
-    });
     // Row `steps` of a trajectory is where it starts.
     Team::each(N, [&](int i) {
       at(dynamics_.states, steps, i) = dynamics_.x[i];
@@ -371,21 +453,48 @@ class PullBack {
              at(costates_, t, i) * at(tangent_, t + 1, j);
     });
 
-    // J̄ ∂J/∂z - H d. Without its terms in R, that is the cotangent of the leaders' opinions.
-    dynamics_.each_move([&](int k, int j) {
-      const F of_mean_cost = problem_.has_rivals ? gradient_[k] + dynamics_.rivals_term(k, j) : gradient_[k];
-      rhs_[k] = cost_bar * of_mean_cost - image_[k];
-    });
+    if (problem_.spread.is_present()) add_spread_terms(game);
+
+    // Without its terms in R, `rhs_` is the cotangent of the leaders' opinions.
     add_over_stages(
         bar_.v0, [&](int k, int j) { return rhs_[k] - problem_.R[j] * (cost_bar * z[k] - direction_[k]); });
     if (problem_.has_bounds) {
-      auto held = [&](int k, int j) { return k >= (steps - 1) * m ? rhs_[k] + weights_[j] : rhs_[k]; };
+      auto held = [&](int k, int j) { return rhs_[k] + played(k, j); };
       add_over_stages(bar_.low,
                       [&](int k, int j) { return where(solver_.side[k] < F(0), held(k, j), F(0)); });
       add_over_stages(bar_.high,
                       [&](int k, int j) { return where(solver_.side[k] > F(0), held(k, j), F(0)); });
     }
     if (problem_.has_rivals) add_rivals_terms(game);
+  }
+
+  // As those of Q, at each stage but the end.
+  NEVER_INLINE void add_spread_terms(Index game) {
+    const Spread<Team>& spread = problem_.spread;
+    const F half = cost_bar_ / F(2);
+    F of_polarization = 0;
+    F of_disagreement = 0;
+    for (int t = 1; t <= dynamics_.steps; ++t) {
+      const F* const x = dynamics_.row(dynamics_.states, t);
+      const F* const change = dynamics_.row(tangent_, t);
+      F* const terms = problem_.weighed;
+      auto keep = [=](int i, F slope) { terms[i] = slope * (half * (x[i] - x[0]) - change[i]); };
+      auto total = [&] { return sum_of<Team>(problem_.followers(), [=](int i) { return terms[i]; }); };
+      if (call_.cotangents.polarization.is_present()) {
+        spread.each_centred(x, keep);
+        of_polarization += total();
+      }
+      if (call_.cotangents.disagreement.is_present()) {
+        spread.each_difference(x, keep);
+        of_disagreement += total();
+      }
+      if (!call_.cotangents.weights.is_present()) continue;
+      add_to_slots(bar_.weights, game, [=, d = spread.d, N = problem_.followers()](int i, int j) {
+        return j < N ? d / F(2) * (x[i] - x[j]) * (half * (x[i] - x[j]) - (change[i] - change[j])) : F(0);
+      });
+    }
+    add_to(*bar_.polarization, of_polarization);
+    add_to(*bar_.disagreement, of_disagreement);
   }
 
   // Those of their linear term in g, and of their constant in J.
@@ -426,7 +535,7 @@ class PullBack {
     if (!call_.cotangents.shares.is_present()) return;
     for (int first = dynamics_.last_stage(); first < dynamics_.steps; first += kStagesAtOnce) {
       const int end = first + kStagesAtOnce < dynamics_.steps ? first + kStagesAtOnce : dynamics_.steps;
-      add_to_shares(game, [&](int i, int j) {
+      add_to_slots(bar_.shares, game, [&](int i, int j) {
         F sum = 0;
         for (int t = first; t < end; ++t) sum += term(t, i, j);
         return dynamics_.y[i] * sum;
@@ -436,11 +545,10 @@ class PullBack {
 
   // An edge of weight 0 has a derivative too, so this goes by the slots.
   template <class Term>
-  NEVER_INLINE void add_to_shares(Index game, Term term) {
+  NEVER_INLINE void add_to_slots(F* sums, Index game, Term term) {
     const int* listeners = call_.games.listeners.of(game);
     const int* speakers = call_.games.speakers.of(game);
     const Sizes sizes = call_.sizes;
-    F* const sums = bar_.shares;
     Team::each(sizes.slots, [&](int slot) {
       if (is_edge(listeners[slot], speakers[slot], sizes))
         sums[slot] += term(listeners[slot], speakers[slot]);

@@ -62,7 +62,7 @@ class RootSearch {
 
     const Real size = max_norm(move, m);
     copy<Team>(trial_plan_, stage.plan, dynamics.moves());
-    trial.found = leaders_.respond(trial_plan_, kInnerAccuracy * target_residual(problem.tol, size));
+    trial.found = leaders_.respond(trial_plan_, Real(kInnerAccuracy) * target_residual(problem.tol, size));
     for (int j = 0; j < m; ++j) trial.difference[j] = dynamics.first_move(trial_plan_)[j] - trial.u[j];
     trial.residual = max_norm(trial.difference, m) / move_scale(size);
   }
@@ -100,8 +100,6 @@ class RootSearch {
   }
 
  private:
-  static constexpr Real kInnerAccuracy = 0.05;  // of the residual aimed at, in the leaders' response
-
   LeaderResponse<Team> leaders_;
   Real* const trial_plan_;
   Real* const accepted_y_;

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "joint_search.h"
+#include "one_qp.h"
 #include "root_finding.h"
 
 namespace stackjax::TARGET {
@@ -104,13 +105,22 @@ class StepLoop {
 
  public:
   StepLoop(Arena& arena, const SearchCall<Real>& call, const NetworkOf<Team>& network)
-      : call_(call), network_(network), alone_(arena, call, network), root_finding_(arena, alone_.stage) {}
+      : call_(call),
+        network_(network),
+        alone_(arena, call, network),
+        root_finding_(arena, alone_.stage),
+        rest_(arena) {
+    if (Team::kHasExtras && call.games.one_qp.is_present()) OneQp<Team>(arena, call, alone_.stage);
+  }
 
   // Play these games, whose order it changes. `try_together(queue, count, step)` may give the joint search
   // to some games from the head of a queue, and returns how many. `queue` is room for that.
   template <class TryTogether>
   ALWAYS_INLINE void play(Index* games, Index* queue, int count, TryTogether try_together) {
     for (int place = 0; place < count; ++place) begin(games[place]);
+    if constexpr (Team::kHasExtras) {
+      if (call_.games.one_qp.is_present()) return play_one_qp(games, count);
+    }
     for (int step = 0; step < call_.sizes.horizon; ++step) {
       if (call_.sizes.ties_change) {
         Team::each(1, [&](int) { network_.lay_out(call_.games, call_.sizes, games[0], step); });
@@ -142,6 +152,7 @@ class StepLoop {
   NetworkOf<Team> network_;
   JointTry<Team> alone_;
   RootFinding<Team> root_finding_;
+  const Arena rest_;  // in which a game that is one QP has its arrays
 
   ALWAYS_INLINE Real* at(const Rows<Real>& results, Index game, int step) const {
     return results.of(game) + step * (results.length / call_.sizes.horizon);
@@ -150,6 +161,18 @@ class StepLoop {
   ALWAYS_INLINE int plan_room() const { return call_.sizes.stages * call_.sizes.leaders; }
   ALWAYS_INLINE Real* plan_at(Index game, int step) const {
     return call_.recent_plans.of(game) + place_of_plan(call_, step);
+  }
+
+  ALWAYS_INLINE void play_one_qp(const Index* games, int count) {
+    Arena arena = rest_;
+    OneQp<Team> one_qp(arena, call_, alone_.stage);
+    for (int place = 0; place < count; ++place) {
+      if (*call_.games.valid.of(games[place])) {
+        one_qp.run(games[place]);
+      } else {
+        for (int step = 0; step < call_.sizes.horizon; ++step) leave_blank(games[place], step);
+      }
+    }
   }
 
   void begin(Index game) const {
@@ -246,7 +269,7 @@ class StepLoop {
     fill<Team>(plan_at(game, step) + stages_at(call_, game, step) * m, m, Real(0));
     Problem<Team>& problem = alone_.stage.problem;
     problem.load(call_.games, Tile<Team>(&game, 1), step);
-    const Real paid = Team::total(problem.part_of_distance(problem.Q, at(call_.path.x, game, step))) +
+    const Real paid = Team::total(problem.part_of_cost(false, at(call_.path.x, game, step))) +
                       problem.effort(at(call_.path.u, game, step));
     Team::each(1, [&](int) {
       *at(call_.path.cost_to_go, game, step) = *at(call_.path.cost_to_go, game, step - 1) - paid;

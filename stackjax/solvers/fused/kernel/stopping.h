@@ -6,6 +6,7 @@
 namespace stackjax::TARGET {
 
 constexpr int kEnoughPasses = 3;  // trials that meet `tol`, after which a small move's digits are given up
+constexpr double kInnerAccuracy = 0.05;  // of the residual aimed at, in the leaders' response
 
 // What a residual is measured against, for a move of this size. The 1 is the problem's unit of opinion.
 template <class F>
