@@ -41,7 +41,7 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: $(VENV)/has-bench $(GPU)
+benchmark: $(VENV)/has-bench $(VENV)/has-peers $(GPU)
 	STACKJAX_CUDA=$(CUDA_COMPILER) PATH="$$PATH:$(CUDA_COMPILER)/nvidia/cu13/bin" $(BIN)/python -m benchmarks $(ARGS)
 
 docs: $(VENV)/has-docs

@@ -36,6 +36,15 @@ SINGLES = {
     "16 leaders": {"leaders": 16},
     "500 agents with 200 ties each": {"agents": 500, "degree": 200},
     "200 leaders": {"leaders": 200},
+    "100,000 agents with hubs": {"agents": 100_000, "heavy_tailed": True},
+    "100,000 agents and a fixed openness": {"agents": 100_000, "openness": 0.8},
+    "horizon 500 and a fixed openness": {"horizon": 500, "openness": 0.8},
+}
+NETWORKS = {  # a family, its followers and the games in a batch
+    f"{family}, {followers + 2:,} agents{more}": (family, followers, count)
+    for family in ("paper", "preferential")
+    for followers, count in ((96, 256), (998, 24))
+    for more in ("", ", with the gradient")
 }
 _programs: dict[str, Any] = {}
 
@@ -51,6 +60,11 @@ def _case(name: str, count: int) -> tuple[Any, Any]:
             "R": game.R,
             "epsilon": game.epsilon,
         }
+    if name in NETWORKS:
+        family, followers, most = NETWORKS[name]
+        keys = jax.random.split(jax.random.key(0), min(count, most))
+        games = jax.jit(jax.vmap(sj.RandomGames(family, followers, opinions="leaning")))(keys)
+        return lambda values: batch(sj.vary(games, **values)), log_uniform(len(keys), EASY)
     if name.startswith("a network each"):
         return jax.vmap(partial(sj.solve, tol=TOL)) if "vmap" in name else batch, random_games(count)
     if "easy" in name:
@@ -104,7 +118,7 @@ def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row],
     rows = []
     for name in cases:
         now = facts[name]["now"]
-        label = BATCHES.get(name, f"one game: {name}")
+        label = None if name in NETWORKS else BATCHES.get(name, f"one game: {name}")
         each = statistics.median(ours[name]) / len(now["costs"])
         row = timing(label or name, each, compile_s=now["compile_s"])
         rows.append(row if label else unlisted(row))
@@ -112,7 +126,8 @@ def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row],
             agreeing = np.isclose(now["costs"], before["costs"], rtol=1e-5)
             require(agreeing.mean() > 0.9, "the releases disagree")
             slower = _median_ratio(ours[name], [times[name]["before"] for times in rounds])
-            rows.append(against("time", slower, at_most=NO_SLOWER))
+            most = NO_SLOWER if name not in NETWORKS else 1 / 1.4 if "gradient" in name else 1 / 1.5
+            rows.append(against("time", slower, at_most=most))
             rows.append(against("compiling", now["compile_s"] / before["compile_s"], at_most=NO_SLOWER))
             rows.append(against("scratch memory", now["scratch"] / before["scratch"]))
     return rows, ours
@@ -179,3 +194,23 @@ def fixed_openness(quick: bool) -> list[Row]:
 
 def singles(quick: bool) -> list[Row]:
     return _compare(list(SINGLES)[: 1 if quick else None], 1, 1 if quick else 5)[0]
+
+
+def networks(quick: bool) -> list[Row]:
+    """Batches in which each game has a network of its own."""
+    return _compare(list(NETWORKS)[: 1 if quick else None], 4 if quick else 256, 1 if quick else 9)[0]
+
+
+def spread(quick: bool) -> list[Row]:
+    """The time of an iteration with each weight, over that with Q alone."""
+    game = random_game(0, 12 if quick else 100_000, horizon=10)
+    weights = {"polarization_weight": 1.5, "disagreement_weight": 2.5}  # and the most that each may take
+    games = {"Q": game} | {name: game.replace(**{name: 0.1}) for name in weights}
+    runs = {name: compiled(partial(sj.solve, tol=TOL), each)[0] for name, each in games.items()}
+    # An iteration takes as long as its plan is.
+    stages = {name: int(run().iterations @ np.arange(game.horizon, 0, -1)) for name, run in runs.items()}
+    times = {name: time / stages[name] for name, time in interleaved(runs, 1 if quick else 3).items()}
+    return [
+        ratio(f"an iteration with `{name}`, over one with Q alone", times[name] / times["Q"], at_most=most)
+        for name, most in weights.items()
+    ]

@@ -20,6 +20,8 @@ def table(rows: list[Row]) -> str:
         if not row.get("unlisted"):
             cells = lines.setdefault(row["name"][0].upper() + row["name"][1:], {})
             own = {row.get("column", "Figure"): figure(row["value"], row["unit"], row.get("digits", 2))}
+            if "note" in row:
+                own = {column: f"{text}, {row['note']}" for column, text in own.items()}
             if "compile_s" in row:
                 own["Compiling"] = figure(row["compile_s"], "s")
             for column, text in own.items():
