@@ -1,8 +1,9 @@
-"""`intervene`: the best change within a budget."""
+"""`intervene`: the best change within a budget or a count."""
 
 import dataclasses
+import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -12,8 +13,10 @@ from jax import Array
 
 from stackjax._caller import option, worded
 from stackjax._warnings import ConvergenceWarning
+from stackjax.analysis.new_ties import Offer
 from stackjax.analysis.optimisers.feasible_set import FeasibleSet, on_real_edges
 from stackjax.analysis.optimisers.loop import Evaluation, run_search
+from stackjax.analysis.optimisers.subset_search import SubsetSearch
 from stackjax.analysis.outcomes import OF_OPINIONS, as_scalar, name_of, scalar_outcome
 from stackjax.analysis.sensitivity import largest
 from stackjax.migrations.pickles import public
@@ -29,6 +32,9 @@ from stackjax.solvers.solve import solve
 from stackjax.solvers.steady_state import checked_openness, steady_state
 
 _FADED = 1e-2  # the share of a listener's weight, or of the gain, that counts as nothing
+# A batch of trials has at most so many games, and so many changeable values in all.
+_WIDEST = 32
+_MOST_VALUES = 2**20
 _FIELDS = {
     "weights": "weights",
     "x0": "x0",
@@ -99,26 +105,29 @@ def intervene(
     game: Game,
     objective: str | Callable[..., Array],
     what: str = "weights",
-    budget: float = 1.0,
+    budget: float | None = None,
     *,
+    count: int | None = None,
+    new_ties: Any = None,
     bounds: tuple[Any, Any] | None = None,
     mask: Any = None,
     symmetric: bool = False,
     norm: int = 1,
     keep_degrees: bool = False,
+    keep_total: bool = False,
     project: Callable[[Any], Any] | None = None,
     openness: Any = None,
     steps: int = 500,
     progress: bool | None = None,
     **options: Any,
 ) -> Intervention:
-    """Find the change to a game's ties or opinions that lowers an objective most, within a budget.
+    """Find the change to a game's ties or opinions that lowers an objective most, within a budget or a count.
 
-    The search is projected gradient descent, so its optimum is local. The result is never worse than the game
-    as given, unless `project` excludes that game.
+    The search is projected gradient descent. With a `count` it is greedy selection, followed by swaps. Either
+    optimum is local. The result is never worse than the game as given, unless `project` excludes that game.
 
     When weights change, `bounds`, `mask` and `project` have a value for each real edge, in the order of
-    `network.by_edge`.
+    `network.by_edge`. With `new_ties`, `bounds` and `mask` have one for each pair.
 
     Args:
         game: one game.
@@ -126,7 +135,11 @@ def intervene(
             NaN where its solve fails.
         what: the field to change: "weights", "x0" (or "opinions"), "v0" (or "leaders"), "epsilon" or
             "openness". The last two change for each follower separately.
-        budget: the largest size of the change, in `norm`.
+        budget: the largest size of the change, in `norm`. The default is 1, or with a `count` no limit.
+        count: the most values that may change, or under `symmetric` the most edges. It needs a `budget` or
+            finite `bounds`. With up to 1,000 candidates, the result is never worse than the greedy choice.
+        new_ties: rows (listener, speaker) of agents who have no tie, or "all". Only those weights then
+            change, and `bounds` is (0, 1) by default. The result's network has the ties that were taken.
         bounds: (low, high) on the new values. Each is None, a scalar or an array. Weights always keep their
             sign.
         mask: an array that is true where a value may change.
@@ -134,12 +147,14 @@ def intervene(
             budget.
         norm: 1 for the sum of the absolute changes, or 2 for their Euclidean length.
         keep_degrees: whether to keep each follower's sum of absolute weights.
+        keep_total: whether to keep the sum of all the absolute weights.
         project: your own function from new values to the nearest allowed ones, in place of the budget.
         openness: if this is given, a named objective is evaluated on the steady state under this openness,
             and not on the run of `solve`. With `what="openness"`, it is also the openness that changes, and
             your own objective is called as `objective(game, openness)`. Without it, `what="openness"` changes
             the game's own. A game with no leaders is always evaluated on its steady state.
-        steps: the most evaluations of the objective and its gradient.
+        steps: the most evaluations of the objective and its gradient. With a `count`, that holds for each
+            descent, and it is also the most swaps to try.
         progress: whether to show a progress bar. By default one is shown on a terminal or in a notebook.
         options: passed to `solve` or `steady_state`, for a named objective.
 
@@ -150,15 +165,32 @@ def intervene(
         >>> found = sj.intervene(game, "polarization", "opinions", budget=0.2, openness=0.5)
         >>> found.reason, round(found.spent, 6)
         ('converged', 0.2)
+        >>> found = sj.intervene(game, "polarization", count=1, new_ties="all", openness="degree")
+        >>> found.top_changes()
+        [{'listener': 2, 'speaker': 0, 'before': 0.0, 'after': 1.0}]
     """
     refuse_unknown_options(intervene, options)
     require_single(game, "intervene")
     one_of("what", what, _FIELDS)
     what = _FIELDS[what]
     steps = whole_number("steps", steps)
+    count = None if count is None else whole_number(worded("count", "--count"), count)
+    if budget is None:
+        budget = 1.0 if count is None else np.inf
     if np.ndim(budget := as_real("budget", budget)) or not budget >= 0:
         raise ValueError(f"budget must be a number that is not negative, got {budget}")
-    _refuse_clashes(what, norm, keep_degrees, project)
+    _refuse_clashes(
+        what,
+        norm,
+        count=count,
+        new_ties=new_ties,
+        keep_degrees=keep_degrees or None,
+        keep_total=keep_total or None,
+        project=project,
+    )
+    if (offer := None if new_ties is None else Offer.of(game.network, new_ties, symmetric)) is not None:
+        game = game.replace(network=offer.network)
+        bounds, mask = offer.limits(bounds, mask)
     if what == "openness" and openness is None and game.openness is None:
         raise ValueError(
             f"a change of the openness needs {option('openness')}, or a game that has one, to start from"
@@ -175,8 +207,12 @@ def intervene(
     before = _present(game, what, openness)
     reach = float(budget) if project is None else np.inf
     allowed = FeasibleSet.of(game, what, before, reach, bounds, mask, symmetric)
+    sums = allowed.degrees(game.network) if keep_degrees else allowed.total() if keep_total else None
+    region = allowed.within_budget(reach, norm, sums)
+    if count is not None:
+        _require_choice(allowed, count, reach)
     if project is None:
-        method = allowed.within_budget(float(budget), norm, game.network if keep_degrees else None)
+        method = allowed.descent(region)
     else:
         method = allowed.within_own(on_real_edges(project, game.network) if what == "weights" else project)
     if (start := method.project(np.zeros(before.size))) is None:
@@ -198,7 +234,11 @@ def intervene(
             gradient=gradient,
         )
 
-    search = run_search(evaluate, method, start, steps, "intervening", progress)
+    if count is None:
+        search = run_search(evaluate, method, start, steps, "intervening", progress)
+    else:
+        values_at = _at_many_points(objective_at, allowed, game, openness)
+        search = SubsetSearch(allowed, region, count, steps, evaluate, values_at).run(progress)
     if search.reason == "failed":
         message = "intervene changed nothing: the objective or its gradient is not finite"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -223,6 +263,10 @@ def intervene(
                 f"or {option('keep_degrees')}",
                 stacklevel=2,
             )
+    if offer is not None:
+        network, after = offer.taken(after)
+        game = game.replace(network=network)
+        before = np.asarray(network.weights)
     return Intervention(
         game=_with(game, what, after),
         values=values,
@@ -245,17 +289,41 @@ def _fading_ties(network: Network, after: np.ndarray) -> np.ndarray:
     return (now < _FADED * was).reshape(after.shape) & (after != 0)
 
 
-def _refuse_clashes(what: str, norm: Any, keep_degrees: bool, project: Any) -> None:
+def _refuse_clashes(what: str, norm: Any, **limits: Any) -> None:
+    """A limit that was not asked for is None."""
+    given = {name for name, value in limits.items() if value is not None}
     if norm not in (1, 2) or isinstance(norm, bool):
         raise ValueError(f"norm must be 1 or 2, got {norm!r}")
-    if keep_degrees and what != "weights":
-        raise ValueError(f"keep_degrees applies to weights only, and cannot go with a change of {what}")
-    if project is not None and not callable(project):
-        raise ValueError("project must be a function from new values to the nearest allowed ones")
-    if project is not None and (keep_degrees or norm != 1):
-        other = "keep_degrees" if keep_degrees else "norm"
+    if what != "weights" and (of_weights := given & {"keep_degrees", "keep_total", "new_ties"}):
         raise ValueError(
-            f"project takes the place of the budget, and cannot go with {other}; build that into it"
+            f"{option(min(of_weights))} applies to weights only, and cannot go with a change of {what}"
+        )
+    if "project" in given and not callable(limits["project"]):
+        raise ValueError("project must be a function from new values to the nearest allowed ones")
+    if "project" in given and (others := given - {"project"} | ({"norm"} if norm != 1 else set())):
+        raise ValueError(
+            f"project takes the place of the budget, and cannot go with {min(others)}; build that into it"
+        )
+    if "new_ties" in given and (sums := given & {"keep_degrees", "keep_total"}):
+        raise ValueError(
+            f"with {option('new_ties')} no other tie changes, so under {option(min(sums))} none could be "
+            "added. To move weight to new ties, put them in the network with a weight of 0"
+        )
+    if {"count", "keep_degrees"} <= given:
+        raise ValueError(
+            f"{option('count')} cannot go with {option('keep_degrees')}; {option('keep_total')} can"
+        )
+    if limits["count"] == 1 and "keep_total" in given:
+        raise ValueError(f"one weight alone cannot change under {option('keep_total')}; raise the count")
+
+
+def _require_choice(allowed: FeasibleSet, count: int, budget: float) -> None:
+    if count > (candidates := len(allowed.candidates())):
+        raise ValueError(f"the count is {count:,}, but only {candidates:,} values or edges may change")
+    if budget == np.inf and not np.isfinite(allowed.high - allowed.low).all():
+        raise ValueError(
+            f"a count sets no limit on the size of a change; give {option('budget')}, or "
+            + worded("finite bounds=(low, high)", "--limit LOW HIGH")
         )
 
 
@@ -328,3 +396,22 @@ def _replayed(function: Callable[..., Any], *arguments: Any) -> Callable[..., An
         return jax.tree.unflatten(jax.tree.structure(results), leaves)
 
     return replay
+
+
+def _at_many_points(
+    function: Callable[..., Array], allowed: FeasibleSet, *others: Any
+) -> Callable[[Iterable[np.ndarray]], np.ndarray]:
+    """`function` of each point's values, in batches of one size."""
+    width = int(np.clip(_MOST_VALUES // allowed.before.size, 1, _WIDEST))
+    mapped = jax.vmap(function, (0, *[None] * len(others)))
+    batched = _replayed(mapped, np.stack([allowed.before] * width), *others)
+
+    def at(points: Iterable[np.ndarray]) -> np.ndarray:
+        values = map(allowed.values, points)
+        found: list[Any] = []
+        while batch := list(itertools.islice(values, width)):
+            full = np.stack(batch + batch[-1:] * (width - len(batch)))
+            found += list(np.asarray(batched(full, *others))[: len(batch)])
+        return np.array(found)
+
+    return at

@@ -71,7 +71,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         ("tune", "tune Q, R and epsilon by gradient", _tune),
         ("fit", "estimate the openness, or the game's costs, from waves of observed opinion", _fit),
         ("settle", "find the steady state of the opinions, and each agent's social power", _settle),
-        ("intervene", "find the best change to ties or opinions within a budget", _intervene),
+        ("intervene", "find the best change to ties or opinions, within a budget or a count", _intervene),
         ("recruit", "choose which followers to make leaders", _recruit),
         ("study", "run or resume a Monte-Carlo study", _study),
     ):
@@ -322,7 +322,17 @@ def _intervene(command: argparse.ArgumentParser) -> None:
         default="weights",
         help="what may change (default weights)",
     )
-    add("--budget", type=float, default=1.0, help="the largest size of the change, in --norm (default 1)")
+    add(
+        "--budget",
+        type=float,
+        help="the largest size of the change, in --norm (default 1; none with --count)",
+    )
+    add("--count", type=int, help="the most values or edges to change; it needs --budget or --limit")
+    add(
+        "--new-ties",
+        metavar="FILE|all",
+        help="change no tie, but add some of the pairs in this edge list, with weights up to 1 or --limit",
+    )
     add(
         "--norm",
         type=int,
@@ -331,6 +341,7 @@ def _intervene(command: argparse.ArgumentParser) -> None:
         help="1 for the sum of the absolute changes (default), or 2 for their Euclidean length",
     )
     add("--keep-degrees", action="store_true", help="keep each follower's sum of weights")
+    add("--keep-total", action="store_true", help="keep the sum of all weights")
     add(
         "--loss",
         choices=OUTCOMES,

@@ -3,12 +3,14 @@
 import dataclasses
 from argparse import Namespace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import stackjax
 from stackjax.analysis.intervene import intervene, named_objective, require_target_for
+from stackjax.analysis.new_ties import absent_pairs
 from stackjax.analysis.optimisers.loop import REASONS
 from stackjax.cli.console import claim_folder, draw, draws, notice, number_of, report, write_json
 from stackjax.cli.inputs import (
@@ -22,7 +24,9 @@ from stackjax.cli.inputs import (
 )
 from stackjax.cli.rankings import tie_lines
 from stackjax.files.games.cases import Case
+from stackjax.files.graphs.reading import read_graph
 from stackjax.files.stored.spreadsheets import write_csv
+from stackjax.files.tables.text import some
 from stackjax.numerics.inputs import whole_number
 from stackjax.solvers.solve import solve
 from stackjax.solvers.steady_state import checked_openness, steady_state
@@ -46,27 +50,34 @@ def run(args: Namespace) -> bool:
     sign = -1 if args.maximise else 1
     loss = named_objective(name, steady, options)
     fixed = None if openness is None else checked_openness(case.game, openness)
+    pairs = None if args.new_ties is None else _new_ties(args, case)
     found = intervene(
         case.game,
         lambda game, openness=fixed: sign * loss(game, openness),
         args.change,
         args.budget,
+        count=args.count,
+        new_ties=pairs,
         bounds=args.limit,
-        mask=args.only and _mask(case, args.change, args.only),
+        mask=args.only and _mask(case, args.change, args.only, pairs),
         symmetric=args.symmetric,
         norm=args.norm,
         keep_degrees=args.keep_degrees,
+        keep_total=args.keep_total,
         openness=openness if args.change == "openness" else None,
         steps=args.steps,
     )
     found = dataclasses.replace(found, values=sign * found.values, objective=name)
     changes = found.top_changes(found.before.size if folder else top, case.ids)
     changed = int(np.count_nonzero(found.after != found.before))
+    budget = 1.0 if args.budget is None and args.count is None else args.budget
+    reasons = _REASONS if args.count is None else _REASONS | {"converged": "no swap does better"}
     summary = {
         "loss_name": name,
         "initial_loss": found.values[0],
         "loss": found.value,
-        "budget": args.budget,
+        "budget": budget,
+        "count": args.count,
         "norm": args.norm,
         "spent": found.spent,
         "changed": changed,
@@ -78,10 +89,11 @@ def run(args: Namespace) -> bool:
     lines = [
         f"{name}{' of the steady state' if steady else ''}: "
         f"{found.values[0]:.6g} at first, {found.value:.6g} after",
-        f"spent {found.spent:.4g} of {args.budget:g} on {number_of(changed, 'change')}; the largest:",
+        f"spent {found.spent:.4g}{'' if budget is None else f' of {budget:g}'} "
+        f"on {number_of(changed, 'change')}; the largest:",
         *(f"{row['before']:>10.4g} -> {row['after']:<10.4g}  {_who(row)}" for row in changes[:top]),
         *tie_lines((found.after - found.before)[found.after != found.before], top),
-        f"stopped after {len(found.values)} steps: {_REASONS[found.reason]}",
+        f"stopped after {len(found.values)} steps: {reasons[found.reason]}",
     ]
     report(args, summary, lines)
     if case.graph and not case.graph.directed and args.change == "weights" and not args.symmetric:
@@ -107,9 +119,29 @@ def run(args: Namespace) -> bool:
     return found.reason != "failed"
 
 
-def _mask(case: Case, change: str, who: str) -> np.ndarray:
+def _new_ties(args: Namespace, case: Case) -> np.ndarray:
+    """The offered pairs, by their places. A file's arcs run the same way as the network's."""
+    if args.new_ties == "all":
+        return absent_pairs(case.game.network, args.symmetric)
+    edges = args.edges or ("undirected" if case.graph and not case.graph.directed else "listens")
+    offered = read_graph(Path(args.new_ties), edges=edges, encoding=args.encoding, weight="none")
+    names = offered.ids
+    if (graph := case.graph) is not None:
+        names = [
+            name if i is None else graph.ids[i] for name, i in zip(names, graph.indices(names), strict=True)
+        ]
+    place = {name: i for i, name in enumerate(case.ids)}
+    if unknown := [name for name in names if name not in place]:
+        raise ValueError(f"--new-ties names agents who are not in the network: {some(unknown)}")
+    pairs = np.array([place[name] for name in names])[np.column_stack(offered.matrix.nonzero())]
+    return pairs if offered.directed else pairs[pairs[:, 0] < case.game.n_regular]
+
+
+def _mask(case: Case, change: str, who: str, pairs: np.ndarray | None) -> np.ndarray:
     game = case.game
     named = np.isin(np.arange(len(case.ids) + 1), agents_named(case, who))
+    if pairs is not None:
+        return named[pairs].any(1)
     if change == "weights":
         return named[np.asarray(game.network.listeners)] | named[np.asarray(game.network.speakers)]
     return named[game.n_regular : -1] if change == "leaders" else named[: game.n_regular]

@@ -65,6 +65,11 @@ class Budget:
             multipliers, primal = self._dual_line_search(target, sums, multipliers, primal, direction)
         return None
 
+    def restricted_to(self, places: np.ndarray) -> "Budget":
+        """The same budget for these entries alone, while the others stay 0."""
+        sums = None if self.sums is None else self.sums[:, places]
+        return dataclasses.replace(self, low=self.low[places], high=self.high[places], sums=sums)
+
     def _scaled_and_clipped(self, target: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
         """Scale and clip. What sticks leaves more of the budget to the others, so the scale only grows."""
         stuck = np.zeros(len(target), bool)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Int
 
 from stackjax.model.game import Game
 from stackjax.model.network import Network, in_slots
@@ -18,7 +19,7 @@ from stackjax.numerics.spectral_gradient import SpectralDescent
 _ROUND_OFF = 1e-12  # what a projection can leave of a value that it takes to 0
 _LEAST_EPSILON = 1e-3  # of its value, since it must stay positive
 # The longest step before it is projected, in units: the harder the projection, the nearer it must start.
-_REACH = {"budget": 1e4, "degrees": 1e2, "own": 1.0}
+_REACH = {"budget": 1e4, "sums": 1e2, "own": 1.0}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,16 +60,24 @@ class FeasibleSet:
             np.where(self.low < self.high, np.asarray(in_values, float), 0).ravel()
         )
 
-    def within_budget(self, budget: float, norm: int, degrees_of: Network | None) -> SpectralDescent:
-        sums = None if degrees_of is None else self._degrees(degrees_of)
-        region = Budget(
+    def candidates(self) -> Int[np.ndarray, "candidates 2"]:
+        """The two places in a point of each value that may change. They differ for an undirected edge."""
+        places = np.arange(self.before.size).reshape(self.before.shape)
+        partners = places if self.mirror is None else places[..., self.mirror]
+        return np.stack([places, partners], -1)[(self.low < self.high) & (places <= partners)]
+
+    def within_budget(self, budget: float, norm: int, sums: scipy.sparse.csr_array | None) -> Budget:
+        return Budget(
             low=self.point(self.low),
             high=self.point(self.high),
             total=budget / self.unit,
             norm=norm,
             sums=sums,
         )
-        return SpectralDescent(region.project, _REACH["budget" if sums is None else "degrees"])
+
+    @staticmethod
+    def descent(region: Budget) -> SpectralDescent:
+        return SpectralDescent(region.project, _REACH["budget" if region.sums is None else "sums"])
 
     def within_own(self, project: Callable[[Any], Any]) -> SpectralDescent:
         low = self.point(self.low)
@@ -92,7 +101,11 @@ class FeasibleSet:
         arcs = point.reshape(self.before.shape)
         return point if self.mirror is None else ((arcs + arcs[..., self.mirror]) / 2).ravel()
 
-    def _degrees(self, network: Network) -> scipy.sparse.csr_array:
+    def total(self) -> scipy.sparse.csr_array:
+        """The change in the sum of the weights, as a matrix of one row. Foes count as friends."""
+        return scipy.sparse.csr_array(np.where(self.before < 0, -1.0, 1.0).reshape(1, -1))
+
+    def degrees(self, network: Network) -> scipy.sparse.csr_array:
         """The change in each follower's degree, at each step, as a matrix. Foes count as friends."""
         before = np.atleast_2d(self.before)
         size = network.n_regular + 1

@@ -77,6 +77,7 @@ def run_search(
     label: str,
     progress: bool | None,
     line_search: bool = True,
+    warn_if_flat: bool = True,
 ) -> SearchHistory:
     """Only a test of the gradient at the best point gives "converged"; standing still is no proof.
 
@@ -86,7 +87,7 @@ def run_search(
     search = SearchHistory(best=now, values=[now.value], records=[now.record])
     if np.isnan(now.value):
         return dataclasses.replace(search, reason="failed")
-    if not now.gradient.any():
+    if warn_if_flat and not now.gradient.any():
         warnings.warn(
             "the gradient is exactly 0 at the start, so nothing will change. The loss may not depend on "
             "these values; or this is a maximum, or a plateau where every openness is 0 or 1: "
