@@ -3,9 +3,8 @@
 A name fixes a task's games, world and seed for good, and a test pins them. To change one, add a "-v2".
 """
 
-import dataclasses
 import difflib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,42 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from stackjax.migrations.pickles import public
 from stackjax.model.game import Game
 from stackjax.model.network import Network
-from stackjax.model.printing import printout
 from stackjax.model.random_games import RandomGames, random_stream
 from stackjax.model.world import World
 from stackjax.simulation.policies import equilibrium, scattered
 from stackjax.simulation.random_keys import normal
-
-
-@public
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Task:
-    """One of the named `tasks`. All fields but `description` and `seed` are arguments of `train`.
-
-    Attributes:
-        description: what the task tests.
-        source: a function from a JAX key to a game.
-        seed: the seed of the games that `score` plays. `train` draws other games.
-        world: the `World` that they are played in.
-        loss: the name of the cost.
-        leaders: the indices of the leaders who play your policy, or None for all.
-        against: the policy of the other leaders.
-    """
-
-    description: str
-    source: Callable[[PRNGKeyArray], Game]
-    seed: int
-    world: World | None = None
-    loss: str = "leader_cost"
-    leaders: tuple[int, ...] | None = None
-    against: Any = None
-
-    def __repr__(self) -> str:
-        return printout(f"Task: {self.description}", loss=self.loss, leaders=self.leaders)
-
+from stackjax.simulation.task import Task
 
 # What the tasks on the plain model share. With a terminal cost, every move counts.
 _PLAIN: dict[str, Any] = {"horizon": 10, "target": 0.5, "Q": 1.0, "R": 1.0, "terminal": 1.0, "openness": 0.8}

@@ -19,7 +19,7 @@ from stackjax.model.random_games import key_from
 from stackjax.numerics.inputs import whole_number
 from stackjax.runtime.progress import progress_bar
 from stackjax.simulation.policies import as_policy, passive, per_leader
-from stackjax.simulation.tasks import Task
+from stackjax.simulation.task import Task
 from stackjax.simulation.tasks import tasks as named_tasks
 from stackjax.studies.study import Study
 
