@@ -1,5 +1,6 @@
 """Figures of a study. One of a single policy leaves out the games that failed, and says how many."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +12,11 @@ from stackjax.plots.style import (
     BLUE,
     GREY,
     OF_OPINION,
+    SIZE,
     axes,
     legend,
+    level_colour,
+    line,
     literal,
     quantity,
     short,
@@ -24,6 +28,7 @@ if TYPE_CHECKING:
     from stackjax.studies.results import StudyResults
 
 _BINS = 8
+_MOST_ACROSS = 3  # panels
 
 
 def usable(results: "StudyResults", outcome: str) -> tuple[np.ndarray, str]:
@@ -45,7 +50,35 @@ def failures(results: "StudyResults", outcome: str, games: Any = slice(None)) ->
 
 
 def levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
-    """Each game's level of a swept parameter: its grid value, or its bin among random draws."""
+    """Each game's level of a swept parameter, and as many of the levels' labels as fit on an axis."""
+    level, labels = _levels(results, name)
+    if not is_ordered(results, name):
+        return level, [label.replace("_", "\n") for label in labels]
+    stride = -(-len(labels) // 6)
+    return level, ["" if i % stride else label for i, label in enumerate(labels)]
+
+
+def split_by(results: "StudyResults", by: str | None, *drawn: str | None) -> dict[str, np.ndarray]:
+    """The games at each level of `by`, under its label. With no `by`, all are under an empty one."""
+    if by is None:
+        return {"": np.ones(len(results), bool)}
+    one_of("by", by, [name for name in results.axes if name not in drawn])
+    level, labels = _levels(results, by)
+    sign = "=" if by in results.grids else "≈"
+    return {f"{short(by)} {sign} {label}": level == i for i, label in enumerate(labels) if (level == i).any()}
+
+
+def of_level(groups: Mapping[str, np.ndarray], group: str) -> dict[str, Any]:
+    """What tells one of the groups of `split_by` from the others."""
+    return {"color": level_colour(list(groups).index(group), len(groups))} if group else {}
+
+
+def joined(*labels: str) -> str:
+    return ", ".join(filter(None, labels))
+
+
+def _levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
+    """A game's level is its grid value, or its bin among random draws."""
     one_of("the swept parameter", name, results.axes)
     values = results[name]
     if not (sweep := results.manifest["settings"]["sweeps"].get(name)):  # the sizes of a list's games
@@ -60,15 +93,14 @@ def levels(results: "StudyResults", name: str) -> tuple[np.ndarray, list[str]]:
         centres = marks[1::2]
         level = np.digitize(values, marks[2:-1:2])
     if values.dtype.kind == "U":
-        return level, [centre.replace("_", "\n") for centre in centres]
+        return level, centres.tolist()
     if values.dtype.kind == "i":
         centres = np.round(centres)
         digits = 9
     else:
         digits = next((n for n in (2, 3, 4) if len({f"{c:.{n}g}" for c in centres}) == len(centres)), 6)
         digits = max(digits, 3 * (sweep["kind"] == "Grid"))
-    stride = -(-len(centres) // 6)
-    return level, ["" if i % stride else f"{centre:.{digits}g}" for i, centre in enumerate(centres)]
+    return level, [f"{centre:.{digits}g}" for centre in centres]
 
 
 def pooling(results: "StudyResults", *apart: str | None) -> str:
@@ -82,12 +114,15 @@ def is_ordered(results: "StudyResults", x: str | None) -> bool:
     return x is not None and results[x].dtype.kind != "U"
 
 
-def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | None = None) -> Axes:
+def histogram(
+    results: "StudyResults", outcome: str = "leader_cost", ax: Axes | None = None, *, by: str | None = None
+) -> Axes:
     """How an outcome is spread over the games.
 
     Args:
         results: a study's results.
         outcome: the name of a column.
+        by: a swept parameter, each of whose values is drawn apart. The figure pools over any others.
         ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
@@ -100,26 +135,41 @@ def histogram(results: "StudyResults", outcome: str = "leader_cost", ax: Axes | 
         >>> ax = sj.plots.histogram(results, "effort")
     """
     used, count = usable(results, outcome)
-    ax = axes(ax, count + pooling(results), quantity(outcome), "games")
+    groups = split_by(results, by)
+    ax = axes(ax, count + pooling(results, by), quantity(outcome), "games")
     values = results[outcome][used].astype(float)
     if values.size:
-        constant = np.ptp(values) <= 1e-12 * np.abs(values).max()
-        bins = 1 if constant else int(np.clip(np.sqrt(values.size), 5, 50))
-        ax.hist(np.full_like(values, values[0]) if constant else values, bins=bins, color=BLUE)
-        ax.axvline(values.mean(), color="black", label=f"mean {values.mean():.4g}")
+        if constant := np.ptp(values) <= 1e-12 * np.abs(values).max():
+            values = np.full_like(values, values[0])
+        bins = 1 if constant else int(np.clip(np.sqrt(values.size / len(groups)), 5, 50))
+        edges = np.histogram_bin_edges(values, bins).tolist()
+        for group, games in groups.items():
+            if (own := values[games[used]]).size:
+                colour = of_level(groups, group).get("color")
+                ax.hist(own, bins=edges, alpha=0.4 if group else 1, color=colour or BLUE)
+                label = joined(group, f"mean {own.mean():.4g}")
+                ax.axvline(own.mean(), label=label, color=colour or "black")
         target_line(ax, results.target() if outcome in OF_OPINION else None, upright=True)
         ax.locator_params(axis="x", nbins=4)
         legend(ax)
     return ax
 
 
-def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axes | None = None) -> Axes:
+def sweep(
+    results: "StudyResults",
+    x: str,
+    outcome: str = "leader_cost",
+    ax: Axes | None = None,
+    *,
+    by: str | None = None,
+) -> Axes:
     """An outcome's mean and spread along one swept parameter.
 
     Args:
         results: a study's results.
         outcome: the name of a column.
         x: a swept parameter.
+        by: a swept parameter, each of whose values is drawn apart. The figure pools over any others.
         ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
@@ -133,19 +183,27 @@ def sweep(results: "StudyResults", x: str, outcome: str = "leader_cost", ax: Axe
     """
     used, count = usable(results, outcome)
     level, labels = levels(results, x)
-    groups = [results[outcome][used & (level == i)].astype(float) for i in range(len(labels))]
-    mean, low, high = np.array(
-        [(g.mean(), *np.quantile(g, [0.05, 0.95])) if g.size else (np.nan,) * 3 for g in groups]
-    ).T
-    ax = axes(ax, count + pooling(results, x), x, quantity(outcome))
-    shade: dict[str, Any] = {"color": BLUE, "alpha": 0.25, "label": "middle 90%"}
-    if is_ordered(results, x):
-        ax.fill_between(range(len(labels)), low, high, linewidth=0, **shade)
-    else:
-        ax.vlines(range(len(labels)), low, high, linewidth=12, **shade)
-    ax.plot(
-        mean, color="black", marker="o", label="mean", linestyle="-" if is_ordered(results, x) else "none"
-    )
+    groups = split_by(results, by, x)
+    title = count + ("" if by is None else "; means, in the middle 90%") + pooling(results, x, by)
+    ax = axes(ax, title, x, quantity(outcome))
+    for number, (group, games) in enumerate(groups.items()):
+        cells = [results[outcome][used & games & (level == i)].astype(float) for i in range(len(labels))]
+        mean, low, high = np.array(
+            [(c.mean(), *np.quantile(c, [0.05, 0.95])) if c.size else (np.nan,) * 3 for c in cells]
+        ).T
+        shade: dict[str, Any] = {"color": BLUE, "alpha": 0.25, "label": "middle 90%"}
+        style: dict[str, Any] = {"color": "black", "marker": "o", "label": "mean"}
+        if group:
+            shade = {"alpha": 0.15} | of_level(groups, group)
+            style = line(number) | of_level(groups, group) | {"label": group}
+        places = np.arange(len(labels), dtype=float)
+        if is_ordered(results, x):
+            ax.fill_between(places, low, high, linewidth=0, **shade)
+        else:
+            places = places + 0.6 / len(groups) * (number - (len(groups) - 1) / 2)
+            ax.vlines(places, low, high, linewidth=12 / len(groups) ** 0.5, **shade)
+            style["linestyle"] = "none"
+        ax.plot(places, mean, **style)
     if outcome in OF_OPINION and x == "target":
         targets = [
             results["target"][level == i].mean() if (level == i).any() else np.nan for i in range(len(labels))
@@ -166,7 +224,8 @@ def heat_map(
     *,
     pair: str | None = None,
     smooth: bool = False,
-) -> Axes:
+    by: str | None = None,
+) -> Any:
     """An outcome's mean over two swept parameters.
 
     A cross marks a cell that is mostly sampling noise, or for a `pair` one whose 95% interval holds 0. A cell
@@ -178,10 +237,11 @@ def heat_map(
         x, y: two swept parameters.
         pair: two policies, like "equilibrium - passive", whose paired difference is drawn instead.
         smooth: whether to draw the fitted values of a two-way analysis of variance, which have less noise.
+        by: a third swept parameter, each of whose values gets a panel of a new figure, on one scale.
         ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
-        The axes.
+        The axes. With `by`, a list of them.
 
     Examples:
         >>> sweeps = {"R": sj.Grid([0.5, 2]), "epsilon": sj.Grid([0.1, 1])}
@@ -189,6 +249,46 @@ def heat_map(
         >>> results = study.run("sweep", width=4)
         >>> ax = sj.plots.heat_map(results, "R", "epsilon", "effort")
     """
+    if by is None:
+        return _heat_map(results, x, y, outcome, ax, pair, smooth)
+    if ax is not None:
+        raise ValueError("with by, a heat map draws several panels, so it makes its own figure; leave out ax")
+    import matplotlib.pyplot as plt  # only here, as it starts a window system
+
+    groups = split_by(results, by, x, y)
+    rows, columns = -(-len(groups) // _MOST_ACROSS), min(len(groups), _MOST_ACROSS)
+    figure = plt.figure(figsize=(SIZE[0] * columns, SIZE[1] * rows), layout="constrained")
+    panels = [
+        _heat_map(
+            results.where(games),
+            x,
+            y,
+            outcome,
+            figure.add_subplot(rows, columns, place),
+            pair,
+            smooth,
+            by,
+            group,
+        )
+        for place, (group, games) in enumerate(groups.items(), 1)
+    ]
+    limits = [panel.images[0].get_clim() for panel in panels]
+    for panel in panels:
+        panel.images[0].set_clim(np.min(limits), np.max(limits))
+    return panels
+
+
+def _heat_map(
+    results: "StudyResults",
+    x: str,
+    y: str,
+    outcome: str,
+    ax: Axes | None,
+    pair: str | None,
+    smooth: bool,
+    by: str | None = None,
+    group: str = "",
+) -> Axes:
     used, count = usable(results, outcome)
     values = results[outcome].astype(float)
     if pair is not None:
@@ -196,7 +296,7 @@ def heat_map(
         one_of("pair", pair, differences)
         values = differences[pair]
         count = f"{pair}; {len(results):,} games{failures(results, outcome)}"
-    count += pooling(results, x, y)
+    count = joined(group, count) + pooling(results, x, y, by)
     across, x_labels = levels(results, x)
     up, y_labels = levels(results, y)
     cell = up * len(x_labels) + across

@@ -70,6 +70,11 @@ def line(number: int, marked: bool = True) -> dict[str, Any]:
     return {"color": PALETTE[number], "linestyle": DASHES[number], **marker}
 
 
+def level_colour(number: int, count: int) -> Any:
+    """The colour of one of a parameter's levels. Past the palette's size, they run along a colour map."""
+    return PALETTE[number] if count <= len(PALETTE) else matplotlib.colormaps["viridis"](0.9 * number / count)
+
+
 def policy_line(name: str, policies: Sequence[str], marked: bool = True) -> dict[str, Any]:
     """The style that a policy keeps in every figure of a study.
 

@@ -1,5 +1,7 @@
 """A study's outcomes over time: the paper's figures, for many games."""
 
+import itertools
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from stackjax.numerics.inputs import one_of
-from stackjax.plots.studies import failures, pooling
+from stackjax.plots.studies import failures, joined, pooling, split_by
 from stackjax.plots.style import (
     MARKERS,
     OF_OPINION,
@@ -15,6 +17,7 @@ from stackjax.plots.style import (
     aim_lines,
     axes,
     legend,
+    level_colour,
     line,
     policy_line,
     quantity,
@@ -36,6 +39,7 @@ def trajectory(
     *,
     x: str | None = None,
     pair: str | None = None,
+    by: str | None = None,
 ) -> Axes:
     """An array outcome at each step: the median over the games, in quantile bands.
 
@@ -46,6 +50,7 @@ def trajectory(
         outcome: the name of a column with a value for each step.
         x: a grid, each of whose values gets a line.
         pair: two policies, like "equilibrium - passive", whose paired difference is drawn instead.
+        by: a swept parameter that splits each line, so that the figure does not pool over it.
         ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
@@ -72,21 +77,26 @@ def trajectory(
     if x is not None:
         one_of("x", x, results.grids)
         groups = {_named({x: level}): used & (results[x] == level) for level in np.unique(results[x])}
-    count = _count(used) + ("" if x is None else "; medians") + pooling(results, x)
+    if by is not None:
+        groups = {
+            joined(name if x else "", group): own & games
+            for name, own in groups.items()
+            for group, games in split_by(results, by, x).items()
+        }
+    is_split = x is not None or by is not None
+    count = _count(used) + ("; medians" if is_split else "") + pooling(results, x, by)
     if pair is not None and not used.all():  # the games that are left would flatter the policy that failed
-        count = f"{len(results):,} games{pooling(results, x)}{failures(results, outcome)}"
+        count = f"{len(results):,} games{pooling(results, x, by)}{failures(results, outcome)}"
         levels = results[x] if x else np.zeros(len(results))
         used = ~np.isin(levels, levels[~_is_finite(values)])
         groups = {name: games & used for name, games in groups.items()}
     ax = axes(ax, count if pair is None else f"{pair}; {count}", "step k", label)
     # A colour stands for a value of x, or else for the policy.
-    own_style = None if x is not None else policy_line(pair or "equilibrium", results.policies, marked=False)
+    own_style = None if is_split else policy_line(pair or "equilibrium", results.policies, marked=False)
     _medians(ax, {name: _series(values[games]) for name, games in groups.items()}, own_style)
     if passive is not None and used.any():
         medians = [np.nanmedian(_series(passive[games]), 1) for games in groups.values() if games.any()]
-        _reference(
-            ax, medians, "black" if x is not None else policy_line("passive", results.policies)["color"]
-        )
+        _reference(ax, medians, "black" if is_split else policy_line("passive", results.policies)["color"])
     if pair is not None:
         zero_line(ax)
     elif outcome in OF_OPINION:
@@ -107,6 +117,7 @@ def policies(
     ax: Axes | None = None,
     *,
     cell: Mapping[str, Any] | None = None,
+    by: str | None = None,
 ) -> Axes:
     """An array outcome at each step under each policy: the median over the games, in a band.
 
@@ -114,6 +125,7 @@ def policies(
         results: those of a study with `compare`.
         outcome: the name of a column with a value for each step.
         cell: values of the grids, like {"noise": 0.1}, that select the games. By default all games count.
+        by: a swept parameter that splits each line, so that the figure does not pool over it.
         ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
@@ -133,14 +145,17 @@ def policies(
     if not inside.any():
         raise ValueError(f"the study has no games with {_named(cell or {})}")
     title = ";\n".join(filter(None, [_named(cell or {}), f"medians of {_count(inside[inside])}"]))
-    title += pooling(results, *cell or ()) + failures(results, outcome, inside)
+    title += pooling(results, by, *cell or ()) + failures(results, outcome, inside)
     ax = axes(ax, title, "step k", quantity(outcome))
-    whole = {name: inside & _is_finite(each[inside]).all() for name, each in columns.items()}
-    _medians(ax, {name: _series(each[whole[name]]) for name, each in columns.items()})
+    lines = {}
+    for (name, each), (group, games) in itertools.product(columns.items(), split_by(results, by).items()):
+        own = each[inside & games]
+        lines[joined(name, group)] = _series(own if _is_finite(own).all() else own[:0])
+    _medians(ax, lines)
     aim_lines(ax, results.rivals.aims(inside) if outcome in OF_OPINION else None)
     target_line(ax, results.target(inside) if outcome in OF_OPINION else None)
     ax.margins(x=0)
-    legend(ax, 3)
+    legend(ax, 3 if by is None else 2)
     return ax
 
 
@@ -157,7 +172,7 @@ def _count(used: np.ndarray) -> str:
 def _medians(ax: Axes, groups: Mapping[str, np.ndarray], own_style: dict[str, Any] | None = None) -> None:
     bands = dict(list(_BANDS.items())[len(groups) > 1 :])  # several sets of two would hide each other
     for number, (name, each) in enumerate(groups.items()):
-        style = own_style or line(number, marked=False)
+        style = own_style or line(number, marked=False) | {"color": level_colour(number, len(groups))}
         for leader, series in enumerate(each):
             ax.plot(np.nanmedian(series, 0), **style, **_mark(leader, each))
             for tail, shade in bands.values():
@@ -193,13 +208,13 @@ def _reference(ax: Axes, medians: list[np.ndarray], colour: str) -> None:
     )
     style: dict[str, Any] = {"linewidth": 4, "alpha": 0.3, "zorder": 1.2, "solid_capstyle": "butt"}
     for number, each in enumerate(medians[:1] if same else medians):
-        ax.plot(each.T, color=colour if same else line(number)["color"], **style)
+        ax.plot(each.T, color=colour if same else level_colour(number, len(medians)), **style)
     ax.plot([], color=colour, label="passive, median", **style)
 
 
 def _is_finite(values: np.ndarray) -> np.ndarray:
     """A game with fewer steps or leaders than the others ends in NaN. One that failed begins with it."""
-    return np.isfinite(values.reshape(len(values), -1)[:, 0])
+    return np.isfinite(values.reshape(len(values), math.prod(values.shape[1:]))[:, 0])
 
 
 def _series(values: np.ndarray) -> np.ndarray:

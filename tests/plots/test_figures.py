@@ -1,5 +1,6 @@
 import dataclasses
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -145,3 +146,29 @@ def test_a_reference_is_drawn_once_and_behind_and_leaders_differ(compared, ax):
 def test_a_title_names_the_sweeps_that_are_pooled(compared, ax, plot, options, pooled):
     title = getattr(sj.plots, plot)(compared, ax=ax, **options).get_title()
     assert set(title.partition("pooled over ")[2].replace(",", "").split()) == pooled
+
+
+def test_by_draws_each_level_apart_with_its_own_means(tmp_path):
+    sweeps = {"R": sj.Grid([0.5, 2]), "Q": sj.Grid([0.3, 1, 3]), "openness": sj.Grid([0.5, 0.9])}
+    study = sj.Study(sj.RandomGames(agents=8), 48, parameters=sweeps, compare=["passive"], trajectories=True)
+    results = study.run(tmp_path)
+    frame = results.to_frame()
+    means = frame.groupby(["Q", "R"]).leader_cost.mean().unstack().to_numpy()
+
+    def labels(ax):
+        assert "pooled over openness" in ax.get_title().split("\n")
+        return [text.get_text() for text in ax.get_legend().get_texts()]
+
+    ax = sj.plots.sweep(results, "R", ax=Figure().subplots(), by="Q")
+    assert labels(ax) == ["Q = 0.3", "Q = 1", "Q = 3"]
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines], means)
+    ax = sj.plots.ranking(results, ax=Figure().subplots(), x="R", by="Q")
+    drawn = dict(zip(labels(ax), ax.containers, strict=True))
+    np.testing.assert_allclose(drawn["equilibrium, Q = 3"][0].get_ydata().astype(float), means[2])
+    assert "R = 2, Q = 1" in labels(sj.plots.trajectory(results, ax=Figure().subplots(), x="R", by="Q"))
+    panels = sj.plots.heat_map(results, "R", "Q", by="openness")
+    plt.close("all")
+    np.testing.assert_allclose(np.mean([panel.images[0].get_array() for panel in panels], 0), means)
+    assert panels[0].images[0].get_clim() == panels[1].images[0].get_clim()
+    with pytest.raises(ValueError, match="by must be"):
+        sj.plots.sweep(results, "R", by="R")
