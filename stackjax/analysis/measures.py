@@ -1,14 +1,18 @@
-"""The field's measures of a set of opinions. Each sums over the agents, along the last axis."""
+"""The field's measures of a set of opinions. The agents are along the last axis."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from stackjax.model.batching import join, split
+from stackjax.model.costs import nearest_to
+from stackjax.model.game import Game
 from stackjax.model.network import Network
 from stackjax.numerics.inputs import as_real
 
-__all__ = ["controversy", "edge_disagreement", "polarization"]
+__all__ = ["camp_shares", "controversy", "edge_disagreement", "polarization"]
 
 
 def polarization(opinions: Any) -> Array:
@@ -79,3 +83,34 @@ def edge_disagreement(network: Network, opinions: Any) -> Array:
         opinions[..., jnp.where(counted, ends, 0)] for ends in (network.listeners, network.speakers)
     )
     return jnp.sum(jnp.broadcast_to(network.weights, own.shape) * (own - other) ** 2, -1) / 2
+
+
+def camp_shares(game: Game, opinions: Any) -> Array:
+    """The share of the followers who are nearest to each camp's aim. Whoever is midway counts for neither.
+
+    Args:
+        game: one game or a batch, with `aims`.
+        opinions: (..., N), such as `run.opinions[-1]`. For a batch, its axis comes first.
+
+    Returns:
+        (..., m): for each leader, the share of its camp, which is all the leaders who have its aim.
+
+    Examples:
+        >>> print(sj.measures.camp_shares(game.replace(aims=[-0.8, 0.8]), game.x0).round(2))
+        [0.33 0.67]
+    """
+    if not isinstance(game, Game) or game.aims is None:
+        raise ValueError("camp_shares takes a Game with camps; give it aims, one for each leader")
+    opinions = jnp.asarray(as_real("opinions", opinions), game.x0.dtype)
+    batch = (len(game),) if game.is_batch else ()
+    if opinions.shape[: len(batch)] + opinions.shape[len(batch) :][-1:] != (*batch, game.n_regular):
+        raise ValueError(
+            f"opinions has shape {opinions.shape}; it must be "
+            f"({'' if not batch else f'{batch[0]}, '}..., {game.n_regular}), with the followers last"
+        )
+    if batch:
+        own, common = split(game)
+        return jax.vmap(lambda own, opinions: camp_shares(join(own, common), opinions))(own, opinions)
+    aims = jnp.broadcast_to(game.aims, game.v0.shape)
+    nearest = jnp.vectorize(lambda each: nearest_to(aims, each), signature="(n)->(m,n)")(opinions)
+    return jnp.mean(nearest, -1, dtype=opinions.dtype)

@@ -42,6 +42,13 @@ class Varied(Game):
             f"{''.join(map(str, count)) or 'many'} settings of {', '.join(sorted(self.varied))}, each with "
         )
 
+    def _by_game(self) -> Game:
+        return split(self)[0]
+
+    def _taken(self, by_game: Game, is_batch: bool) -> Game:
+        games = join(by_game, split(self)[1])
+        return _as_varied(games, self.varied) if is_batch else games
+
     def replace(self, **changes: Any) -> Game:
         """Set these for every game. The batch keeps its size."""
         names = self.varied - {"weights" if name == "network" else name for name in changes}
@@ -73,7 +80,7 @@ def stack(games: Sequence[Game]) -> Game:
         games: one or more single games.
 
     Returns:
-        A `Game` in which every array has a leading batch axis.
+        A `Game` in which every array has a leading batch axis. It has a `len`, and `games[3]` is one game.
 
     Examples:
         >>> sj.stack([game, game.replace(R=2)]).x0.shape
@@ -135,7 +142,7 @@ def vary(game: Game, **values: Any) -> Game:
             `network.weights`. `leader_bounds` is a tuple (low, high), either of which may be one scalar.
 
     Returns:
-        A `Game` in which the varied arrays have a leading batch axis.
+        A `Game` in which the varied arrays have a leading batch axis. It has a `len`, and can be indexed.
 
     Examples:
         >>> sj.vary(game, R=[0.5, 1, 2]).R.shape
@@ -194,9 +201,11 @@ def _remake(games: Game, names: frozenset[str] | None, each: dict[str, Any], sha
         return _split(_changed(join(own, common), each | shared), names)
 
     remade = join(*jax.vmap(one, out_axes=(0, None))(own, each))
-    if names is None:
-        return remade
-    children, static = remade.tree_flatten_with_keys()
+    return remade if names is None else _as_varied(remade, names)
+
+
+def _as_varied(games: Game, names: frozenset[str]) -> Game:
+    children, static = games.tree_flatten_with_keys()
     return Varied.tree_unflatten((static, names), [child for _, child in children])
 
 

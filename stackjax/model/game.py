@@ -1,10 +1,11 @@
 """The game: a network, opinions and costs, as one pytree."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -261,6 +262,35 @@ class Game:
     @property
     def is_batch(self) -> bool:
         return self.x0.ndim > 1
+
+    def __len__(self) -> int:
+        """The number of games in a batch."""
+        if not self.is_batch:
+            raise TypeError("one game has no length and no entries; only a batch from stack or vary has")
+        return len(jax.tree.leaves(self._by_game())[0])
+
+    def __getitem__(self, index: Any) -> "Game":
+        """One game of a batch. A slice, a mask or a list of numbers gives a smaller batch."""
+        count = len(self)
+        if not is_traced(index):  # JAX would clip an index that is out of range
+            index = np.arange(count)[index]
+        return self._taken(
+            jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self._by_game()), index.ndim > 0
+        )
+
+    def __iter__(self) -> Iterator["Game"]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __bool__(self) -> bool:
+        return not self.is_batch or len(self) > 0
+
+    def _by_game(self) -> "Game":
+        """The leaves that have the batch's axis."""
+        return self
+
+    def _taken(self, by_game: "Game", is_batch: bool) -> "Game":
+        """The games of which these are the leaves `_by_game`."""
+        return by_game
 
     def __repr__(self) -> str:
         sizes = f"{self.n_regular:,} followers, {self.n_leaders:,} leaders, {self.horizon:,} steps"

@@ -225,3 +225,15 @@ def test_a_report_ranks_by_each_camps_cost_under_its_leaders_id(stackjax, tmp_pa
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_camp_shares_count_the_followers_who_are_nearest_to_each_aim():
+    game = sj.Game(
+        sj.Network.from_matrix(np.ones((4, 7))), [-0.9, 0.0, 0.2, 0.7], [-1, 0, 1], aims=[-1, 1, 1]
+    )
+    assert sj.measures.camp_shares(game, game.x0).tolist() == [0.25, 0.5, 0.5]  # one is midway
+    assert sj.measures.camp_shares(game, np.stack([game.x0, -game.x0]))[1].tolist() == [0.5, 0.25, 0.25]
+    games = sj.vary(game, aims=[[-1, 1, 1], [-1, 0, 1]])
+    assert jax.jit(sj.measures.camp_shares)(games, np.stack([game.x0] * 2))[1].tolist() == [0.25, 0.5, 0.25]
+    with pytest.raises(ValueError, match="with the followers last"):
+        sj.measures.camp_shares(game, np.zeros(3))

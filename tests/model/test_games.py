@@ -135,3 +135,22 @@ def test_initial_opinions_from_numpy_leave_a_batch_in_jaxs_precision():
         game = sj.paper_game()
         games = sj.vary(game, x0=np.random.default_rng(0).uniform(-1, 1, (2, game.n_regular)))
         assert games.x0.dtype == np.float32  # or else the default tolerance would be float64's
+
+
+def test_a_batch_has_a_length_and_can_be_indexed():
+    game = sj.Game(sj.Network.from_matrix([[0, 1, 1], [1, 0, 0]]), [0.5, -0.5], [1], horizon=3)
+    singles = [game.replace(R=R, target=R / 10) for R in (1.0, 2.0, 3.0)]
+    for games in (sj.stack(singles), sj.vary(game, R=[1, 2, 3], target=[0.1, 0.2, 0.3])):
+        assert len(games) == 3
+        for found, single in zip([*games, games[-1]], [*singles, singles[-1]], strict=True):
+            jax.tree.map(np.testing.assert_array_equal, found, single)
+        for index in (slice(1, None), [1, 2], np.array([False, True, True])):
+            assert type(games[index]) is type(games)
+            assert games[index].R.tolist() == [2, 3]
+        assert jax.jit(lambda games, i: games[i].R)(games, 1) == 2
+        with pytest.raises(IndexError):
+            games[3]
+    assert game
+    assert not np.iterable(game)
+    with pytest.raises(TypeError, match="one game has no length"):
+        game[0]
