@@ -34,7 +34,9 @@ def _race(entries: Entries, agreement: float, rounds: int) -> dict[str, float]:
     best_peer = min(time for name, time in once.items() if name != "stackjax")
     close = [name for name in entries if name == "stackjax" or once[name] < min(3 * best_peer, 1)]
     calls = {name: max(1, int(_SHORTEST_TIMING / once[name])) for name in close}
-    repeated = {name: partial(lambda name: [entries[name]() for _ in range(calls[name])], name) for name in close}
+    repeated = {
+        name: partial(lambda name: [entries[name]() for _ in range(calls[name])], name) for name in close
+    }
     return once | {name: time / calls[name] for name, time in interleaved(repeated, rounds).items()}
 
 
@@ -51,13 +53,17 @@ def _cost_by(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]
 def _contests(models: list[Model], setting: Setting) -> dict[str, tuple[Entries, float]]:
     """Each contest's entries, and how closely they must agree."""
     games = [plain.as_game(model, setting) for model in models]
-    libraries = {"DAQP": plain.by_daqp, "PIQP": plain.by_piqp} if setting.bounds else {"NumPy": plain.by_cholesky}
+    libraries = (
+        {"DAQP": plain.by_daqp, "PIQP": plain.by_piqp} if setting.bounds else {"NumPy": plain.by_cholesky}
+    )
     in_jax = "qpax" if setting.bounds else "JAX"
     one = partial(plain.in_jax, setting=setting)
 
     def looped(models: list[Model]) -> Entries:
         return {
-            name: partial(lambda solver: [plain.in_numpy(each, setting, solver)[1] for each in models], solver)
+            name: partial(
+                lambda solver: [plain.in_numpy(each, setting, solver)[1] for each in models], solver
+            )
             for name, solver in libraries.items()
         }
 
@@ -72,7 +78,10 @@ def _contests(models: list[Model], setting: Setting) -> dict[str, tuple[Entries,
     def theirs(price: jax.Array, openness: jax.Array, model: Model) -> jax.Array:
         return one(model._replace(openness=openness), price=price)[2]
 
-    single = {"stackjax": _cost_by(lambda game: _answer(sj.solve(game)), games[0]), in_jax: _cost_by(one, models[0])}
+    single = {
+        "stackjax": _cost_by(lambda game: _answer(sj.solve(game)), games[0]),
+        in_jax: _cost_by(one, models[0]),
+    }
     batch = {"stackjax": _cost_by(lambda games: _answer(sj.solve_batch(games)), sj.stack(games))}
     if len(models[0].x0) < 500:  # past that, JAX is the slowest peer for one game
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
@@ -111,7 +120,7 @@ def _plain_model(quick: bool) -> list[Row]:
 
 
 def _by_nashopt(game: sj.Game) -> tuple[float, float]:
-    """The leaders' cost, and the seconds in NashOpt's root finder alone, without its tracing and compiling."""
+    """The leaders' cost, and the seconds in NashOpt's root finder alone, without its compiling."""
     from nashopt import GNEP
     from nashopt.nonlinear import gnep_base
 
@@ -136,7 +145,9 @@ def _by_nashopt(game: sj.Game) -> tuple[float, float]:
         return (game.Q * jnp.sum(opinions**2) + game.R * jnp.sum(moves**2)) / 2
 
     def follower_cost(x: jax.Array, choices: jax.Array) -> jax.Array:
-        return (after(x, choices[:m], choices[-N:]).sum() ** 2 + game.epsilon * jnp.sum(choices[-N:] ** 2)) / 2
+        return (
+            after(x, choices[:m], choices[-N:]).sum() ** 2 + game.epsilon * jnp.sum(choices[-N:] ** 2)
+        ) / 2
 
     x = x0
     cost = 0.0
@@ -144,7 +155,9 @@ def _by_nashopt(game: sj.Game) -> tuple[float, float]:
     for _ in range(game.horizon):
         unbounded = np.full(len(guess) - N, np.inf)
         costs = [partial(leader_cost, x), partial(follower_cost, x)]
-        step = GNEP([len(unbounded), N], costs, lb=np.r_[-unbounded, np.zeros(N)], ub=np.r_[unbounded, np.ones(N)])
+        step = GNEP(
+            [len(unbounded), N], costs, lb=np.r_[-unbounded, np.zeros(N)], ub=np.r_[unbounded, np.ones(N)]
+        )
         with mock.patch.object(gnep_base, "root", timed_root):
             choices = np.asarray(step.solve(guess, verbose=0, max_nfev=2000).x)
         cost += float(game.Q * x @ x + game.R * choices[:m] @ choices[:m]) / 2

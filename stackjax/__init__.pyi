@@ -44,6 +44,7 @@ from .simulation.run_state import Seen as Seen
 from .simulation.run_state import State as State
 from .simulation.simulate import simulate as simulate
 from .simulation.task import Task as Task
+from .simulation.task import TaskState as TaskState
 from .simulation.tasks import tasks as tasks
 from .solvers.equilibria import Equilibria as Equilibria
 from .solvers.equilibria import equilibria as equilibria

@@ -114,7 +114,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
 def _score(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("policy", metavar="FILE.py:NAME", help="a Python file, and the policy that it defines")
-    add("--tasks", help="the tasks to play, like karate-v1,polls-v1 (default: all)")
+    add("--tasks", help="the tasks to play, like karate-v1,polls-v1 (default: the newest version of each)")
     add("--runs", type=int, default=256, help="the number of runs on each task (default 256)")
     add(
         "--float32",

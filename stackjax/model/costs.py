@@ -36,8 +36,12 @@ def _spread_costs(game: Game, opinions: Float[Array, "horizon followers"]) -> Fl
 
 def cost_terms(game: Game, run: Path) -> tuple[Any, Any, Any]:
     """Each leader's distance term and effort at each step, (n, m), and its terminal term, (m,)."""
-    xp: Any = jnp if is_traced((game, run)) else np
-    opinions = xp.asarray(run.opinions)
+    return _terms(game, run.opinions, run.controls)
+
+
+def _terms(game: Game, opinions: Any, controls: Any) -> tuple[Any, Any, Any]:
+    xp: Any = jnp if is_traced((game, opinions, controls)) else np
+    opinions = xp.asarray(opinions)
     aims = xp.atleast_1d(xp.asarray(aims_of(game)))
     gaps = opinions[:, None] - aims[None, :, None]
     terminal = game.terminal
@@ -45,7 +49,7 @@ def cost_terms(game: Game, run: Path) -> tuple[Any, Any, Any]:
     if any(weight is not None for weight in spread_weights(game)):
         distance = distance + xp.asarray(_spread_costs(game, opinions[:-1]))[:, None]
     final = _halves(xp.asarray(terminal[0] if isinstance(terminal, tuple) else terminal), gaps[-1]).sum(-1)
-    effort = _halves(xp.asarray(game.R), xp.asarray(run.controls))
+    effort = _halves(xp.asarray(game.R), xp.asarray(controls))
     return xp.broadcast_to(distance, effort.shape), effort, xp.broadcast_to(final, game.v0.shape)
 
 
@@ -106,6 +110,15 @@ def camp_cost(game: Game, run: Path, leaders: Sequence[int]) -> Any:
     members = (aims[:, None] == aims[np.asarray(leaders)][None]).any(1)
     distance, effort, final = cost_terms(game, run)
     return xp.mean(distance.sum(0) + final, where=members) + xp.sum(effort.sum(0), where=members)
+
+
+def camp_cost_of_step(
+    game: Game, leader: int, opinions: Float[Array, "2 followers"], move: Float[Array, " leaders"]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """What one step costs a leader's camp, from the opinions before and after it; and its terminal term."""
+    distance, effort, final = _terms(game, opinions, move[None])
+    aims = jnp.broadcast_to(aims_of(game), game.v0.shape)
+    return distance[0, leader] + jnp.sum(effort[0], where=aims == aims[leader]), final[leader]
 
 
 def camp_costs(game: Game, run: Path) -> Float[Array, " leaders"]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,11 +18,11 @@ from stackjax.model.world import Model, believed
 from stackjax.numerics.inputs import Numbers, as_real, is_traced
 from stackjax.simulation.environment import as_move
 from stackjax.simulation.planner import Planner
-from stackjax.simulation.random_keys import normal
+from stackjax.simulation.random_keys import normal, seed_of
 from stackjax.simulation.run_state import Seen
 from stackjax.solvers.options import choose_solver, refuse_unknown_options
 
-__all__ = ["equilibrium", "passive", "per_leader", "proportional", "scattered"]
+__all__ = ["equilibrium", "from_numpy", "passive", "per_leader", "proportional", "scattered"]
 
 
 @jax.tree_util.register_dataclass
@@ -212,8 +212,51 @@ def per_leader(policies: Sequence[Any]) -> PerLeader:
     return PerLeader(tuple(distinct.values()), tuple(places[id(policy)] for policy in policies))
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class FromNumPy:
+    function: Callable[[Seen], Any]
+    leaders: tuple[int, ...] | None
+
+    def __call__(self, seen: Seen) -> Float[Array, " leaders"]:
+        like = jax.ShapeDtypeStruct(seen.game.v0.shape, seen.game.v0.dtype)
+        plain = seen._replace(key=seed_of(seen.key))
+        return jax.pure_callback(self._on_the_host, like, plain, vmap_method="sequential")
+
+    def _on_the_host(self, seen: Seen) -> Float[np.ndarray, " leaders"]:
+        seen = jax.tree.map(np.array, seen)
+        move = np.zeros_like(seen.game.v0)
+        own = np.arange(len(move)) if self.leaders is None else np.array(self.leaders)
+        if (answer := np.asarray(self.function(seen))).shape != own.shape:
+            raise ValueError(f"the move has shape {answer.shape}; give one for each leader, {own.shape}")
+        move[own] = answer
+        return move
+
+
+def from_numpy(function: Callable[[Seen], Any], leaders: Sequence[int] | None = None) -> FromNumPy:
+    """Make a policy of plain Python that JAX cannot trace, such as NumPy, SciPy or a PyTorch model.
+
+    It has no derivative, so `train` cannot improve it. The steps of many runs are interleaved, so the
+    function must keep no state between its calls.
+
+    Args:
+        function: from a `Seen` of NumPy arrays to the move. Its `seen.key` can seed `np.random.default_rng`.
+        leaders: the indices of the leaders whose moves it returns, such as `task.leaders`. By default all.
+
+    Returns:
+        A policy.
+
+    Examples:
+        >>> policy = sj.policies.from_numpy(lambda seen: np.full(2, -0.8 * np.mean(seen.opinions.tolist())))
+        >>> print(sj.simulate(game, policy).leader_cost.round(4))
+        0.7723
+    """
+    return FromNumPy(as_policy(function), None if leaders is None else tuple(leaders))
+
+
 def as_policy(policy: Any) -> Any:
-    if any(policy is maker for maker in (equilibrium, passive, per_leader, proportional, scattered)):
+    if any(
+        policy is maker for maker in (equilibrium, from_numpy, passive, per_leader, proportional, scattered)
+    ):
         raise ValueError(
             f"policies.{policy.__name__} makes a policy; call it, as in policies.{policy.__name__}(...)"
         )
@@ -228,15 +271,18 @@ def initial_memory_of(policy: Any, game: Game, key: PRNGKeyArray | None) -> PyTr
         raise ValueError(
             f"the policy is the class {policy.__name__}; give an instance, like {policy.__name__}()"
         )
-    with _explaining_missing_key(key):
+    with _explaining_errors(key):
         return policy.initial_memory(game, key) if hasattr(policy, "initial_memory") else None
 
 
 @contextlib.contextmanager
-def _explaining_missing_key(key: PRNGKeyArray | None) -> Iterator[None]:
-    """Replace JAX's error for a key of None by one that says how to give the run a key."""
+def _explaining_errors(key: PRNGKeyArray | None) -> Iterator[None]:
+    """Say how to give the run a key, where JAX met None; and how to play what JAX cannot trace."""
     try:
         yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note("For a policy of NumPy or plain Python, use sj.policies.from_numpy(policy)")
+        raise
     except TypeError as error:
         if key is None and "None" in str(error) and "key" in str(error):
             raise ValueError(
@@ -248,7 +294,7 @@ def _explaining_missing_key(key: PRNGKeyArray | None) -> Iterator[None]:
 
 def ask(policy: Any, seen: Seen, memory: PyTree) -> tuple[Float[Array, " leaders"], PyTree]:
     """Any policy's move, checked, and its next memory."""
-    with _explaining_missing_key(seen.key):
+    with _explaining_errors(seen.key):
         answer = policy(seen, memory) if hasattr(policy, "initial_memory") else (policy(seen), None)
     if not (isinstance(answer, tuple) and len(answer) == 2):
         raise ValueError("a policy that has initial_memory must return (move, memory)")

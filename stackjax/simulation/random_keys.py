@@ -22,6 +22,7 @@ class KeyUse(enum.IntEnum):
     MEMORY = 4
     RESPONDENTS = 5
     ANSWERS = 6
+    GAME = 7  # of a task's episode
 
 
 def seed_of(key: Any) -> Seed | None:

@@ -196,10 +196,10 @@ def _under_policy(
     memory = initial_memory_of(policy, seen_in(start).game, key_for(environment.seed, KeyUse.MEMORY))
     # The model stays out of the loop's carry, in which what a batch shares would be copied for each game.
     path, memory = _loop(environment, decide, start._replace(model=None), memory, openness)
-    return path, sum((planner.iterations for planner in _planners(memory)), jnp.int32(0))
+    return path, sum((planner.iterations for planner in planners_in(memory)), jnp.int32(0))
 
 
-def _planners(memory: PyTree) -> list[Planner]:
+def planners_in(memory: PyTree) -> list[Planner]:
     """A policy of the user's may keep the paper's leaders' memory within its own."""
     parts = jax.tree.leaves(memory, lambda part: isinstance(part, Planner))
     return [part for part in parts if isinstance(part, Planner)]
@@ -219,7 +219,7 @@ def _loop(
         state, x, memory = carry[0]._replace(step=given[0]), *carry[1:]
         u, memory = decide(state, memory)
         state, transition = environment.advance(state, x, u, given[1])
-        for planner in _planners(memory):
+        for planner in planners_in(memory):
             transition = transition._replace(
                 status=jnp.where(planner.status > 0, planner.status, transition.status)
             )

@@ -3,6 +3,7 @@
 A name fixes a task's games, world and seed for good, and a test pins them. To change one, add a "-v2".
 """
 
+import dataclasses
 import difflib
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,14 +11,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jax import Array
+from jaxtyping import Bool, Float, PRNGKeyArray
 
-from stackjax.model.game import Game
+from stackjax.model.game import Game, aims_of
 from stackjax.model.network import Network
 from stackjax.model.random_games import RandomGames, random_stream
 from stackjax.model.world import World
+from stackjax.numerics.pytrees import set_fields
 from stackjax.simulation.policies import equilibrium, scattered
-from stackjax.simulation.random_keys import normal
+from stackjax.simulation.random_keys import normal, uniform
+from stackjax.simulation.run_state import Seen
 from stackjax.simulation.task import Task
 
 # What the tasks on the plain model share. With a terminal cost, every move counts.
@@ -73,6 +77,68 @@ def _two_camps(key: PRNGKeyArray) -> Game:
     return family(key).replace(**_PLAIN | {"target": 0.0}, aims=[-0.8, 0.8])
 
 
+@random_stream()
+def _uneven_ties(key: PRNGKeyArray) -> Game:
+    """It matters which leader each follower heeds. All begin at the target, so no fixed move can help."""
+    game_key, weight_key = jax.random.split(key)
+    game = RandomGames("small_world", agents=8, leaders=4, degree=2, reach=0.5)(game_key)
+    costs = {"horizon": 20, "target": 0.0, "R": 0.03, "openness": 0.6}
+    return scattered(2.0)(game, weight_key).replace(v0=np.zeros(4), **_PLAIN | costs)
+
+
+def _misjudged_ties(game: Game, key: PRNGKeyArray | None) -> Game:
+    return scattered(1.5)(game, _hidden(key))
+
+
+def _hidden(key: Any) -> PRNGKeyArray:
+    """A policy is handed the same key, and its own draws from that must not repeat the task's."""
+    return jax.random.fold_in(key, 2**31 - 1)
+
+
+def _contested(key: PRNGKeyArray) -> Game:
+    game = RandomGames("small_world", agents=20, reach=0.9)(key)
+    aims = [-0.25, 0.25]
+    costs = {"horizon": 20, "target": 0.0, "R": 0.5}
+    return game.replace(x0=game.x0 / 2, v0=aims, aims=aims, **_PLAIN | costs)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Campaigner:
+    """A rival who either rests or campaigns, and switches with a probability of 0.1 at each step."""
+
+    def initial_memory(self, game: Game, key: PRNGKeyArray | None) -> Bool[Array, ""]:
+        return uniform(_hidden(key), 1)[0] < 0.5
+
+    def __call__(
+        self, seen: Seen, is_on: Bool[Array, ""]
+    ) -> tuple[Float[Array, " leaders"], Bool[Array, ""]]:
+        is_on ^= uniform(_hidden(seen.key), 1)[0] < 0.1
+        push = 5 + 2 * (aims_of(seen.game) - seen.opinions.mean())
+        return jnp.where(is_on, push, 0), is_on
+
+
+@random_stream()
+def _partisan_audiences(key: PRNGKeyArray) -> Game:
+    """Two blocks, each with a leader of its own. Where they stand differs from game to game."""
+    game_key, place_key, tie_key = jax.random.split(key, 3)
+    game = RandomGames("blocks", agents=40, degree=6, reach=0.7)(game_key)
+    network = game.network
+    leader = network.speakers - game.n_regular
+    is_across = (leader >= 0) & (leader != (network.listeners >= 20).astype(leader.dtype))
+    is_cut = is_across & (uniform(tie_key, len(leader)) < 0.8)
+    middle, width, side = uniform(place_key, 3).astype(game.x0.dtype)
+    half_gap = jnp.where(side < 0.5, -1, 1) * (0.3 + 0.7 * width)
+    camps = middle - 0.5 + jnp.stack([-half_gap, half_gap])
+    costs = {"Q": 0.0, "R": 0.3, "terminal": 0.0, "polarization_weight": 1.0}
+    return game.replace(
+        network=network.with_weights(jnp.where(is_cut, 0, network.weights)),
+        x0=jnp.repeat(camps, 20) + 0.3 * game.x0,
+        v0=camps,
+        **_PLAIN | {"horizon": 15, "target": 0.0, "openness": 0.9} | costs,
+    )
+
+
 def _large(key: PRNGKeyArray) -> Game:
     return RandomGames(agents=10_000)(key).replace(**_PLAIN | {"horizon": 8, "R": 100.0})
 
@@ -82,42 +148,81 @@ _TASKS = {
         "the paper's game, in which followers choose their openness, with a target far from their opinions",
         _distant_target,
         seed=101,
+        largest_move=7.0,
     ),
-    "karate-v1": Task("the plain model on Zachary's karate club, led by its two heads", _karate, seed=102),
+    "karate-v1": Task(
+        "the plain model on Zachary's karate club, led by its two heads", _karate, seed=102, largest_move=4.0
+    ),
     "noise-v1": Task(
         "a few very open followers, under noise that leaders must react to",
         _few_open_followers,
         seed=103,
+        largest_move=7.0,
         world=World(noise=0.3),
     ),
     "wrong-model-v1": Task(
         "the leaders know the ties, but each weight only to within a factor of about 20",
         _small_world,
         seed=104,
+        largest_move=10.0,
         world=World(model=scattered(3.0)),
     ),
     "polls-v1": Task(
         "the leaders do not know the initial opinions, and get small, noisy polls a step late",
         _unknown_mood,
         seed=105,
+        largest_move=4.0,
         world=World(polled=5, poll_noise=0.3, delay=1, model=_without_opinions),
     ),
     "confidence-v1": Task(
         "bounded confidence: followers do not hear a leader who strays far from their own opinion",
         _polarised,
         seed=106,
+        largest_move=11.0,
         world=World(confidence=0.6, softness=0.05),
     ),
     "rival-v1": Task(
         "one camp, against a rival with the opposite aim who plays the paper's equilibrium",
         _two_camps,
         seed=107,
+        largest_move=7.0,
         loss="camp_cost[0]",
         leaders=(0,),
         against=equilibrium(),
     ),
-    "large-v1": Task("the plain model with 10,000 followers", _large, seed=108),
+    "large-v1": Task("the plain model with 10,000 followers", _large, seed=108, largest_move=4.0),
+    "wrong-model-v2": Task(
+        "the ties' weights are very uneven, and the leaders know each only to within a factor of about 4.5",
+        _uneven_ties,
+        seed=109,
+        largest_move=7.0,
+        world=World(model=_misjudged_ties),
+    ),
+    "rival-v2": Task(
+        "one camp, against a rival whose campaigns come and go, and are heard two steps before they show",
+        _contested,
+        seed=110,
+        largest_move=6.0,
+        world=World(delay=2),
+        loss="camp_cost[0]",
+        leaders=(0,),
+        against=_Campaigner(),
+    ),
+    "polarization-v1": Task(
+        "two leaders must bring two camps together, without losing their own audiences",
+        _partisan_audiences,
+        seed=111,
+        largest_move=7.0,
+        world=World(confidence=1.0, softness=0.1),
+    ),
 }
+for _name, _task in _TASKS.items():
+    set_fields(_task, name=_name)
+
+
+def newest_tasks() -> list[str]:
+    """The newest version of each task."""
+    return list({name.rpartition("-v")[0]: name for name in _TASKS}.values())
 
 
 class _Tasks(Mapping[str, Task]):

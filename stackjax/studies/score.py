@@ -18,8 +18,9 @@ from stackjax.migrations.pickles import public
 from stackjax.model.random_games import key_from
 from stackjax.numerics.inputs import whole_number
 from stackjax.runtime.progress import progress_bar
-from stackjax.simulation.policies import as_policy, passive, per_leader
+from stackjax.simulation.policies import as_policy, equilibrium, passive, per_leader
 from stackjax.simulation.task import Task
+from stackjax.simulation.tasks import newest_tasks
 from stackjax.simulation.tasks import tasks as named_tasks
 from stackjax.studies.study import Study
 
@@ -104,8 +105,9 @@ def score(
     say so, and the other tasks go on.
 
     Args:
-        policy: a policy, as for `simulate`. The tasks differ in their numbers of followers and leaders.
-        tasks: names from `tasks`. By default all are played.
+        policy: a policy, as for `simulate`; wrap one of NumPy in `policies.from_numpy`. The tasks differ in
+            their numbers of followers and leaders.
+        tasks: names from `tasks`. By default the newest version of each is played.
         runs: the number of runs on each task. A smaller number plays the first games of a larger one.
         progress: whether to show a progress bar. By default one is shown on a terminal or in a notebook.
 
@@ -119,7 +121,7 @@ def score(
     """
     policy = as_policy(policy)
     runs = whole_number("runs", runs)
-    names = list(named_tasks) if tasks is None else [tasks] if isinstance(tasks, str) else list(tasks)
+    names = newest_tasks() if tasks is None else [tasks] if isinstance(tasks, str) else list(tasks)
     if not names or not all(isinstance(name, str) for name in names):
         raise ValueError(f"tasks takes one or more of these names: {', '.join(named_tasks)}")
     try:
@@ -133,8 +135,7 @@ def score(
             try:
                 by_task[name] = Score.of(costs_on(task, {"policy": policy}, runs), "policy")
             except Exception as error:  # the user's code may raise anything
-                cause = str(error).strip().partition("\n")[0]
-                by_task[name] = Score(failed=runs, error=f"{type(error).__name__}: {cause:.300}")
+                by_task[name] = Score(failed=runs, error=_in_one_line(error))
             bar.update()
     scores = Scores(by_task=by_task, runs=runs)
     for failure in scores.failures():
@@ -142,14 +143,22 @@ def score(
     return scores
 
 
-def costs_on(task: Task, policies: Mapping[str, Any], runs: int) -> dict[str, np.ndarray]:
-    """Each run's cost under these policies, "passive" and "equilibrium"; NaN where it failed.
+def _in_one_line(error: Exception) -> str:
+    lines = str(error).strip().splitlines() or [""]
+    if "Traceback (most recent call last)" in lines[0]:  # from a NumPy policy, by way of XLA
+        return f"{next(line for line in lines[1:] + lines if not line.startswith(' ')):.300}"
+    advice = [note for note in getattr(error, "__notes__", ()) if "sj.policies" in note]
+    return ". ".join([f"{type(error).__name__}: {lines[0]:.300}", *advice])
 
-    A rival plays the paper's equilibrium, so the study's own run is that of the paper's leaders.
-    """
+
+def costs_on(task: Task, policies: Mapping[str, Any], runs: int) -> dict[str, np.ndarray]:
+    """Each run's cost under these policies, "passive" and "equilibrium"; NaN where it failed."""
     loss = named_outcome("a task's loss", task.loss)
+    # The study's own run has the paper's leaders on every side, and a rival may play otherwise.
+    own_side = {} if task.leaders is None else {"paper": equilibrium()}
     compared = {
-        name: _for_all_leaders(task, policy) for name, policy in {**policies, "idle": passive()}.items()
+        name: _for_all_leaders(task, policy)
+        for name, policy in {**policies, **own_side, "idle": passive()}.items()
     }
     study = Study(
         task.source,
@@ -164,6 +173,7 @@ def costs_on(task: Task, policies: Mapping[str, Any], runs: int) -> dict[str, np
         results = study.run(folder, progress=False)
     costs = results.by_policy("cost")
     costs["passive"] = costs.pop("idle")
+    costs["equilibrium"] = costs.pop("paper", costs["equilibrium"])
     return costs
 
 

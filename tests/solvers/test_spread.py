@@ -20,7 +20,11 @@ def with_dense_Q(game):
     """The same game, with the matrix that the two weights stand for."""
     size = game.n_regular
     network = game.network
-    A = jnp.zeros((size + 1, size + game.n_leaders)).at[network.listeners, network.speakers].add(network.weights)
+    A = (
+        jnp.zeros((size + 1, size + game.n_leaders))
+        .at[network.listeners, network.speakers]
+        .add(network.weights)
+    )
     A = (A[:size, :size] + A[:size, :size].T) / 2
     Q = jnp.diag(jnp.broadcast_to(game.Q, (size,))) + game.polarization_weight * (np.eye(size) - 1 / size)
     Q += game.disagreement_weight * (jnp.diag(A.sum(1)) - A)
@@ -43,7 +47,9 @@ def test_the_known_answers_under_a_fixed_openness(weight, moves, costs, strategy
     close(sj.simulate(game).leader_cost, costs[1])
 
 
-@pytest.mark.parametrize("options", [{}, {"strategy": "jax"}, pytest.param(ROUTES["paper"], marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "options", [{}, {"strategy": "jax"}, pytest.param(ROUTES["paper"], marks=pytest.mark.slow)]
+)
 def test_the_known_answer_when_followers_choose(options):
     solution = sj.solve(BOTH, **options)
     close(solution.controls.T, [[0.36192492, -0.04476594, 0.14173084, 0], [0, 0, 0, 0]])
@@ -58,7 +64,9 @@ def test_the_known_answer_when_followers_choose(options):
 def test_values_and_derivatives_are_those_of_the_dense_Q(form, strategy):
     def results(values, game, restated):
         weights, p, d, R = values
-        game = game.replace(network=game.network.with_weights(weights), R=R, polarization_weight=p, disagreement_weight=d)
+        game = game.replace(
+            network=game.network.with_weights(weights), R=R, polarization_weight=p, disagreement_weight=d
+        )
         run = sj.solve(restated(game), strategy=strategy, tol=1e-12)
         return run.leader_cost + jnp.sin(run.opinions).sum() + run.cost_to_go.sum(), run.controls
 
@@ -120,7 +128,9 @@ def test_the_analyses_count_the_weights():
     found = sj.sensitivity(BOTH)
     up, down = (sj.solve(BOTH.replace(disagreement_weight=0.5 + h)).leader_cost for h in (1e-5, -1e-5))
     close(found.derivatives["disagreement_weight"], (up - down) / 2e-5, 1e-7)
-    tuned = sj.tune(BOTH.replace(polarization_weight=1), sj.losses.fit_to(sj.solve(BOTH)), ["polarization_weight"])
+    tuned = sj.tune(
+        BOTH.replace(polarization_weight=1), sj.losses.fit_to(sj.solve(BOTH)), ["polarization_weight"]
+    )
     close(tuned.params["polarization_weight"], 2, 1e-4)
     fixed = BOTH.replace(openness=0.6, target=0.4)
     close(sj.anticipate(fixed).leader_cost, sj.solve(fixed).leader_cost)

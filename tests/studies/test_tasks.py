@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import stackjax as sj
-from benchmarks import kalman
+from benchmarks import adaptive, kalman
 from benchmarks.baselines import BlindPlan
 from stackjax.studies.fingerprints import fingerprint
 from stackjax.studies.score import Score, costs_on
@@ -26,6 +26,9 @@ PINNED = {
     "confidence-v1": ("ec172b3b22db6469", 258.537296),
     "rival-v1": ("e8435a10d9564bd2", 305.433909),
     "large-v1": ("27792029dd63eac3", 14425.9277),
+    "wrong-model-v2": ("a2c2dadfa5e3e6fc", 7.71235719),
+    "rival-v2": ("7c3dad3f849d3a45", 193.468625),
+    "polarization-v1": ("d05ef7c11b89c11d", 143.620545),
 }
 
 
@@ -65,6 +68,30 @@ def test_under_polls_a_filter_beats_both_the_blind_plan_and_the_papers_leaders()
 )
 def test_feedback_helps_under_noise_and_misleads_under_bounded_confidence(name, better, worse):
     assert is_plainly_below(costs_on(sj.tasks[name], {"blind": BlindPlan()}, 64), better, worse)
+
+
+@pytest.mark.any_jax
+def test_a_wrong_model_is_worth_using_and_worth_correcting():
+    def ignoring(seen):
+        network = seen.game.network
+        even = seen.game.replace(network=network.with_weights(1.0 * (network.weights > 0)))
+        return sj.policies.equilibrium()(seen._replace(game=even))
+
+    policies = {"ignoring": ignoring, "blind": BlindPlan(), "adaptive": adaptive.policy}
+    costs = costs_on(sj.tasks["wrong-model-v2"], policies, 128)
+    assert is_plainly_below(costs, "equilibrium", "ignoring")
+    assert is_plainly_below(costs, "adaptive", "equilibrium")
+    assert is_plainly_below(costs, "adaptive", "blind")
+
+
+@pytest.mark.any_jax
+def test_watching_the_rival_pays():
+    def watching(seen):
+        return jnp.full(2, -0.75 - 0.5 * seen.leader_opinions[1])
+
+    policies = {"watching": watching, "blind": BlindPlan(), "constant": lambda seen: jnp.full(2, -2.0)}
+    costs = costs_on(sj.tasks["rival-v2"], policies, 64)
+    assert all(is_plainly_below(costs, "watching", other) for other in ("blind", "constant", "equilibrium"))
 
 
 @pytest.mark.any_jax

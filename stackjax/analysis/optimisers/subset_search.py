@@ -186,7 +186,7 @@ class SubsetSearch:
         rises: Float[np.ndarray, " trials"],
     ) -> _Trials:
         """The most promising minima on the way to each trial, by a parabola through its slope and its end."""
-        curvatures = np.nan_to_num(rises + falls, nan=falls)  # halfway, if the end failed
+        curvatures = np.where(np.isfinite(rises), rises + falls, falls)  # halfway, if the end failed
         rows = np.flatnonzero((falls > 0) & (2 * curvatures > falls))
         rows = rows[np.argsort(-(falls[rows] ** 2) / curvatures[rows], kind="stable")[:_SHORTENED]]
         lengths = (falls[rows] / (2 * curvatures[rows]))[:, None]
