@@ -61,6 +61,7 @@ nav:
       - docs/policies.md
       - docs/tasks.md
       - docs/camps.md
+      - docs/polarization.md
       - docs/gradients.md
       - docs/fitting.md
       - docs/analysis.md

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import jax
 import networkx as nx
+import numpy as np
 from matplotlib.axes import Axes
 
 import stackjax as sj
-from stackjax.plots.style import save
+from stackjax.plots.style import axes, legend, line, quantity, save
 
 DOCS = Path(__file__).parent
 
@@ -43,7 +44,27 @@ def karate() -> None:
     save(DOCS / "karate.png", *(partial(panel, name) for name in runs), columns=3)
 
 
+def polarization() -> None:
+    game = club().replace(horizon=20, lookahead=5, target=0.0)
+    clubs = {"A balanced club": 0.8, "A lopsided club": np.where(game.x0 < 0, 0.95, 0.6)}
+    costs = {"polarization_weight": {"Q": 0.0, "polarization_weight": 1.0}, "Q alone": {"Q": 1.0}}
+
+    def panel(name: str, ax: Axes) -> None:
+        own = game.replace(openness=clubs[name])
+        passive = sj.measures.polarization(sj.simulate(own).opinions[-1])
+        axes(ax, name, quantity("effort"), "final polarization removed (%)")
+        for number, (label, weights) in enumerate(costs.items()):
+            runs = sj.solve_batch(sj.vary(own.replace(**weights), R=np.geomspace(1e-3, 1e3, 80)))
+            removed = 100 * (1 - sj.measures.polarization(runs.opinions[:, -1]) / passive)
+            ax.plot(jax.vmap(sj.losses.effort)(runs), removed, label=label, **line(number, marked=False))
+        ax.set(xlim=(0, 120), ylim=(0, 100))
+        legend(ax)
+
+    save(DOCS / "polarization.png", *(partial(panel, name) for name in clubs), columns=2)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     steering()
     karate()
+    polarization()

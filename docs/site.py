@@ -18,7 +18,7 @@ REFERENCE = {
     "leader_costs steady_state social_power algorithm1 dynamics backward_recursion box_qp enable_cache "
     "Gains Equilibria SteadyState SocialPower Recursion BoxSolution",
     "Policies": "simulate Path World reset step policies train tasks score "
-    "Seen State Record Trained Task Scores Score",
+    "Seen State Record Trained Task TaskState Scores Score",
     "Analysis": "sensitivity tune fit intervene recruit losses measures "
     "Sensitivity Tuned Fitted Intervention Recruits",
     "Studies": "Study Grid Uniform LogUniform load_study StudyResults",
@@ -30,6 +30,7 @@ MEMBERS = {
     "Network": "from_matrix from_edges with_weights by_edge at average to_scipy",
     "Game": "replace",
     "World": "",
+    "Task": "reset step",
     "Study": "run game",
     "Uniform": "",
     "LogUniform": "",
