@@ -129,7 +129,7 @@ def by_piqp(hessian: np.ndarray, slope: np.ndarray, setting: Setting) -> np.ndar
 
 
 def in_jax(model: Model, setting: Setting, price: Any = R) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The moves, their cost and the last opinions that cost anything: by Cholesky, or under bounds by qpax."""
+    """The moves, their cost and the last opinions that count: by Cholesky, or under bounds by qpax."""
     m = len(setting.v0)
     acting = setting.steps - 1
     size = setting.steps * m

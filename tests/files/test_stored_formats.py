@@ -34,7 +34,7 @@ def test_runs_of_version_1(name, kind):
 
 
 @pytest.mark.filterwarnings("ignore:this study began with")
-@pytest.mark.parametrize("sample", ["study-v1", "study-v2", "study-v3", "study-v4"])
+@pytest.mark.parametrize("sample", ["study-v1", "study-v2", "study-v3", "study-v4", "study-v5"])
 def test_a_stored_study_loads_and_resumes(tmp_path, sample):
     stored = sj.load_study(SAMPLES / sample)
     assert len(stored) == 6
