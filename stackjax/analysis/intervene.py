@@ -140,8 +140,8 @@ def intervene(
             finite `bounds`. With up to 1,000 candidates, the result is never worse than the greedy choice.
         new_ties: rows (listener, speaker) of agents who have no tie, or "all". Only those weights then
             change, and `bounds` is (0, 1) by default. The result's network has the ties that were taken.
-        bounds: (low, high) on the new values. Each is None, a scalar or an array. Weights always keep their
-            sign.
+        bounds: (low, high) on the new values. Each is None, a scalar or an array. They must hold the
+            present values. Weights always keep their sign, and an openness stays in [0, 1].
         mask: an array that is true where a value may change.
         symmetric: whether to change both arcs of an undirected edge alike. Each arc counts against the
             budget.
@@ -200,6 +200,11 @@ def intervene(
     if isinstance(objective, str):
         if openness is None and game.openness is not None and not game.n_leaders:  # there is no run to solve
             openness = "degree" if game.follows_degree else game.openness
+        if openness is None and not game.n_leaders:
+            raise ValueError(
+                "this game has no leaders, so the objective is that of its steady state; give an openness, "
+                + worded('such as openness="degree"', "such as --openness degree")
+            )
         require_target_for(game, objective, openness is not None)
     is_steady = openness is not None
     measure = _measure(objective, what, openness, options)

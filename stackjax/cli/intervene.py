@@ -71,7 +71,11 @@ def run(args: Namespace) -> bool:
     changes = found.top_changes(found.before.size if folder else top, case.ids)
     changed = int(np.count_nonzero(found.after != found.before))
     budget = 1.0 if args.budget is None and args.count is None else args.budget
-    reasons = _REASONS if args.count is None else _REASONS | {"converged": "no swap does better"}
+    reasons = (
+        _REASONS
+        if args.count is None
+        else _REASONS | {"converged": "none of the swaps that were tried does better"}
+    )
     summary = {
         "loss_name": name,
         "initial_loss": found.values[0],

@@ -75,7 +75,7 @@ def network(
     pictures = {titles[0]: first} | ({} if after is None else {titles[1]: _final(game, after, game.v0)})
     changes = changed.top_changes(_MOST_CHANGES) if changed else []
     picked = [row[end] for row in changes for end in ("id", "listener", "speaker") if end in row]
-    shown, place, ties = _arrange(game, [*range(size, len(first)), *recruits, *picked], positions)
+    shown, place = _arrange(game, [*range(size, len(first)), *recruits, *picked], positions)
 
     count = (
         f"{len(first):,} agents" if len(shown) == len(first) else f"{len(shown):,} of {len(first):,} agents"
@@ -106,6 +106,10 @@ def network(
     }
     for number, (title, opinions) in enumerate(pictures.items()):
         xy = place + np.array([number * _APART, 0])
+        is_earlier = changed is not None and changed.what == "weights" and number < len(pictures) - 1
+        ties = _ties(game, changed.before if changed and is_earlier else game.network.weights)
+        ties = ties[np.isin(ties, shown).all(1)]
+        ties = ties[:: 1 + len(ties) // _MOST_TIES]
         faint = float(np.clip(8 / np.sqrt(len(ties) + 1), 0.04, 0.5))
         ax.add_collection(LineCollection(list(xy[ties]), colors=GREY, linewidths=0.5, alpha=faint, zorder=1))
         for name, (agents, marker, size_of) in groups.items():
@@ -196,21 +200,24 @@ def _pick_out(ax: Axes, xy: np.ndarray, changes: list[dict[str, Any]], area: flo
             ax.scatter(x, y, s=60 + 2 * area, facecolors="none", zorder=5, **style)
         else:
             lines = [xy[[row["listener"], row["speaker"]]] for row in rows]
-            label = f"tie {label}"
+            label = f"tie {label}" if any(row["before"] for row in rows) else "tie added"
             ax.add_collection(LineCollection(lines, zorder=3, **style))
         marker = "o" if "id" in rows[0] else ""
         keys.append(Line2D([], [], color=colour, ls=dash, marker=marker, mfc="white", label=label))
     return keys
 
 
-def _arrange(game: Game, wanted: list[int], positions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The agents to draw, every agent's place, and the ties among those drawn."""
+def _ties(game: Game, weights: Any) -> np.ndarray:
+    """The pairs of agents who are tied under these weights, either way."""
     net = game.network
+    used = (net.listeners < game.n_regular) & np.atleast_2d(weights).any(0) & (net.listeners != net.speakers)
+    return np.unique(np.sort(np.c_[net.listeners, net.speakers][used], 1), axis=0)
+
+
+def _arrange(game: Game, wanted: list[int], positions: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The agents to draw, and every agent's place."""
     total = game.n_regular + game.n_leaders
-    used = (
-        (net.listeners < game.n_regular) & np.atleast_2d(net.weights).any(0) & (net.listeners != net.speakers)
-    )
-    ties = np.unique(np.sort(np.c_[net.listeners, net.speakers][used], 1), axis=0)
+    ties = _ties(game, game.network.weights)
     rank = np.bincount(ties.ravel(), minlength=total).astype(float)
     rank[wanted] = np.inf
     shown = np.sort(np.argsort(-rank, kind="stable")[: max(_MOST_AGENTS, len(set(wanted)))])
@@ -223,7 +230,7 @@ def _arrange(game: Game, wanted: list[int], positions: Any) -> tuple[np.ndarray,
     else:
         place = np.asarray(positions) - np.mean(positions, 0)
         place /= np.abs(place).max() or 1
-    return shown, place, ties[:: 1 + len(ties) // _MOST_TIES]
+    return shown, place
 
 
 def _springs(count: int, ties: np.ndarray) -> np.ndarray:

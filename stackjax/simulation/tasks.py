@@ -129,7 +129,7 @@ def _partisan_audiences(key: PRNGKeyArray) -> Game:
     is_cut = is_across & (uniform(tie_key, len(leader)) < 0.8)
     middle, width, side = uniform(place_key, 3).astype(game.x0.dtype)
     half_gap = jnp.where(side < 0.5, -1, 1) * (0.3 + 0.7 * width)
-    camps = middle - 0.5 + jnp.stack([-half_gap, half_gap])
+    camps = 2 * middle - 1 + jnp.stack([-half_gap, half_gap])
     costs = {"Q": 0.0, "R": 0.3, "terminal": 0.0, "polarization_weight": 1.0}
     return game.replace(
         network=network.with_weights(jnp.where(is_cut, 0, network.weights)),

@@ -17,7 +17,7 @@ from stackjax.analysis.statistics import mean_interval
 from stackjax.files.stored.archives import atomic
 from stackjax.files.stored.spreadsheets import inert
 from stackjax.migrations.pickles import public
-from stackjax.model.printing import printout
+from stackjax.model.printing import brief, printout
 from stackjax.numerics.inputs import has_labels, one_of
 from stackjax.studies.columns import (
     CAMP_SHARE,
@@ -68,7 +68,7 @@ class StudyResults:
 
         Args:
             keep: true for each game to keep: an array, or a pandas Series on the index of `to_frame()`.
-            values: keep only the games in which each of these columns has this value.
+            values: keep only the games in which each of these columns has this value, or one of a list.
 
         Returns:
             A `StudyResults` with those rows.
@@ -86,7 +86,12 @@ class StudyResults:
         for name, value in values.items():
             one_of("a column for where", name, self._scalars)
             column = self[name]
-            kept = kept & (column == (column.dtype.type(value) if column.dtype.kind == "f" else value))
+            matches = np.isin(column, np.asarray(value, column.dtype if column.dtype.kind == "f" else None))
+            if not matches.any():
+                raise ValueError(
+                    f"no game has {name} = {value}; there are {brief(np.unique(column).tolist())}"
+                )
+            kept = kept & matches
         if not kept.any():
             raise ValueError(f"where keeps none of the {len(self):,} games")
         return StudyResults(self.manifest, {name: each[kept] for name, each in self.arrays.items()}.copy)

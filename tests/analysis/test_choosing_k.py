@@ -7,6 +7,8 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.optimize
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 
 import stackjax as sj
 
@@ -203,6 +205,7 @@ def test_a_new_tie_to_a_leader_is_valued_on_the_run():
         ({"count": 2, "budget": 1, "keep_degrees": True}, "cannot go with keep_degrees"),
         ({"count": 1, "budget": 1, "keep_total": True}, "one weight alone"),
         ({"new_ties": [(0, 9), (0, 1)]}, r"1 of the pairs have one; the first is \(0, 1\)"),
+        ({"count": 1, "bounds": (1, 0)}, "1 is above 0"),
         ({"new_ties": [(3, 3)]}, "names one agent twice"),
         ({"new_ties": [(0, 34)]}, "from 0 to 33"),
         ({"new_ties": ([0, 0, 0], [9, 14, 15])}, r"shape \(2, 3\)"),
@@ -226,3 +229,10 @@ def test_the_command_adds_ties_by_their_ids(stackjax, tmp_path):
         with (tmp_path / "found/changes.csv").open(encoding="utf-8-sig") as file:
             assert {row["listener"] for row in csv.DictReader(file)} == {"m16", "m29"}
     assert "only 3 values" in stackjax(f"{command} pairs.csv --count 4", status=2)[1]
+
+
+def test_the_picture_before_the_change_lacks_the_new_ties():
+    found = sj.intervene(karate(), "polarization", count=1, new_ties=[(16, 29)], openness="degree")
+    ax = sj.plots.network(found.game, SIDES, Figure().subplots(), changed=found, before=SIDES)
+    drawn = [len(each.get_segments()) for each in ax.collections if isinstance(each, LineCollection)]
+    assert drawn == [78, 79, 1]

@@ -124,6 +124,7 @@ def test_where_picks_the_games_to_compare_on(compared):
     for keep in (compared["R"] < 3, frame.R < 3, (frame.R < 3).sort_values()):
         assert compared.where(keep).ranking(by_cell=False).loc["frail", "mean"] == pytest.approx(expected)
     assert compared.where(R=2)["game"].tolist() == frame.index[frame.R == 2].tolist()
+    assert compared.where(R=[2, 7])["game"].tolist() == compared.where(R=2)["game"].tolist()
     assert len(compared.where(compared["R"] < 3).where(frame.R > 1)) == 6
     shuffled = frame.R.rename("price").sort_values()
     pd.testing.assert_frame_equal(compared.summary(by=shuffled), compared.summary(by=shuffled.sort_index()))

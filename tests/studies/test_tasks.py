@@ -28,7 +28,7 @@ PINNED = {
     "large-v1": ("27792029dd63eac3", 14425.9277),
     "wrong-model-v2": ("a2c2dadfa5e3e6fc", 7.71235719),
     "rival-v2": ("7c3dad3f849d3a45", 193.468625),
-    "polarization-v1": ("d05ef7c11b89c11d", 143.620545),
+    "polarization-v1": ("3e2bc97b8314f8fa", 143.620545),
 }
 
 

@@ -164,6 +164,10 @@ def _ranges(
         shaped("bounds", default if end is None else end).astype(before.dtype)
         for end, default in zip(bounds or (None, None), (-np.inf, np.inf), strict=True)
     )
+    if (low > high).any():
+        raise ValueError(
+            f"bounds must be (low, high), but {low[low > high][0]:g} is above {high[low > high][0]:g}"
+        )
     free = shaped("mask", True if mask is None else mask) != 0
     if what == "weights":
         free = free & (np.asarray(game.network.listeners) < game.n_regular)
@@ -177,7 +181,8 @@ def _ranges(
     if (outside := free & ~((low <= before) & (before <= high))).any():
         raise ValueError(
             f"bounds must hold the present {what}, but {before[outside][0]:g} is not from "
-            f"{low[outside][0]:g} to {high[outside][0]:g}; widen them, or mask that value"
+            f"{low[outside][0]:g} to {high[outside][0]:g}, and {outside.sum():,} values in all are outside. "
+            "A value may always stay as it is, so widen the bounds, or mask those values"
         )
     return np.where(free, low, before), np.where(free, high, before)
 

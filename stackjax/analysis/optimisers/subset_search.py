@@ -17,7 +17,8 @@ from stackjax.numerics.budget_projection import Budget
 from stackjax.runtime.progress import progress_bar
 
 _ALL_VALUED = 1000  # up to so many candidates, a greedy round values each exactly
-_STEEPEST = 128  # the trials that any other round values
+_STEEPEST = 512  # the trials that it values otherwise
+_STEEPEST_SWAPS = 128  # and that a swap values
 _SHORTENED = 32  # trials that are also tried short of their bounds
 _OPTIMISED = 4  # trials whose changes are then optimised together
 
@@ -73,7 +74,7 @@ class SubsetSearch:
         self._arcs = 1 + (self._places[:, 0] != self._places[:, 1])
         sums = self.region.sums
         self._in_total = None if sums is None else sums.toarray()[0, self._places[:, 0]] * self._arcs
-        self._rounds: dict[tuple[bytes, bytes, bool], _Round] = {}
+        self._rounds: dict[tuple[bytes, bytes, int | None], _Round] = {}
 
     def run(self, progress: bool | None) -> SearchHistory:
         start = self.evaluate(np.zeros(self.allowed.before.size))
@@ -106,7 +107,7 @@ class SubsetSearch:
 
     def _greedy(self, choice: _Choice, optimise: bool) -> Iterator[_Choice]:
         for _ in range(self.count):
-            found = self._round(choice, screened=len(self._places) > _ALL_VALUED)
+            found = self._round(choice, _STEEPEST if len(self._places) > _ALL_VALUED else None)
             better = _best(map(self._optimised, found.anywhere)) if optimise else found.at_a_bound
             if not better or better[0].value >= choice.value:
                 return
@@ -123,15 +124,15 @@ class SubsetSearch:
             if not (untried := [each for each in room + choice.members.tolist() if each not in tried]):
                 return
             tried.add(untried[0])
-            found = self._round(choice.without(untried[0]), screened=True)
+            found = self._round(choice.without(untried[0]), _STEEPEST_SWAPS)
             for better in _best(map(self._optimised, found.anywhere)):
                 if better.value < choice.value - noise * abs(choice.value):
                     choice = better
                     tried = set()
             yield choice
 
-    def _round(self, base: _Choice, screened: bool) -> _Round:
-        key = (base.members.tobytes(), base.changes.tobytes(), screened and 2 * len(self._places) > _STEEPEST)
+    def _round(self, base: _Choice, most_trials: int | None) -> _Round:
+        key = (base.members.tobytes(), base.changes.tobytes(), most_trials)
         if key not in self._rounds:
             here = self.evaluate(self._point(base.members, base.changes))
             slopes = np.nan_to_num(here.gradient[self._places[:, 0]] * self._arcs)
@@ -140,7 +141,7 @@ class SubsetSearch:
             for trials in self._additions(base, slopes):
                 start = np.pad(base.changes, (0, trials.changes.shape[1] - len(base.changes)))
                 falls = np.sum(slopes[trials.members] * (start - trials.changes), 1)
-                rows = np.argsort(-falls, kind="stable")[: _STEEPEST if screened else None]
+                rows = np.argsort(-falls, kind="stable")[:most_trials]
                 valued = self._valued(trials.take(rows))
                 rises = np.array([each.value for each in valued]) - here.value
                 at_a_bound += valued
