@@ -28,11 +28,12 @@ def checked_optimiser(optimizer: Any, parameters: Any) -> Any:
 
 
 def optimiser_for_policy(optimizer: Any, weights: list[Array], static_part: StaticPart) -> Any:
-    """An optimiser of the list `weights`, which shows `optimizer` the policy's own tree."""
-    on_tree = _on_tree(_with_extra_arguments(optimizer), static_part.without_static_leaves().combine)
-    if fault := _fault_of(on_tree, weights):
+    """An optimiser of the list `weights`. It sees the policy's own tree, unless its masks are flat lists."""
+    on_list = _with_extra_arguments(optimizer)
+    on_tree = _on_tree(on_list, static_part.without_static_leaves().combine)
+    if (fault := _fault_of(on_tree, weights)) and _fault_of(on_list, weights):
         raise ValueError(f"this optimiser cannot train this policy ({fault}). {_UNSUITABLE}{_MASKS}")
-    return on_tree
+    return on_list if fault else on_tree
 
 
 def _with_extra_arguments(optimizer: Any) -> Any:
