@@ -135,7 +135,7 @@ def recruit(
 
     Examples:
         >>> sj.recruit(game, 1).followers.tolist()
-        [0]
+        [2]
     """
     refuse_unknown_options(recruit, options)
     require_single(game, "recruit")

@@ -41,6 +41,8 @@ _NO_DERIVATIVES = "equilibria has no derivatives, since equilibria appear and va
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibria:
+    """The result of `equilibria`: each step's `count`, and each equilibrium's `controls` and `cost_to_go`."""
+
     count: Int[Array, " horizon"]  # how many were found at each step: a lower bound, which may pass `most`
     controls: Float[Array, "horizon most leaders"]  # cheapest for the leaders first, and then NaN
     cost_to_go: Float[Array, "horizon most"]

@@ -41,6 +41,8 @@ _CAUSES = {
 @public
 @exportable
 class SteadyState(NamedTuple):
+    """The result of `steady_state`: the `opinions`, whether it `converged`, and whether it is `unique`."""
+
     opinions: Float[Array, " followers"]  # NaN unless converged
     converged: Bool[Array, ""]
     unique: Bool[Array, ""]  # false if a closed group is fully open, and no foes make its opinions cancel
@@ -52,6 +54,8 @@ class SteadyState(NamedTuple):
 @public
 @exportable
 class SocialPower(NamedTuple):
+    """The result of `social_power`: each agent's `power`, with `converged` and `unique`."""
+
     power: Float[Array, " agents"]  # followers first; NaN unless converged
     converged: Bool[Array, ""]
     unique: Bool[Array, ""]
@@ -195,7 +199,7 @@ class _SteadyProblem(NamedTuple):
     @property
     def system(self) -> SteadySystem:
         game = self.game
-        return SteadySystem.of(game.network, self.openness, game._openness if game.follows_degree else 0)
+        return SteadySystem.of(game.network, self.openness, game._openness if game.follows_degree else 0.0)
 
     def scale(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The opinion that others are measured from, so that where 0 is does not matter; and their span."""

@@ -65,7 +65,7 @@ class SteadySystem(NamedTuple):
         cls,
         network: Network,
         openness: Float[Array, ""] | Float[Array, " followers"] | None,
-        beyond_degree: Float[Array, " followers"] | float = 0,
+        beyond_degree: Float[Array, " followers"] | float = 0.0,
     ) -> "SteadySystem":
         """An openness of None is "degree". `beyond_degree` is added to that, to carry a derivative."""
         size = network.n_regular

@@ -19,6 +19,14 @@ from tests.oracle import assert_equilibrium, assert_nash
 
 pytestmark = [pytest.mark.kernel, pytest.mark.cpu]
 SMOOTH = slice(ON_THE_TARGET + 1, None)  # the games that lie on no kink
+# Each of these takes JAX half a minute to compile, so forms that add nothing are left out.
+WITH_EVERY_FEATURE = [form for form in FORMS if not FORMS[form][3] <= {"terminal"}]
+WITH_EVERY_LOOP = [
+    "one leader within bounds, looking ahead",
+    "rivals with foes and bounds",
+    "one follower, for long enough to rest",
+    "one QP of rivals within bounds",
+]
 OUTPUTS = (
     "opinions",
     "openness",
@@ -106,7 +114,7 @@ def test_the_kernels_equilibria_are_scipys(form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", WITH_EVERY_LOOP)
 def test_loops_of_fixed_length_change_nothing(form):
     solutions, gradients = results(batch_of(form), JAX_CUDA)
     expected, expected_gradients = by_jax(form)
@@ -188,7 +196,7 @@ def test_the_known_answers():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", WITH_EVERY_FEATURE)
 def test_second_derivatives_match_differences_of_the_kernels_gradients(form):
     """Forward over reverse, along one random direction in every input that a game has of its own."""
     games = batch_of(form)

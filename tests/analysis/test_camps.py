@@ -91,9 +91,11 @@ def test_a_camps_recruits_are_those_of_a_search_by_hand():
 
     found = sj.recruit(game, 2, camp=1)
     costs = [paid(led_by([i]), sj.solve(led_by([i])), [1, 2]) for i in range(7)]
-    assert found.followers[0] == np.argmin(costs)
+    own_terms = game.Q * np.sum((sj.solve(game).opinions[:-1] - 0.6) ** 2, 0) / 2
+    best = np.argmin(costs + np.asarray(own_terms))
+    assert found.followers[0] == best
     assert [found.initial_loss, found.losses[0]] == pytest.approx(
-        [paid(game, sj.solve(game), [1]), min(costs)]
+        [paid(game, sj.solve(game), [1]), costs[best]]
     )
     np.testing.assert_array_equal(found.game.R, [0.2, 2, 2, 2])
 
@@ -139,7 +141,7 @@ def test_every_route_to_the_derivative_of_a_camps_cost_counts_its_own_price(tmp_
     assert results["d_camp_cost[1]_d_R[1]"][0] == pytest.approx(expected)
     tuned = sj.tune(game, "camp_cost[1]", ["R"], 2, optimizer=optax.sgd(1.0))
     assert np.log(tuned.history["R"][1, 1] / 0.5) == pytest.approx(-0.5 * expected, rel=1e-4)
-    with pytest.warns(UserWarning, match="none of them minimises"):
+    with pytest.raises(ValueError, match="none of them minimises"):
         sj.sensitivity(game)
 
 
@@ -200,7 +202,7 @@ def test_the_figure_of_camps_counts_followers_only_where_they_can_change_sides()
 def test_a_report_ranks_by_each_camps_cost_under_its_leaders_id(stackjax, tmp_path):
     flags = f"{GAME} --aims=-0.8,0.8 --openness 0.6 --leader-r R=0.5,50 --compare passive --games 2"
     out, _ = stackjax(f"study {flags} --width 2 --figures none --out camps")
-    assert "ranked by camp_cost_of_=L," in out
+    assert "ranked by camp_cost[=L]," in out
     assert "ranked by leader_cost" not in out
     rows = csv.DictReader((tmp_path / "camps/report/ranking.csv").read_text("utf-8-sig").splitlines())
     means = {(row["outcome"], float(row["R[1]"]), row["policy"]): row["mean"] for row in rows}

@@ -76,11 +76,11 @@ def test_what_the_data_cannot_tell_gets_no_error_and_units_change_nothing():
     waves = noisy(sj.solve(GAME).opinions, 0)
     with pytest.warns(UserWarning, match="cannot tell apart values of Q, R.*ratio"):
         all_three = sj.fit(GAME, waves, ["Q", "R", "epsilon"])
-    two = sj.fit(GAME, waves)
+    two = sj.fit(GAME, waves, ["R", "epsilon"])
     assert all_three.errors == pytest.approx(
         {"Q": np.inf, "R": np.inf, "epsilon": two.errors["epsilon"]}, rel=1e-4
     )
-    small = sj.fit(GAME.replace(v0=GAME.v0 * 1e-6, epsilon=1e-12), waves * 1e-6)
+    small = sj.fit(GAME.replace(v0=GAME.v0 * 1e-6, epsilon=1e-12), waves * 1e-6, ["R", "epsilon"])
     assert small.params["R"] == pytest.approx(two.params["R"])
     assert small.rmse == pytest.approx(two.rmse * 1e-6)
     with pytest.warns(UserWarning, match="ended on a limit"):

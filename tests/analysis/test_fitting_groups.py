@@ -106,7 +106,7 @@ def test_games_of_several_sizes_share_their_costs_and_a_covariate():
         games.append(game := game.replace(objective="individual"))
         traits.append({"age": rng.normal(size=size)})
         waves.append(sj.solve(game.replace(R=0.5, epsilon=0.3 * np.exp(0.4 * traits[-1]["age"]))).opinions)
-    fitted = sj.fit(games, waves, covariates=traits, first_wave="noisy", shuffles=0)
+    fitted = sj.fit(games, waves, ["R", "epsilon"], covariates=traits, shuffles=0)
     assert fitted.params == pytest.approx({"R": 0.5, "epsilon": 0.3, "age": 0.4}, rel=1e-3)
 
 

@@ -102,7 +102,7 @@ def test_settle_intervene_and_recruit_speak_in_the_users_ids(stackjax, tmp_path)
     assert changed["loss"] > changed["initial_loss"] == pytest.approx(settled["mean"]["settled"])
 
     chosen, _ = stackjax(f"recruit {GAME} --out c --json")
-    assert chosen["recruits"] == ["007"]
+    assert chosen["recruits"] == ["$\\x$"]  # and not the outlier 007
     assert chosen["by_degree"] == ["NA"]
     assert chosen["initial_loss"] == pytest.approx(0.719326356)
     assert "'=L" in (tmp_path / "a/agents.csv").read_text()

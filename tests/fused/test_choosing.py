@@ -21,7 +21,7 @@ from tests.games import full_game, known_game, plain_game, random_weights
 from tests.studies.test_processes import finish
 
 pytestmark = [pytest.mark.kernel, pytest.mark.cpu]
-PLACE_OF_OPENNESS = 23  # among the pull-back's operands
+PLACE_OF_OPENNESS = -9  # among the pull-back's operands
 
 
 def chosen(game, **options):

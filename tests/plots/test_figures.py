@@ -91,7 +91,7 @@ def test_before_a_change_the_picture_shows_the_outcome_and_not_the_initial_opini
 
 def test_a_change_is_as_thick_as_it_is_large_and_few_followers_are_named(ax):
     game = known_game()
-    found = Intervention(game, np.zeros(1), "x0", np.zeros(3), np.array([0.01, 0.2, 0.1]), "steps")
+    found = Intervention(game, np.zeros(1), "x0", np.zeros(3), np.array([0.01, 0.2, 0.1]), "steps", 1, "loss")
     sj.plots.network(game, SOLUTION, ax, ids=["a", r"$\nope{$", "c", "L", "R"], changed=found)
     ax.figure.draw_without_rendering()
     most, half, least = ax.collections[-1].get_linewidths()

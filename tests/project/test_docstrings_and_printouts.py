@@ -17,7 +17,7 @@ from tests.games import known_game, rich_game
 RESULTS = {
     *("Fitted", "Intervention", "Recruits", "Sensitivity", "Trained", "Tuned", "Seen", "State", "Record"),
     *("Task", "Score", "Scores", "StudyResults", "Gains", "Equilibria", "SteadyState", "SocialPower"),
-    *("BoxSolution", "Recursion", "Run", "Graph"),
+    *("BoxSolution", "Recursion", "Run", "Graph", "TaskState"),
 }
 
 
@@ -37,6 +37,7 @@ def public():
         "Network": "from_matrix from_edges with_weights by_edge at average to_scipy",
         "Game": "replace",
         "Study": "run game",
+        "Task": "reset step",
         "Case": "align observed to_frame follower_values",
     }
     return found | {

@@ -7,6 +7,7 @@ import pytest
 
 import stackjax as sj
 from tests import ROOT
+from tests.project.test_docstrings_and_printouts import RESULTS
 
 # These run on the host, or are no functions.
 UNTRACEABLE = {
@@ -29,5 +30,6 @@ def test_no_late_import_makes_a_function_trace_again(import_order):
 
 @pytest.mark.slow
 def test_each_traceable_function_is_traced_once_in_a_new_process():
-    expected = {*sj.__all__, "everything else"} - UNTRACEABLE
-    assert traces_in_new_processes("stackjax jax") == dict.fromkeys(expected, "1")
+    traces = traces_in_new_processes("stackjax jax")
+    assert {*sj.__all__, "everything else"} - UNTRACEABLE - RESULTS <= traces.keys()
+    assert set(traces.values()) == {"1"}

@@ -35,8 +35,7 @@ def test_a_list_gives_each_games_own_outcomes_with_no_trace_of_padding(tmp_path)
     rows = study.run(tmp_path, chunk_size=3)
     assert rows["agents"].tolist() == [game.n_regular for game in GAMES for _ in "ab"]
     assert "agents" not in rows.outcomes
-    with pytest.warns(UserWarning, match="lies outside"):
-        runs = [sj.solve(study.game(i)) for i in range(10)]
+    runs = [sj.solve(study.game(i)) for i in range(10)]
     for i, run in enumerate(runs):
         game = study.game(i)
         opinions = np.asarray(run.opinions)

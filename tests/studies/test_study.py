@@ -177,7 +177,7 @@ def test_own_sampler_outcomes_and_gradients_with_failures_kept(tmp_path):
 
     with pytest.warns(sj.ConvergenceWarning):
         assert_same(dataclasses.replace(study, source=lambda key: sampler(key)).run(tmp_path), results)
-    with pytest.raises(ValueError, match=r"give other rows: .*first_move.* of game"):
+    with pytest.raises(ValueError, match=r"gives other rows: first_move of game"):
         dataclasses.replace(study, source=lambda key: sampler(key, 0.9)).run(tmp_path)
 
 

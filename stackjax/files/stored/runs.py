@@ -23,6 +23,8 @@ _KINDS: dict[str, type[Path]] = {"path": Path, "solution": Solution, "plan": Pla
 @public
 @dataclasses.dataclass(frozen=True, eq=False)
 class Run:
+    """The result of `load_run`: the `solution`, the agents' ids, and the `settings` saved with it."""
+
     solution: Path  # a Solution, Plan or Path as it was saved, of NumPy arrays in their stored precision
     follower_ids: list[str]
     leader_ids: list[str]

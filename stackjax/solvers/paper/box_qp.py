@@ -23,6 +23,8 @@ _GRADIENT_STEPS = 200  # enough to guess the bounds; pivoting does the rest
 @public
 @exportable
 class BoxSolution(NamedTuple):
+    """The result of `box_qp`: the minimiser `y`, and whether it `converged`."""
+
     y: Float[Array, " size"]
     converged: Bool[Array, ""]
 
