@@ -9,6 +9,7 @@ from typing import Any
 
 _PATIENCE = 2.0  # seconds of silence that need no word
 _SAME_WAIT = 1.0  # compilations no further apart than this feel like one
+_MOMENT = 0.3  # a call that returns sooner is no part of a wait, or a long loop of calls would count as one
 _NOTICE = "compiling..."
 
 
@@ -39,7 +40,7 @@ def announced() -> Iterator[None]:
         print(f"\r{_NOTICE}", end="", file=sys.stderr, flush=True)
         shown.set()
 
-    timer = threading.Timer(max(0, _wait.began + _PATIENCE - now), show)
+    timer = threading.Timer(max(_MOMENT, _wait.began + _PATIENCE - now), show)
     timer.start()
     _wait.depth += 1
     try:
@@ -48,7 +49,8 @@ def announced() -> Iterator[None]:
         timer.cancel()
         timer.join()
         _wait.depth = 0
-        _wait.ended = time.monotonic()
+        if (end := time.monotonic()) - now > _MOMENT:
+            _wait.ended = end
         if shown.is_set():
             print(f"\r{' ' * len(_NOTICE)}\r", end="", file=sys.stderr, flush=True)
 
