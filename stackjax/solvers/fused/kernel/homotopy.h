@@ -48,9 +48,9 @@ class Homotopy {
   const Weight<Real> epsilon_;  // the problem's, which this overwrites
   Real* const own_epsilon_;
   Real factor_ = 1;
-  Real jacobian_[kRoom][kRoom] = {};
-  int column_ = kNewEpsilon;  // of the Jacobian, to be measured next; m when a step is to be tried
-  Real step_length_ = 1;      // as a share of Newton's
+  Real jacobian_[kRoom][kRoom];  // measured before any step
+  int column_ = kNewEpsilon;     // of the Jacobian, to be measured next; m when a step is to be tried
+  Real step_length_ = 1;         // as a share of Newton's
 
   ALWAYS_INLINE int leaders() const { return search_.leaders(); }
 

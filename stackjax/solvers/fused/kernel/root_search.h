@@ -10,8 +10,13 @@ template <class Team>
 struct Trial {
   using Real = typename Team::Real;
 
-  Real u[kLeaderRoom<Team>] = {};
-  Real difference[kLeaderRoom<Team>] = {};  // T(u) - u
+  // On a GPU, `= {}` would copy a long array of zeros from global memory.
+  ALWAYS_INLINE Trial() {
+    for (int j = 0; j < kLeaderRoom<Team>; ++j) u[j] = difference[j] = 0;
+  }
+
+  Real u[kLeaderRoom<Team>];
+  Real difference[kLeaderRoom<Team>];  // T(u) - u
   Real residual = Limits<Real>::huge;
   bool found = true;  // the leaders' best response
 };
@@ -52,7 +57,8 @@ class RootSearch {
     const Problem<Team>& problem = stage.problem;
     Dynamics<Team>& dynamics = stage.dynamics;
     const int m = leaders();
-    Real move[kLeaderRoom<Team>] = {};
+    Real move[kLeaderRoom<Team>];
+    for (Real& each : move) each = 0;
     for (int j = 0; j < m; ++j) move[j] = problem.within_bounds(j, trial.u[j]);
     dynamics.neighbour_difference(move, stage.followers.h);
     copy<Team>(dynamics.y, accepted_y_, problem.followers());
