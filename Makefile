@@ -58,8 +58,8 @@ cuda-compiler: $(VENV)/has-bench
 		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version $(if $(shell command -v ptxas),,nvidia-cuda-nvcc)
 
 install: $(GPU) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[test,bench,docs]" $(PINS)
-	touch $(VENV)/has-docs $(VENV)/has-core $(VENV)/has-test $(VENV)/has-bench
+	$(BIN)/python -m pip install --quiet --editable ".[test,bench,docs,peers]" $(PINS)
+	touch $(VENV)/has-docs $(VENV)/has-core $(VENV)/has-test $(VENV)/has-bench $(VENV)/has-peers
 
 $(VENV)/has-%: pyproject.toml $(wildcard stackjax/solvers/fused/kernel/*) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"

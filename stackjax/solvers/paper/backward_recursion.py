@@ -35,7 +35,7 @@ from stackjax.solvers.search.dynamics import LinearDynamics
 @public
 @exportable
 class Recursion(NamedTuple):
-    """The best move at time t is -K[t] x - H[t] d, and the cost-to-go is ½ [x; d]ᵀ S[t] [x; d]."""
+    """The best move at time t is `-K[t] x - H[t] d`, and the cost-to-go is `½ [x; d]ᵀ S[t] [x; d]`."""
 
     K: Float[Array, "steps leaders followers"]
     H: Float[Array, "steps leaders followers"]
