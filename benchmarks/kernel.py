@@ -96,7 +96,7 @@ def gpu_kernel(quick: bool) -> list[Row]:
     }
     cases = list(itertools.product(("search", "pull_back"), ("float32", "float64")))
     rows = []
-    for entry, dtype in cases[: 1 if quick else None]:
+    for entry, dtype in cases[2:3] if quick else cases:  # the search takes twice as long to assemble
         name = f"{dtype} {entry.replace('_', '-')}"
         for what, count in assembled(entry, dtype, 2, "sm_90").items():
             rows.append(ratio(name, count, unit=columns[what][1]) | {"column": columns[what][0]})

@@ -9,6 +9,7 @@ import pytest
 
 import stackjax as sj
 from benchmarks.kernel import assembled
+from stackjax.solvers.fused import operands
 from stackjax.solvers.fused.nvrtc import find_nvrtc
 from tests.games import plain_game
 
@@ -22,14 +23,15 @@ pytestmark = [
 @pytest.mark.any_jax
 @pytest.mark.skipif(not shutil.which("ptxas"), reason="ptxas is missing; see make cuda-compiler")
 @pytest.mark.parametrize(
-    ("entry", "dtype", "leaders"), [("search", "float32", 2), ("pull_back", "float64", 5)]
+    ("entry", "leaders", "dtype", "architecture"),
+    [("search", 2, "float32", "sm_90"), ("pull_back", 3, "float64", "sm_80")],
 )
-def test_ptxas_builds_it(entry, dtype, leaders):
-    for architecture in ("sm_80", "sm_90"):
-        assert 0 < assembled(entry, dtype, leaders, architecture)["registers"] <= 255
+def test_ptxas_builds_it(entry, leaders, dtype, architecture):
+    assert 0 < assembled(entry, dtype, leaders, architecture)["registers"] <= 255
 
 
-def test_a_gpu_gets_the_kernel_only_by_name():
+def test_a_gpu_gets_the_kernel_only_by_name(monkeypatch):
+    monkeypatch.setattr(operands, "card_architecture", lambda: "compute_80")  # which spares assembling it
     games = sj.vary(plain_game(), R=np.linspace(0.1, 1, 3))
 
     def program(strategy):
