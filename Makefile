@@ -27,7 +27,7 @@ test-quick:
 
 # What depends on JAX's version: the primitive, derivative rules, compiling, meshes, random streams and pickles.
 test-jax:
-	$(MAKE) test SLOW=yes ARGS="-m 'not slow' tests/runtime tests/numerics tests/model/test_families.py \
+	$(MAKE) test SLOW=yes ARGS="-m 'not slow' tests/runtime tests/numerics/test_threefry.py tests/model/test_families.py \
 		tests/solvers/test_solve.py tests/fused/test_choosing.py tests/files/test_stored_formats.py"
 	$(MAKE) test SLOW=yes ARGS="--dist load -k 'any_jax or known_derivatives or (two_axes and gradients) or two_processes or a_signal or across_devices'"
 

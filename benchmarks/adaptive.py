@@ -40,7 +40,7 @@ class AdaptiveLeaders:
             heard = corrected(errors).average(jnp.concatenate([estimate.last_opinions, seen.leader_opinions]))
             return (1 - game.openness) * game.x0 + game.openness * heard
 
-        reading = jax.jacrev(predicted)(estimate.mean) * (seen.step > 0)
+        reading = jax.jacrev(predicted)(estimate.mean) * (seen.step > 0).astype(game.x0.dtype)
         shared = reading @ estimate.covariance
         gain = jnp.linalg.solve(shared @ reading.T + self.slack**2 * jnp.eye(game.n_regular), shared).T
         mean = estimate.mean + gain @ (seen.opinions - predicted(estimate.mean))

@@ -193,10 +193,15 @@ def recruit_by(method: str, quick: bool) -> tuple[float, list[str]]:
     case = load()
 
     def by_loop() -> None:
+        first_run = sj.solve(case.game)
         for _ in range(1 if quick else 3):
             rest = [name for name in case.follower_ids if name not in chosen]
+            terms = case.game.Q * np.sum((first_run.opinions[:-1] - case.game.target) ** 2, 0) / 2
+            own = dict(zip(case.follower_ids, terms.tolist(), strict=True))
+            # With its own term put back, a recruit gains nothing by ceasing to be counted.
             costs = [
-                float(sj.solve(load([*case.leader_ids, *chosen, name]).game).leader_cost) for name in rest
+                float(sj.solve(load([*case.leader_ids, *chosen, name]).game).leader_cost) + own[name]
+                for name in rest
             ]
             chosen.append(rest[np.argmin(costs)])
 

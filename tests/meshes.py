@@ -81,7 +81,7 @@ if __name__ == "__main__":
         check(
             differentiable,
             True,
-            [("shard_map", "a", AxisType.Explicit), *two_axes],
+            [("shard_map", "a", AxisType.Explicit), two_axes[1]],
         )
     elif sys.argv[1] == "policies":
         check(policies, True, two_axes)

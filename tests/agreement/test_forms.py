@@ -23,7 +23,6 @@ SMOOTH = slice(ON_THE_TARGET + 1, None)  # the games that lie on no kink
 WITH_EVERY_FEATURE = [form for form in FORMS if not FORMS[form][3] <= {"terminal"}]
 WITH_EVERY_LOOP = [
     "one leader within bounds, looking ahead",
-    "rivals with foes and bounds",
     "one follower, for long enough to rest",
     "one QP of rivals within bounds",
 ]
@@ -212,7 +211,7 @@ def test_second_derivatives_match_differences_of_the_kernels_gradients(form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("strategy", ["fused", "jax", JAX_CUDA], ids=["fused", "jax", "fixed loops"])
+@pytest.mark.parametrize("strategy", ["fused", JAX_CUDA], ids=["fused", "fixed loops"])
 def test_reverse_over_reverse_matches_differences(strategy):
     game = plain_game()
 

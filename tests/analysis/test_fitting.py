@@ -65,7 +65,7 @@ def test_the_intervals_cover_the_truth_95_times_in_100(truth):
         assert (
             0.9 <= np.mean([abs(fit.params[name] - value) <= 1.96 * fit.errors[name] for fit in fits]) < 0.995
         )
-    whole = sj.fit(start[0], panel.observed, list(truth), shuffles=0)
+    whole = sj.fit(start[0], panel.observed, list(truth), first_wave="exact", shuffles=0)
     assert whole.params == fits[-1].params
     assert whole.errors == fits[-1].errors
     assert "openness" in truth or whole.rmse < whole.baselines["openness"] / 2
