@@ -74,7 +74,7 @@ def test_feedback_helps_under_noise_and_misleads_under_bounded_confidence(name, 
 def test_a_wrong_model_is_worth_using_and_worth_correcting():
     def ignoring(seen):
         network = seen.game.network
-        even = seen.game.replace(network=network.with_weights(1.0 * (network.weights > 0)))
+        even = seen.game.replace(network=network.with_weights(jnp.sign(network.weights)))
         return sj.policies.equilibrium()(seen._replace(game=even))
 
     policies = {"ignoring": ignoring, "blind": BlindPlan(), "adaptive": adaptive.policy}
