@@ -118,7 +118,7 @@ def _compare(cases: Sequence[str], count: int, repeats: int) -> tuple[list[Row],
     rows = []
     for name in cases:
         now = facts[name]["now"]
-        label = None if name in NETWORKS else BATCHES.get(name, f"one game: {name}")
+        label = name if name in NETWORKS else BATCHES.get(name, f"one game: {name}")
         each = statistics.median(ours[name]) / len(now["costs"])
         row = timing(label or name, each, compile_s=now["compile_s"])
         rows.append(row if label else unlisted(row))

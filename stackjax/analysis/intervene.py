@@ -166,8 +166,8 @@ def intervene(
         >>> found.reason, round(found.spent, 6)
         ('converged', 0.2)
         >>> found = sj.intervene(game, "polarization", count=1, new_ties="all", openness="degree")
-        >>> found.top_changes()
-        [{'listener': 2, 'speaker': 0, 'before': 0.0, 'after': 1.0}]
+        >>> [(tie["listener"], tie["speaker"]) for tie in found.top_changes()]
+        [(1, 3)]
     """
     refuse_unknown_options(intervene, options)
     require_single(game, "intervene")

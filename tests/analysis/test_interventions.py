@@ -236,11 +236,12 @@ def test_the_openness_can_be_the_thing_to_change():
     ("options", "message"),
     [
         ({"norm": 3}, "norm must be 1 or 2"),
-        ({"what": "x0", "keep_degrees": True}, "keep_degrees applies to weights"),
+        ({"what": "x0", "keep_degrees": True}, "keep_degrees= applies to weights"),
         ({"project": abs, "keep_degrees": True}, "project .* cannot go with keep_degrees"),
         ({"project": abs, "norm": 2}, "project .* cannot go with norm"),
-        ({"project": lambda values: values[:2]}, "project must return"),
-        ({"project": lambda values: 0 * values - 1}, "project allows no values"),
+        ({"project": lambda values: values[:2], "openness": 0.5}, "project must return"),
+        ({"project": lambda values: 0 * values - 1, "openness": 0.5}, "project allows no values"),
+        ({}, "give an openness"),
         ({"what": "openness"}, "needs openness="),
     ],
 )
