@@ -151,3 +151,18 @@ def test_a_negative_weight_and_disagreement_among_foes_are_refused():
     with pytest.raises(ValueError, match="must be 0 with negative ties"):
         BOTH.replace(network=foes)
     assert not jax.jit(lambda p: sj.solve(BOTH.replace(polarization_weight=p)).converged)(-1.0)
+
+
+@pytest.mark.parametrize("openness", [None, 0.7])
+def test_disagreement_holds_with_uneven_ties_self_ties_and_a_follower_who_hears_nobody(openness):
+    rng = np.random.default_rng(0)
+    weights = rng.lognormal(0, 2, (30, 32)) * (rng.random((30, 32)) < 0.15)
+    weights[:, 0] = 1  # a hub
+    weights[np.arange(5, 12), np.arange(5, 12)] = 7
+    weights[3] = 0
+    network = sj.Network.from_matrix(weights)
+    game = sj.Game(network, rng.uniform(-1, 1, 30), [-1, 1], 5, openness=openness, target=0.2)
+    game = game.replace(polarization_weight=0, disagreement_weight=0.05)
+    found, expected = (sj.solve(each, tol=1e-12) for each in (game, with_dense_Q(game)))
+    close(found.controls, expected.controls, 1e-9)
+    close(found.cost_to_go, expected.cost_to_go, 1e-9)

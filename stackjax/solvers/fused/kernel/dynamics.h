@@ -202,8 +202,8 @@ class Dynamics {
     const bool has_weights = kRows != kCotangents && !is_weighed_first;
     const F shift = has_weights ? origin : F(0);
     const F* driver = nullptr;
-    auto begin_stage = [&] {
-      if (is_weighed_first) problem.weigh(t == 0, opinions, origin, problem.weighed);
+    auto begin_stage = [&](F* transposed_next) {
+      if (is_weighed_first) problem.weigh(t == 0, opinions, origin, problem.weighed, transposed_next);
       driver = is_weighed_first ? problem.weighed : opinions;
     };
     struct Own {
@@ -239,13 +239,13 @@ class Dynamics {
       opinions += N + m;
     };
     const auto at_the_end = own_under(weight_at(t));
-    begin_stage();
+    begin_stage(nullptr);
     Team::each(N, [&](int i) { keep(i, F(0), at_the_end(i)); });
     end_stage();
     const auto transposed = problem.template audience<Product>();
     const auto held = transposed.hold(own_under(problem.Q));
     while (++t < end) {
-      begin_stage();
+      begin_stage(later);
       transposed.each_row(later, held, keep);
       end_stage();
     }

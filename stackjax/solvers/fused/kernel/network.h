@@ -19,8 +19,8 @@ class Network {
  public:
   const SlicedRows<Real, kWidth> listening;  // W, with a row for each follower
   const SlicedRows<Real, kWidth> audience;   // Wᵀ, with a row for each agent
-  const SlicedRows<Real, kWidth> laplacian;  // of the mean of the followers' weights and their transpose
-  Real* const degrees;                       // its diagonal
+  Real* const totals;                        // of each follower's weights, which turn Wr back into them
+  Real* const degrees;                       // the row sums of the symmetric part of those weights
   Real* const from_leaders;                  // Ws again, dense: N rows of m
   Real* const largest_column_sum;            // of |Wr|
   Real* const room;                          // for N + 1 numbers, which a CPU's products use
@@ -28,8 +28,7 @@ class Network {
   Network(Arena& arena, const Sizes& sizes)
       : listening(arena, sizes.followers, 0, Index(sizes.slots) + sizes.followers),
         audience(arena, sizes.followers, sizes.leaders, Index(sizes.slots) + sizes.followers),
-        laplacian(arena, with_laplacian(sizes), 0,
-                  sizes.has_laplacian ? Index(2) * sizes.slots + sizes.followers : 0),
+        totals(arena.take<Real>(with_laplacian(sizes))),
         degrees(arena.take<Real>(with_laplacian(sizes))),
         from_leaders(arena.take<Real>(Index(sizes.followers) * sizes.leaders)),
         largest_column_sum(arena.take<Real>(1)),
@@ -67,7 +66,7 @@ class Network {
     Real largest = 0;
     for (int i = 0; i < N; ++i) largest = maximum(largest, column_sums[i]);
     *largest_column_sum = largest;
-    if (sizes.has_laplacian) lay_out_laplacian(games, sizes, game, step);
+    if (sizes.has_laplacian) add_up_weights(games, sizes, game, step);
   }
 
  private:
@@ -80,30 +79,22 @@ class Network {
     return sizes.has_laplacian ? sizes.followers : 0;
   }
 
-  void lay_out_laplacian(const Games<Real>& games, const Sizes& sizes, Index game, Index step) const {
+  void add_up_weights(const Games<Real>& games, const Sizes& sizes, Index game, Index step) const {
     const int N = sizes.followers;
     const int* listeners = games.listeners.of(game);
     const int* speakers = games.speakers.of(game);
     const Real* weights = games.parameters.weights.of(game) + step * sizes.slots;
-    auto both_ways = [&](auto visit) {
-      for (int slot = 0; slot < sizes.slots; ++slot) {
-        const int i = listeners[slot];
-        const int j = speakers[slot];
-        if (!is_edge(i, j, sizes) || j >= N || i == j || weights[slot] == 0) continue;
-        visit(i, j, weights[slot] / 2);
-        visit(j, i, weights[slot] / 2);
-      }
-    };
-    Index* const rows = by_listener_;
-    for (int i = 0; i < N; ++i) rows[i] = 1;
+    for (int i = 0; i < N; ++i) totals[i] = 0;
     for (int i = 0; i < N; ++i) degrees[i] = 0;
-    both_ways([&](int i, int, Real) { ++rows[i]; });
-    laplacian.arrange(rows);
-    both_ways([&](int i, int j, Real weight) {
-      laplacian.append(rows[i], {-weight, j});
-      degrees[i] += weight;
-    });
-    for (int i = 0; i < N; ++i) laplacian.append(rows[i], {degrees[i], i});
+    for (int slot = 0; slot < sizes.slots; ++slot) {
+      const int i = listeners[slot];
+      const int j = speakers[slot];
+      if (!is_edge(i, j, sizes)) continue;
+      totals[i] += absolute(weights[slot]);
+      if (j >= N) continue;
+      degrees[i] += weights[slot] / 2;
+      degrees[j] += weights[slot] / 2;
+    }
   }
 
   template <class Visit>

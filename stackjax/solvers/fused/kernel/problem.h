@@ -83,7 +83,7 @@ struct Problem {
         R(arena, given.R),
         epsilon(arena, given.epsilon),
         M(arena, given.M),
-        spread(arena, given, this->network, sizes.followers),
+        spread(arena, given, this->network, sizes),
         weighed(arena.take<F>(spread.is_present() ? sizes.followers : 0)) {}
 
   NEVER_INLINE void load(const Games<Real>& games, const Tile<Team>& tile, Index step) {
@@ -177,10 +177,12 @@ struct Problem {
   }
 
   // The gradient of the cost of the opinions x, at a step or at the end, if they are measured from `origin`.
-  NEVER_INLINE void weigh(bool is_terminal, const F* x, F origin, F* gradient) const {
+  // `Spread::add_gradient` explains the last argument.
+  NEVER_INLINE void weigh(bool is_terminal, const F* x, F origin, F* gradient,
+                          F* transposed_next = nullptr) const {
     const Weight<F> weight = is_terminal ? S : Q;
     Team::each(followers(), [=](int i) { gradient[i] = weight[i] * (x[i] - origin); });
-    if (spread.is_present() && !is_terminal) spread.add_gradient(x, gradient);
+    if (spread.is_present() && !is_terminal) spread.add_gradient(x, gradient, transposed_next);
   }
 
   // This thread's part of the leaders' mean cost of the opinions x.
