@@ -209,7 +209,7 @@ def spread(quick: bool) -> list[Row]:
     runs = {name: compiled(partial(sj.solve, tol=TOL), each)[0] for name, each in games.items()}
     # An iteration takes as long as its plan is.
     stages = {name: int(run().iterations @ np.arange(game.horizon, 0, -1)) for name, run in runs.items()}
-    times = {name: time / stages[name] for name, time in interleaved(runs, 1 if quick else 3).items()}
+    times = {name: time / stages[name] for name, time in interleaved(runs, 1 if quick else 9).items()}
     return [
         ratio(f"an iteration with `{name}`, over one with Q alone", times[name] / times["Q"], at_most=most)
         for name, most in weights.items()

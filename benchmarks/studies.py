@@ -8,7 +8,17 @@ import jax
 
 import stackjax as sj
 from benchmarks.hardware import devices
-from benchmarks.measure import Row, compiled, in_process, interleaved, peak_gib, ratio, require, seconds
+from benchmarks.measure import (
+    Row,
+    compiled,
+    in_process,
+    interleaved,
+    peak_gib,
+    ratio,
+    require,
+    seconds,
+    worker,
+)
 
 
 def _study(games: int, small: bool) -> sj.Study:
@@ -32,9 +42,7 @@ def overhead(games: int, small: bool) -> float:
 
 
 def duration(games: int) -> float:
-    study = _study(games, False)
-    _run(study)  # compiles
-    return min(seconds(lambda: _run(study)) for _ in range(3))
+    return seconds(lambda: _run(_study(games, False)))
 
 
 def peak(games: int) -> float:
@@ -51,8 +59,9 @@ def studies(quick: bool) -> list[Row]:
         return rows
     cores = min(2, os.cpu_count() or 1)
     if in_process(devices)["backend"] == "cpu" and cores == 2:
-        gains = [in_process(duration, 2048, cores=1) / in_process(duration, 2048, cores=2) for _ in range(3)]
-        rows.append(ratio("its speed on two cores, over that on one", statistics.median(gains), at_least=1.6))
+        with worker(cores=1) as one, worker(cores=2, devices=1) as two:
+            _compiling, *gains = (one(duration, 4096) / two(duration, 4096) for _ in range(12))
+        rows.append(ratio("its speed on two cores, over that on one", statistics.median(gains), at_least=1.7))
     small, large = (in_process(peak, games, cores=cores) for games in (20_000, 200_000))
     return [
         *rows,
