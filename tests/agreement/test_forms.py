@@ -124,6 +124,7 @@ def test_loops_of_fixed_length_change_nothing(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_solutions_and_gradients_in_float64(form):
     solutions, gradients = results(batch_of(form), "fused")
     expected, expected_gradients = by_jax(form)
@@ -138,6 +139,7 @@ def test_solutions_and_gradients_in_float64(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_solutions_and_gradients_in_float32(form):
     expected, expected_gradients = by_jax(form)
     with jax.enable_x64(False):
@@ -241,6 +243,7 @@ def test_many_seeds_at_once_give_what_each_gives_alone(form):
             np.testing.assert_allclose(own[index], other, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_studys_gradients_by_the_pull_back_are_forward_modes(tmp_path):
     def frame(strategy):
         parameters = {"R": sj.Grid([0.3, 1, 3]), "target": 0.4}
@@ -283,6 +286,7 @@ def test_a_shared_networks_gradient_is_summed_in_pieces_without_its_masked_games
 @pytest.mark.parametrize(
     "form", ["the paper's game", "one leader within bounds, looking ahead", "ties that change"]
 )
+@pytest.mark.slow
 def test_the_papers_leaders_as_a_policy(form):
     """Under noise, which moves the follower who has no ties."""
     own, common = split(batch_of(form, shared_network=True))

@@ -26,6 +26,7 @@ def accuracy(request):
 
 @pytest.mark.parametrize("strategy", STRATEGIES.values(), ids=list(STRATEGIES))
 @pytest.mark.parametrize("make", [plain_game, bounded_game])
+@pytest.mark.slow
 def test_hard_sweeps_have_the_oracles_equilibria_and_gradients(make, strategy, accuracy):
     game = make(objective="individual" if make is bounded_game else "collective")
 

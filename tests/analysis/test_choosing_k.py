@@ -103,6 +103,7 @@ def openness_problem(A, x0, game):
 
 
 @pytest.mark.parametrize("problem", [ties_problem, opinions_problem, openness_problem])
+@pytest.mark.slow
 def test_it_finds_what_brute_force_does_and_never_trails_the_greedy_choice(problem):
     optimal = 0
     for seed in range(10):
@@ -218,6 +219,7 @@ def test_what_cannot_be_posed_is_refused(options, message):
         sj.intervene(karate(), "polarization", openness="degree", **options)
 
 
+@pytest.mark.slow
 def test_the_command_adds_ties_by_their_ids(stackjax, tmp_path):
     (tmp_path / "edges.csv").write_text("".join(f"m{a},m{b}\n" for a, b in CLUB.edges))
     (tmp_path / "sides.csv").write_text("id,opinion\n" + "".join(f"m{i},{x}\n" for i, x in enumerate(SIDES)))

@@ -63,6 +63,7 @@ def test_a_wrong_model_and_changing_ties_leave_it_alone():
         lambda game: sj.measures.polarization(sj.steady_state(game).opinions),
     ],
 )
+@pytest.mark.slow
 def test_the_derivative_at_degree_0_is_one_sided(outcome):
     weights = np.asarray(LONELY.network.by_edge(LONELY.network.weights))
 

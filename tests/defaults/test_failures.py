@@ -43,6 +43,7 @@ PLAYS = {
 
 
 @pytest.mark.parametrize("play", PLAYS)
+@pytest.mark.slow
 def test_a_failed_games_derivative_is_nan_unless_it_is_masked(play):
     def cost(R, masked=False):
         run = PLAYS[play](GAME.replace(R=R), 1)
@@ -54,6 +55,7 @@ def test_a_failed_games_derivative_is_nan_unless_it_is_masked(play):
     assert jax.jit(jax.grad(lambda R: cost(R, masked=True)))(0.5) == 0
 
 
+@pytest.mark.slow
 def test_higher_derivatives_and_shared_inputs_of_failed_games():
     def total(R, masked):
         runs = jax.vmap(lambda cap: sj.solve(GAME.replace(R=R), max_iter=cap))(np.array([1, 100]))

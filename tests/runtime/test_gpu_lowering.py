@@ -47,6 +47,7 @@ def test_lowers_for_cuda(name):
 
 
 @pytest.mark.cpu
+@pytest.mark.slow
 def test_a_gpus_sweeps_have_a_fixed_length():
     """Each loop that XLA cannot count makes a GPU wait for the host."""
     games = sj.vary(sparse_game(), R=log_uniform(0, 0.1, 1))

@@ -183,6 +183,7 @@ COSTLY = ("the leaders' model", "a study's source", "a study's ties", "train's l
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] if name in COSTLY else []) for name in ENTRIES]
 )
+@pytest.mark.slow
 def test_two_impostors_in_turn_each_get_their_own_result(name, tmp_path):
     """The tests run with the cache on disk, so both caches are tried."""
     entry = ENTRIES[name]

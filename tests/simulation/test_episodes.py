@@ -28,6 +28,7 @@ def episode(task, policy, key):
 
 
 @pytest.mark.parametrize("name", ["polls-v1", "rival-v1", "rival-v2", "wrong-model-v2", "polarization-v1"])
+@pytest.mark.slow
 def test_an_episodes_costs_add_up_to_the_loss_of_the_same_simulation(name):
     task = sj.tasks[name]
     policy = sj.policies.proportional(0.7)

@@ -31,6 +31,7 @@ def assert_each_is_solved_as_alone(games, singles):
 
 
 @pytest.mark.parametrize("make", [plain_game, sparse_game, bounded_game, full_game])
+@pytest.mark.slow
 def test_a_sweep_on_one_network_has_the_oracles_equilibria(make):
     game = make()
     Rs = [r * np.asarray(game.R) for r in R]

@@ -31,6 +31,7 @@ def game_of(W, x0, v0=(1,)):
 
 
 @pytest.mark.parametrize("strategy", ["jax", JAX_CUDA])
+@pytest.mark.slow
 def test_the_known_equilibria_are_found_cheapest_first_under_jit_and_vmap(strategy):
     games = sj.stack([game_of(W, x0) for W, x0, *_ in KNOWN])
     found = jax.jit(jax.vmap(lambda game: sj.equilibria(game, strategy=strategy)))(games)
@@ -41,6 +42,7 @@ def test_the_known_equilibria_are_found_cheapest_first_under_jit_and_vmap(strate
         np.testing.assert_allclose(found.cost_to_go[i, 0, : len(moves)], costs, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_those_that_repel_are_found_without_a_line_to_bracket_and_each_passes_verify():
     W, x0, moves, _ = KNOWN[0]
     game = game_of(np.pad(W, ((0, 0), (0, 1))), x0, [1, 0])  # nobody hears the second leader
@@ -97,6 +99,7 @@ def uneven_game(seed, leaders):
 
 
 @pytest.mark.parametrize(("leaders", "most_even"), [(1, 0), (2, 2)])
+@pytest.mark.slow
 def test_the_search_goes_on_until_the_count_is_odd(leaders, most_even):
     counts = np.concatenate([sj.equilibria(uneven_game(seed, leaders)).count for seed in range(60)])
     assert np.sum(counts % 2 == 0) <= most_even

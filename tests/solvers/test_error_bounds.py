@@ -49,6 +49,7 @@ def two_groups(seed, digits, signed):
 
 @pytest.mark.parametrize("signed", [False, True])
 @pytest.mark.parametrize(("dtype", "digits", "accuracy"), [(np.float32, 6, 1e-3), (np.float64, 12, 1e-8)])
+@pytest.mark.slow
 def test_a_steady_state_its_power_and_its_gradient_are_right_or_say_not(dtype, digits, accuracy, signed):
     @jax.jit
     def everything(game, y):
@@ -124,6 +125,7 @@ FAILING = {  # each at its second argument's last value
 
 
 @pytest.mark.parametrize("name", FAILING)
+@pytest.mark.slow
 def test_a_masked_failure_adds_nothing_to_a_gradient(name):
     function, bad = FAILING[name]
 

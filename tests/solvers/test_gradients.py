@@ -78,6 +78,7 @@ def assert_matches_differences(value_and_gradient, inputs):
     ],
     ids=["plain", "paper", "full", "sparse-bounded-matrix-free", "bounded", "rich"],
 )
+@pytest.mark.slow
 def test_every_input_matches_central_differences(make, route):
     assert_matches_differences(blend_and_gradient(route), make(0))
 
