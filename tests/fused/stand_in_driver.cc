@@ -59,7 +59,7 @@ Number __shfl_xor_sync(unsigned, Number value, int bits) {
 
 #define __global__
 #define __shared__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 #define EXTRAS true
 #define SEARCH
 #define PULL_BACK

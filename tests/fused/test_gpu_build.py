@@ -26,8 +26,10 @@ pytestmark = [
     ("entry", "leaders", "dtype", "architecture"),
     [("search", 2, "float32", "sm_90"), ("pull_back", 3, "float64", "sm_80")],
 )
-def test_ptxas_builds_it(entry, leaders, dtype, architecture):
-    assert 0 < assembled(entry, dtype, leaders, architecture)["registers"] <= 255
+def test_ptxas_builds_it_with_no_spills_in_float32(entry, leaders, dtype, architecture):
+    report = assembled(entry, dtype, leaders, architecture)
+    assert report["registers"] > 0
+    assert report["spills"] == 0 or dtype == "float64"
 
 
 def test_a_gpu_gets_the_kernel_only_by_name(monkeypatch):

@@ -77,8 +77,9 @@ extern "C" __global__ void lay_out_networks(Games<REAL> games, Sizes sizes, Work
   if (game < sizes.games) network_in(workspace, sizes, number).lay_out(games, sizes, game);
 }
 
+// Without the second launch bound, ptxas spills registers to make room for more warps.
 #ifdef SEARCH
-extern "C" __global__ void __launch_bounds__(kWarpSize)
+extern "C" __global__ void __launch_bounds__(kWarpSize, 1)
     search(const SearchCall<REAL> call, Workspace workspace) {
   for (Index game = blockIdx.x; game < call.sizes.games; game += gridDim.x) {
     Arena arena(own_memory(workspace));
@@ -91,7 +92,7 @@ extern "C" __global__ void __launch_bounds__(kWarpSize)
 #endif
 
 #ifdef PULL_BACK
-extern "C" __global__ void __launch_bounds__(kWarpSize)
+extern "C" __global__ void __launch_bounds__(kWarpSize, 1)
     pull_back(const PullBackCall<REAL> call, Workspace workspace) {
   for (Index game = blockIdx.x; game < call.sizes.games; game += gridDim.x) {
     Arena arena(own_memory(workspace));

@@ -22,11 +22,7 @@ class ProductOverThreads {
       const bool is_there = slice < counts_.slices;
       rows_[slice] = is_there ? matrix.row_at[slice * kWarpSize + threadIdx.x] : followers_;
       lengths_[slice] = is_there ? matrix.starts[slice + 1] - start : 0;
-      UNROLL
-      for (int k = 0; k < kHeldTies; ++k) {
-        if (is_past_the_end(slice, k)) break;
-        ties_[slice][k] = k < lengths_[slice] ? block[k].ties[threadIdx.x] : WarpTie<Real>{0, 0};
-      }
+      lengths_[slice] >= kAlwaysTaken ? load_ties<kAlwaysTaken>(slice, block) : load_ties<0>(slice, block);
       start += lengths_[slice];
       block += lengths_[slice];
     }
@@ -84,6 +80,7 @@ class ProductOverThreads {
 
  private:
   static constexpr int kHeldTies = 10;
+  static constexpr int kAlwaysTaken = 4;
 
   const Matrix& matrix_;
   const typename Matrix::Counts counts_;
@@ -91,11 +88,22 @@ class ProductOverThreads {
   // One is spare, since an array cannot be empty.
   int rows_[kHeldSlices + 1];
   int lengths_[kHeldSlices + 1];
-  WarpTie<Real> ties_[kHeldSlices + 1][kHeldTies];
+  // Zeroed, since a register that may be unset stays alive through the whole kernel, and causes spills.
+  WarpTie<Real> ties_[kHeldSlices + 1][kHeldTies] = {};
 
-  // A test costs nearly as much as a tie, so four are always taken, and then two at a time.
+  // A test costs nearly as much as a tie, so after those that are always taken they go two at a time.
   ALWAYS_INLINE bool is_past_the_end(int slice, int k) const {
-    return k >= 4 && k % 2 == 0 && k >= lengths_[slice];
+    return k >= kAlwaysTaken && k % 2 == 0 && k >= lengths_[slice];
+  }
+
+  // Of a slice that is known to have `kFewest` ties or more.
+  template <int kFewest>
+  ALWAYS_INLINE void load_ties(int slice, const Block<Real, kWarpSize>* blocks) {
+    UNROLL
+    for (int k = 0; k < kHeldTies; ++k) {
+      if (is_past_the_end(slice, k)) break;
+      if (k < kFewest || k < lengths_[slice]) ties_[slice][k] = blocks[k].ties[threadIdx.x];
+    }
   }
 
   static ALWAYS_INLINE Real add_up(const Matrix& matrix, int first, int end, const Real* vector, Real sum) {
