@@ -4,7 +4,6 @@ import itertools
 import os
 import re
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,7 @@ from pathlib import Path
 import jax
 
 import stackjax as sj
-from benchmarks.measure import Row, ratio, require, seconds, worker
+from benchmarks.measure import Row, gain_from_a_second_core, ratio, require, seconds
 from benchmarks.releases import against, both_releases
 from benchmarks.workloads import EASY, log_uniform, random_game
 
@@ -44,10 +43,8 @@ def kernel(quick: bool) -> list[Row]:
     if reason := native.why_unavailable():
         print(f"kernel: SKIPPED, because {reason}", file=sys.stderr)
         return []
-    count = 12 if quick else 16_384
-    with worker(cores=1) as one, worker(cores=None if quick else 2, devices=1) as two:
-        gains = [one(large_sweep, count) / two(large_sweep, count) for _ in range(2 if quick else 8)]
-    rows = [ratio("a large sweep on two cores, over one", statistics.median(gains[1:]), at_least=1.7)]
+    gain = gain_from_a_second_core(large_sweep, 12 if quick else 16_384, rounds=1 if quick else 21)
+    rows = [ratio("a large sweep on two cores, over one", gain, at_least=1.7)]
     if quick:
         return rows
     with both_releases(cores=None) as releases:

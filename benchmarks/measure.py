@@ -110,3 +110,10 @@ def worker(
 def in_process(function: Callable[..., Any], *arguments: Any, cores: int | None = None) -> Any:
     with worker(cores) as call:
         return call(function, *arguments)
+
+
+def gain_from_a_second_core(duration: Callable[[int], float], games: int, rounds: int) -> float:
+    """The median ratio of a duration on one core to that on two. The two take turns, after compiling."""
+    with worker(cores=1) as one, worker(cores=2, devices=1) as two:
+        _compiling, *gains = (one(duration, games) / two(duration, games) for _ in range(rounds + 1))
+    return statistics.median(gains)

@@ -1,7 +1,6 @@
 """What a study costs beyond its solves, and how it uses cores and memory."""
 
 import os
-import statistics
 import tempfile
 
 import jax
@@ -11,13 +10,13 @@ from benchmarks.hardware import devices
 from benchmarks.measure import (
     Row,
     compiled,
+    gain_from_a_second_core,
     in_process,
     interleaved,
     peak_gib,
     ratio,
     require,
     seconds,
-    worker,
 )
 
 
@@ -59,9 +58,8 @@ def studies(quick: bool) -> list[Row]:
         return rows
     cores = min(2, os.cpu_count() or 1)
     if in_process(devices)["backend"] == "cpu" and cores == 2:
-        with worker(cores=1) as one, worker(cores=2, devices=1) as two:
-            _compiling, *gains = (one(duration, 4096) / two(duration, 4096) for _ in range(12))
-        rows.append(ratio("its speed on two cores, over that on one", statistics.median(gains), at_least=1.7))
+        gain = gain_from_a_second_core(duration, 4096, rounds=21)
+        rows.append(ratio("its speed on two cores, over that on one", gain, at_least=1.7))
     small, large = (in_process(peak, games, cores=cores) for games in (20_000, 200_000))
     return [
         *rows,
