@@ -31,7 +31,7 @@ from stackjax.studies.columns import (
 from stackjax.studies.fingerprints import fingerprint
 from stackjax.studies.host_runner import HostRunner
 from stackjax.studies.keywords import as_arguments, keywords_of, ranges_among, with_keywords
-from stackjax.studies.record import Recorder
+from stackjax.studies.record import Recorder, Row
 from stackjax.studies.runner import DeviceRunner, RowProgram, launcher_of
 from stackjax.studies.sampler import (
     OF_THE_WORLD,
@@ -97,11 +97,11 @@ class Configuration:
 
     def shapes(self, recorder: Recorder) -> list[Shapes]:
         """The shapes of a row, for each example game whose rows could differ."""
-        each = RowProgram(self.sampler, recorder)
+        first_row = jit_with(_first_row, program=RowProgram(self.sampler, recorder))
         hosted = not isinstance(self.source, Traced)
         unlike = {kind_of(game)[1:]: game for game in sorted(self.examples, key=lambda game: game.n_regular)}
         given = [self.shared._replace(game=game) for game in unlike.values()] if hosted else [self.shared]
-        found = [jax.eval_shape(lambda shared: each.one(_FIRST, _FIRST, shared), shared) for shared in given]
+        found = [first_row.eval_shape(shared) for shared in given]
         labels = self.kinds | (self.made(0)[1] if hosted else {})
         # A keyword of the source's may be named for a parameter of its games, whose column then holds it.
         if taken := labels.keys() & found[0].keys() - {*PARAMETER_COLUMNS, *OPTIONAL_PARAMETERS}:
@@ -122,6 +122,10 @@ class Configuration:
 
 def _build(draw: Any, cell: Any, shared: SharedInputs, sampler: Sampler) -> Game:
     return sampler.build(draw, cell, shared).game
+
+
+def _first_row(shared: SharedInputs, program: RowProgram) -> Row:
+    return program.one(_FIRST, _FIRST, shared)
 
 
 def _configuration(

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import importlib.metadata
 import json
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import jax
+import jaxlib
 import numpy as np
 
 import stackjax
@@ -173,9 +174,7 @@ def _identity(manifest: dict[str, Any]) -> str:
 
 
 def _versions() -> dict[str, str]:
-    return {"stackjax": stackjax.__version__} | {
-        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")
-    }
+    return {module.__name__: module.__version__ for module in (stackjax, jax, jaxlib, np)}
 
 
 def _check_same_study(store: Store, manifest: dict[str, Any], any_strategy: bool) -> None:
