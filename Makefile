@@ -29,7 +29,7 @@ test-quick:
 test-jax:
 	$(MAKE) test SLOW=yes ARGS="-m 'not slow' tests/runtime tests/numerics/test_threefry.py tests/model/test_families.py \
 		tests/solvers/test_solve.py tests/fused/test_choosing.py tests/files/test_stored_formats.py"
-	$(MAKE) test SLOW=yes ARGS="--dist load -k 'any_jax or known_derivatives or (two_axes and gradients) or two_processes or a_signal or across_devices'"
+	$(MAKE) test SLOW=yes ARGS="--dist load -k 'any_jax or known_derivatives or (two_axes and gradients) or two_processes or a_signal or across_devices or late_import or one_name'"
 
 # The other tests skip XLA's optimisation, but users run with it.
 test-optimised: $(VENV)/has-test $(GPU)

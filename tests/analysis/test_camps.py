@@ -45,6 +45,7 @@ def test_each_leaders_policy_has_its_own_memory():
     np.testing.assert_allclose(run.controls.T, [[0, 1, 2, 3], [10, 11, 12, 13]], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_camp_is_trained_to_its_own_least_cost():
     rival = P.proportional(0.5)
 

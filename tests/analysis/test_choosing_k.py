@@ -104,6 +104,7 @@ def openness_problem(A, x0, game):
 
 @pytest.mark.parametrize("problem", [ties_problem, opinions_problem, openness_problem])
 @pytest.mark.slow
+@pytest.mark.any_jax
 def test_it_finds_what_brute_force_does_and_never_trails_the_greedy_choice(problem):
     optimal = 0
     for seed in range(10):
@@ -233,6 +234,7 @@ def test_the_command_adds_ties_by_their_ids(stackjax, tmp_path):
     assert "only 3 values" in stackjax(f"{command} pairs.csv --count 4", status=2)[1]
 
 
+@pytest.mark.slow
 def test_the_picture_before_the_change_lacks_the_new_ties():
     found = sj.intervene(karate(), "polarization", count=1, new_ties=[(16, 29)], openness="degree")
     ax = sj.plots.network(found.game, SIDES, Figure().subplots(), changed=found, before=SIDES)

@@ -72,6 +72,7 @@ def test_the_intervals_cover_the_truth_95_times_in_100(truth):
 
 
 @pytest.mark.slow
+@pytest.mark.any_jax
 def test_what_the_data_cannot_tell_gets_no_error_and_units_change_nothing():
     waves = noisy(sj.solve(GAME).opinions, 0)
     with pytest.warns(UserWarning, match="cannot tell apart values of Q, R.*ratio"):

@@ -69,6 +69,8 @@ def test_intervals_cover_under_the_noise_that_each_view_assumes(design, first_wa
     assert whole.intervals == found.intervals
 
 
+@pytest.mark.any_jax
+@pytest.mark.slow
 def test_noise_alone_is_seldom_called_influence_and_influence_is_found():
     rng = np.random.default_rng(3)
     panels = [rng.normal(size=80) + rng.normal(0, 0.6, (3, 80)) for _ in range(40)]

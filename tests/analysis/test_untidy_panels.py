@@ -51,6 +51,7 @@ def test_groups_that_say_nothing_change_no_interval(first_wave):
 
 
 @pytest.mark.slow
+@pytest.mark.any_jax
 def test_intervals_cover_with_dropouts_people_alone_a_category_and_a_year():
     rng = np.random.default_rng(1)
     slopes = {"year": 0.05, "party[2 vs 1]": 0.6, "party[3 vs 1]": -0.3}
@@ -69,6 +70,7 @@ def test_intervals_cover_with_dropouts_people_alone_a_category_and_a_year():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("waves", [2, 3, 4])
+@pytest.mark.any_jax
 def test_one_groups_interval_covers_with_few_waves(waves):
     rng = np.random.default_rng(waves)
     game = game_of(TOWN)
@@ -145,6 +147,7 @@ def test_only_the_warning_of_a_far_zero_depends_on_centring():
 
 
 @pytest.mark.parametrize("openness", [0.4, 0.02])
+@pytest.mark.slow
 def test_draws_have_the_intervals_quantiles_within_the_limits(openness):
     waves = room(np.random.default_rng(6), openness, weights=TOWN, steps=1)
     fitted = pickle.loads(pickle.dumps(fit(game_of(TOWN), waves)))

@@ -72,6 +72,7 @@ def test_higher_derivatives_and_shared_inputs_of_failed_games():
     assert np.isnan(jax.grad(lambda f: sj.box_qp(-np.eye(2), f).y.sum())(np.ones(2))).all()
 
 
+@pytest.mark.slow
 def test_a_policy_with_a_failed_run_has_no_score():
     def when_near(seen):
         gap = seen.game.target - seen.opinions.mean()
@@ -83,6 +84,7 @@ def test_a_policy_with_a_failed_run_has_no_score():
     assert np.isfinite([score.passive_cost, score.equilibrium_cost]).all()
 
 
+@pytest.mark.slow
 def test_nor_has_it_a_mean_in_the_test_of_train():
     policy = jax.tree_util.Partial(lambda gain, seen: gain * frail(seen), jnp.ones(()))
 

@@ -117,6 +117,7 @@ def test_a_pull_back_whose_linear_solve_fails_gives_nan_for_that_game_alone():
         np.testing.assert_array_equal(np.delete(found, 7, 0), np.delete(clean, 7, 0))
 
 
+@pytest.mark.slow
 def test_a_gradient_whose_plans_would_not_fit_keeps_one_chunks_at_a_time(monkeypatch):
     game = plain_game(horizon=200)
     prices = np.geomspace(0.1, 10, 64)

@@ -97,6 +97,7 @@ def test_losses_that_differ_in_any_detail_are_told_apart():
         assert found.value == pytest.approx((inner * weights * final[index]) ** power)
 
 
+@pytest.mark.slow
 def test_a_long_loop_keeps_nothing():
     def alive(calls):
         for seed in range(calls):
@@ -152,6 +153,7 @@ def test_each_run_of_a_study_sees_what_its_functions_close_over_then(tmp_path):
 
 @pytest.mark.cpu
 @pytest.mark.skipif(not memory_maps(), reason="this system does not count memory maps")
+@pytest.mark.slow
 def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
     monkeypatch.setattr(compiling, "_QUICKEST_COMPILE", 0)
     jax.clear_caches()

@@ -24,6 +24,7 @@ def traces_in_new_processes(import_order, *names):
 
 
 @pytest.mark.parametrize("import_order", ["jax stackjax", "stackjax jax"])
+@pytest.mark.slow
 def test_no_late_import_makes_a_function_trace_again(import_order):
     assert traces_in_new_processes(import_order, "everything else") == {"everything else": "1"}
 

@@ -73,6 +73,7 @@ def in_new_process(code, folder, **env):
     return done.stdout, done.stderr
 
 
+@pytest.mark.slow
 def test_programs_have_one_name_in_every_process(tmp_path):
     code = "sj.solve_batch(sj.vary(known_game(), Q=[1, 2], R=[1, 2], epsilon=[1, 2], target=[0, 1]))"
     in_new_process(code, tmp_path, PYTHONHASHSEED="1")

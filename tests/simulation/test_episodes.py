@@ -118,6 +118,7 @@ def test_a_numpy_policy_that_cannot_play_is_told_why(policy, message):
         sj.score(policy, "karate-v1", 2)
 
 
+@pytest.mark.slow
 def test_a_task_prints_its_costs_and_the_default_set_is_the_newest():
     lines = [" ".join(line.split()) for line in repr(sj.tasks["karate-v1"]).splitlines()]
     assert {"Q 1", "R 1", "terminal 1", "leader_bounds none"} <= set(lines)

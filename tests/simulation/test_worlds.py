@@ -42,6 +42,7 @@ def test_noise_has_the_covariance_of_the_linear_system():
     np.testing.assert_allclose(final.mean(0), sj.simulate(game, openness=0.8).opinions[-1], atol=6e-3)
 
 
+@pytest.mark.slow
 def test_contacts_have_the_mean_and_variance_of_draws_with_replacement():
     game = rich_game()
     W = Oracle(game).W

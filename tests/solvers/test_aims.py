@@ -51,6 +51,7 @@ def test_the_known_answers():
     ids=["foes and a lookahead", "bounds on an accelerator", "matrix-free", "the paper's route"],
 )
 @pytest.mark.slow
+@pytest.mark.any_jax
 def test_random_games_beside_leaders_who_take_turns(make, options):
     for seed in range(5):
         game = make(seed)
@@ -176,6 +177,7 @@ def test_a_report_ranks_rivals_by_their_own_costs_and_a_figure_of_the_shared_one
 
 @pytest.mark.parametrize("seed", [1309, 12333], ids=["straight down", "past a fold"])
 @pytest.mark.cpu
+@pytest.mark.slow
 def test_a_root_where_several_cliffs_meet_is_found(seed):
     game = hard_game(seed, 4, "individual", False).replace(aims=np.linspace(-0.8, 0.8, 4))
     solution = sj.solve(game, tol=1e-9)

@@ -74,6 +74,7 @@ def test_a_steady_state_its_power_and_its_gradient_are_right_or_say_not(dtype, d
     assert 25 < settled < 60
 
 
+@pytest.mark.slow
 def test_slow_mixing_is_named_and_ordinary_cases_converge_in_float32():
     W = np.zeros((20, 21))
     W[:10, :10] = W[10:, 10:20] = 1 - np.eye(10)

@@ -23,6 +23,7 @@ def test_the_known_answer(options):
 
 
 @pytest.mark.parametrize(("strategy", "lookahead"), [("jax", 6), (JAX_CUDA, 2)])
+@pytest.mark.slow
 def test_a_bounded_sweep_on_changing_ties_has_the_oracles_equilibria(strategy, lookahead):
     game = rich_game(lookahead=lookahead, leader_bounds=(-1.1, 1.05))
     R = log_uniform(0, 0.01, 1)

@@ -61,6 +61,7 @@ def test_the_known_answer_when_followers_choose(options):
 @pytest.mark.parametrize(
     "form", [{}, {"openness": 0.7}, {"openness": 0.7, "aims": [-0.5, 0.6], "R": [0.3, 0.1], "lookahead": 2}]
 )
+@pytest.mark.any_jax
 def test_values_and_derivatives_are_those_of_the_dense_Q(form, strategy):
     def results(values, game, restated):
         weights, p, d, R = values
@@ -110,6 +111,7 @@ def test_a_weight_reads_0_until_it_is_given_and_games_stack_either_way():
     close(sj.solve_batch(sj.vary(BOTH, polarization_weight=[1, 2])).leader_cost[1], 1.51343242)
 
 
+@pytest.mark.slow
 def test_padding_in_a_study_does_not_move_the_mean(tmp_path):
     games = [known_game().replace(target=0.3), bounded_game(0, leader_bounds=None)]
     sweep = {"polarization_weight": sj.Grid([0, 2])}

@@ -123,6 +123,7 @@ def test_a_game_without_leaders_simulates_and_bad_input_is_named():
             call()
 
 
+@pytest.mark.slow
 def test_a_large_network_with_hubs_solves_its_equation_both_ways():
     game = random_game(0, 15_000, heavy_tailed=True)
     W = game.network.to_scipy()
