@@ -70,7 +70,7 @@ class RootFinding {
 
   ALWAYS_INLINE int leaders() const { return search_.leaders(); }
 
-  void try_a_move() {
+  ALWAYS_INLINE void try_a_move() {
     const int evaluations = search_.evaluations;
     const int m = leaders();
     // Under a fixed openness T does not depend on u, so the next move is the last best response.
