@@ -33,21 +33,27 @@ class ProductOverFollowers : public HoldsNothing {
   }
 
   static ALWAYS_INLINE Real long_row(const Matrix& matrix, int slice, const Real* vector) {
-    Four sums;
-    add_up(matrix.blocks + matrix.starts[slice], matrix.blocks + matrix.starts[slice + 1], vector, sums);
-    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    const auto [low, high] =
+        add_up(matrix.blocks + matrix.starts[slice], matrix.blocks + matrix.starts[slice + 1], vector);
+    return (low[0] + low[1]) + (high[0] + high[1]);
   }
 
  private:
   using Ties = Block<Real, kCpuWidth>;
-  typedef Real Four __attribute__((vector_size(kCpuWidth * sizeof(Real))));
+  typedef Real Pair __attribute__((vector_size(2 * sizeof(Real))));
+  struct Sums {  // of a slice's four lanes
+    Pair low;
+    Pair high;
+  };
 
   const Matrix& matrix_;
   Real* const room_;
 
+#if defined(__FMA__)
   // Four plain loads are as fast as a gather instruction, and much faster on some processors.
-  static ALWAYS_INLINE void add_up(const Ties* block, const Ties* end, const Real* vector, Four& sums) {
-    sums = Four{};
+  static ALWAYS_INLINE Sums add_up(const Ties* block, const Ties* end, const Real* vector) {
+    typedef Real Four __attribute__((vector_size(kCpuWidth * sizeof(Real))));
+    Four sums = {};
     for (; block != end; ++block) {
       const unsigned long long low = block->column_pairs[0];
       const unsigned long long high = block->column_pairs[1];
@@ -55,17 +61,32 @@ class ProductOverFollowers : public HoldsNothing {
                          vector[high >> 32]};
       Four weights;
       __builtin_memcpy(&weights, block->weights, sizeof weights);
-#if defined(__FMA__)
       if constexpr (sizeof(Real) == sizeof(double)) {
         sums = _mm256_fmadd_pd(weights, said, sums);
       } else {
         sums = _mm_fmadd_ps(weights, said, sums);
       }
-#else
-      sums = weights * said + sums;
-#endif
+    }
+    if constexpr (sizeof(Real) == sizeof(double)) {
+      return {_mm256_castpd256_pd128(sums), _mm256_extractf128_pd(sums, 1)};
+    } else {
+      return {Pair{sums[0], sums[1]}, Pair { sums[2], sums[3] }};
     }
   }
+#else
+  // Two at a time, since GCC keeps a vector in memory if it is wider than a register.
+  static ALWAYS_INLINE Sums add_up(const Ties* block, const Ties* end, const Real* vector) {
+    auto said = [=](unsigned long long columns) {
+      return Pair{vector[unsigned(columns)], vector[columns >> 32]};
+    };
+    Sums sums = {};
+    for (; block != end; ++block) {
+      sums.low += Pair{block->weights[0], block->weights[1]} * said(block->column_pairs[0]);
+      sums.high += Pair{block->weights[2], block->weights[3]} * said(block->column_pairs[1]);
+    }
+    return sums;
+  }
+#endif
 
   static NEVER_INLINE void multiply(const Matrix& matrix, const Real* vector, Real* result) {
     const Ties* const blocks = matrix.blocks;
@@ -75,11 +96,12 @@ class ProductOverFollowers : public HoldsNothing {
     const Ties* block = blocks;
     for (int slice = 0; slice < slices; ++slice, rows += kCpuWidth) {
       const Ties* const end = blocks + starts[slice + 1];
-      Four sums;
-      add_up(block, end, vector, sums);
+      const auto [low, high] = add_up(block, end, vector);
       block = end;
-#pragma GCC unroll 4
-      for (int lane = 0; lane < kCpuWidth; ++lane) result[rows[lane]] = sums[lane];
+      result[rows[0]] = low[0];
+      result[rows[1]] = low[1];
+      result[rows[2]] = high[0];
+      result[rows[3]] = high[1];
     }
     for (int hub = 0; hub < hubs; ++hub)
       result[matrix.hubs[hub]] = long_row(matrix, matrix.slice_of_hub(hub), vector);

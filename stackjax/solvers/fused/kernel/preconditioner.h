@@ -155,12 +155,13 @@ class Preconditioner {
   }
 
   NEVER_INLINE void invert_block(const Block& gram, F share, Block& inverse) const {
-    const int m = problem_.leaders();
-    for (int j = 0; j < m; ++j) {
-      for (int k = 0; k < m; ++k) inverse[j][k] = share * gram[j][k];
-      inverse[j][j] += problem_.R[j];
-    }
-    invert_definite(inverse, m);
+    problem_.with_leaders([&](auto m) {
+      for (int j = 0; j < m; ++j) {
+        for (int k = 0; k < m; ++k) inverse[j][k] = share * gram[j][k];
+        inverse[j][j] += problem_.R[j];
+      }
+      invert_definite(inverse, m);
+    });
   }
 };
 

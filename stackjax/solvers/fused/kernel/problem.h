@@ -115,6 +115,18 @@ struct Problem {
   ALWAYS_INLINE int leaders() const { return Team::kLeaders ? Team::kLeaders : sizes.leaders; }
   ALWAYS_INLINE int agents() const { return followers() + leaders(); }
 
+  // body(leaders()). For one game on a CPU the paper's two are passed as a constant, so that loops unroll.
+  template <class Body>
+  ALWAYS_INLINE void with_leaders(Body body) const {
+    struct Two {
+      constexpr operator int() const { return 2; }
+    };
+    if constexpr (Team::kThreads == 1 && Team::kLanes == 1) {
+      if (leaders() == 2) return body(Two());
+    }
+    body(leaders());
+  }
+
   // Products with W, and with Wᵀ for the followers.
   template <class Product = typename Team::Product>
   ALWAYS_INLINE Product listening() const {
@@ -129,14 +141,15 @@ struct Problem {
   template <class Base, class Use>
   ALWAYS_INLINE void each_from_leaders(const F* u, Base base, Use use) const {
     const Real* const shares = Ws;
-    const int m = leaders();
-    F moves[kLeaderRoom<Team>];
-    for (int j = 0; j < m; ++j) moves[j] = u[j];
-    Team::each(followers(), [&](int i) {
-      const Real* const row = shares + Index(i) * m;
-      F sum = base(i);
-      for (int j = 0; j < m; ++j) sum = multiply_add(F(row[j]), moves[j], sum);
-      use(i, sum);
+    with_leaders([&](auto m) {
+      F moves[kLeaderRoom<Team>];
+      for (int j = 0; j < m; ++j) moves[j] = u[j];
+      Team::each(followers(), [&](int i) {
+        const Real* const row = shares + Index(i) * m;
+        F sum = base(i);
+        for (int j = 0; j < m; ++j) sum = multiply_add(F(row[j]), moves[j], sum);
+        use(i, sum);
+      });
     });
   }
 
