@@ -17,7 +17,7 @@ from stackjax.numerics.inputs import is_traced
 from stackjax.runtime import native
 from stackjax.runtime.progress import announced
 
-_PATIENCE = 1.0  # seconds for the kernel to notice Ctrl-C; nothing can stop a program that does not call it
+PATIENCE = 1.0  # seconds for the kernel to notice Ctrl-C; nothing can stop a program that does not call it
 _QUICKEST_COMPILE = 0.02  # seconds; a call that returned sooner has added no program
 _MOST_MAPS = 45_000  # of the 65,530 memory maps that Linux allows a process
 
@@ -55,7 +55,7 @@ def run_program(program: Callable[..., Tree], *arguments: PyTree, **static: Hash
     try:
         return jax.block_until_ready(results)
     except KeyboardInterrupt:  # which ends only the wait: XLA would run the program to its end
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + PATIENCE
         with native.interrupting(), contextlib.suppress(jax.errors.JaxRuntimeError):
             while not jax.tree.leaves(results)[0].is_ready() and time.monotonic() < deadline:
                 time.sleep(0.01)

@@ -59,6 +59,7 @@ class Launcher:
 
     plan: LaunchPlan
     sizes_itself: bool = True  # false if the user chose the width, which then holds until memory runs out
+    scratch_bytes: int = 0  # of the last program that was checked, on each device
     _checked: set[tuple[Any, LaunchPlan]] = dataclasses.field(default_factory=set)
 
     def run(self, work: Callable[[LaunchPlan], Any]) -> Any:
@@ -130,7 +131,8 @@ class Launcher:
             if is_every_device and _batches_lapack(traced.jaxpr.jaxpr):
                 raise _TooWideError(LaunchPlan(plan.devices - 1, plan.chunk_size))
             needs = traced.lower().compile().memory_analysis()
-        self._check_scratch(needs.temp_size_in_bytes if needs else 0)
+        self.scratch_bytes = needs.temp_size_in_bytes if needs else 0
+        self._check_scratch(self.scratch_bytes)
         self._checked.add((program, plan))
 
     def _check_scratch(self, scratch: int) -> None:

@@ -18,7 +18,9 @@ from stackjax.model.game import Game
 from stackjax.model.random_games import random_stream
 from stackjax.runtime.chunks import map_items
 from stackjax.runtime.compiling import jit_with
+from stackjax.runtime.host import host_cores
 from stackjax.runtime.launcher import Launcher, LaunchPlan, first_plan
+from stackjax.runtime.overlap import overlapped
 from stackjax.runtime.strategy import choose_strategy
 from stackjax.solvers.footprint import working_bytes
 from stackjax.solvers.options import choose_config
@@ -28,6 +30,7 @@ from stackjax.studies.sampler import Sampler, SharedInputs
 from stackjax.studies.store import Columns
 
 _FULL_ENOUGH = 0.75
+_SMALL_SCRATCH = 2**27  # bytes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,22 +74,37 @@ def solve_in_rounds(
 ) -> Iterator[tuple[np.ndarray, PyTree]]:
     """The numbers of some games and their results, a round at a time. The spans must be in order.
 
-    `solve_groups` takes the first game of each group of a round. The last is repeated to fill the round.
+    `solve_groups` takes the first game of each group of a round.
     """
     waiting = collections.deque(spans)
 
     def one_round(plan: LaunchPlan) -> tuple[np.ndarray, PyTree]:
-        size, per_device = program.groups(plan)
-        room = plan.devices * per_device
-        starts = (range(span.start - span.start % size, span.stop, size) for span in waiting)
-        firsts = np.unique(list(itertools.islice(itertools.chain.from_iterable(starts), room)))
-        filled = np.pad(firsts, (0, room - len(firsts)), "edge").astype(np.uint32)
-        return (firsts[:, None] + np.arange(size)).ravel(), jax.device_get(solve_groups(filled, launcher))
+        firsts = next(_rounds(waiting, program, plan))
+        return firsts, jax.device_get(solve_groups(firsts, launcher))
 
     while waiting:
-        solved, results = launcher.run(one_round)
-        games = _take_below(waiting, solved[-1] + 1)
-        yield games, jax.tree.map(operator.itemgetter(np.searchsorted(solved, games)), results)
+        firsts, results = launcher.run(one_round)
+        size, _ = program.groups(launcher.plan)
+        yield _take_solved(waiting, firsts, size, results)
+
+
+def _rounds(spans: Iterable[range], program: RowProgram, plan: LaunchPlan) -> Iterator[np.ndarray]:
+    """For each round, the first game of each group. The last is repeated to fill the round."""
+    size, per_device = program.groups(plan)
+    room = plan.devices * per_device
+    starts = (start for span in spans for start in range(span.start - span.start % size, span.stop, size))
+    distinct = (start for start, _ in itertools.groupby(starts))
+    while firsts := list(itertools.islice(distinct, room)):
+        yield np.pad(firsts, (0, room - len(firsts)), "edge").astype(np.uint32)
+
+
+def _take_solved(
+    waiting: collections.deque[range], firsts: np.ndarray, size: int, results: PyTree
+) -> tuple[np.ndarray, PyTree]:
+    """The waiting games that a round of groups of this size has solved, and their results alone."""
+    solved = (np.unique(firsts)[:, None] + np.arange(size)).ravel()
+    games = _take_below(waiting, solved[-1] + 1)
+    return games, jax.tree.map(operator.itemgetter(np.searchsorted(solved, games)), results)
 
 
 def _take_below(waiting: collections.deque[range], end: int) -> np.ndarray:
@@ -149,9 +167,27 @@ class DeviceRunner:
 
     def rows(self, spans: Sequence[range], shared: SharedInputs) -> Iterator[Columns]:
         """The rows of these games, in pieces."""
-
-        def solve_groups(firsts: np.ndarray, launcher: Launcher) -> Row:
-            return launcher.call(self._solve, firsts, shared, launcher.plan)
-
-        for games, columns in solve_in_rounds(spans, self.program, self.launcher, solve_groups):
+        waiting = collections.deque(spans)
+        for firsts, results in self._solve_rounds(waiting, shared):
+            size, _ = self.program.groups(self.launcher.plan)
+            games, columns = _take_solved(waiting, firsts, size, results)
             yield {"game": games, **columns}
+
+    def _solve_rounds(
+        self, waiting: collections.deque[range], shared: SharedInputs
+    ) -> Iterator[tuple[np.ndarray, Row]]:
+        def one_round(plan: LaunchPlan) -> tuple[np.ndarray, Row]:
+            firsts = next(_rounds(waiting, self.program, plan))
+            return firsts, jax.device_get(self.launcher.call(self._solve, firsts, shared, plan))
+
+        while waiting:
+            yield self.launcher.run(one_round)
+            if self._may_overlap():  # now that a round has settled the plan
+                plan = self.launcher.plan
+                rounds = _rounds(tuple(waiting), self.program, plan)
+                yield from overlapped(self._solve, rounds, shared, plan)
+
+    def _may_overlap(self) -> bool:
+        """Small games leave a CPU's cores idle while they are drawn and stored, and fit in memory twice."""
+        has_spare_cores = choose_strategy(self.program.recorder.strategy).on_cpu and host_cores() > 1
+        return has_spare_cores and self.program.is_built_in and self.launcher.scratch_bytes <= _SMALL_SCRATCH

@@ -16,6 +16,7 @@ import stackjax as sj
 from stackjax.analysis.statistics import mean_interval
 from stackjax.model.sources import Traced
 from stackjax.runtime.launcher import Launcher, LaunchPlan
+from stackjax.studies import runner
 from stackjax.studies.resume import sample_of
 from stackjax.studies.runner import RowProgram, solve_round
 from stackjax.studies.store import Store
@@ -367,3 +368,18 @@ def test_a_source_that_ignores_its_key_is_one_draw(tmp_path):
 
 def test_a_source_that_uses_its_key_is_not_taken_for_one_game():
     assert not Traced(lambda key: plain_game(R=1 + jax.random.uniform(key))).ignores_its_key()
+
+
+@pytest.mark.cpu
+def test_overlapping_rounds_change_no_bit_and_keep_the_callers_precision(tmp_path, monkeypatch):
+    """A block's setting holds in its own thread alone. Files of 7 games cut through groups of 3."""
+
+    def run(cores):
+        monkeypatch.setattr(runner, "host_cores", lambda: cores)
+        return study.run(tmp_path / str(cores), chunk_size=7, width=6)
+
+    with jax.enable_x64(False):
+        study = dataclasses.replace(STUDY, parameters=PARAMETERS | {"Q": 1.0})
+        overlapping = run(2)
+        assert overlapping["leader_cost"].dtype == np.float32
+        assert_same(overlapping, run(1))
