@@ -28,7 +28,7 @@ pytestmark = [
 )
 def test_ptxas_builds_it_with_no_spills_in_float32(entry, leaders, dtype, architecture):
     report = assembled(entry, dtype, leaders, architecture)
-    assert report["registers"] > 0
+    assert 0 < report["registers"] <= 255
     assert report["spills"] == 0 or dtype == "float64"
 
 
