@@ -77,15 +77,23 @@ def solve_in_rounds(
     `solve_groups` takes the first game of each group of a round.
     """
     waiting = collections.deque(spans)
+    while waiting:
+        yield _solve_next_round(waiting, program, launcher, solve_groups)
 
+
+def _solve_next_round(
+    waiting: collections.deque[range],
+    program: RowProgram,
+    launcher: Launcher,
+    solve_groups: Callable[[np.ndarray, Launcher], PyTree],
+) -> tuple[np.ndarray, PyTree]:
     def one_round(plan: LaunchPlan) -> tuple[np.ndarray, PyTree]:
         firsts = next(_rounds(waiting, program, plan))
         return firsts, jax.device_get(solve_groups(firsts, launcher))
 
-    while waiting:
-        firsts, results = launcher.run(one_round)
-        size, _ = program.groups(launcher.plan)
-        yield _take_solved(waiting, firsts, size, results)
+    firsts, results = launcher.run(one_round)
+    size, _ = program.groups(launcher.plan)
+    return _take_solved(waiting, firsts, size, results)
 
 
 def _rounds(spans: Iterable[range], program: RowProgram, plan: LaunchPlan) -> Iterator[np.ndarray]:
@@ -167,25 +175,24 @@ class DeviceRunner:
 
     def rows(self, spans: Sequence[range], shared: SharedInputs) -> Iterator[Columns]:
         """The rows of these games, in pieces."""
+
+        def solve_groups(firsts: np.ndarray, launcher: Launcher) -> Row:
+            return launcher.call(self._solve, firsts, shared, launcher.plan)
+
         waiting = collections.deque(spans)
-        for firsts, results in self._solve_rounds(waiting, shared):
-            size, _ = self.program.groups(self.launcher.plan)
+        while waiting:
+            games, columns = _solve_next_round(waiting, self.program, self.launcher, solve_groups)
+            yield {"game": games, **columns}
+            if self._may_overlap():  # now that a round has settled the plan
+                yield from self._overlapped_rows(waiting, shared)
+
+    def _overlapped_rows(self, waiting: collections.deque[range], shared: SharedInputs) -> Iterator[Columns]:
+        plan = self.launcher.plan
+        size, _ = self.program.groups(plan)
+        rounds = _rounds(tuple(waiting), self.program, plan)
+        for firsts, results in overlapped(self._solve, rounds, shared, plan):
             games, columns = _take_solved(waiting, firsts, size, results)
             yield {"game": games, **columns}
-
-    def _solve_rounds(
-        self, waiting: collections.deque[range], shared: SharedInputs
-    ) -> Iterator[tuple[np.ndarray, Row]]:
-        def one_round(plan: LaunchPlan) -> tuple[np.ndarray, Row]:
-            firsts = next(_rounds(waiting, self.program, plan))
-            return firsts, jax.device_get(self.launcher.call(self._solve, firsts, shared, plan))
-
-        while waiting:
-            yield self.launcher.run(one_round)
-            if self._may_overlap():  # now that a round has settled the plan
-                plan = self.launcher.plan
-                rounds = _rounds(tuple(waiting), self.program, plan)
-                yield from overlapped(self._solve, rounds, shared, plan)
 
     def _may_overlap(self) -> bool:
         """Small games leave a CPU's cores idle while they are drawn and stored, and fit in memory twice."""
