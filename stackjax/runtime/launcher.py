@@ -59,8 +59,7 @@ class Launcher:
 
     plan: LaunchPlan
     sizes_itself: bool = True  # false if the user chose the width, which then holds until memory runs out
-    scratch_bytes: int = 0  # of the last program that was checked, on each device
-    _checked: set[tuple[Any, LaunchPlan]] = dataclasses.field(default_factory=set)
+    _checked: dict[tuple[Any, LaunchPlan], int] = dataclasses.field(default_factory=dict)  # and their scratch
 
     def run(self, work: Callable[[LaunchPlan], Any]) -> Any:
         """`work(plan)`, which runs its large programs by `call`."""
@@ -131,9 +130,13 @@ class Launcher:
             if is_every_device and _batches_lapack(traced.jaxpr.jaxpr):
                 raise _TooWideError(LaunchPlan(plan.devices - 1, plan.chunk_size))
             needs = traced.lower().compile().memory_analysis()
-        self.scratch_bytes = needs.temp_size_in_bytes if needs else 0
-        self._check_scratch(self.scratch_bytes)
-        self._checked.add((program, plan))
+        scratch = needs.temp_size_in_bytes if needs else 0
+        self._check_scratch(scratch)
+        self._checked[program, plan] = scratch
+
+    def scratch_bytes(self, program: Any) -> int:
+        """What a program that has run under the present plan takes on each device."""
+        return self._checked[program, self.plan]
 
     def _check_scratch(self, scratch: int) -> None:
         plan = self.plan

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree, UInt32
 
 from stackjax.model.game import Game
 from stackjax.model.random_games import random_stream
@@ -31,6 +31,9 @@ from stackjax.studies.store import Columns
 
 _FULL_ENOUGH = 0.75
 _SMALL_SCRATCH = 2**27  # bytes
+
+Firsts = UInt32[np.ndarray, " groups"]  # the first game of each group of a round
+Solved = tuple[Int[np.ndarray, " games"], PyTree]  # the numbers of some games, and their results
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,12 +73,9 @@ def solve_in_rounds(
     spans: Iterable[range],
     program: RowProgram,
     launcher: Launcher,
-    solve_groups: Callable[[np.ndarray, Launcher], PyTree],
-) -> Iterator[tuple[np.ndarray, PyTree]]:
-    """The numbers of some games and their results, a round at a time. The spans must be in order.
-
-    `solve_groups` takes the first game of each group of a round.
-    """
+    solve_groups: Callable[[Firsts, Launcher], PyTree],
+) -> Iterator[Solved]:
+    """The games of the spans, which must be in order, solved a round at a time."""
     waiting = collections.deque(spans)
     while waiting:
         yield _solve_next_round(waiting, program, launcher, solve_groups)
@@ -85,9 +85,9 @@ def _solve_next_round(
     waiting: collections.deque[range],
     program: RowProgram,
     launcher: Launcher,
-    solve_groups: Callable[[np.ndarray, Launcher], PyTree],
-) -> tuple[np.ndarray, PyTree]:
-    def one_round(plan: LaunchPlan) -> tuple[np.ndarray, PyTree]:
+    solve_groups: Callable[[Firsts, Launcher], PyTree],
+) -> Solved:
+    def one_round(plan: LaunchPlan) -> tuple[Firsts, PyTree]:
         firsts = next(_rounds(waiting, program, plan))
         return firsts, jax.device_get(solve_groups(firsts, launcher))
 
@@ -96,8 +96,8 @@ def _solve_next_round(
     return _take_solved(waiting, firsts, size, results)
 
 
-def _rounds(spans: Iterable[range], program: RowProgram, plan: LaunchPlan) -> Iterator[np.ndarray]:
-    """For each round, the first game of each group. The last is repeated to fill the round."""
+def _rounds(spans: Iterable[range], program: RowProgram, plan: LaunchPlan) -> Iterator[Firsts]:
+    """The last group is repeated to fill its round."""
     size, per_device = program.groups(plan)
     room = plan.devices * per_device
     starts = (start for span in spans for start in range(span.start - span.start % size, span.stop, size))
@@ -106,16 +106,14 @@ def _rounds(spans: Iterable[range], program: RowProgram, plan: LaunchPlan) -> It
         yield np.pad(firsts, (0, room - len(firsts)), "edge").astype(np.uint32)
 
 
-def _take_solved(
-    waiting: collections.deque[range], firsts: np.ndarray, size: int, results: PyTree
-) -> tuple[np.ndarray, PyTree]:
+def _take_solved(waiting: collections.deque[range], firsts: Firsts, size: int, results: PyTree) -> Solved:
     """The waiting games that a round of groups of this size has solved, and their results alone."""
     solved = (np.unique(firsts)[:, None] + np.arange(size)).ravel()
     games = _take_below(waiting, solved[-1] + 1)
     return games, jax.tree.map(operator.itemgetter(np.searchsorted(solved, games)), results)
 
 
-def _take_below(waiting: collections.deque[range], end: int) -> np.ndarray:
+def _take_below(waiting: collections.deque[range], end: int) -> Int[np.ndarray, " games"]:
     taken = []
     while waiting and waiting[0].start < end:
         span = waiting.popleft()
@@ -127,7 +125,7 @@ def _take_below(waiting: collections.deque[range], end: int) -> np.ndarray:
 
 def map_groups(
     one: Callable[..., PyTree],
-    firsts: Array,
+    firsts: UInt32[Array, " groups"],
     own: PyTree,
     shared: SharedInputs,
     program: RowProgram,
@@ -159,7 +157,9 @@ def launcher_of(
     return Launcher(plan if strategy.on_cpu else plan.evened(count), sizes_itself=width is None)
 
 
-def solve_round(firsts: Array, shared: SharedInputs, plan: LaunchPlan, program: RowProgram) -> Row:
+def solve_round(
+    firsts: UInt32[Array, " groups"], shared: SharedInputs, plan: LaunchPlan, program: RowProgram
+) -> Row:
     return map_groups(
         lambda draw, cell, _, shared: program.one(draw, cell, shared), firsts, None, shared, program, plan
     )
@@ -176,7 +176,7 @@ class DeviceRunner:
     def rows(self, spans: Sequence[range], shared: SharedInputs) -> Iterator[Columns]:
         """The rows of these games, in pieces."""
 
-        def solve_groups(firsts: np.ndarray, launcher: Launcher) -> Row:
+        def solve_groups(firsts: Firsts, launcher: Launcher) -> Row:
             return launcher.call(self._solve, firsts, shared, launcher.plan)
 
         waiting = collections.deque(spans)
@@ -197,4 +197,5 @@ class DeviceRunner:
     def _may_overlap(self) -> bool:
         """Small games leave a CPU's cores idle while they are drawn and stored, and fit in memory twice."""
         has_spare_cores = choose_strategy(self.program.recorder.strategy).on_cpu and host_cores() > 1
-        return has_spare_cores and self.program.is_built_in and self.launcher.scratch_bytes <= _SMALL_SCRATCH
+        is_small = self.launcher.scratch_bytes(self._solve) <= _SMALL_SCRATCH
+        return has_spare_cores and is_small and self.program.is_built_in
