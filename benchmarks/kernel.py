@@ -57,10 +57,11 @@ def kernel(quick: bool) -> list[Row]:
 
 def assembled(entry: str, dtype: str, leaders: int, architecture: str) -> dict[str, int]:
     """What `ptxas` reports of one of the GPU's kernels."""
-    from stackjax.solvers.fused.nvrtc import compile_for_gpu
+    from stackjax.solvers.fused.nvrtc import compile_for_gpu, compiled_leaders
 
+    ptx = compile_for_gpu(entry, dtype, compiled_leaders(leaders), "compute_80")
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "kernel.ptx").write_bytes(compile_for_gpu(entry, dtype, leaders, "compute_80"))
+        Path(folder, "kernel.ptx").write_bytes(ptx)
         command = [
             "ptxas",
             "--verbose",

@@ -20,11 +20,14 @@ pytestmark = [
 ]
 
 
-@pytest.mark.any_jax
 @pytest.mark.skipif(not shutil.which("ptxas"), reason="ptxas is missing; see make cuda-compiler")
 @pytest.mark.parametrize(
     ("entry", "leaders", "dtype", "architecture"),
-    [("search", 2, "float32", "sm_90"), ("pull_back", 3, "float64", "sm_80")],
+    [
+        ("search", 2, "float32", "sm_90"),
+        ("search", 16, "float32", "sm_80"),
+        ("pull_back", 3, "float64", "sm_80"),
+    ],
 )
 def test_ptxas_builds_it_with_no_spills_in_float32(entry, leaders, dtype, architecture):
     report = assembled(entry, dtype, leaders, architecture)

@@ -12,6 +12,9 @@ from jax.typing import DTypeLike
 
 from stackjax._source import KERNEL_SOURCES
 
+ANY_LEADERS = 0  # a kernel that reads their number when it runs
+_FEW_LEADERS = 4  # `kFewLeaders` in call.h
+
 _WITHOUT_A_CARD = "sm_80"  # for a program that is only lowered
 _CUDA_VERSIONS = (13, 12)  # in the order in which JAX looks for its plugin
 _C_TYPES = {"float32": "float", "float64": "double"}
@@ -41,6 +44,11 @@ def find_nvrtc() -> ctypes.CDLL | None:
 def card_architecture() -> str:
     capability = getattr(jax.local_devices()[0], "compute_capability", None)
     return f"sm_{capability.replace('.', '')}" if capability else _WITHOUT_A_CARD
+
+
+def compiled_leaders(leaders: int) -> int:
+    """Many leaders share one kernel. Their own would save a tenth of the instructions, and can spill."""
+    return leaders if leaders <= _FEW_LEADERS else ANY_LEADERS
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from stackjax.model.network import Network, shares
 from stackjax.model.problem import Problem
 from stackjax.numerics.lanes import Batched
 from stackjax.runtime.native import target
-from stackjax.solvers.fused.nvrtc import card_architecture, compile_for_gpu
+from stackjax.solvers.fused.nvrtc import card_architecture, compile_for_gpu, compiled_leaders
 
 
 class Parameters(NamedTuple):
@@ -106,7 +106,9 @@ def call_kernel(
     attributes: dict[str, Any] = {}
     if platform == "cuda":
         extras = any(operands[place].size for place in _EXTRAS)
-        image = compile_for_gpu(entry, shapes[0].dtype, leaders, card_architecture(), extras)
+        image = compile_for_gpu(
+            entry, shapes[0].dtype, compiled_leaders(leaders), card_architecture(), extras
+        )
         attributes = {"image": image, "name": entry}
     found = jax.ffi.ffi_call(target(entry, platform), rows)(*operands, **attributes)
     return jax.tree.unflatten(
