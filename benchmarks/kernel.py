@@ -4,6 +4,7 @@ import itertools
 import os
 import re
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -14,7 +15,7 @@ import jax
 
 import stackjax as sj
 from benchmarks.measure import Row, gain_from_a_second_core, ratio, require, seconds
-from benchmarks.releases import against, both_releases
+from benchmarks.releases import NO_SLOWER, against, both_releases
 from benchmarks.workloads import EASY, log_uniform, random_game
 
 _TUNE = "tune --games 256 --network blocks --target 0.5 --params R,epsilon --steps 50"
@@ -48,6 +49,10 @@ def kernel(quick: bool) -> list[Row]:
     if quick:
         return rows
     with both_releases(cores=None) as releases:
+        if "before" in releases:
+            now, before = releases["now"], releases["before"]
+            _compiling, *shares = (now(large_sweep, 16_384) / before(large_sweep, 16_384) for _ in range(12))
+            rows.append(against("its time outside `jit`", statistics.median(shares), at_most=NO_SLOWER))
         times = {release: call(tuning_command) for release, call in releases.items()}
     rows.append(ratio(f"`stackjax {_TUNE}`, with compiling", times["now"], unit="s"))
     return rows + (

@@ -89,17 +89,18 @@ class Launcher:
             yield self.run(next_round)
             done += self.plan.round_size
 
-    def for_all(self, work: Callable[[PyTree, LaunchPlan], PyTree], items: PyTree) -> PyTree:
+    def for_all(self, work: Callable[[PyTree, LaunchPlan], PyTree], items: PyTree, chunks: int) -> PyTree:
         """The results of `work(some items, plan)` for all the items, joined on the device.
 
-        The rounds are separate calls, so that Ctrl-C leaves no more than one of them to run.
+        Each call gives a device at most `chunks` chunks, so that Ctrl-C leaves no more than those to run.
         """
         count = len(jax.tree.leaves(items)[0])
         joined = None
         done = 0
 
         def next_round(plan: LaunchPlan) -> tuple[int, int, PyTree]:
-            size = min(plan.round_size, count)
+            calls = -(-count // (chunks * plan.round_size))
+            size = min(count, plan.devices * -(-count // (calls * plan.devices)))
             first = min(done, count - size)  # the last round overlaps, so that all have one shape
             some = items if size == count else _rows(items, jax.device_put(np.int32(first)), size)
             return first, size, work(some, plan)

@@ -24,7 +24,7 @@ from stackjax.solvers.footprint import plan_bytes, working_bytes
 from stackjax.solvers.options import choose_config, choose_stopping
 from stackjax.solvers.search.stopping import Stopping
 from stackjax.solvers.solve import play
-from stackjax.solvers.widths import launcher_for
+from stackjax.solvers.widths import chunks_in_a_call, launcher_for
 
 _AMPLE = 32  # with room for this many times a rough estimate, a gradient is not compiled just to size it
 _AMPLE_FOR_PLANS = 8  # with room for this many times their size, a gradient keeps every game's plans
@@ -95,17 +95,18 @@ def _solve_all(
     require_target(games)
     count = count_games(games)
     config = choose_config(game, method, leader, follower, strategy)
-    size = game.x0.dtype.itemsize
+    result_bytes = 2 * count * (game.horizon + 1) * game.n_regular * game.x0.dtype.itemsize
     memory.check_memory(
         f"the result for {count:,} games",
-        2 * count * (game.horizon + 1) * game.n_regular * size,
+        result_bytes,
         "solve fewer at a time, or run a Study, which keeps only outcomes",
     )
     launcher = launcher_for(game, config, count, chunk_size)
     with outside_mesh():
         games, stopping = unplaced(games), choose_stopping(game.x0.dtype, method, tol, max_iter)
         if is_concrete((games, stopping)):
-            return in_rounds(launcher, play, games, stopping, config)
+            chunks = chunks_in_a_call(game, config, launcher, count, result_bytes)
+            return in_rounds(launcher, play, games, stopping, config, chunks)
         # The caller may go on to differentiate. If all the plans would not fit, it searches each chunk twice.
         solver = _play_again if _AMPLE_FOR_PLANS * count * plan_bytes(game) > memory.device_memory() else play
         rough = launcher.plan.round_size * (working_bytes(game, config) + plan_bytes(game))
@@ -118,16 +119,21 @@ def _solve_all(
 
 
 def in_rounds(
-    launcher: Launcher, solver: Callable[..., PyTree], games: Game, stopping: PyTree, config: SolverConfig
+    launcher: Launcher,
+    solver: Callable[..., PyTree],
+    games: Game,
+    stopping: PyTree,
+    config: SolverConfig,
+    chunks: int = 1,
 ) -> PyTree:
-    """`solver(game, stopping, config)` for each game of a concrete batch."""
+    """`solver(game, stopping, config)` for each game of a concrete batch, so many chunks to a call."""
     own, common = split(games)
     stopping = jax.device_put(stopping)
 
     def one_round(own: Game, plan: LaunchPlan) -> PyTree:
         return launcher.call(_each_item, own, common, stopping, plan, solver=solver, config=config)
 
-    return launcher.for_all(one_round, own)
+    return launcher.for_all(one_round, own, chunks)
 
 
 def each_game(

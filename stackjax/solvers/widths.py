@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 from stackjax.model.game import Game, plan_length
+from stackjax.runtime import memory
 from stackjax.runtime.host import kernel_threads
 from stackjax.runtime.launcher import Launcher, first_plan
 from stackjax.runtime.strategy import Strategy, choose_strategy
@@ -20,6 +21,10 @@ CPU_LANES = 32
 FEWEST_ON_LANES = 9  # fewer games are solved sooner one by one than in a tile that is mostly padding
 _LARGEST_TILE = 2**27  # bytes in a tile's trajectories
 _CHUNK_NUMBERS = 2**22
+# Each call maps its scratch afresh, which costs a fifth of a small chunk's time.
+_MOST_CHUNKS_IN_A_CALL = 16
+_CALL_NUMBERS = 2**28  # in all the plans of its games: a few seconds of JAX
+_AMPLE_FOR_RESULTS = 8  # times their size, since a call may copy them to drop its padding
 # Different networks crowd the cache: past the first size a tile is halved, and past the second given up.
 _FEW_UNSHARED_FOLLOWERS = 64
 _MOST_UNSHARED_FOLLOWERS = 1000
@@ -78,6 +83,19 @@ def launcher_for(game: Game, config: SolverConfig, count: int, chunk_size: int |
     widest = widest_chunk(choose_strategy(config.strategy), game)
     plan = first_plan(widest, working_bytes(game, config), count, chunk_size)
     return Launcher(plan.evened(count), sizes_itself=chunk_size is None)
+
+
+def chunks_in_a_call(
+    game: Game, config: SolverConfig, launcher: Launcher, count: int, result_bytes: int
+) -> int:
+    """For a batch outside `jit`. Ctrl-C stops the kernel at any time, but JAX only between calls."""
+    strategy = choose_strategy(config.strategy)
+    if not strategy.on_cpu or _AMPLE_FOR_RESULTS * result_bytes > memory.device_memory():
+        return 1
+    if strategy.is_fused:
+        return count
+    numbers = launcher.plan.chunk_size * game.horizon * plan_length(game) * game.n_regular
+    return max(1, min(_MOST_CHUNKS_IN_A_CALL, _CALL_NUMBERS // numbers))
 
 
 def _fits_on_lanes(game: Game) -> bool:

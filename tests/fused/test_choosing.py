@@ -203,9 +203,9 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("job", ["fused 2 100 1000000000", "jax 4000 4 2000"])
+@pytest.mark.parametrize("job", ["fused 40 100 1000000000", "jax 4000 4 2000"])
 def test_after_ctrl_c_the_next_call_runs(job):
-    """Left alone, the call would take hours: in one round of the kernel's, or in many of JAX's."""
+    """Left alone, the call would take hours: in one call of the kernel's, or in many rounds of JAX's."""
     with subprocess.Popen(
         [sys.executable, "-c", GOING_ON, *job.split()], stdout=subprocess.PIPE, text=True
     ) as child:

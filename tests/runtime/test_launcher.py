@@ -86,11 +86,12 @@ def test_every_job_narrows_and_retries_when_memory_runs_out(name, monkeypatch):
     np.testing.assert_allclose(found, expected)
 
 
-@pytest.mark.parametrize("chunk_size", [1, 3, 4])
-def test_a_batch_of_several_rounds_is_joined_in_order(chunk_size):
-    games = sj.vary(known_game(), R=np.geomspace(0.1, 10, 7))
-    found, expected = (sj.solve_batch(games, chunk_size=size) for size in (chunk_size, 7))
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-14), found, expected)
+@pytest.mark.parametrize(("chunk_size", "strategy"), [(1, "auto"), (3, "auto"), (2, "jax")])
+def test_a_batch_of_several_chunks_is_joined_in_order(chunk_size, strategy):
+    prices = np.geomspace(0.1, 10, 71)  # which JAX takes in three calls
+    found = sj.solve_batch(sj.vary(known_game(), R=prices), chunk_size=chunk_size, strategy=strategy)
+    expected = [sj.solve(known_game().replace(R=R)).opinions for R in prices]
+    np.testing.assert_allclose(found.opinions, expected, atol=1e-9)
 
 
 def test_only_xlas_errors_count_as_exhausted_memory():
