@@ -12,7 +12,7 @@ else ifeq ($(origin CUDA),command line)
 $(error CUDA must be 12 or 13)
 endif
 
-.PHONY: run test test-quick test-jax test-optimised lint benchmark install cuda-compiler figures docs
+.PHONY: run test test-quick test-optimised lint benchmark install cuda-compiler figures docs
 
 run: $(VENV)/has-core $(GPU)
 	$(BIN)/stackjax solve --out results/paper --overwrite
@@ -24,12 +24,6 @@ test: $(VENV)/has-test $(GPU)
 # The known answers, the readers and the rules of the package. For one room: make test ARGS=tests/studies
 test-quick:
 	$(MAKE) test ARGS="tests/solvers/test_solve.py tests/numerics tests/files tests/project/test_package.py"
-
-# What depends on JAX's version: the primitive, derivative rules, compiling, meshes, random streams and pickles.
-test-jax:
-	$(MAKE) test SLOW=yes ARGS="-m 'not slow' tests/runtime tests/numerics/test_threefry.py tests/model/test_families.py \
-		tests/solvers/test_solve.py tests/fused/test_choosing.py tests/files/test_stored_formats.py"
-	$(MAKE) test SLOW=yes ARGS="--dist load -k 'any_jax or known_derivatives or (two_axes and gradients) or two_processes or a_signal or across_devices or late_import or one_name'"
 
 # The other tests skip XLA's optimisation, but users run with it.
 test-optimised: $(VENV)/has-test $(GPU)

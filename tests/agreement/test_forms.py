@@ -125,6 +125,7 @@ def test_loops_of_fixed_length_change_nothing(form):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_solutions_and_gradients_in_float64(form):
     solutions, gradients = results(batch_of(form), "fused")
     expected, expected_gradients = by_jax(form)
@@ -214,6 +215,7 @@ def test_second_derivatives_match_differences_of_the_kernels_gradients(form):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["fused", JAX_CUDA], ids=["fused", "fixed loops"])
+@pytest.mark.every_jax
 def test_reverse_over_reverse_matches_differences(strategy):
     game = plain_game()
 

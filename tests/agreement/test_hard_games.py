@@ -27,7 +27,6 @@ def accuracy(request):
 @pytest.mark.parametrize("strategy", STRATEGIES.values(), ids=list(STRATEGIES))
 @pytest.mark.parametrize("make", [plain_game, bounded_game])
 @pytest.mark.slow
-@pytest.mark.any_jax
 def test_hard_sweeps_have_the_oracles_equilibria_and_gradients(make, strategy, accuracy):
     game = make(objective="individual" if make is bounded_game else "collective")
 
@@ -52,7 +51,6 @@ def test_hard_sweeps_have_the_oracles_equilibria_and_gradients(make, strategy, a
 
 @pytest.mark.slow
 @pytest.mark.parametrize("leaders", [2, 3, 4, 5])
-@pytest.mark.any_jax
 def test_the_kernel_solves_the_hard_games_of_rivals_that_jax_solves(leaders):
     games = sj.stack([hard_game(seed, leaders, "individual", False) for seed in range(150)])
     games = games.replace(aims=np.linspace(-0.8, 0.8, leaders))
@@ -64,7 +62,6 @@ def test_the_kernel_solves_the_hard_games_of_rivals_that_jax_solves(leaders):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("objective", "bounded"), [("collective", True), ("individual", False)])
-@pytest.mark.any_jax
 def test_hard_games_reach_jaxs_equilibria(objective, bounded):
     games = sj.stack([hard_game(seed, 3, objective, bounded) for seed in range(500)])
     found, *others = (sj.solve_batch(games, 1e-9, strategy=each) for each in STRATEGIES.values())
@@ -75,7 +72,6 @@ def test_hard_games_reach_jaxs_equilibria(objective, bounded):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["fused", "jax"])
-@pytest.mark.any_jax
 def test_rivals_whom_only_the_homotopy_brings_to_an_equilibrium(strategy):
     """The first search fails at some step of each of these games."""
     games = sj.stack([hard_game(seed, 5, "individual", False) for seed in HARD_RIVALS])

@@ -104,7 +104,6 @@ def openness_problem(A, x0, game):
 
 @pytest.mark.parametrize("problem", [ties_problem, opinions_problem, openness_problem])
 @pytest.mark.slow
-@pytest.mark.any_jax
 def test_it_finds_what_brute_force_does_and_never_trails_the_greedy_choice(problem):
     optimal = 0
     for seed in range(10):

@@ -51,7 +51,6 @@ def test_openness_and_its_error_are_curve_fits_and_the_baselines_are_what_they_s
 
 @pytest.mark.parametrize("truth", [{"openness": 0.4}, {"R": 0.5, "epsilon": 0.3}], ids=["plain", "game"])
 @pytest.mark.slow
-@pytest.mark.any_jax
 def test_the_intervals_cover_the_truth_95_times_in_100(truth):
     exact = (sj.simulate(GAME, openness=0.4) if "openness" in truth else sj.solve(GAME)).opinions
     start = [GAME.replace(R=1.0, epsilon=1.0)]
@@ -72,7 +71,6 @@ def test_the_intervals_cover_the_truth_95_times_in_100(truth):
 
 
 @pytest.mark.slow
-@pytest.mark.any_jax
 def test_what_the_data_cannot_tell_gets_no_error_and_units_change_nothing():
     waves = noisy(sj.solve(GAME).opinions, 0)
     with pytest.warns(UserWarning, match="cannot tell apart values of Q, R.*ratio"):

@@ -43,7 +43,6 @@ def test_a_noisy_fit_is_the_least_squares_over_openness_and_every_first_opinion(
 @pytest.mark.parametrize("first_wave", ["exact", "noisy"])
 @pytest.mark.parametrize("design", ["gaps", "groups", "covariates"])
 @pytest.mark.slow
-@pytest.mark.any_jax
 def test_intervals_cover_under_the_noise_that_each_view_assumes(design, first_wave):
     rng = np.random.default_rng(2)
     covered = []
@@ -69,7 +68,6 @@ def test_intervals_cover_under_the_noise_that_each_view_assumes(design, first_wa
     assert whole.intervals == found.intervals
 
 
-@pytest.mark.any_jax
 @pytest.mark.slow
 def test_noise_alone_is_seldom_called_influence_and_influence_is_found():
     rng = np.random.default_rng(3)

@@ -16,7 +16,6 @@ from stackjax.analysis.statistics import mean_interval, round_off_in
         (scipy.stats.lognorm(1.5), 600, 0.93),
     ],
 )
-@pytest.mark.any_jax
 @pytest.mark.slow
 def test_intervals_cover_the_mean_of_skewed_outcomes(law, count, least):
     samples = law.rvs((1500, count), np.random.default_rng(0))

@@ -51,7 +51,6 @@ def test_groups_that_say_nothing_change_no_interval(first_wave):
 
 
 @pytest.mark.slow
-@pytest.mark.any_jax
 def test_intervals_cover_with_dropouts_people_alone_a_category_and_a_year():
     rng = np.random.default_rng(1)
     slopes = {"year": 0.05, "party[2 vs 1]": 0.6, "party[3 vs 1]": -0.3}
@@ -70,7 +69,6 @@ def test_intervals_cover_with_dropouts_people_alone_a_category_and_a_year():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("waves", [2, 3, 4])
-@pytest.mark.any_jax
 def test_one_groups_interval_covers_with_few_waves(waves):
     rng = np.random.default_rng(waves)
     game = game_of(TOWN)

@@ -16,6 +16,7 @@ import stackjax as sj
 from tests import ROOT
 from tests.games import known_game, plain_game
 
+pytestmark = pytest.mark.every_jax
 SAMPLES = ROOT / "tests/samples"
 
 

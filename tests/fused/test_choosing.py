@@ -20,7 +20,7 @@ from tests.fused.forms import COUNT, batch_of, raw_calls
 from tests.games import full_game, known_game, plain_game, random_weights
 from tests.studies.test_processes import finish
 
-pytestmark = [pytest.mark.kernel, pytest.mark.cpu]
+pytestmark = [pytest.mark.kernel, pytest.mark.cpu, pytest.mark.every_jax]
 PLACE_OF_OPENNESS = -9  # among the pull-back's operands
 
 

@@ -23,7 +23,6 @@ pytestmark = [
     pytest.mark.kernel,
     pytest.mark.cpu,
     pytest.mark.slow,
-    pytest.mark.any_jax,
     pytest.mark.skipif(
         platform.system() != "Linux", reason="the stand-in is found as Linux finds the driver"
     ),

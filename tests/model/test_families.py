@@ -7,6 +7,7 @@ import scipy.stats
 import stackjax as sj
 from tests.oracle import assert_equilibrium
 
+pytestmark = pytest.mark.every_jax
 SIZE = 60
 COUNT = 200
 

@@ -22,7 +22,6 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.slow
-@pytest.mark.any_jax
 def test_in_every_form_the_answer_and_the_gradient_are_the_same(form):
     def alone(game):
         solution = sj.solve(game)

@@ -30,6 +30,7 @@ def test_the_search_for_such_calls_finds_them():
     [*((m, "jax") for m in (2, 3, 16, 17, 32, 33)), *((m, JAX_CUDA) for m in (3, 17, 33))],
 )
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_no_sweep_or_its_gradient_holds_one(leaders, strategy):
     game = plain_game(W=random_weights(np.random.default_rng(0), 5, leaders))
 

@@ -4,6 +4,8 @@ import pytest
 
 from stackjax.numerics import threefry
 
+pytestmark = pytest.mark.every_jax
+
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
 @pytest.mark.parametrize("seed", [0, 2**31 + 5])

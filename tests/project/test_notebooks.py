@@ -12,7 +12,6 @@ NOTEBOOKS = ROOT / "notebooks"
 
 @pytest.mark.parametrize("name", sorted(path.name for path in NOTEBOOKS.glob("*.ipynb")))
 @pytest.mark.slow
-@pytest.mark.any_jax
 def test_the_notebook_runs_cleanly_and_draws(name, tmp_path, monkeypatch):
     monkeypatch.setenv("JUPYTER_PATH", str(Path(sys.prefix) / "share/jupyter"))  # this Python's kernel first
     monkeypatch.delenv("MPLBACKEND", raising=False)

@@ -16,6 +16,7 @@ from stackjax.runtime import compiling, progress
 from tests.compilations import compilations, memory_maps
 from tests.games import plain_game
 
+pytestmark = pytest.mark.every_jax
 SOLVERS = {"play", "_each_item", "solve_with_steps", "_pull_back", "_solve_all", "_pull_back_all"}
 SOLVERS |= {"_solve_steady", "_try_teams"}
 CALLS = {

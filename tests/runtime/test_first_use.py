@@ -9,6 +9,7 @@ import stackjax as sj
 from tests import ROOT
 from tests.project.test_docstrings_and_printouts import RESULTS
 
+pytestmark = pytest.mark.every_jax
 # These run on the host, or are no functions.
 UNTRACEABLE = {
     *("Case", "ConvergenceWarning", "Grid", "LogUniform", "Path", "Plan", "Solution", "Status", "Study"),

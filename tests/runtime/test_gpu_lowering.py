@@ -11,6 +11,8 @@ import stackjax as sj
 from stackjax.runtime.strategy import JAX_CUDA
 from tests.games import COUNT, ROUTES, bounded_game, full_game, log_uniform, plain_game, sparse_game
 
+pytestmark = pytest.mark.every_jax
+
 
 def gradient(game):
     return jax.grad(lambda game: sj.solve(game).cost_to_go.sum(), allow_int=True)(game).Q

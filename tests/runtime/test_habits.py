@@ -9,6 +9,8 @@ import stackjax as sj
 from tests.games import known_game
 from tests.studies.test_processes import finish
 
+pytestmark = pytest.mark.every_jax
+
 
 def test_under_disable_jit_a_policy_sees_numbers():
     game = known_game()

@@ -17,6 +17,7 @@ from stackjax.solvers.options import choose_config
 from stackjax.solvers.widths import launcher_for, tiles_for
 from tests.games import known_game
 
+pytestmark = pytest.mark.every_jax
 OUT_OF_MEMORY = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 GiB")
 ON_A_LATER_CALL = ValueError(str(OUT_OF_MEMORY))
 

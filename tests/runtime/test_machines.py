@@ -12,6 +12,8 @@ from stackjax.cli import process
 from stackjax.runtime import cache, host, memory
 from tests import ROOT
 
+pytestmark = pytest.mark.every_jax
+
 
 @pytest.mark.parametrize(
     "files",

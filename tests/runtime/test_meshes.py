@@ -9,6 +9,8 @@ import stackjax as sj
 from tests.games import known_game, rich_game
 from tests.studies.test_processes import finish
 
+pytestmark = pytest.mark.every_jax
+
 
 @pytest.mark.parametrize("part", ["gradients", "policies", "others"])
 @pytest.mark.slow

@@ -13,6 +13,8 @@ from stackjax.runtime.operations import Method
 from stackjax.runtime.primitive import batched_call, isolated
 from stackjax.runtime.strategy import JAX_CUDA
 
+pytestmark = pytest.mark.every_jax
+
 
 def toy(x, shared):
     return jnp.sin(x * shared) * x.sum()

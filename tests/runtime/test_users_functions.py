@@ -14,6 +14,8 @@ from stackjax.analysis.outcomes import call_on_run
 from stackjax.numerics.blocks import Layout
 from tests.games import known_game
 
+pytestmark = pytest.mark.every_jax
+
 
 def wrapped(function, model):
     @functools.wraps(model)

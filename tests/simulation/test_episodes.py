@@ -66,7 +66,6 @@ def test_an_observation_holds_what_is_seen_and_not_the_truth():
 
 
 @pytest.mark.slow
-@pytest.mark.any_jax
 @pytest.mark.filterwarnings("ignore:.*(normalized space|out of date)")
 @pytest.mark.parametrize("name", sj.tasks)
 def test_gymnasium_accepts_each_task_and_its_actions_hold_the_papers_leaders(name):

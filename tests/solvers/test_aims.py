@@ -51,7 +51,6 @@ def test_the_known_answers():
     ids=["foes and a lookahead", "bounds on an accelerator", "matrix-free", "the paper's route"],
 )
 @pytest.mark.slow
-@pytest.mark.any_jax
 def test_random_games_beside_leaders_who_take_turns(make, options):
     for seed in range(5):
         game = make(seed)

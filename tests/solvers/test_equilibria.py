@@ -100,7 +100,6 @@ def uneven_game(seed, leaders):
 
 @pytest.mark.parametrize(("leaders", "most_even"), [(1, 0), (2, 2)])
 @pytest.mark.slow
-@pytest.mark.any_jax
 def test_the_search_goes_on_until_the_count_is_odd(leaders, most_even):
     counts = np.concatenate([sj.equilibria(uneven_game(seed, leaders)).count for seed in range(60)])
     assert np.sum(counts % 2 == 0) <= most_even

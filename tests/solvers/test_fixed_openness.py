@@ -67,7 +67,6 @@ def random_games(make):
         pytest.param(full_game, ROUTES["matrix_free"], marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.any_jax
 def test_random_games_match_bounded_least_squares(make, options):
     games = random_games(make)
     solutions = sj.solve_batch(sj.stack(games), **options)

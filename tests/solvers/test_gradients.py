@@ -99,12 +99,14 @@ def leader_cost(objective):
     )
 
 
+@pytest.mark.every_jax
 def test_known_derivatives_in_forward_mode():
     slopes = jax.jit(jax.jacfwd(leader_cost("individual")))(jnp.array([1, 0.5, 0.1]))
     np.testing.assert_allclose(slopes, [0.5721978, -0.0030361, 0.9118819], atol=1e-7)
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_known_derivatives_and_their_derivatives():
     cost = leader_cost("collective")
     point = jnp.array([1, 0.5, 0.1])

@@ -68,7 +68,6 @@ def assert_within_the_bound(game, openness, precision, refusal_allowed=False):
     ("shape", "size"), [(star, 2001), (clique, 700), (heavy_tail, 30_000), (star, 10**6)]
 )
 @pytest.mark.slow
-@pytest.mark.any_jax
 def test_no_well_conditioned_network_is_refused_or_past_its_bound(shape, size, precision):
     for seed, openness in enumerate([0.9, 0.99, "degree", 0.9][: 2 if size == 10**6 else 4]):
         rng = np.random.default_rng(seed)
@@ -85,7 +84,6 @@ def test_no_well_conditioned_network_is_refused_or_past_its_bound(shape, size, p
 @pytest.mark.filterwarnings("ignore::stackjax.ConvergenceWarning")
 @pytest.mark.parametrize("foes", [False, True], ids=["two cliques and a bridge", "a weak foe, far from 0"])
 @pytest.mark.slow
-@pytest.mark.any_jax
 def test_a_hard_case_in_float32_is_within_its_bound_or_refused(foes):
     for seed in range(60):
         rng = np.random.default_rng(seed)

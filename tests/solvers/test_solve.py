@@ -9,6 +9,7 @@ from stackjax.solvers.options import choose_config
 from tests.games import ROUTES, N, full_game, known_game, plain_game, random_weights, rich_game, sparse_game
 from tests.oracle import Oracle, assert_equilibrium
 
+pytestmark = pytest.mark.every_jax
 # u(0) and y(0); then V(0), x(4) and the leader cost. Worked out with SciPy's bounded least squares.
 KNOWN = {
     "collective": (

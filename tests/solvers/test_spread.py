@@ -61,7 +61,6 @@ def test_the_known_answer_when_followers_choose(options):
 @pytest.mark.parametrize(
     "form", [{}, {"openness": 0.7}, {"openness": 0.7, "aims": [-0.5, 0.6], "R": [0.3, 0.1], "lookahead": 2}]
 )
-@pytest.mark.any_jax
 def test_values_and_derivatives_are_those_of_the_dense_Q(form, strategy):
     def results(values, game, restated):
         weights, p, d, R = values

@@ -72,6 +72,7 @@ def free_address():
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_two_processes_store_the_same_bits(undisturbed, tmp_path):
     command = [*STUDY.split(), tmp_path, "--coordinator", free_address(), "--processes", 2, "--process-id"]
     with running(*command, 0) as first, running(*command, 1) as second:

@@ -54,14 +54,12 @@ def is_plainly_below(costs, better, worse):
     return score.ci_high < -0.04 * score.equilibrium_cost
 
 
-@pytest.mark.any_jax
 def test_under_polls_a_filter_beats_both_the_blind_plan_and_the_papers_leaders():
     costs = costs_on(sj.tasks["polls-v1"], {"blind": BlindPlan(), "filtered": kalman.policy}, 64)
     assert is_plainly_below(costs, "filtered", "blind")
     assert is_plainly_below(costs, "filtered", "equilibrium")
 
 
-@pytest.mark.any_jax
 @pytest.mark.parametrize(
     ("name", "better", "worse"),
     [("noise-v1", "equilibrium", "blind"), ("confidence-v1", "blind", "equilibrium")],
@@ -70,7 +68,6 @@ def test_feedback_helps_under_noise_and_misleads_under_bounded_confidence(name, 
     assert is_plainly_below(costs_on(sj.tasks[name], {"blind": BlindPlan()}, 64), better, worse)
 
 
-@pytest.mark.any_jax
 def test_a_wrong_model_is_worth_using_and_worth_correcting():
     def ignoring(seen):
         network = seen.game.network
@@ -84,7 +81,6 @@ def test_a_wrong_model_is_worth_using_and_worth_correcting():
     assert is_plainly_below(costs, "adaptive", "blind")
 
 
-@pytest.mark.any_jax
 def test_watching_the_rival_pays():
     def watching(seen):
         return jnp.full(2, -0.75 - 0.5 * seen.leader_opinions[1])
@@ -94,14 +90,12 @@ def test_watching_the_rival_pays():
     assert all(is_plainly_below(costs, "watching", other) for other in ("blind", "constant", "equilibrium"))
 
 
-@pytest.mark.any_jax
 def test_the_wrong_model_hurts():
     task = sj.tasks["wrong-model-v1"]
     informed = costs_on(dataclasses.replace(task, world=None), {}, 32)["equilibrium"]
     assert is_plainly_below(costs_on(task, {}, 32) | {"informed": informed}, "informed", "equilibrium")
 
 
-@pytest.mark.any_jax
 def test_a_tasks_fields_go_straight_into_train_and_a_camp_is_scored_alone():
     task = sj.tasks["rival-v1"]
     sides = {"leaders": task.leaders, "against": task.against}
