@@ -94,6 +94,8 @@ def chunks_in_a_call(
         return 1
     if strategy.is_fused:
         return count
+    if not config.joint:  # the paper's methods can take minutes for one chunk
+        return 1
     numbers = launcher.plan.chunk_size * game.horizon * plan_length(game) * game.n_regular
     return max(1, min(_MOST_CHUNKS_IN_A_CALL, _CALL_NUMBERS // numbers))
 
