@@ -3,6 +3,7 @@
 import dataclasses
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -41,10 +42,18 @@ def test_every_task_is_pinned():
 
 
 @pytest.mark.parametrize("name", sj.tasks)
-def test_a_task_keeps_its_games_and_steering_matters_in_it(name):
+@pytest.mark.skipif(
+    jax.__version_info__ < (0, 12), reason="an older XLA rounds a normal draw's last bit otherwise"
+)
+@pytest.mark.every_jax
+def test_a_task_keeps_its_games_to_the_bit(name):
     task = sj.tasks[name]
-    costs = costs_on(task, {}, runs_of(name))
     assert fingerprint(sj.Study(task.source, 2, task.seed).game(1)) == PINNED[name][0]
+
+
+@pytest.mark.parametrize("name", sj.tasks)
+def test_a_task_keeps_its_passive_cost_and_steering_matters_in_it(name):
+    costs = costs_on(sj.tasks[name], {}, runs_of(name))
     assert costs["passive"].mean() == pytest.approx(PINNED[name][1], rel=1e-6)
     assert costs["equilibrium"].mean() < 0.9 * costs["passive"].mean()
 
