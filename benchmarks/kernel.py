@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import jax
+import numpy as np
 
 import stackjax as sj
 from benchmarks.measure import Row, gain_from_a_second_core, ratio, require, seconds
@@ -64,7 +65,7 @@ def assembled(entry: str, dtype: str, leaders: int, architecture: str) -> dict[s
     """What `ptxas` reports of one of the GPU's kernels."""
     from stackjax.solvers.fused.nvrtc import compile_for_gpu, compiled_leaders
 
-    ptx = compile_for_gpu(entry, dtype, compiled_leaders(leaders), "compute_80")
+    ptx = compile_for_gpu(entry, np.dtype(dtype), compiled_leaders(leaders), "compute_80", False)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_bytes(ptx)
         command = [

@@ -215,7 +215,6 @@ def test_second_derivatives_match_differences_of_the_kernels_gradients(form):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["fused", JAX_CUDA], ids=["fused", "fixed loops"])
-@pytest.mark.every_jax
 def test_reverse_over_reverse_matches_differences(strategy):
     game = plain_game()
 

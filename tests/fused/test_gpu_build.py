@@ -35,6 +35,7 @@ def test_ptxas_builds_it_with_no_spills_in_float32(entry, leaders, dtype, archit
     assert report["spills"] == 0 or dtype == "float64"
 
 
+@jax.enable_x64(False)  # the test above has compiled this kernel
 def test_a_gpu_gets_the_kernel_only_by_name(monkeypatch):
     monkeypatch.setattr(operands, "card_architecture", lambda: "compute_80")  # which spares assembling it
     games = sj.vary(plain_game(), R=np.linspace(0.1, 1, 3))

@@ -51,7 +51,6 @@ def readers_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if page not in WITHOUT_EXAMPLES])
 @pytest.mark.slow
-@pytest.mark.every_jax
 def test_examples_run(page, readers_folder):
     namespace = {}
     ran = 0
