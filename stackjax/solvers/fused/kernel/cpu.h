@@ -9,7 +9,7 @@
 namespace stackjax {
 
 constexpr int kLargestGroup = 256;  // games: enough that those of like difficulty share a tile
-constexpr int kScratchAlignment = 64;
+constexpr int kScratchAlignment = 64;  // of each array, since a vector across two cache lines is slow
 
 // While this is set, every call throws `Interrupted` at its next sweep.
 inline std::atomic<bool> is_interrupting{false};
@@ -24,8 +24,8 @@ struct Group {
 template <class Call>
 struct GroupSolver {
   int lanes;
-  // The memory that one thread needs, with or without room for games on lanes.
-  Index (*scratch_bytes)(const Call& call, bool on_lanes);
+  // The memory that one thread needs, with or without room for games on lanes, if each array is so aligned.
+  Index (*scratch_bytes)(const Call& call, bool on_lanes, int alignment);
   // `scratch` must hold the network of the group's games already, unless `lays_out`.
   void (*solve)(const Call& call, Group group, bool on_lanes, bool lays_out, char* scratch);
 };

@@ -83,8 +83,7 @@ void solve(Arena& arena, const PullBackCall<Real>& call, const Network<Real, kCp
 }
 
 template <class Call>
-NEVER_INLINE Index solve_in(char* scratch, const Call& call, Group group, bool on_lanes, bool lays_out) {
-  Arena arena(scratch);
+NEVER_INLINE Index solve_in(Arena arena, const Call& call, Group group, bool on_lanes, bool lays_out) {
   Network<typename Call::Real, kCpuWidth> network(arena, call.sizes);
   if (lays_out) network.lay_out(call.games, call.sizes, group.first);
   Index games[kLargestGroup];
@@ -99,9 +98,11 @@ template <class Call>
 GroupSolver<Call> group_solver() {
   return {
       Together<typename Call::Real>::kLanes,
-      [](const Call& call, bool on_lanes) { return solve_in(nullptr, call, Group{0, 0}, on_lanes, false); },
+      [](const Call& call, bool on_lanes, int alignment) {
+        return solve_in(Arena(nullptr, alignment), call, Group{0, 0}, on_lanes, false);
+      },
       [](const Call& call, Group group, bool on_lanes, bool lays_out, char* scratch) {
-        solve_in(scratch, call, group, on_lanes, lays_out);
+        solve_in(Arena(scratch, kScratchAlignment), call, group, on_lanes, lays_out);
       },
   };
 }

@@ -60,15 +60,15 @@ void solve_on_threads(const Call& call, InstructionSet instructions, Index most_
   const Index threads =
       Index(std::clamp(work / kLeastWork, 1.0, double(std::min(most_threads, sizes.games))));
   const Index run = games_per_network(call);
-  const bool on_lanes =
-      run > 1 && !call.games.one_qp.is_present() && solver.scratch_bytes(call, true) <= kLargestTile;
+  const bool on_lanes = run > 1 && !call.games.one_qp.is_present() &&
+                        solver.scratch_bytes(call, true, kScratchAlignment) <= kLargestTile;
   const Index lanes = on_lanes ? solver.lanes : 1;
   // Two groups or more for each thread, so that none waits long for the last.
   const Index share = threads == 1 ? sizes.games : divide_up(sizes.games, 2 * threads);
   const Index group_size = std::min({run, divide_up(share, lanes) * lanes, Index(kLargestGroup)});
   const Index groups_in_run = divide_up(run, group_size);
   const Index groups = sizes.games / run * groups_in_run;
-  const Index bytes = solver.scratch_bytes(call, on_lanes);
+  const Index bytes = solver.scratch_bytes(call, on_lanes, kScratchAlignment);
 
   std::atomic<Index> next_group{0};
   std::atomic<bool> was_interrupted{false};

@@ -105,7 +105,7 @@ Workspace measure_workspace(Call call) {
   // A warp has the arrays of a CPU's thread with one game, which begin with that network's; and maybe Ws.
   TARGET::Arena on_cpu;
   TARGET::Network<Real, TARGET::kCpuWidth>(on_cpu, call.sizes);
-  const Index both = portable::group_solver<Call>().scratch_bytes(call, false);
+  const Index both = portable::group_solver<Call>().scratch_bytes(call, false, /*alignment=*/1);
   const Index held = call.sizes.leaders <= kFewLeaders ? Index(call.sizes.followers) * call.sizes.leaders : 0;
   const Index scratch = both - on_cpu.used() + (held + 2) * Index(sizeof(Real));
   // Where the ties change, each warp lays out its own game's at every step.

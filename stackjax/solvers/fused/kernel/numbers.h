@@ -141,12 +141,13 @@ ALWAYS_INLINE typename Team::F least_of(int count, Term term) {
 // Hands out a team's arrays from one block of memory. With no block, it only measures what they need.
 class Arena {
  public:
-  ALWAYS_INLINE explicit Arena(char* block = nullptr) : block_(block) {}
+  ALWAYS_INLINE explicit Arena(char* block = nullptr, int least_alignment = 1)
+      : block_(block), least_alignment_(least_alignment) {}
 
   template <class Number>
   ALWAYS_INLINE Number* take(Index count) {
-    constexpr Index alignment = alignof(Number);
-    const Index start = (used_ + alignment - 1) / alignment * alignment;
+    const Index alignment = int(alignof(Number)) > least_alignment_ ? alignof(Number) : least_alignment_;
+    const Index start = (used_ + alignment - 1) & -alignment;
     used_ = start + count * Index(sizeof(Number));
     return block_ ? reinterpret_cast<Number*>(block_ + start) : nullptr;
   }
@@ -155,6 +156,7 @@ class Arena {
 
  private:
   char* block_;
+  int least_alignment_;
   Index used_ = 0;
 };
 
