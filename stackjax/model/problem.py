@@ -17,7 +17,7 @@ from stackjax.model.game import Game, given_fields, has_rivals
 from stackjax.model.network import Network, as_blocks, degrees, shares
 from stackjax.model.spread import Laplacian, Spread
 from stackjax.model.validation import is_valid
-from stackjax.numerics.arrays import extremes, half_square, inner, row, symmetric, weigh
+from stackjax.numerics.arrays import extremes, half_square, inner, pairwise_sum, row, symmetric, weigh
 from stackjax.numerics.blocks import Block, Looped
 
 # A scalar, a diagonal or a matrix.
@@ -271,7 +271,11 @@ def prepare(game: Game, *, self_loops: bool = False) -> Problem:
             leaf for leaf in jax.tree.leaves(jax.vmap(ties)(network.weights)) if leaf.dtype.kind == "f"
         ]
     S11, *others = game.terminal if isinstance(game.terminal, tuple) else (game.terminal,)
-    aims = None if game.aims is None else jnp.atleast_1d(game.aims - game.target) / unit
+    aim = rivalry = None
+    if game.aims is not None:
+        aims = jnp.atleast_1d(game.aims - game.target) / unit
+        aim = pairwise_sum(aims)[None] / len(aims)
+        rivalry = aims - aim if has_rivals(game) else None
     return Problem(
         Wr=Wr,
         Ws=Ws,
@@ -288,8 +292,8 @@ def prepare(game: Game, *, self_loops: bool = False) -> Problem:
         unit=unit,
         valid=is_valid(given_fields(lax.stop_gradient(game))),
         ties_by_step=ties_by_step,
-        aim=None if aims is None else aims.mean(keepdims=True),
-        rivalry=aims - aims.mean() if aims is not None and has_rivals(game) else None,
+        aim=aim,
+        rivalry=rivalry,
         openness=_solvers_openness(game),
         spread=spread,
         laplacian=laplacian,

@@ -36,6 +36,19 @@ def unrolled_sum(terms: Iterable[Float[Array, "..."]]) -> Float[Array, "..."]:
     return functools.reduce(jnp.add, terms)
 
 
+@jax.custom_jvp
+def pairwise_sum(values: Float[Array, " size"]) -> Float[Array, ""]:
+    """A sum in a fixed order. Under `vmap`, the order of XLA's own follows the size of the batch."""
+    size = 1 << (len(values) - 1).bit_length()
+    values = jnp.pad(values, (0, size - len(values)))
+    while size := size // 2:
+        values = values[:size] + values[size:]
+    return values[0]
+
+
+pairwise_sum.defjvps(lambda tangent, _sum, _values: tangent.sum())  # which compiles sooner
+
+
 def product(
     matrix: Float[Array, "rows columns *#lanes"], vectors: Float[Array, "columns *#lanes"]
 ) -> Float[Array, "rows *#lanes"]:

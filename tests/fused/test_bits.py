@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+import stackjax as sj
 from stackjax.solvers.fused.operands import call_kernel
 from tests.fused.forms import COUNT, FORMS, batch_of, raw_calls, some_games
 
@@ -31,3 +32,18 @@ def test_no_bit_depends_on_the_other_games(form, bits):
                 )(given)
                 for own, other in zip(found, expected, strict=True):
                     np.testing.assert_array_equal(own, other[games])
+
+
+@pytest.mark.every_jax
+def test_no_bit_of_an_equilibrium_depends_on_the_chunk_size():
+    """XLA sums in another order once a batch has some thousands of numbers, as the aims and opinions here."""
+    rng = np.random.default_rng(0)
+    count, followers, leaders = 512, 16, 16
+    game = sj.RandomGames("preferential", followers, leaders=leaders)(jax.random.key(0)).replace(horizon=2)
+    games = sj.vary(
+        game, x0=rng.uniform(-0.6, 1, (count, followers)), aims=rng.uniform(-0.3, 0.3, (count, leaders))
+    )
+    wide, narrow = (sj.solve_batch(games, chunk_size=size) for size in (count, 8))
+    assert wide.converged.all()
+    np.testing.assert_array_equal(wide.controls, narrow.controls)
+    np.testing.assert_array_equal(wide.opinions, narrow.opinions)

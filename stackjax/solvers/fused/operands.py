@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 from stackjax.model.game import Game
 from stackjax.model.network import Network, shares
 from stackjax.model.problem import Problem
+from stackjax.numerics.arrays import pairwise_sum
 from stackjax.numerics.lanes import Batched
 from stackjax.runtime.native import target
 from stackjax.solvers.fused.nvrtc import card_architecture, compile_for_gpu, compiled_leaders
@@ -48,7 +49,7 @@ class Parameters(NamedTuple):
         return cls(
             shares=shares(network, least_degree)[0],
             x0=problem.x0,
-            initial_sum=problem.x0.sum(),
+            initial_sum=pairwise_sum(problem.x0),
             anchor=problem.anchor,
             v0=problem.v0,
             Q=problem.Q,
