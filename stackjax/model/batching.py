@@ -261,8 +261,10 @@ def count_games(games: Game) -> int:
 
 def one_game(games: Game, caller: str) -> Game:
     """The shapes of one game of a batch."""
-    if not isinstance(games, Game) or not games.is_batch or not count_games(games):
+    if not isinstance(games, Game) or not games.is_batch:
         raise ValueError(f"{caller} takes games with one batch axis; build them with stack or vary")
+    if not count_games(games):
+        raise ValueError(f"{caller} needs at least one game, and this batch is empty")
     own, common = split(games)
     game = join(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), own), common)
     if game.is_batch:

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import warnings
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -89,6 +90,14 @@ class Path:
     left_range: Bool[Array, "*batch"]
     status: Int[Array, "*batch horizon"]
     converged: Bool[Array, "*batch"]
+
+    def __getitem__(self, index: Any) -> Self:
+        """One run of a batch. A slice, a mask or a list of numbers gives a smaller batch."""
+        if not np.ndim(self.converged):
+            raise TypeError("one run has no entries, as a batch of runs has; read its fields by name")
+        if not is_traced(index):  # JAX would clip an index that is out of range
+            index = np.arange(len(self.converged))[index]
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self)
 
     def __repr__(self) -> str:
         title = type(self).__name__

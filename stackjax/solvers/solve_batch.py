@@ -51,7 +51,8 @@ def solve_batch(
             262,144 on an accelerator, or fewer if memory is short.
 
     Returns:
-        A `Solution` in which every field has a leading batch axis. For a list of games, a list of solutions.
+        A `Solution` in which every field has a leading batch axis, so that `runs[3]` is the run of
+        `games[3]`. For a list of games, a list of solutions.
 
     Examples:
         >>> print(sj.solve_batch(sj.vary(game, R=[0.5, 0.5])).leader_cost.round(4))

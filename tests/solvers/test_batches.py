@@ -148,3 +148,18 @@ def test_bad_batches_are_named():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_runs_are_indexed_as_their_games_are():
+    games = sj.vary(plain_game(), R=R, epsilon=EPSILON)
+    runs = sj.solve_batch(games)
+    assert_equilibrium(games[3], runs[3])
+    assert [run.leader_cost for run in runs] == list(runs.leader_cost)
+    for index in (-1, slice(2, 5), [4, 1], R > 0.1):
+        np.testing.assert_array_equal(runs[index].controls, np.asarray(runs.controls)[index])
+    with pytest.raises(IndexError):
+        runs[COUNT]
+    with pytest.raises(TypeError, match="one run has no entries"):
+        runs[0][0]
+    with pytest.raises(ValueError, match="this batch is empty"):
+        sj.solve_batch(games[R < 0])
