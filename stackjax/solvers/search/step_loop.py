@@ -188,7 +188,7 @@ def find_equilibria(
         config.joint and games.horizon >= _SHORTEST_TO_REST and games.lookahead is None and ties is None
     )
 
-    def play(
+    def play_step(
         carry: tuple[Batched[WarmStart], Bool[Array, " batch"]], now: tuple[Int[Array, ""], TieLeaves | None]
     ) -> tuple[tuple[Batched[WarmStart], Bool[Array, " batch"]], Batched[StepSolutions]]:
         warm, settled = carry
@@ -199,7 +199,7 @@ def find_equilibria(
         solutions = result.as_solutions(tol)
         return (warm, settled), solutions if keeps_plans else solutions._replace(plan=None)
 
-    _, solutions = lax.scan(play, (start, jnp.zeros(size, bool)), (steps, ties))
+    _, solutions = lax.scan(play_step, (start, jnp.zeros(size, bool)), (steps, ties))
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), solutions)
 
 
