@@ -17,6 +17,7 @@ from jaxtyping import ArrayLike, Float
 
 from stackjax.model.game import FIELDS_BY_FOLLOWER, Game, require_single
 from stackjax.model.results import Path
+from stackjax.numerics.arrays import power_of_two
 from stackjax.numerics.blocks import Layout, capacity
 from stackjax.numerics.inputs import is_traced
 from stackjax.numerics.pytrees import replace_unchecked
@@ -33,10 +34,6 @@ class Shape(NamedTuple):
     n_regular: int
     slots: int
     layouts: tuple[Layout, Layout]
-
-
-def power_of_two(count: float) -> int:
-    return 1 << max(int(np.ceil(count)) - 1, 0).bit_length()
 
 
 def shared_shape(game: Game) -> Shape:

@@ -36,6 +36,10 @@ def unrolled_sum(terms: Iterable[Float[Array, "..."]]) -> Float[Array, "..."]:
     return functools.reduce(jnp.add, terms)
 
 
+def power_of_two(count: float) -> int:
+    return 1 << max(int(np.ceil(count)) - 1, 0).bit_length()
+
+
 @jax.custom_jvp
 def pairwise_sum(values: Float[Array, " size"]) -> Float[Array, ""]:
     """A sum in a fixed order. Under `vmap`, the order of XLA's own follows the size of the batch."""

@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 
 from stackjax.model.game import Game
-from stackjax.model.padding import BY_FOLLOWER, Shape, cut, kind_of, pad, power_of_two, shared_shape
+from stackjax.model.padding import BY_FOLLOWER, Shape, cut, kind_of, pad, shared_shape
+from stackjax.numerics.arrays import power_of_two
 from stackjax.numerics.pytrees import replace_unchecked
 from stackjax.runtime.compiling import jit_with, run_program
 from stackjax.runtime.launcher import Launcher, LaunchPlan
