@@ -65,6 +65,7 @@ def assembled(entry: str, dtype: str, leaders: int, architecture: str) -> dict[s
     """What `ptxas` reports of one of the GPU's kernels."""
     from stackjax.solvers.fused.nvrtc import compile_for_gpu, compiled_leaders
 
+    # The arguments are spelt as `call_kernel` spells them, so that the two share a cached compilation.
     ptx = compile_for_gpu(entry, np.dtype(dtype), compiled_leaders(leaders), "compute_80", False)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_bytes(ptx)

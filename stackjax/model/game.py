@@ -15,7 +15,16 @@ from stackjax.migrations.pickles import public
 from stackjax.model.network import Network, degree_openness
 from stackjax.model.printing import printout
 from stackjax.model.validation import check_sizes, check_values, require_degree
-from stackjax.numerics.inputs import Numbers, as_real, float_type, is_traced, on_device, one_of, whole_number
+from stackjax.numerics.inputs import (
+    Numbers,
+    as_real,
+    checked_index,
+    float_type,
+    is_traced,
+    on_device,
+    one_of,
+    whole_number,
+)
 from stackjax.numerics.pytrees import fields_of, is_array, replace_unchecked, set_fields
 from stackjax.runtime.exporting import exportable
 
@@ -271,9 +280,7 @@ class Game:
 
     def __getitem__(self, index: Any) -> "Game":
         """One game of a batch. A slice, a mask or a list of numbers gives a smaller batch."""
-        count = len(self)
-        if not is_traced(index):  # JAX would clip an index that is out of range
-            index = np.arange(count)[index]
+        index = checked_index(index, len(self))
         return self._taken(
             jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self._by_game()), index.ndim > 0
         )

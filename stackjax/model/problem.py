@@ -76,7 +76,7 @@ class Problem(NamedTuple):
     def next_opinions(
         self, h: Float[Array, "#followers *#lanes"], y: Float[Array, "#followers *#lanes"]
     ) -> Float[Array, "#followers *#lanes"]:
-        """The Friedkin-Johnsen update, x+ = x0 + h y. A sweep has it in the form of `own_share`."""
+        """The Friedkin-Johnsen update, x+ = x0 + h y. `LinearDynamics` rearranges it for its sweeps."""
         return self.x0 + h * y
 
     def heard(

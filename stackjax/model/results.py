@@ -17,7 +17,7 @@ from stackjax.migrations.pickles import public
 from stackjax.model.game import Game
 from stackjax.model.printing import is_known, printout
 from stackjax.model.problem import Problem, opinion_bounds, shown_openness
-from stackjax.numerics.inputs import is_traced
+from stackjax.numerics.inputs import checked_index, is_traced
 from stackjax.runtime.exporting import exportable
 
 
@@ -95,8 +95,7 @@ class Path:
         """One run of a batch. A slice, a mask or a list of numbers gives a smaller batch."""
         if not np.ndim(self.converged):
             raise TypeError("one run has no entries, as a batch of runs has; read its fields by name")
-        if not is_traced(index):  # JAX would clip an index that is out of range
-            index = np.arange(len(self.converged))[index]
+        index = checked_index(index, len(self.converged))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self)
 
     def __repr__(self) -> str:

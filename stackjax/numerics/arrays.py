@@ -43,14 +43,16 @@ def power_of_two(count: float) -> int:
 @jax.custom_jvp
 def pairwise_sum(values: Float[Array, " size"]) -> Float[Array, ""]:
     """A sum in a fixed order. Under `vmap`, the order of XLA's own follows the size of the batch."""
-    size = 1 << (len(values) - 1).bit_length()
+    size = power_of_two(len(values))
     values = jnp.pad(values, (0, size - len(values)))
-    while size := size // 2:
-        values = values[:size] + values[size:]
+    while len(values) > 1:
+        half = len(values) // 2
+        values = values[:half] + values[half:]
     return values[0]
 
 
-pairwise_sum.defjvps(lambda tangent, _sum, _values: tangent.sum())  # which compiles sooner
+# A plain sum's derivative is the same, and compiles sooner.
+pairwise_sum.defjvps(lambda tangent, _sum, _values: tangent.sum())
 
 
 def product(

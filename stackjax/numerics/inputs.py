@@ -18,6 +18,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def checked_index(index: Any, count: int) -> Any:
+    """An index, slice or mask as an array of positions. JAX would clip one that is out of range."""
+    return index if is_traced(index) else np.arange(count)[index]
+
+
 def has_labels(value: object) -> bool:
     """Whether this is a pandas object with labels other than 0, 1, 2 and so on."""
     pd = sys.modules.get("pandas")  # which is slow to import, and is loaded if the user holds one

@@ -36,7 +36,7 @@ def test_no_bit_depends_on_the_other_games(form, bits):
 
 @pytest.mark.every_jax
 def test_no_bit_of_an_equilibrium_depends_on_the_chunk_size():
-    """XLA sums in another order once a batch has some thousands of numbers, as the aims and opinions here."""
+    """XLA sums in another order past some thousands of numbers. The wide chunk has that many."""
     rng = np.random.default_rng(0)
     count, followers, leaders = 512, 16, 16
     game = sj.RandomGames("preferential", followers, leaders=leaders)(jax.random.key(0)).replace(horizon=2)
